@@ -1,0 +1,42 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+READY := $(VENV)/.ready
+
+.PHONY: help install demo test format bench clean
+
+help:
+	@echo "make demo     learn sketches on a video, and compare them with scikit-learn"
+	@echo "make test     lint, type-check and test"
+	@echo "make bench    measure speed against scikit-learn, SciPy and NumPy"
+	@echo "make format   format the code, and fix what ruff can"
+	@echo "make install  only set up $(VENV), as each of the above does"
+	@echo "make clean    remove $(VENV) and the tools' caches"
+
+$(READY): pyproject.toml requirements.txt
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \
+		"lsketch needs Python 3.11 or later: run make PYTHON=python3.11")'
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --requirement requirements.txt --editable ".[dev]"
+	touch $@
+
+install: $(READY)
+
+demo: $(READY)
+	$(BIN)/python -m experiments.lra --config=configs/lra_bunny.py
+
+test: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	JAX_PLATFORMS=cpu OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses=2 --dist=loadfile
+
+format: $(READY)
+	$(BIN)/ruff format .
+	$(BIN)/ruff check --fix .
+
+bench: $(READY)
+	$(BIN)/python -m experiments.bench
+
+clean:
+	rm -rf $(VENV) .mypy_cache .pytest_cache .ruff_cache lsketch.egg-info

@@ -1,0 +1,55 @@
+"""Checks on scalar arguments, each with a message that names the cause and the fix."""
+
+import operator
+from collections.abc import Collection
+from typing import Any
+
+import jax
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether any array is a placeholder of `jit`, `vmap` or `grad`, which cannot be inspected."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def check_count(name: str, value: Any, *, minimum: int = 1) -> int:
+    """Returns `value` as a Python integer of at least `minimum`."""
+    if is_traced(value):
+        raise TypeError(f"{name} must be known at compile time: list it in jit's static_argnames.")
+    if isinstance(value, bool) or not hasattr(value, "__index__"):
+        raise TypeError(f"{name} must be an integer, but is {value!r}.")
+    if value < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, but is {value}.")
+    return operator.index(value)
+
+
+def check_choice(name: str, value: str, choices: Collection[str]) -> None:
+    """Refuses a `value` that is not among `choices`."""
+    if value not in choices:
+        raise ValueError(f"Unknown {name} {value!r}: use one of {', '.join(map(repr, choices))}.")
+
+
+def check_key(key: Any) -> None:
+    """Refuses what is plainly not a JAX random key, such as a seed."""
+    dtype = getattr(key, "dtype", None)
+    is_typed = dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
+    if not (is_typed or (dtype == "uint32" and key.ndim == 1)):
+        raise TypeError(
+            f"key must be a JAX random key, not {type(key).__name__}: pass jax.random.key(seed)."
+        )
+
+
+def check_rank(rank: Any, *, size: int, shape: tuple[int, ...] | None = None) -> int:
+    """Returns `rank` if a sketch of `size` rows, and a matrix of `shape`, can deliver it."""
+    rank = check_count("rank", rank)
+    if rank > size:
+        raise ValueError(
+            f"rank {rank} is above the sketch's size {size}: lower the rank, or use a larger "
+            "sketch (twice the rank is a good size)."
+        )
+    if shape is not None and rank > min(shape):
+        raise ValueError(
+            f"rank {rank} is above what a {shape[0]} x {shape[1]} matrix can have: "
+            f"use a rank of at most {min(shape)}."
+        )
+    return rank

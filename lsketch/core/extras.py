@@ -1,0 +1,21 @@
+"""Optional dependencies."""
+
+import importlib
+from types import ModuleType
+
+
+class MissingExtraError(ImportError):
+    """An optional package is not installed."""
+
+    def __init__(self, package: str, extra: str) -> None:
+        super().__init__(
+            f'{package} is missing: run pip install ".[{extra}]" in lsketch\'s folder.'
+        )
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Imports `module`, or says which of lsketch's extras provides it."""
+    try:
+        return importlib.import_module(module)
+    except ModuleNotFoundError:
+        raise MissingExtraError(module.partition(".")[0], extra) from None

@@ -1,0 +1,79 @@
+"""Guards around LAPACK, against hangs and against derivatives that are not finite."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from lsketch.core.products import matmul
+
+Factors = tuple[Array, Array, Array]
+
+
+def finite_or_zero(x: Array) -> tuple[Array, Bool[Array, ""]]:
+    """Returns `x`, or zeros if any entry is not finite, and whether it was finite.
+
+    LAPACK's iterations can loop forever on a NaN, so their input passes through here.
+    """
+    is_finite = jnp.isfinite(x).all()
+    return jnp.where(is_finite, x, 0), is_finite
+
+
+def unbatched_on_cpu(function: Callable) -> Callable:
+    """Makes `vmap` run `function`, which calls LAPACK, as a loop on the CPU.
+
+    jaxlib 0.10 spreads a batched LAPACK call over XLA's thread pool, and waits for it on a thread
+    of that pool. On two cores, two such calls that do not depend on each other deadlock.
+    """
+    looped = jax.custom_batching.sequential_vmap(function)
+
+    @functools.wraps(function)
+    def choose(*arrays: Array) -> object:
+        return (looped if jax.default_backend() == "cpu" else function)(*arrays)
+
+    return choose
+
+
+def reciprocal(x: Array, *, cutoff: Array | float = 0.0) -> Array:
+    """`1 / x` where `|x| > cutoff` and zero elsewhere: the pseudo-inverse of a diagonal."""
+    is_large = jnp.abs(x) > cutoff
+    return jnp.where(is_large, 1 / jnp.where(is_large, x, 1), 0)
+
+
+def noise_level(s: Float[Array, " r"]) -> Float[Array, ""]:
+    """The singular value below which a direction is rounding error, given all of them, sorted.
+
+    NumPy's rule grows with the matrix, and in float32 would drop a small signal on a large
+    mean. Keeping a direction of noise does far less harm than that.
+    """
+    return 2 * jnp.finfo(s.dtype).eps * s[0]
+
+
+@jax.custom_jvp
+@unbatched_on_cpu
+def guarded_svd(x: Float[Array, "n m"]) -> Factors:
+    """The thin SVD `(u, s, vt)`, or NaNs if `x` is not finite.
+
+    Singular vectors have no derivative among equal singular values. There they are held still.
+    """
+    x, is_finite = finite_or_zero(x)
+    u, s, vt = (jnp.where(is_finite, f, jnp.nan) for f in jnp.linalg.svd(x, full_matrices=False))
+    return u, s, vt
+
+
+@guarded_svd.defjvp
+def _guarded_svd_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Factors, Factors]:
+    u, s, vt = guarded_svd(*primals)
+    (dx,) = tangents
+    noise = noise_level(s)
+    dx_v, ut_dx = matmul(dx, vt.T), matmul(u.T, dx)
+    core = matmul(u.T, dx_v)
+    # Within their spans, u and v turn together by one angle and against each other by another.
+    together = (core + core.T) / 2 * reciprocal(s[None, :] - s[:, None], cutoff=noise)
+    against = (core - core.T) / 2 * reciprocal(s[None, :] + s[:, None], cutoff=noise)
+    inverse = reciprocal(s, cutoff=noise)
+    du = matmul(u, together + against) + (dx_v - matmul(u, core)) * inverse[None, :]
+    dvt = matmul((together - against).T, vt) + (ut_dx - matmul(core, vt)) * inverse[:, None]
+    return (u, s, vt), (du, jnp.diagonal(core), dvt)

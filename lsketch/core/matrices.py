@@ -1,0 +1,91 @@
+"""The kinds of matrix that users pass in: how each is checked, and which dtype it gets."""
+
+import math
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax.experimental.sparse import BCOO, BCSR
+from jax.typing import DTypeLike
+from jaxtyping import Array
+
+from lsketch.core.checks import is_traced
+
+Matrix: TypeAlias = np.ndarray | jax.Array | BCOO | scipy.sparse.sparray | scipy.sparse.spmatrix
+"""A dense or sparse array of real numbers."""
+
+
+def as_real(a: Any, name: str) -> Matrix:
+    """Returns `a` as a NumPy, JAX, BCOO or CSR array of real numbers, in its own dtype."""
+    if isinstance(a, BCSR):
+        a = a.to_bcoo()
+    if isinstance(a, BCOO):
+        a = a.update_layout(n_batch=0, n_dense=0) if a.n_batch or a.n_dense else a
+    elif scipy.sparse.issparse(a):
+        a = scipy.sparse.csr_array(a)
+    elif np.ma.is_masked(a):
+        raise ValueError(f"{name} has masked entries: give them a value with .filled(value).")
+    elif not isinstance(a, jax.Array):
+        a = np.asarray(a)
+    if jnp.issubdtype(a.dtype, jnp.complexfloating):
+        raise TypeError(
+            f"{name} is complex, and only real data is supported: take its real part or its "
+            "magnitude, or put its real and imaginary parts side by side."
+        )
+    if not (jnp.issubdtype(a.dtype, jnp.number) or a.dtype == bool):
+        raise TypeError(f"{name} must hold real numbers, but its dtype is {a.dtype}.")
+    return a
+
+
+def as_matrix(a: Any, name: str) -> Matrix:
+    """Like `as_real`, for an array that must have two axes, neither of them empty."""
+    a = as_real(a, name)
+    if a.ndim != 2 or 0 in a.shape:
+        raise ValueError(
+            f"{name} must be a non-empty matrix with two axes, but has shape {a.shape}: "
+            "reshape it, or pass the matrices of a batch one by one or through jax.vmap."
+        )
+    return a
+
+
+def stored_entries(a: Matrix) -> Any:
+    """The array that holds the numbers of `a`: for a sparse matrix, its non-zeros."""
+    return a if isinstance(a, np.ndarray | jax.Array) else a.data
+
+
+def largest_magnitude(a: Matrix, name: str) -> float:
+    """Returns the largest absolute entry of a concrete array, and refuses NaN and infinity."""
+    entries = np.asarray(stored_entries(a))
+    # Two reductions make no copy, and both pass a NaN on.
+    low, high = float(entries.min(initial=0)), float(entries.max(initial=0))
+    if not (math.isfinite(low) and math.isfinite(high)):
+        raise ValueError(
+            f"{name} contains NaN or infinity: replace those entries first, "
+            "for example with numpy.nan_to_num."
+        )
+    return max(-low, high)
+
+
+def check_finite(a: Matrix, name: str) -> None:
+    """Refuses NaN and infinity, unless `a` is traced and cannot be inspected."""
+    if not is_traced(a):
+        largest_magnitude(a, name)
+
+
+def working_dtype(*dtypes: DTypeLike) -> np.dtype:
+    """float32, or float64 if x64 is on and one of `dtypes` does not fit in float32."""
+    is_wide = any(np.promote_types(np.dtype(dtype), np.float32).itemsize > 4 for dtype in dtypes)
+    return jax.dtypes.canonicalize_dtype(np.float64 if is_wide else np.float32)
+
+
+def to_float(a: Any, name: str) -> Array:
+    """Returns a dense, finite array of real numbers as a JAX array in its working dtype."""
+    a = as_real(a, name)
+    if not isinstance(a, np.ndarray | jax.Array):
+        raise TypeError(f"{name} must be a dense array, not {type(a).__name__}.")
+    with np.errstate(over="ignore"):  # reported below, as an infinity
+        a = jnp.array(a, working_dtype(a.dtype))
+    check_finite(a, name)
+    return a

@@ -1,0 +1,88 @@
+"""Matrices made ready for multiplying, and their products with thin, dense factors."""
+
+import math
+from typing import TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import struct
+from jax import lax
+from jax.experimental.sparse import BCOO
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float
+
+from lsketch.core.checks import is_traced
+from lsketch.core.matrices import Matrix
+
+# XLA's CPU runtime reads a host buffer in place if it starts on a multiple of this many bytes.
+_ALIGNMENT = 64
+
+
+class ColumnMajor(struct.PyTreeNode):
+    """A dense matrix held as its transpose, since transposing would cost more than a solve."""
+
+    T: Float[Array, "d n"]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The pair (n, d)."""
+        return self.T.shape[::-1]
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The type of the entries."""
+        return self.T.dtype
+
+
+Operand: TypeAlias = Matrix | ColumnMajor
+"""A float matrix from `to_operand`: on the device, unless it is one of SciPy's."""
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
+    """Like `numpy.empty`, with a buffer that JAX's CPU backend takes without a copy."""
+    length = math.prod(shape) * np.dtype(dtype).itemsize
+    buffer = np.empty(length + _ALIGNMENT, np.uint8)
+    start = -buffer.ctypes.data % _ALIGNMENT
+    return buffer[start : start + length].view(dtype).reshape(shape)
+
+
+def to_operand(a: Matrix, dtype: DTypeLike) -> Operand:
+    """Casts a matrix, and moves a NumPy one to the device."""
+    # Overflow in a cast leaves infinities, which the caller reports with their cause.
+    with np.errstate(over="ignore"):
+        if not isinstance(a, np.ndarray):
+            return a if a.dtype == dtype else a.astype(dtype)
+        if abs(a.strides[0]) < abs(a.strides[1]):
+            return ColumnMajor(_to_device(a.T, dtype))
+        return _to_device(a, dtype)
+
+
+def _to_device(a: np.ndarray, dtype: DTypeLike) -> Array:
+    # Three times as fast as JAX's own copy. An aligned array is copied too, because the caller
+    # may overwrite it while asynchronous work is still reading.
+    copy = aligned_empty(a.shape, dtype)
+    np.copyto(copy, a, casting="unsafe")
+    return jax.device_put(copy)
+
+
+def matmul(x: Array, y: Array) -> Array:
+    """`x @ y` at full precision: an accelerator's default drops most of the mantissa."""
+    return jnp.matmul(x, y, precision="highest")
+
+
+def right_product(a: Operand, x: Float[Array, "d m"]) -> Float[Array, "n m"]:
+    """`a @ x` for `a` of shape (n, d). A sparse `a` stays sparse."""
+    if isinstance(a, jax.Array):
+        return matmul(a, x)
+    if isinstance(a, ColumnMajor):
+        # Without the barriers, XLA moves the transposes onto the large factor.
+        return lax.optimization_barrier(matmul(lax.optimization_barrier(x.T), a.T)).T
+    if isinstance(a, BCOO):
+        return a @ x
+    return BCOO.from_scipy_sparse(a) @ x if is_traced(x) else jnp.asarray(a @ np.asarray(x))
+
+
+def left_product(x: Float[Array, "m n"], a: Operand) -> Float[Array, "m d"]:
+    """`x @ a` for `a` of shape (n, d). A sparse `a` stays sparse."""
+    return matmul(x, a) if isinstance(a, jax.Array) else right_product(a.T, x.T).T

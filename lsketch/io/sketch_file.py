@@ -1,0 +1,97 @@
+"""A sketch as one .npz file. docs/file-format.md describes the format."""
+
+import io
+import os
+import zipfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lsketch.io.atomic import atomic_write
+from lsketch.sketches.base import Sketch
+from lsketch.sketches.dense import DenseSketch
+from lsketch.sketches.sparse import SparseSketch
+from lsketch.sketches.stacked import parts_of, stack
+
+FORMAT_VERSION = 1
+# For each kind of sketch: its class, and the arguments of its constructor.
+_KINDS: dict[str, tuple[Callable[..., Sketch], tuple[str, ...]]] = {
+    "sparse": (SparseSketch, ("positions", "values", "size")),
+    "dense": (DenseSketch, ("matrix",)),
+}
+
+
+class _NewerFormatError(Exception):
+    """Carries the version of a file from a later release."""
+
+
+def save(path: str | os.PathLike, sketch: Sketch) -> None:
+    """Writes `sketch` to `path`, exactly as named, as a .npz file with no pickle in it.
+
+    The write is atomic: if it fails or is interrupted, an existing file stays as it was.
+    """
+    parts = parts_of(sketch)
+    kinds = [_kind_of(part) for part in parts]
+    arrays: dict[str, Any] = {"format_version": FORMAT_VERSION, "kinds": kinds}
+    for index, (part, kind) in enumerate(zip(parts, kinds, strict=True)):
+        for field in _KINDS[kind][1]:
+            arrays[f"{field}_{index}"] = np.asarray(getattr(part, field))
+    _build(lambda name: np.asarray(arrays[name]))  # never write what `load` would refuse
+    with atomic_write(path) as file:
+        np.savez(file, **arrays)
+
+
+def load(path: str | os.PathLike) -> Sketch:
+    """Reads a sketch that `save` wrote, in this release or any earlier one.
+
+    Nothing is unpickled. A float64 sketch comes back as float32 unless x64 is on.
+
+    Raises:
+        ValueError: If the file is damaged, is not a sketch, or comes from a newer release.
+    """
+    with Path(path).open("rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                return _build(lambda name: _read_array(archive, name))
+        except _NewerFormatError as error:
+            raise ValueError(
+                f"{path} has format version {error}, newer than the version {FORMAT_VERSION} that "
+                "this release reads: upgrade lsketch."
+            ) from None
+        # zipfile, zlib and NumPy's header parser share no base class for damaged input.
+        except Exception as error:
+            raise ValueError(
+                f"{path} is damaged or is not an lsketch file ({str(error).rstrip('.')}). "
+                "Restore it from a copy, or save the sketch again."
+            ) from error
+
+
+def _kind_of(part: Sketch) -> str:
+    for kind, (cls, _) in _KINDS.items():
+        if type(part) is cls:
+            return kind
+    raise TypeError(f"Cannot save a {type(part).__name__}: save DenseSketch(sketch.to_dense()).")
+
+
+def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    if f"{name}.npy" not in archive.namelist():
+        raise ValueError(f"it has no array named {name}")
+    # Only reading a member to its end verifies the checksum.
+    return np.lib.format.read_array(io.BytesIO(archive.read(f"{name}.npy")), allow_pickle=False)
+
+
+def _build(read: Callable[[str], np.ndarray]) -> Sketch:
+    version = read("format_version").item()
+    if not isinstance(version, int) or version < 1:
+        raise ValueError(f"its format version is {version!r}")
+    if version > FORMAT_VERSION:
+        raise _NewerFormatError(version)
+    parts = []
+    for index, kind in enumerate(read("kinds").tolist()):
+        if kind not in _KINDS:
+            raise ValueError(f"it holds a sketch of the unknown kind {kind!r}")
+        cls, fields = _KINDS[kind]
+        parts.append(cls(*(read(f"{field}_{index}") for field in fields)))
+    return stack(*parts)

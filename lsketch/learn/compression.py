@@ -1,0 +1,106 @@
+"""The small form of a training matrix, which is all that later stages read."""
+
+from collections.abc import Iterable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import struct
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from lsketch.core.checks import check_count, check_key
+from lsketch.core.lapack import reciprocal
+from lsketch.core.matrices import Matrix
+from lsketch.core.products import (
+    Operand,
+    aligned_empty,
+    matmul,
+    right_product,
+    to_operand,
+)
+from lsketch.learn.training_set import HostMatrix, TrainingSet, pad_columns
+from lsketch.sketches.random import gaussian_sketch
+from lsketch.solvers.one_sided import solve
+
+_HEAD_PER_BUCKET = 3
+
+
+class Compressed(struct.PyTreeNode):
+    """Training matrices in the coordinates of their own right singular vectors.
+
+    Each is scaled to a top singular value of one, so that all weigh the same. The leading axis
+    counts the matrices; the losses take one matrix, without that axis, as `jax.vmap` passes it.
+
+    Attributes:
+        rows: Of shape (count, n, width). The first `head` columns are `U * spectrum`. Any others
+            are random combinations of the remaining directions, so that `rows @ rows.T` estimates
+            `A @ A.T` without bias. Without them, a search would hide its errors in those
+            directions.
+        spectrum: The top singular values, of shape (count, head).
+    """
+
+    rows: Float[Array, "*count n width"]
+    spectrum: Float[Array, "*count head"]
+
+
+def compress(
+    key: PRNGKeyArray, matrices: Iterable[Matrix], *, size: int, progress: bool = True
+) -> Compressed:
+    """Reads each matrix once, and keeps at most `4 * size` columns' worth of it.
+
+    A matrix with at most `3 * size` rows or columns loses nothing. For a larger one, the top
+    `3 * size` singular triplets come from a randomised SVD with one power iteration.
+
+    Args:
+        key: A JAX random key.
+        matrices: A 3-D array, or dense or sparse matrices of shapes (n, d_i).
+        size: The size of the sketch that will be learned.
+        progress: Whether to draw a progress bar on a terminal.
+    """
+    check_key(key)
+    size = check_count("size", size)
+    return compress_all(key, TrainingSet(matrices, progress=progress), size)
+
+
+def compress_all(key: PRNGKeyArray, matrices: Iterable[HostMatrix], size: int) -> Compressed:
+    """`compress`, for matrices that come from a `TrainingSet`."""
+    parts: list[tuple[Array, Array]] = []
+    first_width = 0
+    for index, a in enumerate(matrices):
+        first_width = first_width or a.shape[1]
+        if a.shape[1] != first_width:
+            # Each new shape costs a compilation, so keep them few.
+            a = pad_columns(a, 1 << (a.shape[1] - 1).bit_length())
+        jax.block_until_ready(parts[-1:])  # reading runs ahead of the device by one matrix at most
+        parts.append(_compress_one(jax.random.fold_in(key, index), a, size))
+
+    width, head = (max(part[field].shape[-1] for part in parts) for field in range(2))
+    height, dtype = parts[0][0].shape[0], parts[0][0].dtype
+    rows = aligned_empty((len(parts), height, width), dtype)
+    spectrum = np.zeros((len(parts), head), dtype)
+    while parts:  # frees each part as it goes, so that the set is not held twice
+        part_rows, part_spectrum = jax.device_get(parts.pop())
+        rows[len(parts)] = pad_columns(part_rows, width)
+        spectrum[len(parts), : part_spectrum.size] = part_spectrum
+    return Compressed(jax.device_put(rows), jax.device_put(spectrum))
+
+
+def _compress_one(key: PRNGKeyArray, matrix: HostMatrix, size: int) -> tuple[Array, Array]:
+    a = to_operand(matrix, matrix.dtype)
+    return (_compiled_fold if isinstance(matrix, np.ndarray) else _fold)(key, a, size)
+
+
+def _fold(key: PRNGKeyArray, a: Operand, size: int) -> tuple[Array, Array]:
+    """The top singular triplets of `a`, and `size` random combinations of the rest."""
+    head_key, tail_key = jax.random.split(key)
+    head = min(_HEAD_PER_BUCKET * size, *a.shape)
+    sketch = gaussian_sketch(head_key, head, a.shape[0], dtype=a.dtype)
+    u, s, vt = solve(sketch, a, head, power_iterations=1)
+    rows = u * s[None, :]
+    if head < min(a.shape):
+        mixing = gaussian_sketch(tail_key, size, a.shape[1], dtype=a.dtype).matrix.T
+        rows = jnp.hstack([rows, right_product(a, mixing) - matmul(rows, matmul(vt, mixing))])
+    return rows * reciprocal(s[0]), s * reciprocal(s[0])
+
+
+_compiled_fold = jax.jit(_fold, static_argnums=2)

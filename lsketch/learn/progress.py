@@ -1,0 +1,47 @@
+"""Telling the user how learning is going: a bar on a terminal, and a callback."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+from tqdm import tqdm
+
+_DELAY_SECONDS = 0.5
+
+
+class Progress(NamedTuple):
+    """What a callback receives after each sweep of the search, and each step on the values."""
+
+    stage: str
+    """Either "search" or "values"."""
+    step: int
+    """Counts from 1 within the stage."""
+    steps: int
+    loss: float
+    """The mean loss on that step's batch of training matrices."""
+
+
+Callback = Callable[[Progress], object]
+
+
+def progress_bar(stage: str, total: int | None, show: bool) -> tqdm:
+    """A bar on standard error, drawn only on a terminal and only once the work proves long."""
+    return tqdm(
+        desc=stage, total=total, disable=None if show else True, delay=_DELAY_SECONDS, leave=False
+    )
+
+
+@contextlib.contextmanager
+def reporting(
+    stage: str, steps: int, callback: Callback | None, show: bool
+) -> Iterator[Callable[[int, float], None]]:
+    """Yields a function to call with each step's number and loss."""
+    with progress_bar(stage, steps, show) as bar:
+
+        def report(step: int, loss: float) -> None:
+            bar.set_postfix_str(f"loss {loss:.3g}", refresh=False)
+            bar.update()
+            if callback is not None:
+                callback(Progress(stage, step, steps, loss))
+
+        yield report

@@ -1,0 +1,89 @@
+"""The exact effect on the bound of moving one non-zero, in closed form. Derived in docs/method.md.
+
+A move takes row a, with value v, out of bucket i, and adds it to bucket j with value t. The bucket
+sums W become `W + outer(d, a)`, with `d = t e_j - v e_i`, and the loss falls by
+
+    (|x|^2 d'Hd - |b|^2 d'Kd + 2 g d'f) / (|b|^2 d'Hd + g^2),    g = 1 + d'c.
+
+Here `a = c W + b` and `target = C W + R` are least-squares fits, `x = R a`, `f = C'x`, `K = C'C`
+and H is the inverse of `W W'`. Above and below the line stand quadratics in t, whose
+coefficients come from matrix products, for a block of rows and every j at once.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from lsketch.core.products import matmul
+from lsketch.learn.fit import Fit, Span
+
+Quadratic = tuple[Array, Array, Array]
+"""The coefficients of 1, t and t^2, which broadcast to (..., block, size)."""
+
+
+class GainCurves(NamedTuple):
+    """The fall in one matrix's loss, for each row and new bucket, as a function of the value."""
+
+    numerator: Quadratic
+    denominator: Quadratic
+
+    def at(self, t: Float[Array, "block size"]) -> Float[Array, "block size"]:
+        """The gains for the values `t`."""
+        (n0, n1, n2), (d0, d1, d2) = self
+        return (n0 + t * (n1 + t * n2)) / (d0 + t * (d1 + t * d2))
+
+
+def gain_curves(
+    span: Span,
+    fit: Fit,
+    rows: Float[Array, "block width"],
+    positions: Int[Array, " block"],
+    values: Float[Array, " block"],
+) -> GainCurves:
+    """Scores every move of each of `rows`, which now stand at `positions` with `values`."""
+    basis = span.basis[:, : rows.shape[1]]
+    coordinates = matmul(rows, basis.T)
+    c = matmul(coordinates, span.inverse.T)
+    b_squared = _squared_norms(rows - matmul(coordinates, basis)) + _squared_norms(span.ridge * c)
+    x = matmul(rows, fit.residual.T)
+    x_squared = _squared_norms(x)
+    f = matmul(x, fit.coefficients)
+    v = values[:, None]
+
+    def at_old_bucket(table: Array) -> Array:
+        return jnp.take_along_axis(table, positions[:, None], axis=1)
+
+    def quadratic_form(gram: Array) -> Quadratic:
+        diagonal = jnp.diagonal(gram)
+        return v**2 * diagonal[positions, None], -2 * v * gram[positions], diagonal[None, :]
+
+    h0, h1, h2 = quadratic_form(matmul(span.inverse, span.inverse.T))
+    k0, k1, k2 = quadratic_form(matmul(fit.coefficients.T, fit.coefficients))
+    g0, f0 = 1 - v * at_old_bucket(c), -v * at_old_bucket(f)
+    return GainCurves(
+        numerator=(
+            x_squared * h0 - b_squared * k0 + 2 * g0 * f0,
+            x_squared * h1 - b_squared * k1 + 2 * (g0 * f + c * f0),
+            x_squared * h2 - b_squared * k2 + 2 * c * f,
+        ),
+        denominator=(b_squared * h0 + g0**2, b_squared * h1 + 2 * g0 * c, b_squared * h2 + c**2),
+    )
+
+
+def best_values(curves: GainCurves, limit: float) -> Float[Array, "block size"]:
+    """For curves with a leading axis of matrices: the value that about maximises their sum.
+
+    Each curve is `gain(0) + (p t + q t^2) / (1 + r t + s t^2)`. With p, q, r and s averaged over
+    the matrices the maximum has a closed form, which is exact for a single matrix.
+    """
+    (n0, n1, n2), (d0, d1, d2) = curves
+    at_zero = n0 / d0
+    p, q, r, s = ((x / d0).mean(axis=0) for x in (n1 - at_zero * d1, n2 - at_zero * d2, d1, d2))
+    root = jnp.sqrt(jnp.maximum(q**2 - p * (q * r - p * s), 0))
+    # Where the gain only grows with |t|, as in an empty bucket, the quotient is 0 / 0.
+    return jnp.clip(jnp.nan_to_num(p / (root - q), nan=limit), -limit, limit)
+
+
+def _squared_norms(rows: Array) -> Array:
+    return (rows**2).sum(axis=1, keepdims=True)

@@ -1,0 +1,147 @@
+"""Position search: keep moving non-zeros to the bucket and value that lower the loss most."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from lsketch.core.checks import check_count, check_key, check_rank
+from lsketch.core.products import matmul
+from lsketch.learn.compression import Compressed
+from lsketch.learn.fit import Fit, Span, fit_target, span_of
+from lsketch.learn.progress import Callback, reporting
+from lsketch.learn.scores import GainCurves, best_values, gain_curves
+from lsketch.learn.values import normalise_buckets
+from lsketch.sketches.sparse import SparseSketch
+
+_BATCH_SIZE = 48
+_MIN_BLOCKS = 16
+_MAX_BLOCK_LENGTH = 256
+_MAX_VALUE = 3.0  # in units of the bucket's root mean square
+_GROW = 1.3
+_SHRINK = 0.5
+
+
+class _State(NamedTuple):
+    """The sketch's non-zeros, flattened, and what they give on each matrix of the batch."""
+
+    positions: Int[Array, " entries"]
+    values: Float[Array, " entries"]
+    buckets: Float[Array, "batch size width"]
+    span: Span
+    fit: Fit
+
+
+def search_positions(
+    key: PRNGKeyArray,
+    sketch: SparseSketch,
+    data: Compressed,
+    *,
+    rank: int,
+    sweeps: int | None = None,
+    callback: Callback | None = None,
+    progress: bool = True,
+) -> SparseSketch:
+    """Improves the positions and values of `sketch` by local search on `bound_loss`.
+
+    A sweep draws a batch of matrices, and visits the non-zeros in random blocks. Every move of
+    every non-zero in a block is scored in closed form. The best moves are made together, and
+    kept only if the batch's loss falls. This method is lsketch's own; see docs/method.md.
+
+    Args:
+        key: A JAX random key.
+        sketch: The starting point, of shape (size, n). A random one serves well.
+        data: The training matrices, from `compress`.
+        rank: The rank that the sketch is for.
+        sweeps: By default 12, rising to 48 for short matrices, where sweeps are cheap.
+        callback: Called with a `Progress` after each sweep.
+        progress: Whether to draw a progress bar on a terminal.
+
+    Returns:
+        A sketch of the same shape, with as many non-zeros per column.
+    """
+    check_key(key)
+    rank = check_rank(rank, size=sketch.size)
+    if sweeps is None:
+        sweeps = min(max(24_000 // sketch.shape[1], 12), 48)
+    sweeps = check_count("sweeps", sweeps, minimum=0)
+    sketch = sketch.replace(values=sketch.values.astype(data.rows.dtype))
+    share = jnp.ones((), sketch.dtype)
+    with reporting("search", sweeps, callback, progress) as report:
+        for sweep in range(sweeps):
+            sketch, share, loss = _sweep(jax.random.fold_in(key, sweep), sketch, share, data, rank)
+            report(sweep + 1, float(loss))
+    return sketch
+
+
+@jax.jit(static_argnames="rank")
+def _sweep(
+    key: PRNGKeyArray, sketch: SparseSketch, share: Float[Array, ""], data: Compressed, rank: int
+) -> tuple[SparseSketch, Array, Array]:
+    """Visits every non-zero. `share` is the part of a block that may move at once."""
+    batch_key, order_key = jax.random.split(key)
+    count, height, _ = data.rows.shape
+    batch = jax.random.permutation(batch_key, count)[:_BATCH_SIZE]
+    targets = jax.vmap(jnp.diag)(data.spectrum[batch, :rank])
+
+    def evaluate(positions: Array, values: Array, buckets: Array) -> _State:
+        span = jax.vmap(span_of)(buckets)
+        return _State(positions, values, buckets, span, jax.vmap(fit_target)(span, targets))
+
+    def visit(carry: tuple[_State, Array], block: Array) -> tuple[tuple[_State, Array], None]:
+        state, share = carry
+        rows = data.rows[batch[:, None], block[None, :] % height]
+        trial = evaluate(*_make_moves(state, block, rows, share))
+        # Moves are scored alone but made together, so they can overshoot: then make fewer.
+        is_better = trial.fit.loss.sum() <= state.fit.loss.sum()
+        state = jax.tree.map(lambda new, old: jnp.where(is_better, new, old), trial, state)
+        share = jnp.clip(jnp.where(is_better, _GROW * share, _SHRINK * share), 1 / len(block), 1)
+        return (state, share), None
+
+    buckets = lax.map(lambda index: sketch @ data.rows[index], batch)
+    start = evaluate(sketch.positions.ravel(), sketch.values.ravel(), buckets)
+    blocks = _random_blocks(order_key, sketch.values.size)
+    (state, share), _ = lax.scan(visit, (start, share), blocks)
+    shape = sketch.values.shape
+    sketch = SparseSketch(state.positions.reshape(shape), state.values.reshape(shape), sketch.size)
+    return normalise_buckets(sketch), share, state.fit.loss.mean()
+
+
+def _random_blocks(key: PRNGKeyArray, entries: int) -> Int[Array, "blocks length"]:
+    length = min(math.ceil(entries / _MIN_BLOCKS), _MAX_BLOCK_LENGTH)
+    # The last block is filled up with entries from the first.
+    return jnp.resize(jax.random.permutation(key, entries), (math.ceil(entries / length), length))
+
+
+def _make_moves(
+    state: _State,
+    block: Int[Array, " length"],
+    rows: Float[Array, "batch length width"],
+    share: Float[Array, ""],
+) -> tuple[Array, Array, Array]:
+    """Returns the positions, values and bucket sums after the block's most gainful moves."""
+    old_positions, old_values = state.positions[block], state.values[block]
+    score = jax.vmap(gain_curves, in_axes=(0, 0, 0, None, None))
+    curves = score(state.span, state.fit, rows, old_positions, old_values)
+    candidates = best_values(curves, _MAX_VALUE)
+    gains = jax.vmap(GainCurves.at, in_axes=(0, None))(curves, candidates).sum(axis=0)
+    gains = jnp.where(jnp.isfinite(gains), gains, 0)
+
+    choice, gain = gains.argmax(axis=1), gains.max(axis=1)
+    place_in_block = (gain[None, :] > gain[:, None]).sum(axis=1).astype(share.dtype)
+    moves = (gain > 0) & (place_in_block < share * len(block))
+    positions = jnp.where(moves, choice.astype(jnp.int32), old_positions)
+    values = jnp.where(moves, candidates[jnp.arange(len(block)), choice], old_values)
+
+    def columns(positions: Array, values: Array) -> Array:
+        return SparseSketch(positions[None], values[None], gains.shape[1]).to_dense()
+
+    change = columns(positions, values) - columns(old_positions, old_values)
+    return (
+        state.positions.at[block].set(positions),
+        state.values.at[block].set(values),
+        state.buckets + jax.vmap(matmul, in_axes=(None, 0))(change, rows),
+    )

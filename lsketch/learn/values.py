@@ -1,0 +1,167 @@
+"""Gradient descent on the values of a sparse sketch, with its positions fixed."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from lsketch.core.checks import check_count, check_key
+from lsketch.core.lapack import reciprocal
+from lsketch.learn.progress import Callback, reporting
+from lsketch.sketches.sparse import SparseSketch
+
+Loss = Callable[[SparseSketch, Any], Float[Array, ""]]
+
+_LEARNING_RATE = 0.2
+_STEPS_PER_REPORT = 25
+_CPU_CACHE_BYTES = 2**21
+
+
+def train_values(
+    key: PRNGKeyArray,
+    sketch: SparseSketch,
+    data: Any,
+    loss: Loss,
+    *,
+    steps: int = 1000,
+    batch_size: int = 8,
+    optimizer: optax.GradientTransformation | None = None,
+    callback: Callback | None = None,
+    progress: bool = True,
+) -> SparseSketch:
+    """Lowers the mean of `loss` over `data` by stochastic gradient descent on `sketch.values`.
+
+    This is the method of Indyk, Vakilian and Yuan (2019), and the second stage of Li et al.,
+    "Learning the Positions in CountSketch". The optimiser sees the loss divided by its size at
+    the start, so one learning rate suits data of any scale.
+
+    Args:
+        key: A JAX random key.
+        sketch: The starting point, of shape (size, n), with values of about unit size.
+        data: A pytree of arrays whose leading axis counts the examples, as from `compress`.
+        loss: Maps a sketch and one example to a scalar. Compiled code is reused when the same
+            function, and the same optimiser, are passed again.
+        steps: How many steps to take.
+        batch_size: How many examples each step draws.
+        optimizer: Any optax optimiser. By default Adam, with a cosine decay from 0.2.
+        callback: Called with a `Progress` for each step.
+        progress: Whether to draw a progress bar on a terminal.
+
+    Returns:
+        The sketch with the same positions, and new values.
+
+    Raises:
+        FloatingPointError: If training diverges.
+    """
+    check_key(key)
+    steps = check_count("steps", steps, minimum=0)
+    batch_size = check_count("batch_size", batch_size)
+    check_optimizer(optimizer)
+    if steps == 0:
+        return sketch
+    optimizer = optimizer or _default_optimizer(steps)
+    state, scale = optimizer.init(sketch.values), jnp.zeros((), sketch.dtype)
+    with reporting("values", steps, callback, progress) as report:
+        for start in range(0, steps, _STEPS_PER_REPORT):
+            stop = min(start + _STEPS_PER_REPORT, steps)
+            sketch, state, scale, losses = _take_steps(
+                key, sketch, state, scale, data, start, stop, loss, optimizer, batch_size
+            )
+            if not (np.isfinite(losses).all() and np.isfinite(sketch.values).all()):
+                raise FloatingPointError(
+                    f"Training reached NaN or infinity within {stop} steps: lower the optimiser's "
+                    "learning rate, and check that the loss and the data are finite."
+                )
+            for step, value in enumerate(losses.tolist()[: stop - start], start + 1):
+                report(step, value)
+    return sketch
+
+
+def check_optimizer(optimizer: Any) -> None:
+    """Refuses anything but None or an optax optimiser."""
+    if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
+        raise TypeError(
+            f"optimizer must be an optax optimiser such as optax.adam(0.1), not {optimizer!r}."
+        )
+
+
+@jax.jit
+def normalise_buckets(sketch: SparseSketch) -> SparseSketch:
+    """Scales each bucket's values to a root mean square of one, which keeps the row space."""
+    positions, values = sketch.positions, sketch.values
+    zeros = jnp.zeros(sketch.size, sketch.dtype)
+    scale = jnp.sqrt(zeros.at[positions].add(1) * reciprocal(zeros.at[positions].add(values**2)))
+    return sketch.replace(values=values * scale[positions])
+
+
+@functools.lru_cache(maxsize=16)  # a new optimiser object would be compiled anew
+def _default_optimizer(steps: int) -> optax.GradientTransformation:
+    return optax.adam(optax.cosine_decay_schedule(_LEARNING_RATE, steps))
+
+
+def _batch_mean(function: Callable[[Any], Any], data: Any, batch: Array) -> Any:
+    """The mean of `function`, vmapped over the examples numbered `batch`."""
+    # A CPU takes as many at once as fit its cache, which halves the time for large matrices.
+    example_bytes = sum(leaf.nbytes // len(leaf) for leaf in jax.tree.leaves(data))
+    at_once = _CPU_CACHE_BYTES // example_bytes if jax.default_backend() == "cpu" else len(batch)
+    results = lax.map(
+        lambda index: function(jax.tree.map(lambda leaf: leaf[index], data)),
+        batch,
+        batch_size=at_once if at_once > 1 else None,
+    )
+    return jax.tree.map(lambda result: result.mean(axis=0), results)
+
+
+@jax.jit(static_argnames=("loss", "optimizer", "batch_size"))
+def _take_steps(
+    key: PRNGKeyArray,
+    sketch: SparseSketch,
+    state: optax.OptState,
+    scale: Float[Array, ""],
+    data: Any,
+    start: int,
+    stop: int,
+    loss: Loss,
+    optimizer: optax.GradientTransformation,
+    batch_size: int,
+) -> tuple[SparseSketch, optax.OptState, Array, Array]:
+    """Takes steps `start` to `stop`. The first non-zero loss sets `scale`, which starts at zero."""
+    count = len(jax.tree.leaves(data)[0])
+
+    def loss_of(values: Array, example: Any) -> Array:
+        return loss(sketch.replace(values=values), example).astype(sketch.dtype)
+
+    def take_step(step: Array, carry: tuple) -> tuple:
+        values, state, scale, losses = carry
+        batch = jax.random.permutation(jax.random.fold_in(key, step), count)[:batch_size]
+        value, grad = _batch_mean(
+            functools.partial(jax.value_and_grad(loss_of), values), data, batch
+        )
+        scale = jnp.where(scale > 0, scale, reciprocal(jnp.abs(value)))
+        # Line searches, as in optax.lbfgs, need the extra arguments.
+        updates, state = optax.with_extra_args_support(optimizer).update(
+            scale * grad,
+            state,
+            values,
+            value=scale * value,
+            grad=scale * grad,
+            value_fn=lambda trial: (
+                scale * _batch_mean(functools.partial(loss_of, trial), data, batch)
+            ),
+        )
+        return (
+            optax.apply_updates(values, updates),
+            state,
+            scale,
+            losses.at[step - start].set(value),
+        )
+
+    carry = sketch.values, state, scale, jnp.zeros(_STEPS_PER_REPORT, sketch.dtype)
+    values, state, scale, losses = lax.fori_loop(start, stop, take_step, carry)
+    return sketch.replace(values=values), state, scale, losses

@@ -1,0 +1,77 @@
+"""The common type of all sketching operators."""
+
+import abc
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from lsketch.core.matrices import Matrix, as_real, working_dtype
+from lsketch.core.products import Operand, to_operand
+
+
+class Sketch(abc.ABC):
+    """A linear map from n rows to `size` rows. Every sketch is a pytree."""
+
+    @property
+    @abc.abstractmethod
+    def shape(self) -> tuple[int, int]:
+        """The pair (size, n)."""
+
+    @property
+    @abc.abstractmethod
+    def dtype(self) -> np.dtype:
+        """The type of the entries: float32 or float64."""
+
+    @abc.abstractmethod
+    def to_dense(self) -> Float[Array, "size n"]:
+        """The sketch as an explicit matrix."""
+
+    @abc.abstractmethod
+    def _apply(self, a: Operand) -> Float[Array, "size d"]:
+        """The product with an (n, d) matrix that `as_operand` has prepared, in its dtype."""
+
+    def __matmul__(self, a: Matrix) -> Array:
+        """Sketches a matrix (n, d) or a vector (n,), to a JAX array (size, d) or (size,).
+
+        `a` may be a NumPy, JAX, SciPy sparse or BCOO array of any real dtype. A sparse one is
+        never made dense. As in any product, a NaN in `a` gives a NaN in the result.
+        """
+        # For a JAX array the checks run once, when tracing: they take as long as a small product.
+        return (_compiled_product if isinstance(a, jax.Array) else _product)(self, a)
+
+
+def _product(sketch: Sketch, given: Matrix) -> Array:
+    a = as_real(given, "a")
+    if a.ndim == 1:
+        return _product(sketch, a.reshape((a.shape[0], 1)))[:, 0]
+    if a.ndim != 2:
+        raise ValueError(
+            f"A sketch multiplies a matrix or a vector, but a has shape {a.shape}: "
+            "use jax.vmap for a batch."
+        )
+    return sketch._apply(as_operand(sketch, a))
+
+
+_compiled_product = jax.jit(_product)
+
+
+def check_sketch(sketch: Any) -> None:
+    """Refuses anything but a `Sketch`."""
+    if not isinstance(sketch, Sketch):
+        raise TypeError(
+            f"Expected a Sketch, but got {type(sketch).__name__}: check the order of the "
+            "arguments, or wrap a plain matrix in DenseSketch."
+        )
+
+
+def as_operand(sketch: Sketch, a: Matrix) -> Operand:
+    """Checks that the matrix `a` fits `sketch`, and casts it to the dtype of their product."""
+    n = sketch.shape[1]
+    if a.shape[0] != n:
+        fix = "transpose a" if a.shape[1] == n else f"use a sketch made for {a.shape[0]} rows"
+        raise ValueError(
+            f"The sketch takes matrices with {n} rows, but a has {a.shape[0]} rows: {fix}."
+        )
+    return to_operand(a, working_dtype(sketch.dtype, a.dtype))

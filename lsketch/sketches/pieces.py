@@ -1,0 +1,91 @@
+"""The product of a sparse sketch with a dense matrix.
+
+Scattering rows into buckets writes as much as it reads. Gathering a bucket's rows and adding
+them in registers is several times faster, but needs rectangular arrays, and learned buckets are
+very uneven. So buckets are cut into pieces of one length. Only the last piece of each bucket is
+padded, and the work does not depend on how the rows are spread.
+"""
+
+import jax
+import jax.numpy as jnp
+from flax import struct
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from lsketch.core.products import ColumnMajor
+
+_MAX_LENGTH = 16
+
+
+class Pieces(struct.PyTreeNode):
+    """The non-zeros of a sketch, grouped by bucket. The shapes follow from the sketch's alone."""
+
+    entries: Int[Array, "length count"]
+    """Indices into the flattened values; padding points past their end."""
+    rows: Int[Array, "length count"]
+    """The input row of each entry; padding repeats a row of its own piece."""
+    buckets: Int[Array, " count"]
+    """Where each piece is added; an unused piece points past the last bucket."""
+
+
+@jax.jit(static_argnames="size")
+def cut_into_pieces(positions: Int[Array, "s n"], size: int) -> Pieces:
+    """Groups the non-zeros at `positions` by bucket."""
+    total = positions.size
+    length = min(max(total // (4 * size), 1), _MAX_LENGTH)  # padding adds a quarter at most
+    count = min(total // length + size, total)
+
+    index = jnp.arange(total, dtype=jnp.int32)
+    buckets, order = lax.sort_key_val(positions.ravel(), index)
+    bucket_start = lax.cummax(jnp.where(buckets != jnp.roll(buckets, 1), index, 0))
+    slot = (index - bucket_start) % length
+    piece = jnp.cumsum(slot == 0) - 1
+
+    entries = jnp.full((length, count), total, jnp.int32).at[slot, piece].set(order)
+    rows = jnp.where(entries < total, entries, entries[:1]) % positions.shape[1]
+    return Pieces(entries, rows, jnp.full(count, size, jnp.int32).at[piece].set(buckets))
+
+
+def _sum_buckets(
+    size: int,
+    pieces: Pieces,
+    positions: Int[Array, "s n"],
+    values: Float[Array, "s n"],
+    a: Float[Array, "n d"],
+) -> Float[Array, "size d"]:
+    weights = values.ravel().at[pieces.entries].get(mode="fill", fill_value=0)
+    # Unrolled, so that XLA fuses all the gathers into one pass over `a`.
+    sums = sum(
+        weight[:, None] * a.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        for weight, rows in zip(weights, pieces.rows, strict=True)
+    )
+    return jax.ops.segment_sum(sums, pieces.buckets, size)
+
+
+def _sum_buckets_jvp(size: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    # The tangent is a scatter, so that its transpose, the gradient, is a single gather.
+    _, positions, values, a = primals
+    *_, d_values, d_a = tangents
+    tangent = jnp.zeros((size, a.shape[1]), a.dtype)
+    for buckets, value, d_value in zip(positions, values, d_values, strict=True):
+        tangent = tangent.at[buckets].add(
+            d_value[:, None] * a + value[:, None] * d_a, mode="promise_in_bounds"
+        )
+    return _differentiable(size, *primals), tangent
+
+
+_differentiable = jax.custom_jvp(_sum_buckets, nondiff_argnums=(0,))
+_differentiable.defjvp(_sum_buckets_jvp)
+
+
+@jax.jit(static_argnames="size")
+def sum_buckets(
+    size: int,
+    pieces: Pieces,
+    positions: Int[Array, "s n"],
+    values: Float[Array, "s n"],
+    a: Float[Array, "n d"] | ColumnMajor,
+) -> Float[Array, "size d"]:
+    """Adds `values[:, i]` times row i of `a` to the buckets `positions[:, i]`, for every i."""
+    rows = a.T.T if isinstance(a, ColumnMajor) else a  # XLA fuses the transpose into the gathers
+    return _differentiable(size, pieces, positions, values, rows)

@@ -1,0 +1,142 @@
+"""A sketch with a few non-zeros in each column."""
+
+import dataclasses
+import itertools
+from collections.abc import Sequence
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax.experimental.sparse import BCOO
+from jaxtyping import Array, Float, Int
+
+from lsketch.core.checks import check_count, is_traced
+from lsketch.core.matrices import as_real, to_float, working_dtype
+from lsketch.core.products import Operand
+from lsketch.sketches.base import Sketch
+from lsketch.sketches.pieces import Pieces, cut_into_pieces, sum_buckets
+
+_CHILDREN = ("positions", "values", "_pieces")
+
+
+# Not a flax.struct: `_pieces` must pass through jit with the positions, yet be derived afresh by
+# every constructor call, or a replaced sketch would be applied with its old buckets.
+@jax.tree_util.register_pytree_with_keys_class
+@dataclasses.dataclass(frozen=True, eq=False)
+class SparseSketch(Sketch):
+    """A sketch with s non-zeros per column: a CountSketch when s is 1.
+
+    Row i of the input, times `values[l, i]`, is added to the bucket (the output row)
+    `positions[l, i]`, for each l. Applying it costs s operations per non-zero of the input.
+
+    Attributes:
+        positions: int32 of shape (s, n), from 0 to `size - 1`.
+        values: Floats of shape (s, n).
+        size: The number of buckets.
+    """
+
+    positions: Int[Array, "s n"]
+    values: Float[Array, "s n"]
+    size: int
+    _pieces: Pieces = dataclasses.field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        size = check_count("size", self.size)
+        values = to_float(self.values, "The sketch")
+        positions = _as_positions(self.positions, values.shape, size)
+        pieces = cut_into_pieces(positions, size)
+        vars(self).update(positions=positions, values=values, size=size, _pieces=pieces)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The pair (size, n)."""
+        return self.size, self.positions.shape[-1]
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The type of the entries: float32 or float64."""
+        return self.values.dtype
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with new `positions`, `values` or `size`."""
+        copy = dataclasses.replace(self, **changes)
+        if changes.keys() == {"values"}:
+            vars(copy).update(_pieces=self._pieces)  # spares a sort in each step of training
+        return copy
+
+    def to_dense(self) -> Float[Array, "size n"]:
+        """The sketch as an explicit matrix."""
+        columns = jnp.arange(self.shape[1])[None, :]
+        return jnp.zeros(self.shape, self.dtype).at[self.positions, columns].add(self.values)
+
+    def to_scipy(self) -> scipy.sparse.csc_array:
+        """The sketch as a SciPy sparse array of shape (size, n)."""
+        rows = np.ravel(self.positions)
+        columns = np.arange(rows.size, dtype=np.int32) % self.shape[1]
+        return scipy.sparse.csc_array((np.ravel(self.values), (rows, columns)), shape=self.shape)
+
+    def _apply(self, a: Operand) -> Float[Array, "size d"]:
+        if scipy.sparse.issparse(a):
+            if not is_traced(self):
+                return jnp.asarray((self.to_scipy().tocsr() @ a).toarray())
+            a = BCOO.from_scipy_sparse(a)
+        values = self.values.astype(a.dtype)
+        if isinstance(a, BCOO):
+            return _scatter_nonzeros(self.size, self.positions, values, a)
+        return sum_buckets(self.size, self._pieces, self.positions, values, a)
+
+    def tree_flatten_with_keys(self) -> tuple[list, int]:
+        """Splits the sketch into arrays and its static size, for JAX."""
+        children = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in _CHILDREN]
+        return children, self.size
+
+    @classmethod
+    def tree_unflatten(cls, size: int, children: tuple) -> Self:
+        """Rebuilds the sketch without checks, since JAX passes batches and placeholders."""
+        sketch = object.__new__(cls)
+        vars(sketch).update(zip(_CHILDREN, children, strict=True), size=size)
+        return sketch
+
+
+def concatenate(sketches: Sequence[SparseSketch]) -> SparseSketch:
+    """Stacks sparse sketches that take the same number of rows."""
+    if len(sketches) == 1:
+        return sketches[0]
+    dtype = working_dtype(*(sketch.dtype for sketch in sketches))
+    *offsets, size = itertools.accumulate((sketch.size for sketch in sketches), initial=0)
+    positions = [sketch.positions + start for sketch, start in zip(sketches, offsets, strict=True)]
+    values = [sketch.values.astype(dtype) for sketch in sketches]
+    return SparseSketch(jnp.concatenate(positions), jnp.concatenate(values), size)
+
+
+def _as_positions(given: Any, shape: tuple[int, ...], size: int) -> Int[Array, "s n"]:
+    positions = as_real(given, "positions")
+    if not jnp.issubdtype(positions.dtype, jnp.integer):
+        raise TypeError(f"positions must be integers, but their dtype is {positions.dtype}.")
+    if positions.ndim != 2 or positions.shape != shape or 0 in shape:
+        raise ValueError(
+            "positions and values must both have the shape (non-zeros per column, n), but have "
+            f"{positions.shape} and {shape}. For one non-zero per column, that is (1, n)."
+        )
+    if size > np.iinfo(np.int32).max:
+        raise ValueError(f"size must fit in int32, as positions do, but is {size}.")
+    if not is_traced(positions):
+        low, high = np.asarray(positions).min(), np.asarray(positions).max()
+        if low < 0 or high >= size:
+            raise ValueError(
+                f"positions must lie from 0 to size - 1 = {size - 1}, but span {low} to {high}."
+            )
+    return jnp.asarray(positions, jnp.int32)
+
+
+@jax.jit(static_argnums=0)
+def _scatter_nonzeros(
+    size: int, positions: Int[Array, "s n"], values: Float[Array, "s n"], a: BCOO
+) -> Float[Array, "size d"]:
+    rows, columns = a.indices.T
+    # BCOO pads with indices past the end; those entries must be dropped, not clamped.
+    buckets = positions.at[:, rows].get(mode="fill", fill_value=size)
+    terms = values[:, rows] * a.data[None, :]
+    return jnp.zeros((size, a.shape[1]), a.dtype).at[buckets, columns[None, :]].add(terms)

@@ -1,0 +1,106 @@
+"""Low-rank approximation from one sketch."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import scipy.sparse
+from jax import lax
+from jaxtyping import Array, Float
+
+from lsketch.core.basis import Basis, column_basis, truncated_svd
+from lsketch.core.checks import check_count, check_rank, is_traced
+from lsketch.core.matrices import Matrix, as_matrix, check_finite, largest_magnitude
+from lsketch.core.products import Operand, left_product, matmul, right_product
+from lsketch.sketches.base import Sketch, as_operand, check_sketch
+
+
+class LowRank(NamedTuple):
+    """A truncated SVD, laid out as in NumPy: the matrix is `(u * s) @ vt`."""
+
+    u: Float[Array, "n rank"]
+    """Orthonormal columns."""
+    s: Float[Array, " rank"]
+    """Non-negative, in descending order."""
+    vt: Float[Array, "rank d"]
+    """Orthonormal rows."""
+
+
+def low_rank(sketch: Sketch, a: Matrix, *, rank: int, power_iterations: int = 0) -> LowRank:
+    """The best rank-`rank` approximation of `a` whose rows lie in the row space of `sketch @ a`.
+
+    This is Algorithm 1 of Li et al., "Learning the Positions in CountSketch" (ICLR 2023). It
+    reads `a` twice, and works under `jit`, `vmap` and `grad`. The result is best in the
+    Frobenius norm, and exact if the row space holds the top right singular vectors of `a`.
+
+    Args:
+        sketch: Of shape (size, n).
+        a: A real matrix of shape (n, d): NumPy, JAX, SciPy sparse or BCOO.
+        rank: At most the smallest of size, n and d.
+        power_iterations: How often to multiply the row space by `a.T @ a` first. Each time
+            lowers the error, and reads `a` twice more.
+
+    Returns:
+        `(u, s, vt)`, of shapes (n, rank), (rank,) and (rank, d).
+
+    Raises:
+        ValueError: If the shapes do not fit, or `a` is not finite. Under a JAX transformation,
+            where values cannot be inspected, a non-finite `a` gives NaNs.
+    """
+    check_sketch(sketch)
+    a = as_matrix(a, "a")
+    operand = as_operand(sketch, a)
+    rank = check_rank(rank, size=sketch.shape[0], shape=a.shape)
+    power_iterations = check_count("power_iterations", power_iterations, minimum=0)
+    result = solve(sketch, operand, rank, power_iterations)
+    if not is_traced(result):
+        _check_result(result, sketch, a)
+    return result
+
+
+def solve(sketch: Sketch, a: Operand, rank: int, power_iterations: int) -> LowRank:
+    """`low_rank` without its checks."""
+    # SciPy multiplies its own matrices, which also spares a compilation per count of non-zeros.
+    run = _solve if scipy.sparse.issparse(a) else _compiled_solve
+    return run(sketch, a, rank, power_iterations)
+
+
+def _solve(sketch: Sketch, a: Operand, rank: int, power_iterations: int) -> LowRank:
+    def refine(rows: Basis) -> Basis:
+        columns = column_basis(right_product(a, rows.vectors))
+        return column_basis(left_product(columns.vectors.T, a).T)
+
+    rows = column_basis(sketch._apply(a).T)
+    if power_iterations > 0:
+        rows = refine(rows)  # outside the loop, since it can change the shape of the basis
+    if power_iterations > 1 and is_traced(rows):
+        rows = lax.fori_loop(1, power_iterations, lambda _, rows: refine(rows), rows)
+    else:
+        for _ in range(1, power_iterations):
+            rows = refine(rows)
+    u, s, vt = truncated_svd(right_product(a, rows.vectors * rows.in_span[None, :]), rank)
+    return LowRank(u, s, matmul(vt, rows.vectors.T))
+
+
+_compiled_solve = jax.jit(_solve, static_argnums=(2, 3))
+
+
+def _check_result(result: LowRank, sketch: Sketch, a: Matrix) -> None:
+    """Names the cause of a result that is out of range.
+
+    A non-finite entry always reaches `sketch @ a`, where it is caught before LAPACK. So good
+    input needs no pass of its own over `a`.
+    """
+    limits = np.finfo(result.s.dtype)
+    smallest = float(limits.tiny / limits.eps)  # below this, significant terms flush to zero
+    top = float(np.asarray(result.s)[0])
+    if smallest <= top <= float(limits.max):
+        return
+    magnitude = largest_magnitude(a, "a")
+    for leaf in jax.tree.leaves(sketch):
+        check_finite(leaf, "The sketch")
+    if not np.isfinite(top) or 0 < magnitude < smallest:
+        raise ValueError(
+            f"The largest entry of a is {magnitude:.1e}, too near the limits of {limits.dtype} "
+            "for its SVD: rescale a, or pass float64 data with jax_enable_x64 on."
+        )
