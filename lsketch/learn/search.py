@@ -17,10 +17,14 @@ from lsketch.learn.scores import GainCurves, best_values, gain_curves
 from lsketch.learn.values import normalise_buckets
 from lsketch.sketches.sparse import SparseSketch
 
-_BATCH_SIZE = 48
-_MIN_BLOCKS = 16
+# Early sweeps use small batches, whose noise shakes the search out of poor local optima.
+_EARLY_BATCH = 16
+_LATE_BATCH = 48
+_EARLY_PART = 0.6
+_MIN_BLOCKS = 24
 _MAX_BLOCK_LENGTH = 256
 _MAX_VALUE = 3.0  # in units of the bucket's root mean square
+# How the share of a block that may move changes after a success, and after a failure.
 _GROW = 1.3
 _SHRINK = 0.5
 
@@ -56,7 +60,7 @@ def search_positions(
         sketch: The starting point, of shape (size, n). A random one serves well.
         data: The training matrices, from `compress`.
         rank: The rank that the sketch is for.
-        sweeps: By default 12, rising to 48 for short matrices, where sweeps are cheap.
+        sweeps: By default 20, rising to 80 for short matrices, where sweeps are cheap.
         callback: Called with a `Progress` after each sweep.
         progress: Whether to draw a progress bar on a terminal.
 
@@ -66,25 +70,38 @@ def search_positions(
     check_key(key)
     rank = check_rank(rank, size=sketch.size)
     if sweeps is None:
-        sweeps = min(max(24_000 // sketch.shape[1], 12), 48)
+        sweeps = min(max(40_000 // sketch.shape[1], 20), 80)
     sweeps = check_count("sweeps", sweeps, minimum=0)
     sketch = sketch.replace(values=sketch.values.astype(data.rows.dtype))
     share = jnp.ones((), sketch.dtype)
     with reporting("search", sweeps, callback, progress) as report:
         for sweep in range(sweeps):
-            sketch, share, loss = _sweep(jax.random.fold_in(key, sweep), sketch, share, data, rank)
+            batch_size = _EARLY_BATCH if sweep + 1 <= _EARLY_PART * sweeps else _LATE_BATCH
+            sketch, share, loss = _sweep(
+                jax.random.fold_in(key, sweep),
+                sketch,
+                share,
+                data,
+                rank,
+                min(batch_size, len(data.rows)),
+            )
             report(sweep + 1, float(loss))
     return sketch
 
 
-@jax.jit(static_argnames="rank")
+@jax.jit(static_argnames=("rank", "batch_size"))
 def _sweep(
-    key: PRNGKeyArray, sketch: SparseSketch, share: Float[Array, ""], data: Compressed, rank: int
+    key: PRNGKeyArray,
+    sketch: SparseSketch,
+    share: Float[Array, ""],
+    data: Compressed,
+    rank: int,
+    batch_size: int,
 ) -> tuple[SparseSketch, Array, Array]:
     """Visits every non-zero. `share` is the part of a block that may move at once."""
     batch_key, order_key = jax.random.split(key)
     count, height, _ = data.rows.shape
-    batch = jax.random.permutation(batch_key, count)[:_BATCH_SIZE]
+    batch = jax.random.permutation(batch_key, count)[:batch_size]
     targets = jax.vmap(jnp.diag)(data.spectrum[batch, :rank])
 
     def evaluate(positions: Array, values: Array, buckets: Array) -> _State:

@@ -1,0 +1,1 @@
+"""One configuration for each experiment and data set."""

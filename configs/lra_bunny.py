@@ -1,0 +1,28 @@
+"""Low-rank approximation of the frames of Big Buck Bunny. The other lra configs start here."""
+
+from ml_collections import ConfigDict
+from ml_collections.config_dict import placeholder
+
+
+def get_config() -> ConfigDict:
+    """The configuration."""
+    config = ConfigDict()
+    config.data = ConfigDict()
+    config.data.name = "bunny"
+    config.data.path = ""  # a video file, read in place of the named example
+    config.data.stride = 1
+    config.data.split = "interleaved"  # holds out every fifth matrix; "future", the last fifth
+
+    config.rank = 20
+    config.size = 40
+    config.methods = ("random", "values", "inner_product", "search", "dense")
+    config.trials = 3
+    config.seed = 0
+
+    # Options of learn_low_rank; None keeps its default.
+    config.learn = ConfigDict()
+    config.learn.nonzeros = placeholder(int)
+    config.learn.loss = placeholder(str)
+    config.learn.sweeps = placeholder(int)
+    config.learn.steps = placeholder(int)
+    return config

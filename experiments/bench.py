@@ -1,0 +1,161 @@
+"""lsketch's speed, as ratios to the best-tuned peer in the same run. Run nothing else beside it.
+
+python -m experiments.bench [--only=apply,solve] [--workdir=DIR]
+"""
+
+import dataclasses
+import functools
+import operator
+from collections.abc import Sequence
+from pathlib import Path
+
+import jax
+import numpy as np
+import scipy.ndimage
+from absl import flags
+from ml_collections import ConfigDict
+
+import lsketch
+from configs import lra_bunny
+from experiments.data import HeldOut, load_split
+from experiments.peers import at_each_thread_count, best_time, settings_within
+from experiments.report import announce, format_table, run_program, write_results
+from experiments.timing import Task, fresh_process, race, timed
+from lsketch.core.checks import check_choice, check_count
+from lsketch.io.video import frame_to_matrix, matrix_to_frame
+
+PARTS = ("learn", "apply", "solve")
+
+
+@dataclasses.dataclass
+class Comparison:
+    """One line of the table. The target, if there is one, is the least speed-up that meets it."""
+
+    case: str
+    seconds: float
+    peer: str
+    peer_seconds: float
+    target: float | None = None
+
+    def cells(self) -> list[str]:
+        """The line as text."""
+        ratio = self.peer_seconds / self.seconds
+        verdict = ""
+        if self.target is not None:
+            verdict = f"{self.target:g}: {'met' if ratio >= self.target else 'MISSED'}"
+        times = [f"{1e3 * seconds:.2f}" for seconds in (self.seconds, self.peer_seconds)]
+        return [self.case, *times, f"{ratio:.2f}", verdict, self.peer]
+
+
+def run(config: ConfigDict, parts: Sequence[str], rounds: int, workdir: Path) -> list[Comparison]:
+    """Runs the benchmark on the video that `config` describes, and prints and writes its table."""
+    rounds = check_count("rounds", rounds)
+    for part in parts:
+        check_choice("part", part, PARTS)
+    workdir.mkdir(parents=True, exist_ok=True)
+    training, originals = load_split(config.data)
+    announce("Learning a sketch, in a fresh process")
+    with fresh_process() as worker:
+        sketch, seconds = worker.submit(_learn, training, config.rank, config.size).result()
+
+    comparisons = []
+    if "learn" in parts:
+        comparisons.append(_compare_learning(seconds, originals[0]))
+    if "apply" in parts:
+        comparisons += _compare_products(sketch, originals[0], rounds)
+        announce("Learning a sketch for frames enlarged by half")
+        larger = [_enlarge(a) for a in training[::4]]
+        large_sketch, _ = _learn(larger, 3 * config.rank // 2, 3 * config.size // 2)
+        comparisons += _compare_products(large_sketch, _enlarge(originals[0]), rounds)
+    if "solve" in parts:
+        comparisons += _compare_solves(sketch, HeldOut(originals, config.rank), config.rank, rounds)
+
+    header = ["case", "lsketch ms", "peer ms", "speed-up", "target", "peer"]
+    print(format_table(header, [comparison.cells() for comparison in comparisons]))
+    rows = [dataclasses.asdict(comparison) for comparison in comparisons]
+    write_results(workdir / "results.json", {"config": config.to_dict(), "rows": rows})
+    return comparisons
+
+
+def _learn(training: list[np.ndarray], rank: int, size: int) -> tuple[lsketch.SparseSketch, float]:
+    return timed(lambda: lsketch.learn_low_rank(jax.random.key(0), training, rank=rank, size=size))
+
+
+def _enlarge(a: np.ndarray) -> np.ndarray:
+    return frame_to_matrix(scipy.ndimage.zoom(matrix_to_frame(a), (1.5, 1.5, 1), order=0))
+
+
+def _compare_learning(seconds: float, frame: np.ndarray) -> Comparison:
+    announce("Timing numpy.linalg.svd")
+    svd = functools.partial(np.linalg.svd, full_matrices=False)
+    times = race(at_each_thread_count("svd", svd, frame.astype(np.float32, order="C")), rounds=5)
+    _, threads, svd_seconds = best_time(times, ["svd"])
+    peer = f"50 thin numpy.linalg.svd, threads={threads}"
+    return Comparison("learn_low_rank, with compilation", seconds, peer, 50 * svd_seconds, 1)
+
+
+def _compare_products(
+    sketch: lsketch.SparseSketch, frame: np.ndarray, rounds: int
+) -> list[Comparison]:
+    announce("Timing sketch @ a")
+    a = frame.astype(np.float32, order="C")
+    size, n = sketch.shape
+    # The worst case for padding: one bucket takes nine rows in ten.
+    uneven = sketch.replace(positions=np.where(np.arange(n) % 10, 0, sketch.positions))
+    sketches = {"learned": sketch, "uneven": uneven}
+    tasks: dict = {}
+    for name, operand in sketches.items():
+        tasks[name] = Task(functools.partial(operator.matmul, operand), a, on_device=True)
+        for layout in ("csr", "csc"):  # SciPy's sparse products use one thread at any setting
+            matrix = operand.to_scipy().asformat(layout)
+            tasks[name, layout] = Task(functools.partial(operator.matmul, matrix), a, threads=1)
+    seconds = race(tasks, rounds=rounds)
+    comparisons = []
+    for name in sketches:
+        peer_seconds, layout = min((seconds[name, layout], layout) for layout in ("csr", "csc"))
+        case = f"sketch @ a, {n} x {a.shape[1]}, size {size}, {name} buckets"
+        target = 1.5 if name == "learned" else None
+        comparisons.append(Comparison(case, seconds[name], f"SciPy {layout}", peer_seconds, target))
+    return comparisons
+
+
+def _compare_solves(
+    sketch: lsketch.Sketch, held_out: HeldOut, rank: int, rounds: int
+) -> list[Comparison]:
+    solve = functools.partial(lsketch.low_rank, sketch, rank=rank)
+    error = held_out.mean_error(solve)
+    announce(f"Tuning randomized_svd to an error of {error:.4f}")
+    settings = settings_within(error, held_out, rank)
+    a = held_out.matrices[0]
+    cases = [
+        ("NumPy array", Task(solve, a), 4),
+        ("column-major NumPy array", Task(solve, np.asfortranarray(a)), None),
+        ("JAX array", Task(solve, a, on_device=True), None),
+    ]
+    comparisons = []
+    for name, task, target in cases:
+        announce(f"Timing low_rank from a {name}")
+        heat: dict = {}
+        for setting in settings:
+            heat |= at_each_thread_count(setting, setting, task.a)
+        times = race(heat, rounds=3)
+        finalists = {entry: heat[entry] for entry in sorted(times, key=times.__getitem__)[:3]}
+        seconds = race({name: task, **finalists}, rounds=rounds)
+        best, threads, peer_seconds = best_time(seconds, settings)
+        peer = (
+            f"randomized_svd, n_iter={best.n_iter}, n_oversamples={best.n_oversamples}, "
+            f"{best.power_iteration_normalizer}, transpose={best.transpose}, threads={threads}"
+        )
+        comparisons.append(
+            Comparison(f"low_rank, {name}", seconds[name], peer, peer_seconds, target)
+        )
+    return comparisons
+
+
+if __name__ == "__main__":
+    _ONLY = flags.DEFINE_list("only", list(PARTS), "Which parts to run.")
+    _ROUNDS = flags.DEFINE_integer("rounds", 30, "How many turns each contender takes.")
+    _WORKDIR = flags.DEFINE_string("workdir", "results/bench", "Where to write results.json.")
+    run_program(
+        lambda: run(lra_bunny.get_config(), _ONLY.value, _ROUNDS.value, Path(_WORKDIR.value))
+    )

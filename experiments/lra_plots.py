@@ -1,0 +1,108 @@
+"""The pictures of `experiments.lra`."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import lsketch
+from experiments.data import HeldOut
+from lsketch.core.extras import import_extra
+from lsketch.io.atomic import atomic_write
+from lsketch.io.video import matrix_to_frame
+from lsketch.metrics import best_error, excess_error
+
+_SMALLEST_ERROR = 1e-6  # an exact answer has no place on a logarithmic axis
+
+
+def error_against_time(
+    path: Path, title: str, points: Mapping[str, tuple[float, Sequence[float]]]
+) -> None:
+    """Plots each method's solve time, and the mean and range of its errors."""
+    figure = _figure(8, 4.2)
+    axes = figure.subplots()
+    for name, (seconds, trials) in points.items():
+        errors = np.maximum(trials, _SMALLEST_ERROR)
+        mean = np.clip(errors.mean(), errors.min(), errors.max())
+        span = [[mean - errors.min()], [errors.max() - mean]]
+        marker = "s" if name.startswith("randomized_svd") else "*" if name == "search" else "o"
+        size = 14 if name == "search" else 7
+        axes.errorbar(1e3 * seconds, mean, span, fmt=marker, markersize=size, label=name)
+    axes.set(yscale="log", xlabel="time per matrix (ms)", ylabel="excess error", xlim=(0, None))
+    axes.set_title(title, parse_math=False)
+    axes.grid(alpha=0.3)
+    figure.legend(loc="outside right center", frameon=False)
+    _save(figure, path)
+
+
+def rebuilt(
+    path: Path, held_out: HeldOut, sketches: Mapping[str, lsketch.Sketch], rank: int, is_video: bool
+) -> None:
+    """Shows a held-out matrix at the best rank k, and from the random and the learned sketch."""
+    middle = len(held_out.matrices) // 2
+    a, scale = held_out.matrices[middle], held_out.scales[middle]
+    u, s, vt = np.linalg.svd(a, full_matrices=False)
+    optimum = (u[:, :rank] * s[:rank]) @ vt[:rank]
+    names = [name for name in ("random", "search") if name in sketches] or list(sketches)[:2]
+
+    figure = _figure(4.4 * (1 + len(names)), 5.6 if is_video else 8)
+    top, bottom = figure.subplots(2, 1 + len(names))
+
+    def show(axes: Any, matrix: np.ndarray, title: str) -> None:
+        if is_video:
+            axes.imshow(np.clip(matrix_to_frame(matrix) / scale / 255, 0, 1))
+        else:
+            axes.imshow(matrix, cmap="gray", vmin=a.min(), vmax=a.max())
+        axes.set(title=title, xticks=[], yticks=[])
+
+    show(top[0], a, "held-out original")
+    show(bottom[0], optimum, f"exact SVD, rank {rank}")
+    best, brightest = best_error(a, rank=rank), None
+    for column, name in enumerate(names, 1):
+        u, s, vt = map(np.asarray, lsketch.low_rank(sketches[name], a, rank=rank))
+        matrix = (u * s) @ vt
+        show(top[column], matrix, f"{name}: error {excess_error(a, (u, s, vt), best=best):.3f}")
+        gap = np.abs(matrix - optimum) / scale
+        gap = matrix_to_frame(gap).mean(axis=2) if is_video else gap
+        brightest = brightest or np.quantile(gap, 0.995)  # one scale for all
+        image = bottom[column].imshow(gap, cmap="magma", vmin=0, vmax=brightest)
+        bottom[column].set(title=f"{name}: distance from the exact SVD", xticks=[], yticks=[])
+    figure.colorbar(image, ax=bottom[-1], shrink=0.8)
+    _save(figure, path)
+
+
+def positions(path: Path, sketches: Mapping[str, lsketch.Sketch]) -> None:
+    """Plots where each sparse sketch has its non-zeros, coloured by their values."""
+    sparse = {
+        name: sketch
+        for name, sketch in sketches.items()
+        if isinstance(sketch, lsketch.SparseSketch)
+    }
+    if not sparse:
+        return
+    figure = _figure(11, 0.6 + 2 * len(sparse))
+    panels = figure.subplots(len(sparse), sharex=True, squeeze=False)[:, 0]
+    for axes, (name, sketch) in zip(panels, sparse.items(), strict=True):
+        entries = sketch.to_scipy().tocoo()
+        # Buckets have no order of their own; sorting them by where their weight lies shows bands.
+        weight = np.bincount(entries.row, entries.data**2, sketch.size)
+        centre = np.bincount(entries.row, entries.data**2 * entries.col, sketch.size)
+        place = np.argsort(np.argsort(centre / np.where(weight > 0, weight, 1)))
+        area = np.clip(4000 / sketch.shape[1], 3, 25)
+        dots = axes.scatter(
+            entries.col, place[entries.row], area, entries.data, cmap="coolwarm", vmin=-2, vmax=2
+        )
+        axes.set(title=name, ylabel="bucket")
+    panels[-1].set_xlabel("row of the matrix")
+    figure.colorbar(dots, ax=panels, label="value", extend="both", shrink=0.6)
+    _save(figure, path)
+
+
+def _figure(width: float, height: float) -> Any:
+    return import_extra("matplotlib.figure", "plot").Figure((width, height), layout="constrained")
+
+
+def _save(figure: Any, path: Path) -> None:
+    with atomic_write(path) as file:
+        figure.savefig(file, format="png", dpi=110)

@@ -1,0 +1,64 @@
+"""What every experiment leaves behind: a table on the terminal, and a JSON file."""
+
+import importlib.metadata
+import json
+import os
+import platform
+import sys
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+from absl import app, flags, logging
+
+from lsketch.core.extras import MissingExtraError
+from lsketch.io.atomic import atomic_write
+
+_PACKAGES = ("lsketch", "jax", "jaxlib", "optax", "numpy", "scipy", "scikit-learn")
+
+
+def run_program(body: Callable[[], object]) -> None:
+    """Parses the flags and runs `body`. A user's mistake ends in one line, not a traceback."""
+
+    def main(arguments: Sequence[str]) -> None:
+        if len(arguments) > 1:
+            raise app.UsageError(f"Unexpected arguments {arguments[1:]}: write --flag=value.")
+        try:
+            body()
+        except (ValueError, OSError, MissingExtraError) as error:
+            sys.exit(f"Error: {error}")
+
+    flags.FLAGS.set_default("verbosity", logging.WARNING)  # JAX reports each absent backend
+    app.run(main)
+
+
+def announce(message: str) -> None:
+    """Says what is running, on standard error, so that standard output holds only results."""
+    print(message, file=sys.stderr, flush=True)
+
+
+def format_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    """Plain text in columns: the first aligned left, the others right."""
+    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
+    lines = [header, ["-" * width for width in widths], *rows]
+    return "\n".join(
+        "  ".join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])])
+        for line in lines
+    )
+
+
+def write_results(path: Path, results: dict[str, Any]) -> None:
+    """Writes `results` as JSON, together with the versions and the machine that made them."""
+    versions = {package: importlib.metadata.version(package) for package in _PACKAGES}
+    record = {
+        **results,
+        "versions": {"python": platform.python_version(), **versions},
+        "machine": {
+            "architecture": platform.machine(),
+            "cores": os.cpu_count(),
+            "backend": jax.default_backend(),
+        },
+    }
+    with atomic_write(path) as file:
+        file.write(json.dumps(record, indent=2, allow_nan=False).encode() + b"\n")

@@ -1,0 +1,80 @@
+"""Fair timing: each contender in a process of its own, taking turns.
+
+Libraries that share a process slow each other down with idle threads that spin. And on a shared
+machine speed drifts, so contenders alternate in short rounds and meet the same conditions.
+"""
+
+import contextlib
+import functools
+import multiprocessing
+import statistics
+import time
+from collections.abc import Callable, Mapping
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+_SECONDS_PER_TURN = 0.06
+_SECONDS_TO_SETTLE = 0.15  # OpenBLAS threads spin for about a tenth of a second after a call
+
+_prepared: dict[Any, "Task"] = {}  # in a worker process: the tasks that it runs
+
+
+class Task(NamedTuple):
+    """A call to time, `function(a)`. It must pickle."""
+
+    function: Callable[[Any], Any]
+    a: Any
+    threads: int | None = None
+    """For a peer, its number of BLAS threads. lsketch runs as installed, with None."""
+    on_device: bool = False
+    """Whether `a` becomes a JAX array before the clock starts."""
+
+
+def race(tasks: Mapping[Any, Task], *, rounds: int) -> dict[Any, float]:
+    """The median seconds per call of each task, after warm-up. Each thread setting is a process."""
+    settings = list(dict.fromkeys(task.threads for task in tasks.values()))
+    turns: dict[Any, list[float]] = {name: [] for name in tasks}
+    with contextlib.ExitStack() as stack:
+        workers = {threads: stack.enter_context(fresh_process()) for threads in settings}
+        for name, task in tasks.items():
+            workers[task.threads].submit(_prepare, name, task).result()
+        for _ in range(rounds):
+            for threads, worker in workers.items():
+                time.sleep(_SECONDS_TO_SETTLE)
+                for name in (name for name, task in tasks.items() if task.threads == threads):
+                    turns[name].append(worker.submit(_take_turn, name).result())
+    return {name: statistics.median(seconds) for name, seconds in turns.items()}
+
+
+def fresh_process() -> ProcessPoolExecutor:
+    """A worker that inherits no threads and no compiled code."""
+    return ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn"))
+
+
+def timed(call: Callable[[], Any]) -> tuple[Any, float]:
+    """The result of `call`, and the seconds until it was ready."""
+    start = time.perf_counter()
+    result = call()
+    if hasattr(result, "block_until_ready"):
+        result.block_until_ready()  # the general form would add a tenth to the fastest calls
+    elif not isinstance(result, np.ndarray):
+        jax.block_until_ready(result)
+    return result, time.perf_counter() - start
+
+
+def _prepare(name: Any, task: Task) -> None:
+    threadpool_limits(task.threads)
+    _prepared[name] = task._replace(a=jax.device_put(task.a)) if task.on_device else task
+    task.function(_prepared[name].a)
+
+
+def _take_turn(name: Any) -> float:
+    call = functools.partial(_prepared[name].function, _prepared[name].a)
+    seconds: list[float] = []
+    while sum(seconds) < _SECONDS_PER_TURN:
+        seconds.append(timed(call)[1])
+    return statistics.median(seconds)

@@ -1,0 +1,48 @@
+import os
+from pathlib import Path
+
+import jax
+import pytest
+
+# Silent broadcasting hides mistakes in shapes, and users may have it switched off.
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.fixture
+def key():
+    return jax.random.key(0)
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture
+def count_compilations():
+    """A function that runs a call, and returns how many programs XLA compiled for it."""
+
+    def count(call):
+        events = []
+
+        def listener(name, *_, **__):
+            events.append(name)
+
+        jax.monitoring.register_event_duration_secs_listener(listener)
+        try:
+            call()
+        finally:
+            jax.monitoring.unregister_event_duration_listener(listener)
+        return events.count("/jax/core/compile/backend_compile_duration")
+
+    return count
+
+
+@pytest.fixture
+def data_folder():
+    default = Path(__file__).parents[2] / "shared" / "data"
+    folder = Path(os.environ.get("LSKETCH_DATA", default))
+    if not folder.is_dir():
+        pytest.skip("set LSKETCH_DATA to a folder with the data sets of docs/experiments.md")
+    return folder

@@ -1,0 +1,43 @@
+"""Promises about the project as a whole."""
+
+import ast
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+LAYERS = ["core", "sketches", "metrics", "solvers", "learn", "io"]
+
+
+def test_each_layer_imports_only_from_those_before_it():
+    for path in (ROOT / "lsketch").rglob("*.py"):
+        layer = path.relative_to(ROOT).parts[1].removesuffix(".py")
+        allowed = LAYERS if layer == "__init__" else LAYERS[: LAYERS.index(layer) + 1]
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom | ast.Import):
+                package, *rest = (getattr(node, "module", None) or node.names[0].name).split(".")
+                assert package not in ("experiments", "configs"), path
+                assert package != "lsketch" or rest[0] in allowed, path
+
+
+def test_importing_changes_no_setting_and_needs_no_extra():
+    program = """
+import os, sys, jax, flax, optax
+settings, environment = dict(jax.config.values), dict(os.environ)
+sys.modules.update(dict.fromkeys(["av", "matplotlib", "sklearn", "PIL", "h5py", "dask"]))
+import lsketch
+assert settings.items() <= jax.config.values.items() and environment == dict(os.environ)
+assert not jax._src.xla_bridge.backends_are_initialized()
+"""
+    assert subprocess.run([sys.executable, "-c", program], cwd=ROOT).returncode == 0
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/api.md"])
+def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch):
+    blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
+    assert blocks
+    monkeypatch.chdir(tmp_path)
+    exec("\n".join(blocks), {})
