@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
-from absl import app, flags, logging
+from absl import app, logging
 
 from lsketch.core.extras import MissingExtraError
 from lsketch.io.atomic import atomic_write
@@ -24,12 +24,12 @@ def run_program(body: Callable[[], object]) -> None:
     def main(arguments: Sequence[str]) -> None:
         if len(arguments) > 1:
             raise app.UsageError(f"Unexpected arguments {arguments[1:]}: write --flag=value.")
+        logging.set_verbosity(logging.WARNING)  # or JAX reports each backend that is absent
         try:
             body()
         except (ValueError, OSError, MissingExtraError) as error:
             sys.exit(f"Error: {error}")
 
-    flags.FLAGS.set_default("verbosity", logging.WARNING)  # JAX reports each absent backend
     app.run(main)
 
 

@@ -3,15 +3,17 @@
 A Householder factorisation of a tall matrix is slow, and wakes BLAS threads that then compete
 with XLA's. So columns are whitened through their small Gram matrix. One pass squares the
 condition number; repeating it until the Gram matrix is well conditioned removes that loss
-(SVQB: Stathopoulos and Wu, 2002). Matrices on which that fails go to LAPACK.
+(SVQB: Stathopoulos and Wu, 2002). What that cannot serve goes to LAPACK: dependent columns, and
+scales whose squares leave the range of the dtype.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from lsketch.core.lapack import (
     Factors,
@@ -19,6 +21,7 @@ from lsketch.core.lapack import (
     guarded_svd,
     noise_level,
     reciprocal,
+    svd_tangents,
     unbatched_on_cpu,
 )
 from lsketch.core.products import matmul
@@ -26,81 +29,118 @@ from lsketch.core.products import matmul
 # Each pass divides the condition number by about eps ** -0.5, and the last one only confirms.
 _MAX_PASSES = 3
 # A pass leaves columns orthonormal to about eps times the condition number of its Gram matrix.
-_MAX_GRAM_CONDITION = 16
+_MAX_GRAM_CONDITION = 128
 
 
 class Basis(NamedTuple):
-    """`x = vectors @ coordinates`, for `x` of shape (n, m) and r = min(n, m)."""
+    """A basis for the columns of an (n, m) matrix, with r = min(n, m)."""
 
     vectors: Float[Array, "n r"]
-    """Orthonormal columns, even if `x` has a lower rank."""
-    coordinates: Float[Array, "r m"]
+    """Orthonormal columns, even if the matrix has a lower rank."""
     in_span: Float[Array, " r"]
-    """One for a vector in the column space of `x`, zero for one that only completes the basis."""
+    """One for a vector in the column space, zero for one that only completes the basis."""
 
 
-@jax.jit
-def column_basis(x: Float[Array, "n m"]) -> Basis:
-    """An orthonormal basis for the columns of `x`, at any scale and rank; NaNs if `x` has any."""
-    x, is_finite = finite_or_zero(x)
-    scale = lax.stop_gradient(jnp.abs(x).max(axis=0))
-    scale = jnp.where(scale > 0, scale, 1)[None, :]
-    vectors, coordinates, in_span = _orthonormalise(x / scale)
-    poison = jnp.where(is_finite, 1, jnp.nan).astype(x.dtype)
-    return Basis(vectors * poison, coordinates * scale * poison, in_span)
+class _Whitened(NamedTuple):
+    """`x = (columns @ mixing) @ coordinates`. The caller folds the first product into its own."""
 
-
-@jax.jit(static_argnames="rank")
-def truncated_svd(x: Float[Array, "n m"], rank: int) -> Factors:
-    """The top `rank` singular triplets of a tall matrix, as accurate as LAPACK's."""
-    basis = column_basis(x)
-    u, s, vt = guarded_svd(basis.coordinates)
-    return matmul(basis.vectors, u[:, :rank]), s[:rank], vt[:rank]
-
-
-def _whiten(x: Float[Array, "n m"]) -> tuple[Array, Array, Array]:
-    """Returns `q` and `r` with `x = q @ r`, and whether `q` is orthonormal to rounding error."""
-    gram = matmul(x.T, x)
-    norms = jnp.sqrt(jnp.diagonal(gram))
-    norms = jnp.where(norms > 0, norms, 1)[:, None]
-    squares, axes = jnp.linalg.eigh(gram / norms / norms.T)
-    lengths = jnp.sqrt(jnp.maximum(squares, jnp.finfo(x.dtype).eps))[None, :]
-    is_orthonormal = squares[0] * _MAX_GRAM_CONDITION > squares[-1]
-    return matmul(x, axes / lengths / norms), (axes * lengths * norms).T, is_orthonormal
-
-
-def _basis_by_svd(x: Float[Array, "n m"]) -> Basis:
-    u, s, vt = guarded_svd(x)
-    return Basis(u, s[:, None] * vt, (s > noise_level(s)).astype(x.dtype))
+    columns: Float[Array, "n m"]
+    mixing: Float[Array, "m m"]
+    coordinates: Float[Array, "m m"]
+    is_orthonormal: Bool[Array, ""]
 
 
 @jax.custom_jvp
+@jax.jit
 @unbatched_on_cpu
-def _orthonormalise(x: Float[Array, "n m"]) -> Basis:
-    height, width = x.shape
-    if height < width:
-        return _basis_by_svd(x)
+def column_basis(x: Float[Array, "n m"]) -> Basis:
+    """An orthonormal basis for the columns of `x`, at any scale and rank; NaN if `x` has one."""
 
-    def whiten_again(state: tuple) -> tuple:
-        basis, _, passes = state
-        vectors, step, is_done = _whiten(basis.vectors)
-        return Basis(vectors, matmul(step, basis.coordinates), basis.in_span), is_done, passes + 1
+    def by_lapack() -> Basis:
+        u, s, _ = guarded_svd(x * _column_weights(x))
+        return Basis(u, (s > noise_level(s)).astype(x.dtype))
 
-    start = Basis(x, jnp.eye(width, dtype=x.dtype), jnp.ones(width, x.dtype))
-    basis, is_done, _ = lax.while_loop(
-        lambda state: ~state[1] & (state[2] < _MAX_PASSES), whiten_again, (start, jnp.bool(0), 0)
+    if x.shape[0] < x.shape[1]:
+        return by_lapack()
+    white = _whiten(x)
+    return lax.cond(
+        white.is_orthonormal,
+        lambda: Basis(matmul(white.columns, white.mixing), jnp.ones(x.shape[1], x.dtype)),
+        by_lapack,
     )
-    return lax.cond(is_done, lambda: basis, lambda: _basis_by_svd(x))
 
 
-@_orthonormalise.defjvp
-def _orthonormalise_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Basis, Basis]:
+@column_basis.defjvp
+def _column_basis_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Basis, Basis]:
     # Any basis of the span will do, so take the one that does not turn within the span.
-    basis = _orthonormalise(*primals)
-    (dx,) = tangents
+    (x,), (dx,) = primals, tangents
+    basis, weights = column_basis(x), _column_weights(x)
     span = basis.vectors * basis.in_span[None, :]
-    inside = matmul(span.T, dx)
-    u, s, vt = guarded_svd(basis.coordinates)
-    inverse = matmul(vt.T * reciprocal(s, cutoff=noise_level(s))[None, :], u.T)
-    d_vectors = matmul(dx - matmul(span, inside), inverse)
-    return basis, Basis(d_vectors, inside, jnp.zeros_like(basis.in_span))
+    u, s, vt = guarded_svd(matmul(span.T, x * weights))
+    inverse = weights.T * matmul(vt.T * reciprocal(s, cutoff=noise_level(s))[None, :], u.T)
+    d_vectors = matmul(dx - matmul(span, matmul(span.T, dx)), inverse)
+    return basis, Basis(d_vectors, jnp.zeros_like(basis.in_span))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+@jax.jit(static_argnums=1)
+def truncated_svd(x: Float[Array, "n m"], rank: int) -> Factors:
+    """The top `rank` singular triplets of a tall matrix, about as accurate as LAPACK's."""
+
+    def by_gram(white: _Whitened) -> Factors:
+        u, s, vt = _top(guarded_svd(white.coordinates), rank)
+        return matmul(white.columns, matmul(white.mixing, u)), s, vt
+
+    @unbatched_on_cpu
+    def factor(x: Array) -> Factors:
+        if x.shape[0] < x.shape[1]:
+            return _top(guarded_svd(x), rank)
+        white = _whiten(x)
+        return lax.cond(white.is_orthonormal, by_gram, lambda _: _top(guarded_svd(x), rank), white)
+
+    return factor(x)
+
+
+@truncated_svd.defjvp
+def _truncated_svd_jvp(rank: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple:
+    (x,), (dx,) = primals, tangents
+    factors = truncated_svd(x, min(x.shape))
+    return _top(factors, rank), _top(svd_tangents(factors, dx), rank)
+
+
+def _top(factors: Factors, rank: int) -> Factors:
+    u, s, vt = factors
+    return u[:, :rank], s[:rank], vt[:rank]
+
+
+def _column_weights(x: Float[Array, "n m"]) -> Float[Array, "1 m"]:
+    """Brings all columns to one size, so that a small one is not taken for rounding error."""
+    return reciprocal(jnp.abs(x).max(axis=0, keepdims=True))
+
+
+def _whiten(x: Float[Array, "n m"]) -> _Whitened:
+    def again(state: tuple[_Whitened, Array]) -> tuple[_Whitened, Array]:
+        before, passes = state
+        after = _whiten_once(matmul(before.columns, before.mixing))
+        return after._replace(coordinates=matmul(after.coordinates, before.coordinates)), passes + 1
+
+    def is_unfinished(state: tuple[_Whitened, Array]) -> Array:
+        return ~state[0].is_orthonormal & (state[1] < _MAX_PASSES)
+
+    return lax.while_loop(is_unfinished, again, (_whiten_once(x), jnp.int32(1)))[0]
+
+
+def _whiten_once(x: Float[Array, "n m"]) -> _Whitened:
+    limits = jnp.finfo(x.dtype)
+    gram = matmul(x.T, x)
+    norms = jnp.sqrt(jnp.diagonal(gram))[:, None]
+    # A column that is zero, or whose squares underflow, spoils this pass and all later ones.
+    norms = jnp.where(norms**2 > limits.tiny / limits.eps**2, norms, jnp.nan)
+    squares, axes = jnp.linalg.eigh(finite_or_zero(gram / norms / norms.T)[0])
+    lengths = jnp.sqrt(jnp.maximum(squares, limits.eps))[None, :]
+    is_orthonormal = squares[0] * _MAX_GRAM_CONDITION > squares[-1]
+    # The last pass turns back, which keeps the columns sorted by size as the first left them.
+    # A product with such a basis has nearly orthogonal columns, and needs only one pass itself.
+    turn = jnp.where(is_orthonormal, axes.T, jnp.eye(len(axes), dtype=x.dtype))
+    mixing, coordinates = matmul(axes / lengths / norms, turn), matmul(axes * lengths * norms, turn)
+    return _Whitened(x, mixing, coordinates.T, is_orthonormal)

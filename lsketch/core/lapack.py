@@ -1,10 +1,13 @@
-"""Guards around LAPACK, against hangs and against derivatives that are not finite."""
+"""Guards around LAPACK, against hangs, idle threads, and derivatives that are not finite."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+import importlib
+from collections.abc import Callable, Iterator
 
 import jax
 import jax.numpy as jnp
+import threadpoolctl
 from jaxtyping import Array, Bool, Float
 
 from lsketch.core.products import matmul
@@ -36,6 +39,23 @@ def unbatched_on_cpu(function: Callable) -> Callable:
     return choose
 
 
+@contextlib.contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Limits BLAS to one thread for a while. Also a decorator.
+
+    After a LAPACK call, idle BLAS threads spin on the cores that XLA's products need next. On
+    two cores that halves the speed of learning.
+    """
+    with _thread_pools().limit(limits=1, user_api="blas"):
+        yield
+
+
+@functools.cache
+def _thread_pools() -> threadpoolctl.ThreadpoolController:
+    importlib.import_module("scipy.linalg")  # loads the BLAS that JAX calls
+    return threadpoolctl.ThreadpoolController()
+
+
 def reciprocal(x: Array, *, cutoff: Array | float = 0.0) -> Array:
     """`1 / x` where `|x| > cutoff` and zero elsewhere: the pseudo-inverse of a diagonal."""
     is_large = jnp.abs(x) > cutoff
@@ -65,8 +85,13 @@ def guarded_svd(x: Float[Array, "n m"]) -> Factors:
 
 @guarded_svd.defjvp
 def _guarded_svd_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Factors, Factors]:
-    u, s, vt = guarded_svd(*primals)
-    (dx,) = tangents
+    factors = guarded_svd(*primals)
+    return factors, svd_tangents(factors, *tangents)
+
+
+def svd_tangents(factors: Factors, dx: Float[Array, "n m"]) -> Factors:
+    """How the thin SVD of a matrix changes when the matrix changes by `dx`."""
+    u, s, vt = factors
     noise = noise_level(s)
     dx_v, ut_dx = matmul(dx, vt.T), matmul(u.T, dx)
     core = matmul(u.T, dx_v)
@@ -76,4 +101,4 @@ def _guarded_svd_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Fac
     inverse = reciprocal(s, cutoff=noise)
     du = matmul(u, together + against) + (dx_v - matmul(u, core)) * inverse[None, :]
     dvt = matmul((together - against).T, vt) + (ut_dx - matmul(core, vt)) * inverse[:, None]
-    return (u, s, vt), (du, jnp.diagonal(core), dvt)
+    return du, jnp.diagonal(core), dvt

@@ -9,7 +9,7 @@ from flax import struct
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from lsketch.core.checks import check_count, check_key
-from lsketch.core.lapack import reciprocal
+from lsketch.core.lapack import one_blas_thread, reciprocal
 from lsketch.core.matrices import Matrix
 from lsketch.core.products import (
     Operand,
@@ -62,6 +62,7 @@ def compress(
     return compress_all(key, TrainingSet(matrices, progress=progress), size)
 
 
+@one_blas_thread()
 def compress_all(key: PRNGKeyArray, matrices: Iterable[HostMatrix], size: int) -> Compressed:
     """`compress`, for matrices that come from a `TrainingSet`."""
     parts: list[tuple[Array, Array]] = []

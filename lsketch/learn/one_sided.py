@@ -91,7 +91,8 @@ def learn_low_rank(
     if method == "random":
         training.check()
     else:
-        data = compress_all(compress_key, training, size)
+        # The dense sketch reads only the top `rank` directions, so a smaller form serves it.
+        data = compress_all(compress_key, training, rank if method == "dense" else size)
     check_rank(rank, size=size, shape=training.shape)
     if method == "dense":
         return dense_sketch(place_key, data, rank, size)

@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from lsketch.core.checks import check_count, check_key, check_rank
+from lsketch.core.lapack import one_blas_thread
 from lsketch.core.products import matmul
 from lsketch.learn.compression import Compressed
 from lsketch.learn.fit import Fit, Span, fit_target, span_of
@@ -17,11 +18,12 @@ from lsketch.learn.scores import GainCurves, best_values, gain_curves
 from lsketch.learn.values import normalise_buckets
 from lsketch.sketches.sparse import SparseSketch
 
-# Early sweeps use small batches, whose noise shakes the search out of poor local optima.
-_EARLY_BATCH = 16
-_LATE_BATCH = 48
-_EARLY_PART = 0.6
-_MIN_BLOCKS = 24
+# Early sweeps give the matrices random weights, which shakes the search out of poor local optima.
+# The weights are log-normal, and their spread falls from this to zero.
+_START_SPREAD = 1.5
+_WARM_PART = 0.75
+_BLOCKS = 24
+_MIN_BLOCK_LENGTH = 8
 _MAX_BLOCK_LENGTH = 256
 _MAX_VALUE = 3.0  # in units of the bucket's root mean square
 # How the share of a block that may move changes after a success, and after a failure.
@@ -60,7 +62,7 @@ def search_positions(
         sketch: The starting point, of shape (size, n). A random one serves well.
         data: The training matrices, from `compress`.
         rank: The rank that the sketch is for.
-        sweeps: By default 20, rising to 80 for short matrices, where sweeps are cheap.
+        sweeps: By default 12, rising to 80 for short matrices, where sweeps are cheap.
         callback: Called with a `Progress` after each sweep.
         progress: Whether to draw a progress bar on a terminal.
 
@@ -70,39 +72,38 @@ def search_positions(
     check_key(key)
     rank = check_rank(rank, size=sketch.size)
     if sweeps is None:
-        sweeps = min(max(40_000 // sketch.shape[1], 20), 80)
+        sweeps = _afford(40_000, sketch.shape[1], least=12, most=80)
     sweeps = check_count("sweeps", sweeps, minimum=0)
     sketch = sketch.replace(values=sketch.values.astype(data.rows.dtype))
     share = jnp.ones((), sketch.dtype)
-    with reporting("search", sweeps, callback, progress) as report:
+    with one_blas_thread(), reporting("search", sweeps, callback, progress) as report:
         for sweep in range(sweeps):
-            batch_size = _EARLY_BATCH if sweep + 1 <= _EARLY_PART * sweeps else _LATE_BATCH
-            sketch, share, loss = _sweep(
-                jax.random.fold_in(key, sweep),
-                sketch,
-                share,
-                data,
-                rank,
-                min(batch_size, len(data.rows)),
-            )
+            spread = _START_SPREAD * max(1 - (sweep + 1) / (_WARM_PART * sweeps), 0) ** 0.5
+            sketch, share, loss = _sweep(key, sweep, sketch, share, spread, data, rank)
             report(sweep + 1, float(loss))
     return sketch
 
 
-@jax.jit(static_argnames=("rank", "batch_size"))
+@jax.jit(static_argnames="rank")
 def _sweep(
     key: PRNGKeyArray,
+    number: int,
     sketch: SparseSketch,
     share: Float[Array, ""],
+    spread: float,
     data: Compressed,
     rank: int,
-    batch_size: int,
 ) -> tuple[SparseSketch, Array, Array]:
     """Visits every non-zero. `share` is the part of a block that may move at once."""
-    batch_key, order_key = jax.random.split(key)
     count, height, _ = data.rows.shape
-    batch = jax.random.permutation(batch_key, count)[:batch_size]
-    targets = jax.vmap(jnp.diag)(data.spectrum[batch, :rank])
+    # One draw serves the batch, its weights and the order: each takes long to compile.
+    noise = jax.random.normal(
+        jax.random.fold_in(key, number), (2 * count + sketch.values.size,), sketch.dtype
+    )
+    batch = noise[:count].argsort()[: _afford(64_000, height, least=32, most=64)]
+    weights = jnp.exp(spread * noise[count + batch])
+    blocks = _cut_into_blocks(noise[2 * count :].argsort())
+    targets = jax.vmap(jnp.diag)(jnp.sqrt(weights)[:, None] * data.spectrum[batch, :rank])
 
     def evaluate(positions: Array, values: Array, buckets: Array) -> _State:
         span = jax.vmap(span_of)(buckets)
@@ -120,17 +121,21 @@ def _sweep(
 
     buckets = lax.map(lambda index: sketch @ data.rows[index], batch)
     start = evaluate(sketch.positions.ravel(), sketch.values.ravel(), buckets)
-    blocks = _random_blocks(order_key, sketch.values.size)
     (state, share), _ = lax.scan(visit, (start, share), blocks)
     shape = sketch.values.shape
     sketch = SparseSketch(state.positions.reshape(shape), state.values.reshape(shape), sketch.size)
-    return normalise_buckets(sketch), share, state.fit.loss.mean()
+    return normalise_buckets(sketch), share, (state.fit.loss / weights).mean()
 
 
-def _random_blocks(key: PRNGKeyArray, entries: int) -> Int[Array, "blocks length"]:
-    length = min(math.ceil(entries / _MIN_BLOCKS), _MAX_BLOCK_LENGTH)
+def _afford(budget: int, height: int, *, least: int, most: int) -> int:
+    """Work grows with the height, so short matrices can afford more sweeps and larger batches."""
+    return min(max(budget // height, least), most)
+
+
+def _cut_into_blocks(order: Int[Array, " entries"]) -> Int[Array, "blocks length"]:
+    length = min(max(len(order) // _BLOCKS, _MIN_BLOCK_LENGTH), _MAX_BLOCK_LENGTH, len(order))
     # The last block is filled up with entries from the first.
-    return jnp.resize(jax.random.permutation(key, entries), (math.ceil(entries / length), length))
+    return jnp.resize(order, (math.ceil(len(order) / length), length))
 
 
 def _make_moves(

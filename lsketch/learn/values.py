@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from lsketch.core.checks import check_count, check_key
-from lsketch.core.lapack import reciprocal
+from lsketch.core.lapack import one_blas_thread, reciprocal
 from lsketch.learn.progress import Callback, reporting
 from lsketch.sketches.sparse import SparseSketch
 
@@ -67,7 +67,7 @@ def train_values(
         return sketch
     optimizer = optimizer or _default_optimizer(steps)
     state, scale = optimizer.init(sketch.values), jnp.zeros((), sketch.dtype)
-    with reporting("values", steps, callback, progress) as report:
+    with one_blas_thread(), reporting("values", steps, callback, progress) as report:
         for start in range(0, steps, _STEPS_PER_REPORT):
             stop = min(start + _STEPS_PER_REPORT, steps)
             sketch, state, scale, losses = _take_steps(

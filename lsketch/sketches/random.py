@@ -20,7 +20,11 @@ def count_sketch(
     matrix (Clarkson and Woodruff, 2017).
     """
     check_key(key)
-    size, n = check_count("size", size), check_count("n", n)
+    return _draw_count_sketch(key, check_count("size", size), check_count("n", n), dtype)
+
+
+@jax.jit(static_argnums=(1, 2, 3))
+def _draw_count_sketch(key: PRNGKeyArray, size: int, n: int, dtype: DTypeLike) -> SparseSketch:
     # One draw gives both: its lowest bit is the sign.
     draws = jax.random.randint(key, (1, n), 0, 2 * size, jnp.int32)
     return SparseSketch(draws // 2, (1 - 2 * (draws % 2)).astype(dtype), size)

@@ -28,7 +28,7 @@ def test_float64(condition):
 
 def test_columns_of_very_different_sizes_all_count():
     x = normal(0, 200, 12) * np.geomspace(1e-25, 1e25, 12, dtype=np.float32)
-    vectors, _, in_span = column_basis(x)
+    vectors, in_span = column_basis(x)
     unit = x / np.abs(x).max(axis=0)
     np.testing.assert_allclose(vectors @ (vectors.T @ unit), unit, atol=1e-5)
     assert in_span.sum() == 12
@@ -38,10 +38,10 @@ def test_columns_of_very_different_sizes_all_count():
 def test_zero_columns_are_completed_but_not_counted(rank):
     x = normal(0, 200, 12)
     x[:, rank:] = 0
-    vectors, coordinates, in_span = column_basis(x)
+    vectors, in_span = column_basis(x)
     assert in_span.sum() == rank
     assert_orthonormal(vectors)
-    np.testing.assert_allclose(vectors @ coordinates, x, atol=1e-5)
+    np.testing.assert_allclose(vectors @ (vectors.T @ x), x, atol=1e-5)
 
 
 def test_independent_batched_calls_do_not_deadlock():

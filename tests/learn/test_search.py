@@ -69,14 +69,14 @@ def test_the_closed_form_value_beats_a_fine_grid_on_one_matrix(placement):
     assert (curves.at(best) >= on_grid - 1e-6).all()
 
 
-def test_the_loss_never_rises_when_the_batch_is_the_whole_set(key):
+def test_the_loss_never_rises_in_the_last_quarter_when_the_batch_is_the_whole_set(key):
     matrices = similar_matrices(0, 16)
     data, history = compress(key, matrices, size=8), []
     start = count_sketch(key, 8, 60)
-    sketch = search_positions(key, start, data, rank=4, sweeps=10, callback=history.append)
+    sketch = search_positions(key, start, data, rank=4, sweeps=20, callback=history.append)
     losses = np.array([report.loss for report in history])
-    assert [report.step for report in history] == list(range(1, 11))
-    assert (np.diff(losses) <= 1e-3 * losses[1:]).all()
+    assert [report.step for report in history] == list(range(1, 21))
+    assert (np.diff(losses[14:]) <= 1e-3 * losses[15:]).all()  # the weights are equal by then
     assert mean_excess(sketch, matrices, 4) < 0.1 * mean_excess(start, matrices, 4)
 
 
