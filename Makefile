@@ -23,7 +23,7 @@ $(READY): pyproject.toml requirements.txt
 install: $(READY)
 
 demo: $(READY)
-	$(BIN)/python -m experiments.lra --config=configs/lra_bunny.py
+	$(BIN)/python -m experiments.lra --config=configs/lra_bunny.py --config.trials=2
 
 test: $(READY)
 	$(BIN)/ruff check .

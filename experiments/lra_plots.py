@@ -68,7 +68,7 @@ def rebuilt(
         brightest = brightest or np.quantile(gap, 0.995)  # one scale for all
         image = bottom[column].imshow(gap, cmap="magma", vmin=0, vmax=brightest)
         bottom[column].set(title=f"{name}: distance from the exact SVD", xticks=[], yticks=[])
-    figure.colorbar(image, ax=bottom[-1], shrink=0.8)
+    figure.colorbar(image, ax=bottom[-1], label="in the data's own units", shrink=0.8)
     _save(figure, path)
 
 

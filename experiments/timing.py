@@ -17,6 +17,8 @@ import jax
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from lsketch.core.products import aligned_empty
+
 _SECONDS_PER_TURN = 0.06
 _SECONDS_TO_SETTLE = 0.15  # OpenBLAS threads spin for about a tenth of a second after a call
 
@@ -68,8 +70,17 @@ def timed(call: Callable[[], Any]) -> tuple[Any, float]:
 
 def _prepare(name: Any, task: Task) -> None:
     threadpool_limits(task.threads)
-    _prepared[name] = task._replace(a=jax.device_put(task.a)) if task.on_device else task
-    task.function(_prepared[name].a)
+    a = jax.device_put(task.a) if task.on_device else _as_malloc_places_it(task.a)
+    _prepared[name] = task._replace(a=a)
+    task.function(a)
+
+
+def _as_malloc_places_it(a: np.ndarray) -> np.ndarray:
+    """A copy 16 bytes past an aligned address, so that luck never spares lsketch its own copy."""
+    buffer = aligned_empty((a.nbytes + 16,), np.uint8)[16:]
+    copy = buffer.view(a.dtype).reshape(a.shape, order="F" if np.isfortran(a) else "C")
+    copy[...] = a
+    return copy
 
 
 def _take_turn(name: Any) -> float:

@@ -1,11 +1,14 @@
 """Matrices made ready for multiplying, and their products with thin, dense factors."""
 
+import functools
 import math
-from typing import TypeAlias
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 from flax import struct
 from jax import lax
 from jax.experimental.sparse import BCOO
@@ -22,7 +25,7 @@ _ALIGNMENT = 64
 class ColumnMajor(struct.PyTreeNode):
     """A dense matrix held as its transpose, since transposing would cost more than a solve."""
 
-    T: Float[Array, "d n"]
+    T: Any  # (d, n)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -36,7 +39,7 @@ class ColumnMajor(struct.PyTreeNode):
 
 
 Operand: TypeAlias = Matrix | ColumnMajor
-"""A float matrix from `to_operand`: on the device, unless it is one of SciPy's."""
+"""A float matrix from `to_operand`, to be passed to a function under `jit_unless_scipy`."""
 
 
 def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
@@ -48,22 +51,43 @@ def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
 
 
 def to_operand(a: Matrix, dtype: DTypeLike) -> Operand:
-    """Casts a matrix, and moves a NumPy one to the device."""
+    """Casts a matrix, and lays a NumPy one out so that a compiled function can read it in place.
+
+    The operand may share memory with `a`: wait for the result before returning to the user.
+    """
     # Overflow in a cast leaves infinities, which the caller reports with their cause.
     with np.errstate(over="ignore"):
         if not isinstance(a, np.ndarray):
             return a if a.dtype == dtype else a.astype(dtype)
         if abs(a.strides[0]) < abs(a.strides[1]):
-            return ColumnMajor(_to_device(a.T, dtype))
-        return _to_device(a, dtype)
+            return ColumnMajor(_aligned(a.T, dtype))
+        return _aligned(a, dtype)
 
 
-def _to_device(a: np.ndarray, dtype: DTypeLike) -> Array:
-    # Three times as fast as JAX's own copy. An aligned array is copied too, because the caller
-    # may overwrite it while asynchronous work is still reading.
+def _aligned(a: np.ndarray, dtype: DTypeLike) -> np.ndarray:
+    if a.dtype == dtype and a.flags.c_contiguous and a.ctypes.data % _ALIGNMENT == 0:
+        return a
     copy = aligned_empty(a.shape, dtype)
-    np.copyto(copy, a, casting="unsafe")
-    return jax.device_put(copy)
+    np.copyto(copy, a, casting="unsafe")  # more than twice as fast as JAX's own copy
+    return copy
+
+
+def jit_unless_scipy(*static: str) -> Callable[[Callable], Callable]:
+    """`jax.jit` for a function whose second argument is an operand; `static` names arguments.
+
+    SciPy multiplies its own matrices, which spares a compilation for each count of non-zeros.
+    """
+
+    def decorate(function: Callable) -> Callable:
+        compiled = jax.jit(function, static_argnames=static)
+
+        @functools.wraps(function)
+        def run(first: Any, a: Operand, *rest: Any, **options: Any) -> Any:
+            return (function if scipy.sparse.issparse(a) else compiled)(first, a, *rest, **options)
+
+        return run
+
+    return decorate
 
 
 def matmul(x: Array, y: Array) -> Array:

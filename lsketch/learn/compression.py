@@ -14,6 +14,7 @@ from lsketch.core.matrices import Matrix
 from lsketch.core.products import (
     Operand,
     aligned_empty,
+    jit_unless_scipy,
     matmul,
     right_product,
     to_operand,
@@ -73,7 +74,7 @@ def compress_all(key: PRNGKeyArray, matrices: Iterable[HostMatrix], size: int) -
             # Each new shape costs a compilation, so keep them few.
             a = pad_columns(a, 1 << (a.shape[1] - 1).bit_length())
         jax.block_until_ready(parts[-1:])  # reading runs ahead of the device by one matrix at most
-        parts.append(_compress_one(jax.random.fold_in(key, index), a, size))
+        parts.append(_compress_one(jax.random.fold_in(key, index), to_operand(a, a.dtype), size))
 
     width, head = (max(part[field].shape[-1] for part in parts) for field in range(2))
     height, dtype = parts[0][0].shape[0], parts[0][0].dtype
@@ -86,12 +87,8 @@ def compress_all(key: PRNGKeyArray, matrices: Iterable[HostMatrix], size: int) -
     return Compressed(jax.device_put(rows), jax.device_put(spectrum))
 
 
-def _compress_one(key: PRNGKeyArray, matrix: HostMatrix, size: int) -> tuple[Array, Array]:
-    a = to_operand(matrix, matrix.dtype)
-    return (_compiled_fold if isinstance(matrix, np.ndarray) else _fold)(key, a, size)
-
-
-def _fold(key: PRNGKeyArray, a: Operand, size: int) -> tuple[Array, Array]:
+@jit_unless_scipy("size")
+def _compress_one(key: PRNGKeyArray, a: Operand, size: int) -> tuple[Array, Array]:
     """The top singular triplets of `a`, and `size` random combinations of the rest."""
     head_key, tail_key = jax.random.split(key)
     head = min(_HEAD_PER_BUCKET * size, *a.shape)
@@ -102,6 +99,3 @@ def _fold(key: PRNGKeyArray, a: Operand, size: int) -> tuple[Array, Array]:
         mixing = gaussian_sketch(tail_key, size, a.shape[1], dtype=a.dtype).matrix.T
         rows = jnp.hstack([rows, right_product(a, mixing) - matmul(rows, matmul(vt, mixing))])
     return rows * reciprocal(s[0]), s * reciprocal(s[0])
-
-
-_compiled_fold = jax.jit(_fold, static_argnums=2)

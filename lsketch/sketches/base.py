@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from lsketch.core.matrices import Matrix, as_real, working_dtype
-from lsketch.core.products import Operand, to_operand
+from lsketch.core.products import Operand, jit_unless_scipy, to_operand
 
 
 class Sketch(abc.ABC):
@@ -38,8 +38,10 @@ class Sketch(abc.ABC):
         `a` may be a NumPy, JAX, SciPy sparse or BCOO array of any real dtype. A sparse one is
         never made dense. As in any product, a NaN in `a` gives a NaN in the result.
         """
-        # For a JAX array the checks run once, when tracing: they take as long as a small product.
-        return (_compiled_product if isinstance(a, jax.Array) else _product)(self, a)
+        if isinstance(a, jax.Array):
+            # The checks run once, when tracing: they take as long as a small product.
+            return _compiled_product(self, a)
+        return jax.block_until_ready(_product(self, a))  # or the caller might overwrite `a` first
 
 
 def _product(sketch: Sketch, given: Matrix) -> Array:
@@ -51,7 +53,12 @@ def _product(sketch: Sketch, given: Matrix) -> Array:
             f"A sketch multiplies a matrix or a vector, but a has shape {a.shape}: "
             "use jax.vmap for a batch."
         )
-    return sketch._apply(as_operand(sketch, a))
+    return _apply(sketch, as_operand(sketch, a))
+
+
+@jit_unless_scipy()
+def _apply(sketch: Sketch, a: Operand) -> Array:
+    return sketch._apply(a)
 
 
 _compiled_product = jax.jit(_product)

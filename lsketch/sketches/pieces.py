@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Int
 
 from lsketch.core.products import ColumnMajor
 
-_MAX_LENGTH = 16
+_MAX_LENGTH = 12
 
 
 class Pieces(struct.PyTreeNode):
@@ -78,7 +78,6 @@ _differentiable = jax.custom_jvp(_sum_buckets, nondiff_argnums=(0,))
 _differentiable.defjvp(_sum_buckets_jvp)
 
 
-@jax.jit(static_argnames="size")
 def sum_buckets(
     size: int,
     pieces: Pieces,

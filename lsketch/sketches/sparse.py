@@ -131,7 +131,6 @@ def _as_positions(given: Any, shape: tuple[int, ...], size: int) -> Int[Array, "
     return jnp.asarray(positions, jnp.int32)
 
 
-@jax.jit(static_argnums=0)
 def _scatter_nonzeros(
     size: int, positions: Int[Array, "s n"], values: Float[Array, "s n"], a: BCOO
 ) -> Float[Array, "size d"]:

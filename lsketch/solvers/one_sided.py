@@ -4,14 +4,13 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-import scipy.sparse
 from jax import lax
 from jaxtyping import Array, Float
 
 from lsketch.core.basis import Basis, column_basis, truncated_svd
 from lsketch.core.checks import check_count, check_rank, is_traced
 from lsketch.core.matrices import Matrix, as_matrix, check_finite, largest_magnitude
-from lsketch.core.products import Operand, left_product, matmul, right_product
+from lsketch.core.products import Operand, jit_unless_scipy, left_product, matmul, right_product
 from lsketch.sketches.base import Sketch, as_operand, check_sketch
 
 
@@ -58,14 +57,10 @@ def low_rank(sketch: Sketch, a: Matrix, *, rank: int, power_iterations: int = 0)
     return result
 
 
+@jit_unless_scipy("rank", "power_iterations")
 def solve(sketch: Sketch, a: Operand, rank: int, power_iterations: int) -> LowRank:
     """`low_rank` without its checks."""
-    # SciPy multiplies its own matrices, which also spares a compilation per count of non-zeros.
-    run = _solve if scipy.sparse.issparse(a) else _compiled_solve
-    return run(sketch, a, rank, power_iterations)
 
-
-def _solve(sketch: Sketch, a: Operand, rank: int, power_iterations: int) -> LowRank:
     def refine(rows: Basis) -> Basis:
         columns = column_basis(right_product(a, rows.vectors))
         return column_basis(left_product(columns.vectors.T, a).T)
@@ -80,9 +75,6 @@ def _solve(sketch: Sketch, a: Operand, rank: int, power_iterations: int) -> LowR
             rows = refine(rows)
     u, s, vt = truncated_svd(right_product(a, rows.vectors * rows.in_span[None, :]), rank)
     return LowRank(u, s, matmul(vt, rows.vectors.T))
-
-
-_compiled_solve = jax.jit(_solve, static_argnums=(2, 3))
 
 
 def _check_result(result: LowRank, sketch: Sketch, a: Matrix) -> None:

@@ -188,3 +188,13 @@ def test_stack_keeps_the_kind():
 def test_bad_input(call, error, message):
     with pytest.raises(error, match=message):
         call(sparse_case(0)[0])
+
+
+def test_a_numpy_buffer_may_be_reused_at_once(key):
+    sketch = lsketch.count_sketch(key, 8, 20_000)
+    a = aligned_empty((20_000, 64), np.float32)
+    for _ in range(3):
+        a[...] = 1
+        product = sketch @ a
+        a[...] = 0
+        np.testing.assert_array_equal(product[:, -1], sketch.to_dense().sum(axis=1))
