@@ -12,7 +12,7 @@ from flax import struct
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from lsketch.core.products import ColumnMajor
+from lsketch.core.products import ColumnMajor, Operand
 
 _MAX_LENGTH = 12
 
@@ -83,7 +83,7 @@ def sum_buckets(
     pieces: Pieces,
     positions: Int[Array, "s n"],
     values: Float[Array, "s n"],
-    a: Float[Array, "n d"] | ColumnMajor,
+    a: Operand,
 ) -> Float[Array, "size d"]:
     """Adds `values[:, i]` times row i of `a` to the buckets `positions[:, i]`, for every i."""
     rows = a.T.T if isinstance(a, ColumnMajor) else a  # XLA fuses the transpose into the gathers

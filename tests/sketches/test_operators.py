@@ -9,6 +9,7 @@ import scipy.sparse
 from jax.experimental.sparse import BCOO
 
 from lsketch import DenseSketch, Sketch, SparseSketch, count_sketch, stack
+from lsketch.core.products import aligned_empty
 from tests.reference import FORMS, dense, normal
 
 N = 70
@@ -191,7 +192,7 @@ def test_bad_input(call, error, message):
 
 
 def test_a_numpy_buffer_may_be_reused_at_once(key):
-    sketch = lsketch.count_sketch(key, 8, 20_000)
+    sketch = count_sketch(key, 8, 20_000)
     a = aligned_empty((20_000, 64), np.float32)
     for _ in range(3):
         a[...] = 1
