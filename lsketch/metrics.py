@@ -1,14 +1,14 @@
-"""Measures of a solution's quality. They run on the host in float64, whatever JAX's setting."""
+"""Measures of a solution's quality. Errors are computed in float64, whatever JAX's setting."""
 
-import jax
 import numpy as np
 import scipy.linalg
 from jax.typing import ArrayLike
 
 from lsketch.core.checks import check_count
-from lsketch.core.matrices import Matrix, as_matrix, check_finite
+from lsketch.core.matrices import Matrix, check_finite, to_numpy, to_unit_scale
+from lsketch.sketches.leverage import ridge_leverage_scores
 
-__all__ = ["best_error", "excess_error"]
+__all__ = ["best_error", "excess_error", "leverage_drift"]
 
 
 def best_error(a: Matrix, *, rank: int) -> float:
@@ -39,12 +39,33 @@ def excess_error(
     return _norm(residual) - (best_error(a, rank=s.size) if best is None else best)
 
 
+def leverage_drift(a: Matrix, b: Matrix, *, rank: int) -> float:
+    """How far the important rows of `b` are from those of `a`, from 0 (the same) to 1 (disjoint).
+
+    This is the total variation distance between their ridge leverage distributions. It adds to
+    the probability that rows sampled from `a` fail on `b` (Li et al., "Learning the Positions in
+    CountSketch", Theorem 5.1 and appendix A.2). Takes a full, dense SVD of each.
+
+    Args:
+        a: A matrix of shape (n, d), such as a training matrix or their mean.
+        b: A matrix with as many rows.
+        rank: The rank of interest, which sets the ridge.
+    """
+    rank = check_count("rank", rank)
+    pair = to_unit_scale(a, "a"), to_unit_scale(b, "b")
+    if len(pair[0]) != len(pair[1]):
+        raise ValueError(
+            f"a has {len(pair[0])} rows and b has {len(pair[1])}: drift compares the same rows."
+        )
+    # The floor makes the distribution of a zero matrix uniform.
+    p, q = (np.asarray(ridge_leverage_scores(x, rank), np.float64) + 1e-300 for x in pair)
+    return float(np.abs(p / p.sum() - q / q.sum()).sum() / 2)
+
+
 def _norm(x: np.ndarray) -> float:
     # On a vector SciPy calls BLAS, which does not overflow in the squares as NumPy does.
     return float(scipy.linalg.norm(x.ravel(), check_finite=False))
 
 
-def _dense_float64(given: Matrix, name: str) -> np.ndarray:
-    a = as_matrix(given, name)
-    check_finite(a, name)
-    return np.asarray(a if isinstance(a, np.ndarray | jax.Array) else a.todense(), np.float64)
+def _dense_float64(a: Matrix, name: str) -> np.ndarray:
+    return np.asarray(to_numpy(a, name), np.float64)

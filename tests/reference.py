@@ -87,3 +87,11 @@ def finite_differences(function, x, step=1e-6):
 def assert_orthonormal(columns, tolerance=1e-5):
     columns = np.asarray(columns, np.float64)
     np.testing.assert_allclose(columns.T @ columns, np.eye(columns.shape[1]), atol=tolerance)
+
+
+def algorithm_2(sketches, a, rank):
+    s, r, v, w = map(dense, sketches.parts)
+    c, d, g = v @ a @ r.T, s @ a @ w.T, v @ a @ w.T
+    c_inverse, d_inverse = np.linalg.pinv(c), np.linalg.pinv(d)
+    z = c_inverse @ truncate(c @ c_inverse @ g @ d_inverse @ d, rank) @ d_inverse
+    return a @ r.T @ z @ s @ a

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from lsketch.metrics import best_error, excess_error
-from tests.reference import FORMS
+from lsketch.metrics import best_error, excess_error, leverage_drift
+from tests.reference import FORMS, normal
 
 A = np.diag([12.0, 4, 3])
 SECOND = np.eye(3)[:, 1:2], np.array([4.0]), np.eye(3)[1:2]
@@ -30,3 +30,18 @@ def test_bad_input():
         excess_error(A, [factor * np.nan for factor in SECOND])
     with pytest.raises(ValueError, match="do not fit"):
         excess_error(A, SECOND[::-1])
+
+
+def test_drift_is_the_total_variation_of_ridge_leverage():
+    def distribution(a):
+        ridge = (np.linalg.svd(a, compute_uv=False)[2:] ** 2).sum() / 2
+        scores = np.diag(a @ np.linalg.solve(a.T @ a + ridge * np.eye(a.shape[1]), a.T))
+        return scores / scores.sum()
+
+    a, b = normal(0, 20, 6) ** 3, normal(1, 20, 9)
+    expected = np.abs(distribution(a) - distribution(b)).sum() / 2
+    assert leverage_drift(a, 1e30 * b, rank=2) == pytest.approx(expected, rel=1e-4)
+    assert leverage_drift(np.eye(4)[:, :2], np.eye(4)[:, 2:], rank=1) == pytest.approx(1)
+    assert leverage_drift(0 * a, 0 * b, rank=2) == 0
+    with pytest.raises(ValueError, match="same rows"):
+        leverage_drift(a, b[1:], rank=2)

@@ -5,6 +5,7 @@ from collections.abc import Collection
 from typing import Any
 
 import jax
+import numpy as np
 
 
 def is_traced(*trees: Any) -> bool:
@@ -21,6 +22,16 @@ def check_count(name: str, value: Any, *, minimum: int = 1) -> int:
     if value < minimum:
         raise ValueError(f"{name} must be at least {minimum}, but is {value}.")
     return operator.index(value)
+
+
+def check_number(name: str, value: Any) -> None:
+    """Refuses anything but a finite number that is not negative. A traced one passes unseen."""
+    if is_traced(value):
+        return
+    if np.ndim(value) != 0 or np.asarray(value).dtype.kind not in "iuf":
+        raise TypeError(f"{name} must be a number, but is {value!r}.")
+    if not 0 <= value < np.inf:
+        raise ValueError(f"{name} must be finite and not negative, but is {value}.")
 
 
 def check_choice(name: str, value: str, choices: Collection[str]) -> None:

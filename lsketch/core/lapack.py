@@ -14,6 +14,8 @@ from lsketch.core.products import matmul
 
 Factors = tuple[Array, Array, Array]
 
+_GRAM_NOISE = 32  # in units of eps times the top eigenvalue
+
 
 def finite_or_zero(x: Array) -> tuple[Array, Bool[Array, ""]]:
     """Returns `x`, or zeros if any entry is not finite, and whether it was finite.
@@ -102,3 +104,29 @@ def svd_tangents(factors: Factors, dx: Float[Array, "n m"]) -> Factors:
     du = matmul(u, together + against) + (dx_v - matmul(u, core)) * inverse[None, :]
     dvt = matmul((together - against).T, vt) + (ut_dx - matmul(core, vt)) * inverse[:, None]
     return du, jnp.diagonal(core), dvt
+
+
+@jax.custom_jvp
+def inverse_square_root(gram: Float[Array, "m m"]) -> Float[Array, "m m"]:
+    """`gram ** -0.5` on the range of a Gram matrix, with a derivative at equal eigenvalues."""
+    roots, axes = _square_roots(gram)
+    return matmul(axes * reciprocal(roots)[None, :], axes.T)
+
+
+@inverse_square_root.defjvp
+def _inverse_square_root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    roots, axes = _square_roots(*primals)
+    a, b = roots[:, None], roots[None, :]
+    # Divided differences of x ** -0.5, which is taken as zero outside the range.
+    slopes = jnp.where(a * b > 0, -reciprocal(a * b * (a + b)), reciprocal((a + b) ** 3))
+    tangent = matmul(matmul(axes, slopes * matmul(matmul(axes.T, *tangents), axes)), axes.T)
+    return matmul(axes * reciprocal(roots)[None, :], axes.T), tangent
+
+
+@unbatched_on_cpu
+def _square_roots(gram: Float[Array, "m m"]) -> tuple[Array, Array]:
+    """The roots of the eigenvalues, zero where they are rounding error, and the eigenvectors."""
+    gram, is_finite = finite_or_zero(gram)
+    squares, axes = jnp.linalg.eigh(gram)
+    is_signal = squares > _GRAM_NOISE * jnp.finfo(gram.dtype).eps * squares[-1]
+    return jnp.sqrt(jnp.where(is_signal, squares, 0)), jnp.where(is_finite, axes, jnp.nan)

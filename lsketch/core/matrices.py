@@ -89,3 +89,18 @@ def to_float(a: Any, name: str) -> Array:
         a = jnp.array(a, working_dtype(a.dtype))
     check_finite(a, name)
     return a
+
+
+def to_numpy(given: Any, name: str) -> np.ndarray:
+    """Returns any finite matrix as a dense NumPy array, in its own dtype."""
+    a = as_matrix(given, name)
+    check_finite(a, name)
+    return np.asarray(a if isinstance(a, np.ndarray | jax.Array) else a.todense())
+
+
+def to_unit_scale(given: Any, name: str) -> Array:
+    """Returns any finite matrix as a dense JAX array with a largest absolute entry of one."""
+    a = to_numpy(given, name)
+    dtype = working_dtype(a.dtype)
+    scaled = np.divide(a, largest_magnitude(a, name) or 1, dtype=np.promote_types(a.dtype, dtype))
+    return jnp.asarray(scaled, dtype)

@@ -110,3 +110,14 @@ def right_product(a: Operand, x: Float[Array, "d m"]) -> Float[Array, "n m"]:
 def left_product(x: Float[Array, "m n"], a: Operand) -> Float[Array, "m d"]:
     """`x @ a` for `a` of shape (n, d). A sparse `a` stays sparse."""
     return matmul(x, a) if isinstance(a, jax.Array) else right_product(a.T, x.T).T
+
+
+def transpose(a: Operand) -> Operand:
+    """The transpose of an operand, without moving its entries."""
+    return ColumnMajor(a) if isinstance(a, np.ndarray | jax.Array) else a.T
+
+
+def frobenius_norm(x: Array) -> Float[Array, ""]:
+    """The norm of all entries, at scales whose squares would leave the range of the dtype."""
+    scale = lax.stop_gradient(jnp.maximum(jnp.abs(x).max(), jnp.finfo(x.dtype).tiny))
+    return scale * jnp.sqrt(((x / scale) ** 2).sum())

@@ -14,6 +14,7 @@ from lsketch.sketches.base import Sketch
 from lsketch.sketches.dense import DenseSketch
 from lsketch.sketches.sparse import SparseSketch
 from lsketch.sketches.stacked import parts_of, stack
+from lsketch.sketches.two_sided import TwoSidedSketch, check_two_sided
 
 FORMAT_VERSION = 1
 # For each kind of sketch: its class, and the arguments of its constructor.
@@ -21,30 +22,32 @@ _KINDS: dict[str, tuple[Callable[..., Sketch], tuple[str, ...]]] = {
     "sparse": (SparseSketch, ("positions", "values", "size")),
     "dense": (DenseSketch, ("matrix",)),
 }
+_SIDES = ("left", "right", "inner_left", "inner_right")
 
 
 class _NewerFormatError(Exception):
     """Carries the version of a file from a later release."""
 
 
-def save(path: str | os.PathLike, sketch: Sketch) -> None:
+def save(path: str | os.PathLike, sketch: Sketch | TwoSidedSketch) -> None:
     """Writes `sketch` to `path`, exactly as named, as a .npz file with no pickle in it.
 
     The write is atomic: if it fails or is interrupted, an existing file stays as it was.
     """
-    parts = parts_of(sketch)
-    kinds = [_kind_of(part) for part in parts]
-    arrays: dict[str, Any] = {"format_version": FORMAT_VERSION, "kinds": kinds}
-    for index, (part, kind) in enumerate(zip(parts, kinds, strict=True)):
-        for field in _KINDS[kind][1]:
-            arrays[f"{field}_{index}"] = np.asarray(getattr(part, field))
+    arrays: dict[str, Any] = {"format_version": FORMAT_VERSION}
+    if isinstance(sketch, TwoSidedSketch):
+        arrays["kinds"] = ["two_sided"]
+        for side in _SIDES:
+            arrays |= _arrays_of(getattr(sketch, side), f"{side}_")
+    else:
+        arrays |= _arrays_of(sketch, "")
     _build(lambda name: np.asarray(arrays[name]))  # never write what `load` would refuse
     with atomic_write(path) as file:
         np.savez(file, **arrays)
 
 
-def load(path: str | os.PathLike) -> Sketch:
-    """Reads a sketch that `save` wrote, in this release or any earlier one.
+def load(path: str | os.PathLike) -> Any:
+    """Reads the `Sketch` or `TwoSidedSketch` that `save` wrote, in this release or any earlier one.
 
     Nothing is unpickled. A float64 sketch comes back as float32 unless x64 is on.
 
@@ -68,6 +71,16 @@ def load(path: str | os.PathLike) -> Sketch:
             ) from error
 
 
+def _arrays_of(sketch: Sketch, prefix: str) -> dict[str, Any]:
+    parts = parts_of(sketch)
+    kinds = [_kind_of(part) for part in parts]
+    arrays: dict[str, Any] = {f"{prefix}kinds": kinds}
+    for index, (part, kind) in enumerate(zip(parts, kinds, strict=True)):
+        for field in _KINDS[kind][1]:
+            arrays[f"{prefix}{field}_{index}"] = np.asarray(getattr(part, field))
+    return arrays
+
+
 def _kind_of(part: Sketch) -> str:
     for kind, (cls, _) in _KINDS.items():
         if type(part) is cls:
@@ -82,16 +95,24 @@ def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
     return np.lib.format.read_array(io.BytesIO(archive.read(f"{name}.npy")), allow_pickle=False)
 
 
-def _build(read: Callable[[str], np.ndarray]) -> Sketch:
+def _build(read: Callable[[str], np.ndarray]) -> Sketch | TwoSidedSketch:
     version = read("format_version").item()
     if not isinstance(version, int) or version < 1:
         raise ValueError(f"its format version is {version!r}")
     if version > FORMAT_VERSION:
         raise _NewerFormatError(version)
+    if read("kinds").tolist() != ["two_sided"]:
+        return _build_stack(read, "")
+    sketches = TwoSidedSketch(*(_build_stack(read, f"{side}_") for side in _SIDES))
+    check_two_sided(sketches)
+    return sketches
+
+
+def _build_stack(read: Callable[[str], np.ndarray], prefix: str) -> Sketch:
     parts = []
-    for index, kind in enumerate(read("kinds").tolist()):
+    for index, kind in enumerate(read(f"{prefix}kinds").tolist()):
         if kind not in _KINDS:
             raise ValueError(f"it holds a sketch of the unknown kind {kind!r}")
         cls, fields = _KINDS[kind]
-        parts.append(cls(*(read(f"{field}_{index}") for field in fields)))
+        parts.append(cls(*(read(f"{prefix}{field}_{index}") for field in fields)))
     return stack(*parts)

@@ -1,21 +1,31 @@
 """Making a sketch from data: `learn_low_rank`, and the stages that it is built from."""
 
 from lsketch.learn.compression import Compressed, compress
+from lsketch.learn.greedy import greedy_low_rank, greedy_placement
 from lsketch.learn.inner_product import inner_product_placement
-from lsketch.learn.losses import bound_loss, exact_loss
+from lsketch.learn.losses import bound_loss, exact_loss, few_shot_loss
+from lsketch.learn.one_shot import column_sampling_sketch, exact_svd_sketch, one_shot_sketch
 from lsketch.learn.one_sided import learn_low_rank
 from lsketch.learn.progress import Progress
 from lsketch.learn.search import search_positions
+from lsketch.learn.two_sided import learn_two_sided
 from lsketch.learn.values import train_values
 
 __all__ = [
     "Compressed",
     "Progress",
     "bound_loss",
+    "column_sampling_sketch",
     "compress",
     "exact_loss",
+    "exact_svd_sketch",
+    "few_shot_loss",
+    "greedy_low_rank",
+    "greedy_placement",
     "inner_product_placement",
     "learn_low_rank",
+    "learn_two_sided",
+    "one_shot_sketch",
     "search_positions",
     "train_values",
 ]

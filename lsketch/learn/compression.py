@@ -4,7 +4,6 @@ from collections.abc import Iterable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from flax import struct
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -18,6 +17,7 @@ from lsketch.core.products import (
     matmul,
     right_product,
     to_operand,
+    transpose,
 )
 from lsketch.learn.training_set import HostMatrix, TrainingSet, pad_columns
 from lsketch.sketches.random import gaussian_sketch
@@ -60,42 +60,56 @@ def compress(
     """
     check_key(key)
     size = check_count("size", size)
-    return compress_all(key, TrainingSet(matrices, progress=progress), size)
+    return compress_sides(key, TrainingSet(matrices, progress=progress), size)[0]
 
 
 @one_blas_thread()
-def compress_all(key: PRNGKeyArray, matrices: Iterable[HostMatrix], size: int) -> Compressed:
-    """`compress`, for matrices that come from a `TrainingSet`."""
-    parts: list[tuple[Array, Array]] = []
+def compress_sides(
+    key: PRNGKeyArray, matrices: Iterable[HostMatrix], size: int, sides: int = 1
+) -> tuple[Compressed, ...]:
+    """`compress` for a `TrainingSet`. A second side holds the transposes, from the same SVDs."""
+    parts: list[list[Array]] = [[] for _ in range(1 + sides)]
     first_width = 0
     for index, a in enumerate(matrices):
         first_width = first_width or a.shape[1]
         if a.shape[1] != first_width:
             # Each new shape costs a compilation, so keep them few.
             a = pad_columns(a, 1 << (a.shape[1] - 1).bit_length())
-        jax.block_until_ready(parts[-1:])  # reading runs ahead of the device by one matrix at most
-        parts.append(_compress_one(jax.random.fold_in(key, index), to_operand(a, a.dtype), size))
-
-    width, head = (max(part[field].shape[-1] for part in parts) for field in range(2))
-    height, dtype = parts[0][0].shape[0], parts[0][0].dtype
-    rows = aligned_empty((len(parts), height, width), dtype)
-    spectrum = np.zeros((len(parts), head), dtype)
-    while parts:  # frees each part as it goes, so that the set is not held twice
-        part_rows, part_spectrum = jax.device_get(parts.pop())
-        rows[len(parts)] = pad_columns(part_rows, width)
-        spectrum[len(parts), : part_spectrum.size] = part_spectrum
-    return Compressed(jax.device_put(rows), jax.device_put(spectrum))
+        jax.block_until_ready(parts[0][-1:])  # reading runs ahead by one matrix at most
+        arrays = _compress_one(jax.random.fold_in(key, index), to_operand(a, a.dtype), size, sides)
+        for part, array in zip(parts, arrays, strict=True):
+            part.append(array)
+    spectrum, *rows = map(stack_padded, parts)
+    return tuple(Compressed(side, spectrum) for side in rows)
 
 
-@jit_unless_scipy("size")
-def _compress_one(key: PRNGKeyArray, a: Operand, size: int) -> tuple[Array, Array]:
-    """The top singular triplets of `a`, and `size` random combinations of the rest."""
+def stack_padded(arrays: list) -> Array:
+    """Stacks arrays, padding the last axis with zeros. Empties the list, to hold no second copy."""
+    width = max(array.shape[-1] for array in arrays)
+    stacked = aligned_empty((len(arrays), *arrays[0].shape[:-1], width), arrays[0].dtype)
+    while arrays:
+        array = arrays.pop()
+        stacked[len(arrays), ..., : array.shape[-1]] = array
+        stacked[len(arrays), ..., array.shape[-1] :] = 0
+    return jax.device_put(stacked)
+
+
+@jit_unless_scipy("size", "sides")
+def _compress_one(key: PRNGKeyArray, a: Operand, size: int, sides: int) -> list[Array]:
+    """The top singular values; for each side, the vectors and random combinations of the rest."""
     head_key, tail_key = jax.random.split(key)
     head = min(_HEAD_PER_BUCKET * size, *a.shape)
     sketch = gaussian_sketch(head_key, head, a.shape[0], dtype=a.dtype)
     u, s, vt = solve(sketch, a, head, power_iterations=1)
-    rows = u * s[None, :]
-    if head < min(a.shape):
-        mixing = gaussian_sketch(tail_key, size, a.shape[1], dtype=a.dtype).matrix.T
-        rows = jnp.hstack([rows, right_product(a, mixing) - matmul(rows, matmul(vt, mixing))])
-    return rows * reciprocal(s[0]), s * reciprocal(s[0])
+
+    def side(key: PRNGKeyArray, a: Operand, u: Array, vt: Array) -> Array:
+        rows = u * s[None, :]
+        if head == min(a.shape):
+            return rows
+        mixing = gaussian_sketch(key, size, a.shape[1], dtype=a.dtype).matrix.T
+        return jnp.hstack([rows, right_product(a, mixing) - matmul(rows, matmul(vt, mixing))])
+
+    arrays = [s, side(tail_key, a, u, vt)]
+    if sides == 2:
+        arrays.append(side(jax.random.fold_in(tail_key, 1), transpose(a), vt.T, u.T))
+    return [array * reciprocal(s[0]) for array in arrays]

@@ -1,17 +1,20 @@
 """Losses for low-rank approximation, on one compressed matrix.
 
-Both are the minimum of a least-squares problem, so their gradient is that of the squared residual
-with the minimiser held still (the envelope theorem). No factorisation is differentiated, which
-keeps gradients cheap, and finite at repeated and zero singular values. Only first derivatives
-are meaningful.
+The bound and the exact loss are each the minimum of a least-squares problem, so their gradient is
+that of the squared residual with the minimiser held still (the envelope theorem). No factorisation
+is differentiated, which keeps gradients cheap, and finite at repeated and zero singular values.
+Only first derivatives are meaningful.
 """
+
+import functools
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
 from lsketch.core.checks import check_rank
-from lsketch.core.lapack import guarded_svd
+from lsketch.core.lapack import guarded_svd, noise_level, reciprocal
 from lsketch.core.products import matmul
 from lsketch.learn.compression import Compressed
 from lsketch.learn.fit import Fit, fit_target, span_of
@@ -54,6 +57,30 @@ def exact_loss(sketch: Sketch, matrix: Compressed, *, rank: int) -> Float[Array,
     lost = ((spectrum[:rank, None] * missed) ** 2).sum()
     regained = ((spectrum[rank:, None] * left[rank:]) ** 2).sum()
     return _with_gradient(fit, buckets) + lost - regained
+
+
+def few_shot_loss(
+    sketch: Sketch, matrix: Compressed, *, rank: int, best_scale: bool = False
+) -> Float[Array, ""]:
+    """`|U_k^T S^T S U - [I 0]|_F^2`: the loss of FewShotSGD (Indyk, Wagner and Woodruff, 2021).
+
+    U holds the left singular vectors that compression kept. The loss needs no factorisation, and
+    so is cheap, but only stands in for the error. The arguments are those of `bound_loss`. With
+    `best_scale`, S is first multiplied by the number that suits it best, which `low_rank` ignores.
+    """
+    rank = check_rank(rank, size=sketch.shape[0])
+    inverse = reciprocal(matrix.spectrum, cutoff=noise_level(matrix.spectrum))
+    sketched = (sketch @ matrix.rows)[:, : len(inverse)] * inverse[None, :]
+    product = matmul(sketched[:, :rank].T, sketched)
+    if best_scale:
+        product *= lax.stop_gradient(jnp.trace(product) * reciprocal((product**2).sum()))
+    return ((product - jnp.diag(inverse > 0)[:rank]) ** 2).sum()
+
+
+@functools.cache  # a new function object would be compiled anew
+def at_rank(loss: Callable, rank: int) -> Callable:
+    """`loss` as a function of a sketch and one example."""
+    return functools.partial(loss, rank=rank)
 
 
 def _with_gradient(fit: Fit, buckets: Float[Array, "size width"]) -> Float[Array, ""]:

@@ -10,10 +10,10 @@ _DELAY_SECONDS = 0.5
 
 
 class Progress(NamedTuple):
-    """What a callback receives after each sweep of the search, and each step on the values."""
+    """What a callback receives after each sweep, each step on the values, or a few greedy rows."""
 
     stage: str
-    """Either "search" or "values"."""
+    """One of "greedy", "search" and "values"."""
     step: int
     """Counts from 1 within the stage."""
     steps: int
@@ -40,7 +40,7 @@ def reporting(
 
         def report(step: int, loss: float) -> None:
             bar.set_postfix_str(f"loss {loss:.3g}", refresh=False)
-            bar.update()
+            bar.update(step - bar.n)
             if callback is not None:
                 callback(Progress(stage, step, steps, loss))
 

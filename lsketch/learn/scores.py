@@ -10,13 +10,18 @@ and H is the inverse of `W W'`. Above and below the line stand quadratics in t, 
 coefficients come from matrix products, for a block of rows and every j at once.
 """
 
+import dataclasses
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from lsketch.core.products import matmul
-from lsketch.learn.fit import Fit, Span
+from lsketch.learn.compression import Compressed
+from lsketch.learn.fit import Fit, Span, fit_target, span_of
+
+_MAX_VALUE = 3.0  # in units of the bucket's root mean square
 
 Quadratic = tuple[Array, Array, Array]
 """The coefficients of 1, t and t^2, which broadcast to (..., block, size)."""
@@ -32,6 +37,38 @@ class GainCurves(NamedTuple):
         """The gains for the values `t`."""
         (n0, n1, n2), (d0, d1, d2) = self
         return (n0 + t * (n1 + t * n2)) / (d0 + t * (d1 + t * d2))
+
+
+class _Solved(NamedTuple):
+    span: Span
+    fit: Fit
+    loss: Float[Array, ""]
+
+
+@dataclasses.dataclass(frozen=True)
+class Bound:
+    """`bound_loss` as an `Objective`, which documents the methods."""
+
+    rank: int
+    ignores_bucket_scale = True
+
+    def targets(self, data: Compressed, batch: Array, weights: Array) -> Array:
+        """The top of each spectrum, as a diagonal matrix."""
+        return jax.vmap(jnp.diag)(jnp.sqrt(weights)[:, None] * data.spectrum[batch, : self.rank])
+
+    def fit(self, buckets: Array, target: Array) -> _Solved:
+        """Projects the target on the rows of `buckets`."""
+        span = span_of(buckets)
+        fit = fit_target(span, target)
+        return _Solved(span, fit, fit.loss)
+
+    def curves(self, fit: _Solved, rows: Array, positions: Array, values: Array) -> GainCurves:
+        """Quotients of quadratics in the value."""
+        return gain_curves(fit.span, fit.fit, rows, positions, values)
+
+    def propose(self, curves: GainCurves, values: Array) -> Array:
+        """The best values, in closed form."""
+        return best_values(curves, _MAX_VALUE)
 
 
 def gain_curves(

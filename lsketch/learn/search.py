@@ -1,7 +1,7 @@
 """Position search: keep moving non-zeros to the bucket and value that lower the loss most."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +12,9 @@ from lsketch.core.checks import check_count, check_key, check_rank
 from lsketch.core.lapack import one_blas_thread
 from lsketch.core.products import matmul
 from lsketch.learn.compression import Compressed
-from lsketch.learn.fit import Fit, Span, fit_target, span_of
+from lsketch.learn.objective import Objective, total_gains
 from lsketch.learn.progress import Callback, reporting
-from lsketch.learn.scores import GainCurves, best_values, gain_curves
+from lsketch.learn.scores import Bound
 from lsketch.learn.values import normalise_buckets
 from lsketch.sketches.sparse import SparseSketch
 
@@ -25,7 +25,6 @@ _WARM_PART = 0.75
 _BLOCKS = 24
 _MIN_BLOCK_LENGTH = 8
 _MAX_BLOCK_LENGTH = 256
-_MAX_VALUE = 3.0  # in units of the bucket's root mean square
 # How the share of a block that may move changes after a success, and after a failure.
 _GROW = 1.3
 _SHRINK = 0.5
@@ -37,8 +36,7 @@ class _State(NamedTuple):
     positions: Int[Array, " entries"]
     values: Float[Array, " entries"]
     buckets: Float[Array, "batch size width"]
-    span: Span
-    fit: Fit
+    fit: Any
 
 
 def search_positions(
@@ -70,7 +68,20 @@ def search_positions(
         A sketch of the same shape, with as many non-zeros per column.
     """
     check_key(key)
-    rank = check_rank(rank, size=sketch.size)
+    objective = Bound(check_rank(rank, size=sketch.size))
+    return search_by_scores(key, objective, sketch, data, sweeps, callback, progress)
+
+
+def search_by_scores(
+    key: PRNGKeyArray,
+    objective: Objective,
+    sketch: SparseSketch,
+    data: Any,
+    sweeps: int | None,
+    callback: Callback | None,
+    progress: bool,
+) -> SparseSketch:
+    """The position search on `data.rows`, for any objective with a closed form."""
     if sweeps is None:
         sweeps = _afford(40_000, sketch.shape[1], least=12, most=80)
     sweeps = check_count("sweeps", sweeps, minimum=0)
@@ -79,20 +90,20 @@ def search_positions(
     with one_blas_thread(), reporting("search", sweeps, callback, progress) as report:
         for sweep in range(sweeps):
             spread = _START_SPREAD * max(1 - (sweep + 1) / (_WARM_PART * sweeps), 0) ** 0.5
-            sketch, share, loss = _sweep(key, sweep, sketch, share, spread, data, rank)
+            sketch, share, loss = _sweep(key, sweep, sketch, share, spread, data, objective)
             report(sweep + 1, float(loss))
     return sketch
 
 
-@jax.jit(static_argnames="rank")
+@jax.jit(static_argnames="objective")
 def _sweep(
     key: PRNGKeyArray,
     number: int,
     sketch: SparseSketch,
     share: Float[Array, ""],
     spread: float,
-    data: Compressed,
-    rank: int,
+    data: Any,
+    objective: Objective,
 ) -> tuple[SparseSketch, Array, Array]:
     """Visits every non-zero. `share` is the part of a block that may move at once."""
     count, height, _ = data.rows.shape
@@ -103,16 +114,15 @@ def _sweep(
     batch = noise[:count].argsort()[: _afford(64_000, height, least=32, most=64)]
     weights = jnp.exp(spread * noise[count + batch])
     blocks = _cut_into_blocks(noise[2 * count :].argsort())
-    targets = jax.vmap(jnp.diag)(jnp.sqrt(weights)[:, None] * data.spectrum[batch, :rank])
+    targets = objective.targets(data, batch, weights)
 
     def evaluate(positions: Array, values: Array, buckets: Array) -> _State:
-        span = jax.vmap(span_of)(buckets)
-        return _State(positions, values, buckets, span, jax.vmap(fit_target)(span, targets))
+        return _State(positions, values, buckets, jax.vmap(objective.fit)(buckets, targets))
 
     def visit(carry: tuple[_State, Array], block: Array) -> tuple[tuple[_State, Array], None]:
         state, share = carry
         rows = data.rows[batch[:, None], block[None, :] % height]
-        trial = evaluate(*_make_moves(state, block, rows, share))
+        trial = evaluate(*_make_moves(objective, state, block, rows, share))
         # Moves are scored alone but made together, so they can overshoot: then make fewer.
         is_better = trial.fit.loss.sum() <= state.fit.loss.sum()
         state = jax.tree.map(lambda new, old: jnp.where(is_better, new, old), trial, state)
@@ -124,7 +134,8 @@ def _sweep(
     (state, share), _ = lax.scan(visit, (start, share), blocks)
     shape = sketch.values.shape
     sketch = SparseSketch(state.positions.reshape(shape), state.values.reshape(shape), sketch.size)
-    return normalise_buckets(sketch), share, (state.fit.loss / weights).mean()
+    sketch = normalise_buckets(sketch) if objective.ignores_bucket_scale else sketch
+    return sketch, share, (state.fit.loss / weights).mean()
 
 
 def _afford(budget: int, height: int, *, least: int, most: int) -> int:
@@ -139,6 +150,7 @@ def _cut_into_blocks(order: Int[Array, " entries"]) -> Int[Array, "blocks length
 
 
 def _make_moves(
+    objective: Objective,
     state: _State,
     block: Int[Array, " length"],
     rows: Float[Array, "batch length width"],
@@ -146,10 +158,10 @@ def _make_moves(
 ) -> tuple[Array, Array, Array]:
     """Returns the positions, values and bucket sums after the block's most gainful moves."""
     old_positions, old_values = state.positions[block], state.values[block]
-    score = jax.vmap(gain_curves, in_axes=(0, 0, 0, None, None))
-    curves = score(state.span, state.fit, rows, old_positions, old_values)
-    candidates = best_values(curves, _MAX_VALUE)
-    gains = jax.vmap(GainCurves.at, in_axes=(0, None))(curves, candidates).sum(axis=0)
+    score = jax.vmap(objective.curves, in_axes=(0, 0, None, None))
+    curves = score(state.fit, rows, old_positions, old_values)
+    candidates = objective.propose(curves, old_values)
+    gains = total_gains(curves, candidates)
     gains = jnp.where(jnp.isfinite(gains), gains, 0)
 
     choice, gain = gains.argmax(axis=1), gains.max(axis=1)

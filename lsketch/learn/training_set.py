@@ -27,10 +27,16 @@ class TrainingSet:
     """
 
     def __init__(
-        self, matrices: Iterable[Matrix], *, progress: bool, keep_mean: bool = False
+        self,
+        matrices: Iterable[Matrix],
+        *,
+        progress: bool,
+        keep_mean: bool = False,
+        one_width: bool = False,
     ) -> None:
         _check_collection(matrices)
         self._matrices, self._progress, self._keep_mean = matrices, progress, keep_mean
+        self._one_width = one_width
         self._sum: HostMatrix | None = None
         self.shape = (0, 0)
         self.dtype: np.dtype = np.dtype(np.float32)
@@ -63,6 +69,11 @@ class TrainingSet:
             raise ValueError(
                 f"{name} has {a.shape[0]} rows, but the first has {height}. Training matrices "
                 "must all have the same height: crop, pad or transpose them."
+            )
+        if self._one_width and a.shape[1] != self.shape[1]:
+            raise ValueError(
+                f"{name} has {a.shape[1]} columns, but the first has {self.shape[1]}. Here the "
+                "matrices must all have the same width: crop or pad them."
             )
         self.shape = height, width
         a = _rescale(a, largest_magnitude(a, name), self.dtype)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,8 @@ from lsketch.core.lapack import one_blas_thread, reciprocal
 from lsketch.learn.progress import Callback, reporting
 from lsketch.sketches.sparse import SparseSketch
 
-Loss = Callable[[SparseSketch, Any], Float[Array, ""]]
+Loss = Callable[[Any, Any], Float[Array, ""]]
+Sketches = TypeVar("Sketches")
 
 _LEARNING_RATE = 0.2
 _STEPS_PER_REPORT = 25
@@ -25,7 +26,7 @@ _CPU_CACHE_BYTES = 2**21
 
 def train_values(
     key: PRNGKeyArray,
-    sketch: SparseSketch,
+    sketch: Sketches,
     data: Any,
     loss: Loss,
     *,
@@ -34,7 +35,7 @@ def train_values(
     optimizer: optax.GradientTransformation | None = None,
     callback: Callback | None = None,
     progress: bool = True,
-) -> SparseSketch:
+) -> Sketches:
     """Lowers the mean of `loss` over `data` by stochastic gradient descent on `sketch.values`.
 
     This is the method of Indyk, Vakilian and Yuan (2019), and the second stage of Li et al.,
@@ -43,7 +44,8 @@ def train_values(
 
     Args:
         key: A JAX random key.
-        sketch: The starting point, of shape (size, n), with values of about unit size.
+        sketch: The starting point, with values of about unit size: a `SparseSketch`, or a pytree
+            such as a `TwoSidedSketch`, whose sparse sketches are trained together.
         data: A pytree of arrays whose leading axis counts the examples, as from `compress`.
         loss: Maps a sketch and one example to a scalar. Compiled code is reused when the same
             function, and the same optimiser, are passed again.
@@ -63,17 +65,20 @@ def train_values(
     steps = check_count("steps", steps, minimum=0)
     batch_size = check_count("batch_size", batch_size)
     check_optimizer(optimizer)
+    values = _values_of(sketch)
+    if not values:
+        raise TypeError(f"There is no SparseSketch to train in a {type(sketch).__name__}.")
     if steps == 0:
         return sketch
     optimizer = optimizer or _default_optimizer(steps)
-    state, scale = optimizer.init(sketch.values), jnp.zeros((), sketch.dtype)
+    state, scale = optimizer.init(values), jnp.zeros((), values[0].dtype)
     with one_blas_thread(), reporting("values", steps, callback, progress) as report:
         for start in range(0, steps, _STEPS_PER_REPORT):
             stop = min(start + _STEPS_PER_REPORT, steps)
             sketch, state, scale, losses = _take_steps(
                 key, sketch, state, scale, data, start, stop, loss, optimizer, batch_size
             )
-            if not (np.isfinite(losses).all() and np.isfinite(sketch.values).all()):
+            if not all(np.isfinite(array).all() for array in (losses, *_values_of(sketch))):
                 raise FloatingPointError(
                     f"Training reached NaN or infinity within {stop} steps: lower the optimiser's "
                     "learning rate, and check that the loss and the data are finite."
@@ -105,6 +110,23 @@ def _default_optimizer(steps: int) -> optax.GradientTransformation:
     return optax.adam(optax.cosine_decay_schedule(_LEARNING_RATE, steps))
 
 
+def _is_sparse(node: Any) -> bool:
+    return isinstance(node, SparseSketch)
+
+
+def _values_of(sketches: Any) -> list[Array]:
+    return [part.values for part in jax.tree.leaves(sketches, _is_sparse) if _is_sparse(part)]
+
+
+def _with_values(sketches: Sketches, values: list[Array]) -> Sketches:
+    new = iter(values)
+    return jax.tree.map(
+        lambda part: part.replace(values=next(new)) if _is_sparse(part) else part,
+        sketches,
+        is_leaf=_is_sparse,
+    )
+
+
 def _batch_mean(function: Callable[[Any], Any], data: Any, batch: Array) -> Any:
     """The mean of `function`, vmapped over the examples numbered `batch`."""
     # A CPU takes as many at once as fit its cache, which halves the time for large matrices.
@@ -121,7 +143,7 @@ def _batch_mean(function: Callable[[Any], Any], data: Any, batch: Array) -> Any:
 @jax.jit(static_argnames=("loss", "optimizer", "batch_size"))
 def _take_steps(
     key: PRNGKeyArray,
-    sketch: SparseSketch,
+    sketch: Sketches,
     state: optax.OptState,
     scale: Float[Array, ""],
     data: Any,
@@ -130,12 +152,12 @@ def _take_steps(
     loss: Loss,
     optimizer: optax.GradientTransformation,
     batch_size: int,
-) -> tuple[SparseSketch, optax.OptState, Array, Array]:
+) -> tuple[Sketches, optax.OptState, Array, Array]:
     """Takes steps `start` to `stop`. The first non-zero loss sets `scale`, which starts at zero."""
     count = len(jax.tree.leaves(data)[0])
 
-    def loss_of(values: Array, example: Any) -> Array:
-        return loss(sketch.replace(values=values), example).astype(sketch.dtype)
+    def loss_of(values: list[Array], example: Any) -> Array:
+        return loss(_with_values(sketch, values), example).astype(scale.dtype)
 
     def take_step(step: Array, carry: tuple) -> tuple:
         values, state, scale, losses = carry
@@ -144,13 +166,14 @@ def _take_steps(
             functools.partial(jax.value_and_grad(loss_of), values), data, batch
         )
         scale = jnp.where(scale > 0, scale, reciprocal(jnp.abs(value)))
+        grad = [scale.astype(part.dtype) * part for part in grad]
         # Line searches, as in optax.lbfgs, need the extra arguments.
         updates, state = optax.with_extra_args_support(optimizer).update(
-            scale * grad,
+            grad,
             state,
             values,
             value=scale * value,
-            grad=scale * grad,
+            grad=grad,
             value_fn=lambda trial: (
                 scale * _batch_mean(functools.partial(loss_of, trial), data, batch)
             ),
@@ -162,6 +185,6 @@ def _take_steps(
             losses.at[step - start].set(value),
         )
 
-    carry = sketch.values, state, scale, jnp.zeros(_STEPS_PER_REPORT, sketch.dtype)
+    carry = _values_of(sketch), state, scale, jnp.zeros(_STEPS_PER_REPORT, scale.dtype)
     values, state, scale, losses = lax.fori_loop(start, stop, take_step, carry)
-    return sketch.replace(values=values), state, scale, losses
+    return _with_values(sketch, values), state, scale, losses

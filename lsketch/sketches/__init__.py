@@ -5,5 +5,15 @@ from lsketch.sketches.dense import DenseSketch
 from lsketch.sketches.random import count_sketch, gaussian_sketch
 from lsketch.sketches.sparse import SparseSketch
 from lsketch.sketches.stacked import stack
+from lsketch.sketches.two_sided import TwoSidedSketch, two_sided_sketch
 
-__all__ = ["DenseSketch", "Sketch", "SparseSketch", "count_sketch", "gaussian_sketch", "stack"]
+__all__ = [
+    "DenseSketch",
+    "Sketch",
+    "SparseSketch",
+    "TwoSidedSketch",
+    "count_sketch",
+    "gaussian_sketch",
+    "stack",
+    "two_sided_sketch",
+]

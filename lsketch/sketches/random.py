@@ -1,5 +1,8 @@
 """Sketches drawn without looking at any data."""
 
+import functools
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
@@ -7,7 +10,7 @@ from jaxtyping import PRNGKeyArray
 
 from lsketch.core.checks import check_count, check_key
 from lsketch.sketches.dense import DenseSketch
-from lsketch.sketches.sparse import SparseSketch
+from lsketch.sketches.sparse import SparseSketch, concatenate
 
 
 def count_sketch(
@@ -30,6 +33,35 @@ def _draw_count_sketch(key: PRNGKeyArray, size: int, n: int, dtype: DTypeLike) -
     return SparseSketch(draws // 2, (1 - 2 * (draws % 2)).astype(dtype), size)
 
 
+def sparse_jl_sketch(
+    key: PRNGKeyArray, size: int, n: int, *, nonzeros: int = 4, dtype: DTypeLike = jnp.float32
+) -> SparseSketch:
+    """Draws a sparse JL sketch, also called OSNAP, of shape (size, n).
+
+    It stacks `nonzeros` CountSketches, scaled to keep squared norms in expectation. That brings the
+    size of a subspace embedding from d^2 towards d (Nelson and Nguyen, 2013).
+    """
+    check_key(key)
+    stacked = in_layers(key, functools.partial(count_sketch, n=n, dtype=dtype), size, nonzeros)
+    return stacked.replace(values=stacked.values / nonzeros**0.5)
+
+
+def in_layers(
+    key: PRNGKeyArray, make: Callable[..., SparseSketch], size: int, nonzeros: int
+) -> SparseSketch:
+    """Stacks a `make(key, size=)` for each non-zero, so that they lie in distinct buckets."""
+    sizes = layer_sizes(size, nonzeros)
+    layers = zip(jax.random.split(key, nonzeros), sizes, strict=True)
+    return concatenate([make(key, size=size) for key, size in layers])
+
+
+def layer_sizes(size: int, nonzeros: int) -> list[int]:
+    """Splits the buckets as evenly as can be."""
+    if check_count("nonzeros", nonzeros) > check_count("size", size):
+        raise ValueError(f"nonzeros is {nonzeros}, but a column has only size = {size} entries.")
+    return [(size + layer) // nonzeros for layer in range(nonzeros)]
+
+
 def gaussian_sketch(
     key: PRNGKeyArray, size: int, n: int, *, dtype: DTypeLike = jnp.float32
 ) -> DenseSketch:
@@ -42,3 +74,14 @@ def gaussian_sketch(
     check_key(key)
     size, n = check_count("size", size), check_count("n", n)
     return DenseSketch(jax.random.normal(key, (size, n), dtype) / size**0.5)
+
+
+def identity_sketch(size: int, n: int, dtype: DTypeLike, nonzeros: int = 1) -> SparseSketch:
+    """A bucket for every row, which loses nothing. Needs `size >= n`."""
+    positions = jnp.broadcast_to(jnp.arange(n), (nonzeros, n))
+    return SparseSketch(positions, jnp.full((nonzeros, n), 1 / nonzeros, dtype), size)
+
+
+def embedding(key: PRNGKeyArray, size: int, n: int, dtype: DTypeLike) -> SparseSketch:
+    """A CountSketch of `size` rows, or the identity if that is no larger."""
+    return identity_sketch(n, n, dtype) if n <= size else count_sketch(key, size, n, dtype=dtype)

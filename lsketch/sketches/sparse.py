@@ -111,6 +111,14 @@ def concatenate(sketches: Sequence[SparseSketch]) -> SparseSketch:
     return SparseSketch(jnp.concatenate(positions), jnp.concatenate(values), size)
 
 
+def select_rows(rows: Int[Array, " count"], values: Array, size: int, n: int) -> SparseSketch:
+    """The sketch whose bucket j holds `values[j]` times row `rows[j]`. The rows are distinct."""
+    positions = jnp.zeros(n, jnp.int32).at[rows].set(jnp.arange(len(rows), dtype=jnp.int32))
+    return SparseSketch(
+        positions[None], jnp.zeros(n, values.dtype).at[rows].set(values)[None], size
+    )
+
+
 def _as_positions(given: Any, shape: tuple[int, ...], size: int) -> Int[Array, "s n"]:
     positions = as_real(given, "positions")
     if not jnp.issubdtype(positions.dtype, jnp.integer):

@@ -2,16 +2,15 @@
 
 from typing import NamedTuple
 
-import jax
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 from lsketch.core.basis import Basis, column_basis, truncated_svd
 from lsketch.core.checks import check_count, check_rank, is_traced
-from lsketch.core.matrices import Matrix, as_matrix, check_finite, largest_magnitude
+from lsketch.core.matrices import Matrix, as_matrix
 from lsketch.core.products import Operand, jit_unless_scipy, left_product, matmul, right_product
 from lsketch.sketches.base import Sketch, as_operand, check_sketch
+from lsketch.solvers.results import check_result
 
 
 class LowRank(NamedTuple):
@@ -52,8 +51,7 @@ def low_rank(sketch: Sketch, a: Matrix, *, rank: int, power_iterations: int = 0)
     rank = check_rank(rank, size=sketch.shape[0], shape=a.shape)
     power_iterations = check_count("power_iterations", power_iterations, minimum=0)
     result = solve(sketch, operand, rank, power_iterations)
-    if not is_traced(result):
-        _check_result(result, sketch, a)
+    check_result(result.s, sketch, a)
     return result
 
 
@@ -75,24 +73,3 @@ def solve(sketch: Sketch, a: Operand, rank: int, power_iterations: int) -> LowRa
             rows = refine(rows)
     u, s, vt = truncated_svd(right_product(a, rows.vectors * rows.in_span[None, :]), rank)
     return LowRank(u, s, matmul(vt, rows.vectors.T))
-
-
-def _check_result(result: LowRank, sketch: Sketch, a: Matrix) -> None:
-    """Names the cause of a result that is out of range.
-
-    A non-finite entry always reaches `sketch @ a`, where it is caught before LAPACK. So good
-    input needs no pass of its own over `a`.
-    """
-    limits = np.finfo(result.s.dtype)
-    smallest = float(limits.tiny / limits.eps)  # below this, significant terms flush to zero
-    top = float(np.asarray(result.s)[0])
-    if smallest <= top <= float(limits.max):
-        return
-    magnitude = largest_magnitude(a, "a")
-    for leaf in jax.tree.leaves(sketch):
-        check_finite(leaf, "The sketch")
-    if not np.isfinite(top) or 0 < magnitude < smallest:
-        raise ValueError(
-            f"The largest entry of a is {magnitude:.1e}, too near the limits of {limits.dtype} "
-            "for its SVD: rescale a, or pass float64 data with jax_enable_x64 on."
-        )

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from lsketch import DenseSketch, SparseSketch, count_sketch, load, save, stack
+from lsketch.sketches import two_sided_sketch
 from tests.reference import dense, normal
 
 SKETCHES = {
@@ -125,3 +126,10 @@ def test_bad_arguments(path):
     with pytest.raises(FileNotFoundError):
         load(path.with_name("other.npz"))
     assert isinstance(load(path), SparseSketch)
+
+
+def test_a_two_sided_sketch_round_trips(path, key):
+    sketches = two_sided_sketch(key, SKETCHES["mixed"](), count_sketch(key, 2, 70))
+    save(path, sketches)
+    for loaded, part in zip(load(path).parts, sketches.parts, strict=True):
+        np.testing.assert_array_equal(dense(loaded), dense(part))

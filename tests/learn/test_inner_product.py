@@ -1,9 +1,11 @@
+import functools
+
 import jax
 import numpy as np
 import pytest
 
 from lsketch.learn import inner_product_placement
-from tests.reference import normal
+from tests.reference import dense, normal
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -34,3 +36,22 @@ def test_rows_of_zeros_are_still_sketched(key, seen):
     sketch = inner_product_placement(key, a, rank=3, size=4)
     np.testing.assert_array_equal(np.abs(sketch.values[0, seen:]), 1)
     assert len(set(sketch.positions[0].tolist())) == 4
+
+
+def test_the_stacked_output_adds_the_founders(key):
+    a, options = normal(0, 40, 7), {"rank": 2, "size": 4}
+    first, second = np.split(dense(inner_product_placement(key, a, stacked=True, **options)), 2)
+    np.testing.assert_allclose(first, dense(inner_product_placement(key, a, **options)), atol=1e-5)
+    only = dense(inner_product_placement(key, a, grouping="none", **options))
+    np.testing.assert_array_equal(second, only)
+    assert (np.sort(second, axis=1) == np.eye(40)[-1]).all()
+    assert (first[second == 1] != 0).all()
+
+
+def test_random_grouping_ignores_direction_and_norm_sampling_follows_length(key):
+    a = np.tile(np.eye(2, dtype=np.float32), (20, 1))
+    a[:2] *= 1000
+    place = functools.partial(inner_product_placement, key, a, rank=1, size=2, sampling="norm")
+    assert set(np.flatnonzero(place(grouping="none").values)) == {0, 1}
+    assert len(set(place().positions[0, ::2].tolist())) == 1
+    assert len(set(place(grouping="random").positions[0, ::2].tolist())) == 2

@@ -12,7 +12,7 @@ import scipy.sparse
 
 from lsketch import DenseSketch, SparseSketch, learn_low_rank, low_rank
 from lsketch.learn import progress
-from lsketch.learn.one_sided import METHODS
+from lsketch.learn.recipe import METHODS
 from tests.reference import dense, mean_excess, rebuild, similar_matrices, truncate
 
 RANK, SIZE = 4, 8

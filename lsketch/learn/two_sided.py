@@ -1,0 +1,104 @@
+"""Learning the four sketches of `low_rank_two_sided`."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from lsketch.core.checks import check_key, check_rank
+from lsketch.core.lapack import noise_level, reciprocal
+from lsketch.core.matrices import Matrix
+from lsketch.core.products import matmul
+from lsketch.learn.compression import Compressed, compress_sides
+from lsketch.learn.losses import at_rank
+from lsketch.learn.recipe import Recipe
+from lsketch.learn.training_set import TrainingSet
+from lsketch.sketches.dense import DenseSketch
+from lsketch.sketches.two_sided import TwoSidedSketch, two_sided_sketch
+from lsketch.solvers.two_sided import factor
+
+
+def learn_two_sided(
+    key: PRNGKeyArray,
+    matrices: Iterable[Matrix],
+    *,
+    rank: int,
+    size: int,
+    method: str = "search",
+    steps: int = 500,
+    batch_size: int = 4,
+    **options: Any,
+) -> TwoSidedSketch:
+    """Learns sketches with which `low_rank_two_sided` does well on matrices like the given ones.
+
+    S is placed as `learn_low_rank` would place it, and R likewise on the transposes. The inner
+    sketches have random positions, and `5 * size` rows. Then the values of all four are trained
+    together, on the error of the solve itself ("A Framework for Learned CountSketch", section
+    4.2). Guard the result with `mixed_sketch` or `approx_check`.
+
+    Args:
+        key: A JAX random key.
+        matrices: A 3-D array, or any sequence of dense or sparse matrices of one shape (n, d).
+        rank: The rank that will be asked of `low_rank_two_sided`.
+        size: The number of rows of S and of R.
+        method: Any method of `learn_low_rank`. With "dense", only the inner values are trained.
+        steps: Steps on the values.
+        batch_size: Matrices per step on the values.
+        **options: Any other option of `learn_low_rank`, except for `loss`.
+    """
+    check_key(key)
+    recipe = Recipe(size=size, steps=steps, batch_size=batch_size, **options)
+    recipe.check_method(method)
+    size, rank = recipe.size, check_rank(rank, size=size)
+    compress_key, inner_key, values_key, *side_keys = jax.random.split(key, 5)
+    training = TrainingSet(
+        matrices, keep_mean=method == "inner_product", one_width=True, progress=recipe.progress
+    )
+    if method == "random":
+        training.check()
+        check_rank(rank, size=size, shape=training.shape)
+        sides = zip(side_keys, training.shape, strict=True)
+        return two_sided_sketch(
+            inner_key, *(recipe.random(*side, training.dtype) for side in sides)
+        )
+
+    data = compress_sides(compress_key, training, size, sides=2)
+    check_rank(rank, size=size, shape=training.shape)
+    means: list = [None, None]
+    if method == "inner_product":
+        means = [side.rows[0] for side in compress_sides(compress_key, [training.mean()], size, 2)]
+    left, right = (
+        recipe.place_for_low_rank(tuple(jax.random.split(key)), method, side, mean, rank)
+        for key, side, mean in zip(side_keys, data, means, strict=True)
+    )
+    sketches = two_sided_sketch(inner_key, left, right)
+    return recipe.train(values_key, sketches, data, at_rank(two_sided_loss, rank))
+
+
+def two_sided_loss(
+    sketches: TwoSidedSketch, sides: tuple[Compressed, Compressed], *, rank: int
+) -> Float[Array, ""]:
+    """`|A - X|_F^2 - |A - A_k|_F^2` for the two-sided solve, run in singular coordinates.
+
+    It is exact if compression lost nothing. Otherwise the random columns of both sides are paired
+    into a tail with the right energy in each row and column.
+    """
+    spectrum, width = sides[0].spectrum, sides[0].rows.shape[1]
+    scales = [reciprocal(spectrum, cutoff=noise_level(spectrum))] * 2
+    if width > len(spectrum):
+        norms = [jnp.linalg.norm(side.rows[:, len(spectrum) :], axis=0) for side in sides]
+        scales = [jnp.concatenate([scales[0], reciprocal(norm)]) for norm in norms]
+        # Few columns carry the whole tail, which on a flat spectrum would outgrow the signal.
+        spectrum = jnp.concatenate([spectrum, jnp.minimum(norms[0], spectrum[len(norms[0])])])
+    parts = [
+        DenseSketch((part @ side.rows) * scale[None, :])
+        for part, side, scale in zip(sketches.parts, 2 * sides, 2 * scales, strict=True)
+    ]
+    a = jnp.diag(spectrum)
+    columns, core, rows = factor(TwoSidedSketch(*parts), a, rank)
+    x = matmul(matmul(columns.vectors, core), rows.vectors.T)
+    rest = jnp.where(jnp.arange(width) < rank, 0, spectrum)
+    # Expanded about A_k, since a difference of two squared norms would cancel.
+    return ((x - jnp.diag(spectrum - rest)) ** 2).sum() - 2 * (rest * jnp.diagonal(x)).sum()
