@@ -23,7 +23,8 @@ $(READY): pyproject.toml requirements.txt
 install: $(READY)
 
 demo: $(READY)
-	$(BIN)/python -m experiments.lra --config=configs/lra_bunny.py --config.trials=2
+	$(BIN)/python -m experiments.lra --config=configs/lra_bunny.py --config.trials=2 \
+		--config.methods="('random', 'values', 'inner_product', 'search', 'dense')"
 
 test: $(READY)
 	$(BIN)/ruff check .

@@ -15,7 +15,8 @@ def get_config() -> ConfigDict:
 
     config.rank = 20
     config.size = 40
-    config.methods = ("random", "values", "inner_product", "search", "dense")
+    config.two_sided = False
+    config.methods = ("random", "values", "inner_product", "greedy", "search", "dense")
     config.trials = 3
     config.seed = 0
 
@@ -24,5 +25,7 @@ def get_config() -> ConfigDict:
     config.learn.nonzeros = placeholder(int)
     config.learn.loss = placeholder(str)
     config.learn.sweeps = placeholder(int)
+    config.learn.order = placeholder(str)
+    config.learn.weights = placeholder(str)
     config.learn.steps = placeholder(int)
     return config

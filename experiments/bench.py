@@ -11,18 +11,16 @@ from pathlib import Path
 
 import jax
 import numpy as np
-import scipy.ndimage
 from absl import flags
 from ml_collections import ConfigDict
 
 import lsketch
 from configs import lra_bunny
-from experiments.data import HeldOut, load_split
+from experiments.data import HeldOut, load_split, resize_frame
 from experiments.peers import at_each_thread_count, best_time, settings_within
 from experiments.report import announce, format_table, run_program, write_results
 from experiments.timing import Task, fresh_process, race, timed
 from lsketch.core.checks import check_choice, check_count
-from lsketch.io.video import frame_to_matrix, matrix_to_frame
 
 PARTS = ("learn", "apply", "solve")
 
@@ -82,7 +80,7 @@ def _learn(training: list[np.ndarray], rank: int, size: int) -> tuple[lsketch.Sp
 
 
 def _enlarge(a: np.ndarray) -> np.ndarray:
-    return frame_to_matrix(scipy.ndimage.zoom(matrix_to_frame(a), (1.5, 1.5, 1), order=0))
+    return resize_frame(a, [3 * length // 2 for length in a.shape])
 
 
 def _compare_learning(seconds: float, frame: np.ndarray) -> Comparison:

@@ -5,21 +5,22 @@ python -m experiments.lra --config=configs/lra_bunny.py [--config.rank=10] [--wo
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
-from absl import flags
-from ml_collections import ConfigDict, config_flags
+from ml_collections import ConfigDict
 
 import lsketch
-from experiments import lra_plots
-from experiments.data import HeldOut, load_split
+from experiments import lra_plots, methods
+from experiments.data import HeldOut, is_video, load_split, resize_frame, title_of
 from experiments.peers import RandomizedSVD, at_each_thread_count, best_time
-from experiments.report import announce, format_table, run_program, write_results
+from experiments.report import announce, format_table, run_experiment, write_results
 from experiments.timing import Task, race, timed
-from lsketch.core.checks import check_choice, check_count, check_rank
-from lsketch.learn.one_sided import METHODS
+from lsketch.core.checks import check_rank
+from lsketch.metrics import leverage_drift
 
 
 @dataclasses.dataclass
@@ -41,70 +42,72 @@ class Row:
 
 def run(config: ConfigDict, workdir: Path) -> list[Row]:
     """Runs the experiment, prints its table, and writes results, sketches and pictures."""
-    _check(config)
+    methods.check_methods(config)
     workdir.mkdir(parents=True, exist_ok=True)
     announce(f"Reading {config.data.path or config.data.name}")
     training, originals = load_split(config.data)
     check_rank(config.rank, size=config.size, shape=training[0].shape)
+    title = f"{title_of(config.data, training[0])}, rank {config.rank}, size {config.size}"
+    title += ", two-sided" if config.two_sided else ""
+    if "shift" in config:
+        if not (is_video(config.data) and is_video(config.shift)):
+            raise ValueError("A shift needs two videos: set data.path and shift.path.")
+        originals = [resize_frame(a, training[0].shape) for a in load_split(config.shift)[1]]
+        title += f", solving {config.shift.path or config.shift.name}"
     held_out = HeldOut(originals, config.rank)
 
-    rows, sketches = [], {}
-    for method in config.methods:
-        row, sketches[method] = _learn_and_test(config, method, training, held_out)
-        lsketch.save(workdir / f"{method}.npz", sketches[method])
-        rows.append(row)
+    rows, sketches, solvers = _learn_and_test(config, training, held_out)
+    for method, sketch in sketches.items():
+        lsketch.save(workdir / f"{method}.npz", sketch)
     announce("Measuring randomized_svd, and timing all solvers")
-    rows += _add_times_and_peers(config, rows, sketches, held_out)
+    rows += _add_times_and_peers(config, rows, solvers, held_out)
+    drift = leverage_drift(training[0], originals[-1], rank=config.rank)
 
-    height, width = training[0].shape
-    name = Path(config.data.path).stem or config.data.name
-    title = f"{name}, {height} x {width}, rank {config.rank}, size {config.size}"
     print(f"\n{title}; {len(training)} matrices to learn from, {len(originals)} held out")
     print(format_table(["method", "error", "training s", "solve ms"], [r.cells() for r in rows]))
-    results = {"config": config.to_dict(), "rows": [dataclasses.asdict(row) for row in rows]}
-    write_results(workdir / "results.json", results)
+    print(f"Drift from the first training matrix to the last held-out one: {drift:.2f}")
+    results = {"config": config.to_dict(), "rows": list(map(dataclasses.asdict, rows))}
+    write_results(workdir / "results.json", results | {"drift": drift})
 
     points = {row.method: (row.solve_seconds, row.errors) for row in rows}
     lra_plots.error_against_time(workdir / "error_vs_time.png", title, points)
-    is_video = bool(config.data.path) or config.data.name == "bunny"
-    lra_plots.rebuilt(workdir / "rebuilt.png", held_out, sketches, config.rank, is_video)
+    lra_plots.rebuilt(
+        workdir / "rebuilt.png", held_out, solvers, config.rank, is_video(config.data)
+    )
     lra_plots.positions(workdir / "positions.png", sketches)
     print(f"\nResults, sketches and pictures are in {workdir}")
     return rows
 
 
-def _check(config: ConfigDict) -> None:
-    check_rank(config.rank, size=check_count("size", config.size))
-    check_count("trials", config.trials)
-    if not config.methods:
-        raise ValueError(f"methods is empty: name some of {METHODS}.")
-    for method in config.methods:
-        check_choice("method", method, METHODS)
-
-
 def _learn_and_test(
-    config: ConfigDict, method: str, training: list[np.ndarray], held_out: HeldOut
-) -> tuple[Row, lsketch.Sketch]:
-    """Returns the method's row, and its sketch from the first trial."""
-    options = {name: value for name, value in config.learn.items() if value is not None}
-    options = {} if method == "dense" else options
-    learn = functools.partial(
-        lsketch.learn_low_rank, rank=config.rank, size=config.size, method=method, **options
-    )
-    row, sketches = Row(method, [], []), []
-    for trial in range(config.trials):
-        key = jax.random.key(config.seed + trial)
-        sketch, seconds = timed(functools.partial(learn, key, training))
-        error = held_out.mean_error(functools.partial(lsketch.low_rank, sketch, rank=config.rank))
-        announce(f"{method}, trial {trial + 1}: error {error:.4f}, learned in {seconds:.1f} s")
-        row.errors.append(error)
-        row.training_seconds.append(seconds)
-        sketches.append(sketch)
-    return row, sketches[0]
+    config: ConfigDict, training: list, held_out: HeldOut
+) -> tuple[list[Row], dict[str, Any], dict[str, Callable]]:
+    """Returns each method's row, and its sketch and solver from the first trial."""
+
+    @functools.cache  # methods with the same base share it
+    def learn_base(base: str, seed: int) -> tuple[Any, float]:
+        return timed(lambda: methods.make_base(jax.random.key(seed), base, training, config))
+
+    rows = [Row(method, [], []) for method in config.methods]
+    sketches: dict[str, Any] = {}
+    solvers: dict[str, Callable] = {}
+    for row in rows:
+        base, _, step = row.method.partition("+")
+        for seed in range(config.seed, config.seed + config.trials):
+            sketch, seconds = learn_base(base, seed)
+            arguments = jax.random.key(seed), step, sketch, training, config.rank
+            sketch, more_seconds = timed(functools.partial(methods.apply_step, *arguments))
+            solver = functools.partial(methods.solve, sketch, step, seed, config.rank)
+            row.errors.append(held_out.mean_error(solver))
+            row.training_seconds.append(seconds + more_seconds)
+            announce(f"{row.method}, seed {seed}: error {row.errors[-1]:.4f}")
+            if seed == config.seed:
+                sketches[row.method], solvers[row.method] = sketch, solver
+    return rows, sketches, solvers
 
 
 def _add_times_and_peers(
-    config: ConfigDict, rows: list[Row], sketches: dict[str, lsketch.Sketch], held_out: HeldOut
+    config: ConfigDict, rows: list[Row], solvers: dict[str, Callable], held_out: HeldOut
 ) -> list[Row]:
     """Fills in the solve times of `rows`, and returns the rows of `randomized_svd`."""
     as_wide = functools.partial(RandomizedSVD, config.rank, n_oversamples=config.size - config.rank)
@@ -114,10 +117,7 @@ def _add_times_and_peers(
         "randomized_svd, defaults": RandomizedSVD(config.rank),
     }
     a = held_out.matrices[0]
-    tasks: dict = {
-        method: Task(functools.partial(lsketch.low_rank, sketch, rank=config.rank), a)
-        for method, sketch in sketches.items()
-    }
+    tasks: dict = {method: Task(solver, a) for method, solver in solvers.items()}
     for name, peer in peers.items():
         tasks |= at_each_thread_count(name, peer, a)
     seconds = race(tasks, rounds=5)
@@ -131,9 +131,4 @@ def _add_times_and_peers(
 
 
 if __name__ == "__main__":
-    _CONFIG = config_flags.DEFINE_config_file("config", None, "A file in configs/.")
-    _WORKDIR = flags.DEFINE_string("workdir", None, "Where to write; results/lra_NAME by default.")
-    flags.mark_flag_as_required("config")
-    run_program(
-        lambda: run(_CONFIG.value, Path(_WORKDIR.value or f"results/lra_{_CONFIG.value.data.name}"))
-    )
+    run_experiment(run)

@@ -1,6 +1,6 @@
 """The pictures of `experiments.lra`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 import lsketch
 from experiments.data import HeldOut
 from lsketch.core.extras import import_extra
+from lsketch.core.matrices import to_numpy
 from lsketch.io.atomic import atomic_write
 from lsketch.io.video import matrix_to_frame
 from lsketch.metrics import best_error, excess_error
@@ -27,6 +28,7 @@ def error_against_time(
         mean = np.clip(errors.mean(), errors.min(), errors.max())
         span = [[mean - errors.min()], [errors.max() - mean]]
         marker = "s" if name.startswith("randomized_svd") else "*" if name == "search" else "o"
+        marker = "^" if "+" in name else marker
         size = 14 if name == "search" else 7
         axes.errorbar(1e3 * seconds, mean, span, fmt=marker, markersize=size, label=name)
     axes.set(yscale="log", xlabel="time per matrix (ms)", ylabel="excess error", xlim=(0, None))
@@ -37,14 +39,16 @@ def error_against_time(
 
 
 def rebuilt(
-    path: Path, held_out: HeldOut, sketches: Mapping[str, lsketch.Sketch], rank: int, is_video: bool
+    path: Path, held_out: HeldOut, solvers: Mapping[str, Callable], rank: int, is_video: bool
 ) -> None:
     """Shows a held-out matrix at the best rank k, and from the random and the learned sketch."""
     middle = len(held_out.matrices) // 2
-    a, scale = held_out.matrices[middle], held_out.scales[middle]
+    given, scale = held_out.matrices[middle], held_out.scales[middle]
+    a = to_numpy(given, "a")
     u, s, vt = np.linalg.svd(a, full_matrices=False)
     optimum = (u[:, :rank] * s[:rank]) @ vt[:rank]
-    names = [name for name in ("random", "search") if name in sketches] or list(sketches)[:2]
+    names = [name for name in ("random", "search") if name in solvers]
+    names = list(dict.fromkeys([*names, *reversed(list(solvers))]))[:2]
 
     figure = _figure(4.4 * (1 + len(names)), 5.6 if is_video else 8)
     top, bottom = figure.subplots(2, 1 + len(names))
@@ -60,7 +64,7 @@ def rebuilt(
     show(bottom[0], optimum, f"exact SVD, rank {rank}")
     best, brightest = best_error(a, rank=rank), None
     for column, name in enumerate(names, 1):
-        u, s, vt = map(np.asarray, lsketch.low_rank(sketches[name], a, rank=rank))
+        u, s, vt = map(np.asarray, solvers[name](given))
         matrix = (u * s) @ vt
         show(top[column], matrix, f"{name}: error {excess_error(a, (u, s, vt), best=best):.3f}")
         gap = np.abs(matrix - optimum) / scale
@@ -72,12 +76,11 @@ def rebuilt(
     _save(figure, path)
 
 
-def positions(path: Path, sketches: Mapping[str, lsketch.Sketch]) -> None:
+def positions(path: Path, sketches: Mapping[str, Any]) -> None:
     """Plots where each sparse sketch has its non-zeros, coloured by their values."""
+    left = {name: getattr(sketch, "left", sketch) for name, sketch in sketches.items()}
     sparse = {
-        name: sketch
-        for name, sketch in sketches.items()
-        if isinstance(sketch, lsketch.SparseSketch)
+        name: sketch for name, sketch in left.items() if isinstance(sketch, lsketch.SparseSketch)
     }
     if not sparse:
         return
@@ -85,6 +88,7 @@ def positions(path: Path, sketches: Mapping[str, lsketch.Sketch]) -> None:
     panels = figure.subplots(len(sparse), sharex=True, squeeze=False)[:, 0]
     for axes, (name, sketch) in zip(panels, sparse.items(), strict=True):
         entries = sketch.to_scipy().tocoo()
+        entries.eliminate_zeros()
         # Buckets have no order of their own; sorting them by where their weight lies shows bands.
         weight = np.bincount(entries.row, entries.data**2, sketch.size)
         centre = np.bincount(entries.row, entries.data**2 * entries.col, sketch.size)

@@ -10,7 +10,8 @@ from pathlib import Path
 from typing import Any
 
 import jax
-from absl import app, logging
+from absl import app, flags, logging
+from ml_collections import ConfigDict, config_flags
 
 from lsketch.core.extras import MissingExtraError
 from lsketch.io.atomic import atomic_write
@@ -31,6 +32,19 @@ def run_program(body: Callable[[], object]) -> None:
             sys.exit(f"Error: {error}")
 
     app.run(main)
+
+
+def run_experiment(run: Callable[[ConfigDict, Path], object]) -> None:
+    """`run_program` for `run(config, workdir)`, with the flags --config and --workdir."""
+    config = config_flags.DEFINE_config_file("config", None, "A file in configs/.")
+    workdir = flags.DEFINE_string("workdir", None, "Where to write; results/CONFIG by default.")
+    flags.mark_flag_as_required("config")
+
+    def body() -> None:
+        name = Path(config_flags.get_config_filename(flags.FLAGS["config"])).stem
+        run(config.value, Path(workdir.value or f"results/{name}"))
+
+    run_program(body)
 
 
 def announce(message: str) -> None:

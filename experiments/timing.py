@@ -75,8 +75,10 @@ def _prepare(name: Any, task: Task) -> None:
     task.function(a)
 
 
-def _as_malloc_places_it(a: np.ndarray) -> np.ndarray:
+def _as_malloc_places_it(a: Any) -> Any:
     """A copy 16 bytes past an aligned address, so that luck never spares lsketch its own copy."""
+    if not isinstance(a, np.ndarray):
+        return a
     buffer = aligned_empty((a.nbytes + 16,), np.uint8)[16:]
     copy = buffer.view(a.dtype).reshape(a.shape, order="F" if np.isfortran(a) else "C")
     copy[...] = a

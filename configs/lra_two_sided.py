@@ -1,0 +1,21 @@
+"""Two-sided approximation of bunny: Table 7.1 of Li et al., and the framework paper's baselines."""
+
+from ml_collections import ConfigDict
+
+from configs import lra_bunny
+
+
+def get_config() -> ConfigDict:
+    """The configuration."""
+    config = lra_bunny.get_config()
+    config.two_sided = True
+    config.methods = (
+        "random",
+        "column_sampling",
+        "exact_svd",
+        "values",
+        "inner_product",
+        "greedy",
+        "search",
+    )
+    return config
