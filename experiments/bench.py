@@ -16,41 +16,46 @@ from ml_collections import ConfigDict
 
 import lsketch
 from configs import lra_bunny
+from experiments.bench_large import compare_least_squares, compare_streams, stream_growth
 from experiments.data import HeldOut, load_split, resize_frame
 from experiments.peers import at_each_thread_count, best_time, settings_within
 from experiments.report import announce, format_table, run_program, write_results
-from experiments.timing import Task, fresh_process, race, timed
+from experiments.timing import Comparison, Task, fresh_process, race, timed
 from lsketch.core.checks import check_choice, check_count
 
-PARTS = ("learn", "apply", "solve")
+_ON_VIDEO = ("learn", "apply", "solve")
+PARTS = (*_ON_VIDEO, "least_squares", "stream")
+_SHAPES = {"least_squares": [(200_000, 100)], "stream": [(40_000, 500), (10_000, 3072)]}
 
 
-@dataclasses.dataclass
-class Comparison:
-    """One line of the table. The target, if there is one, is the least speed-up that meets it."""
-
-    case: str
-    seconds: float
-    peer: str
-    peer_seconds: float
-    target: float | None = None
-
-    def cells(self) -> list[str]:
-        """The line as text."""
-        ratio = self.peer_seconds / self.seconds
-        verdict = ""
-        if self.target is not None:
-            verdict = f"{self.target:g}: {'met' if ratio >= self.target else 'MISSED'}"
-        times = [f"{1e3 * seconds:.2f}" for seconds in (self.seconds, self.peer_seconds)]
-        return [self.case, *times, f"{ratio:.2f}", verdict, self.peer]
-
-
-def run(config: ConfigDict, parts: Sequence[str], rounds: int, workdir: Path) -> list[Comparison]:
-    """Runs the benchmark on the video that `config` describes, and prints and writes its table."""
+def run(
+    config: ConfigDict, parts: Sequence[str], rounds: int, workdir: Path, shapes: dict = _SHAPES
+) -> list[Comparison]:
+    """Runs the benchmark, and prints and writes its table. `config` describes the video."""
     rounds = check_count("rounds", rounds)
     for part in parts:
         check_choice("part", part, PARTS)
     workdir.mkdir(parents=True, exist_ok=True)
+    comparisons = _on_video(config, parts, rounds) if set(parts) & set(_ON_VIDEO) else []
+    growth, few_rounds = [], -(-rounds // 4)  # these calls take seconds
+    if "least_squares" in parts:
+        comparisons += [compare_least_squares(s, few_rounds) for s in shapes["least_squares"]]
+    if "stream" in parts:
+        comparisons += [compare_streams(shape, few_rounds) for shape in shapes["stream"]]
+        growth = stream_growth(shapes["stream"][0])
+
+    header = ["case", "lsketch ms", "peer ms", "speed-up", "target", "peer"]
+    print(format_table(header, [comparison.cells() for comparison in comparisons]))
+    for entry in growth:
+        memory = f", peak memory {entry['megabytes']:.0f} MB" if entry["megabytes"] else ""
+        print(f"frequent_directions on {entry['rows']} rows: {entry['seconds']:.2f} s{memory}")
+    rows = [dataclasses.asdict(comparison) for comparison in comparisons]
+    results = {"config": config.to_dict(), "rows": rows, "stream_growth": growth}
+    write_results(workdir / "results.json", results)
+    return comparisons
+
+
+def _on_video(config: ConfigDict, parts: Sequence[str], rounds: int) -> list[Comparison]:
     training, originals = load_split(config.data)
     announce("Learning a sketch, in a fresh process")
     with fresh_process() as worker:
@@ -67,11 +72,6 @@ def run(config: ConfigDict, parts: Sequence[str], rounds: int, workdir: Path) ->
         comparisons += _compare_products(large_sketch, _enlarge(originals[0]), rounds)
     if "solve" in parts:
         comparisons += _compare_solves(sketch, HeldOut(originals, config.rank), config.rank, rounds)
-
-    header = ["case", "lsketch ms", "peer ms", "speed-up", "target", "peer"]
-    print(format_table(header, [comparison.cells() for comparison in comparisons]))
-    rows = [dataclasses.asdict(comparison) for comparison in comparisons]
-    write_results(workdir / "results.json", {"config": config.to_dict(), "rows": rows})
     return comparisons
 
 

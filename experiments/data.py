@@ -5,7 +5,9 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
+import scipy.io
 import scipy.ndimage
 import scipy.sparse
 from ml_collections import ConfigDict
@@ -13,12 +15,13 @@ from sklearn.feature_extraction.text import TfidfTransformer
 
 from lsketch.core.checks import check_choice, check_count
 from lsketch.core.matrices import to_numpy
-from lsketch.io import example_matrices
+from lsketch.io import adversarial, example_matrices, random_noisy
 from lsketch.io.video import frame_to_matrix, matrix_to_frame, read_video
 from lsketch.metrics import best_error, excess_error
 
 TOP_SINGULAR_VALUE = 100
 _MESSAGES_PER_MATRIX = 150
+_GENERATORS: dict[str, Callable] = {"random_noisy": random_noisy, "adversarial": adversarial}
 
 
 def load_split(data: ConfigDict) -> tuple[list, list]:
@@ -39,6 +42,43 @@ def load_split(data: ConfigDict) -> tuple[list, list]:
     return training, [matrices[index] for index in held_out]
 
 
+def load_systems(data: ConfigDict) -> tuple[list[tuple], list[tuple]]:
+    """Training and held-out pairs (A, B), where B is the last `data.responses` columns."""
+    split = _windows(data) if data.name == "electricity" else load_split(data)
+    responses = check_count("responses", data.responses)
+    if responses >= split[0][0].shape[1]:
+        raise ValueError(f"responses is {responses}, which leaves no column for A.")
+    if data.name != "electricity":
+        split = split[0], [scaled(a)[0] for a in split[1]]
+    training, held_out = ([(a[:, :-responses], a[:, -responses:]) for a in part] for part in split)
+    return training, held_out
+
+
+def _windows(data: ConfigDict) -> tuple[list, list]:
+    """Windows of consecutive hours. The last fifth of the hours is in no training window."""
+    table = np.load(existing_file(data.path), allow_pickle=False)
+    width, stride = check_count("window", data.window), check_count("stride", data.stride)
+    if table.ndim != 2 or table.shape[1] // 5 < width:
+        raise ValueError(f"{data.path} must hold a table of at least {5 * width} columns.")
+    training, held_out = (
+        [part[:, start : start + width] for start in range(0, part.shape[1] - width + 1, stride)]
+        for part in np.split(table, [-(table.shape[1] // 5)], axis=1)
+    )
+    return training, held_out
+
+
+def load_matrix(data: ConfigDict, seed: int) -> Any:
+    """The first `data.rows` rows of the one long matrix that `data` describes, in float32."""
+    check_choice("data set", data.name, (*_GENERATORS, "isolet", "mail"))
+    rows = check_count("rows", data.rows)
+    if data.name in _GENERATORS:
+        return np.asarray(_GENERATORS[data.name](jax.random.key(seed), rows))
+    path = existing_file(data.path)
+    if data.name == "mail":
+        return mail_tf_idf(path)[:rows]
+    return np.ascontiguousarray(scipy.io.loadmat(path)["X"][:rows], np.float32)
+
+
 def existing_file(path: str) -> Path:
     """`path`, or an error that says how to get the data."""
     if not Path(path).is_file():
@@ -51,7 +91,7 @@ def existing_file(path: str) -> Path:
 
 def is_video(data: ConfigDict) -> bool:
     """Whether the matrices are frames."""
-    return data.name not in _READERS and (bool(data.path) or data.name == "bunny")
+    return data.name not in (*_READERS, "electricity") and (bool(data.path) or data.name == "bunny")
 
 
 def title_of(data: ConfigDict, a: Any) -> str:

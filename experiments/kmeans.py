@@ -17,7 +17,13 @@ import lsketch
 from experiments.data import load_split, scaled, title_of
 from experiments.methods import apply_step, check_methods, make_base
 from experiments.peers import at_each_thread_count, best_time
-from experiments.report import announce, format_table, run_experiment, write_results
+from experiments.report import (
+    announce,
+    format_table,
+    mean_and_spread,
+    run_experiment,
+    write_results,
+)
 from experiments.timing import Task, race
 from lsketch.core.checks import check_count
 from lsketch.core.matrices import to_numpy
@@ -80,7 +86,7 @@ def run(config: ConfigDict, workdir: Path) -> list[dict]:
 
 
 def _cells(row: dict, peer_seconds: float) -> list[str]:
-    cost = f"{np.mean(row['relative_costs']):.4f} ± {np.std(row['relative_costs']):.4f}"
+    cost = mean_and_spread(row["relative_costs"])
     seconds = row["seconds"]
     return [row["method"], cost, f"{1e3 * seconds:.1f}", f"{peer_seconds / seconds:.1f}"]
 

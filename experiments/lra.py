@@ -17,7 +17,13 @@ import lsketch
 from experiments import lra_plots, methods
 from experiments.data import HeldOut, is_video, load_split, resize_frame, title_of
 from experiments.peers import RandomizedSVD, at_each_thread_count, best_time
-from experiments.report import announce, format_table, run_experiment, write_results
+from experiments.report import (
+    announce,
+    format_table,
+    mean_and_spread,
+    run_experiment,
+    write_results,
+)
 from experiments.timing import Task, race, timed
 from lsketch.core.checks import check_rank
 from lsketch.metrics import leverage_drift
@@ -34,9 +40,8 @@ class Row:
 
     def cells(self) -> list[str]:
         """The line as text."""
-        spread = f" ± {np.std(self.errors, ddof=1):.4f}" if len(self.errors) > 1 else ""
         training = f"{np.median(self.training_seconds):.1f}" if self.training_seconds else "-"
-        error = f"{np.mean(self.errors):.4f}{spread}"
+        error = mean_and_spread(self.errors)
         return [self.method, error, training, f"{1e3 * self.solve_seconds:.2f}"]
 
 

@@ -8,9 +8,8 @@ import numpy as np
 
 import lsketch
 from experiments.data import HeldOut
-from lsketch.core.extras import import_extra
+from experiments.report import new_figure, save_figure
 from lsketch.core.matrices import to_numpy
-from lsketch.io.atomic import atomic_write
 from lsketch.io.video import matrix_to_frame
 from lsketch.metrics import best_error, excess_error
 
@@ -21,7 +20,7 @@ def error_against_time(
     path: Path, title: str, points: Mapping[str, tuple[float, Sequence[float]]]
 ) -> None:
     """Plots each method's solve time, and the mean and range of its errors."""
-    figure = _figure(8, 4.2)
+    figure = new_figure(8, 4.2)
     axes = figure.subplots()
     for name, (seconds, trials) in points.items():
         errors = np.maximum(trials, _SMALLEST_ERROR)
@@ -35,7 +34,7 @@ def error_against_time(
     axes.set_title(title, parse_math=False)
     axes.grid(alpha=0.3)
     figure.legend(loc="outside right center", frameon=False)
-    _save(figure, path)
+    save_figure(figure, path)
 
 
 def rebuilt(
@@ -50,7 +49,7 @@ def rebuilt(
     names = [name for name in ("random", "search") if name in solvers]
     names = list(dict.fromkeys([*names, *reversed(list(solvers))]))[:2]
 
-    figure = _figure(4.4 * (1 + len(names)), 5.6 if is_video else 8)
+    figure = new_figure(4.4 * (1 + len(names)), 5.6 if is_video else 8)
     top, bottom = figure.subplots(2, 1 + len(names))
 
     def show(axes: Any, matrix: np.ndarray, title: str) -> None:
@@ -73,7 +72,7 @@ def rebuilt(
         image = bottom[column].imshow(gap, cmap="magma", vmin=0, vmax=brightest)
         bottom[column].set(title=f"{name}: distance from the exact SVD", xticks=[], yticks=[])
     figure.colorbar(image, ax=bottom[-1], label="in the data's own units", shrink=0.8)
-    _save(figure, path)
+    save_figure(figure, path)
 
 
 def positions(path: Path, sketches: Mapping[str, Any]) -> None:
@@ -84,7 +83,7 @@ def positions(path: Path, sketches: Mapping[str, Any]) -> None:
     }
     if not sparse:
         return
-    figure = _figure(11, 0.6 + 2 * len(sparse))
+    figure = new_figure(11, 0.6 + 2 * len(sparse))
     panels = figure.subplots(len(sparse), sharex=True, squeeze=False)[:, 0]
     for axes, (name, sketch) in zip(panels, sparse.items(), strict=True):
         entries = sketch.to_scipy().tocoo()
@@ -100,13 +99,4 @@ def positions(path: Path, sketches: Mapping[str, Any]) -> None:
         axes.set(title=name, ylabel="bucket")
     panels[-1].set_xlabel("row of the matrix")
     figure.colorbar(dots, ax=panels, label="value", extend="both", shrink=0.6)
-    _save(figure, path)
-
-
-def _figure(width: float, height: float) -> Any:
-    return import_extra("matplotlib.figure", "plot").Figure((width, height), layout="constrained")
-
-
-def _save(figure: Any, path: Path) -> None:
-    with atomic_write(path) as file:
-        figure.savefig(file, format="png", dpi=110)
+    save_figure(figure, path)

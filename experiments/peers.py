@@ -1,4 +1,4 @@
-"""scikit-learn's `randomized_svd`, tuned as an expert would tune it."""
+"""scikit-learn's `randomized_svd` and `IncrementalPCA`, tuned as an expert would tune them."""
 
 import bisect
 import dataclasses
@@ -8,6 +8,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
+from sklearn.decomposition import IncrementalPCA
 from sklearn.utils.extmath import randomized_svd
 from threadpoolctl import threadpool_limits
 
@@ -69,6 +70,14 @@ def settings_within(error: float, held_out: HeldOut, rank: int) -> list[Randomiz
             f"No setting of randomized_svd that was tried reaches an error of {error}."
         )
     return found
+
+
+def incremental_pca(size: int, batch_size: int, a: Any) -> np.ndarray:
+    """`IncrementalPCA` as a sketch of the uncentred matrix: the mean takes one more row."""
+    fit = IncrementalPCA(size, batch_size=batch_size).fit(a)
+    return np.vstack(
+        [fit.singular_values_[:, None] * fit.components_, a.shape[0] ** 0.5 * fit.mean_]
+    )
 
 
 def at_each_thread_count(name: Any, function: Any, a: np.ndarray) -> dict[tuple, Task]:

@@ -1,4 +1,4 @@
-"""What every experiment leaves behind: a table on the terminal, and a JSON file."""
+"""What every experiment leaves behind: a table on the terminal, a JSON file and pictures."""
 
 import importlib.metadata
 import json
@@ -10,10 +10,11 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 from absl import app, flags, logging
 from ml_collections import ConfigDict, config_flags
 
-from lsketch.core.extras import MissingExtraError
+from lsketch.core.extras import MissingExtraError, import_extra
 from lsketch.io.atomic import atomic_write
 
 _PACKAGES = ("lsketch", "jax", "jaxlib", "optax", "numpy", "scipy", "scikit-learn")
@@ -76,3 +77,20 @@ def write_results(path: Path, results: dict[str, Any]) -> None:
     }
     with atomic_write(path) as file:
         file.write(json.dumps(record, indent=2, allow_nan=False).encode() + b"\n")
+
+
+def new_figure(width: float, height: float) -> Any:
+    """A Matplotlib figure that needs no display."""
+    return import_extra("matplotlib.figure", "plot").Figure((width, height), layout="constrained")
+
+
+def save_figure(figure: Any, path: Path) -> None:
+    """Writes a PNG."""
+    with atomic_write(path) as file:
+        figure.savefig(file, format="png", dpi=110)
+
+
+def mean_and_spread(values: Sequence[float], digits: int = 4) -> str:
+    """The mean, and the standard deviation if there are several values."""
+    spread = f" ± {np.std(values, ddof=1):.{digits}f}" if len(values) > 1 else ""
+    return f"{np.mean(values):.{digits}f}{spread}"

@@ -5,6 +5,7 @@ machine speed drifts, so contenders alternate in short rounds and meet the same 
 """
 
 import contextlib
+import dataclasses
 import functools
 import multiprocessing
 import statistics
@@ -34,6 +35,26 @@ class Task(NamedTuple):
     """For a peer, its number of BLAS threads. lsketch runs as installed, with None."""
     on_device: bool = False
     """Whether `a` becomes a JAX array before the clock starts."""
+
+
+@dataclasses.dataclass
+class Comparison:
+    """One line of the table. The target, if there is one, is the least speed-up that meets it."""
+
+    case: str
+    seconds: float
+    peer: str
+    peer_seconds: float
+    target: float | None = None
+
+    def cells(self) -> list[str]:
+        """The line as text."""
+        ratio = self.peer_seconds / self.seconds
+        verdict = ""
+        if self.target is not None:
+            verdict = f"{self.target:g}: {'met' if ratio >= self.target else 'MISSED'}"
+        times = [f"{1e3 * seconds:.2f}" for seconds in (self.seconds, self.peer_seconds)]
+        return [self.case, *times, f"{ratio:.2f}", verdict, self.peer]
 
 
 def race(tasks: Mapping[Any, Task], *, rounds: int) -> dict[Any, float]:

@@ -1,14 +1,27 @@
 """Measures of a solution's quality. Errors are computed in float64, whatever JAX's setting."""
 
+from typing import Any
+
 import numpy as np
 import scipy.linalg
+import scipy.sparse.linalg
 from jax.typing import ArrayLike
 
 from lsketch.core.checks import check_count
-from lsketch.core.matrices import Matrix, check_finite, to_numpy, to_unit_scale
+from lsketch.core.matrices import (
+    Matrix,
+    as_matrix,
+    check_finite,
+    stored_entries,
+    to_host,
+    to_numpy,
+    to_unit_scale,
+)
 from lsketch.sketches.leverage import ridge_leverage_scores
 
-__all__ = ["best_error", "excess_error", "leverage_drift"]
+__all__ = ["best_error", "covariance_error", "excess_error", "leverage_drift", "projection_error"]
+
+_MOST_DENSE_COLUMNS = 1000
 
 
 def best_error(a: Matrix, *, rank: int) -> float:
@@ -39,6 +52,41 @@ def excess_error(
     return _norm(residual) - (best_error(a, rank=s.size) if best is None else best)
 
 
+def covariance_error(a: Matrix, b: Matrix) -> float:
+    """`|A^T A - B^T B|_2 / |A|_F^2`, for a matrix `a` (n, d) and its sketch `b` (size, d).
+
+    From Desai, Ghashami and Phillips, "Improved Practical Matrix Sketching with Guarantees",
+    section 5. A sparse `a` of more than 1,000 columns stays sparse.
+    """
+    a, b, unit = _in_units_of_a(a, b)
+    if not unit:
+        return np.inf if b.any() else 0.0
+    d = a.shape[1]
+    if d <= _MOST_DENSE_COLUMNS:
+        return float(np.abs(np.linalg.eigvalsh(a.T @ a - b.T @ b)).max())
+    # The shift keeps ARPACK's vectors from vanishing when the two agree exactly.
+    shift = np.finfo(np.float64).eps
+    difference = scipy.sparse.linalg.LinearOperator(
+        (d, d), lambda x: a.T @ (a @ x) - b.T @ (b @ x) + shift * x, dtype=np.float64
+    )
+    start = np.random.default_rng(0).normal(size=d)
+    return float(abs(scipy.sparse.linalg.eigsh(difference, 1, v0=start, tol=1e-7)[0][0]))
+
+
+def projection_error(a: Matrix, b: Matrix, *, rank: int, best: float | None = None) -> float:
+    """`|A - A P|_F^2 / |A - A_k|_F^2`, where P projects on the top k right singular vectors of B.
+
+    It is at least one. The source and the shapes are those of `covariance_error`, and `best` is as
+    in `excess_error`. An error within rounding of zero counts as the best possible.
+    """
+    best = best_error(a, rank=rank) if best is None else best
+    a, b, unit = _in_units_of_a(a, b)
+    v = scipy.linalg.orth(b.T)[:, : check_count("rank", rank)]
+    residual = 1 - _norm(a @ v) ** 2 if scipy.sparse.issparse(a) else _norm(a - a @ v @ v.T) ** 2
+    rounding = 64 * np.finfo(np.float64).eps
+    return max(residual, rounding) / max((best / unit) ** 2, rounding) if unit else 1.0
+
+
 def leverage_drift(a: Matrix, b: Matrix, *, rank: int) -> float:
     """How far the important rows of `b` are from those of `a`, from 0 (the same) to 1 (disjoint).
 
@@ -60,6 +108,19 @@ def leverage_drift(a: Matrix, b: Matrix, *, rank: int) -> float:
     # The floor makes the distribution of a zero matrix uniform.
     p, q = (np.asarray(ridge_leverage_scores(x, rank), np.float64) + 1e-300 for x in pair)
     return float(np.abs(p / p.sum() - q / q.sum()).sum() / 2)
+
+
+def _in_units_of_a(given: Matrix, sketch: Matrix) -> tuple[Any, np.ndarray, float]:
+    """Both in float64, divided by the Frobenius norm of the first, and that norm."""
+    a: Any = to_host(as_matrix(given, "a")).astype(np.float64)
+    b = _dense_float64(sketch, "b")
+    check_finite(a, "a")
+    if a.shape[1] != b.shape[1]:
+        raise ValueError(f"a has {a.shape[1]} columns and b has {b.shape[1]}: pass b = sketch @ a.")
+    if scipy.sparse.issparse(a):
+        a.sum_duplicates()
+    unit = _norm(stored_entries(a))
+    return a / (unit or 1), b / (unit or 1), unit
 
 
 def _norm(x: np.ndarray) -> float:

@@ -95,3 +95,7 @@ def algorithm_2(sketches, a, rank):
     c_inverse, d_inverse = np.linalg.pinv(c), np.linalg.pinv(d)
     z = c_inverse @ truncate(c @ c_inverse @ g @ d_inverse @ d, rank) @ d_inverse
     return a @ r.T @ z @ s @ a
+
+
+def objective(a, b, x):
+    return ((np.asarray(a, np.float64) @ np.asarray(x, np.float64) - b) ** 2).sum() / 2

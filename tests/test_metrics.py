@@ -1,8 +1,15 @@
 import numpy as np
 import pytest
+import scipy.sparse
 
-from lsketch.metrics import best_error, excess_error, leverage_drift
-from tests.reference import FORMS, normal
+from lsketch.metrics import (
+    best_error,
+    covariance_error,
+    excess_error,
+    leverage_drift,
+    projection_error,
+)
+from tests.reference import FORMS, normal, truncate
 
 A = np.diag([12.0, 4, 3])
 SECOND = np.eye(3)[:, 1:2], np.array([4.0]), np.eye(3)[1:2]
@@ -45,3 +52,17 @@ def test_drift_is_the_total_variation_of_ridge_leverage():
     assert leverage_drift(0 * a, 0 * b, rank=2) == 0
     with pytest.raises(ValueError, match="same rows"):
         leverage_drift(a, b[1:], rank=2)
+
+
+@pytest.mark.parametrize("width", [20, 1010])
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+def test_covariance_and_projection_error(width, form):
+    a, b = normal(0, 30, width, dtype=float), normal(1, 6, width, dtype=float)
+    covariance = np.abs(np.linalg.eigvalsh(a.T @ a - b.T @ b)).max() / (a**2).sum()
+    top = np.linalg.svd(b, full_matrices=False)[2][:3]
+    projection = ((a - a @ top.T @ top) ** 2).sum() / ((a - truncate(a, 3)) ** 2).sum()
+    assert covariance_error(form(1e200 * a), 1e200 * b) == pytest.approx(covariance)
+    assert projection_error(form(1e200 * a), 1e200 * b, rank=3) == pytest.approx(projection)
+    assert covariance_error(form(a), a) < 1e-14
+    assert projection_error(form(a[:2]), a[:2], rank=3) == pytest.approx(1)
+    assert (covariance_error(form(0 * a), 0 * b), projection_error(0 * a, b, rank=3)) == (0, 1)

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["core", "sketches", "metrics", "solvers", "learn", "io"]
+LAYERS = ["core", "sketches", "metrics", "solvers", "learn", "stream", "io"]
 
 
 def test_each_layer_imports_only_from_those_before_it():

@@ -15,6 +15,7 @@ from lsketch.core.checks import is_traced
 
 Matrix: TypeAlias = np.ndarray | jax.Array | BCOO | scipy.sparse.sparray | scipy.sparse.spmatrix
 """A dense or sparse array of real numbers."""
+HostMatrix: TypeAlias = np.ndarray | scipy.sparse.csr_array
 
 
 def as_real(a: Any, name: str) -> Matrix:
@@ -91,6 +92,15 @@ def to_float(a: Any, name: str) -> Array:
     return a
 
 
+def to_host(a: Matrix) -> HostMatrix:
+    """Returns a concrete result of `as_real` as a NumPy or SciPy array. Sparse stays sparse."""
+    if isinstance(a, BCOO):
+        indices, data = np.asarray(a.indices), np.asarray(a.data, working_dtype(a.dtype))
+        is_stored = (indices < a.shape).all(axis=1)  # the others are padding
+        return scipy.sparse.csr_array((data[is_stored], indices[is_stored].T), shape=a.shape)
+    return np.asarray(a) if isinstance(a, jax.Array) else a
+
+
 def to_numpy(given: Any, name: str) -> np.ndarray:
     """Returns any finite matrix as a dense NumPy array, in its own dtype."""
     a = as_matrix(given, name)
@@ -104,3 +114,8 @@ def to_unit_scale(given: Any, name: str) -> Array:
     dtype = working_dtype(a.dtype)
     scaled = np.divide(a, largest_magnitude(a, name) or 1, dtype=np.promote_types(a.dtype, dtype))
     return jnp.asarray(scaled, dtype)
+
+
+def as_columns(x: Any) -> Any:
+    """A vector as a matrix of one column; anything else as it is."""
+    return x.reshape((x.shape[0], 1)) if x.ndim == 1 else x

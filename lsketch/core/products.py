@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
+import scipy.sparse.linalg
 from flax import struct
 from jax import lax
 from jax.experimental.sparse import BCOO
@@ -16,7 +17,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from lsketch.core.checks import is_traced
-from lsketch.core.matrices import Matrix
+from lsketch.core.matrices import Matrix, to_host, working_dtype
 
 # XLA's CPU runtime reads a host buffer in place if it starts on a multiple of this many bytes.
 _ALIGNMENT = 64
@@ -121,3 +122,11 @@ def frobenius_norm(x: Array) -> Float[Array, ""]:
     """The norm of all entries, at scales whose squares would leave the range of the dtype."""
     scale = lax.stop_gradient(jnp.maximum(jnp.abs(x).max(), jnp.finfo(x.dtype).tiny))
     return scale * jnp.sqrt(((x / scale) ** 2).sum())
+
+
+def row_norms(a: Matrix) -> Float[Array, " n"]:
+    """The norm of each row, in the working dtype. A sparse `a` stays sparse."""
+    dtype = working_dtype(a.dtype)
+    if isinstance(a, np.ndarray | jax.Array):
+        return jax.vmap(frobenius_norm)(jnp.asarray(a, dtype))
+    return jnp.asarray(scipy.sparse.linalg.norm(to_host(a).astype(np.float64), axis=1), dtype)

@@ -2,6 +2,14 @@
 
 from lsketch.io.examples import example_matrices
 from lsketch.io.sketch_file import load, save
-from lsketch.io.synthetic import spiked_covariance, zipfian
+from lsketch.io.synthetic import adversarial, random_noisy, spiked_covariance, zipfian
 
-__all__ = ["example_matrices", "load", "save", "spiked_covariance", "zipfian"]
+__all__ = [
+    "adversarial",
+    "example_matrices",
+    "load",
+    "random_noisy",
+    "save",
+    "spiked_covariance",
+    "zipfian",
+]

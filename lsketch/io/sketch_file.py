@@ -1,4 +1,4 @@
-"""A sketch as one .npz file. docs/file-format.md describes the format."""
+"""A sketch, or a stream's state, as one .npz file. docs/file-format.md describes the format."""
 
 import io
 import os
@@ -10,17 +10,23 @@ from typing import Any
 import numpy as np
 
 from lsketch.io.atomic import atomic_write
+from lsketch.io.stream_arrays import arrays_of_summary, build_summary
 from lsketch.sketches.base import Sketch
 from lsketch.sketches.dense import DenseSketch
+from lsketch.sketches.hadamard import HadamardSketch
+from lsketch.sketches.sample import RowSample
 from lsketch.sketches.sparse import SparseSketch
 from lsketch.sketches.stacked import parts_of, stack
 from lsketch.sketches.two_sided import TwoSidedSketch, check_two_sided
+from lsketch.stream.summary import Summary
 
 FORMAT_VERSION = 1
 # For each kind of sketch: its class, and the arguments of its constructor.
 _KINDS: dict[str, tuple[Callable[..., Sketch], tuple[str, ...]]] = {
     "sparse": (SparseSketch, ("positions", "values", "size")),
     "dense": (DenseSketch, ("matrix",)),
+    "sample": (RowSample, ("indices", "weights", "n")),
+    "hadamard": (HadamardSketch, ("rows", "scales")),
 }
 _SIDES = ("left", "right", "inner_left", "inner_right")
 
@@ -29,8 +35,8 @@ class _NewerFormatError(Exception):
     """Carries the version of a file from a later release."""
 
 
-def save(path: str | os.PathLike, sketch: Sketch | TwoSidedSketch) -> None:
-    """Writes `sketch` to `path`, exactly as named, as a .npz file with no pickle in it.
+def save(path: str | os.PathLike, sketch: Sketch | TwoSidedSketch | Summary) -> None:
+    """Writes a sketch or a stream's state to `path`, exactly as named, as a .npz with no pickle.
 
     The write is atomic: if it fails or is interrupted, an existing file stays as it was.
     """
@@ -39,6 +45,8 @@ def save(path: str | os.PathLike, sketch: Sketch | TwoSidedSketch) -> None:
         arrays["kinds"] = ["two_sided"]
         for side in _SIDES:
             arrays |= _arrays_of(getattr(sketch, side), f"{side}_")
+    elif isinstance(sketch, Summary):
+        arrays |= {"kinds": ["stream"], **arrays_of_summary(sketch)}
     else:
         arrays |= _arrays_of(sketch, "")
     _build(lambda name: np.asarray(arrays[name]))  # never write what `load` would refuse
@@ -47,7 +55,7 @@ def save(path: str | os.PathLike, sketch: Sketch | TwoSidedSketch) -> None:
 
 
 def load(path: str | os.PathLike) -> Any:
-    """Reads the `Sketch` or `TwoSidedSketch` that `save` wrote, in this release or any earlier one.
+    """Reads the sketch or the stream's state that `save` wrote, in this release or any earlier one.
 
     Nothing is unpickled. A float64 sketch comes back as float32 unless x64 is on.
 
@@ -95,12 +103,14 @@ def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
     return np.lib.format.read_array(io.BytesIO(archive.read(f"{name}.npy")), allow_pickle=False)
 
 
-def _build(read: Callable[[str], np.ndarray]) -> Sketch | TwoSidedSketch:
+def _build(read: Callable[[str], np.ndarray]) -> Sketch | TwoSidedSketch | Summary:
     version = read("format_version").item()
     if not isinstance(version, int) or version < 1:
         raise ValueError(f"its format version is {version!r}")
     if version > FORMAT_VERSION:
         raise _NewerFormatError(version)
+    if read("kinds").tolist() == ["stream"]:
+        return build_summary(read)
     if read("kinds").tolist() != ["two_sided"]:
         return _build_stack(read, "")
     sketches = TwoSidedSketch(*(_build_stack(read, f"{side}_") for side in _SIDES))

@@ -8,6 +8,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from lsketch.core.basis import column_basis
 from lsketch.core.checks import check_count, check_key, check_number
+from lsketch.core.products import matmul
 
 
 def spiked_covariance(
@@ -44,6 +45,51 @@ def zipfian(key: PRNGKeyArray, count: int, n: int, d: int) -> Float[Array, "coun
     rows = lax.map(lambda x: column_basis(x).vectors.T, noise)
     levels = np.floor(np.log2(np.arange(n) + 4)) - 1
     return _with_norms(order_key, rows, n / 2**levels)
+
+
+def random_noisy(
+    key: PRNGKeyArray, n: int = 10_000, d: int = 500, *, signal: int = 30, noise: float = 0.1
+) -> Float[Array, "n d"]:
+    """Gaussian rows in a random subspace of dimension `signal`, plus Gaussian noise everywhere.
+
+    The signal's standard deviations fall from 1 in steps of `1 / signal`. From "Improved Practical
+    Matrix Sketching with Guarantees", section 4, whose table of ranks fits that step, where its
+    text says `1 / d`.
+    """
+    check_number("noise", noise)
+    basis_key, signal_key, noise_key = _split_for(key, n, d, check_count("signal", signal))
+    strengths = 1 - jnp.arange(signal, dtype=jnp.float32)[None, :] / signal
+    rows = jax.random.normal(signal_key, (n, signal), jnp.float32) * strengths
+    rows = matmul(rows, _random_basis(basis_key, signal, d))
+    return rows + noise * jax.random.normal(noise_key, (n, d), jnp.float32)
+
+
+def adversarial(
+    key: PRNGKeyArray, n: int = 10_000, d: int = 500, *, first: int = 400, second: int = 4
+) -> Float[Array, "n d"]:
+    """Random unit rows: half in a subspace of dimension `first`, then half in an orthogonal one.
+
+    The few directions of the second half are the strongest, but each of its rows is weaker than
+    what iSVD already holds. From "Improved Practical Matrix Sketching with Guarantees", section 4.
+    """
+    dimension = check_count("first", first) + check_count("second", second)
+    basis_key, rows_key, _ = _split_for(key, n, d, dimension)
+    is_in_part = (np.arange(n) < n // 2)[:, None] == (np.arange(dimension) < first)[None, :]
+    rows = jax.random.normal(rows_key, (n, dimension), jnp.float32) * is_in_part
+    rows /= jnp.linalg.norm(rows, axis=1, keepdims=True)
+    return matmul(rows, _random_basis(basis_key, dimension, d))
+
+
+def _split_for(key: PRNGKeyArray, n: int, d: int, dimension: int) -> PRNGKeyArray:
+    check_key(key)
+    check_count("n", n)
+    if check_count("d", d) < dimension:
+        raise ValueError(f"{dimension} orthogonal directions need as many columns, but d is {d}.")
+    return jax.random.split(key, 3)
+
+
+def _random_basis(key: PRNGKeyArray, dimension: int, d: int) -> Float[Array, "dimension d"]:
+    return column_basis(jax.random.normal(key, (d, dimension), jnp.float32)).vectors.T
 
 
 def _with_norms(key: PRNGKeyArray, rows: Array, norms: np.ndarray) -> Array:

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from lsketch.core.checks import check_count, check_key
 from lsketch.core.lapack import one_blas_thread, reciprocal
-from lsketch.core.matrices import Matrix
+from lsketch.core.matrices import HostMatrix, Matrix
 from lsketch.core.products import (
     Operand,
     aligned_empty,
@@ -19,7 +19,7 @@ from lsketch.core.products import (
     to_operand,
     transpose,
 )
-from lsketch.learn.training_set import HostMatrix, TrainingSet, pad_columns
+from lsketch.learn.training_set import TrainingSet, pad_columns
 from lsketch.sketches.random import gaussian_sketch
 from lsketch.solvers.one_sided import solve
 
@@ -76,7 +76,7 @@ def compress_sides(
             # Each new shape costs a compilation, so keep them few.
             a = pad_columns(a, 1 << (a.shape[1] - 1).bit_length())
         jax.block_until_ready(parts[0][-1:])  # reading runs ahead by one matrix at most
-        arrays = _compress_one(jax.random.fold_in(key, index), to_operand(a, a.dtype), size, sides)
+        arrays = compress_one(jax.random.fold_in(key, index), to_operand(a, a.dtype), size, sides)
         for part, array in zip(parts, arrays, strict=True):
             part.append(array)
     spectrum, *rows = map(stack_padded, parts)
@@ -95,7 +95,7 @@ def stack_padded(arrays: list) -> Array:
 
 
 @jit_unless_scipy("size", "sides")
-def _compress_one(key: PRNGKeyArray, a: Operand, size: int, sides: int) -> list[Array]:
+def compress_one(key: PRNGKeyArray, a: Operand, size: int, sides: int) -> list[Array]:
     """The top singular values; for each side, the vectors and random combinations of the rest."""
     head_key, tail_key = jax.random.split(key)
     head = min(_HEAD_PER_BUCKET * size, *a.shape)

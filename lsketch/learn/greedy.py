@@ -100,13 +100,17 @@ def greedy_by_scores(
     nonzeros: int,
     callback: Callback | None,
     progress: bool,
+    founders: int = 0,
 ) -> SparseSketch:
-    """Greedy placement of the rows of `data.rows`, for any objective with a closed form."""
+    """Greedy placement of the rows of `data.rows`, for any objective with a closed form.
+
+    The first `founders` rows are not scored: each opens a bucket of its own.
+    """
     count, height, width = data.rows.shape
     if np.size(order) != height:
         raise ValueError(f"order has {np.size(order)} entries, but the data has {height} rows.")
     buckets = jnp.zeros((count, size, width), data.rows.dtype)
-    place = functools.partial(_place_by_scores, data=data, objective=objective)
+    place = functools.partial(_place_by_scores, data=data, objective=objective, founders=founders)
     return _run(place, buckets, buckets.dtype, size, order, weights, nonzeros, callback, progress)
 
 
@@ -201,6 +205,7 @@ def _place_by_scores(
     stop: int,
     data: Any,
     objective: Objective,
+    founders: int,
 ) -> tuple[SparseSketch, Array, Array]:
     count = len(buckets)
     targets = objective.targets(data, jnp.arange(count), jnp.ones(count, buckets.dtype))
@@ -215,6 +220,8 @@ def _place_by_scores(
         fits = fit_all(buckets, targets)
         gains = total_gains(score(fits, rows), weights[:, None])
         bucket, weight = _best_move(gains, fits.loss.sum(), weights, positions, entry)
+        bucket = jnp.where(step < founders, step, bucket).astype(bucket.dtype)
+        weight = jnp.where(step < founders, 1, weight)
         return (
             positions.at[entry].set(bucket),
             values.at[entry].set(weight),

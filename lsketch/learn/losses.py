@@ -35,7 +35,7 @@ def bound_loss(sketch: Sketch, matrix: Compressed, *, rank: int) -> Float[Array,
     rank = check_rank(rank, size=sketch.shape[0])
     buckets = sketch @ matrix.rows
     target = jnp.diag(matrix.spectrum[:rank]).astype(buckets.dtype)
-    return _with_gradient(fit_target(span_of(lax.stop_gradient(buckets)), target), buckets)
+    return _fit_loss(fit_target(span_of(lax.stop_gradient(buckets)), target), buckets)
 
 
 def exact_loss(sketch: Sketch, matrix: Compressed, *, rank: int) -> Float[Array, ""]:
@@ -56,7 +56,7 @@ def exact_loss(sketch: Sketch, matrix: Compressed, *, rank: int) -> Float[Array,
     missed = jnp.eye(left.shape[1], len(left), dtype=left.dtype) - matmul(left[:rank], left.T)
     lost = ((spectrum[:rank, None] * missed) ** 2).sum()
     regained = ((spectrum[rank:, None] * left[rank:]) ** 2).sum()
-    return _with_gradient(fit, buckets) + lost - regained
+    return _fit_loss(fit, buckets) + lost - regained
 
 
 def few_shot_loss(
@@ -83,7 +83,12 @@ def at_rank(loss: Callable, rank: int) -> Callable:
     return functools.partial(loss, rank=rank)
 
 
-def _with_gradient(fit: Fit, buckets: Float[Array, "size width"]) -> Float[Array, ""]:
+def _fit_loss(fit: Fit, buckets: Float[Array, "size width"]) -> Float[Array, ""]:
     """Has the value of `fit.loss`, and its derivative with respect to the bucket sums."""
     gradient = -2 * matmul(fit.coefficients.T, fit.residual)
-    return fit.loss + (gradient * (buckets - lax.stop_gradient(buckets))).sum()
+    return with_gradient(fit.loss, gradient, buckets)
+
+
+def with_gradient(value: Array, gradient: Array, buckets: Array) -> Float[Array, ""]:
+    """`value`, with the given derivative with respect to `buckets`."""
+    return value + (gradient * (buckets - lax.stop_gradient(buckets))).sum()

@@ -1,9 +1,13 @@
 """What the greedy placement and the position search need to know about a problem."""
 
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
+
+Quadratic = tuple[Array, Array, Array]
+"""The coefficients of 1, t and t^2, which broadcast to (..., block, size)."""
 
 
 class Objective(Protocol):
@@ -36,3 +40,25 @@ class Objective(Protocol):
 def total_gains(curves: Any, values: Float[Array, "block size"]) -> Float[Array, "block size"]:
     """The gains for `values`, added up over curves with a leading axis of matrices."""
     return jax.vmap(lambda curve: curve.at(values))(curves).sum(axis=0)
+
+
+class Moves(NamedTuple):
+    """The vectors `d = t e_j - v e_i`, for a block of rows now in buckets i with values v."""
+
+    positions: Int[Array, " block"]
+    values: Float[Array, " block"]
+
+    def linear(self, table: Float[Array, "block size"]) -> Quadratic:
+        """`d'c`, where c is each row's line of `table`."""
+        old = jnp.take_along_axis(table, self.positions[:, None], axis=1)
+        return -self.values[:, None] * old, table, jnp.zeros((1, 1), table.dtype)
+
+    def quadratic(self, gram: Float[Array, "size size"]) -> Quadratic:
+        """`d' gram d`, for a symmetric matrix."""
+        v, diagonal = self.values[:, None], jnp.diagonal(gram)
+        return v**2 * diagonal[self.positions, None], -2 * v * gram[self.positions], diagonal[None]
+
+
+def evaluate(quadratic: Quadratic, t: Array) -> Array:
+    """The value at `t`."""
+    return quadratic[0] + t * (quadratic[1] + t * quadratic[2])

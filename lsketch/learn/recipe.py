@@ -65,7 +65,9 @@ class Recipe:
         draw = functools.partial(count_sketch, n=height, dtype=dtype)
         return in_layers(key, draw, self.size, self.nonzeros)
 
-    def greedy(self, key: PRNGKeyArray, objective: Objective, data: Any) -> SparseSketch:
+    def greedy(
+        self, key: PRNGKeyArray, objective: Objective, data: Any, founders: int = 0
+    ) -> SparseSketch:
         """Greedy placement on a random few of the matrices."""
         batch_key, order_key = jax.random.split(key)
         batch = jax.random.permutation(batch_key, len(data.rows))[: self.greedy_matrices]
@@ -73,15 +75,20 @@ class Recipe:
         order = row_order(order_key, few.rows, self.order)
         reporting = self.callback, self.progress
         return greedy_by_scores(
-            objective, few, self.size, order, self.weights, self.nonzeros, *reporting
+            objective, few, self.size, order, self.weights, self.nonzeros, *reporting, founders
         )
 
     def search(
-        self, key: PRNGKeyArray, objective: Objective, start: SparseSketch, data: Any
+        self,
+        key: PRNGKeyArray,
+        objective: Objective,
+        start: SparseSketch,
+        data: Any,
+        polish: bool = False,
     ) -> SparseSketch:
         """The position search."""
         reporting = self.callback, self.progress
-        return search_by_scores(key, objective, start, data, self.sweeps, *reporting)
+        return search_by_scores(key, objective, start, data, self.sweeps, *reporting, polish)
 
     def train(self, key: PRNGKeyArray, sketch: Any, data: Any, loss: Loss) -> Any:
         """Gradient descent on the values."""

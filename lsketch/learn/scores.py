@@ -20,11 +20,9 @@ from jaxtyping import Array, Float, Int
 from lsketch.core.products import matmul
 from lsketch.learn.compression import Compressed
 from lsketch.learn.fit import Fit, Span, fit_target, span_of
+from lsketch.learn.objective import Moves, Quadratic, evaluate
 
 _MAX_VALUE = 3.0  # in units of the bucket's root mean square
-
-Quadratic = tuple[Array, Array, Array]
-"""The coefficients of 1, t and t^2, which broadcast to (..., block, size)."""
 
 
 class GainCurves(NamedTuple):
@@ -35,8 +33,7 @@ class GainCurves(NamedTuple):
 
     def at(self, t: Float[Array, "block size"]) -> Float[Array, "block size"]:
         """The gains for the values `t`."""
-        (n0, n1, n2), (d0, d1, d2) = self
-        return (n0 + t * (n1 + t * n2)) / (d0 + t * (d1 + t * d2))
+        return evaluate(self.numerator, t) / evaluate(self.denominator, t)
 
 
 class _Solved(NamedTuple):
@@ -86,18 +83,10 @@ def gain_curves(
     x = matmul(rows, fit.residual.T)
     x_squared = _squared_norms(x)
     f = matmul(x, fit.coefficients)
-    v = values[:, None]
-
-    def at_old_bucket(table: Array) -> Array:
-        return jnp.take_along_axis(table, positions[:, None], axis=1)
-
-    def quadratic_form(gram: Array) -> Quadratic:
-        diagonal = jnp.diagonal(gram)
-        return v**2 * diagonal[positions, None], -2 * v * gram[positions], diagonal[None, :]
-
-    h0, h1, h2 = quadratic_form(matmul(span.inverse, span.inverse.T))
-    k0, k1, k2 = quadratic_form(matmul(fit.coefficients.T, fit.coefficients))
-    g0, f0 = 1 - v * at_old_bucket(c), -v * at_old_bucket(f)
+    moves = Moves(positions, values)
+    h0, h1, h2 = moves.quadratic(matmul(span.inverse, span.inverse.T))
+    k0, k1, k2 = moves.quadratic(matmul(fit.coefficients.T, fit.coefficients))
+    g0, f0 = 1 + moves.linear(c)[0], moves.linear(f)[0]
     return GainCurves(
         numerator=(
             x_squared * h0 - b_squared * k0 + 2 * g0 * f0,

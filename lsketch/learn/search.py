@@ -22,6 +22,7 @@ from lsketch.sketches.sparse import SparseSketch
 # The weights are log-normal, and their spread falls from this to zero.
 _START_SPREAD = 1.5
 _WARM_PART = 0.75
+_POLISH_SWEEPS = 6
 _BLOCKS = 24
 _MIN_BLOCK_LENGTH = 8
 _MAX_BLOCK_LENGTH = 256
@@ -80,22 +81,31 @@ def search_by_scores(
     sweeps: int | None,
     callback: Callback | None,
     progress: bool,
+    polish: bool = False,
 ) -> SparseSketch:
-    """The position search on `data.rows`, for any objective with a closed form."""
+    """The position search on `data.rows`, for any objective with a closed form.
+
+    To `polish` a good start, it makes a few sweeps on large batches, with no random weights.
+    """
+    height = sketch.shape[1]
+    batch_size = _afford(160_000 if polish else 64_000, height, 32, 512 if polish else 64)
     if sweeps is None:
-        sweeps = _afford(40_000, sketch.shape[1], least=12, most=80)
+        sweeps = _POLISH_SWEEPS if polish else _afford(40_000, height, 12, 80)
     sweeps = check_count("sweeps", sweeps, minimum=0)
     sketch = sketch.replace(values=sketch.values.astype(data.rows.dtype))
     share = jnp.ones((), sketch.dtype)
     with one_blas_thread(), reporting("search", sweeps, callback, progress) as report:
         for sweep in range(sweeps):
             spread = _START_SPREAD * max(1 - (sweep + 1) / (_WARM_PART * sweeps), 0) ** 0.5
-            sketch, share, loss = _sweep(key, sweep, sketch, share, spread, data, objective)
+            spread = 0.0 if polish else spread
+            sketch, share, loss = _sweep(
+                key, sweep, sketch, share, spread, data, objective, batch_size
+            )
             report(sweep + 1, float(loss))
     return sketch
 
 
-@jax.jit(static_argnames="objective")
+@jax.jit(static_argnames=("objective", "batch_size"))
 def _sweep(
     key: PRNGKeyArray,
     number: int,
@@ -104,6 +114,7 @@ def _sweep(
     spread: float,
     data: Any,
     objective: Objective,
+    batch_size: int,
 ) -> tuple[SparseSketch, Array, Array]:
     """Visits every non-zero. `share` is the part of a block that may move at once."""
     count, height, _ = data.rows.shape
@@ -111,7 +122,7 @@ def _sweep(
     noise = jax.random.normal(
         jax.random.fold_in(key, number), (2 * count + sketch.values.size,), sketch.dtype
     )
-    batch = noise[:count].argsort()[: _afford(64_000, height, least=32, most=64)]
+    batch = noise[:count].argsort()[:batch_size]
     weights = jnp.exp(spread * noise[count + batch])
     blocks = _cut_into_blocks(noise[2 * count :].argsort())
     targets = objective.targets(data, batch, weights)
@@ -138,7 +149,7 @@ def _sweep(
     return sketch, share, (state.fit.loss / weights).mean()
 
 
-def _afford(budget: int, height: int, *, least: int, most: int) -> int:
+def _afford(budget: int, height: int, least: int, most: int) -> int:
     """Work grows with the height, so short matrices can afford more sweeps and larger batches."""
     return min(max(budget // height, least), most)
 

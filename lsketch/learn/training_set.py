@@ -2,18 +2,21 @@
 
 import os
 from collections.abc import Iterable, Iterator, Sized
-from typing import Any, TypeAlias
+from typing import Any
 
-import jax
 import numpy as np
 import scipy.sparse
-from jax.experimental.sparse import BCOO
 
 from lsketch.core.checks import is_traced
-from lsketch.core.matrices import Matrix, as_matrix, largest_magnitude, working_dtype
+from lsketch.core.matrices import (
+    HostMatrix,
+    Matrix,
+    as_matrix,
+    largest_magnitude,
+    to_host,
+    working_dtype,
+)
 from lsketch.learn.progress import progress_bar
-
-HostMatrix: TypeAlias = np.ndarray | scipy.sparse.csr_array
 
 
 class TrainingSet:
@@ -34,7 +37,12 @@ class TrainingSet:
         keep_mean: bool = False,
         one_width: bool = False,
     ) -> None:
-        _check_collection(matrices)
+        if len(shape := getattr(matrices, "shape", ())) == 2:
+            raise ValueError(
+                f"matrices must be a 3-D array or a sequence of matrices, but is one matrix of "
+                f"shape {shape}: to learn from it alone, pass [matrix]."
+            )
+        check_collection(matrices, "matrices")
         self._matrices, self._progress, self._keep_mean = matrices, progress, keep_mean
         self._one_width = one_width
         self._sum: HostMatrix | None = None
@@ -61,7 +69,11 @@ class TrainingSet:
         return _rescale(self._sum, largest_magnitude(self._sum, "The mean"), self.dtype)
 
     def _admit(self, given: Matrix, name: str) -> HostMatrix:
-        a = _to_host(as_matrix(given, name))
+        if is_traced(given):
+            raise TypeError(
+                "Learning reads its data from Python: call it outside jit, vmap and grad."
+            )
+        a = to_host(as_matrix(given, name))
         if self.shape == (0, 0):
             self.shape, self.dtype = a.shape, working_dtype(a.dtype)
         height, width = self.shape[0], max(self.shape[1], a.shape[1])
@@ -92,28 +104,13 @@ def pad_columns(a: HostMatrix, width: int) -> HostMatrix:
     return scipy.sparse.csr_array((a.data, a.indices, a.indptr), shape=(a.shape[0], width))
 
 
-def _check_collection(matrices: Any) -> None:
-    if len(getattr(matrices, "shape", ())) == 2:
-        raise ValueError(
-            f"matrices must be a 3-D array or a sequence of matrices, but is one matrix of shape "
-            f"{matrices.shape}: to learn from it alone, pass [matrix]."
-        )
+def check_collection(matrices: Any, name: str) -> None:
+    """Refuses what cannot be read item by item."""
     is_collection = isinstance(matrices, Iterable) or hasattr(matrices, "__getitem__")
     if not is_collection or isinstance(matrices, str | os.PathLike):
         raise TypeError(
-            "matrices must be a 3-D array or a sequence of matrices, not "
-            f"{type(matrices).__name__}."
+            f"{name} must be an array or a sequence of matrices, not {type(matrices).__name__}."
         )
-
-
-def _to_host(a: Matrix) -> HostMatrix:
-    if is_traced(a):
-        raise TypeError("Learning reads its data from Python: call it outside jit, vmap and grad.")
-    if isinstance(a, BCOO):
-        indices, data = np.asarray(a.indices), np.asarray(a.data, working_dtype(a.dtype))
-        is_stored = (indices < a.shape).all(axis=1)  # the others are padding
-        return scipy.sparse.csr_array((data[is_stored], indices[is_stored].T), shape=a.shape)
-    return np.asarray(a) if isinstance(a, jax.Array) else a
 
 
 def _rescale(a: HostMatrix, magnitude: float, dtype: np.dtype) -> HostMatrix:

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from lsketch.core.matrices import Matrix, as_real, working_dtype
+from lsketch.core.matrices import Matrix, as_columns, as_real, working_dtype
 from lsketch.core.products import Operand, jit_unless_scipy, to_operand
 
 
@@ -47,7 +47,7 @@ class Sketch(abc.ABC):
 def _product(sketch: Sketch, given: Matrix) -> Array:
     a = as_real(given, "a")
     if a.ndim == 1:
-        return _product(sketch, a.reshape((a.shape[0], 1)))[:, 0]
+        return _product(sketch, as_columns(a))[:, 0]
     if a.ndim != 2:
         raise ValueError(
             f"A sketch multiplies a matrix or a vector, but a has shape {a.shape}: "
@@ -75,10 +75,15 @@ def check_sketch(sketch: Any) -> None:
 
 def as_operand(sketch: Sketch, a: Matrix) -> Operand:
     """Checks that the matrix `a` fits `sketch`, and casts it to the dtype of their product."""
+    check_height(sketch, a)
+    return to_operand(a, working_dtype(sketch.dtype, a.dtype))
+
+
+def check_height(sketch: Sketch, a: Matrix) -> None:
+    """Refuses a matrix with other rows than `sketch` takes."""
     n = sketch.shape[1]
     if a.shape[0] != n:
         fix = "transpose a" if a.shape[1] == n else f"use a sketch made for {a.shape[0]} rows"
         raise ValueError(
             f"The sketch takes matrices with {n} rows, but a has {a.shape[0]} rows: {fix}."
         )
-    return to_operand(a, working_dtype(sketch.dtype, a.dtype))

@@ -1,9 +1,26 @@
 """How much each row matters to a matrix's low-rank structure."""
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from lsketch.core.lapack import guarded_svd, noise_level, reciprocal
+from lsketch.core.products import matmul
+
+
+@jax.jit(static_argnames="rank")
+def leverage_scores(a: Float[Array, "n d"], rank: int) -> Float[Array, " n"]:
+    """The squared row norms of the top `rank` left singular vectors, as far as `a` has them."""
+    shares, energy = _shares_and_energy(a)
+    return matmul(shares[:, :rank], jnp.sign(energy[:rank]))
+
+
+@jax.jit(static_argnames="rank")
+def mixed_scores(a: Float[Array, "n d"], rank: int) -> Float[Array, " n"]:
+    """Each row's share of the leverage, plus its share of `|A - A_rank|_F^2`."""
+    shares, energy = _shares_and_energy(a)
+    head, tail = jnp.sign(energy[:rank]), energy[rank:]
+    return matmul(shares, jnp.concatenate([part * reciprocal(part.sum()) for part in (head, tail)]))
 
 
 @jax.jit(static_argnames="rank")
@@ -12,7 +29,12 @@ def ridge_leverage_scores(a: Float[Array, "n d"], rank: int) -> Float[Array, " n
 
     The scores lie in [0, 1] and add up to at most `2 * rank` (Cohen, Musco and Musco, 2017).
     """
+    shares, energy = _shares_and_energy(a)
+    return matmul(shares, energy * reciprocal(energy + energy[rank:].sum() / rank))
+
+
+def _shares_and_energy(a: Float[Array, "n d"]) -> tuple[Float[Array, "n r"], Float[Array, " r"]]:
+    """Each row's share of each singular direction, and the relative energy of the directions."""
     u, s, _ = guarded_svd(a)
-    energy = (s * (s > noise_level(s)) * reciprocal(s[0])) ** 2
-    weights = energy * reciprocal(energy + energy[rank:].sum() / rank)
-    return (u**2 * weights[None, :]).sum(axis=1)
+    is_used = (a != 0).any(axis=1, keepdims=True)  # LAPACK leaves rounding error in rows of zeros
+    return u**2 * is_used, (s * (s > noise_level(s)) * reciprocal(s[0])) ** 2

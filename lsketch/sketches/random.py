@@ -76,6 +76,19 @@ def gaussian_sketch(
     return DenseSketch(jax.random.normal(key, (size, n), dtype) / size**0.5)
 
 
+def sign_sketch(
+    key: PRNGKeyArray, size: int, n: int, *, dtype: DTypeLike = jnp.float32
+) -> DenseSketch:
+    """Draws a sketch of shape (size, n) whose entries are `size ** -0.5` with random signs.
+
+    It keeps squared norms in expectation, and with order `d / epsilon^2` rows embeds any d columns
+    ("Improved Practical Matrix Sketching with Guarantees", section 2.2).
+    """
+    check_key(key)
+    size, n = check_count("size", size), check_count("n", n)
+    return DenseSketch(jax.random.rademacher(key, (size, n), dtype) / size**0.5)
+
+
 def identity_sketch(size: int, n: int, dtype: DTypeLike, nonzeros: int = 1) -> SparseSketch:
     """A bucket for every row, which loses nothing. Needs `size >= n`."""
     positions = jnp.broadcast_to(jnp.arange(n), (nonzeros, n))

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from lsketch.core.checks import check_count, check_key
-from lsketch.core.matrices import Matrix, as_real
+from lsketch.core.matrices import Matrix, as_columns, as_real
 from lsketch.core.products import frobenius_norm, matmul
 from lsketch.sketches.base import Sketch, check_sketch
 from lsketch.sketches.random import count_sketch, embedding
@@ -163,5 +163,4 @@ def _distance(left: Array, right: Array, target: Array, columns: Sketch) -> Arra
 
 
 def _as_columns(given: Matrix) -> Matrix:
-    x = as_real(given, "A factor of the residual")
-    return x.reshape((x.shape[0], 1)) if x.ndim == 1 else x
+    return as_columns(as_real(given, "A factor of the residual"))

@@ -67,9 +67,11 @@ def test_a_mistake_ends_in_one_line(tmp_path):
 
 
 def test_bench_runs_every_comparison(config, tmp_path):
-    comparisons = bench.run(config, bench.PARTS, 1, tmp_path)
+    comparisons = bench.run(
+        config, bench.PARTS, 1, tmp_path, {"least_squares": [(500, 5)], "stream": [(600, 60)]}
+    )
     targets = [comparison.target for comparison in comparisons if comparison.target]
-    assert targets == [1, 1.5, 1.5, 4]
+    assert targets == [1, 1.5, 1.5, 4, 2, 4]
     assert len(json.loads((tmp_path / "results.json").read_text())["rows"]) == len(comparisons)
 
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from lsketch.io import spiked_covariance, zipfian
+from lsketch.io import adversarial, random_noisy, spiked_covariance, zipfian
 
 
 def test_spiked_matrices_share_their_heavy_rows(key):
@@ -23,3 +23,15 @@ def test_impossible_shapes(key):
         zipfian(key, 1, 5, 4)
     with pytest.raises(ValueError, match="only n = 3 rows"):
         spiked_covariance(key, 1, 3, 4, heavy=4, norm=2)
+
+
+def test_random_noisy_has_the_papers_numeric_rank(key):
+    squares = np.linalg.svd(random_noisy(key), compute_uv=False) ** 2
+    assert squares.sum() / squares[0] == pytest.approx(14.93, rel=0.05)
+
+
+def test_adversarial_has_two_orthogonal_halves(key):
+    a = np.asarray(adversarial(key, 100, 30, first=20))
+    np.testing.assert_allclose(np.linalg.norm(a, axis=1), 1, rtol=1e-4)
+    np.testing.assert_allclose(a[:50] @ a[50:].T, 0, atol=1e-5)
+    assert [np.linalg.matrix_rank(half, tol=1e-4) for half in np.split(a, 2)] == [20, 4]

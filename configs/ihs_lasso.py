@@ -1,0 +1,25 @@
+"""The iterative Hessian sketch for the LASSO on electricity. The other ihs configs start here."""
+
+from ml_collections import ConfigDict
+
+from configs import mrr_electricity
+
+
+def get_config() -> ConfigDict:
+    """The configuration."""
+    config = mrr_electricity.get_config()
+    config.problem = "lasso"
+    config.radius_share = 0.5  # of the norm of each free solution, so that the constraint binds
+    del config["size"], config["trials"]
+    config.rows_per_column = (6, 10)
+    config.steps = 7
+    config.methods = (
+        "count_sketch",
+        "sparse_jl",
+        "gaussian",
+        "values",
+        "heavy_rows",
+        "greedy",
+        "search",
+    )
+    return config

@@ -1,0 +1,13 @@
+"""Newton's method with the fast regression solver: appendix B.3 of Li et al."""
+
+from ml_collections import ConfigDict
+
+from configs import ihs_lasso
+
+
+def get_config() -> ConfigDict:
+    """The configuration."""
+    config = ihs_lasso.get_config()
+    config.problem = "newton"
+    config.rows_per_column = (10,)
+    return config

@@ -1,0 +1,16 @@
+"""The framework paper's form of regression: the last column of a frame is b."""
+
+from ml_collections import ConfigDict
+
+from configs import mrr_electricity
+
+
+def get_config() -> ConfigDict:
+    """The configuration."""
+    config = mrr_electricity.get_config()
+    config.data.name = "bunny"
+    config.data.path = ""
+    config.data.split = "interleaved"
+    config.size = 40
+    config.methods = ("random", "values", "heavy_rows", "search", "search+approx_check")
+    return config

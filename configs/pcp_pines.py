@@ -1,0 +1,17 @@
+"""Projection-cost preservation on the spectral bands of the Indian Pines scene."""
+
+from ml_collections import ConfigDict
+
+from configs import lra_pines
+
+
+def get_config() -> ConfigDict:
+    """The configuration."""
+    config = ConfigDict()
+    config.data = lra_pines.get_config().data
+    config.rank = 5
+    config.sizes = (20, 40, 80)
+    config.matrices = 10  # how many of the held-out matrices to certify
+    config.methods = ()  # all of them
+    config.seed = 0
+    return config

@@ -1,0 +1,13 @@
+"""One-pass sketches of spoken letters. docs/experiments.md says where to get them."""
+
+from ml_collections import ConfigDict
+
+from configs import streaming_noisy
+
+
+def get_config() -> ConfigDict:
+    """The configuration."""
+    config = streaming_noisy.get_config()
+    config.data.name = "isolet"
+    config.data.path = "data/Isolet.mat"
+    return config

@@ -1,0 +1,13 @@
+"""One-pass sketches of sparse text. docs/experiments.md says where to get it."""
+
+from ml_collections import ConfigDict
+
+from configs import streaming_noisy
+
+
+def get_config() -> ConfigDict:
+    """The configuration."""
+    config = streaming_noisy.get_config()
+    config.data.name = "mail"
+    config.data.path = "data/spamassassin_counts.npz"
+    return config

@@ -1,0 +1,19 @@
+"""One-pass sketches of the paper's Random Noisy matrix. The other streaming configs start here."""
+
+from ml_collections import ConfigDict
+
+
+def get_config() -> ConfigDict:
+    """The configuration."""
+    config = ConfigDict()
+    config.data = ConfigDict()
+    config.data.name = "random_noisy"
+    config.data.path = ""
+    config.data.rows = 10_000  # at most
+
+    config.rank = 10
+    config.sizes = (20, 50, 100)
+    config.methods = ()  # all of them
+    config.trials = 5
+    config.seed = 0
+    return config

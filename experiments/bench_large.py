@@ -1,0 +1,110 @@
+"""The parts of the benchmark that run on one long, synthetic matrix."""
+
+import functools
+import itertools
+from pathlib import Path
+
+import jax
+import numpy as np
+import scipy.linalg
+
+import lsketch
+from experiments.peers import at_each_thread_count, best_time, incremental_pca
+from experiments.report import announce
+from experiments.timing import Comparison, Task, fresh_process, race, timed
+from lsketch.io import random_noisy
+from lsketch.metrics import best_error, projection_error
+
+_CONDITION = 1e6
+_ROWS_PER_COLUMN = 200
+_SIZE, _RANK = 50, 10
+_BATCH_SIZES = (50, 100, 200, 500, 2500)
+
+
+def compare_least_squares(shape: tuple[int, int], rounds: int) -> Comparison:
+    """`least_squares`, with the draw of its sketch, against every LAPACK driver, in float64."""
+    announce("Timing least squares")
+    n, d = shape
+    rng = np.random.default_rng(0)
+    u, v = (np.linalg.qr(rng.normal(size=(length, d)))[0] for length in shape)
+    a = (u * np.geomspace(1, 1 / _CONDITION, d)) @ v.T
+    b = u @ rng.normal(size=d) + rng.normal(size=n) * (d / n) ** 0.5
+    peers = {"numpy.linalg.lstsq": functools.partial(_by_numpy, b)} | {
+        f"scipy.linalg.lstsq, {driver}": functools.partial(_by_scipy, driver, b)
+        for driver in ("gelsd", "gelsy", "gelss")
+    }
+    heat: dict = {}
+    for name, peer in peers.items():
+        heat |= at_each_thread_count(name, peer, a)
+    solve = functools.partial(_by_lsketch, b)
+    seconds = race({"lsketch": Task(solve, a), **_finalists(heat)}, rounds=rounds)
+    name, threads, peer_seconds = best_time(seconds, peers)
+    ours, theirs = (np.linalg.norm(a @ method(a) - b) for method in (solve, peers[name]))
+    case = f"least_squares, {n} x {d}, residual over the peer's 1{ours / theirs - 1:+.0e}"
+    return Comparison(case, seconds["lsketch"], f"{name}, threads={threads}", peer_seconds, 2)
+
+
+def compare_streams(shape: tuple[int, int], rounds: int) -> Comparison:
+    """`frequent_directions` against `IncrementalPCA` at its best batch size, on Random Noisy."""
+    announce("Timing frequent_directions")
+    a = np.asarray(random_noisy(jax.random.key(0), *shape))
+    sketch = functools.partial(lsketch.frequent_directions, size=_SIZE)
+    heat: dict = {}
+    for batch_size in _BATCH_SIZES:
+        heat |= at_each_thread_count(
+            batch_size, functools.partial(incremental_pca, _SIZE, batch_size), a
+        )
+    seconds = race({"lsketch": Task(sketch, a), **_finalists(heat)}, rounds=rounds)
+    batch_size, threads, peer_seconds = best_time(seconds, _BATCH_SIZES)
+    error = projection_error(a, sketch(a), rank=_RANK, best=best_error(a, rank=_RANK))
+    case = f"frequent_directions, {shape[0]} x {shape[1]}, projection error {error:.5f}"
+    peer = f"IncrementalPCA, batch_size={batch_size}, threads={threads}"
+    return Comparison(case, seconds["lsketch"], peer, peer_seconds, 4)
+
+
+def stream_growth(shape: tuple[int, int]) -> list[dict]:
+    """The time and the process's peak memory for a stream, and for one of ten times the rows."""
+    announce("Timing a longer stream")
+    block = np.asarray(random_noisy(jax.random.key(0), shape[0] // 10, shape[1]))
+    results = []
+    for blocks in (10, 100):
+        with fresh_process() as worker:
+            results.append(worker.submit(_stream, block, blocks).result())
+    return results
+
+
+def _stream(block: np.ndarray, blocks: int) -> dict:
+    def sketch(blocks: int) -> jax.Array:
+        copies = map(np.copy, itertools.repeat(block, blocks))  # one that was kept would show
+        return lsketch.frequent_directions(copies, size=_SIZE)
+
+    sketch(1)
+    seconds = np.median([timed(functools.partial(sketch, blocks))[1] for _ in range(3)])
+    return {"rows": blocks * len(block), "seconds": float(seconds), "megabytes": _peak_megabytes()}
+
+
+def _peak_megabytes() -> float | None:
+    """Known on Linux only. `getrusage` would report the parent's peak."""
+    status = Path("/proc/self/status")
+    lines = status.read_text().splitlines() if status.is_file() else []
+    return next((int(line.split()[1]) / 1024 for line in lines if line.startswith("VmHWM")), None)
+
+
+def _finalists(heat: dict) -> dict:
+    seconds = race(heat, rounds=1)
+    return {entry: heat[entry] for entry in sorted(seconds, key=seconds.__getitem__)[:2]}
+
+
+def _by_lsketch(b: np.ndarray, a: np.ndarray) -> np.ndarray:
+    with jax.enable_x64(True):
+        size = min(_ROWS_PER_COLUMN * a.shape[1], len(a))
+        sketch = lsketch.count_sketch(jax.random.key(0), size, len(a))
+        return np.asarray(lsketch.least_squares(sketch, a, b).x)
+
+
+def _by_numpy(b: np.ndarray, a: np.ndarray) -> np.ndarray:
+    return np.linalg.lstsq(a, b)[0]
+
+
+def _by_scipy(driver: str, b: np.ndarray, a: np.ndarray) -> np.ndarray:
+    return scipy.linalg.lstsq(a, b, check_finite=False, lapack_driver=driver)[0]

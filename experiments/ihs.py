@@ -1,0 +1,180 @@
+"""Iterative solvers: how fast each sketch makes them converge on held-out systems, in float64.
+
+python -m experiments.ihs --config=configs/ihs_lasso.py [--config.radius_share=0.8]
+"""
+
+import functools
+import statistics
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+from ml_collections import ConfigDict
+
+import lsketch
+from experiments.data import load_systems
+from experiments.report import (
+    announce,
+    format_table,
+    new_figure,
+    run_experiment,
+    save_figure,
+    write_results,
+)
+from experiments.timing import timed
+from lsketch import sketches, solvers
+from lsketch.core.checks import check_choice, check_count
+from lsketch.core.matrices import to_numpy
+from lsketch.learn.regression import METHODS
+
+PROBLEMS = ("unconstrained", "lasso", "nuclear", "newton", "first_order")
+_RANDOM: dict[str, Callable] = {
+    "count_sketch": sketches.count_sketch,
+    "sparse_jl": sketches.sparse_jl_sketch,
+    "gaussian": sketches.gaussian_sketch,
+}
+_ROUNDING = 1e-12  # relative errors below this are not used to estimate a rate
+
+
+def run(config: ConfigDict, workdir: Path) -> list[dict]:
+    """Runs the experiment, prints its table, and writes results and a picture."""
+    check_choice("problem", config.problem, PROBLEMS)
+    for method in config.methods:
+        check_choice("method", method, (*_RANDOM, *METHODS))
+    check_count("steps", config.steps, minimum=2)
+    workdir.mkdir(parents=True, exist_ok=True)
+    training, held_out = load_systems(config.data)
+    n, d = training[0][0].shape
+    sources: dict[tuple[int, str], Any] = {}
+    for size in (check_count("rows_per_column", count) * d for count in config.rows_per_column):
+        for method in config.methods:
+            announce(f"Making {method}, size {size}")
+            if method in _RANDOM:
+                sources[size, method] = functools.partial(_RANDOM[method], size=size, n=n)
+            else:
+                matrices = jax.random.key(config.seed), [a for a, _ in training]
+                sources[size, method] = lsketch.learn_embedding(*matrices, size=size, method=method)
+
+    with jax.enable_x64(True):
+        problems = [
+            _Problem(config, seed, *pair) for seed, pair in enumerate(held_out, config.seed)
+        ]
+        rows = [
+            {"size": size, "method": method} | _measure(problems, source, config.steps)
+            for (size, method), source in sources.items()
+        ]
+    title = f"{config.problem} on {config.data.name}, {n} x {d}"
+    print(f"\n{title}; {len(training)} systems to learn from, {len(held_out)} held out")
+    header = [
+        "method",
+        "size",
+        "plain: error factor",
+        "diverged",
+        "defaults: steps",
+        "not converged",
+    ]
+    print(format_table(header, [_cells(row) for row in rows]))
+    write_results(workdir / "results.json", {"config": config.to_dict(), "rows": rows})
+    _plot(workdir / "convergence.png", title, rows)
+    return rows
+
+
+class _Problem:
+    """One held-out system, with its constraint and its least objective."""
+
+    def __init__(self, config: ConfigDict, seed: int, a: Any, b: Any) -> None:
+        self._kind, self._key = config.problem, jax.random.key(seed)
+        a, b = (to_numpy(x, "The data").astype(np.float64) for x in (a, b))
+        self._data = jax.device_put(a), jax.device_put(b)
+        free = np.linalg.lstsq(a, b)[0]
+        self._constraint = None
+        self.best = float(((a @ free - b) ** 2).sum() / 2)
+        if self._kind == "lasso":
+            self._constraint = lsketch.l1_ball(config.radius_share * np.abs(free).sum())
+        if self._kind == "nuclear":
+            radius = config.radius_share * np.linalg.norm(free, "nuc")
+            self._constraint = lsketch.nuclear_ball(radius)
+        if self._constraint:
+            lossless = lsketch.DenseSketch(jnp.linalg.qr(a)[0].T)
+            self.best = float(self.solve(lossless).history[-1])
+
+    def solve(self, source: Any, plain_steps: int | None = None) -> solvers.Solution:
+        """Solves with the defaults, or takes that many of the paper's steps of length one."""
+        options: dict = {"steps": plain_steps, "tolerance": 0.0} if plain_steps else {}
+        if self._kind not in ("newton", "first_order"):
+            options |= {"constraint": self._constraint, "line_search": not plain_steps}
+            return lsketch.ihs(self._key, source, *self._data, **options)
+        sketch = source(self._key) if callable(source) else source
+        options |= {"step_size": 1.0} if plain_steps else {}
+        if self._kind == "first_order":
+            return solvers.preconditioned_descent(sketch, *self._data, **options)
+        options |= {"inner_steps": 1} if plain_steps else {}
+        start = jnp.zeros(self._data[0].shape[1])
+        return solvers.newton(sketch, _objective, _hessian_root, start, *self._data, **options)
+
+
+def _objective(x: Array, a: Array, b: Array) -> Array:
+    return ((a @ x[:, None] - b) ** 2).sum() / 2
+
+
+def _hessian_root(x: Array, a: Array, b: Array) -> Array:
+    return a
+
+
+def _measure(problems: list[_Problem], source: Any, steps: int) -> dict[str, Any]:
+    histories = np.array([problem.solve(source, steps).history for problem in problems])
+    best = np.array([problem.best for problem in problems])[:, None]
+    errors = np.clip(np.nan_to_num(histories / best - 1, nan=np.inf), 1e-16, 1e100)
+    with_defaults = [problem.solve(source) for problem in problems]
+
+    def seconds(steps: int) -> float:
+        call = functools.partial(problems[0].solve, source, steps)
+        return statistics.median(timed(call)[1] for _ in range(30))
+
+    return {
+        "median_errors": np.median(errors, axis=0).tolist(),
+        "error_factor": float(np.median([_error_factor(curve) for curve in errors])),
+        "diverged": int((errors[:, -1] > errors[:, 1]).sum()),
+        "default_steps": float(np.median([result.steps for result in with_defaults])),
+        "not_converged": sum(not result.converged for result in with_defaults),
+        "seconds": np.linspace(seconds(1), seconds(steps), steps).tolist(),
+    }
+
+
+def _error_factor(errors: np.ndarray) -> float:
+    """The geometric mean of the error's change per step, from the first step on."""
+    last = max(int(np.cumprod(errors > _ROUNDING).sum()) - 1, 2)
+    return float((errors[last] / errors[1]) ** (1 / (last - 1)))
+
+
+def _cells(row: dict) -> list[str]:
+    counts = [f"{row[name]:g}" for name in ("diverged", "default_steps", "not_converged")]
+    return [row["method"], str(row["size"]), f"{row['error_factor']:.4f}", *counts]
+
+
+def _plot(path: Path, title: str, rows: list[dict]) -> None:
+    sizes = list(dict.fromkeys(row["size"] for row in rows))
+    figure = new_figure(10, 0.6 + 3.4 * len(sizes))
+    panels = figure.subplots(len(sizes), 2, sharey=True, squeeze=False)
+    for row in rows:
+        by_step, by_time = panels[sizes.index(row["size"])]
+        errors, style = row["median_errors"], "--" if row["method"] in _RANDOM else "-"
+        by_step.semilogy(errors, f"o{style}", label=row["method"])
+        by_time.semilogy(1e3 * np.array(row["seconds"]), errors[1:], f"o{style}")
+        by_step.set(xlabel="plain steps", ylabel=f"size {row['size']}: median relative error")
+        by_time.set(xlabel="time (ms)")
+    for axes in panels.ravel():
+        axes.grid(alpha=0.3)
+    figure.suptitle(title, parse_math=False)
+    figure.legend(
+        *panels[0, 0].get_legend_handles_labels(), loc="outside right center", frameon=False
+    )
+    save_figure(figure, path)
+
+
+if __name__ == "__main__":
+    run_experiment(run)

@@ -1,0 +1,44 @@
+"""The state of a stream as named arrays, and back."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lsketch.core.matrices import to_float
+from lsketch.stream.interface import init
+from lsketch.stream.summary import Summary
+
+
+def arrays_of_summary(state: Summary) -> dict[str, np.ndarray]:
+    """Every field, under its own name."""
+    return {
+        field.name: np.asarray(getattr(state, field.name)) for field in dataclasses.fields(state)
+    }
+
+
+def build_summary(read: Callable[[str], np.ndarray]) -> Summary:
+    """Rebuilds a state, and refuses arrays that no stream could have left."""
+    rows = to_float(read("rows"), "rows")
+    size = read("size").item()
+    if rows.ndim != 2 or not 0 < size <= len(rows):
+        raise ValueError(f"rows has the shape {rows.shape}, which does not fit the size {size}")
+    method = read("method").item()
+    start = functools.partial(init, method=method, size=size, width=rows.shape[1], dtype=rows.dtype)
+    state = start(jax.random.key(0))
+    options = {name: read(name).item() for name in ("alpha", "nonzeros") if hasattr(state, name)}
+    state = start(jax.random.key(0), **options)
+
+    def restore(path: tuple, blank: jax.Array) -> jax.Array:
+        name, array = path[0].name, read(path[0].name)
+        if (array.shape, array.dtype.kind) != (blank.shape, blank.dtype.kind):
+            raise ValueError(f"{name} must be {blank.dtype} of shape {blank.shape}")
+        return jnp.asarray(to_float(array, name) if array.dtype.kind == "f" else array, blank.dtype)
+
+    state = jax.tree.map_with_path(restore, state)
+    if not state._is_consistent():
+        raise ValueError("its counters do not fit its rows")
+    return state

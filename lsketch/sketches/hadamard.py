@@ -1,0 +1,96 @@
+"""The fast Johnson-Lindenstrauss transform: random signs, a Hadamard transform, a few rows."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+from flax import struct
+from jax import lax
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from lsketch.core.checks import check_count, check_key
+from lsketch.core.matrices import to_float
+from lsketch.core.products import ColumnMajor, Operand, left_product, matmul
+from lsketch.sketches.base import Sketch
+from lsketch.sketches.sample import RowSample
+
+# Butterflies of this many rows at once: a small product is faster than five passes over memory.
+_RADIX = 32
+
+
+class HadamardSketch(Sketch, struct.PyTreeNode):
+    """Rows of Sylvester's Hadamard matrix, with each column scaled. Made by `fast_jl_sketch`.
+
+    Attributes:
+        rows: Which rows, of shape (size,). The matrix's order is the first power of two from n on.
+        scales: Of shape (n,).
+    """
+
+    rows: Int[Array, " size"]
+    scales: Float[Array, " n"]
+
+    def __post_init__(self) -> None:
+        # As in RowSample, only arrays from outside JAX are checked.
+        if isinstance(self.scales, np.ndarray) and self.scales.dtype != jax.dtypes.float0:
+            if self.scales.ndim != 1 or not self.scales.size:
+                raise ValueError(f"scales must be a vector, but has shape {self.scales.shape}.")
+            rows = np.asarray(self.rows)
+            sample = RowSample(rows, np.ones(rows.shape), _order(len(self.scales)))
+            vars(self).update(rows=sample.indices, scales=to_float(self.scales, "scales"))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The pair (size, n)."""
+        return self.rows.shape[-1], self.scales.shape[-1]
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The type of the entries: float32 or float64."""
+        return self.scales.dtype
+
+    def to_dense(self) -> Float[Array, "size n"]:
+        """The sketch as an explicit matrix."""
+        shared_bits = self.rows[:, None] & jnp.arange(self.shape[1], dtype=jnp.int32)[None, :]
+        return jnp.where(lax.population_count(shared_bits) % 2, -1, 1) * self.scales[None, :]
+
+    def _apply(self, a: Operand) -> Float[Array, "size d"]:
+        if not isinstance(a, jax.Array | ColumnMajor):  # the transform would fill in a sparse one
+            return left_product(self.to_dense().astype(a.dtype), a)
+        scaled = self.scales.astype(a.dtype)[:, None] * a.T.T
+        return _transform(jnp.pad(scaled, ((0, _order(len(scaled)) - len(scaled)), (0, 0))))[
+            self.rows
+        ]
+
+
+def fast_jl_sketch(
+    key: PRNGKeyArray, size: int, n: int, *, dtype: DTypeLike = jnp.float32
+) -> HadamardSketch:
+    """Draws a subsampled randomised Hadamard transform of shape (size, n), for any n.
+
+    It keeps squared norms in expectation, and costs O(n d log n) on a dense matrix (n, d) whatever
+    the size. This is the fast JLT of Ailon and Chazelle (2006), as in "Improved Practical Matrix
+    Sketching with Guarantees", section 2.2, with distinct rows in place of a sparse Gaussian
+    factor, so that there is no density to tune.
+    """
+    check_key(key)
+    size, n = check_count("size", size), check_count("n", n)
+    rows_key, signs_key = jax.random.split(key)
+    rows = jnp.resize(jax.random.permutation(rows_key, _order(n)), (size,)).astype(jnp.int32)
+    return HadamardSketch(rows, jax.random.rademacher(signs_key, (n,), dtype) / size**0.5)
+
+
+def _order(n: int) -> int:
+    return 1 << (n - 1).bit_length()
+
+
+def _transform(x: Float[Array, "order d"]) -> Float[Array, "order d"]:
+    """The Walsh-Hadamard transform, as a Kronecker product of small ones."""
+    order, done = len(x), 1
+    while done < order:
+        radix = min(_RADIX, order // done)
+        x = matmul(
+            jnp.asarray(scipy.linalg.hadamard(radix), x.dtype)[None], x.reshape(done, radix, -1)
+        )
+        done *= radix
+    return x.reshape(order, -1)

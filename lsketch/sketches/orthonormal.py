@@ -1,0 +1,44 @@
+"""Sketches with orthonormal rows, fitted to the one matrix that they will sketch."""
+
+import jax.numpy as jnp
+from jaxtyping import PRNGKeyArray
+
+from lsketch.core.basis import column_basis
+from lsketch.core.checks import check_count, check_key
+from lsketch.core.matrices import Matrix, as_matrix, check_finite, working_dtype
+from lsketch.core.products import jit_unless_scipy, left_product, right_product, to_operand
+from lsketch.sketches.dense import DenseSketch
+from lsketch.sketches.random import sign_sketch
+
+_right_product = jit_unless_scipy()(lambda x, a: right_product(a, x))
+_left_product = jit_unless_scipy()(left_product)
+
+
+def orthonormal_sketch(
+    key: PRNGKeyArray, a: Matrix, *, size: int, power_iterations: int = 0
+) -> DenseSketch:
+    """A sketch (size, n) whose rows are an orthonormal basis for `a @ R`, with R random signs.
+
+    This is the non-oblivious random projection. With power iterations, its rows come to span the
+    top left singular vectors of `a`, as in a randomised SVD. Either never overstates the cost of a
+    projection, and `certify` has a tighter bound for it (Chowdhury, Yang and Drineas, "Structural
+    Conditions for Projection-Cost Preservation via Randomized Matrix Multiplication", section 5).
+
+    Args:
+        key: A JAX random key.
+        a: A real matrix of shape (n, d), dense or sparse.
+        size: The number of rows. Those beyond `min(n, d)` are zero.
+        power_iterations: Each reads `a` twice more.
+    """
+    check_key(key)
+    size, a = check_count("size", size), as_matrix(a, "a")
+    power_iterations = check_count("power_iterations", power_iterations, minimum=0)
+    check_finite(a, "a")
+    operand = to_operand(a, working_dtype(a.dtype))
+    mixing = sign_sketch(key, min(size, *a.shape), a.shape[1], dtype=operand.dtype).matrix.T
+    basis = column_basis(_right_product(mixing, operand)).vectors
+    for _ in range(power_iterations):
+        mixing = column_basis(_left_product(basis.T, operand).T).vectors
+        basis = column_basis(_right_product(mixing, operand)).vectors
+    check_finite(basis, f"The product with a, in {basis.dtype},")
+    return DenseSketch(jnp.pad(basis.T, ((0, size - basis.shape[1]), (0, 0))))

@@ -1,0 +1,68 @@
+"""A sketch that picks rows and weights them."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from flax import struct
+from jax.experimental.sparse import BCOO
+from jaxtyping import Array, Float, Int
+
+from lsketch.core.checks import check_count, is_traced
+from lsketch.core.matrices import to_float
+from lsketch.core.products import ColumnMajor, Operand, left_product
+from lsketch.sketches.base import Sketch
+
+
+class RowSample(Sketch, struct.PyTreeNode):
+    """The sketch whose product with A is `weights[:, None] * A[indices]`. Made by `sample_rows`.
+
+    Attributes:
+        indices: Of shape (size,), from 0 to `n - 1`. They may repeat.
+        weights: Of shape (size,). A slot that holds no row has the index 0 and the weight 0.
+        n: The number of rows of A.
+    """
+
+    indices: Int[Array, " size"]
+    weights: Float[Array, " size"]
+    n: int = struct.field(pytree_node=False)
+
+    def __post_init__(self) -> None:
+        # JAX rebuilds pytrees through here, with batches and placeholders that must pass as is.
+        if not isinstance(self.indices, list | np.ndarray):
+            return
+        indices, n = np.asarray(self.indices), check_count("n", self.n, minimum=0)
+        if indices.dtype == jax.dtypes.float0:
+            return
+        weights = to_float(self.weights, "weights")
+        if indices.dtype.kind not in "iu" or not indices.shape == weights.shape == (indices.size,):
+            raise ValueError("indices and weights must be vectors of one length, indices integers.")
+        if not indices.size or indices.min() < 0 or indices.max() >= max(n, 1):
+            raise ValueError(f"indices must name at least one row, from 0 to n - 1 = {n - 1}.")
+        vars(self).update(indices=jnp.asarray(indices, jnp.int32), weights=weights, n=n)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The pair (size, n)."""
+        return self.indices.shape[-1], self.n
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The type of the entries: float32 or float64."""
+        return self.weights.dtype
+
+    def to_dense(self) -> Float[Array, "size n"]:
+        """The sketch as an explicit matrix."""
+        return self.weights[:, None] * (self.indices[:, None] == jnp.arange(self.n)[None, :])
+
+    def _apply(self, a: Operand) -> Float[Array, "size d"]:
+        is_scipy = scipy.sparse.issparse(a)
+        if isinstance(a, BCOO) or (is_scipy and is_traced(self)) or not self.n:
+            return left_product(self.to_dense().astype(a.dtype), a)
+        if isinstance(a, ColumnMajor):
+            rows = a.T[:, self.indices].T
+        elif isinstance(a, jax.Array | np.ndarray):
+            rows = a[self.indices]
+        else:
+            rows = a[np.asarray(self.indices)].toarray()
+        return self.weights.astype(a.dtype)[:, None] * rows

@@ -1,0 +1,53 @@
+"""Sketch-and-solve regression."""
+
+import jax
+from jaxtyping import Array, Float
+
+from lsketch.core.inverse import pseudo_inverse
+from lsketch.core.matrices import Matrix, working_dtype
+from lsketch.core.products import Operand, jit_unless_scipy, matmul, to_operand
+from lsketch.sketches.base import Sketch, check_height, check_sketch
+from lsketch.solvers.results import check_solution
+from lsketch.solvers.system import check_system
+
+
+def regress(sketch: Sketch, a: Matrix, b: Matrix) -> Array:
+    """`(S A)^+ S b`: the shortest x that minimises `|sketch @ (a @ x - b)|`.
+
+    With a CountSketch of order `d^2 / epsilon^2` rows, the squared residual is within 1 + epsilon
+    of the least possible, with constant probability ("A Framework for Learned CountSketch",
+    Algorithm 4 and Lemma A.4). Guard a learned sketch with `approx_check`. It reads `a` and `b`
+    once, and works under `jit`, `vmap` and `grad`.
+
+    Args:
+        sketch: Of shape (size, n). The size may be below d.
+        a: A real matrix of shape (n, d): NumPy, JAX, SciPy sparse or BCOO.
+        b: Of shape (n,) or (n, responses), dense or sparse.
+
+    Returns:
+        x, of shape (d,) or (d, responses).
+
+    Raises:
+        ValueError: If the shapes do not fit, or the data is not finite. Under a JAX
+            transformation, non-finite data gives NaNs.
+    """
+    check_sketch(sketch)
+    a, b = check_system(a, b)
+    check_height(sketch, a)
+    dtype = working_dtype(sketch.dtype, a.dtype, b.dtype)
+    b = b if working_dtype(sketch.dtype, b.dtype) == dtype else b.astype(dtype)
+    x = _regress(sketch, to_operand(a, dtype), sketch @ b)
+    check_solution(x, sketch, a, b)
+    return x
+
+
+@jit_unless_scipy()
+def _regress(sketch: Sketch, a: Operand, sketched_b: Array) -> Array:
+    return _solve_small(sketch._apply(a), sketched_b)
+
+
+@jax.jit
+def _solve_small(a: Float[Array, "size d"], b: Array) -> Array:
+    inverse = pseudo_inverse(a)
+    x = matmul(inverse, b)
+    return x + matmul(inverse, b - matmul(a, x))  # an explicit inverse alone is less accurate

@@ -1,0 +1,101 @@
+"""What the least-squares solvers share: their checks, their view of the data, and their result."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax.experimental.sparse import BCOO
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool, Float, Int
+
+from lsketch.core.checks import check_number
+from lsketch.core.matrices import Matrix, as_columns, as_matrix, as_real
+from lsketch.core.products import Operand, left_product, right_product, to_operand
+
+
+class Solution(NamedTuple):
+    """The result of an iterative solver."""
+
+    x: Array
+    history: Float[Array, " most_steps+1"]
+    """The objective at the start and after each step. After the last, its final value repeats."""
+    converged: Bool[Array, ""]
+    """Whether the tolerance was met. If not, `x` is only the last iterate."""
+    steps: Int[Array, ""]
+    """How many steps were taken."""
+    fallbacks: Int[Array, ""]
+    """In how many of them a guard replaced the given sketch with a random one."""
+
+
+class System(NamedTuple):
+    """`a @ x = unit * b`. Residuals are counted in `unit`, so that their squares stay in range."""
+
+    a: Operand
+    b: Float[Array, "n responses"]
+    unit: Float[Array, ""]
+
+    def times(self, x: Float[Array, "d responses"]) -> Float[Array, "n responses"]:
+        """`a @ x / unit`."""
+        return right_product(self.a, x) / self.unit
+
+    def downhill(self, residual: Float[Array, "n responses"]) -> Float[Array, "d responses"]:
+        """`a.T @ residual`."""
+        return left_product(residual.T, self.a).T
+
+
+def check_system(a: Any, b: Any) -> tuple[Matrix, Matrix]:
+    """Returns a matrix and a right-hand side whose shapes fit."""
+    a, b = as_matrix(a, "a"), as_real(b, "b")
+    if b.ndim not in (1, 2) or b.shape[0] != a.shape[0] or 0 in b.shape:
+        raise ValueError(
+            f"a has {a.shape[0]} rows, so b must have the shape ({a.shape[0]},) or "
+            f"({a.shape[0]}, responses), but has {b.shape}."
+        )
+    return a, b
+
+
+def for_loops(a: Matrix, dtype: DTypeLike) -> Operand:
+    """`a` as an operand that a compiled loop can multiply by."""
+    operand = to_operand(a, dtype)
+    return BCOO.from_scipy_sparse(operand) if scipy.sparse.issparse(operand) else operand
+
+
+def dense_target(b: Matrix, dtype: DTypeLike) -> Array:
+    """`b` as a dense JAX array, since residuals are dense."""
+    with np.errstate(over="ignore"):  # reported later, with its cause
+        return jnp.asarray(b if isinstance(b, np.ndarray | jax.Array) else b.todense(), dtype)
+
+
+def as_system(a: Operand, b: Array) -> System:
+    """Scales `b` to a largest entry of one."""
+    unit = jnp.abs(b).max()
+    unit = jnp.where(unit == 0, 1, unit)
+    return System(a, as_columns(b) / unit, unit)
+
+
+def tolerance_for(tolerance: float | None, dtype: DTypeLike) -> float:
+    """By default the root of the dtype's precision, which gives the objective to that precision."""
+    if tolerance is None:
+        return float(np.finfo(np.dtype(dtype)).eps) ** 0.5
+    check_number("tolerance", tolerance)
+    return tolerance
+
+
+def negligible_gain(b: Array, residual: Array, tolerance: float) -> Float[Array, " responses"]:
+    """For each response, the fall in its squared residual that is not worth another step."""
+    rounding = (4 * jnp.finfo(b.dtype).eps) ** 2 * (b**2).sum(axis=0)
+    return tolerance**2 * (residual**2).sum(axis=0) + rounding
+
+
+def finish(
+    x: Array, history: Array, converged: Array, steps: Array, fallbacks: Any = 0
+) -> Solution:
+    """Fills up the history. A start that is not finite, which means such data, spoils the rest."""
+    is_sound = jnp.isfinite(history[0])
+    history = jnp.where(jnp.arange(len(history)) <= steps, history, history[steps])
+    converged &= jnp.isfinite(history[-1]) & jnp.isfinite(x).all()
+    return Solution(
+        jnp.where(is_sound, x, jnp.nan), history, converged, steps, jnp.int32(fallbacks)
+    )

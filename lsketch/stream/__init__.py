@@ -1,0 +1,20 @@
+"""One-pass summaries of a long matrix, and row sampling. They need no training set."""
+
+from lsketch.stream.directions import error_bound
+from lsketch.stream.interface import frequent_directions, init, merge, read, update
+from lsketch.stream.sampling import read_sample, sample_rows, sample_size, sampled_product
+from lsketch.stream.summary import Summary
+
+__all__ = [
+    "Summary",
+    "error_bound",
+    "frequent_directions",
+    "init",
+    "merge",
+    "read",
+    "read_sample",
+    "sample_rows",
+    "sample_size",
+    "sampled_product",
+    "update",
+]

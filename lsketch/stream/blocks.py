@@ -1,0 +1,81 @@
+"""A user's rows, as chunks of one shape: so nothing is compiled twice, or loaded whole."""
+
+import os
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax.experimental.sparse import BCOO
+
+from lsketch.core.checks import is_traced
+from lsketch.core.matrices import Matrix, as_real, largest_magnitude, to_host
+from lsketch.core.products import aligned_empty
+
+_ENTRIES_PER_CHUNK = 2**20
+_MOST_ROWS = 2048
+_LEAST_ROWS = 16
+
+
+def as_block(given: Any, name: str) -> Matrix:
+    """Returns rows as an array with two axes, without reading it. A vector is one row."""
+    if _is_lazy(given):
+        return given
+    block = as_real(given, name)
+    block = block.reshape((1, block.shape[0])) if block.ndim == 1 and block.shape[0] else block
+    if block.ndim != 2 and block.shape != (0,):
+        raise ValueError(
+            f"{name} must be rows of shape (count, width), but has shape {block.shape}."
+        )
+    return block if block.ndim == 2 else np.zeros((0, 0), np.float32)
+
+
+def each_block(rows: Matrix | Iterable[Matrix]) -> Iterator[Matrix]:
+    """The blocks of an iterable, or a matrix as its one block."""
+    if len(getattr(rows, "shape", ())) in (1, 2):
+        yield as_block(rows, "rows")
+        return
+    if isinstance(rows, str | bytes | os.PathLike) or not isinstance(rows, Iterable):
+        raise TypeError(
+            f"rows must be a matrix or an iterable of row blocks, not {type(rows).__name__}: "
+            'open a .npy file with numpy.load(path, mmap_mode="r").'
+        )
+    for index, block in enumerate(rows):
+        yield as_block(block, f"Block {index}")
+
+
+def each_chunk(block: Matrix, dtype: np.dtype, keep_sparse: bool) -> Iterator[tuple[Matrix, int]]:
+    """Yields finite chunks, padded with zeros to one length, and how many rows each really has."""
+    height, width = block.shape
+    if is_traced(block):  # it is in memory anyway, and its shape is already compiled in
+        yield jnp.asarray(block.todense() if isinstance(block, BCOO) else block, dtype), height
+        return
+    block = to_host(block) if isinstance(block, jax.Array | BCOO) else block
+    keep_sparse = keep_sparse and scipy.sparse.issparse(block)
+    length = min(max(_ENTRIES_PER_CHUNK // width, _LEAST_ROWS), _MOST_ROWS)
+    length = _MOST_ROWS if keep_sparse else length
+    for start in range(0, height, length):
+        part: Any = as_real(block[start : start + length], "The block")
+        # Room is left for sums of rows, and for the reciprocals of their norms.
+        if largest_magnitude(part, "The block") > float(np.finfo(dtype).max * np.finfo(dtype).eps):
+            raise ValueError(
+                f"The block has entries too large for {dtype}: rescale the stream, or use float64 "
+                "with jax_enable_x64 on."
+            )
+        if keep_sparse:
+            chunk = part.astype(dtype)
+            chunk.resize((length, width))
+        else:
+            chunk = aligned_empty((length, width), dtype)
+            chunk[: part.shape[0]] = part.toarray() if scipy.sparse.issparse(part) else part
+            chunk[part.shape[0] :] = 0
+        yield chunk, part.shape[0]
+
+
+def _is_lazy(given: Any) -> bool:
+    """Whether it is a matrix on disk, such as an HDF5 data set, that NumPy would load whole."""
+    is_known = isinstance(given, np.ndarray | jax.Array) or hasattr(given, "todense")
+    is_sliceable = len(getattr(given, "shape", ())) == 2 and hasattr(given, "__getitem__")
+    return not is_known and is_sliceable and isinstance(getattr(given, "dtype", None), np.dtype)

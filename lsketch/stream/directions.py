@@ -1,0 +1,122 @@
+"""Frequent Directions and its variants: a buffer of rows that is shrunk whenever it is full."""
+
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+from flax import struct
+from jax import lax
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float, Int
+
+from lsketch.core.basis import truncated_svd
+from lsketch.core.checks import check_number
+from lsketch.core.products import Operand
+from lsketch.stream.reduction import reduce_rows
+from lsketch.stream.shrink import ALPHAS, Rule
+from lsketch.stream.summary import Summary
+
+DEFAULT_ALPHA = 0.2
+
+
+class Directions(Summary):
+    """The state of a variant of Frequent Directions.
+
+    Attributes:
+        alpha: The share of the singular values that may shrink.
+        filled: How many rows of the buffer are in use. The others are zero.
+        shrinkage: The root of the sum of all steps' deltas. The sum itself could overflow.
+    """
+
+    alpha: float = struct.field(pytree_node=False)
+    filled: Int[Array, ""]
+    shrinkage: Float[Array, ""]
+
+    @property
+    def _rule(self) -> Rule:
+        return Rule(self.method, self.size, self.alpha)
+
+    def _add(self, chunk: Operand, count: Int[Array, ""]) -> Self:
+        rows = jnp.asarray(chunk)
+        capacity, slots = len(self.rows), jnp.arange(len(self.rows), dtype=jnp.int32)
+        is_used = (rows != 0).any(axis=1)  # a row of zeros must not force a step
+        order, total = jnp.nonzero(is_used, size=len(rows))[0], is_used.sum(dtype=jnp.int32)
+
+        def fill(carry: tuple[Self, Array]) -> tuple[Self, Array]:
+            state, taken = carry
+            state = lax.cond(state.filled == capacity, state._make_room, lambda: state)
+            filled = jnp.minimum(state.filled + total - taken, capacity)
+            is_new = (state.filled <= slots) & (slots < filled)
+            sources = order[jnp.clip(slots - state.filled + taken, 0, len(rows) - 1)]
+            buffer = jnp.where(is_new[:, None], rows[sources], state.rows)
+            return state.replace(rows=buffer, filled=filled), taken + filled - state.filled
+
+        return lax.while_loop(lambda carry: carry[1] < total, fill, (self, jnp.int32(0)))[0]
+
+    def _make_room(self) -> Self:
+        kept, loss = reduce_rows(self.rows, self._rule)
+        return self.replace(
+            rows=jnp.pad(kept, ((0, len(self.rows) - len(kept)), (0, 0))),
+            filled=jnp.int32(len(kept)),
+            shrinkage=jnp.hypot(self.shrinkage, loss),
+        )
+
+    def _merge(self, other: Self) -> Self:
+        merged = self._add(other.rows, other.filled)
+        return merged.replace(shrinkage=jnp.hypot(merged.shrinkage, other.shrinkage))
+
+    def _read(self) -> Float[Array, "size width"]:
+        # The buffer is cut but not shrunk, which can only bring it nearer to the stream.
+        s, vt = _spectrum(self.rows, self.size)
+        if self.method == "compensative_fd":
+            s = jnp.hypot(s, self.shrinkage)
+        return jnp.pad(s[:, None] * vt, ((0, self.size - len(s)), (0, 0)))
+
+    def _is_consistent(self) -> bool:
+        in_range = 0 <= self.filled <= len(self.rows) and self.shrinkage >= 0
+        return bool(in_range and not self.rows[int(self.filled) :].any())
+
+
+def empty_directions(
+    method: str, size: int, width: int, alpha: float | None, dtype: DTypeLike
+) -> Directions:
+    """The state before any row. Only some methods take an `alpha`."""
+    fixed = ALPHAS[method]
+    if alpha is None:
+        alpha = DEFAULT_ALPHA if fixed is None else fixed
+    check_number("alpha", alpha)
+    if alpha > 1 or fixed not in (None, alpha):
+        allowed = "from 0 to 1" if fixed is None else f"left out for the method {method!r}"
+        raise ValueError(f"alpha must be {allowed}, but is {alpha}.")
+    if method == "space_saving" and size < 2:
+        raise ValueError("space_saving moves energy between two rows: use a size of at least 2.")
+    rows = jnp.zeros((Rule(method, size, alpha).capacity, width), dtype)
+    return Directions(method, size, rows, float(alpha), jnp.int32(0), jnp.zeros((), dtype))
+
+
+def error_bound(state: Summary) -> Float[Array, ""]:
+    """The bound on `|A^T A - B^T B|_2` that the stream A has earned, where B is `read(state)`.
+
+    It is the sum of what each step can have taken from one direction, so it holds for every
+    variant of Frequent Directions, iSVD too, up to rounding. Where `init` states a guarantee, this
+    is at most that, except for "space_saving". Projecting A on the top k rows of B then costs at
+    most k times the bound more than the optimum, in squared error.
+    """
+    if not isinstance(state, Directions):
+        raise TypeError(
+            "Only the variants of Frequent Directions earn a bound: for a sampler or a projection, "
+            "measure the error with lsketch.metrics.covariance_error."
+        )
+    return _error_bound(state)
+
+
+@jax.jit
+def _error_bound(state: Directions) -> Array:
+    cut_by_reading = _spectrum(state.rows, state.size + 1)[0][state.size :].sum()
+    return jnp.hypot(state.shrinkage, cut_by_reading) ** 2
+
+
+def _spectrum(rows: Array, count: int) -> tuple[Array, Array]:
+    """Up to `count` singular values, and their right singular vectors."""
+    v, s, _ = truncated_svd(rows.T, min(count, *rows.shape))
+    return s, v.T

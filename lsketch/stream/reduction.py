@@ -1,0 +1,96 @@
+"""One step of Frequent Directions: a full buffer becomes a few rows.
+
+Every route multiplies the buffer from the left by orthonormal rows, and then scales those down. So
+no direction is ever overstated, however the rows were found.
+"""
+
+import jax.numpy as jnp
+import jax.scipy.linalg
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from lsketch.core.lapack import finite_or_zero, guarded_svd, noise_level, reciprocal
+from lsketch.core.products import matmul
+from lsketch.stream.shrink import Rule
+
+# A Gram matrix is trusted for eigenvalues above this many times eps times its trace.
+_GRAM_MARGIN = 128
+_SQUARINGS = 2
+_LEAST_PIVOT = 0.5
+
+Reduced = tuple[Float[Array, "kept width"], Float[Array, ""]]
+
+
+def reduce_rows(rows: Float[Array, "capacity width"], rule: Rule) -> Reduced:
+    """Returns the rows that stay, and the root of the most energy that one direction has lost."""
+    scale = jnp.abs(rows).max()
+    unit_rows = rows * reciprocal(scale)  # keeps the squares in range
+    gram, is_finite = finite_or_zero(matmul(unit_rows, unit_rows.T))
+    noise = _GRAM_MARGIN * jnp.finfo(rows.dtype).eps * jnp.trace(gram)
+
+    def by_svd() -> tuple[Array, Array]:
+        # On a wide matrix LAPACK is fastest through the transpose.
+        _, s, axes = guarded_svd(unit_rows.T)
+        missing = len(rows) - len(s)
+        s = jnp.where(s > noise_level(s), s, 0)
+        return jnp.pad(s**2, (0, missing)), jnp.pad(axes, ((0, missing), (0, 0)))
+
+    def exactly() -> tuple[Array, Array]:
+        if rule.kept >= rows.shape[1]:  # no direction has to go
+            squares, axes = by_svd()
+            return _shrink(squares, axes, rule)
+        squares, axes = jnp.linalg.eigh(gram, symmetrize_input=False)
+        squares, axes = jnp.maximum(squares[::-1], 0), axes[:, ::-1].T
+        squares, axes = lax.cond(squares[rule.kept] > noise, lambda: (squares, axes), by_svd)
+        return _shrink(squares, axes, rule)
+
+    if rule.method == "lazy_fd":
+        mixing, delta, is_enough = _follow_subspace(gram, rule, noise)
+        mixing, delta = lax.cond(is_enough, lambda: (mixing, delta), exactly)
+    else:
+        mixing, delta = exactly()
+    return matmul(mixing, rows), jnp.where(is_finite, scale * jnp.sqrt(delta), jnp.nan)
+
+
+def _shrink(squares: Array, axes: Array, rule: Rule) -> tuple[Float[Array, "kept capacity"], Array]:
+    if rule.method == "space_saving":
+        # The weakest direction takes over the energy of the next, unless it is only rounding error.
+        weakest, moved = squares[-1], squares[-2]
+        is_real = weakest > jnp.finfo(squares.dtype).eps * squares[0]
+        last = jnp.where(is_real, axes[-1] * jnp.sqrt(1 + moved * reciprocal(weakest)), axes[-2])
+        return axes[:-1].at[-1].set(last), jnp.where(is_real, moved, weakest)
+    shrunk, delta = rule.shrink(squares)
+    return jnp.sqrt(shrunk * reciprocal(squares[: rule.kept]))[:, None] * axes[: rule.kept], delta
+
+
+def _follow_subspace(gram: Array, rule: Rule, noise: Array) -> tuple[Array, Array, Bool[Array, ""]]:
+    """A step with no eigendecomposition: one subspace iteration from the rows kept last time.
+
+    It also returns whether it may stand: what it drops must be weaker than each row that it
+    keeps, and spread so widely that the guarantee needs no shrinking.
+    """
+    images = gram[: rule.kept]
+    images *= reciprocal(jnp.linalg.norm(images, axis=1, keepdims=True))
+    lower = jnp.linalg.cholesky(matmul(images, images.T), symmetrize_input=False)
+    mixing = jax.scipy.linalg.solve_triangular(lower, images, lower=True)
+    kept = matmul(mixing, gram)
+    energies = matmul(kept, mixing.T)
+    half = matmul(mixing.T, kept - matmul(energies, mixing) / 2)
+    dropped = gram - half - half.T
+    delta = _above_top_eigenvalue(dropped) + noise / _GRAM_MARGIN
+    is_enough = (
+        (jnp.diagonal(lower).min() > _LEAST_PIVOT)  # or `mixing` is not quite orthonormal
+        & (delta > noise)
+        & (delta <= jnp.diagonal(energies).min())
+        & (rule.strength * delta <= jnp.trace(dropped))
+    )
+    return mixing, delta, is_enough
+
+
+def _above_top_eigenvalue(gram: Array) -> Float[Array, ""]:
+    """A Schatten norm, which is never below the spectral norm and takes only products."""
+    scale = jnp.linalg.norm(gram)
+    power = gram * reciprocal(scale)
+    for _ in range(_SQUARINGS):
+        power = matmul(power, power)
+    return scale * jnp.linalg.norm(power) ** (0.5**_SQUARINGS)

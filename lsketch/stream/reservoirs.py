@@ -1,0 +1,182 @@
+"""One-pass row samplers. Each samples a chunk on its own, and merges that into what it holds.
+
+Norms are stored, and squared only after division by the largest, so any scale stays in range.
+"""
+
+import abc
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from lsketch.core.lapack import reciprocal
+from lsketch.core.products import Operand, frobenius_norm, row_norms
+from lsketch.stream.summary import RandomSummary, random_fields
+
+_DRAWING, _MERGING = 1, 2  # purposes of keys
+
+
+class Reservoir(RandomSummary):
+    """The state of a sampler. `rows` are as they came in the stream.
+
+    Attributes:
+        indices: Their places in the stream.
+        marks: A number for each, in the units of a norm; zero for an unused slot.
+    """
+
+    indices: Int[Array, " capacity"]
+    marks: Float[Array, " capacity"]
+
+    @abc.abstractmethod
+    def _candidates(self, norms: Array) -> tuple[Int[Array, " some"], Float[Array, " some"]]:
+        """Which rows of a chunk compete for the slots, and with which marks."""
+
+    @abc.abstractmethod
+    def _choose(self, key: PRNGKeyArray, marks: Array) -> tuple[Array, Array]:
+        """The winners, and their new marks, among the present rows followed by the rivals."""
+
+    def _targets(self) -> Float[Array, " size"]:
+        """The norm that each sampled row is scaled to."""
+        return self.marks
+
+    def _weights(self) -> Float[Array, " size"]:
+        return self._targets() * reciprocal(row_norms(self.rows[: self.size]))
+
+    def _add(self, chunk: Operand, count: Int[Array, ""]) -> Self:
+        rows = jnp.asarray(chunk)
+        places, marks = self._candidates(row_norms(rows))
+        return self._compete(rows, places, places, marks, count)
+
+    def _merge(self, other: Self) -> Self:
+        places = jnp.arange(len(other.rows), dtype=jnp.int32)
+        return self._compete(other.rows, places, other.indices, other.marks, other.count)
+
+    def _compete(
+        self, rows: Array, places: Array, indices: Array, marks: Array, count: Array
+    ) -> Self:
+        key = self._key(self.count + count, _MERGING)
+        all_marks = jnp.concatenate([self.marks, marks])
+        winners, marks = self._choose(key, all_marks)
+        marks = jnp.where(jnp.isfinite(all_marks).all(), marks, jnp.nan)
+        held, is_used = len(self.rows), marks > 0
+        new_rows = rows[places[jnp.maximum(winners - held, 0)]]
+        old_rows = self.rows[jnp.minimum(winners, held - 1)]
+        return self.replace(
+            rows=jnp.where((winners < held)[:, None], old_rows, new_rows) * is_used[:, None],
+            indices=jnp.concatenate([self.indices, self.count + indices])[winners] * is_used,
+            marks=marks,
+            count=self.count + count,
+        )
+
+    def _read(self) -> Float[Array, "size width"]:
+        return self._weights()[:, None] * self.rows[: self.size]
+
+    def _is_consistent(self) -> bool:
+        is_seen = (self.indices >= 0) & (self.indices < jnp.maximum(self.count, 1))
+        return super()._is_consistent() and bool((is_seen & (self.marks >= 0)).all())
+
+
+class NormSampler(Reservoir):
+    """Independent draws by squared norm. Every mark is `|A|_F / sqrt(size)`."""
+
+    def _candidates(self, norms: Array) -> tuple[Array, Array]:
+        places = draw_by_weight(self._key(self.count, _DRAWING), _shares(norms), self.size)
+        return places, jnp.full(self.size, frobenius_norm(norms) / self.size**0.5)
+
+    def _choose(self, key: PRNGKeyArray, marks: Array) -> tuple[Array, Array]:
+        old, new = jnp.split(marks, 2)
+        total = jnp.hypot(old, new)
+        is_new = jax.random.uniform(key, (self.size,), marks.dtype) < (new * reciprocal(total)) ** 2
+        return jnp.arange(self.size) + self.size * (is_new | (old == 0)), total
+
+
+class PrioritySampler(Reservoir):
+    """The rows of highest priority, `norm^2 / uniform`, and one more that sets the threshold."""
+
+    def _candidates(self, norms: Array) -> tuple[Array, Array]:
+        keys = self._row_keys(len(norms))
+        uniform = 1 - jax.vmap(lambda key: jax.random.uniform(key, (), norms.dtype))(keys)
+        return jnp.arange(len(norms), dtype=jnp.int32), norms * lax.rsqrt(uniform)
+
+    def _choose(self, key: PRNGKeyArray, marks: Array) -> tuple[Array, Array]:
+        best, winners = lax.top_k(marks, self.size + 1)
+        return winners, best
+
+    def _targets(self) -> Float[Array, " size"]:
+        return jnp.maximum(row_norms(self.rows[: self.size]), self.marks[-1])
+
+
+class VarOptSampler(Reservoir):
+    """VarOpt (Cohen et al., 2009), which may be applied again to its own adjusted weights."""
+
+    def _candidates(self, norms: Array) -> tuple[Array, Array]:
+        return jnp.arange(len(norms), dtype=jnp.int32), norms
+
+    def _choose(self, key: PRNGKeyArray, marks: Array) -> tuple[Array, Array]:
+        weights = _shares(marks)
+        threshold = _threshold(weights, self.size)
+        chances = jnp.where(weights >= threshold, weights > 0, weights * reciprocal(threshold))
+        winners = lax.top_k(_round_in_pairs(key, chances), self.size)[1]
+        return winners, jnp.maximum(marks[winners], marks.max() * jnp.sqrt(threshold))
+
+
+SAMPLERS: dict[str, type] = {
+    "norm": NormSampler,
+    "priority": PrioritySampler,
+    "varopt": VarOptSampler,
+}
+
+
+def empty_reservoir(
+    key: PRNGKeyArray, method: str, size: int, width: int, dtype: DTypeLike
+) -> Reservoir:
+    """The state before any row."""
+    slots = size + (method == "priority")
+    fields = {"indices": jnp.zeros(slots, jnp.int32), "marks": jnp.zeros(slots, dtype)}
+    rows = jnp.zeros((slots, width), dtype)
+    return SAMPLERS[method](method, size, rows, **random_fields(key), **fields)
+
+
+def draw_by_weight(key: PRNGKeyArray, weights: Float[Array, " n"], count: int) -> Array:
+    """Independent draws in proportion to `weights`. One of weight zero is drawn only if all are."""
+    # A long running sum in float32 is not monotone, and would leak chance to rows of zeros.
+    ladder = lax.cummax(jnp.where(weights > 0, jnp.cumsum(weights), 0))
+    draws = ladder[-1] * (1 - jax.random.uniform(key, (count,), weights.dtype))
+    return jnp.searchsorted(ladder, draws).astype(jnp.int32)
+
+
+def _shares(norms: Array) -> Array:
+    return (norms * reciprocal(norms.max())) ** 2
+
+
+def _threshold(weights: Array, size: int) -> Float[Array, ""]:
+    """The tau for which `min(1, weights / tau)` adds up to `size`; zero if too few are positive."""
+    top, places = lax.top_k(weights, size)
+    rest = weights.at[places].set(0).sum()
+    # If the h heaviest are certain, the others share `size - h`. The right h gives the least tau.
+    taus = (rest + lax.cumsum(top, reverse=True)) / jnp.arange(size, 0, -1, dtype=top.dtype)
+    return jnp.where(rest > 0, taus.min(), 0)
+
+
+def _round_in_pairs(key: PRNGKeyArray, chances: Float[Array, " n"]) -> Float[Array, " n"]:
+    """Rounds each chance to 0 or 1, keeping its mean and the sum, with no positive correlation.
+
+    Each in turn meets the one entry that is still undecided (pivotal sampling).
+    """
+
+    def meet(carry: tuple, entry: tuple) -> tuple[tuple, tuple[Array, Array]]:
+        (holder, held), (index, chance, uniform) = carry, entry
+        total = held + chance
+        is_over = total >= 1
+        stays = jnp.where(is_over, uniform * (2 - total) >= 1 - chance, uniform * total < held)
+        undecided, decided = jnp.where(stays, holder, index), jnp.where(stays, index, holder)
+        return (undecided, total - is_over), (decided, is_over.astype(chances.dtype))
+
+    n = len(chances)
+    entries = jnp.arange(n, dtype=jnp.int32), chances, jax.random.uniform(key, (n,), chances.dtype)
+    start = jnp.int32(n), jnp.zeros((), chances.dtype)
+    (last, left), (decided, outcomes) = lax.scan(meet, start, entries)
+    return jnp.zeros_like(chances).at[decided].set(outcomes).at[last].set(left)

@@ -1,0 +1,149 @@
+"""Row sampling: a few of a matrix's own rows, weighted to stand for all of them."""
+
+import math
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from lsketch.core.checks import check_choice, check_count, check_key, check_number
+from lsketch.core.lapack import reciprocal
+from lsketch.core.matrices import Matrix, as_matrix, check_finite, to_unit_scale
+from lsketch.core.products import matmul, row_norms
+from lsketch.sketches.leverage import leverage_scores, mixed_scores, ridge_leverage_scores
+from lsketch.sketches.sample import RowSample
+from lsketch.stream.interface import summarise
+from lsketch.stream.reservoirs import SAMPLERS, Reservoir, draw_by_weight
+from lsketch.stream.summary import Summary
+
+_SCORES = {
+    "leverage": leverage_scores,
+    "top_leverage": leverage_scores,
+    "mixed": mixed_scores,
+    "ridge": ridge_leverage_scores,
+}
+SAMPLING_METHODS = (*SAMPLERS, *_SCORES)
+
+
+def sample_rows(
+    key: PRNGKeyArray,
+    rows: Matrix | Iterable[Matrix],
+    *,
+    size: int,
+    method: str = "varopt",
+    rank: int | None = None,
+) -> RowSample:
+    """Picks `size` rows of A, of shape (n, d), and weights them.
+
+    `B = weights[:, None] * A[indices]`, which is also `sample @ A`, has `B^T B = A^T A` in
+    expectation, except as noted. If too few rows are non-zero, the samplers without replacement
+    take them all, and give the spare slots the weight zero.
+
+    Args:
+        key: A JAX random key.
+        rows: A. The first three methods read it once, and also take an iterable of row blocks.
+            The others take a full, dense SVD.
+        size: The number of rows to pick. For a guarantee, see `sample_size`.
+        method: From Desai, Ghashami and Phillips, "Improved Practical Matrix Sketching with
+            Guarantees", sections 2.1 and 3.2:
+            "varopt": by squared norm, without replacement. It keeps the Frobenius norm exactly.
+            "priority": by squared norm, without replacement.
+            "norm": by squared norm, with replacement.
+            "leverage": by rank-k leverage, with replacement. Rows of leverage zero are left out.
+            "top_leverage": the rows of highest leverage, each with the weight one. It is biased.
+            From Chowdhury, Yang and Drineas, "Structural Conditions for Projection-Cost
+            Preservation via Randomized Matrix Multiplication", both with replacement:
+            "mixed": half by leverage, half by the residual's squared norm (equation 27).
+            "ridge": by ridge leverage (equation 39).
+        rank: k, for the last four methods.
+
+    Returns:
+        A sketch of shape (size, n), with `.indices` and `.weights`.
+    """
+    check_key(key)
+    check_choice("method", method, SAMPLING_METHODS)
+    size = check_count("size", size)
+    if (rank is None) != (method in SAMPLERS):
+        fix = "pass rank=k" if rank is None else "leave it out"
+        raise ValueError(
+            f"The method {method!r} {'needs a' if rank is None else 'has no'} rank: {fix}."
+        )
+    if method in SAMPLERS:
+        state = summarise(key, method, rows, size=size)
+        if state is None:
+            return RowSample(jnp.zeros(size, jnp.int32), jnp.zeros(size, jnp.float32), 0)
+        return read_sample(state)
+    if isinstance(rows, Iterator):
+        raise TypeError(f'The method {method!r} needs the whole matrix: for blocks, use "varopt".')
+    scores = _SCORES[method](to_unit_scale(rows, "rows"), check_count("rank", rank))
+    if method != "top_leverage":
+        return _with_replacement(key, scores, size)
+    top, indices = lax.top_k(jnp.pad(scores, (0, size)), size)
+    return RowSample(jnp.where(top > 0, indices, 0), (top > 0).astype(top.dtype), len(scores))
+
+
+def read_sample(state: Summary) -> RowSample:
+    """Which rows a one-pass sampler holds, and their weights: `read(state)` is `sample @ A`.
+
+    Call it outside `jit`, since the sample's shape is the length of the stream.
+    """
+    if not isinstance(state, Reservoir):
+        raise TypeError(
+            f"Expected the state of a sampler: one of {', '.join(map(repr, SAMPLERS))}."
+        )
+    return RowSample(state.indices[: state.size], _weights(state), int(state.count))
+
+
+def sample_size(*, rank: int, epsilon: float, delta: float, method: str = "ridge") -> int:
+    """How many rows `sample_rows` needs to preserve the cost of every projection of that rank.
+
+    With probability `1 - delta`, the four conditions of `certify` then hold with `epsilon`. The
+    costs are within `5 epsilon` for "mixed", and `(4 + 2 sqrt(2)) epsilon` for "ridge" (Chowdhury,
+    Yang and Drineas, sections 4.2 and 4.3). Far fewer rows usually do; `certify` shows if they did.
+    """
+    check_choice("method", method, ("mixed", "ridge"))
+    k = check_count("rank", rank)
+    for name, value in (("epsilon", epsilon), ("delta", delta)):
+        check_number(name, value)
+        if not 0 < value < 1:
+            raise ValueError(f"{name} must lie between 0 and 1, but is {value}.")
+    dimension, markov = (k, 8) if method == "mixed" else (2 * k, 32)
+    spectral = (1 + epsilon / 3) * 4 * k * math.log(16 * (1 + dimension) / delta)
+    return math.ceil(max(spectral, markov * k / delta) / epsilon**2)
+
+
+def sampled_product(key: PRNGKeyArray, a: Matrix, b: Matrix, *, size: int) -> Float[Array, "p q"]:
+    """An unbiased estimate of `a @ b` from `size` of its outer products.
+
+    They are drawn in proportion to their norms, which makes the expected squared error at most
+    `|a|_F^2 |b|_F^2 / size` (Chowdhury, Yang and Drineas, Algorithm 1 and Lemma 4). `a` has the
+    shape (p, n) and `b` (n, q). Either may be sparse.
+    """
+    check_key(key)
+    size, a, b = check_count("size", size), as_matrix(a, "a"), as_matrix(b, "b")
+    if a.shape[1] != b.shape[0]:
+        raise ValueError(f"a @ b is not defined for the shapes {a.shape} and {b.shape}.")
+    scores: Any = 1
+    for name, factor in (("a", a.T), ("b", b)):
+        check_finite(factor, name)
+        norms = row_norms(factor)
+        scores *= norms * reciprocal(norms.max())
+    sample = _with_replacement(key, scores, size)
+    product = matmul((sample @ a.T).T, sample @ b)
+    check_finite(product, f"The product, in {product.dtype},")
+    return product
+
+
+@jax.jit(static_argnames="size")
+def _with_replacement(key: PRNGKeyArray, scores: Float[Array, " n"], size: int) -> RowSample:
+    indices = draw_by_weight(key, scores, size)
+    weights = jnp.sqrt(scores.sum() * reciprocal(size * scores[indices]))
+    return RowSample(indices, weights, len(scores))
+
+
+@jax.jit
+def _weights(state: Reservoir) -> Array:
+    return state._weights()

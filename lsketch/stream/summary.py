@@ -1,0 +1,79 @@
+"""The common type of all one-pass summaries."""
+
+import abc
+from typing import ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+from flax import struct
+from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt
+
+from lsketch.core.products import Operand
+
+_KEY_TYPE = "threefry2x32"
+
+
+class Summary(abc.ABC, struct.PyTreeNode):
+    """The state of a stream: a pytree of fixed size, from `init`.
+
+    Attributes:
+        method: As given to `init`.
+        size: The number of rows that `read` returns.
+        rows: The rows held now, in the method's own form.
+    """
+
+    method: str = struct.field(pytree_node=False)
+    size: int = struct.field(pytree_node=False)
+    rows: Float[Array, "capacity width"]
+
+    takes_sparse: ClassVar[bool] = False
+
+    @property
+    def width(self) -> int:
+        """The length of a row."""
+        return self.rows.shape[-1]
+
+    @abc.abstractmethod
+    def _add(self, chunk: Operand, count: Int[Array, ""]) -> Self:
+        """Takes in the first `count` rows of `chunk`. The others are zero."""
+
+    @abc.abstractmethod
+    def _merge(self, other: Self) -> Self:
+        """The summary of this stream followed by the other, which has the same options."""
+
+    @abc.abstractmethod
+    def _read(self) -> Float[Array, "size width"]:
+        """The sketch of all rows so far."""
+
+    @abc.abstractmethod
+    def _is_consistent(self) -> bool:
+        """Whether the counters, as read from a file, are possible ones."""
+
+
+class RandomSummary(Summary):
+    """A summary that draws random numbers.
+
+    Attributes:
+        seed: The data of its key, as plain integers that can be saved.
+        count: How many rows it has seen.
+    """
+
+    seed: UInt[Array, " 2"]
+    count: Int[Array, ""]
+
+    def _key(self, number: Int[Array, ""], purpose: int = 0) -> PRNGKeyArray:
+        """The key for the row, or the step, that has this number."""
+        key = jax.random.wrap_key_data(self.seed, impl=_KEY_TYPE)
+        return jax.random.fold_in(jax.random.fold_in(key, purpose), number)
+
+    def _row_keys(self, length: int) -> PRNGKeyArray:
+        """Keys for the next rows, which do not depend on how the stream is cut into blocks."""
+        return jax.vmap(self._key)(self.count + jnp.arange(length, dtype=jnp.int32))
+
+    def _is_consistent(self) -> bool:
+        return bool(self.count >= 0)
+
+
+def random_fields(key: PRNGKeyArray) -> dict[str, Array]:
+    """The fields of a `RandomSummary` that has seen nothing."""
+    return {"seed": jax.random.bits(key, (2,), jnp.uint32), "count": jnp.zeros((), jnp.int32)}

@@ -1,0 +1,116 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from sklearn.linear_model import LogisticRegression
+
+from lsketch import DenseSketch, count_sketch, least_squares
+from lsketch.solvers import fast_regression, newton, preconditioned_descent, preconditioner
+from tests.reference import FORMS, assert_orthonormal, dense, normal, objective, with_spectrum
+
+N, D = 400, 8
+A, B = with_spectrum(0, N, D, np.geomspace(1, 0.01, D)), normal(1, N, 2)
+
+
+def sketch_of(size=100):
+    return count_sketch(jax.random.key(0), size, N)
+
+
+def test_the_preconditioner_makes_the_sketched_matrix_orthonormal():
+    frame = np.asarray(preconditioner(sketch_of(), A))
+    assert_orthonormal(dense(sketch_of()) @ A @ frame, 1e-4)
+    assert np.linalg.cond(A @ frame) < 2
+
+
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize("solver", [least_squares, preconditioned_descent])
+@pytest.mark.parametrize("condition", [1, 1e6, 1e9])
+@pytest.mark.parametrize("noise", [1, 1e-5])
+def test_agrees_with_lapack(solver, condition, noise):
+    a = with_spectrum(0, N, D, np.geomspace(1, 1 / condition, D), float)
+    b = a @ normal(1, D, 2) + noise * B
+    result, x = solver(sketch_of(), a, b), np.linalg.lstsq(a, b)[0]
+    assert result.converged
+    assert result.steps < 40
+    assert objective(a, b, result.x) == pytest.approx(objective(a, b, x), rel=1e-8)
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_every_kind_of_matrix(form):
+    x = least_squares(sketch_of(), FORMS[form](A), FORMS[form](B), tolerance=1e-6).x
+    np.testing.assert_allclose(x, np.linalg.lstsq(A.astype(float), B)[0], atol=2e-2)
+
+
+ORDINARY = {
+    "repeated_columns": (100, A[:, [0, 1, 2, 3, 0, 1, 2, 0]], B),
+    "zero_column": (100, A * (np.arange(D) > 0), B),
+    "zero_a": (100, 0 * A, B),
+    "one_zero_response": (100, A, B * np.float32([0, 1])),
+    "consistent": (100, A, A[:, :2]),
+    "huge": (100, A * 1e30, B * 1e10),
+    "singular_hessian": (3, A, B),
+}
+
+
+@pytest.mark.parametrize("name", ORDINARY)
+def test_awkward_systems(name):
+    size, a, b = ORDINARY[name]
+    result, x = least_squares(sketch_of(size), a, b), np.linalg.lstsq(a.astype(float), b)[0]
+    assert result.converged
+    assert objective(a, b, result.x) <= objective(a, b, x) * 1.00001 + 1e-10
+
+
+def test_a_solve_that_is_cut_off_says_so():
+    assert not least_squares(sketch_of(12), A, B[:, 0], steps=2).converged
+
+
+def test_under_vmap_a_nan_spoils_only_its_own_system():
+    result = jax.vmap(least_squares, (None, 0, None))(sketch_of(), jnp.stack([A, A * np.nan]), B)
+    assert result.converged.tolist() == [True, False]
+    assert np.isnan(result.x[1]).all()
+    with pytest.raises(ValueError, match="a contains NaN"):
+        least_squares(sketch_of(), A * np.nan, B)
+
+
+def test_fixed_steps_follow_the_paper():
+    frame, y = np.asarray(preconditioner(sketch_of(), A), float), A.T @ B[:, 0]
+    hessian, first, second = (A @ frame).T @ (A @ frame), np.zeros(D), np.zeros(D)
+    for _ in range(3):
+        first -= 0.2 * (hessian @ first - frame.T @ y)
+        second -= 0.2 * hessian @ (hessian @ second - frame.T @ y)
+    options = {"steps": 3, "step_size": 0.2}
+    descent = preconditioned_descent(sketch_of(), A, B[:, 0], **options)
+    np.testing.assert_allclose(descent.x, frame @ first, atol=1e-2)
+    np.testing.assert_allclose(
+        fast_regression(sketch_of(), A, y, **options).x, frame @ second, atol=1e-2
+    )
+
+
+@pytest.mark.usefixtures("x64")
+def test_fast_regression_solves_the_normal_equations():
+    a, y = A.astype(float), normal(2, D, dtype=float)
+    result = fast_regression(sketch_of(), a, y)
+    assert result.converged
+    np.testing.assert_allclose(result.x, np.linalg.solve(a.T @ a, y), rtol=1e-5)
+    assert not fast_regression(DenseSketch(dense(sketch_of()) / 3), a, y, step_size=1).converged
+
+
+@pytest.mark.usefixtures("x64")
+def test_newton_agrees_with_scikit_learn_on_logistic_regression_from_far_away():
+    a = 30 * A.astype(float)
+    signs = np.sign(a @ normal(2, D) + B[:, 0])
+
+    def loss(x, a, signs):
+        return jnp.logaddexp(0, -signs * (a @ x)).sum()
+
+    def root(x, a, signs):
+        return jnp.sqrt(jax.nn.sigmoid(a @ x) * jax.nn.sigmoid(-a @ x))[:, None] * a
+
+    result = newton(sketch_of(), loss, root, np.full(D, 3.0), a, signs)
+    model = LogisticRegression(C=np.inf, fit_intercept=False, solver="newton-cholesky", tol=1e-12)
+    assert result.converged
+    assert result.history[-1] == pytest.approx(
+        float(loss(model.fit(a, signs).coef_[0], a, signs)), rel=1e-9
+    )
+    with pytest.raises(ValueError, match="NaN"):
+        newton(sketch_of(), loss, root, np.zeros(D), a * np.nan, signs)
