@@ -1,6 +1,7 @@
 """Promises about the project as a whole."""
 
 import ast
+import importlib
 import re
 import subprocess
 import sys
@@ -35,7 +36,14 @@ assert not jax._src.xla_bridge.backends_are_initialized()
     assert subprocess.run([sys.executable, "-c", program], cwd=ROOT).returncode == 0
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/api.md"])
+@pytest.mark.parametrize("module", ["", *(f".{layer}" for layer in LAYERS[1:])])
+def test_the_manual_lists_every_public_name(module):
+    page = (ROOT / "docs" / "api.md").read_text()
+    names = importlib.import_module(f"lsketch{module}").__all__
+    assert [name for name in names if f"`{name}`" not in page] == []
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/api.md", "docs/streaming.md"])
 def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch):
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
     assert blocks

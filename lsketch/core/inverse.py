@@ -4,9 +4,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from lsketch.core.basis import column_basis
+from lsketch.core.basis import column_basis, truncated_svd
 from lsketch.core.lapack import guarded_svd, reciprocal
 from lsketch.core.products import matmul
+
+_VERY_TALL = 2000  # rows, above which products with the Gram matrix are faster than LAPACK
 
 
 def is_invertible(s: Float[Array, " r"], shape: tuple[int, ...]) -> Bool[Array, " r"]:
@@ -58,6 +60,6 @@ def whitener(x: Float[Array, "m d"]) -> Float[Array, "d d"]:
     """
     scales = column_scales(x)
     square = jnp.pad(x / scales[None, :], ((0, max(x.shape[1] - len(x), 0)), (0, 0)))
-    _, s, vt = guarded_svd(square)
+    _, s, vt = truncated_svd(square, x.shape[1]) if len(x) > _VERY_TALL else guarded_svd(square)
     weakest = jnp.where(is_invertible(s, x.shape), s, jnp.maximum(s[0], 1)).min()
     return vt.T / jnp.maximum(s, weakest)[None, :] / scales[:, None]

@@ -16,7 +16,8 @@ from lsketch.stream.reduction import reduce_rows
 from lsketch.stream.shrink import ALPHAS, Rule
 from lsketch.stream.summary import Summary
 
-DEFAULT_ALPHA = 0.2
+_PAPER_ALPHA = 0.2
+_LAZY_ALPHA = 0.4  # it shrinks only when it must, so a stronger guarantee costs it little
 
 
 class Directions(Summary):
@@ -83,7 +84,8 @@ def empty_directions(
     """The state before any row. Only some methods take an `alpha`."""
     fixed = ALPHAS[method]
     if alpha is None:
-        alpha = DEFAULT_ALPHA if fixed is None else fixed
+        usual = _LAZY_ALPHA if method == "lazy_fd" else _PAPER_ALPHA
+        alpha = usual if fixed is None else fixed
     check_number("alpha", alpha)
     if alpha > 1 or fixed not in (None, alpha):
         allowed = "from 0 to 1" if fixed is None else f"left out for the method {method!r}"

@@ -57,7 +57,7 @@ def init(
             Or a projection: "signs", "hashing" (CountSketch) or "osnap".
         size: The number of rows of B.
         width: The length of a row.
-        alpha: From 0 to 1, for the methods that name it; by default 0.2.
+        alpha: From 0 to 1, where the strength names it. By default 0.2, and 0.4 for "lazy_fd".
         nonzeros: For "osnap", the buckets that each row is added to; by default 4.
         dtype: float32, or float64 if x64 is on. Blocks are cast to it.
     """
@@ -165,8 +165,8 @@ def frequent_directions(
     Args:
         rows: A matrix (n, d), which may be sparse or a memory map; or an iterable of such blocks.
         size: The number of rows to return. A few times the rank of interest is a good choice.
-        alpha: From 0 to 1; by default 0.2. More gives a stronger guarantee, and less a lower error
-            on most data.
+        alpha: From 0 to 1; by default 0.4, and 0.2 for the paper's methods. More gives a stronger
+            guarantee, and less a lower error on most data.
         method: A variant from `lsketch.stream.init`.
 
     Returns:
