@@ -15,42 +15,63 @@ from absl import flags
 from ml_collections import ConfigDict
 
 import lsketch
-from configs import lra_bunny
-from experiments.bench_large import compare_least_squares, compare_streams, stream_growth
-from experiments.data import HeldOut, load_split, resize_frame
+from configs import css_isolet, lra_bunny
+from experiments.bench_large import (
+    compare_l1_regression,
+    compare_least_squares,
+    compare_streams,
+    stream_growth,
+)
+from experiments.cluster import beyond_memory
+from experiments.data import HeldOut, load_matrix, load_split, resize_frame
 from experiments.peers import at_each_thread_count, best_time, settings_within
 from experiments.report import announce, format_table, run_program, write_results
 from experiments.timing import Comparison, Task, fresh_process, race, timed
 from lsketch.core.checks import check_choice, check_count
 
 _ON_VIDEO = ("learn", "apply", "solve")
-PARTS = (*_ON_VIDEO, "least_squares", "stream")
-_SHAPES = {"least_squares": [(200_000, 100)], "stream": [(40_000, 500), (10_000, 3072)]}
+PARTS = (*_ON_VIDEO, "least_squares", "stream", "l1", "dask")
+
+
+@dataclasses.dataclass(frozen=True)
+class Inputs:
+    """What the parts other than the video's run on."""
+
+    least_squares: tuple[int, int] = (200_000, 100)
+    streams: tuple[tuple[int, int], ...] = ((40_000, 500), (10_000, 3072))
+    l1: ConfigDict = dataclasses.field(default_factory=lambda: css_isolet.get_config().data)
+    times_the_memory: float = 4
 
 
 def run(
-    config: ConfigDict, parts: Sequence[str], rounds: int, workdir: Path, shapes: dict = _SHAPES
+    config: ConfigDict, inputs: Inputs, parts: Sequence[str], rounds: int, workdir: Path
 ) -> list[Comparison]:
     """Runs the benchmark, and prints and writes its table. `config` describes the video."""
     rounds = check_count("rounds", rounds)
     for part in parts:
         check_choice("part", part, PARTS)
     workdir.mkdir(parents=True, exist_ok=True)
+    table = load_matrix(inputs.l1, 0) if "l1" in parts else None  # a missing file ends it at once
     comparisons = _on_video(config, parts, rounds) if set(parts) & set(_ON_VIDEO) else []
     growth, few_rounds = [], -(-rounds // 4)  # these calls take seconds
     if "least_squares" in parts:
-        comparisons += [compare_least_squares(s, few_rounds) for s in shapes["least_squares"]]
+        comparisons.append(compare_least_squares(inputs.least_squares, few_rounds))
     if "stream" in parts:
-        comparisons += [compare_streams(shape, few_rounds) for shape in shapes["stream"]]
-        growth = stream_growth(shapes["stream"][0])
+        comparisons += [compare_streams(shape, few_rounds) for shape in inputs.streams]
+        growth = stream_growth(inputs.streams[0])
+    if table is not None:
+        comparisons.append(compare_l1_regression(table, few_rounds))
+    on_disk = beyond_memory(workdir, inputs.times_the_memory) if "dask" in parts else {}
 
     header = ["case", "lsketch ms", "peer ms", "speed-up", "target", "peer"]
     print(format_table(header, [comparison.cells() for comparison in comparisons]))
     for entry in growth:
         memory = f", peak memory {entry['megabytes']:.0f} MB" if entry["megabytes"] else ""
         print(f"frequent_directions on {entry['rows']} rows: {entry['seconds']:.2f} s{memory}")
+    for name, value in on_disk.items():
+        print(f"Dask, from disk: {name} {value:.3g}")
     rows = [dataclasses.asdict(comparison) for comparison in comparisons]
-    results = {"config": config.to_dict(), "rows": rows, "stream_growth": growth}
+    results = {"config": config.to_dict(), "rows": rows, "stream_growth": growth, "dask": on_disk}
     write_results(workdir / "results.json", results)
     return comparisons
 
@@ -151,9 +172,17 @@ def _compare_solves(
 
 
 if __name__ == "__main__":
-    _ONLY = flags.DEFINE_list("only", list(PARTS), "Which parts to run.")
+    _ONLY = flags.DEFINE_list("only", None, "Which parts to run; by default all that have data.")
+    _ISOLET = flags.DEFINE_string("isolet", Inputs().l1.path, "The data of the part l1.")
     _ROUNDS = flags.DEFINE_integer("rounds", 30, "How many turns each contender takes.")
     _WORKDIR = flags.DEFINE_string("workdir", "results/bench", "Where to write results.json.")
-    run_program(
-        lambda: run(lra_bunny.get_config(), _ONLY.value, _ROUNDS.value, Path(_WORKDIR.value))
-    )
+
+    def _main() -> None:
+        inputs, parts = Inputs(), _ONLY.value or list(PARTS)
+        inputs.l1.path = _ISOLET.value
+        if not (_ONLY.value or Path(_ISOLET.value).is_file()):
+            announce(f"Skipping the part l1, as there is no {_ISOLET.value}: pass --isolet=FILE.")
+            parts.remove("l1")
+        run(lra_bunny.get_config(), inputs, parts, _ROUNDS.value, Path(_WORKDIR.value))
+
+    run_program(_main)

@@ -1,4 +1,4 @@
-"""The parts of the benchmark that run on one long, synthetic matrix."""
+"""The parts of the benchmark that run on one large matrix."""
 
 import functools
 import itertools
@@ -9,15 +9,17 @@ import numpy as np
 import scipy.linalg
 
 import lsketch
-from experiments.peers import at_each_thread_count, best_time, incremental_pca
+from experiments.peers import at_each_thread_count, best_time, incremental_pca, l1_by_highs
 from experiments.report import announce
 from experiments.timing import Comparison, Task, fresh_process, race, timed
+from lsketch.columns import lp_regression
 from lsketch.io import random_noisy
 from lsketch.metrics import best_error, projection_error
 
 _CONDITION = 1e6
 _ROWS_PER_COLUMN = 200
 _SIZE, _RANK = 50, 10
+_L1_COLUMNS = 20
 _BATCH_SIZES = (50, 100, 200, 500, 2500)
 
 
@@ -60,6 +62,24 @@ def compare_streams(shape: tuple[int, int], rounds: int) -> Comparison:
     case = f"frequent_directions, {shape[0]} x {shape[1]}, projection error {error:.5f}"
     peer = f"IncrementalPCA, batch_size={batch_size}, threads={threads}"
     return Comparison(case, seconds["lsketch"], peer, peer_seconds, 4)
+
+
+def compare_l1_regression(a: np.ndarray, rounds: int) -> Comparison:
+    """`lp_regression` of all columns on evenly spaced ones, against HiGHS column by column."""
+    announce("Timing l1 regression")
+    basis = a[:, :: -(-a.shape[1] // _L1_COLUMNS)]
+    peers = {
+        name: functools.partial(l1_by_highs, name, basis) for name in ("highs-ds", "highs-ipm")
+    }
+    heat = race({name: Task(peer, a[:, 1::32], 1) for name, peer in peers.items()}, rounds=1)
+    name, solve = min(heat, key=heat.__getitem__), functools.partial(lp_regression, basis)
+    seconds = race({"lsketch": Task(solve, a)}, rounds=rounds)["lsketch"]
+    best, peer_seconds = timed(lambda: peers[name](a))  # too long to repeat
+    cost = np.abs(basis.astype(float) @ np.asarray(solve(a), float) - a).sum() / best.sum()
+    case = (
+        f"lp_regression, {a.shape[0]} x {a.shape[1]} on {basis.shape[1]}, cost {cost:.5f} of least"
+    )
+    return Comparison(case, seconds, f"SciPy linprog, {name}", peer_seconds, 20)
 
 
 def stream_growth(shape: tuple[int, int]) -> list[dict]:

@@ -15,13 +15,17 @@ from sklearn.feature_extraction.text import TfidfTransformer
 
 from lsketch.core.checks import check_choice, check_count
 from lsketch.core.matrices import to_numpy
-from lsketch.io import adversarial, example_matrices, random_noisy
+from lsketch.io import adversarial, example_matrices, random_noisy, spikes_and_ones
 from lsketch.io.video import frame_to_matrix, matrix_to_frame, read_video
 from lsketch.metrics import best_error, excess_error
 
 TOP_SINGULAR_VALUE = 100
 _MESSAGES_PER_MATRIX = 150
-_GENERATORS: dict[str, Callable] = {"random_noisy": random_noisy, "adversarial": adversarial}
+_GENERATORS: dict[str, Callable] = {
+    "random_noisy": random_noisy,
+    "adversarial": adversarial,
+    "spikes_and_ones": spikes_and_ones,
+}
 
 
 def load_split(data: ConfigDict) -> tuple[list, list]:
@@ -69,13 +73,15 @@ def _windows(data: ConfigDict) -> tuple[list, list]:
 
 def load_matrix(data: ConfigDict, seed: int) -> Any:
     """The first `data.rows` rows of the one long matrix that `data` describes, in float32."""
-    check_choice("data set", data.name, (*_GENERATORS, "isolet", "mail"))
+    check_choice("data set", data.name, (*_GENERATORS, "isolet", "mail", "bcsstk13"))
     rows = check_count("rows", data.rows)
     if data.name in _GENERATORS:
         return np.asarray(_GENERATORS[data.name](jax.random.key(seed), rows))
     path = existing_file(data.path)
     if data.name == "mail":
         return mail_tf_idf(path)[:rows]
+    if data.name == "bcsstk13":
+        return scipy.sparse.csr_array(scipy.io.mmread(path), dtype=np.float32)[:rows]
     return np.ascontiguousarray(scipy.io.loadmat(path)["X"][:rows], np.float32)
 
 

@@ -1,4 +1,4 @@
-"""scikit-learn's `randomized_svd` and `IncrementalPCA`, tuned as an expert would tune them."""
+"""The routines of scikit-learn and SciPy that lsketch is measured against, tuned."""
 
 import bisect
 import dataclasses
@@ -8,6 +8,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
+import scipy.optimize
 from sklearn.decomposition import IncrementalPCA
 from sklearn.utils.extmath import randomized_svd
 from threadpoolctl import threadpool_limits
@@ -77,6 +78,15 @@ def incremental_pca(size: int, batch_size: int, a: Any) -> np.ndarray:
     fit = IncrementalPCA(size, batch_size=batch_size).fit(a)
     return np.vstack(
         [fit.singular_values_[:, None] * fit.components_, a.shape[0] ** 0.5 * fit.mean_]
+    )
+
+
+def l1_by_highs(method: str, basis: np.ndarray, a: np.ndarray) -> np.ndarray:
+    """Each column's least l1 residual, from the dual program, which is the far smaller one."""
+    options = {"bounds": (-1, 1), "method": method, "options": {"presolve": False}}
+    constraints = {"A_eq": basis.T.astype(float), "b_eq": np.zeros(basis.shape[1])}
+    return np.array(
+        [-scipy.optimize.linprog(-b, **constraints, **options).fun for b in a.T.astype(float)]
     )
 
 

@@ -1,5 +1,7 @@
 """Learn a sparse sketch from similar matrices, then solve each new one fast."""
 
+from lsketch import distributed  # noqa: F401  (lets the functions below take Dask arrays)
+from lsketch.columns import select_columns
 from lsketch.io import load, save
 from lsketch.learn import learn_embedding, learn_low_rank, learn_regression, learn_two_sided
 from lsketch.sketches import DenseSketch, Sketch, SparseSketch, TwoSidedSketch, count_sketch, stack
@@ -43,5 +45,6 @@ __all__ = [
     "regress",
     "sample_rows",
     "save",
+    "select_columns",
     "stack",
 ]

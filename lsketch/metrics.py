@@ -80,10 +80,11 @@ def projection_error(a: Matrix, b: Matrix, *, rank: int, best: float | None = No
     in `excess_error`. An error within rounding of zero counts as the best possible.
     """
     best = best_error(a, rank=rank) if best is None else best
+    precision = np.finfo(np.promote_types(as_matrix(b, "b").dtype, np.float32)).eps
     a, b, unit = _in_units_of_a(a, b)
     v = scipy.linalg.orth(b.T)[:, : check_count("rank", rank)]
     residual = 1 - _norm(a @ v) ** 2 if scipy.sparse.issparse(a) else _norm(a - a @ v @ v.T) ** 2
-    rounding = 64 * np.finfo(np.float64).eps
+    rounding = 64 * np.finfo(np.float64).eps + (32 * float(precision)) ** 2
     return max(residual, rounding) / max((best / unit) ** 2, rounding) if unit else 1.0
 
 

@@ -65,4 +65,5 @@ def test_covariance_and_projection_error(width, form):
     assert projection_error(form(1e200 * a), 1e200 * b, rank=3) == pytest.approx(projection)
     assert covariance_error(form(a), a) < 1e-14
     assert projection_error(form(a[:2]), a[:2], rank=3) == pytest.approx(1)
+    assert projection_error(form(a[:2]), a[:2].astype(np.float32), rank=3) == pytest.approx(1)
     assert (covariance_error(form(0 * a), 0 * b), projection_error(0 * a, b, rank=3)) == (0, 1)

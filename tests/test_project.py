@@ -10,7 +10,17 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["core", "sketches", "metrics", "solvers", "learn", "stream", "io"]
+LAYERS = [
+    "core",
+    "sketches",
+    "metrics",
+    "solvers",
+    "learn",
+    "stream",
+    "columns",
+    "distributed",
+    "io",
+]
 
 
 def test_each_layer_imports_only_from_those_before_it():
@@ -21,7 +31,7 @@ def test_each_layer_imports_only_from_those_before_it():
             if isinstance(node, ast.ImportFrom | ast.Import):
                 package, *rest = (getattr(node, "module", None) or node.names[0].name).split(".")
                 assert package not in ("experiments", "configs"), path
-                assert package != "lsketch" or rest[0] in allowed, path
+                assert package != "lsketch" or (rest or [node.names[0].name])[0] in allowed, path
 
 
 def test_importing_changes_no_setting_and_needs_no_extra():

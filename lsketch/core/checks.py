@@ -1,5 +1,6 @@
 """Checks on scalar arguments, each with a message that names the cause and the fix."""
 
+import numbers
 import operator
 from collections.abc import Collection
 from typing import Any
@@ -32,6 +33,14 @@ def check_number(name: str, value: Any) -> None:
         raise TypeError(f"{name} must be a number, but is {value!r}.")
     if not 0 <= value < np.inf:
         raise ValueError(f"{name} must be finite and not negative, but is {value}.")
+
+
+def check_exponent(p: Any) -> None:
+    """Refuses a p for which there is no column selection here."""
+    if is_traced(p):
+        raise TypeError("p must be known at compile time: list it in jit's static_argnames.")
+    if not isinstance(p, numbers.Real) or not 1 <= float(p) < 2:
+        raise ValueError(f"p must be at least 1 and below 2, but is {p!r}. For p = 2, use an SVD.")
 
 
 def check_choice(name: str, value: str, choices: Collection[str]) -> None:

@@ -2,7 +2,13 @@
 
 from lsketch.io.examples import example_matrices
 from lsketch.io.sketch_file import load, save
-from lsketch.io.synthetic import adversarial, random_noisy, spiked_covariance, zipfian
+from lsketch.io.synthetic import (
+    adversarial,
+    random_noisy,
+    spiked_covariance,
+    spikes_and_ones,
+    zipfian,
+)
 
 __all__ = [
     "adversarial",
@@ -11,5 +17,6 @@ __all__ = [
     "random_noisy",
     "save",
     "spiked_covariance",
+    "spikes_and_ones",
     "zipfian",
 ]

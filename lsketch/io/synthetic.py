@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -78,6 +79,22 @@ def adversarial(
     rows = jax.random.normal(rows_key, (n, dimension), jnp.float32) * is_in_part
     rows /= jnp.linalg.norm(rows, axis=1, keepdims=True)
     return matmul(rows, _random_basis(basis_key, dimension, d))
+
+
+def spikes_and_ones(
+    key: PRNGKeyArray, n: int = 1000, *, spikes: int = 10, noise: float = 0.01
+) -> Float[Array, "n+spikes n+spikes"]:
+    """`n ** 1.5` times an identity of order `spikes`, then a block of ones of order n, plus noise.
+
+    An SVD of rank `spikes` takes the spikes and misses the ones, which are most of the l1 norm.
+    From "An Efficient Protocol for Distributed Column Subset Selection in the Entrywise l_p Norm",
+    section 6.
+    """
+    check_key(key)
+    check_number("noise", noise)
+    n, spikes = check_count("n", n), check_count("spikes", spikes)
+    blocks = scipy.linalg.block_diag(n**1.5 * np.eye(spikes), np.ones((n, n))).astype(np.float32)
+    return blocks + noise * jax.random.normal(key, blocks.shape, jnp.float32)
 
 
 def _split_for(key: PRNGKeyArray, n: int, d: int, dimension: int) -> PRNGKeyArray:

@@ -10,6 +10,7 @@ from lsketch.learn.one_sided import learn_low_rank
 from lsketch.learn.progress import Progress
 from lsketch.learn.regression import learn_embedding, learn_regression
 from lsketch.learn.search import search_positions
+from lsketch.learn.sharding import shard
 from lsketch.learn.system_losses import embedding_loss, regression_loss
 from lsketch.learn.systems import Systems, compress_systems
 from lsketch.learn.two_sided import learn_two_sided
@@ -40,5 +41,6 @@ __all__ = [
     "one_shot_sketch",
     "regression_loss",
     "search_positions",
+    "shard",
     "train_values",
 ]

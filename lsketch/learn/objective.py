@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from lsketch.learn.sharding import Axes
+
 Quadratic = tuple[Array, Array, Array]
 """The coefficients of 1, t and t^2, which broadcast to (..., block, size)."""
 
@@ -33,7 +35,9 @@ class Objective(Protocol):
         t. Both t and the result have the shape (block, size).
         """
 
-    def propose(self, curves: Any, values: Float[Array, " block"]) -> Float[Array, "block size"]:
+    def propose(
+        self, curves: Any, values: Float[Array, " block"], axes: Axes
+    ) -> Float[Array, "block size"]:
         """The most promising value for each row and bucket, given the curves of all matrices."""
 
 

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 
 import jax
 import optax
+from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
 from lsketch.core.checks import check_choice, check_key, check_rank
@@ -14,6 +15,7 @@ from lsketch.learn.greedy import Weights
 from lsketch.learn.losses import at_rank, bound_loss, exact_loss, few_shot_loss
 from lsketch.learn.progress import Callback
 from lsketch.learn.recipe import Recipe
+from lsketch.learn.sharding import check_mesh, shard
 from lsketch.learn.training_set import TrainingSet
 from lsketch.sketches.base import Sketch
 
@@ -40,6 +42,7 @@ def learn_low_rank(
     steps: int | None = None,
     batch_size: int = 8,
     optimizer: optax.GradientTransformation | None = None,
+    mesh: Mesh | None = None,
     callback: Callback | None = None,
     progress: bool = True,
 ) -> Sketch:
@@ -72,6 +75,8 @@ def learn_low_rank(
         steps: Steps on the values. By default 250 after a search, and 1,000 otherwise.
         batch_size: Matrices per step on the values.
         optimizer: An optax optimiser for the values; see `train_values`.
+        mesh: Devices to split the matrices over, for "search" and "values". With several processes,
+            each passes its own matrices and the same key, and all get the same sketch.
         callback: Called with a `Progress` (stage, step, steps, loss) as the work goes on.
         progress: Whether to draw progress bars on a terminal.
 
@@ -97,6 +102,9 @@ def learn_low_rank(
     )
     recipe.check_method(method)
     rank = check_rank(rank, size=size)
+    if mesh is not None:
+        check_mesh(mesh)
+        check_choice("method for a mesh", method, ("search", "values", "random"))
 
     compress_key, place_key, search_key, values_key = jax.random.split(key, 4)
     training = TrainingSet(matrices, keep_mean=method == "inner_product", progress=progress)
@@ -108,7 +116,7 @@ def learn_low_rank(
     # The dense sketch reads only the top `rank` directions, so a smaller form serves it.
     (data,) = compress_sides(compress_key, training, rank if method == "dense" else recipe.size)
     check_rank(rank, size=size, shape=training.shape)
-    mean = None
+    data, mean = data if mesh is None else shard(data, mesh), None
     if method == "inner_product":
         mean = compress_sides(compress_key, [training.mean()], recipe.size)[0].rows[0]
     sketch = recipe.place_for_low_rank((place_key, search_key), method, data, mean, rank)

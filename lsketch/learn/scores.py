@@ -21,6 +21,7 @@ from lsketch.core.products import matmul
 from lsketch.learn.compression import Compressed
 from lsketch.learn.fit import Fit, Span, fit_target, span_of
 from lsketch.learn.objective import Moves, Quadratic, evaluate
+from lsketch.learn.sharding import Axes, mean_over
 
 _MAX_VALUE = 3.0  # in units of the bucket's root mean square
 
@@ -63,9 +64,9 @@ class Bound:
         """Quotients of quadratics in the value."""
         return gain_curves(fit.span, fit.fit, rows, positions, values)
 
-    def propose(self, curves: GainCurves, values: Array) -> Array:
+    def propose(self, curves: GainCurves, values: Array, axes: Axes) -> Array:
         """The best values, in closed form."""
-        return best_values(curves, _MAX_VALUE)
+        return best_values(curves, _MAX_VALUE, axes)
 
 
 def gain_curves(
@@ -97,7 +98,7 @@ def gain_curves(
     )
 
 
-def best_values(curves: GainCurves, limit: float) -> Float[Array, "block size"]:
+def best_values(curves: GainCurves, limit: float, axes: Axes = ()) -> Float[Array, "block size"]:
     """For curves with a leading axis of matrices: the value that about maximises their sum.
 
     Each curve is `gain(0) + (p t + q t^2) / (1 + r t + s t^2)`. With p, q, r and s averaged over
@@ -105,7 +106,8 @@ def best_values(curves: GainCurves, limit: float) -> Float[Array, "block size"]:
     """
     (n0, n1, n2), (d0, d1, d2) = curves
     at_zero = n0 / d0
-    p, q, r, s = ((x / d0).mean(axis=0) for x in (n1 - at_zero * d1, n2 - at_zero * d2, d1, d2))
+    terms = n1 - at_zero * d1, n2 - at_zero * d2, d1, d2
+    p, q, r, s = mean_over(axes, [(term / d0).mean(axis=0) for term in terms])
     root = jnp.sqrt(jnp.maximum(q**2 - p * (q * r - p * s), 0))
     # Where the gain only grows with |t|, as in an empty bucket, the quotient is 0 / 0.
     return jnp.clip(jnp.nan_to_num(p / (root - q), nan=limit), -limit, limit)

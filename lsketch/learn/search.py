@@ -15,6 +15,7 @@ from lsketch.learn.compression import Compressed
 from lsketch.learn.objective import Objective, total_gains
 from lsketch.learn.progress import Callback, reporting
 from lsketch.learn.scores import Bound
+from lsketch.learn.sharding import Axes, mean_over, over_data, own_key
 from lsketch.learn.values import normalise_buckets
 from lsketch.sketches.sparse import SparseSketch
 
@@ -59,7 +60,7 @@ def search_positions(
     Args:
         key: A JAX random key.
         sketch: The starting point, of shape (size, n). A random one serves well.
-        data: The training matrices, from `compress`.
+        data: The training matrices, from `compress`, and perhaps from `shard`.
         rank: The rank that the sketch is for.
         sweeps: By default 12, rising to 80 for short matrices, where sweeps are cheap.
         callback: Called with a `Progress` after each sweep.
@@ -94,27 +95,26 @@ def search_by_scores(
     sweeps = check_count("sweeps", sweeps, minimum=0)
     sketch = sketch.replace(values=sketch.values.astype(data.rows.dtype))
     share = jnp.ones((), sketch.dtype)
+    run_sweep = over_data(_sweep, data, batch_size, objective=objective)
     with one_blas_thread(), reporting("search", sweeps, callback, progress) as report:
         for sweep in range(sweeps):
             spread = _START_SPREAD * max(1 - (sweep + 1) / (_WARM_PART * sweeps), 0) ** 0.5
             spread = 0.0 if polish else spread
-            sketch, share, loss = _sweep(
-                key, sweep, sketch, share, spread, data, objective, batch_size
-            )
+            sketch, share, loss = run_sweep(key, sweep, sketch, share, spread)
             report(sweep + 1, float(loss))
     return sketch
 
 
-@jax.jit(static_argnames=("objective", "batch_size"))
 def _sweep(
+    data: Any,
     key: PRNGKeyArray,
     number: int,
     sketch: SparseSketch,
     share: Float[Array, ""],
     spread: float,
-    data: Any,
     objective: Objective,
     batch_size: int,
+    axes: Axes,
 ) -> tuple[SparseSketch, Array, Array]:
     """Visits every non-zero. `share` is the part of a block that may move at once."""
     count, height, _ = data.rows.shape
@@ -122,9 +122,12 @@ def _sweep(
     noise = jax.random.normal(
         jax.random.fold_in(key, number), (2 * count + sketch.values.size,), sketch.dtype
     )
+    blocks = _cut_into_blocks(noise[2 * count :].argsort())
+    if axes:  # all devices visit the same blocks, each with a batch of its own
+        own = own_key(axes, jax.random.fold_in(key, number))
+        noise = jax.random.normal(own, (2 * count,), sketch.dtype)
     batch = noise[:count].argsort()[:batch_size]
     weights = jnp.exp(spread * noise[count + batch])
-    blocks = _cut_into_blocks(noise[2 * count :].argsort())
     targets = objective.targets(data, batch, weights)
 
     def evaluate(positions: Array, values: Array, buckets: Array) -> _State:
@@ -133,9 +136,9 @@ def _sweep(
     def visit(carry: tuple[_State, Array], block: Array) -> tuple[tuple[_State, Array], None]:
         state, share = carry
         rows = data.rows[batch[:, None], block[None, :] % height]
-        trial = evaluate(*_make_moves(objective, state, block, rows, share))
+        trial = evaluate(*_make_moves(objective, state, block, rows, share, axes))
         # Moves are scored alone but made together, so they can overshoot: then make fewer.
-        is_better = trial.fit.loss.sum() <= state.fit.loss.sum()
+        is_better = jnp.less_equal(*mean_over(axes, (trial.fit.loss.sum(), state.fit.loss.sum())))
         state = jax.tree.map(lambda new, old: jnp.where(is_better, new, old), trial, state)
         share = jnp.clip(jnp.where(is_better, _GROW * share, _SHRINK * share), 1 / len(block), 1)
         return (state, share), None
@@ -146,7 +149,7 @@ def _sweep(
     shape = sketch.values.shape
     sketch = SparseSketch(state.positions.reshape(shape), state.values.reshape(shape), sketch.size)
     sketch = normalise_buckets(sketch) if objective.ignores_bucket_scale else sketch
-    return sketch, share, (state.fit.loss / weights).mean()
+    return sketch, share, mean_over(axes, (state.fit.loss / weights).mean())
 
 
 def _afford(budget: int, height: int, least: int, most: int) -> int:
@@ -166,13 +169,14 @@ def _make_moves(
     block: Int[Array, " length"],
     rows: Float[Array, "batch length width"],
     share: Float[Array, ""],
+    axes: Axes,
 ) -> tuple[Array, Array, Array]:
     """Returns the positions, values and bucket sums after the block's most gainful moves."""
     old_positions, old_values = state.positions[block], state.values[block]
     score = jax.vmap(objective.curves, in_axes=(0, 0, None, None))
     curves = score(state.fit, rows, old_positions, old_values)
-    candidates = objective.propose(curves, old_values)
-    gains = total_gains(curves, candidates)
+    candidates = objective.propose(curves, old_values, axes)
+    gains = mean_over(axes, total_gains(curves, candidates))
     gains = jnp.where(jnp.isfinite(gains), gains, 0)
 
     choice, gain = gains.argmax(axis=1), gains.max(axis=1)

@@ -19,6 +19,7 @@ from jaxtyping import Array, Float, Int
 from lsketch.core.products import matmul
 from lsketch.learn.fit import span_of
 from lsketch.learn.objective import Moves, Quadratic, evaluate, total_gains
+from lsketch.learn.sharding import Axes, mean_over
 from lsketch.learn.systems import Systems
 
 # The values to try, as multiples of a row's present one, and of one.
@@ -151,11 +152,11 @@ class SystemLoss:
             per=(pe * r).sum(axis=1, keepdims=True),
         )
 
-    def propose(self, curves: SystemCurves, values: Array) -> Array:
+    def propose(self, curves: SystemCurves, values: Array, axes: Axes) -> Array:
         """The best of a few values: the gain is a quotient of quartics, with no simple maximum."""
         relative = jnp.array(_RELATIVE, values.dtype)[:, None] * values[None, :]
         absolute = jnp.array(_ABSOLUTE, values.dtype)[:, None] * jnp.ones_like(values)[None, :]
         trials = jnp.clip(jnp.concatenate([relative, absolute]), -_MAX_VALUE, _MAX_VALUE)
-        gains = jax.lax.map(lambda t: total_gains(curves, t[:, None]), trials)
+        gains = mean_over(axes, jax.lax.map(lambda t: total_gains(curves, t[:, None]), trials))
         best = jnp.where(jnp.isfinite(gains), gains, -jnp.inf).argmax(axis=0)
         return jnp.take_along_axis(trials.T, best, axis=1)

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from lsketch.core.checks import check_count, check_key
 from lsketch.core.lapack import one_blas_thread, reciprocal
 from lsketch.learn.progress import Callback, reporting
+from lsketch.learn.sharding import Axes, mean_over, over_data, own_key
 from lsketch.sketches.sparse import SparseSketch
 
 Loss = Callable[[Any, Any], Float[Array, ""]]
@@ -47,6 +48,7 @@ def train_values(
         sketch: The starting point, with values of about unit size: a `SparseSketch`, or a pytree
             such as a `TwoSidedSketch`, whose sparse sketches are trained together.
         data: A pytree of arrays whose leading axis counts the examples, as from `compress`.
+            After `shard`, each device works on its own.
         loss: Maps a sketch and one example to a scalar. Compiled code is reused when the same
             function, and the same optimiser, are passed again.
         steps: How many steps to take.
@@ -72,12 +74,11 @@ def train_values(
         return sketch
     optimizer = optimizer or _default_optimizer(steps)
     state, scale = optimizer.init(values), jnp.zeros((), values[0].dtype)
+    take_steps = over_data(_take_steps, data, batch_size, loss=loss, optimizer=optimizer)
     with one_blas_thread(), reporting("values", steps, callback, progress) as report:
         for start in range(0, steps, _STEPS_PER_REPORT):
             stop = min(start + _STEPS_PER_REPORT, steps)
-            sketch, state, scale, losses = _take_steps(
-                key, sketch, state, scale, data, start, stop, loss, optimizer, batch_size
-            )
+            sketch, state, scale, losses = take_steps(key, sketch, state, scale, start, stop)
             if not all(np.isfinite(array).all() for array in (losses, *_values_of(sketch))):
                 raise FloatingPointError(
                     f"Training reached NaN or infinity within {stop} steps: lower the optimiser's "
@@ -127,7 +128,7 @@ def _with_values(sketches: Sketches, values: list[Array]) -> Sketches:
     )
 
 
-def _batch_mean(function: Callable[[Any], Any], data: Any, batch: Array) -> Any:
+def _batch_mean(function: Callable[[Any], Any], data: Any, batch: Array, axes: Axes) -> Any:
     """The mean of `function`, vmapped over the examples numbered `batch`."""
     # A CPU takes as many at once as fit its cache, which halves the time for large matrices.
     example_bytes = sum(leaf.nbytes // len(leaf) for leaf in jax.tree.leaves(data))
@@ -137,21 +138,21 @@ def _batch_mean(function: Callable[[Any], Any], data: Any, batch: Array) -> Any:
         batch,
         batch_size=at_once if at_once > 1 else None,
     )
-    return jax.tree.map(lambda result: result.mean(axis=0), results)
+    return mean_over(axes, jax.tree.map(lambda result: result.mean(axis=0), results))
 
 
-@jax.jit(static_argnames=("loss", "optimizer", "batch_size"))
 def _take_steps(
+    data: Any,
     key: PRNGKeyArray,
     sketch: Sketches,
     state: optax.OptState,
     scale: Float[Array, ""],
-    data: Any,
     start: int,
     stop: int,
     loss: Loss,
     optimizer: optax.GradientTransformation,
     batch_size: int,
+    axes: Axes,
 ) -> tuple[Sketches, optax.OptState, Array, Array]:
     """Takes steps `start` to `stop`. The first non-zero loss sets `scale`, which starts at zero."""
     count = len(jax.tree.leaves(data)[0])
@@ -161,9 +162,11 @@ def _take_steps(
 
     def take_step(step: Array, carry: tuple) -> tuple:
         values, state, scale, losses = carry
-        batch = jax.random.permutation(jax.random.fold_in(key, step), count)[:batch_size]
+        batch = jax.random.permutation(own_key(axes, jax.random.fold_in(key, step)), count)[
+            :batch_size
+        ]
         value, grad = _batch_mean(
-            functools.partial(jax.value_and_grad(loss_of), values), data, batch
+            functools.partial(jax.value_and_grad(loss_of), values), data, batch, axes
         )
         scale = jnp.where(scale > 0, scale, reciprocal(jnp.abs(value)))
         grad = [scale.astype(part.dtype) * part for part in grad]
@@ -175,7 +178,7 @@ def _take_steps(
             value=scale * value,
             grad=grad,
             value_fn=lambda trial: (
-                scale * _batch_mean(functools.partial(loss_of, trial), data, batch)
+                scale * _batch_mean(functools.partial(loss_of, trial), data, batch, axes)
             ),
         )
         return (

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from lsketch.core.dispatch import takes_dask
 from lsketch.core.matrices import Matrix, as_columns, as_real, working_dtype
 from lsketch.core.products import Operand, jit_unless_scipy, to_operand
 
@@ -35,19 +36,21 @@ class Sketch(abc.ABC):
     def __matmul__(self, a: Matrix) -> Array:
         """Sketches a matrix (n, d) or a vector (n,), to a JAX array (size, d) or (size,).
 
-        `a` may be a NumPy, JAX, SciPy sparse or BCOO array of any real dtype. A sparse one is
-        never made dense. As in any product, a NaN in `a` gives a NaN in the result.
+        `a` may be a NumPy, JAX, SciPy sparse, BCOO or Dask array of any real dtype. A sparse one
+        is never made dense. As in any product, a NaN in `a` gives a NaN in the result.
         """
         if isinstance(a, jax.Array):
             # The checks run once, when tracing: they take as long as a small product.
             return _compiled_product(self, a)
-        return jax.block_until_ready(_product(self, a))  # or the caller might overwrite `a` first
+        return jax.block_until_ready(product(self, a))  # or the caller might overwrite `a` first
 
 
-def _product(sketch: Sketch, given: Matrix) -> Array:
-    a = as_real(given, "a")
+@takes_dask("a")
+def product(sketch: Sketch, a: Matrix) -> Array:
+    """`sketch @ a`, with its checks."""
+    a = as_real(a, "a")
     if a.ndim == 1:
-        return _product(sketch, as_columns(a))[:, 0]
+        return product(sketch, as_columns(a))[:, 0]
     if a.ndim != 2:
         raise ValueError(
             f"A sketch multiplies a matrix or a vector, but a has shape {a.shape}: "
@@ -61,7 +64,7 @@ def _apply(sketch: Sketch, a: Operand) -> Array:
     return sketch._apply(a)
 
 
-_compiled_product = jax.jit(_product)
+_compiled_product = jax.jit(product)
 
 
 def check_sketch(sketch: Any) -> None:

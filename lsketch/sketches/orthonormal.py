@@ -8,7 +8,7 @@ from lsketch.core.checks import check_count, check_key
 from lsketch.core.matrices import Matrix, as_matrix, check_finite, working_dtype
 from lsketch.core.products import jit_unless_scipy, left_product, right_product, to_operand
 from lsketch.sketches.dense import DenseSketch
-from lsketch.sketches.random import sign_sketch
+from lsketch.sketches.random import gaussian_sketch
 
 _right_product = jit_unless_scipy()(lambda x, a: right_product(a, x))
 _left_product = jit_unless_scipy()(left_product)
@@ -17,7 +17,7 @@ _left_product = jit_unless_scipy()(left_product)
 def orthonormal_sketch(
     key: PRNGKeyArray, a: Matrix, *, size: int, power_iterations: int = 0
 ) -> DenseSketch:
-    """A sketch (size, n) whose rows are an orthonormal basis for `a @ R`, with R random signs.
+    """A sketch (size, n) whose rows are an orthonormal basis for `a @ R`, with R Gaussian.
 
     This is the non-oblivious random projection. With power iterations, its rows come to span the
     top left singular vectors of `a`, as in a randomised SVD. Either never overstates the cost of a
@@ -35,7 +35,7 @@ def orthonormal_sketch(
     power_iterations = check_count("power_iterations", power_iterations, minimum=0)
     check_finite(a, "a")
     operand = to_operand(a, working_dtype(a.dtype))
-    mixing = sign_sketch(key, min(size, *a.shape), a.shape[1], dtype=operand.dtype).matrix.T
+    mixing = gaussian_sketch(key, min(size, *a.shape), a.shape[1], dtype=operand.dtype).matrix.T
     basis = column_basis(_right_product(mixing, operand)).vectors
     for _ in range(power_iterations):
         mixing = column_basis(_left_product(basis.T, operand).T).vectors

@@ -60,9 +60,9 @@ class RowSample(Sketch, struct.PyTreeNode):
         if isinstance(a, BCOO) or (is_scipy and is_traced(self)) or not self.n:
             return left_product(self.to_dense().astype(a.dtype), a)
         if isinstance(a, ColumnMajor):
-            rows = a.T[:, self.indices].T
+            rows = jnp.take(a.T, self.indices, axis=1).T
         elif isinstance(a, jax.Array | np.ndarray):
-            rows = a[self.indices]
+            rows = jnp.take(a, self.indices, axis=0)  # NaN for an index that was not checked
         else:
             rows = a[np.asarray(self.indices)].toarray()
         return self.weights.astype(a.dtype)[:, None] * rows

@@ -1,5 +1,7 @@
 """Low-rank approximation from one sketch."""
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 from jax import lax
@@ -7,6 +9,7 @@ from jaxtyping import Array, Float
 
 from lsketch.core.basis import Basis, column_basis, truncated_svd
 from lsketch.core.checks import check_count, check_rank, is_traced
+from lsketch.core.dispatch import takes_dask
 from lsketch.core.matrices import Matrix, as_matrix
 from lsketch.core.products import Operand, jit_unless_scipy, left_product, matmul, right_product
 from lsketch.sketches.base import Sketch, as_operand, check_sketch
@@ -24,6 +27,7 @@ class LowRank(NamedTuple):
     """Orthonormal rows."""
 
 
+@takes_dask("a")
 def low_rank(sketch: Sketch, a: Matrix, *, rank: int, power_iterations: int = 0) -> LowRank:
     """The best rank-`rank` approximation of `a` whose rows lie in the row space of `sketch @ a`.
 
@@ -33,7 +37,7 @@ def low_rank(sketch: Sketch, a: Matrix, *, rank: int, power_iterations: int = 0)
 
     Args:
         sketch: Of shape (size, n).
-        a: A real matrix of shape (n, d): NumPy, JAX, SciPy sparse or BCOO.
+        a: A real matrix of shape (n, d): NumPy, JAX, SciPy sparse, BCOO or Dask.
         rank: At most the smallest of size, n and d.
         power_iterations: How often to multiply the row space by `a.T @ a` first. Each time
             lowers the error, and reads `a` twice more.
@@ -58,12 +62,24 @@ def low_rank(sketch: Sketch, a: Matrix, *, rank: int, power_iterations: int = 0)
 @jit_unless_scipy("rank", "power_iterations")
 def solve(sketch: Sketch, a: Operand, rank: int, power_iterations: int) -> LowRank:
     """`low_rank` without its checks."""
+    products = functools.partial(right_product, a), lambda x: left_product(x, a)
+    return solve_with(sketch._apply(a), *products, rank, power_iterations)
+
+
+def solve_with(
+    sketched: Float[Array, "size d"],
+    a_times: Callable[[Array], Array],
+    times_a: Callable[[Array], Array],
+    rank: int,
+    power_iterations: int,
+) -> LowRank:
+    """The solve for a matrix that is known only through its products."""
 
     def refine(rows: Basis) -> Basis:
-        columns = column_basis(right_product(a, rows.vectors))
-        return column_basis(left_product(columns.vectors.T, a).T)
+        columns = column_basis(a_times(rows.vectors))
+        return column_basis(times_a(columns.vectors.T).T)
 
-    rows = column_basis(sketch._apply(a).T)
+    rows = column_basis(sketched.T)
     if power_iterations > 0:
         rows = refine(rows)  # outside the loop, since it can change the shape of the basis
     if power_iterations > 1 and is_traced(rows):
@@ -71,5 +87,5 @@ def solve(sketch: Sketch, a: Operand, rank: int, power_iterations: int) -> LowRa
     else:
         for _ in range(1, power_iterations):
             rows = refine(rows)
-    u, s, vt = truncated_svd(right_product(a, rows.vectors * rows.in_span[None, :]), rank)
+    u, s, vt = truncated_svd(a_times(rows.vectors * rows.in_span[None, :]), rank)
     return LowRank(u, s, matmul(vt, rows.vectors.T))

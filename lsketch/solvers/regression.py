@@ -3,6 +3,7 @@
 import jax
 from jaxtyping import Array, Float
 
+from lsketch.core.dispatch import takes_dask
 from lsketch.core.inverse import pseudo_inverse
 from lsketch.core.matrices import Matrix, working_dtype
 from lsketch.core.products import Operand, jit_unless_scipy, matmul, to_operand
@@ -11,6 +12,7 @@ from lsketch.solvers.results import check_solution
 from lsketch.solvers.system import check_system
 
 
+@takes_dask("a")
 def regress(sketch: Sketch, a: Matrix, b: Matrix) -> Array:
     """`(S A)^+ S b`: the shortest x that minimises `|sketch @ (a @ x - b)|`.
 
@@ -21,7 +23,7 @@ def regress(sketch: Sketch, a: Matrix, b: Matrix) -> Array:
 
     Args:
         sketch: Of shape (size, n). The size may be below d.
-        a: A real matrix of shape (n, d): NumPy, JAX, SciPy sparse or BCOO.
+        a: A real matrix of shape (n, d): NumPy, JAX, SciPy sparse, BCOO or Dask.
         b: Of shape (n,) or (n, responses), dense or sparse.
 
     Returns:

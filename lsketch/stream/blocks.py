@@ -24,7 +24,8 @@ def as_block(given: Any, name: str) -> Matrix:
     if _is_lazy(given):
         return given
     block = as_real(given, name)
-    block = block.reshape((1, block.shape[0])) if block.ndim == 1 and block.shape[0] else block
+    if block.ndim == 1 and block.shape[0]:
+        return as_real(block.reshape((1, block.shape[0])), name)
     if block.ndim != 2 and block.shape != (0,):
         raise ValueError(
             f"{name} must be rows of shape (count, width), but has shape {block.shape}."
@@ -46,7 +47,9 @@ def each_block(rows: Matrix | Iterable[Matrix]) -> Iterator[Matrix]:
         yield as_block(block, f"Block {index}")
 
 
-def each_chunk(block: Matrix, dtype: np.dtype, keep_sparse: bool) -> Iterator[tuple[Matrix, int]]:
+def each_chunk(
+    block: Matrix, dtype: np.dtype, name: str, keep_sparse: bool = False
+) -> Iterator[tuple[Matrix, int]]:
     """Yields finite chunks, padded with zeros to one length, and how many rows each really has."""
     height, width = block.shape
     if is_traced(block):  # it is in memory anyway, and its shape is already compiled in
@@ -56,14 +59,13 @@ def each_chunk(block: Matrix, dtype: np.dtype, keep_sparse: bool) -> Iterator[tu
     keep_sparse = keep_sparse and scipy.sparse.issparse(block)
     length = min(max(_ENTRIES_PER_CHUNK // width, _LEAST_ROWS), _MOST_ROWS)
     length = _MOST_ROWS if keep_sparse else length
+    limits, largest = np.finfo(dtype), 0.0
     for start in range(0, height, length):
-        part: Any = as_real(block[start : start + length], "The block")
+        part: Any = as_real(block[start : start + length], name)
         # Room is left for sums of rows, and for the reciprocals of their norms.
-        if largest_magnitude(part, "The block") > float(np.finfo(dtype).max * np.finfo(dtype).eps):
-            raise ValueError(
-                f"The block has entries too large for {dtype}: rescale the stream, or use float64 "
-                "with jax_enable_x64 on."
-            )
+        largest = max(largest, largest_magnitude(part, name))
+        if largest > float(limits.max * limits.eps):
+            raise _out_of_range(name, "large", dtype)
         if keep_sparse:
             chunk = part.astype(dtype)
             chunk.resize((length, width))
@@ -72,6 +74,15 @@ def each_chunk(block: Matrix, dtype: np.dtype, keep_sparse: bool) -> Iterator[tu
             chunk[: part.shape[0]] = part.toarray() if scipy.sparse.issparse(part) else part
             chunk[part.shape[0] :] = 0
         yield chunk, part.shape[0]
+    if 0 < largest < float(limits.tiny / limits.eps):
+        raise _out_of_range(name, "small", dtype)
+
+
+def _out_of_range(name: str, how: str, dtype: np.dtype) -> ValueError:
+    return ValueError(
+        f"{name} has entries too {how} for {dtype}: rescale the data, or use float64 with "
+        "jax_enable_x64 on."
+    )
 
 
 def _is_lazy(given: Any) -> bool:

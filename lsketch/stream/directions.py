@@ -71,6 +71,7 @@ class Directions(Summary):
         s, vt = _spectrum(self.rows, self.size)
         if self.method == "compensative_fd":
             s = jnp.hypot(s, self.shrinkage)
+        s = jnp.where(jnp.isnan(self.shrinkage), jnp.nan, s)
         return jnp.pad(s[:, None] * vt, ((0, self.size - len(s)), (0, 0)))
 
     def _is_consistent(self) -> bool:
@@ -102,7 +103,7 @@ def error_bound(state: Summary) -> Float[Array, ""]:
     It is the sum of what each step can have taken from one direction, so it holds for every
     variant of Frequent Directions, iSVD too, up to rounding. Where `init` states a guarantee, this
     is at most that, except for "space_saving". Projecting A on the top k rows of B then costs at
-    most k times the bound more than the optimum, in squared error.
+    most k times the bound more than the optimum, in squared error; for "space_saving", 2 k times.
     """
     if not isinstance(state, Directions):
         raise TypeError(

@@ -12,6 +12,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from lsketch.core.checks import check_choice, check_count, check_key, is_traced
+from lsketch.core.dispatch import takes_dask
 from lsketch.core.lapack import one_blas_thread, unbatched_on_cpu
 from lsketch.core.matrices import Matrix, working_dtype
 from lsketch.stream.blocks import as_block, each_block, each_chunk
@@ -90,7 +91,7 @@ def update(state: State, block: Matrix) -> State:
 
     Raises:
         ValueError: If the width is wrong, or an entry is not finite. Under a JAX transformation,
-            such an entry makes all later reads NaN.
+            such an entry leaves NaNs in later reads.
     """
     _check_state(state)
     block = as_block(block, "The block")
@@ -105,7 +106,7 @@ def update(state: State, block: Matrix) -> State:
         return state
     _check_length(state, block.shape[0])
     with one_blas_thread():
-        for chunk, count in each_chunk(block, state.rows.dtype, state.takes_sparse):
+        for chunk, count in each_chunk(block, state.rows.dtype, "The block", state.takes_sparse):
             jax.block_until_ready(state)  # reading runs ahead by one chunk at most
             add: Callable = type(state)._add if scipy.sparse.issparse(chunk) else _add
             state = add(state, chunk, np.int32(count))
@@ -115,8 +116,9 @@ def update(state: State, block: Matrix) -> State:
 def merge(first: State, second: State) -> State:
     """The summary of one stream followed by another, with the same guarantee as one pass.
 
-    Both must come from `init` with the same options, and random ones from different keys. Any
-    order of merges will do. A sampler numbers the rows of `second` after those of `first`.
+    Both must come from `init` with the same options, and random ones from different keys, which
+    is checked only against the first stream in each. Any order of merges will do. A sampler
+    numbers the rows of `second` after those of `first`.
     """
     _check_state(first)
     _check_state(second)
@@ -134,6 +136,8 @@ def merge(first: State, second: State) -> State:
                 "Both summaries come from one key, so their merge would be biased: give each "
                 "stream its own, from jax.random.split."
             )
+        if not first.count:  # keeps the key that is in use, for the check in the next merge
+            return second
     with one_blas_thread():
         return jax.block_until_ready(_merge(first, second))
 
@@ -148,6 +152,7 @@ def read(state: Summary) -> Float[Array, "size width"]:
     return _read(state)
 
 
+@takes_dask("rows")
 def frequent_directions(
     rows: Matrix | Iterable[Matrix],
     *,
@@ -163,11 +168,12 @@ def frequent_directions(
     with Guarantees", Theorem 3.1). `lsketch.stream` can also pause, save and merge.
 
     Args:
-        rows: A matrix (n, d), which may be sparse or a memory map; or an iterable of such blocks.
+        rows: A matrix (n, d), which may be sparse, a memory map or a Dask array; or an iterable of
+            blocks of rows.
         size: The number of rows to return. A few times the rank of interest is a good choice.
         alpha: From 0 to 1; by default 0.4, and 0.2 for the paper's methods. More gives a stronger
             guarantee, and less a lower error on most data.
-        method: A variant from `lsketch.stream.init`.
+        method: Another variant from `lsketch.stream.init`, which gives its t.
 
     Returns:
         B, of shape (size, d). For an iterable with no block at all, d is 0.

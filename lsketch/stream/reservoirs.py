@@ -116,10 +116,7 @@ class VarOptSampler(Reservoir):
         return jnp.arange(len(norms), dtype=jnp.int32), norms
 
     def _choose(self, key: PRNGKeyArray, marks: Array) -> tuple[Array, Array]:
-        weights = _shares(marks)
-        threshold = _threshold(weights, self.size)
-        chances = jnp.where(weights >= threshold, weights > 0, weights * reciprocal(threshold))
-        winners = lax.top_k(_round_in_pairs(key, chances), self.size)[1]
+        winners, threshold = draw_varopt(key, _shares(marks), self.size)
         return winners, jnp.maximum(marks[winners], marks.max() * jnp.sqrt(threshold))
 
 
@@ -146,6 +143,13 @@ def draw_by_weight(key: PRNGKeyArray, weights: Float[Array, " n"], count: int) -
     ladder = lax.cummax(jnp.where(weights > 0, jnp.cumsum(weights), 0))
     draws = ladder[-1] * (1 - jax.random.uniform(key, (count,), weights.dtype))
     return jnp.searchsorted(ladder, draws).astype(jnp.int32)
+
+
+def draw_varopt(key: PRNGKeyArray, weights: Float[Array, " n"], count: int) -> tuple[Array, Array]:
+    """Distinct draws, each with the chance `min(1, weight / threshold)`, and the threshold."""
+    threshold = _threshold(weights, count)
+    chances = jnp.where(weights >= threshold, weights > 0, weights * reciprocal(threshold))
+    return lax.top_k(_round_in_pairs(key, chances), count)[1], threshold
 
 
 def _shares(norms: Array) -> Array:

@@ -71,11 +71,10 @@ def sample_rows(
         raise ValueError(
             f"The method {method!r} {'needs a' if rank is None else 'has no'} rank: {fix}."
         )
-    if method in SAMPLERS:
-        state = summarise(key, method, rows, size=size)
-        if state is None:
-            return RowSample(jnp.zeros(size, jnp.int32), jnp.zeros(size, jnp.float32), 0)
+    if method in SAMPLERS and (state := summarise(key, method, rows, size=size)):
         return read_sample(state)
+    if method in SAMPLERS or getattr(rows, "shape", ())[:1] == (0,):
+        return RowSample(jnp.zeros(size, jnp.int32), jnp.zeros(size, jnp.float32), 0)
     if isinstance(rows, Iterator):
         raise TypeError(f'The method {method!r} needs the whole matrix: for blocks, use "varopt".')
     scores = _SCORES[method](to_unit_scale(rows, "rows"), check_count("rank", rank))

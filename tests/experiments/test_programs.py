@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from ml_collections import ConfigDict
 from PIL import Image
 
 import lsketch
@@ -67,12 +68,14 @@ def test_a_mistake_ends_in_one_line(tmp_path):
 
 
 def test_bench_runs_every_comparison(config, tmp_path):
-    comparisons = bench.run(
-        config, bench.PARTS, 1, tmp_path, {"least_squares": [(500, 5)], "stream": [(600, 60)]}
-    )
+    table = ConfigDict({"name": "spikes_and_ones", "rows": 40})
+    inputs = bench.Inputs((500, 5), ((600, 60),), table, times_the_memory=0.03)
+    comparisons = bench.run(config, inputs, bench.PARTS, 1, tmp_path)
     targets = [comparison.target for comparison in comparisons if comparison.target]
-    assert targets == [1, 1.5, 1.5, 4, 2, 4]
-    assert len(json.loads((tmp_path / "results.json").read_text())["rows"]) == len(comparisons)
+    assert targets == [1, 1.5, 1.5, 4, 2, 4, 20]
+    results = json.loads((tmp_path / "results.json").read_text())
+    assert len(results["rows"]) == len(comparisons)
+    assert results["dask"]["singular_value_error"] < 0.02
 
 
 def test_peer_settings_are_just_accurate_enough():

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import configs
-from experiments import ihs, kmeans, lra, methods, mrr, pcp, streaming
+from experiments import css, ihs, kmeans, lra, methods, mrr, pcp, streaming
 from tests.reference import normal
 from tests.videos import moving_frames, write_video
 
@@ -95,3 +95,10 @@ def test_streaming(tmp_path):
 def test_pcp(video, tmp_path):
     for row in pcp.run(config_of("pcp_pines", data__path=video, rank=2, sizes=(6,)), tmp_path):
         assert (np.array(row["certified"]) >= np.array(row["observed"]) - 1e-5).all()
+
+
+def test_css(tmp_path):
+    config = config_of("css_synthetic", data__rows=200, trials=1)
+    errors = {row["method"]: row["errors"][0] for row in css.run(config, tmp_path)}
+    assert set(errors) == set(css.METHODS)
+    assert errors["greedy+swaps"] < 0.2 * min(errors["svd"], errors["uniform"])

@@ -88,6 +88,12 @@ def test_orthonormal_sketches_earn_lemma_6():
         )
 
 
+def test_an_orthonormal_sketch_as_large_as_the_width_loses_nothing():
+    a = MATRICES["flat"][:, :3]
+    for key in jax.random.split(KEY, 20):
+        assert cost_distortion(orthonormal_sketch(key, a, size=5), a, rank=1) < 1e-4
+
+
 def test_nothing_lost_and_nothing_to_lose():
     assert certify(DenseSketch(np.eye(N)), MATRICES["flat"] * 1e30, rank=2).error < 1e-5
     zeros, sketch = np.zeros((N, D)), count_sketch(KEY, 5, N)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
+from jax.experimental.sparse import BCOO
 
 import lsketch
 from lsketch import frequent_directions, stream
@@ -42,7 +43,16 @@ def test_every_form_of_block_gives_the_same(method):
 @pytest.mark.parametrize("method", ["lazy_fd", "fd", "priority", "signs", "hashing", "osnap"])
 def test_the_cuts_between_blocks_do_not_matter(method):
     state = empty(method)
-    for block in (A[:0], A[:1], [], A[1], A[2:100].tolist(), A[100:149], A[149:]):
+    for block in (
+        A[:0],
+        A[:1],
+        [],
+        A[1],
+        BCOO.fromdense(A[2]),
+        A[3:100].tolist(),
+        A[100:149],
+        A[149:],
+    ):
         state = stream.update(state, block)
     assert_same(state, stream.update(empty(method), A))
 
@@ -114,6 +124,7 @@ def test_a_bad_block_is_refused_and_the_state_goes_on(method):
         (spoiled, "NaN or infinity"),
         (scipy.sparse.csr_array(spoiled), "NaN or infinity"),
         (A.astype(float) * 1e300, "too large for float32"),
+        (A.astype(float) * 1e-40, "too small for float32"),
         (np.full((900, 12), 3e38), "too large for float32"),
     ]:
         with pytest.raises(ValueError, match=message):
@@ -188,6 +199,12 @@ def test_the_one_call_form_takes_blocks():
         (lambda: stream.merge(empty("fd"), empty("isvd")), "same arguments"),
         (lambda: stream.merge(empty("fd"), empty("fd", width=3)), "same arguments"),
         (lambda: stream.merge(*2 * [stream.update(empty("signs"), A)]), "one key"),
+        (
+            lambda: functools.reduce(
+                stream.merge, 2 * [stream.update(empty("signs"), A)], empty("signs", KEYS[1])
+            ),
+            "one key",
+        ),
         (lambda: stream.update(empty("norm").replace(count=jnp.int32(2**31 - 9)), A), "at most"),
     ],
 )

@@ -101,6 +101,7 @@ def test_fewer_non_zero_rows_than_samples(method):
 def test_an_empty_stream_gives_an_empty_sample():
     for rows in (A[:0], []):
         assert sample("varopt", rows).shape == (SIZE, 0)
+    assert sample("ridge", A[:0]).shape == (SIZE, 0)
 
 
 @pytest.mark.parametrize(("method", "factor", "size"), [("mixed", 5, 320), ("ridge", 6.83, 1280)])

@@ -1,0 +1,13 @@
+"""Column selection in a sparse stiffness matrix. docs/experiments.md has the source."""
+
+from ml_collections import ConfigDict
+
+from configs import css_isolet
+
+
+def get_config() -> ConfigDict:
+    """The configuration."""
+    config = css_isolet.get_config()
+    config.data.name = "bcsstk13"
+    config.data.path = "data/bcsstk13.mtx"
+    return config

@@ -1,0 +1,15 @@
+"""Column selection among the features of spoken letters. docs/experiments.md has the source."""
+
+from ml_collections import ConfigDict
+
+from configs import css_synthetic
+
+
+def get_config() -> ConfigDict:
+    """The configuration."""
+    config = css_synthetic.get_config()
+    config.data.name = "isolet"
+    config.data.path = "data/Isolet.mat"
+    config.data.rows = 10_000
+    config.trials = 3
+    return config

@@ -1,0 +1,62 @@
+"""Lewis weights, and the p-stable sketch: the two tools that stand in for leverage in l_p."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from lsketch.core.basis import column_basis
+from lsketch.core.checks import check_count, check_exponent, check_key
+from lsketch.core.lapack import reciprocal
+from lsketch.core.matrices import Matrix, to_unit_scale
+from lsketch.core.products import matmul
+from lsketch.sketches.dense import DenseSketch
+
+_STEPS = 20  # each at least halves the error of the logarithms
+
+
+def p_stable_sketch(
+    key: PRNGKeyArray, size: int, n: int, *, p: float = 1.0, dtype: DTypeLike = jnp.float32
+) -> DenseSketch:
+    """Draws a sketch (size, n) of p-stable entries over `size ** (1 / p)`: Cauchy for p = 1.
+
+    Each entry of `sketch @ x` is distributed as `|x|_p` times one entry of the sketch. So it keeps
+    entrywise l_p costs up to logarithmic factors ("An Efficient Protocol for Distributed Column
+    Subset Selection in the Entrywise l_p Norm", Lemmas 2 and 3).
+    """
+    check_key(key)
+    check_exponent(p)
+    shape = check_count("size", size), check_count("n", n)
+    eps = jnp.finfo(dtype).eps
+    first, second = jax.random.uniform(key, (2, *shape), dtype, eps, 1 - eps)
+    # The method of Chambers, Mallows and Stuck (1976).
+    angle, wait = jnp.pi * (first - 0.5), -jnp.log(second)
+    tail = (jnp.cos((1 - p) * angle) / wait) ** ((1 - p) / p)
+    return DenseSketch(jnp.sin(p * angle) * tail / (size * jnp.cos(angle)) ** (1 / p))
+
+
+def lewis_weights(a: Matrix, *, p: float = 1.0) -> Float[Array, " d"]:
+    """The l_p Lewis weight of each column of `a`, of shape (n, d), where n should be small.
+
+    They are the w with `w_j ** (2 / p) = a_j' (A W^(1 - 2 / p) A')^+ a_j`. They lie in [0, 1] and
+    add up to the rank. Sampling by them keeps `|x' A|_p` for all x (Cohen and Peng, 2015).
+    """
+    check_exponent(p)
+    return lewis_iteration(to_unit_scale(a, "a"), p)
+
+
+@jax.jit(static_argnames="p")
+def lewis_iteration(a: Float[Array, "n d"], p: float) -> Float[Array, " d"]:
+    """`lewis_weights` without its checks."""
+    # The weights depend only on the row space. An orthonormal basis makes every step well posed.
+    span = column_basis(a.T)
+    rows = span.vectors * span.in_span[None, :] * (a != 0).any(axis=0)[:, None]
+
+    def step(_: Array, weights: Array) -> Array:
+        scaled = rows * reciprocal(weights ** (1 / p - 0.5))[:, None]
+        lower = jnp.linalg.cholesky(matmul(scaled.T, scaled) + jnp.diag(1 - span.in_span))
+        whitened = lax.linalg.triangular_solve(lower, rows, lower=True, transpose_a=True)
+        return (whitened**2).sum(axis=1) ** (p / 2)
+
+    return lax.fori_loop(0, _STEPS, step, (rows**2).sum(axis=1))

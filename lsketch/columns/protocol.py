@@ -1,0 +1,221 @@
+"""The one-round protocol for column selection, as pure steps: the caller carries the messages.
+
+Algorithm 1 of "An Efficient Protocol for Distributed Column Subset Selection in the Entrywise l_p
+Norm". The coordinator sends a p-stable sketch, or only its key. Each server answers with
+`strong_coreset`. The coordinator calls `coordinate`, and sends the chosen columns back. Each server
+can then find its part of the right factor with `lp_regression`.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from flax import struct
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from lsketch.columns.greedy import check_column_count, pick_by_lewis_weights, pick_greedily
+from lsketch.columns.lewis import lewis_iteration
+from lsketch.columns.swaps import swap_columns
+from lsketch.core.checks import check_choice, check_count, check_exponent, check_key
+from lsketch.core.lapack import one_blas_thread, reciprocal
+from lsketch.core.matrices import Matrix, as_real, to_host, working_dtype
+from lsketch.core.products import matmul
+from lsketch.sketches.base import Sketch, check_height, check_sketch
+from lsketch.stream.blocks import each_chunk
+from lsketch.stream.reservoirs import draw_varopt
+
+METHODS = ("greedy", "lazy_greedy", "regular")
+_LAZY_DELTA = 0.1
+
+
+class Coreset(struct.PyTreeNode):
+    """A server's message: weighted columns that stand for all of its own.
+
+    Attributes:
+        indices: Their numbers in the whole matrix; -1 for a spare slot.
+        weights: Their factors. The p-th power of each is the inverse of its chance.
+        columns: The columns themselves, of shape (n, size).
+        sketched: Their sketches, times the weights.
+    """
+
+    indices: Int[Array, " size"]
+    weights: Float[Array, " size"]
+    columns: Float[Array, "n size"]
+    sketched: Float[Array, "rows size"]
+
+    @property
+    def words(self) -> int:
+        """How many numbers it takes to send."""
+        return sum(leaf.size for leaf in jax.tree.leaves(self))
+
+
+class Selection(struct.PyTreeNode):
+    """The coordinator's answer.
+
+    Attributes:
+        indices: The numbers of the chosen columns, all distinct.
+        columns: The columns themselves, of shape (n, count).
+        words: The numbers sent in all: the sketch's key and the columns to each server, and each
+            server's coreset.
+    """
+
+    indices: Int[Array, " count"]
+    columns: Float[Array, "n count"]
+    words: int = struct.field(pytree_node=False)
+
+
+def strong_coreset(
+    key: PRNGKeyArray, sketch: Sketch, a: Matrix, *, size: int, p: float = 1.0, start: int = 0
+) -> Coreset:
+    """The server's step: `size` weighted columns that keep the l_{p,2} cost of every subspace.
+
+    The weighted cost is unbiased, and within `1 +- epsilon` for a size of order `t log t /
+    epsilon^2`, where the sketch has t rows (Lemma 4). Columns are drawn without replacement, half
+    by the Lewis weights of `sketch @ a` and half by their own l_p cost. So a column that dwarfs the
+    rest is certain to be sent, and a server with at most `size` columns sends them all.
+
+    Args:
+        key: A JAX random key, different for each server.
+        sketch: From `p_stable_sketch`, the same for all servers.
+        a: The server's columns, of shape (n, d), dense or sparse. There may be none.
+        size: The number of columns to send.
+        p: At least 1, and below 2.
+        start: The number of the server's first column in the whole matrix.
+    """
+    check_key(key)
+    check_sketch(sketch)
+    check_exponent(p)
+    size, start = check_count("size", size), check_count("start", start, minimum=0)
+    part: Any = to_host(as_real(a, "a"))
+    if part.ndim != 2:
+        raise ValueError(f"a must be columns of shape (n, d), but has shape {part.shape}.")
+    check_height(sketch, part)
+    dtype, width = working_dtype(sketch.dtype, part.dtype), part.shape[1]
+    # Padding to a power of two keeps the number of compiled shapes small.
+    padded = max(1 << (width - 1).bit_length(), size)
+    sketched, norms, done = np.zeros((sketch.shape[0], padded), dtype), np.zeros(padded, dtype), 0
+    for chunk, count in each_chunk(as_real(part.T, "a"), dtype, "a"):
+        for array, result in zip((sketched, norms), _measure(sketch, chunk, p), strict=True):
+            array[..., done : done + count] = np.asarray(result)[..., :count]
+        done += count
+    if not np.isfinite(sketched).all():
+        raise ValueError(f"The sketch of a leaves the range of {dtype}: rescale a.")
+    with one_blas_thread():
+        places, factors = map(
+            np.asarray, _draw(key, sketched, norms, np.arange(padded) < width, size, p)
+        )
+    is_real = places < width
+    columns, picked = np.zeros((part.shape[0], size), dtype), part[:, places[is_real]]
+    columns[:, is_real] = picked.toarray() if scipy.sparse.issparse(picked) else picked
+    fields = (
+        np.where(is_real, start + places, -1),
+        factors * is_real,
+        columns,
+        sketched[:, places] * factors,
+    )
+    return Coreset(*map(jnp.asarray, fields))
+
+
+def merge_coresets(
+    key: PRNGKeyArray, first: Coreset, second: Coreset, *, p: float = 1.0
+) -> Coreset:
+    """A coreset of the union, as large as the first: one step of Algorithm 7."""
+    check_key(key)
+    check_exponent(p)
+    _check_alike([first, second])
+    with one_blas_thread():
+        return jax.block_until_ready(_reduce(key, _join([first, second]), len(first.indices), p))
+
+
+def coordinate(
+    key: PRNGKeyArray,
+    coresets: Sequence[Coreset],
+    *,
+    count: int,
+    p: float = 1.0,
+    method: str = "greedy",
+    swaps: bool = True,
+) -> Selection:
+    """The coordinator's step: chooses `count` of the columns that the servers sent.
+
+    Args:
+        key: A JAX random key.
+        coresets: One from each server.
+        count: At most the number of columns in them.
+        p: As the servers had it.
+        method: How to choose on the sketches: "greedy" (Algorithm 5), "lazy_greedy" (Algorithm 2)
+            or "regular" (Algorithm 4).
+        swaps: Whether to go on by swapping columns, as long as that lowers the true l_p cost of
+            the weighted coresets. This is lsketch's own, and needs no more communication.
+    """
+    check_key(key)
+    check_exponent(p)
+    check_choice("method", method, METHODS)
+    _check_alike(coresets)
+    joined = _join(coresets)
+    allowed = joined.indices >= 0
+    numbers = np.asarray(joined.indices)[np.asarray(allowed)]
+    if len(np.unique(numbers)) < len(numbers):
+        raise ValueError("The coresets share column numbers: give each server its own start.")
+    count = check_column_count(count, len(numbers))
+    sketched = joined.sketched * reciprocal(jnp.abs(joined.sketched).max())
+    with one_blas_thread():
+        if method == "regular":
+            picks = pick_by_lewis_weights(key, sketched, allowed, count, p)
+        else:
+            delta = _LAZY_DELTA if method == "lazy_greedy" else None
+            picks = pick_greedily(key, sketched, allowed, count, p, delta)[0]
+        if swaps:
+            picks = swap_columns(joined.columns * joined.weights[None, :], allowed, picks, p)
+        columns = jax.block_until_ready(joined.columns[:, picks])
+    key_words = jax.random.key_data(key).size
+    words = sum(key_words + coreset.words + columns.size for coreset in coresets)
+    return Selection(joined.indices[picks], columns, words)
+
+
+def _check_alike(coresets: Sequence[Coreset]) -> None:
+    if not coresets or not all(isinstance(coreset, Coreset) for coreset in coresets):
+        raise TypeError("Expected one or more results of strong_coreset.")
+    if len({(len(coreset.columns), len(coreset.sketched)) for coreset in coresets}) > 1:
+        raise ValueError(
+            "The coresets differ in shape: all servers need one height and one sketch."
+        )
+
+
+def _join(coresets: Sequence[Coreset]) -> Coreset:
+    return jax.tree.map(lambda *fields: jnp.concatenate(fields, axis=-1), *coresets)
+
+
+@jax.jit(static_argnames="p")
+def _measure(sketch: Sketch, rows: Float[Array, "d n"], p: float) -> tuple[Array, Array]:
+    return matmul(sketch.to_dense().astype(rows.dtype), rows.T), _norms(rows.T, p)
+
+
+def _norms(columns: Float[Array, "n d"], p: float) -> Float[Array, " d"]:
+    scales = jnp.abs(columns).max(axis=0)
+    return scales * jnp.linalg.norm(columns * reciprocal(scales)[None, :], p, axis=0)
+
+
+@jax.jit(static_argnames=("size", "p"))
+def _draw(
+    key: PRNGKeyArray, sketched: Array, norms: Array, is_real: Array, size: int, p: float
+) -> tuple[Int[Array, " size"], Float[Array, " size"]]:
+    """Which columns to keep, and the factor on each."""
+    lewis = lewis_iteration(sketched * reciprocal(jnp.abs(sketched).max()), p)
+    costs = (norms * reciprocal(norms.max())) ** p
+    shares = sum(part * reciprocal(part.sum()) for part in (lewis, costs))
+    # The floor lets zero columns take spare slots, since the coordinator may need them.
+    weights = jnp.where(is_real, shares + jnp.finfo(lewis.dtype).eps ** 2, 0)
+    places, threshold = draw_varopt(key, weights, size)
+    return places, jnp.maximum(threshold * reciprocal(weights[places]), 1) ** (1 / p)
+
+
+@jax.jit(static_argnames=("size", "p"))
+def _reduce(key: PRNGKeyArray, joined: Coreset, size: int, p: float) -> Coreset:
+    norms = joined.weights * _norms(joined.columns, p)
+    places, factors = _draw(key, joined.sketched, norms, joined.indices >= 0, size, p)
+    kept = jax.tree.map(lambda field: field[..., places], joined)
+    return kept.replace(weights=kept.weights * factors, sketched=kept.sketched * factors[None, :])

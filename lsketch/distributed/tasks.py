@@ -1,0 +1,78 @@
+"""JAX functions as Dask tasks. Dask does all scheduling and transport."""
+
+import functools
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lsketch.core.extras import import_extra
+from lsketch.core.lapack import one_blas_thread
+from lsketch.core.matrices import as_matrix
+
+_FAN_IN = 4
+
+
+class Parcel:
+    """A pytree whose arrays travel as NumPy's, so that a worker without x64 does not round them."""
+
+    def __init__(self, tree: Any) -> None:
+        leaves, self._structure = jax.tree.flatten(tree)
+        self._leaves = [(isinstance(x, jax.Array), _to_numpy(x)) for x in leaves]
+
+    def open(self) -> Any:
+        """The pytree again."""
+        leaves = (jnp.asarray(x) if is_jax else x for is_jax, x in self._leaves)
+        return jax.tree.unflatten(self._structure, leaves)
+
+    def __sizeof__(self) -> int:
+        return sum(getattr(x, "nbytes", 0) for _, x in self._leaves)  # guides Dask's spilling
+
+
+def task(function: Callable, *arguments: Any) -> Any:
+    """A delayed call, with the caller's x64 setting. Parcels arrive opened, and one is returned."""
+    delayed = import_extra("dask", "dask").delayed
+    return delayed(_run, pure=False)(function, jax.config.read("jax_enable_x64"), *arguments)
+
+
+def in_a_tree(combine: Callable, tasks: Sequence) -> Any:
+    """One task that combines all results in order, a few at a time."""
+    while len(tasks) > 1:
+        groups = (tasks[start : start + _FAN_IN] for start in range(0, len(tasks), _FAN_IN))
+        tasks = [task(functools.partial(_fold, combine), *group) for group in groups]
+    return tasks[0]
+
+
+def compute(tasks: Sequence) -> list:
+    """The results, from the user's `distributed.Client` if there is one, or from local threads."""
+    # Tasks on local threads each limit BLAS. This puts the setting back whatever their order.
+    with one_blas_thread():
+        return [parcel.open() for parcel in import_extra("dask", "dask").compute(*tasks)]
+
+
+def check_array(a: Any, name: str) -> None:
+    """Refuses a Dask array that is not a real matrix of known shape."""
+    if np.isnan(a.shape).any():
+        raise ValueError(f"The shape of {name} is not known: call {name}.compute_chunk_sizes().")
+    as_matrix(np.broadcast_to(np.zeros((), a.dtype), a.shape), name)
+
+
+def spans(chunks: Sequence[int]) -> Iterator[tuple[int, int]]:
+    """Where each block starts and stops along one axis."""
+    return itertools.pairwise(itertools.accumulate(chunks, initial=0))
+
+
+def _run(function: Callable, x64: bool, *arguments: Any) -> Parcel:
+    with jax.enable_x64(x64):
+        return Parcel(function(*(x.open() if isinstance(x, Parcel) else x for x in arguments)))
+
+
+def _fold(combine: Callable, *results: Any) -> Any:
+    return functools.reduce(combine, results)
+
+
+def _to_numpy(x: Any) -> Any:
+    return np.asarray(x) if isinstance(x, jax.Array) else x
