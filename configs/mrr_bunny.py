@@ -12,5 +12,6 @@ def get_config() -> ConfigDict:
     config.data.path = ""
     config.data.split = "interleaved"
     config.size = 40
-    config.methods = ("random", "values", "heavy_rows", "search", "search+approx_check")
+    config.methods = ("random", "values", "search", "search+approx_check")
+    config.trials = 2
     return config

@@ -12,7 +12,7 @@ def get_config() -> ConfigDict:
     config.data.rows = 10_000  # at most
 
     config.rank = 10
-    config.sizes = (20, 50, 100)
+    config.sizes = (20, 50)
     config.methods = ()  # all of them
     config.trials = 5
     config.seed = 0

@@ -6,8 +6,8 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from lsketch.core.basis import column_basis
 from lsketch.core.checks import check_count, check_exponent, check_key
+from lsketch.core.inverse import range_basis
 from lsketch.core.lapack import reciprocal
 from lsketch.core.matrices import Matrix, to_unit_scale
 from lsketch.core.products import matmul
@@ -50,8 +50,8 @@ def lewis_weights(a: Matrix, *, p: float = 1.0) -> Float[Array, " d"]:
 def lewis_iteration(a: Float[Array, "n d"], p: float) -> Float[Array, " d"]:
     """`lewis_weights` without its checks."""
     # The weights depend only on the row space. An orthonormal basis makes every step well posed.
-    span = column_basis(a.T)
-    rows = span.vectors * span.in_span[None, :] * (a != 0).any(axis=0)[:, None]
+    span = range_basis(a.T)
+    rows = span.vectors * (a != 0).any(axis=0)[:, None]
 
     def step(_: Array, weights: Array) -> Array:
         scaled = rows * reciprocal(weights ** (1 / p - 0.5))[:, None]

@@ -10,9 +10,8 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from lsketch.core.basis import column_basis
 from lsketch.core.checks import check_exponent
-from lsketch.core.inverse import column_scales, pseudo_inverse
+from lsketch.core.inverse import column_scales, range_basis, shortest_solution
 from lsketch.core.lapack import one_blas_thread, reciprocal, unbatched_on_cpu
 from lsketch.core.matrices import Matrix, as_columns, as_matrix, as_real, to_host, working_dtype
 from lsketch.core.products import matmul
@@ -79,7 +78,7 @@ def _regress(basis: Float[Array, "n k"], targets: Float[Array, "d n"], p: float)
     scales = column_scales(targets.T)[:, None]
     unit = targets / scales
     residuals = lp_residuals(basis, unit, p, _MAX_STEPS)
-    x = matmul(pseudo_inverse(basis), (unit - residuals).T) * scales.T
+    x = shortest_solution(basis, (unit - residuals).T) * scales.T
     return [x, *(scales[:, 0] * lp_cost(part, p) ** (1 / p) for part in (residuals, unit))]
 
 
@@ -87,8 +86,7 @@ def lp_residuals(
     basis: Float[Array, "n k"], targets: Float[Array, "d n"], p: float, steps: int
 ) -> Float[Array, "d n"]:
     """What is left of each row of `targets`, of moderate entries, after its best fit."""
-    span = column_basis(basis)
-    q = span.vectors * span.in_span[None, :]
+    q, in_span = range_basis(basis)
     # Every normal matrix is a weighted sum of the same outer products: one product gives all.
     upper = np.triu_indices(q.shape[1])
     place = np.zeros(2 * q.shape[1:], np.int32)
@@ -98,7 +96,7 @@ def lp_residuals(
     def take_step(state: tuple) -> tuple:
         residuals, costs, _, count = state
         weights = lp_weights(residuals, p)
-        normal = matmul(weights, pairs)[:, place] + jnp.diag(1 - span.in_span)[None]
+        normal = matmul(weights, pairs)[:, place] + jnp.diag(1 - in_span)[None]
         change = matmul(jax.vmap(_solve_positive)(normal, matmul(weights * residuals, q)), q.T)
         # Reweighting creeps along one direction for many steps, so longer steps are tried too.
         trials = jnp.stack([costs, *(lp_cost(residuals - t * change, p) for t in _STRETCHES)])

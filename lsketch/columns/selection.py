@@ -71,7 +71,7 @@ def select_columns(
     With p = 1 a few wild entries sway the choice far less than they sway an SVD. `lp_regression`
     gives the right factor, and `lp_error` the error. This is Algorithm 1 of "An Efficient Protocol
     for Distributed Column Subset Selection in the Entrywise l_p Norm", followed by swaps. With the
-    method "regular" and `count` near `k polylog k`, the error is within about `k ** (1 / p - 1 / 2)`
+    method "regular" and `count` near `k polylog k`, the error is within about `k ** (1/p - 1/2)`
     times that of the best k columns (Theorem 6).
 
     Args:

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from lsketch.core.basis import column_basis, truncated_svd
+from lsketch.core.basis import Basis, column_basis, truncated_svd
 from lsketch.core.lapack import guarded_svd, reciprocal
 from lsketch.core.products import matmul
 
@@ -20,6 +20,21 @@ def column_scales(x: Float[Array, "m d"]) -> Float[Array, " d"]:
     """Each column's largest entry. A column of zeros takes that of the matrix, or one."""
     scales = jnp.abs(x).max(axis=0)
     return jnp.where(scales > 0, scales, jnp.where(scales.max() > 0, scales.max(), 1))
+
+
+def range_basis(x: Float[Array, "m d"]) -> Basis:
+    """A basis whose vectors beyond the rank are zero. `column_basis` may keep rounding error."""
+    u, s, _ = guarded_svd(x / column_scales(x)[None, :])
+    in_span = is_invertible(s, x.shape).astype(x.dtype)
+    return Basis(u * in_span[None, :], in_span)
+
+
+@jax.jit
+def shortest_solution(a: Float[Array, "m d"], b: Array) -> Array:
+    """The shortest x that minimises `|a @ x - b|`."""
+    inverse = pseudo_inverse(a)
+    x = matmul(inverse, b)
+    return x + matmul(inverse, b - matmul(a, x))  # an explicit inverse alone is less accurate
 
 
 @jax.custom_jvp

@@ -11,8 +11,8 @@ from flax import struct
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from lsketch.core.checks import check_count, check_key
-from lsketch.core.inverse import column_scales, is_invertible
-from lsketch.core.lapack import guarded_svd, one_blas_thread, reciprocal
+from lsketch.core.inverse import range_basis
+from lsketch.core.lapack import one_blas_thread, reciprocal
 from lsketch.core.matrices import HostMatrix, Matrix, as_columns, as_real, to_unit_scale
 from lsketch.core.products import frobenius_norm, matmul, to_operand
 from lsketch.learn.compression import compress_one, stack_padded
@@ -119,9 +119,7 @@ def read_systems(
 
 @jax.jit(static_argnames="size")
 def _tall(key: PRNGKeyArray, a: Array, b: Array, size: int) -> tuple[Array, ...]:
-    u, s, _ = guarded_svd(a / column_scales(a)[None, :])
-    is_used = is_invertible(s, a.shape)
-    basis = u * is_used[None, :]
+    basis, is_used = range_basis(a)
     residual = b = _few_responses(key, b, size)
     if b.size:
         for _ in range(2):  # the second pass removes the rounding error of the first
@@ -131,7 +129,7 @@ def _tall(key: PRNGKeyArray, a: Array, b: Array, size: int) -> tuple[Array, ...]
     # part of moderate size still makes that costly, and is safe from the solver's ridge.
     target = jnp.outer(is_used, jnp.ones(b.shape[1], a.dtype)) * _SIGNAL / max(b.shape[1], 1) ** 0.5
     rows = jnp.hstack([basis, residual + matmul(basis, target)])
-    return rows, jnp.eye(len(s), dtype=a.dtype), target, 1 - is_used.astype(a.dtype)
+    return rows, jnp.eye(len(is_used), dtype=a.dtype), target, 1 - is_used
 
 
 @jax.jit(static_argnames="size")

@@ -1,12 +1,11 @@
 """Sketch-and-solve regression."""
 
-import jax
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from lsketch.core.dispatch import takes_dask
-from lsketch.core.inverse import pseudo_inverse
+from lsketch.core.inverse import shortest_solution
 from lsketch.core.matrices import Matrix, working_dtype
-from lsketch.core.products import Operand, jit_unless_scipy, matmul, to_operand
+from lsketch.core.products import Operand, jit_unless_scipy, to_operand
 from lsketch.sketches.base import Sketch, check_height, check_sketch
 from lsketch.solvers.results import check_solution
 from lsketch.solvers.system import check_system
@@ -45,11 +44,4 @@ def regress(sketch: Sketch, a: Matrix, b: Matrix) -> Array:
 
 @jit_unless_scipy()
 def _regress(sketch: Sketch, a: Operand, sketched_b: Array) -> Array:
-    return _solve_small(sketch._apply(a), sketched_b)
-
-
-@jax.jit
-def _solve_small(a: Float[Array, "size d"], b: Array) -> Array:
-    inverse = pseudo_inverse(a)
-    x = matmul(inverse, b)
-    return x + matmul(inverse, b - matmul(a, x))  # an explicit inverse alone is less accurate
+    return shortest_solution(sketch._apply(a), sketched_b)

@@ -13,7 +13,7 @@ from lsketch.core.lapack import finite_or_zero, guarded_svd, noise_level, recipr
 from lsketch.core.products import matmul
 from lsketch.stream.shrink import Rule
 
-# A Gram matrix is trusted for eigenvalues above this many times eps times its trace.
+# A Gram matrix is trusted for eigenvalues above this many times eps times its norm.
 _GRAM_MARGIN = 128
 _SQUARINGS = 2
 _LEAST_PIVOT = 0.5
@@ -26,7 +26,7 @@ def reduce_rows(rows: Float[Array, "capacity width"], rule: Rule) -> Reduced:
     scale = jnp.abs(rows).max()
     unit_rows = rows * reciprocal(scale)  # keeps the squares in range
     gram, is_finite = finite_or_zero(matmul(unit_rows, unit_rows.T))
-    noise = _GRAM_MARGIN * jnp.finfo(rows.dtype).eps * jnp.trace(gram)
+    margin = _GRAM_MARGIN * jnp.finfo(rows.dtype).eps
 
     def by_svd() -> tuple[Array, Array]:
         # On a wide matrix LAPACK is fastest through the transpose.
@@ -41,11 +41,12 @@ def reduce_rows(rows: Float[Array, "capacity width"], rule: Rule) -> Reduced:
             return _shrink(squares, axes, rule)
         squares, axes = jnp.linalg.eigh(gram, symmetrize_input=False)
         squares, axes = jnp.maximum(squares[::-1], 0), axes[:, ::-1].T
-        squares, axes = lax.cond(squares[rule.kept] > noise, lambda: (squares, axes), by_svd)
+        is_resolved = squares[rule.kept] > margin * squares[0]
+        squares, axes = lax.cond(is_resolved, lambda: (squares, axes), by_svd)
         return _shrink(squares, axes, rule)
 
     if rule.method == "lazy_fd":
-        mixing, delta, is_enough = _follow_subspace(gram, rule, noise)
+        mixing, delta, is_enough = _follow_subspace(gram, rule, margin * jnp.linalg.norm(gram))
         mixing, delta = lax.cond(is_enough, lambda: (mixing, delta), exactly)
     else:
         mixing, delta = exactly()

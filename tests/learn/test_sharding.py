@@ -1,3 +1,4 @@
+import functools
 import json
 import os
 import socket
@@ -42,6 +43,11 @@ def errors(matrices, mesh=None):
     return [np.mean([error(method, seed) for seed in range(3)]) for method in ("search", "values")]
 
 
+@functools.cache
+def errors_on_one_device():
+    return errors(MATRICES[:50])
+
+
 @pytest.mark.parametrize(("processes", "devices"), [(1, 4), (2, 1)])
 def test_several_devices_reach_the_error_of_one(processes, devices):
     with socket.socket() as free:
@@ -62,9 +68,8 @@ def test_several_devices_reach_the_error_of_one(processes, devices):
             run.kill()
             run.communicate()
     found = results[0][1]
-    print(found, errors(MATRICES[:50]))
     assert results == processes * [[processes * devices, found]]
-    assert (np.array(found) <= 1.1 * np.array(errors(MATRICES[:50]))).all()
+    assert (np.array(found) <= 1.1 * np.array(errors_on_one_device())).all()
 
 
 def test_bad_input(key):
