@@ -10,4 +10,6 @@ def get_config() -> ConfigDict:
     config = streaming_noisy.get_config()
     config.data.name = "mail"
     config.data.path = "data/spamassassin_counts.npz"
+    config.data.rows = 1500  # the leverage samplers take a dense SVD in each trial
+    config.trials = 3
     return config

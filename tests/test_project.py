@@ -53,7 +53,9 @@ def test_the_manual_lists_every_public_name(module):
     assert [name for name in names if f"`{name}`" not in page] == []
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/api.md", "docs/streaming.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/api.md", "docs/streaming.md", "docs/columns.md", "docs/clusters.md"]
+)
 def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch):
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
     assert blocks
