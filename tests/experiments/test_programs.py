@@ -67,15 +67,22 @@ def test_a_mistake_ends_in_one_line(tmp_path):
     assert "Traceback" not in done.stderr
 
 
-def test_bench_runs_every_comparison(config, tmp_path):
+@pytest.mark.parametrize(
+    ("parts", "targets"),
+    [
+        (["learn", "apply", "solve"], [1, 1.5, 1.5, 4]),
+        (["least_squares", "stream"], [2, 4]),
+        (["l1", "dask"], [20]),
+    ],
+)
+def test_bench_runs_every_comparison(parts, targets, config, tmp_path):
     table = ConfigDict({"name": "spikes_and_ones", "rows": 40})
     inputs = bench.Inputs((500, 5), ((600, 60),), table, times_the_memory=0.03)
-    comparisons = bench.run(config, inputs, bench.PARTS, 1, tmp_path)
-    targets = [comparison.target for comparison in comparisons if comparison.target]
-    assert targets == [1, 1.5, 1.5, 4, 2, 4, 20]
+    comparisons = bench.run(config, inputs, parts, 1, tmp_path)
+    assert [comparison.target for comparison in comparisons if comparison.target] == targets
     results = json.loads((tmp_path / "results.json").read_text())
     assert len(results["rows"]) == len(comparisons)
-    assert results["dask"]["singular_value_error"] < 0.02
+    assert "dask" not in parts or results["dask"]["singular_value_error"] < 0.02
 
 
 def test_peer_settings_are_just_accurate_enough():
