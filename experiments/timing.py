@@ -21,6 +21,7 @@ from threadpoolctl import threadpool_limits
 from lsketch.core.products import aligned_empty
 
 _SECONDS_PER_TURN = 0.06
+_SECONDS_TO_RUN_IN = 0.15  # after a pause, threaded code is slower for about this long
 _SECONDS_TO_SETTLE = 0.15  # OpenBLAS threads spin for about a tenth of a second after a call
 
 _prepared: dict[Any, "Task"] = {}  # in a worker process: the tasks that it runs
@@ -109,6 +110,8 @@ def _as_malloc_places_it(a: Any) -> Any:
 def _take_turn(name: Any) -> float:
     call = functools.partial(_prepared[name].function, _prepared[name].a)
     seconds: list[float] = []
-    while sum(seconds) < _SECONDS_PER_TURN:
-        seconds.append(timed(call)[1])
+    elapsed = 0.0
+    while elapsed < _SECONDS_TO_RUN_IN + _SECONDS_PER_TURN:
+        elapsed += (last := timed(call)[1])
+        seconds += [last] if elapsed > _SECONDS_TO_RUN_IN else []
     return statistics.median(seconds)
