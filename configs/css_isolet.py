@@ -10,6 +10,7 @@ def get_config() -> ConfigDict:
     config = css_synthetic.get_config()
     config.data.name = "isolet"
     config.data.path = "data/Isolet.mat"
+    config.data.read.variable = "X"
     config.data.rows = 10_000
     config.trials = 3
     return config

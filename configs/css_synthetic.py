@@ -2,11 +2,14 @@
 
 from ml_collections import ConfigDict
 
+from configs.reading import read_options
+
 
 def get_config() -> ConfigDict:
     """The configuration."""
     config = ConfigDict()
     config.data = ConfigDict()
+    config.data.read = read_options()
     config.data.name = "spikes_and_ones"
     config.data.path = ""
     config.data.rows = 1000  # the order of the block of ones; for a file, the most rows to read

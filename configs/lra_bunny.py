@@ -3,13 +3,16 @@
 from ml_collections import ConfigDict
 from ml_collections.config_dict import placeholder
 
+from configs.reading import read_options
+
 
 def get_config() -> ConfigDict:
     """The configuration."""
     config = ConfigDict()
     config.data = ConfigDict()
+    config.data.read = read_options()
     config.data.name = "bunny"
-    config.data.path = ""  # a video file, read in place of the named example
+    config.data.path = ""  # files of your own, read in place of the named example
     config.data.stride = 1
     config.data.split = "interleaved"  # holds out every fifth matrix; "future", the last fifth
 

@@ -2,11 +2,14 @@
 
 from ml_collections import ConfigDict
 
+from configs.reading import read_options
+
 
 def get_config() -> ConfigDict:
     """The configuration."""
     config = ConfigDict()
     config.data = ConfigDict()
+    config.data.read = read_options()
     config.data.name = "electricity"
     config.data.path = "data/electricity35.npy"
     config.data.stride = 1

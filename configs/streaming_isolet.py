@@ -10,4 +10,5 @@ def get_config() -> ConfigDict:
     config = streaming_noisy.get_config()
     config.data.name = "isolet"
     config.data.path = "data/Isolet.mat"
+    config.data.read.variable = "X"
     return config

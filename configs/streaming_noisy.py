@@ -2,11 +2,14 @@
 
 from ml_collections import ConfigDict
 
+from configs.reading import read_options
+
 
 def get_config() -> ConfigDict:
     """The configuration."""
     config = ConfigDict()
     config.data = ConfigDict()
+    config.data.read = read_options()
     config.data.name = "random_noisy"
     config.data.path = ""
     config.data.rows = 10_000  # at most

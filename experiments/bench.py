@@ -25,9 +25,10 @@ from experiments.bench_large import (
 from experiments.cluster import beyond_memory
 from experiments.data import HeldOut, load_matrix, load_split, resize_frame
 from experiments.peers import at_each_thread_count, best_time, settings_within
-from experiments.report import announce, format_table, run_program, write_results
+from experiments.report import announce, run_program, write_results
 from experiments.timing import Comparison, Task, fresh_process, race, timed
 from lsketch.core.checks import check_choice, check_count
+from lsketch.core.text import format_table
 
 _ON_VIDEO = ("learn", "apply", "solve")
 PARTS = (*_ON_VIDEO, "least_squares", "stream", "l1", "dask")

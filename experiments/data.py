@@ -1,13 +1,13 @@
 """Data sets, their splits, and the papers' way of measuring error on them."""
 
+import contextlib
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
-import scipy.io
 import scipy.ndimage
 import scipy.sparse
 from ml_collections import ConfigDict
@@ -15,8 +15,19 @@ from sklearn.feature_extraction.text import TfidfTransformer
 
 from lsketch.core.checks import check_choice, check_count
 from lsketch.core.matrices import to_numpy
-from lsketch.io import adversarial, example_matrices, random_noisy, spikes_and_ones
-from lsketch.io.video import frame_to_matrix, matrix_to_frame, read_video
+from lsketch.core.text import size_text
+from lsketch.io import (
+    adversarial,
+    example_matrices,
+    frame_to_matrix,
+    matrix_to_frame,
+    random_noisy,
+    read_matrices,
+    read_rows,
+    spikes_and_ones,
+)
+from lsketch.io.formats import reader_of
+from lsketch.io.formats.video import open_video
 from lsketch.metrics import best_error, excess_error
 
 TOP_SINGULAR_VALUE = 100
@@ -32,12 +43,11 @@ def load_split(data: ConfigDict) -> tuple[list, list]:
     """The training and the held-out matrices of the data set that `data` describes."""
     check_choice("split", data.split, ("interleaved", "future"))
     stride = check_count("stride", data.stride)
-    if is_video(data) and data.path:
-        matrices = list(read_video(existing_file(data.path), stride=stride))
-    elif data.name in _READERS:
-        matrices = _READERS[data.name](existing_file(data.path))[::stride]
+    if data.name in _COLLECTIONS:
+        matrices = _COLLECTIONS[data.name](data)[::stride]
     else:
-        matrices = example_matrices(data.name)[::stride]
+        given = _open(read_matrices, data) if data.path else example_matrices(data.name)
+        matrices = list(given[::stride])
     count = len(matrices)
     if count < 5:
         raise ValueError(f"Holding out a fifth takes at least 5 matrices, but there are {count}.")
@@ -60,9 +70,9 @@ def load_systems(data: ConfigDict) -> tuple[list[tuple], list[tuple]]:
 
 def _windows(data: ConfigDict) -> tuple[list, list]:
     """Windows of consecutive hours. The last fifth of the hours is in no training window."""
-    table = np.load(existing_file(data.path), allow_pickle=False)
+    table = _open(read_rows, data).load()
     width, stride = check_count("window", data.window), check_count("stride", data.stride)
-    if table.ndim != 2 or table.shape[1] // 5 < width:
+    if table.shape[1] // 5 < width:
         raise ValueError(f"{data.path} must hold a table of at least {5 * width} columns.")
     training, held_out = (
         [part[:, start : start + width] for start in range(0, part.shape[1] - width + 1, stride)]
@@ -73,37 +83,45 @@ def _windows(data: ConfigDict) -> tuple[list, list]:
 
 def load_matrix(data: ConfigDict, seed: int) -> Any:
     """The first `data.rows` rows of the one long matrix that `data` describes, in float32."""
-    check_choice("data set", data.name, (*_GENERATORS, "isolet", "mail", "bcsstk13"))
     rows = check_count("rows", data.rows)
-    if data.name in _GENERATORS:
+    if not data.path:
+        check_choice("data set with no path", data.name, _GENERATORS)
         return np.asarray(_GENERATORS[data.name](jax.random.key(seed), rows))
-    path = existing_file(data.path)
     if data.name == "mail":
-        return mail_tf_idf(path)[:rows]
-    if data.name == "bcsstk13":
-        return scipy.sparse.csr_array(scipy.io.mmread(path), dtype=np.float32)[:rows]
-    return np.ascontiguousarray(scipy.io.loadmat(path)["X"][:rows], np.float32)
+        return _mail_tf_idf(data)[:rows]
+    a = _open(read_rows, data, limit=rows).load()
+    return (
+        np.ascontiguousarray(a, np.float32) if isinstance(a, np.ndarray) else a.astype(np.float32)
+    )
 
 
-def existing_file(path: str) -> Path:
-    """`path`, or an error that says how to get the data."""
-    if not Path(path).is_file():
+def _open(reader: Callable, data: ConfigDict, **defaults: Any) -> Any:
+    chosen = {name: value for name, value in data.read.items() if value is not None}
+    with _saying_where_to_get(data.path):
+        return reader(data.path, flag_prefix="--config.data.read.", **defaults | chosen)
+
+
+@contextlib.contextmanager
+def _saying_where_to_get(path: str) -> Iterator[None]:
+    try:
+        yield
+    except FileNotFoundError:
         raise FileNotFoundError(
             f"There is no file {path}: pass --config.data.path=FILE. "
             "docs/experiments.md says where to get the data."
-        )
-    return Path(path)
+        ) from None
 
 
 def is_video(data: ConfigDict) -> bool:
-    """Whether the matrices are frames."""
-    return data.name not in (*_READERS, "electricity") and (bool(data.path) or data.name == "bunny")
+    """Whether the matrices are the frames of a video."""
+    if not data.path:
+        return data.name == "bunny"
+    return reader_of(Path(data.path)) is open_video and not data.read.transpose
 
 
 def title_of(data: ConfigDict, a: Any) -> str:
-    """The data set's name, and the shape of its matrix `a`."""
-    name = Path(data.path).stem if data.path and is_video(data) else data.name
-    return f"{name}, {a.shape[0]} x {a.shape[1]}"
+    """The data's name, and the shape of its matrix `a`."""
+    return f"{Path(data.path).stem or data.name}, {size_text(a.shape)}"
 
 
 def resize_frame(a: np.ndarray, shape: Sequence[int]) -> np.ndarray:
@@ -112,22 +130,23 @@ def resize_frame(a: np.ndarray, shape: Sequence[int]) -> np.ndarray:
     return frame_to_matrix(scipy.ndimage.zoom(matrix_to_frame(a), zoom, order=0))
 
 
-def mail_tf_idf(path: Path) -> scipy.sparse.csr_array:
-    """Messages by words, from a SciPy sparse file of word counts."""
-    weights = TfidfTransformer().fit_transform(scipy.sparse.load_npz(path))
+def _mail_tf_idf(data: ConfigDict) -> scipy.sparse.csr_array:
+    """Messages by words, from a file of word counts."""
+    weights = TfidfTransformer().fit_transform(_open(read_rows, data).load())
     return scipy.sparse.csr_array(weights, dtype=np.float32)
 
 
-def _read_mail(path: Path) -> list[scipy.sparse.csr_array]:
+def _read_mail(data: ConfigDict) -> list[scipy.sparse.csr_array]:
     """Words by messages: the sketch acts on the axis that all blocks share."""
-    table = mail_tf_idf(path)
+    table = _mail_tf_idf(data)
     ends = range(_MESSAGES_PER_MATRIX, table.shape[0] + 1, _MESSAGES_PER_MATRIX)
     return [table[end - _MESSAGES_PER_MATRIX : end].T.tocsr() for end in ends]
 
 
-def _read_tennis(path: Path) -> list[scipy.sparse.csr_array]:
+def _read_tennis(data: ConfigDict) -> list[scipy.sparse.csr_array]:
     """Weighted adjacency matrices, one for each hour."""
-    record = json.loads(path.read_bytes())
+    with _saying_where_to_get(data.path):
+        record = json.loads(Path(data.path).read_bytes())
     graphs = [record[hour] for hour in sorted(filter(str.isdigit, record), key=int)]
     nodes = 1 + max(np.max(graph["edges"]) for graph in graphs)
     return [
@@ -139,7 +158,7 @@ def _read_tennis(path: Path) -> list[scipy.sparse.csr_array]:
     ]
 
 
-_READERS = {"mail": _read_mail, "tennis": _read_tennis}
+_COLLECTIONS = {"mail": _read_mail, "tennis": _read_tennis}
 
 
 def scaled(a: Any) -> tuple[Any, float]:

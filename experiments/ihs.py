@@ -17,18 +17,13 @@ from ml_collections import ConfigDict
 
 import lsketch
 from experiments.data import load_systems
-from experiments.report import (
-    announce,
-    format_table,
-    new_figure,
-    run_experiment,
-    save_figure,
-    write_results,
-)
+from experiments.report import announce, run_experiment, write_results
 from experiments.timing import timed
 from lsketch import sketches, solvers
 from lsketch.core.checks import check_choice, check_count
 from lsketch.core.matrices import to_numpy
+from lsketch.core.text import format_table
+from lsketch.io.figures import new_figure, save_figure
 from lsketch.learn.regression import METHODS
 
 PROBLEMS = ("unconstrained", "lasso", "nuclear", "newton", "first_order")

@@ -17,16 +17,11 @@ import lsketch
 from experiments.data import load_split, scaled, title_of
 from experiments.methods import apply_step, check_methods, make_base
 from experiments.peers import at_each_thread_count, best_time
-from experiments.report import (
-    announce,
-    format_table,
-    mean_and_spread,
-    run_experiment,
-    write_results,
-)
+from experiments.report import announce, mean_and_spread, run_experiment, write_results
 from experiments.timing import Task, race
 from lsketch.core.checks import check_count
 from lsketch.core.matrices import to_numpy
+from lsketch.core.text import format_table
 
 _PEER = "scikit-learn KMeans"
 _ALGORITHMS = ("lloyd", "elkan")

@@ -17,15 +17,10 @@ import lsketch
 from experiments import lra_plots, methods
 from experiments.data import HeldOut, is_video, load_split, resize_frame, title_of
 from experiments.peers import RandomizedSVD, at_each_thread_count, best_time
-from experiments.report import (
-    announce,
-    format_table,
-    mean_and_spread,
-    run_experiment,
-    write_results,
-)
+from experiments.report import announce, mean_and_spread, run_experiment, write_results
 from experiments.timing import Task, race, timed
 from lsketch.core.checks import check_rank
+from lsketch.core.text import format_table
 from lsketch.metrics import leverage_drift
 
 

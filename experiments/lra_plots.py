@@ -8,9 +8,9 @@ import numpy as np
 
 import lsketch
 from experiments.data import HeldOut
-from experiments.report import new_figure, save_figure
 from lsketch.core.matrices import to_numpy
-from lsketch.io.video import matrix_to_frame
+from lsketch.io import matrix_to_frame
+from lsketch.io.figures import new_figure, save_figure
 from lsketch.metrics import best_error, excess_error
 
 _SMALLEST_ERROR = 1e-6  # an exact answer has no place on a logarithmic axis

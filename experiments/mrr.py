@@ -15,16 +15,11 @@ import lsketch
 from experiments import lra_plots
 from experiments.data import load_systems, title_of
 from experiments.peers import at_each_thread_count, best_time
-from experiments.report import (
-    announce,
-    format_table,
-    mean_and_spread,
-    run_experiment,
-    write_results,
-)
+from experiments.report import announce, mean_and_spread, run_experiment, write_results
 from experiments.timing import Task, race, timed
 from lsketch.core.checks import check_choice, check_count
 from lsketch.core.matrices import to_numpy
+from lsketch.core.text import format_table
 from lsketch.learn.regression import METHODS
 
 _GUARD = "+approx_check"

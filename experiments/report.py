@@ -14,7 +14,7 @@ import numpy as np
 from absl import app, flags, logging
 from ml_collections import ConfigDict, config_flags
 
-from lsketch.core.extras import MissingExtraError, import_extra
+from lsketch.core.extras import MissingExtraError
 from lsketch.io.atomic import atomic_write
 
 _PACKAGES = ("lsketch", "jax", "jaxlib", "optax", "numpy", "scipy", "scikit-learn")
@@ -53,16 +53,6 @@ def announce(message: str) -> None:
     print(message, file=sys.stderr, flush=True)
 
 
-def format_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
-    """Plain text in columns: the first aligned left, the others right."""
-    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
-    lines = [header, ["-" * width for width in widths], *rows]
-    return "\n".join(
-        "  ".join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])])
-        for line in lines
-    )
-
-
 def write_results(path: Path, results: dict[str, Any]) -> None:
     """Writes `results` as JSON, together with the versions and the machine that made them."""
     versions = {package: importlib.metadata.version(package) for package in _PACKAGES}
@@ -77,17 +67,6 @@ def write_results(path: Path, results: dict[str, Any]) -> None:
     }
     with atomic_write(path) as file:
         file.write(json.dumps(record, indent=2, allow_nan=False).encode() + b"\n")
-
-
-def new_figure(width: float, height: float) -> Any:
-    """A Matplotlib figure that needs no display."""
-    return import_extra("matplotlib.figure", "plot").Figure((width, height), layout="constrained")
-
-
-def save_figure(figure: Any, path: Path) -> None:
-    """Writes a PNG."""
-    with atomic_write(path) as file:
-        figure.savefig(file, format="png", dpi=110)
 
 
 def mean_and_spread(values: Sequence[float], digits: int = 4) -> str:

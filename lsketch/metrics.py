@@ -1,5 +1,6 @@
 """Measures of a solution's quality. Errors are computed in float64, whatever JAX's setting."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -22,12 +23,22 @@ from lsketch.sketches.leverage import ridge_leverage_scores
 __all__ = ["best_error", "covariance_error", "excess_error", "leverage_drift", "projection_error"]
 
 _MOST_DENSE_COLUMNS = 1000
+_MOST_DENSE_ENTRIES = 2**24
 
 
 def best_error(a: Matrix, *, rank: int) -> float:
-    """`|A - A_rank|_F`: the least error of any matrix of that rank. Takes a full, dense SVD."""
+    """`|A - A_rank|_F`: the least error of any matrix of that rank.
+
+    Takes a full, dense SVD. A sparse matrix of more than 2^24 entries stays sparse, and its error
+    is then known to about 1e-8 of its norm.
+    """
     rank = check_count("rank", rank)
-    return _norm(np.linalg.svd(_dense_float64(a, "a"), compute_uv=False)[rank:])
+    if not _stays_sparse(a) or 2 * rank >= min(a.shape):
+        return _norm(np.linalg.svd(_dense_float64(a, "a"), compute_uv=False)[rank:])
+    scaled, unit = _in_units(a)
+    start = np.random.default_rng(0).normal(size=min(a.shape))
+    top = scipy.sparse.linalg.svds(scaled, rank, v0=start)[1] if unit else np.zeros(1)
+    return unit * max(1 - _norm(top) ** 2, 0) ** 0.5
 
 
 def excess_error(
@@ -36,20 +47,26 @@ def excess_error(
     """`|A - X|_F - |A - A_k|_F`, the error of Li et al., "Learning the Positions in CountSketch".
 
     Args:
-        a: A matrix of shape (n, d). A sparse one is made dense.
+        a: A matrix of shape (n, d). A sparse one is treated as in `best_error`.
         factors: The approximation X as `(u, s, vt)`, of shapes (n, k), (k,) and (k, d).
         best: `best_error(a, rank=k)` if it is known, which spares a full SVD.
     """
-    a = _dense_float64(a, "a")
+    a = as_matrix(a, "a")
     u, s, vt = (np.asarray(factor, np.float64) for factor in factors)
     if s.ndim != 1 or (u.shape, vt.shape) != ((a.shape[0], s.size), (s.size, a.shape[1])):
         raise ValueError(
             f"Factors of shapes {u.shape}, {s.shape} and {vt.shape} do not fit a matrix of shape "
             f"{a.shape}: pass (u, s, vt) as low_rank returns them."
         )
-    residual = a - (u * s) @ vt
-    check_finite(residual, "The approximation")
-    return _norm(residual) - (best_error(a, rank=s.size) if best is None else best)
+    for factor in (u, s, vt):
+        check_finite(factor, "The approximation")
+    if _stays_sparse(a) and (unit := _in_units(a)[1]):
+        left = u * s / unit
+        overlap, own = (left * (to_host(a) @ vt.T)).sum() / unit, (left.T @ left) * (vt @ vt.T)
+        error = unit * float(max(1 - 2 * overlap + own.sum(), 0)) ** 0.5
+    else:
+        error = _norm(_dense_float64(a, "a") - (u * s) @ vt)
+    return error - (best_error(a, rank=s.size) if best is None else best)
 
 
 def covariance_error(a: Matrix, b: Matrix) -> float:
@@ -111,17 +128,25 @@ def leverage_drift(a: Matrix, b: Matrix, *, rank: int) -> float:
     return float(np.abs(p / p.sum() - q / q.sum()).sum() / 2)
 
 
-def _in_units_of_a(given: Matrix, sketch: Matrix) -> tuple[Any, np.ndarray, float]:
-    """Both in float64, divided by the Frobenius norm of the first, and that norm."""
+def _stays_sparse(a: Matrix) -> bool:
+    return scipy.sparse.issparse(a) and math.prod(a.shape) > _MOST_DENSE_ENTRIES
+
+
+def _in_units(given: Matrix) -> tuple[Any, float]:
+    """The matrix in float64, divided by its Frobenius norm, and that norm."""
     a: Any = to_host(as_matrix(given, "a")).astype(np.float64)
-    b = _dense_float64(sketch, "b")
     check_finite(a, "a")
-    if a.shape[1] != b.shape[1]:
-        raise ValueError(f"a has {a.shape[1]} columns and b has {b.shape[1]}: pass b = sketch @ a.")
     if scipy.sparse.issparse(a):
         a.sum_duplicates()
     unit = _norm(stored_entries(a))
-    return a / (unit or 1), b / (unit or 1), unit
+    return a / (unit or 1), unit
+
+
+def _in_units_of_a(given: Matrix, sketch: Matrix) -> tuple[Any, np.ndarray, float]:
+    (a, unit), b = _in_units(given), _dense_float64(sketch, "b")
+    if a.shape[1] != b.shape[1]:
+        raise ValueError(f"a has {a.shape[1]} columns and b has {b.shape[1]}: pass b = sketch @ a.")
+    return a, b / (unit or 1), unit
 
 
 def _norm(x: np.ndarray) -> float:

@@ -1,6 +1,7 @@
-"""How a function hands a Dask array to `lsketch.distributed`, which it may not import."""
+"""How a function hands a Dask array to `lsketch.distributed`, a layer above its own."""
 
 import functools
+import importlib
 import inspect
 import sys
 from collections.abc import Callable
@@ -25,7 +26,10 @@ def takes_dask(name: str) -> Callable[[Function], Function]:
         @functools.wraps(function)
         def choose(*arguments: Any, **options: Any) -> Any:
             a = arguments[place] if place < len(arguments) else options.get(name)
-            return (_ON_DASK[choose] if is_dask(a) else function)(*arguments, **options)
+            if not is_dask(a):
+                return function(*arguments, **options)
+            importlib.import_module("lsketch.distributed")  # registers the twins
+            return _ON_DASK[choose](*arguments, **options)
 
         return cast(Function, choose)
 

@@ -8,9 +8,7 @@ class MissingExtraError(ImportError):
     """An optional package is not installed."""
 
     def __init__(self, package: str, extra: str) -> None:
-        super().__init__(
-            f'{package} is missing: run pip install ".[{extra}]" in lsketch\'s folder.'
-        )
+        super().__init__(f'{package} is missing: run pip install "lsketch[{extra}]"')
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

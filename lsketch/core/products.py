@@ -60,14 +60,26 @@ def to_operand(a: Matrix, dtype: DTypeLike) -> Operand:
     with np.errstate(over="ignore"):
         if not isinstance(a, np.ndarray):
             return a if a.dtype == dtype else a.astype(dtype)
-        if abs(a.strides[0]) < abs(a.strides[1]):
+        if _is_column_major(a):
             return ColumnMajor(_aligned(a.T, dtype))
         return _aligned(a, dtype)
 
 
+def aligned_copy(a: np.ndarray, dtype: DTypeLike) -> np.ndarray:
+    """A copy of a matrix that `to_operand` need not copy again. It is never transposed."""
+    return _copy(a.T, dtype).T if _is_column_major(a) else _copy(a, dtype)
+
+
+def _is_column_major(a: np.ndarray) -> bool:
+    return abs(a.strides[0]) < abs(a.strides[1])
+
+
 def _aligned(a: np.ndarray, dtype: DTypeLike) -> np.ndarray:
-    if a.dtype == dtype and a.flags.c_contiguous and a.ctypes.data % _ALIGNMENT == 0:
-        return a
+    is_ready = a.dtype == dtype and a.flags.c_contiguous and a.ctypes.data % _ALIGNMENT == 0
+    return a if is_ready else _copy(a, dtype)
+
+
+def _copy(a: np.ndarray, dtype: DTypeLike) -> np.ndarray:
     copy = aligned_empty(a.shape, dtype)
     np.copyto(copy, a, casting="unsafe")  # more than twice as fast as JAX's own copy
     return copy

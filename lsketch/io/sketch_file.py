@@ -1,15 +1,19 @@
 """A sketch, or a stream's state, as one .npz file. docs/file-format.md describes the format."""
 
-import io
+import functools
 import os
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from lsketch.core.checks import check_count, check_number
+from lsketch.core.read_options import MAX_BYTES, ReadOptions
 from lsketch.io.atomic import atomic_write
+from lsketch.io.formats.numpy_files import read_member
+from lsketch.io.input_file import InputError, InputFile
 from lsketch.io.stream_arrays import arrays_of_summary, build_summary
 from lsketch.sketches.base import Sketch
 from lsketch.sketches.dense import DenseSketch
@@ -31,6 +35,13 @@ _KINDS: dict[str, tuple[Callable[..., Sketch], tuple[str, ...]]] = {
 _SIDES = ("left", "right", "inner_left", "inner_right")
 
 
+class Purpose(NamedTuple):
+    """What `lsketch learn` records beside a sketch, for the other commands."""
+
+    rank: int
+    drift_limit: float
+
+
 class _NewerFormatError(Exception):
     """Carries the version of a file from a later release."""
 
@@ -40,7 +51,13 @@ def save(path: str | os.PathLike, sketch: Sketch | TwoSidedSketch | Summary) -> 
 
     The write is atomic: if it fails or is interrupted, an existing file stays as it was.
     """
+    save_with_purpose(path, sketch, None)
+
+
+def save_with_purpose(path: str | os.PathLike, sketch: Any, purpose: Purpose | None) -> None:
+    """`save`, with what the sketch was learned for."""
     arrays: dict[str, Any] = {"format_version": FORMAT_VERSION}
+    arrays |= purpose._asdict() if purpose else {}
     if isinstance(sketch, TwoSidedSketch):
         arrays["kinds"] = ["two_sided"]
         for side in _SIDES:
@@ -54,18 +71,29 @@ def save(path: str | os.PathLike, sketch: Sketch | TwoSidedSketch | Summary) -> 
         np.savez(file, **arrays)
 
 
-def load(path: str | os.PathLike) -> Any:
+def load(path: str | os.PathLike, *, max_bytes: int = MAX_BYTES) -> Any:
     """Reads the sketch or the stream's state that `save` wrote, in this release or any earlier one.
 
     Nothing is unpickled. A float64 sketch comes back as float32 unless x64 is on.
 
     Raises:
-        ValueError: If the file is damaged, is not a sketch, or comes from a newer release.
+        ValueError: If the file is damaged, is not a sketch, comes from a newer release, or claims
+            more than `max_bytes`.
     """
-    with Path(path).open("rb") as file:
+    return load_with_purpose(InputFile(Path(path), ReadOptions(max_bytes=max_bytes)))[0]
+
+
+def load_with_purpose(file: InputFile) -> tuple[Any, Purpose | None]:
+    """`load`, and what the sketch was learned for, if the file says so."""
+    path = file.path
+    with path.open("rb") as stream:
         try:
-            with zipfile.ZipFile(file) as archive:
-                return _build(lambda name: _read_array(archive, name))
+            with zipfile.ZipFile(stream) as archive:
+                file.check_bytes(sum(item.file_size for item in archive.infolist()), "its arrays")
+                read = functools.partial(_read_array, file, archive)
+                return _build(read), _purpose(read) if "rank.npy" in archive.namelist() else None
+        except InputError:
+            raise
         except _NewerFormatError as error:
             raise ValueError(
                 f"{path} has format version {error}, newer than the version {FORMAT_VERSION} that "
@@ -96,11 +124,15 @@ def _kind_of(part: Sketch) -> str:
     raise TypeError(f"Cannot save a {type(part).__name__}: save DenseSketch(sketch.to_dense()).")
 
 
-def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+def _read_array(file: InputFile, archive: zipfile.ZipFile, name: str) -> np.ndarray:
     if f"{name}.npy" not in archive.namelist():
         raise ValueError(f"it has no array named {name}")
-    # Only reading a member to its end verifies the checksum.
-    return np.lib.format.read_array(io.BytesIO(archive.read(f"{name}.npy")), allow_pickle=False)
+    return read_member(file, archive, name)
+
+
+def _purpose(read: Callable[[str], np.ndarray]) -> Purpose:
+    check_number("drift_limit", limit := read("drift_limit").item())
+    return Purpose(check_count("rank", read("rank").item()), limit)
 
 
 def _build(read: Callable[[str], np.ndarray]) -> Sketch | TwoSidedSketch | Summary:

@@ -54,7 +54,7 @@ def test_a_file_of_format_1_opens():
         ({"format_version": "1"}, "damaged .* format version is '1'"),
         ({"format_version": None}, "not an lsketch file .*no array named format_version"),
         ({"values_0": None}, "no array named values_0"),
-        ({"kinds": ["hadamard"]}, "unknown kind 'hadamard'"),
+        ({"kinds": ["future"]}, "unknown kind 'future'"),
         ({"size_0": 2}, "positions must lie"),
         ({"size_0": 2**40}, "damaged"),
         ({"values_0": np.full((2, 3), np.nan)}, "NaN"),

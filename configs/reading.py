@@ -1,0 +1,13 @@
+"""The options of lsketch's readers, as the part `data.read` of a configuration."""
+
+from ml_collections import ConfigDict
+from ml_collections.config_dict import placeholder
+
+from lsketch.core.read_options import option_fields
+
+
+def read_options() -> ConfigDict:
+    """All unset. docs/files.md lists them."""
+    return ConfigDict(
+        {field.name: placeholder(field.metadata["kind"]) for field in option_fields()}
+    )

@@ -1,0 +1,46 @@
+"""MATLAB's .mat files. Version 7.3 is HDF5."""
+
+import functools
+import math
+from typing import Any
+
+import scipy.io
+import scipy.sparse
+
+from lsketch.core.text import size_text
+from lsketch.io.formats.hdf5 import MATLAB_NUMBERS, open_hdf5
+from lsketch.io.formats.numpy_files import checked_csr
+from lsketch.io.input_file import InputFile, Stored
+from lsketch.io.variables import Variable, choose_variables
+
+
+def open_matlab(file: InputFile) -> list[Stored]:
+    """The chosen variables. Before version 7.3, each can only be loaded whole."""
+    with file.path.open("rb") as stream:
+        if stream.read(4) == b"\x89HDF" or scipy.io.matlab.matfile_version(stream)[0] == 2:
+            return open_hdf5(file)
+        contents = {name: (shape, kind) for name, shape, kind in scipy.io.whosmat(stream)}
+    variables = {
+        name: Variable(shape, "" if kind in (*MATLAB_NUMBERS, "sparse") else kind)
+        for name, (shape, kind) in contents.items()
+    }
+    arrays = []
+    for name in choose_variables(file, variables):
+        shape, kind = contents[name]
+        if kind == "sparse":
+            file.check_sparse(shape, 0)
+        else:
+            nbytes = math.prod(shape) * MATLAB_NUMBERS[kind]
+            file.check_bytes(nbytes, f"the variable {name} of {size_text(shape)}")
+        read = file.loaded_whole(functools.partial(_load, file, name))
+        arrays.append(Stored(shape, read, axis=2))
+    return arrays
+
+
+def _load(file: InputFile, name: str) -> Any:
+    with file.path.open("rb") as stream:
+        array = scipy.io.loadmat(stream, variable_names=[name])[name]
+    if isinstance(array, str):  # how SciPy reports a variable that it could not read
+        raise ValueError(array)
+    file.check_real(array.dtype)
+    return checked_csr(array) if scipy.sparse.issparse(array) else array

@@ -1,0 +1,143 @@
+"""NumPy's .npy and .npz, and SciPy's sparse .npz. Nothing is unpickled."""
+
+import math
+import zipfile
+from collections.abc import Iterable, Iterator
+from typing import IO, Any, Literal, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from lsketch.core.text import size_text
+from lsketch.io.input_file import Index, InputFile, Stored
+from lsketch.io.variables import Variable, choose_variables
+
+_SMALL_BYTES = 2**26  # a smaller member is read whole, so its checksum is verified first
+
+
+class _Header(NamedTuple):
+    shape: tuple[int, ...]
+    order: Literal["C", "F"]
+    dtype: np.dtype
+    start: int
+
+    @property
+    def nbytes(self) -> int:
+        return math.prod(self.shape) * self.dtype.itemsize
+
+
+def open_npy(file: InputFile) -> list[Stored]:
+    """Maps the file anew for each piece, so that pages already read do not stay resident."""
+    with file.path.open("rb") as stream:
+        header = _read_header(file, stream, file.path.stat().st_size)
+    file.check_real(header.dtype)
+
+    def read(indices: Iterable[Index]) -> Iterator[np.ndarray]:
+        for index in indices:
+            layout = header.start, header.shape, header.order
+            yield np.memmap(file.path, header.dtype, "r", *layout)[index]
+
+    return [Stored(header.shape, read, header.dtype.itemsize)]
+
+
+def open_npz(file: InputFile) -> list[Stored]:
+    """The chosen members of an archive, or its sparse matrix."""
+    with zipfile.ZipFile(file.path) as archive:
+        members = [name[:-4] for name in archive.namelist() if name.endswith(".npy")]
+        headers = {name: _member_header(file, archive, name) for name in members}
+        if {"format_version", "kinds"} <= headers.keys():
+            raise file.error("it holds a saved sketch, not data: check the order of the files.")
+        if {"format", "shape", "data"} <= headers.keys():
+            return [_sparse(file, archive, headers)]
+    variables = {
+        name: Variable(header.shape, _other_kind(header.dtype)) for name, header in headers.items()
+    }
+    return [_member(file, name, headers[name]) for name in choose_variables(file, variables)]
+
+
+def read_member(file: InputFile, archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    """One whole array of an archive, after its size has been checked."""
+    header = _member_header(file, archive, name)
+    file.check_bytes(header.nbytes, f"the array {name} of {size_text(header.shape)}")
+    with archive.open(f"{name}.npy") as stream:
+        array = np.lib.format.read_array(stream, allow_pickle=False)
+        if stream.read(1):  # only reading to the end verifies the checksum
+            raise ValueError(f"{name} is longer than its header says")
+    return array
+
+
+def _read_header(file: InputFile, stream: IO[bytes], length: int) -> _Header:
+    is_old = np.lib.format.read_magic(stream) == (1, 0)
+    parse = np.lib.format.read_array_header_1_0 if is_old else np.lib.format.read_array_header_2_0
+    shape, is_fortran, dtype = parse(stream)
+    header = _Header(shape, "F" if is_fortran else "C", dtype, stream.tell())
+    if min(shape, default=0) < 0 or (header.start + header.nbytes > length and not dtype.hasobject):
+        raise file.error(
+            f"it is cut short or damaged: its header claims {size_text(shape)} entries "
+            f"({header.nbytes:,} bytes), but it has {length:,} bytes."
+        )
+    return header
+
+
+def _member_header(file: InputFile, archive: zipfile.ZipFile, name: str) -> _Header:
+    with archive.open(f"{name}.npy") as stream:
+        return _read_header(file, stream, archive.getinfo(f"{name}.npy").file_size)
+
+
+def _other_kind(dtype: np.dtype) -> str:
+    if dtype.hasobject:
+        return "Python objects, which are never unpickled"
+    return "" if dtype.kind in "biufc" else str(dtype)
+
+
+def _member(file: InputFile, name: str, header: _Header) -> Stored:
+    file.check_real(header.dtype)
+
+    def load() -> np.ndarray:
+        with zipfile.ZipFile(file.path) as archive:
+            return read_member(file, archive, name)
+
+    read_whole = file.loaded_whole(load)
+    if header.nbytes <= min(_SMALL_BYTES, file.options.max_bytes):
+        return Stored(header.shape, read_whole)
+
+    def read(indices: Iterable[Index]) -> Iterator[np.ndarray]:
+        with zipfile.ZipFile(file.path) as archive, archive.open(f"{name}.npy") as stream:
+            for index in indices:
+                piece = _read_ahead(stream, header, index)
+                yield next(read_whole([index])) if piece is None else piece
+
+    return Stored(header.shape, read, header.dtype.itemsize)
+
+
+def _read_ahead(stream: IO[bytes], header: _Header, index: Index) -> np.ndarray | None:
+    """The piece, if it is one run of bytes that lies ahead: a compressed stream cannot go back."""
+    flip = slice(None, None, 1 if header.order == "C" else -1)
+    (outer, *inner), (length, *rest) = index[flip], header.shape[flip]
+    span = range(length)[outer] if isinstance(outer, slice) else range(outer, outer + 1)
+    step = math.prod(rest) * header.dtype.itemsize
+    start = header.start + span.start * step
+    if any(part != slice(None) for part in inner) or start < stream.tell():
+        return None
+    stream.seek(start)
+    piece = np.frombuffer(stream.read(len(span) * step), header.dtype).reshape(len(span), *rest)
+    piece = piece if isinstance(outer, slice) else piece[0]
+    return piece if header.order == "C" else piece.T
+
+
+def _sparse(file: InputFile, archive: zipfile.ZipFile, headers: dict[str, _Header]) -> Stored:
+    shape = tuple(map(int, read_member(file, archive, "shape")))
+    file.check_real(headers["data"].dtype)
+    file.check_sparse(shape, math.prod(headers["data"].shape))
+    file.check_bytes(sum(header.nbytes for header in headers.values()), "the sparse matrix")
+    if len(shape) != 2:
+        raise file.error(f"no matrix: its sparse array is {size_text(shape)}. Save two axes.")
+    return Stored(shape, file.loaded_whole(lambda: checked_csr(scipy.sparse.load_npz(file.path))))
+
+
+def checked_csr(matrix: Any) -> scipy.sparse.csr_array:
+    """Converts a sparse matrix from a file. SciPy would follow a wrong index out of its memory."""
+    if hasattr(matrix, "check_format"):
+        matrix.check_format(full_check=True)
+    dtype = matrix.dtype.newbyteorder("=")
+    return scipy.sparse.csr_array(matrix.astype(dtype, copy=False))

@@ -1,0 +1,118 @@
+"""What every format's reader is given, and what it gives back."""
+
+import contextlib
+import dataclasses
+import logging
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lsketch.core.extras import MissingExtraError
+from lsketch.core.read_options import ReadOptions
+from lsketch.core.text import printable, size_text
+
+Index = tuple[int | slice, ...]
+Read = Callable[[Iterable[Index]], Iterator[Any]]
+
+
+class InputError(ValueError):
+    """A file cannot be read, for a reason that the message gives."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Stored:
+    """An array in a file. It holds neither the numbers nor an open file."""
+
+    shape: tuple[int, ...]
+    read: Read
+    """Makes one pass, and yields the array at each index."""
+    itemsize: int = 0
+    """The bytes that reading takes for each entry; zero if the size has been checked already."""
+    axis: int = 0
+    """Where the format's users count matrices, in an array of three axes."""
+    is_pages: bool = False
+    """Whether it can only be read along that axis."""
+    names: tuple[str, ...] = ()
+
+
+class Shared:
+    """What the files of one collection share: the notes so far, and the last array loaded whole."""
+
+    def __init__(self) -> None:
+        self.notes: dict[str, str] = {}
+        self.last: dict[Callable, Any] = {}
+
+
+@dataclasses.dataclass(frozen=True)
+class InputFile:
+    """A path, with the user's options."""
+
+    path: Path
+    options: ReadOptions
+    shared: Shared = dataclasses.field(default_factory=Shared)
+
+    def error(self, problem: str) -> InputError:
+        """An error that names the file."""
+        return InputError(printable(f"{self.path}: {problem}"))
+
+    def note(self, text: str) -> None:
+        """Tells the user what was set aside or assumed, once for all files alike."""
+        if text not in self.shared.notes:
+            self.shared.notes[text] = printable(f"{self.path}: {text}")
+            logging.getLogger("lsketch").warning("%s", self.shared.notes[text])
+
+    def check_bytes(self, count: int, what: str) -> None:
+        """Refuses to take more memory than the limit."""
+        if count > self.options.max_bytes:
+            raise self.error(
+                f"{what} would take {count:,} bytes, above the limit of "
+                f"{self.options.max_bytes:,}. If that is right and fits in memory, raise "
+                f"{self.options.say('max_bytes')}"
+            )
+
+    def check_sparse(self, shape: tuple[int, ...], nonzeros: int) -> None:
+        """`check_bytes` for a sparse matrix, which needs a pointer for each row or column."""
+        self.check_bytes(
+            8 * sum(shape) + 16 * nonzeros,
+            f"a sparse matrix of {size_text(shape)} with {nonzeros} entries",
+        )
+
+    def check_real(self, dtype: np.dtype) -> None:
+        """Refuses anything but real numbers."""
+        if dtype.kind == "c" or dtype.names in (("real", "imag"), ("r", "i")):
+            raise self.error(
+                "it has complex values, and only real data is supported: save the real part or "
+                "the magnitude."
+            )
+        if dtype.kind not in "biuf":
+            what = "Python objects, which are never unpickled" if dtype.hasobject else dtype
+            raise self.error(f"no matrix: it holds {what}. Save a plain array of numbers.")
+
+    def loaded_whole(self, load: Callable[[], Any], array: Any = None) -> Read:
+        """A `Read` for a format that has no partial reads. Pass `array` if it is at hand."""
+        if array is not None:
+            self.shared.last = {load: array}
+
+        def read(indices: Iterable[Index]) -> Iterator[Any]:
+            whole = self.shared.last.get(load)
+            if whole is None:
+                self.shared.last = {}  # frees the memory first
+                self.shared.last = {load: (whole := load())}
+            return (whole[index] for index in indices)
+
+        return read
+
+    @contextlib.contextmanager
+    def explaining(self) -> Iterator[None]:
+        """Turns a parser's failure into an error that names the file."""
+        try:
+            yield
+        except (InputError, MissingExtraError, PermissionError, FileNotFoundError, MemoryError):
+            raise
+        except Exception as error:  # the parsers share no base class for damaged input
+            cause = " ".join(str(error).split()).rstrip(".")[:200] or type(error).__name__
+            raise self.error(
+                f"it is damaged, or is not what its extension says ({cause})."
+            ) from error

@@ -1,0 +1,55 @@
+"""From what the user typed to a list of files."""
+
+import errno
+import glob
+import os
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import TypeAlias
+
+from lsketch.core.read_options import ReadOptions
+from lsketch.core.text import listing
+from lsketch.io.formats import is_plain_text, reader_of
+from lsketch.io.input_file import InputFile, Shared
+from lsketch.io.variables import natural_order
+
+Source: TypeAlias = str | os.PathLike | Sequence[str | os.PathLike]
+"""A file, a folder or a glob pattern, or several of these."""
+
+
+def find_files(source: Source, options: ReadOptions) -> list[InputFile]:
+    """The files that `source` names, in natural order within each folder or pattern."""
+    given = [source] if isinstance(source, str | os.PathLike) else source
+    if not isinstance(given, Iterable) or not all(isinstance(x, str | os.PathLike) for x in given):
+        raise TypeError(f"Expected a path or a list of paths, not {type(source).__name__}.")
+    names = [os.fspath(name) for name in given]
+    if not names or "" in names:
+        raise ValueError("The input's name is empty: name a file, a folder or a pattern.")
+    # A shell expands a pattern in alphabetical order, with frame10 before frame2.
+    if names in (sorted(names), sorted(names, key=lambda x: re.sub(r"[\W_]", "", x.casefold()))):
+        names = natural_order(names)
+    shared = Shared()
+    places = [InputFile(Path(name).expanduser(), options, shared) for name in names]
+    return [InputFile(path, options, shared) for place in places for path in _expand(place)]
+
+
+def _expand(place: InputFile) -> list[Path]:
+    if place.path.is_file():
+        return [place.path]
+    if place.path.is_dir():
+        found = [str(path) for path in place.path.iterdir() if not path.name.startswith(".")]
+    elif place.path.exists():
+        raise place.error("it is a pipe or a device, and is read more than once: name a file.")
+    elif not (found := glob.glob(str(place.path), recursive=True)):  # noqa: PTH207  (absolute too)
+        raise FileNotFoundError(errno.ENOENT, "No such file, folder or match", str(place.path))
+    paths = [Path(name) for name in natural_order(found)]
+    # A link to nothing stays in, so that a lost matrix is an error.
+    known = [path for path in paths if reader_of(path) and (path.is_file() or not path.exists())]
+    known = [path for path in known if not is_plain_text(path)] or known  # a README.txt is no data
+    if not known:
+        held = f"only {listing(path.name for path in paths)}" if paths else "nothing"
+        raise place.error(f"no matrix: it holds {held}. Name files in a format that is read.")
+    if others := sorted(set(paths) - set(known)):
+        place.note(f"set aside {listing(path.name for path in others)}, not taken for data.")
+    return known

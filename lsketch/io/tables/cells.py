@@ -1,0 +1,75 @@
+"""What one cell of a table holds."""
+
+import enum
+import math
+import re
+
+_SPACES = "\u00a0\u2009\u202f"
+_PLAIN = str.maketrans(
+    {"\u2212": "-", "\u2019": "'", "\u200b": None, "\ufeff": None}
+    | dict.fromkeys(_SPACES, " ")
+    | {chr(code + 0xFEE0): chr(code) for code in range(0x21, 0x7F)}  # full-width forms
+)
+_OTHER_MARK = {".": ",", ",": "."}
+_NUMBERS = {
+    mark: re.compile(
+        rf"[-+]?(?=[{mark}]?\d)(?:\d*|[1-9]\d{{0,2}}([{other} '])\d{{3}}(?:\1\d{{3}})*)"
+        rf"(?:[{mark}]\d*)?(?:[eEdD][-+]?\d+)?",
+        re.ASCII,
+    )
+    for mark, other in _OTHER_MARK.items()
+}
+_MISSING = re.compile(
+    r"[-+]?(nan|inf|infinity)|n/?a|null|none|[-?.\u2013\u2014]+|#[a-z/0]+[!?]|#n/a"
+)
+_DATE = re.compile(r"\d{1,2}\.\d{1,2}\.(\d\d|\d{4})?|\d{4}\.\d{1,2}\.\d{1,2}")
+_DECORATED = re.compile(r"""[-+(<>'="$€£¥\s]*\d[\d.,;'\s]*([eE][-+]?\d+)?[-%$€£¥)"\s]*""")
+
+
+class Kind(enum.Enum):
+    """`BROKEN` is meant as a number, but is none: NaN, "n/a", or one with a sign such as "%"."""
+
+    EMPTY = enum.auto()
+    NUMBER = enum.auto()
+    BROKEN = enum.auto()
+    TEXT = enum.auto()
+
+
+def parse(cell: str, decimal: str) -> float | None:
+    """The cell's finite value, or None. Digits may be grouped in threes."""
+    text = cell.translate(_PLAIN).strip()
+    match = _NUMBERS[decimal].fullmatch(text)
+    if not match:
+        return None
+    digits = text.replace(match[1], "") if match[1] else text
+    value = float(digits.replace(",", ".").lower().replace("d", "e"))
+    return value if math.isfinite(value) else None
+
+
+def parse_quickly(cells: list[str], decimal: str) -> list[float] | None:
+    """The values of a row of plain numbers, or None if some cell needs `parse`."""
+    joined = "\0".join(cells)
+    if "_" in joined or _OTHER_MARK[decimal] in joined:
+        return None
+    try:
+        values = list(map(float, joined.replace(",", ".").split("\0")))
+    except ValueError:
+        return None
+    return values if math.isfinite(sum(values)) else None
+
+
+def any_value(cell: str) -> float | None:
+    """The value with either decimal mark."""
+    value = parse(cell, ".")
+    return parse(cell, ",") if value is None else value
+
+
+def kind_of(cell: str) -> Kind:
+    """Sorts a cell, before the decimal mark is known."""
+    text = cell.translate(_PLAIN).strip().lower()
+    if not text:
+        return Kind.EMPTY
+    if any_value(text) is not None:
+        return Kind.NUMBER
+    is_broken = _MISSING.fullmatch(text) or (_DECORATED.fullmatch(text) and not _DATE.match(text))
+    return Kind.BROKEN if is_broken else Kind.TEXT
