@@ -83,6 +83,12 @@ def compress_sides(
     return tuple(Compressed(side, spectrum) for side in rows)
 
 
+def compressed_width(shape: tuple[int, ...], size: int) -> int:
+    """How many columns `compress` keeps of a matrix."""
+    head = _HEAD_PER_BUCKET * size
+    return min(shape) if min(shape) <= head else head + size
+
+
 def stack_padded(arrays: list) -> Array:
     """Stacks arrays, padding the last axis with zeros. Empties the list, to hold no second copy."""
     width = max(array.shape[-1] for array in arrays)

@@ -34,6 +34,7 @@ def learn_low_rank(
     size: int,
     method: str = "search",
     nonzeros: int = 1,
+    effort: int = 1,
     loss: str = "bound",
     sweeps: int | None = None,
     order: str = "norm",
@@ -66,6 +67,7 @@ def learn_low_rank(
             "dense": the top left singular vectors that the matrices share. The most accurate
             sketch, but slower to apply.
         nonzeros: Non-zeros per column of a sparse sketch. More lower the error, and cost time.
+        effort: Multiplies the default sweeps and steps, for a lower error.
         loss: What the values are trained on: "bound", "exact" or "few_shot". See `bound_loss`,
             `exact_loss` and `few_shot_loss`.
         sweeps: Sweeps of the search; see `search_positions`.

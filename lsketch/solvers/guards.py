@@ -94,16 +94,20 @@ def approx_check(
         )
     probes = check_count("probes", probes)
     fallback_key, probe_key = jax.random.split(key)
-    if isinstance(sketch, TwoSidedSketch):
-        fallback = fallback or _on_both_sides(fallback_key, sketch, _random_like)
-    else:
-        fallback = fallback or _random_like(fallback_key, sketch)
+    fallback = fallback or random_rival(fallback_key, sketch)
     solutions = [solver(rival, *problem, **options) for rival in (sketch, fallback)]
     residuals = [(residual or _known_residual)(solution, *problem) for solution in solutions]
     learned_cost, random_cost = _estimate_costs(probe_key, residuals, probes, sketch.dtype)
     learned_won = (learned_cost <= random_cost) | jnp.isnan(random_cost)
     best = jax.tree.map(lambda learned, random: jnp.where(learned_won, learned, random), *solutions)
     return Checked(best, learned_won, learned_cost, random_cost)
+
+
+def random_rival(key: PRNGKeyArray, sketch: AnySketch) -> Any:
+    """CountSketches of the same sizes as `sketch`."""
+    if isinstance(sketch, TwoSidedSketch):
+        return _on_both_sides(key, sketch, _random_like)
+    return _random_like(key, sketch)
 
 
 def _random_like(key: PRNGKeyArray, sketch: Sketch, size: int | None = None) -> Sketch:

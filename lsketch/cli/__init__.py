@@ -1,0 +1,67 @@
+"""The `lsketch` command. Nothing here imports JAX until the arguments have been parsed."""
+
+import importlib
+import json
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from lsketch.cli.arguments import build_parser
+from lsketch.core.extras import MissingExtraError
+from lsketch.core.text import printable
+
+_CACHE_VARIABLE = "JAX_COMPILATION_CACHE_DIR"
+
+
+def run() -> None:
+    """The entry point: it owns the process, so it may set signal handlers and JAX's cache."""
+    for name in ("SIGTERM", "SIGHUP"):  # leave as after Ctrl-C, so that no temporary file stays
+        if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) is signal.SIG_DFL:
+            signal.signal(getattr(signal, name), signal.default_int_handler)
+    sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    sys.exit(main(sys.argv[1:], keep_compiled=True))
+
+
+def main(argv: Sequence[str], *, keep_compiled: bool = False) -> int:
+    """Runs one command, prints its report, and returns the exit code."""
+    arguments = build_parser().parse_args(argv)
+    try:
+        if keep_compiled:
+            _keep_compiled_code()
+        command = importlib.import_module(f"lsketch.cli.{arguments.command}")
+        with importlib.import_module("jax").enable_x64(arguments.float64):
+            report = command.run(arguments)
+        print(json.dumps(report.facts, allow_nan=False) if arguments.json else report.text)
+    except KeyboardInterrupt:
+        return _fail("interrupted.", 130)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or the exit complains too
+        return 141
+    except OSError as error:
+        return _fail(f"{error.filename}: {error.strerror}." if error.filename else str(error))
+    except MemoryError:
+        return _fail("out of memory: take fewer or smaller matrices, or lower --max-bytes.")
+    except (ValueError, FloatingPointError, MissingExtraError) as error:
+        return _fail(str(error).replace("with jax_enable_x64 on", "with --float64"))
+    return 0
+
+
+def _fail(cause: str, code: int = 1) -> int:
+    print(f"lsketch: error: {printable(cause)}", file=sys.stderr)
+    return code
+
+
+def _keep_compiled_code() -> None:
+    """Points JAX, before it is imported, at a cache on disk, unless the user has set one."""
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    if _CACHE_VARIABLE in os.environ:
+        return
+    try:
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "lsketch"
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    except (OSError, RuntimeError):  # with no home folder, each run compiles for itself
+        return
+    if os.access(folder, os.W_OK):
+        os.environ[_CACHE_VARIABLE] = str(folder)

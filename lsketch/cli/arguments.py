@@ -1,0 +1,183 @@
+"""The command line's grammar and help."""
+
+import argparse
+import importlib.metadata
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NoReturn
+
+from lsketch.core.read_options import option_fields
+from lsketch.core.text import printable
+
+_DESCRIPTION = "Learn a sparse sketch from similar matrices, then get each new one's SVD fast."
+_EXAMPLES = """examples:
+  lsketch demo
+  lsketch learn monday.mp4 --rank 20 --out sketch.npz
+  lsketch svd sketch.npz tuesday.mp4 --out factors.npz
+  lsketch learn sensors.csv --window 200 --transpose --rank 5 --out sketch.npz
+  lsketch columns survey.csv --count 10
+
+'lsketch COMMAND --help' lists a command's options."""
+_INPUT = (
+    "files, a folder or a pattern: .npy, .npz, .mat, HDF5, Matrix Market, CSV, TSV, images or video"
+)
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # With abbreviations, every new flag could break a user's script.
+        super().__init__(allow_abbrev=False, **options)
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"lsketch: error: {printable(message)}. See '{self.prog} --help'.\n")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """The parser for all commands. Each is carried out by the module of its name."""
+    parser = _Parser(
+        prog="lsketch",
+        description=_DESCRIPTION,
+        epilog=_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument(
+        "--version", action="version", version=importlib.metadata.version("lsketch")
+    )
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, add_own in _COMMANDS.items():
+        summary, _, details = (add_own.__doc__ or "").partition("\n")
+        command = commands.add_parser(name, help=summary, description=summary + details)
+        add_own(command)
+        command.add_argument("--json", action="store_true", help="print the report as JSON")
+        command.add_argument("--float64", action="store_true", help="keep double precision data so")
+        command.add_argument("--seed", type=_at_least(0), default=0, metavar="N", help="(0)")
+    return parser
+
+
+def _demo(command: argparse.ArgumentParser) -> None:
+    """Learn a sketch on example data, and report its error and speed.
+
+    It needs two extras: pip install "lsketch[video,data]"
+    """
+    command.add_argument(
+        "--data",
+        choices=("bunny", "pines"),
+        default="bunny",
+        help="132 video frames (the default), or 200 small spectral bands",
+    )
+
+
+def _learn(command: argparse.ArgumentParser) -> None:
+    """Learn a sketch from similar matrices.
+
+    It holds some out, and reports the error on those beside a random sketch's, the speed-up, and
+    after how many matrices learning has paid for itself.
+    """
+    _add_input(command)
+    _add_count(command, "--rank", "K", "the rank of the SVDs to come", required=True)
+    _add_count(command, "--size", "M", "the sketch's rows; more are slower and better (2 K)")
+    _add_out(command, "SKETCH.npz")
+    _add_count(command, "--nonzeros", "N", "non-zeros in each column (1)", default=1)
+    _add_count(command, "--effort", "N", "learn N times as long, for a lower error (1)", default=1)
+    _add_count(
+        command,
+        "--memory",
+        "MB",
+        "the most to keep of the training set; beyond it, evenly spaced matrices are used (1200)",
+        default=1200,
+    )
+
+
+def _svd(command: argparse.ArgumentParser) -> None:
+    """Compute every matrix's truncated SVD with a learned sketch.
+
+    It writes the arrays u (count, n, K), s (count, K) and vt (count, K, d), and warns if the data
+    has drifted from the training data.
+    """
+    _add_sketch_and_input(command)
+    _add_out(command, "FACTORS.npz")
+
+
+def _evaluate(command: argparse.ArgumentParser) -> None:
+    """Measure a sketch's error on matrices, beside a random sketch's and the exact SVD's."""
+    _add_sketch_and_input(command)
+    _add_count(command, "--sample", "N", "measure at most N, evenly spaced (100)", default=100)
+    command.add_argument(
+        "--plot", type=Path, metavar="FILE.png", help="plot each matrix's error (.png, .svg, .pdf)"
+    )
+
+
+def _stream(command: argparse.ArgumentParser) -> None:
+    """Summarise one long matrix A in one pass, by Frequent Directions.
+
+    It writes the few orthogonal rows B for which B'B is near A'A. Several matrices stand one
+    under another.
+    """
+    _add_input(command, has_windows=False)
+    _add_count(command, "--size", "L", "the rows of B", required=True)
+    _add_out(command, "B.npy")
+
+
+def _columns(command: argparse.ArgumentParser) -> None:
+    """Pick the columns that best rebuild all others, despite wild entries.
+
+    It prints their indices, from 0 and within the matrix, and their names if the file has any.
+    """
+    _add_input(command, has_windows=False)
+    _add_count(command, "--count", "C", "how many to pick", required=True)
+    command.add_argument("--p", type=float, default=1.0, help="the norm, from 1 to below 2 (1)")
+
+
+_COMMANDS = {
+    "demo": _demo,
+    "learn": _learn,
+    "svd": _svd,
+    "evaluate": _evaluate,
+    "stream": _stream,
+    "columns": _columns,
+}
+
+
+def _add_sketch_and_input(command: argparse.ArgumentParser) -> None:
+    command.add_argument("sketch", type=Path, metavar="SKETCH", help="from 'lsketch learn'")
+    _add_input(command)
+    _add_count(command, "--rank", "K", "the rank (the one that the sketch was learned for)")
+    command.add_argument(
+        "--guard",
+        action="store_true",
+        help="add as many random rows: slower, but never worse than those alone, on any data",
+    )
+
+
+def _add_input(command: argparse.ArgumentParser, has_windows: bool = True) -> None:
+    command.add_argument("input", nargs="+", metavar="INPUT", help=_INPUT)
+    group = command.add_argument_group("reading INPUT")
+    for field in option_fields():
+        if field.name in ("window", "hop") and not has_windows:
+            continue
+        flag, about = "--" + field.name.replace("_", "-"), field.metadata
+        form: dict = {"type": about["kind"], "metavar": about["placeholder"]}
+        if about["kind"] is bool:
+            form = {
+                "action": argparse.BooleanOptionalAction if field.default is None else "store_true"
+            }
+        group.add_argument(flag, default=field.default, help=about["meaning"], **form)
+
+
+def _add_out(command: argparse.ArgumentParser, name: str) -> None:
+    command.add_argument("--out", type=Path, required=True, metavar=name, help="where to write")
+
+
+def _add_count(
+    command: argparse.ArgumentParser, flag: str, placeholder: str, meaning: str, **more: Any
+) -> None:
+    command.add_argument(flag, type=_at_least(1), metavar=placeholder, help=meaning, **more)
+
+
+def _at_least(least: int) -> Callable[[str], int]:
+    def convert(text: str) -> int:
+        if not (text.isdecimal() and least <= int(text) < 2**31):
+            raise argparse.ArgumentTypeError(f"{text!r} is no whole number from {least} to 2^31")
+        return int(text)
+
+    return convert

@@ -1,0 +1,58 @@
+"""The command as a process of its own."""
+
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import jax
+import numpy as np
+import pytest
+
+import lsketch
+
+
+@pytest.fixture
+def start(tmp_path):
+    lsketch.save(tmp_path / "sketch.npz", lsketch.count_sketch(jax.random.key(0), 4, 20))
+    np.save(tmp_path / "a.npy", np.random.default_rng(0).normal(size=(20_000, 20, 6)))
+    environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path / "cache")}
+    environment.pop("JAX_COMPILATION_CACHE_DIR", None)
+
+    def start(line, *flags):
+        command = [sys.executable, *flags, "-m", "lsketch", *line.split()]
+        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+        return subprocess.Popen(command, cwd=tmp_path, env=environment, **pipes)
+
+    return start
+
+
+@pytest.mark.parametrize("line", ["--help", "learn --help", "--version", "svd"])
+def test_help_imports_neither_jax_nor_numpy(start, line):
+    process = start(line, "-X", "importtime")
+    out, error = process.communicate()
+    imported = {entry.split("|")[-1].strip() for entry in error.splitlines()}
+    assert "lsketch.cli.arguments" in imported
+    assert not {"jax", "numpy"} & imported
+    assert (process.returncode, bool(out)) == ((2, False) if line == "svd" else (0, True))
+
+
+def test_a_second_run_compiles_nothing(start, tmp_path):
+    def run():
+        process = start("svd sketch.npz a.npy --limit 2 --rank 2 --out f.npz")
+        assert process.communicate()[1] == ""
+        return {path: path.stat().st_mtime_ns for path in tmp_path.glob("cache/lsketch/*-cache")}
+
+    first = run()
+    assert any("solve" in path.name for path in first)
+    assert run() == first
+
+
+def test_a_terminated_run_leaves_no_file(start, tmp_path):
+    process = start("svd sketch.npz a.npy --rank 2 --out f.npz")
+    while not list(tmp_path.glob("cache/lsketch/*solve*")) and process.poll() is None:
+        time.sleep(0.01)
+    process.send_signal(signal.SIGTERM)
+    assert process.communicate()[1] == "lsketch: error: interrupted.\n"
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["a.npy", "cache", "sketch.npz"]
