@@ -3,7 +3,8 @@
 A Householder factorisation of a tall matrix is slow, and wakes BLAS threads that then compete
 with XLA's. So columns are whitened through their small Gram matrix. One pass squares the
 condition number; repeating it until the Gram matrix is well conditioned removes that loss
-(SVQB: Stathopoulos and Wu, 2002). What that cannot serve goes to LAPACK: dependent columns, and
+(SVQB: Stathopoulos and Wu, 2002). The last pass needs only a Cholesky factor.
+What that cannot serve goes to LAPACK: dependent columns, and
 scales whose squares leave the range of the dtype.
 """
 
@@ -26,10 +27,10 @@ from lsketch.core.lapack import (
 )
 from lsketch.core.products import matmul
 
-# Each pass divides the condition number by about eps ** -0.5, and the last one only confirms.
+# Each pass divides the condition number by about eps ** -0.5, and the last one only polishes.
 _MAX_PASSES = 3
-# A pass leaves columns orthonormal to about eps times the condition number of its Gram matrix.
-_MAX_GRAM_CONDITION = 128
+# The last leaves columns orthonormal to about eps over the least eigenvalue of its Gram matrix.
+_MAX_INVERSE = 64
 
 
 class Basis(NamedTuple):
@@ -39,6 +40,17 @@ class Basis(NamedTuple):
     """Orthonormal columns, even if the matrix has a lower rank."""
     in_span: Float[Array, " r"]
     """One for a vector in the column space, zero for one that only completes the basis."""
+
+
+class _Pass(NamedTuple):
+    """`x = columns @ coordinates`, with the results of `_scaled_gram` and its factorisation."""
+
+    columns: Float[Array, "n m"]
+    coordinates: Float[Array, "m m"]
+    gram: Float[Array, "m m"]
+    norms: Float[Array, "m 1"]
+    factors: Float[Array, "2m m"]
+    number: Array
 
 
 class _Whitened(NamedTuple):
@@ -119,28 +131,44 @@ def _column_weights(x: Float[Array, "n m"]) -> Float[Array, "1 m"]:
 
 
 def _whiten(x: Float[Array, "n m"]) -> _Whitened:
-    def again(state: tuple[_Whitened, Array]) -> tuple[_Whitened, Array]:
-        before, passes = state
-        after = _whiten_once(matmul(before.columns, before.mixing))
-        return after._replace(coordinates=matmul(after.coordinates, before.coordinates)), passes + 1
+    def start_pass(columns: Array, coordinates: Array, number: Array) -> _Pass:
+        gram, norms = _scaled_gram(columns)
+        return _Pass(columns, coordinates, gram, norms, _cholesky_and_inverse(gram), number)
 
-    def is_unfinished(state: tuple[_Whitened, Array]) -> Array:
-        return ~state[0].is_orthonormal & (state[1] < _MAX_PASSES)
+    def turn(last: _Pass) -> _Pass:
+        # Longest first: a product with such a basis has nearly orthogonal columns itself.
+        squares, axes = (part[..., ::-1] for part in jnp.linalg.eigh(finite_or_zero(last.gram)[0]))
+        lengths = jnp.sqrt(jnp.maximum(squares, jnp.finfo(x.dtype).eps))[None, :]
+        coordinates = matmul((axes * lengths * last.norms).T, last.coordinates)
+        columns = matmul(last.columns, axes / lengths / last.norms)
+        return start_pass(columns, coordinates, last.number + 1)
 
-    return lax.while_loop(is_unfinished, again, (_whiten_once(x), jnp.int32(1)))[0]
+    def is_done(last: _Pass) -> Array:
+        return jnp.isfinite(last.factors).all()
+
+    first = start_pass(x, jnp.eye(x.shape[1], dtype=x.dtype), jnp.int32(1))
+    last = lax.while_loop(lambda last: ~is_done(last) & (last.number < _MAX_PASSES), turn, first)
+    lower, inverse = jnp.split(last.factors, 2)
+    coordinates = matmul((lower * last.norms).T, last.coordinates)
+    return _Whitened(last.columns, inverse / last.norms, coordinates, is_done(last))
 
 
-def _whiten_once(x: Float[Array, "n m"]) -> _Whitened:
+def _scaled_gram(x: Float[Array, "n m"]) -> tuple[Float[Array, "m m"], Float[Array, "m 1"]]:
+    """The Gram matrix of the columns at unit length, and their lengths."""
     limits = jnp.finfo(x.dtype)
     gram = matmul(x.T, x)
     norms = jnp.sqrt(jnp.diagonal(gram))[:, None]
     # A column that is zero, or whose squares underflow, spoils this pass and all later ones.
     norms = jnp.where(norms**2 > limits.tiny / limits.eps**2, norms, jnp.nan)
-    squares, axes = jnp.linalg.eigh(finite_or_zero(gram / norms / norms.T)[0])
-    lengths = jnp.sqrt(jnp.maximum(squares, limits.eps))[None, :]
-    is_orthonormal = squares[0] * _MAX_GRAM_CONDITION > squares[-1]
-    # The last pass turns back, which keeps the columns sorted by size as the first left them.
-    # A product with such a basis has nearly orthogonal columns, and needs only one pass itself.
-    turn = jnp.where(is_orthonormal, axes.T, jnp.eye(len(axes), dtype=x.dtype))
-    mixing, coordinates = matmul(axes / lengths / norms, turn), matmul(axes * lengths * norms, turn)
-    return _Whitened(x, mixing, coordinates.T, is_orthonormal)
+    return gram / norms / norms.T, norms
+
+
+def _cholesky_and_inverse(gram: Float[Array, "m m"]) -> Float[Array, "2m m"]:
+    """The factor L above the inverse of L', or NaNs unless `gram` is well conditioned.
+
+    Factoring `[[gram, I], [I, c I]]` gives both, and succeeds only if `gram`'s eigenvalues are
+    above 1 / c. A triangular solve would wake BLAS threads.
+    """
+    identity = jnp.eye(len(gram), dtype=gram.dtype)
+    bordered = jnp.block([[gram, identity], [identity, _MAX_INVERSE * identity]])
+    return lax.linalg.cholesky(bordered, symmetrize_input=False)[:, : len(gram)]

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import importlib
+import threading
 from collections.abc import Callable, Iterator
 
 import jax
@@ -15,6 +16,8 @@ from lsketch.core.products import matmul
 Factors = tuple[Array, Array, Array]
 
 _GRAM_NOISE = 32  # in units of eps times the top eigenvalue
+_LOCK = threading.Lock()
+_SAVED: list[list] = []  # an entry for each caller inside `one_blas_thread`; the first has settings
 
 
 def finite_or_zero(x: Array) -> tuple[Array, Bool[Array, ""]]:
@@ -43,19 +46,27 @@ def unbatched_on_cpu(function: Callable) -> Callable:
 
 @contextlib.contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """Limits BLAS to one thread for a while. Also a decorator.
+    """Limits BLAS to one thread until the last caller, in any thread, has left. Also a decorator.
 
     After a LAPACK call, idle BLAS threads spin on the cores that XLA's products need next. On
     two cores that halves the speed of learning.
     """
-    with _thread_pools().limit(limits=1, user_api="blas"):
+    with _LOCK:
+        _SAVED.append([] if _SAVED else [(blas, blas.get_num_threads()) for blas in _libraries()])
+        for blas, _ in _SAVED[-1]:
+            blas.set_num_threads(1)
+    try:
         yield
+    finally:
+        with _LOCK:
+            for blas, threads in _SAVED.pop():
+                blas.set_num_threads(threads)
 
 
 @functools.cache
-def _thread_pools() -> threadpoolctl.ThreadpoolController:
+def _libraries() -> list[threadpoolctl.LibController]:
     importlib.import_module("scipy.linalg")  # loads the BLAS that JAX calls
-    return threadpoolctl.ThreadpoolController()
+    return threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
 
 
 def reciprocal(x: Array, *, cutoff: Array | float = 0.0) -> Array:

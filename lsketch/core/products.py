@@ -43,12 +43,25 @@ Operand: TypeAlias = Matrix | ColumnMajor
 """A float matrix from `to_operand`, to be passed to a function under `jit_unless_scipy`."""
 
 
-def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
-    """Like `numpy.empty`, with a buffer that JAX's CPU backend takes without a copy."""
+def aligned_empty(
+    shape: tuple[int, ...], dtype: DTypeLike, like: np.ndarray | None = None
+) -> np.ndarray:
+    """Like `numpy.empty`, with a buffer that JAX's CPU backend takes without a copy.
+
+    It is column-major if `like` is.
+    """
     length = math.prod(shape) * np.dtype(dtype).itemsize
     buffer = np.empty(length + _ALIGNMENT, np.uint8)
     start = -buffer.ctypes.data % _ALIGNMENT
-    return buffer[start : start + length].view(dtype).reshape(shape)
+    flat = buffer[start : start + length].view(dtype)
+    return flat.reshape(shape, order="F" if like is not None and _is_column_major(like) else "C")
+
+
+def aligned_copy(a: np.ndarray, dtype: DTypeLike) -> np.ndarray:
+    """A copy of a matrix that `to_operand` need not copy again."""
+    copy = aligned_empty(a.shape, dtype, like=a)
+    np.copyto(copy, a, casting="unsafe")  # more than twice as fast as JAX's own copy
+    return copy
 
 
 def to_operand(a: Matrix, dtype: DTypeLike) -> Operand:
@@ -65,24 +78,13 @@ def to_operand(a: Matrix, dtype: DTypeLike) -> Operand:
         return _aligned(a, dtype)
 
 
-def aligned_copy(a: np.ndarray, dtype: DTypeLike) -> np.ndarray:
-    """A copy of a matrix that `to_operand` need not copy again. It is never transposed."""
-    return _copy(a.T, dtype).T if _is_column_major(a) else _copy(a, dtype)
-
-
 def _is_column_major(a: np.ndarray) -> bool:
-    return abs(a.strides[0]) < abs(a.strides[1])
+    return a.ndim == 2 and abs(a.strides[0]) < abs(a.strides[1])
 
 
 def _aligned(a: np.ndarray, dtype: DTypeLike) -> np.ndarray:
     is_ready = a.dtype == dtype and a.flags.c_contiguous and a.ctypes.data % _ALIGNMENT == 0
-    return a if is_ready else _copy(a, dtype)
-
-
-def _copy(a: np.ndarray, dtype: DTypeLike) -> np.ndarray:
-    copy = aligned_empty(a.shape, dtype)
-    np.copyto(copy, a, casting="unsafe")  # more than twice as fast as JAX's own copy
-    return copy
+    return a if is_ready else aligned_copy(a, dtype)
 
 
 def jit_unless_scipy(*static: str) -> Callable[[Callable], Callable]:

@@ -4,23 +4,27 @@ from collections.abc import Iterable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
 from flax import struct
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from lsketch.core.basis import column_basis
 from lsketch.core.checks import check_count, check_key
 from lsketch.core.lapack import one_blas_thread, reciprocal
 from lsketch.core.matrices import HostMatrix, Matrix
 from lsketch.core.products import (
     Operand,
     aligned_empty,
-    jit_unless_scipy,
+    left_product,
     matmul,
     right_product,
     to_operand,
     transpose,
 )
+from lsketch.learn.compiling import generator_of, jit_quickly
 from lsketch.learn.training_set import TrainingSet, pad_columns
-from lsketch.sketches.random import gaussian_sketch
+from lsketch.sketches.dense import DenseSketch
 from lsketch.solvers.one_sided import solve
 
 _HEAD_PER_BUCKET = 3
@@ -69,15 +73,14 @@ def compress_sides(
 ) -> tuple[Compressed, ...]:
     """`compress` for a `TrainingSet`. A second side holds the transposes, from the same SVDs."""
     parts: list[list[Array]] = [[] for _ in range(1 + sides)]
-    first_width = 0
-    for index, a in enumerate(matrices):
+    first_width, compress_one = 0, Compressor(key, size, sides)
+    for a in matrices:
         first_width = first_width or a.shape[1]
         if a.shape[1] != first_width:
             # Each new shape costs a compilation, so keep them few.
             a = pad_columns(a, 1 << (a.shape[1] - 1).bit_length())
         jax.block_until_ready(parts[0][-1:])  # reading runs ahead by one matrix at most
-        arrays = compress_one(jax.random.fold_in(key, index), to_operand(a, a.dtype), size, sides)
-        for part, array in zip(parts, arrays, strict=True):
+        for part, array in zip(parts, compress_one(a), strict=True):
             part.append(array)
     spectrum, *rows = map(stack_padded, parts)
     return tuple(Compressed(side, spectrum) for side in rows)
@@ -100,22 +103,36 @@ def stack_padded(arrays: list) -> Array:
     return jax.device_put(stacked)
 
 
-@jit_unless_scipy("size", "sides")
-def compress_one(key: PRNGKeyArray, a: Operand, size: int, sides: int) -> list[Array]:
-    """The top singular values; for each side, the vectors and random combinations of the rest."""
-    head_key, tail_key = jax.random.split(key)
-    head = min(_HEAD_PER_BUCKET * size, *a.shape)
-    sketch = gaussian_sketch(head_key, head, a.shape[0], dtype=a.dtype)
-    u, s, vt = solve(sketch, a, head, power_iterations=1)
+class Compressor:
+    """Compresses one matrix after another. All have the same height and dtype."""
 
-    def side(key: PRNGKeyArray, a: Operand, u: Array, vt: Array) -> Array:
-        rows = u * s[None, :]
-        if head == min(a.shape):
-            return rows
-        mixing = gaussian_sketch(key, size, a.shape[1], dtype=a.dtype).matrix.T
-        return jnp.hstack([rows, right_product(a, mixing) - matmul(rows, matmul(vt, mixing))])
+    def __init__(self, key: PRNGKeyArray, size: int, sides: int = 1) -> None:
+        self._random, self._size, self._sides = generator_of(key), size, sides
+        self._starts: dict[int, Array] = {}
 
-    arrays = [s, side(tail_key, a, u, vt)]
-    if sides == 2:
-        arrays.append(side(jax.random.fold_in(tail_key, 1), transpose(a), vt.T, u.T))
+    def __call__(self, a: HostMatrix) -> list[Array]:
+        """The top singular values; for each side, the vectors and combinations of the rest."""
+        head, size = min(_HEAD_PER_BUCKET * self._size, *a.shape), self._size
+        if head not in self._starts:
+            self._starts = {head: jax.device_put(self._normal(head, a.shape[0], a.dtype))}
+        mixings = [self._normal(length, size, a.dtype) for length in a.shape[::-1][: self._sides]]
+        compiled = _compress if scipy.sparse.issparse(a) else jit_quickly(_compress)
+        return compiled(self._starts[head], to_operand(a, a.dtype), mixings)
+
+    def _normal(self, height: int, width: int, dtype: np.dtype) -> np.ndarray:
+        return self._random.standard_normal((height, width), dtype) / self._size**0.5
+
+
+def _compress(start: Float[Array, "head n"], a: Operand, mixings: list) -> list[Array]:
+    # From a Gaussian start, these columns are near enough to orthogonal to need no basis.
+    columns = right_product(a, column_basis(left_product(start, a).T).vectors)
+    u, s, vt = solve(DenseSketch(columns.T), a, len(start), power_iterations=0)
+    arrays = [s]
+    sides = (a, u, vt), (transpose(a), vt.T, u.T)
+    for (side, left, right), mixing in zip(sides, mixings, strict=False):
+        rows = left * s[None, :]
+        if len(start) < min(a.shape):
+            rest = right_product(side, mixing) - matmul(rows, matmul(right, mixing))
+            rows = jnp.hstack([rows, rest])
+        arrays.append(rows)
     return [array * reciprocal(s[0]) for array in arrays]

@@ -8,7 +8,7 @@ import optax
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
-from lsketch.core.checks import check_choice, check_key, check_rank
+from lsketch.core.checks import check_choice, check_count, check_key, check_rank
 from lsketch.core.matrices import Matrix
 from lsketch.learn.compression import compress_sides
 from lsketch.learn.greedy import Weights
@@ -67,14 +67,14 @@ def learn_low_rank(
             "dense": the top left singular vectors that the matrices share. The most accurate
             sketch, but slower to apply.
         nonzeros: Non-zeros per column of a sparse sketch. More lower the error, and cost time.
-        effort: Multiplies the default sweeps and steps, for a lower error.
+        effort: Multiplies the default sweeps and steps: a longer time, for a lower error.
         loss: What the values are trained on: "bound", "exact" or "few_shot". See `bound_loss`,
             `exact_loss` and `few_shot_loss`.
         sweeps: Sweeps of the search; see `search_positions`.
         order: The order in which "greedy" places the rows: by falling "norm", or "random".
         weights: Its candidate values: "signs", "grid", or a sequence; see `greedy_placement`.
         greedy_matrices: How many matrices, drawn at random, it places the rows for.
-        steps: Steps on the values. By default 250 after a search, and 1,000 otherwise.
+        steps: Steps on the values. By default 150 after a search, and 1,000 otherwise.
         batch_size: Matrices per step on the values.
         optimizer: An optax optimiser for the values; see `train_values`.
         mesh: Devices to split the matrices over, for "search" and "values". With several processes,
@@ -88,12 +88,13 @@ def learn_low_rank(
     check_key(key)
     check_choice("loss", loss, _LOSSES)
     if steps is None:
-        steps = 250 if method == "search" else 1000
+        steps = check_count("effort", effort) * (150 if method == "search" else 1000)
     recipe = Recipe(
         size=size,
         steps=steps,
         nonzeros=nonzeros,
         sweeps=sweeps,
+        effort=effort,
         order=order,
         weights=weights,
         greedy_matrices=greedy_matrices,

@@ -5,10 +5,12 @@ import functools
 from typing import Any
 
 import jax
+import numpy as np
 import optax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from lsketch.core.checks import check_choice, check_count
+from lsketch.learn.compiling import generator_of, jit_quickly
 from lsketch.learn.compression import Compressed
 from lsketch.learn.dense import dense_sketch
 from lsketch.learn.greedy import ORDERS, Weights, candidate_weights, greedy_by_scores, row_order
@@ -16,13 +18,14 @@ from lsketch.learn.inner_product import inner_product_placement
 from lsketch.learn.objective import Objective
 from lsketch.learn.progress import Callback
 from lsketch.learn.scores import Bound
-from lsketch.learn.search import search_by_scores
+from lsketch.learn.search import default_sweeps, search_by_scores
 from lsketch.learn.values import Loss, check_optimizer, train_values
 from lsketch.sketches.base import Sketch
-from lsketch.sketches.random import count_sketch, identity_sketch, in_layers, layer_sizes
+from lsketch.sketches.random import identity_sketch, in_layers, layer_sizes
 from lsketch.sketches.sparse import SparseSketch
 
 METHODS = ("random", "values", "inner_product", "greedy", "search", "dense")
+_POLISH_SWEEPS = 6
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -33,6 +36,7 @@ class Recipe:
     steps: int
     nonzeros: int = 1
     sweeps: int | None = None
+    effort: int = 1
     order: str = "norm"
     weights: Weights = "signs"
     greedy_matrices: int = 24
@@ -46,6 +50,7 @@ class Recipe:
         layer_sizes(self.size, self.nonzeros)
         check_count("steps", self.steps, minimum=0)
         check_count("sweeps", self.sweeps or 0, minimum=0)
+        check_count("effort", self.effort)
         check_choice("order", self.order, ORDERS)
         candidate_weights(self.weights)
         check_count("greedy_matrices", self.greedy_matrices)
@@ -61,9 +66,11 @@ class Recipe:
             )
 
     def random(self, key: PRNGKeyArray, height: int, dtype: Any) -> SparseSketch:
-        """Random positions and signs."""
-        draw = functools.partial(count_sketch, n=height, dtype=dtype)
-        return in_layers(key, draw, self.size, self.nonzeros)
+        """Random signs and positions: a CountSketch for each non-zero, one under another."""
+        random, sizes = generator_of(key), np.array(layer_sizes(self.size, self.nonzeros))[:, None]
+        positions = sizes.cumsum()[:, None] - 1 - random.integers(sizes, size=(len(sizes), height))
+        signs = random.choice(np.array([-1, 1], dtype), positions.shape)
+        return jit_quickly(SparseSketch, "size")(positions.astype(np.int32), signs, size=self.size)
 
     def greedy(
         self, key: PRNGKeyArray, objective: Objective, data: Any, founders: int = 0
@@ -87,8 +94,10 @@ class Recipe:
         polish: bool = False,
     ) -> SparseSketch:
         """The position search."""
+        usual = _POLISH_SWEEPS if polish else default_sweeps(start.shape[1])
+        sweeps = self.effort * usual if self.sweeps is None else self.sweeps
         reporting = self.callback, self.progress
-        return search_by_scores(key, objective, start, data, self.sweeps, *reporting, polish)
+        return search_by_scores(key, objective, start, data, sweeps, *reporting, polish)
 
     def train(self, key: PRNGKeyArray, sketch: Any, data: Any, loss: Loss) -> Any:
         """Gradient descent on the values."""

@@ -5,17 +5,19 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from lsketch.core.checks import check_count, check_key, check_rank
 from lsketch.core.lapack import one_blas_thread
 from lsketch.core.products import matmul
+from lsketch.learn.compiling import generator_of
 from lsketch.learn.compression import Compressed
 from lsketch.learn.objective import Objective, total_gains
 from lsketch.learn.progress import Callback, reporting
 from lsketch.learn.scores import Bound
-from lsketch.learn.sharding import Axes, mean_over, over_data, own_key
+from lsketch.learn.sharding import Axes, OverData, mean_over, own_row
 from lsketch.learn.values import normalise_buckets
 from lsketch.sketches.sparse import SparseSketch
 
@@ -23,7 +25,6 @@ from lsketch.sketches.sparse import SparseSketch
 # The weights are log-normal, and their spread falls from this to zero.
 _START_SPREAD = 1.5
 _WARM_PART = 0.75
-_POLISH_SWEEPS = 6
 _BLOCKS = 24
 _MIN_BLOCK_LENGTH = 8
 _MAX_BLOCK_LENGTH = 256
@@ -71,7 +72,13 @@ def search_positions(
     """
     check_key(key)
     objective = Bound(check_rank(rank, size=sketch.size))
+    sweeps = default_sweeps(sketch.shape[1]) if sweeps is None else sweeps
     return search_by_scores(key, objective, sketch, data, sweeps, callback, progress)
+
+
+def default_sweeps(height: int) -> int:
+    """More for short matrices, where sweeps are cheap."""
+    return _afford(40_000, height, 12, 80)
 
 
 def search_by_scores(
@@ -79,55 +86,46 @@ def search_by_scores(
     objective: Objective,
     sketch: SparseSketch,
     data: Any,
-    sweeps: int | None,
+    sweeps: int,
     callback: Callback | None,
     progress: bool,
     polish: bool = False,
 ) -> SparseSketch:
     """The position search on `data.rows`, for any objective with a closed form.
 
-    To `polish` a good start, it makes a few sweeps on large batches, with no random weights.
+    To `polish` a good start, it sweeps on large batches, with no random weights.
     """
     height = sketch.shape[1]
     batch_size = _afford(160_000 if polish else 64_000, height, 32, 512 if polish else 64)
-    if sweeps is None:
-        sweeps = _POLISH_SWEEPS if polish else _afford(40_000, height, 12, 80)
     sweeps = check_count("sweeps", sweeps, minimum=0)
     sketch = sketch.replace(values=sketch.values.astype(data.rows.dtype))
-    share = jnp.ones((), sketch.dtype)
-    run_sweep = over_data(_sweep, data, batch_size, objective=objective)
+    share, random = np.ones((), sketch.dtype), generator_of(key)
+    run_sweep = OverData(_sweep, data, objective=objective)
     with one_blas_thread(), reporting("search", sweeps, callback, progress) as report:
         for sweep in range(sweeps):
             spread = _START_SPREAD * max(1 - (sweep + 1) / (_WARM_PART * sweeps), 0) ** 0.5
-            spread = 0.0 if polish else spread
-            sketch, share, loss = run_sweep(key, sweep, sketch, share, spread)
+            batches = run_sweep.draw_batch(random, batch_size)
+            weights = random.lognormal(0, 0 if polish else spread, batches.shape)
+            blocks = _cut_into_blocks(random.permutation(sketch.values.size).astype(np.int32))
+            sketch, share, loss = run_sweep(
+                sketch, share, batches, weights.astype(sketch.dtype), blocks
+            )
             report(sweep + 1, float(loss))
     return sketch
 
 
 def _sweep(
     data: Any,
-    key: PRNGKeyArray,
-    number: int,
     sketch: SparseSketch,
     share: Float[Array, ""],
-    spread: float,
+    batches: Int[Array, "devices batch"],
+    all_weights: Float[Array, "devices batch"],
+    blocks: Int[Array, "blocks length"],
     objective: Objective,
-    batch_size: int,
     axes: Axes,
 ) -> tuple[SparseSketch, Array, Array]:
     """Visits every non-zero. `share` is the part of a block that may move at once."""
-    count, height, _ = data.rows.shape
-    # One draw serves the batch, its weights and the order: each takes long to compile.
-    noise = jax.random.normal(
-        jax.random.fold_in(key, number), (2 * count + sketch.values.size,), sketch.dtype
-    )
-    blocks = _cut_into_blocks(noise[2 * count :].argsort())
-    if axes:  # all devices visit the same blocks, each with a batch of its own
-        own = own_key(axes, jax.random.fold_in(key, number))
-        noise = jax.random.normal(own, (2 * count,), sketch.dtype)
-    batch = noise[:count].argsort()[:batch_size]
-    weights = jnp.exp(spread * noise[count + batch])
+    height, batch, weights = sketch.shape[1], own_row(axes, batches), own_row(axes, all_weights)
     targets = objective.targets(data, batch, weights)
 
     def evaluate(positions: Array, values: Array, buckets: Array) -> _State:
@@ -157,10 +155,10 @@ def _afford(budget: int, height: int, least: int, most: int) -> int:
     return min(max(budget // height, least), most)
 
 
-def _cut_into_blocks(order: Int[Array, " entries"]) -> Int[Array, "blocks length"]:
+def _cut_into_blocks(order: np.ndarray) -> np.ndarray:
     length = min(max(len(order) // _BLOCKS, _MIN_BLOCK_LENGTH), _MAX_BLOCK_LENGTH, len(order))
     # The last block is filled up with entries from the first.
-    return jnp.resize(order, (math.ceil(len(order) / length), length))
+    return np.resize(order, (math.ceil(len(order) / length), length))
 
 
 def _make_moves(

@@ -14,7 +14,9 @@ import numpy as np
 from jax import lax
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array
+
+from lsketch.learn.compiling import jit_quickly
 
 Axes: TypeAlias = tuple[str, ...]
 """The names of the mesh's axes inside a step; empty on one device."""
@@ -57,23 +59,31 @@ def check_mesh(mesh: Any) -> None:
         )
 
 
-def over_data(step: Callable, data: Any, batch_size: int, **static: Any) -> Callable:
-    """Compiles `step(data, *arguments, batch_size=, axes=, **static)` for where `data` lies.
+class OverData:
+    """`step(data, *arguments, axes=, **static)`, compiled for where `data` lies."""
 
-    The result takes the arguments alone. The step's batch size is one device's share.
-    """
-    sharding = getattr(jax.tree.leaves(data)[0], "sharding", None)
-    is_split = isinstance(sharding, NamedSharding) and not sharding.is_fully_replicated
-    mesh = sharding.mesh if isinstance(sharding, NamedSharding) and is_split else None
-    share = -(-batch_size // mesh.size) if mesh else batch_size
-    compiled = _compile(step, mesh, batch_size=share, **static)
+    def __init__(self, step: Callable, data: Any, **static: Any) -> None:
+        first = jax.tree.leaves(data)[0]
+        sharding = getattr(first, "sharding", None)
+        is_split = isinstance(sharding, NamedSharding) and not sharding.is_fully_replicated
+        self._mesh = sharding.mesh if isinstance(sharding, NamedSharding) and is_split else None
+        self._data, self._count = data, len(first)
+        self._compiled = _compile(step, self._mesh, **static)
 
-    def run(*arguments: Any) -> Any:
-        results = compiled(data, arguments)
+    def __call__(self, *arguments: Any) -> Any:
+        """Runs the step."""
+        results = self._compiled(self._data, arguments)
+        if self._mesh is None:
+            return results
         # All devices hold the same, and a plain array serves any later call in this process.
-        return jax.tree.map(lambda x: jnp.asarray(np.asarray(x)), results) if mesh else results
+        return jax.tree.map(lambda x: jnp.asarray(np.asarray(x)), results)
 
-    return run
+    def draw_batch(self, random: np.random.Generator, size: int) -> np.ndarray:
+        """For each device, a row of distinct indices into its own examples."""
+        devices = self._mesh.size if self._mesh else 1
+        count, share = self._count // devices, -(-size // devices)
+        rows = [random.choice(count, min(share, count), replace=False) for _ in range(devices)]
+        return np.array(rows, np.int32)
 
 
 def mean_over(axes: Axes, tree: Data) -> Data:
@@ -81,9 +91,9 @@ def mean_over(axes: Axes, tree: Data) -> Data:
     return lax.pmean(tree, axes) if axes else tree
 
 
-def own_key(axes: Axes, key: PRNGKeyArray) -> PRNGKeyArray:
-    """A different key on each device, inside a step."""
-    return jax.random.fold_in(key, lax.axis_index(axes)) if axes else key
+def own_row(axes: Axes, rows: Array) -> Array:
+    """This device's row, inside a step."""
+    return rows[lax.axis_index(axes) if axes else 0]
 
 
 @functools.lru_cache(maxsize=64)
@@ -92,8 +102,8 @@ def _compile(step: Callable, mesh: Any, **static: Any) -> Callable:
         return step(data, *arguments, axes=mesh.axis_names if mesh else (), **static)
 
     if mesh is None:
-        return jax.jit(call)
+        return jit_quickly(call)
     split, whole = PartitionSpec(mesh.axis_names), PartitionSpec()
-    return jax.jit(
+    return jit_quickly(
         jax.shard_map(call, mesh=mesh, in_specs=(split, whole), out_specs=whole, check_vma=False)
     )

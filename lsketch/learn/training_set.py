@@ -16,6 +16,7 @@ from lsketch.core.matrices import (
     to_host,
     working_dtype,
 )
+from lsketch.core.products import aligned_empty
 from lsketch.learn.progress import progress_bar
 
 
@@ -118,5 +119,5 @@ def _rescale(a: HostMatrix, magnitude: float, dtype: np.dtype) -> HostMatrix:
     if not isinstance(a, np.ndarray):
         data = _rescale(a.data, magnitude, dtype)
         return scipy.sparse.csr_array((data, a.indices, a.indptr), shape=a.shape)
-    wide = np.promote_types(a.dtype, dtype)
-    return np.divide(a, magnitude or 1, dtype=wide).astype(dtype, copy=False)
+    scaled = aligned_empty(a.shape, dtype, like=a)
+    return np.divide(a, magnitude or 1, out=scaled, dtype=np.promote_types(a.dtype, dtype))

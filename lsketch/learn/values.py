@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from lsketch.core.checks import check_count, check_key
 from lsketch.core.lapack import one_blas_thread, reciprocal
+from lsketch.learn.compiling import generator_of
 from lsketch.learn.progress import Callback, reporting
-from lsketch.learn.sharding import Axes, mean_over, over_data, own_key
+from lsketch.learn.sharding import Axes, OverData, mean_over, own_row
 from lsketch.sketches.sparse import SparseSketch
 
 Loss = Callable[[Any, Any], Float[Array, ""]]
@@ -74,11 +75,14 @@ def train_values(
         return sketch
     optimizer = optimizer or _default_optimizer(steps)
     state, scale = optimizer.init(values), jnp.zeros((), values[0].dtype)
-    take_steps = over_data(_take_steps, data, batch_size, loss=loss, optimizer=optimizer)
+    take_steps = OverData(_take_steps, data, loss=loss, optimizer=optimizer)
+    random = generator_of(key)
     with one_blas_thread(), reporting("values", steps, callback, progress) as report:
         for start in range(0, steps, _STEPS_PER_REPORT):
             stop = min(start + _STEPS_PER_REPORT, steps)
-            sketch, state, scale, losses = take_steps(key, sketch, state, scale, start, stop)
+            draws = [take_steps.draw_batch(random, batch_size) for _ in range(_STEPS_PER_REPORT)]
+            batches = np.stack(draws, axis=1)
+            sketch, state, scale, losses = take_steps(sketch, state, scale, batches, stop - start)
             if not all(np.isfinite(array).all() for array in (losses, *_values_of(sketch))):
                 raise FloatingPointError(
                     f"Training reached NaN or infinity within {stop} steps: lower the optimiser's "
@@ -143,28 +147,23 @@ def _batch_mean(function: Callable[[Any], Any], data: Any, batch: Array, axes: A
 
 def _take_steps(
     data: Any,
-    key: PRNGKeyArray,
     sketch: Sketches,
     state: optax.OptState,
     scale: Float[Array, ""],
-    start: int,
-    stop: int,
+    batches: Int[Array, "devices steps batch"],
+    steps: int,
     loss: Loss,
     optimizer: optax.GradientTransformation,
-    batch_size: int,
     axes: Axes,
 ) -> tuple[Sketches, optax.OptState, Array, Array]:
-    """Takes steps `start` to `stop`. The first non-zero loss sets `scale`, which starts at zero."""
-    count = len(jax.tree.leaves(data)[0])
+    """Takes a few steps. The first non-zero loss sets `scale`, which starts at zero."""
 
     def loss_of(values: list[Array], example: Any) -> Array:
         return loss(_with_values(sketch, values), example).astype(scale.dtype)
 
     def take_step(step: Array, carry: tuple) -> tuple:
         values, state, scale, losses = carry
-        batch = jax.random.permutation(own_key(axes, jax.random.fold_in(key, step)), count)[
-            :batch_size
-        ]
+        batch = own_row(axes, batches)[step]
         value, grad = _batch_mean(
             functools.partial(jax.value_and_grad(loss_of), values), data, batch, axes
         )
@@ -181,13 +180,8 @@ def _take_steps(
                 scale * _batch_mean(functools.partial(loss_of, trial), data, batch, axes)
             ),
         )
-        return (
-            optax.apply_updates(values, updates),
-            state,
-            scale,
-            losses.at[step - start].set(value),
-        )
+        return optax.apply_updates(values, updates), state, scale, losses.at[step].set(value)
 
     carry = _values_of(sketch), state, scale, jnp.zeros(_STEPS_PER_REPORT, scale.dtype)
-    values, state, scale, losses = lax.fori_loop(start, stop, take_step, carry)
+    values, state, scale, losses = lax.fori_loop(0, steps, take_step, carry)
     return _with_values(sketch, values), state, scale, losses

@@ -13,12 +13,14 @@ from jax.experimental.sparse import BCOO
 from jaxtyping import Array, Float, Int
 
 from lsketch.core.checks import check_count, is_traced
-from lsketch.core.matrices import as_real, to_float, working_dtype
-from lsketch.core.products import Operand
-from lsketch.sketches.base import Sketch
+from lsketch.core.matrices import Matrix, as_real, to_float, working_dtype
+from lsketch.core.products import ColumnMajor, Operand, left_product
+from lsketch.sketches.base import Sketch, check_height
+from lsketch.sketches.on_host import as_csc, dense_product, sparse_product, suits_the_host
 from lsketch.sketches.pieces import Pieces, cut_into_pieces, sum_buckets
 
 _CHILDREN = ("positions", "values", "_pieces")
+_FEW_BUCKETS = 128  # up to here, a dense product beats gathering rows whose entries lie apart
 
 
 # Not a flax.struct: `_pieces` must pass through jit with the positions, yet be derived afresh by
@@ -61,10 +63,10 @@ class SparseSketch(Sketch):
 
     def replace(self, **changes: Any) -> Self:
         """A copy with new `positions`, `values` or `size`."""
-        copy = dataclasses.replace(self, **changes)
-        if changes.keys() == {"values"}:
-            vars(copy).update(_pieces=self._pieces)  # spares a sort in each step of training
-        return copy
+        if changes.keys() != {"values"} or np.shape(changes["values"]) != self.values.shape:
+            return dataclasses.replace(self, **changes)
+        values = to_float(changes["values"], "The sketch")
+        return self.tree_unflatten(self.size, (self.positions, values, self._pieces))  # no sort
 
     def to_dense(self) -> Float[Array, "size n"]:
         """The sketch as an explicit matrix."""
@@ -73,14 +75,25 @@ class SparseSketch(Sketch):
 
     def to_scipy(self) -> scipy.sparse.csc_array:
         """The sketch as a SciPy sparse array of shape (size, n)."""
-        rows = np.ravel(self.positions)
-        columns = np.arange(rows.size, dtype=np.int32) % self.shape[1]
-        return scipy.sparse.csc_array((np.ravel(self.values), (rows, columns)), shape=self.shape)
+        matrix = as_csc(*self._on_host()).copy()
+        matrix.sum_duplicates()
+        return matrix
+
+    def __matmul__(self, a: Matrix) -> Array:
+        if suits_the_host(a, self.dtype) and not is_traced(self):
+            check_height(self, a)
+            return jax.device_put(dense_product(*self._on_host(), np.asarray(a)))
+        return super().__matmul__(a)
+
+    def _on_host(self) -> tuple[int, np.ndarray, np.ndarray]:
+        return self.size, np.asarray(self.positions), np.asarray(self.values)
 
     def _apply(self, a: Operand) -> Float[Array, "size d"]:
+        if isinstance(a, ColumnMajor) and self.size <= min(_FEW_BUCKETS, a.shape[1]):
+            return left_product(self.to_dense().astype(a.dtype), a)
         if scipy.sparse.issparse(a):
             if not is_traced(self):
-                return jnp.asarray((self.to_scipy().tocsr() @ a).toarray())
+                return jax.device_put(sparse_product(*self._on_host(), scipy.sparse.csr_array(a)))
             a = BCOO.from_scipy_sparse(a)
         values = self.values.astype(a.dtype)
         if isinstance(a, BCOO):

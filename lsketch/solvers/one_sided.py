@@ -4,12 +4,14 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 from jax import lax
 from jaxtyping import Array, Float
 
 from lsketch.core.basis import Basis, column_basis, truncated_svd
 from lsketch.core.checks import check_count, check_rank, is_traced
 from lsketch.core.dispatch import takes_dask
+from lsketch.core.lapack import one_blas_thread
 from lsketch.core.matrices import Matrix, as_matrix
 from lsketch.core.products import Operand, jit_unless_scipy, left_product, matmul, right_product
 from lsketch.sketches.base import Sketch, as_operand, check_sketch
@@ -49,14 +51,25 @@ def low_rank(sketch: Sketch, a: Matrix, *, rank: int, power_iterations: int = 0)
         ValueError: If the shapes do not fit, or `a` is not finite. Under a JAX transformation,
             where values cannot be inspected, a non-finite `a` gives NaNs.
     """
+    rank = check_count("rank", rank)
+    power_iterations = check_count("power_iterations", power_iterations, minimum=0)
+    # For a JAX array the other checks run once, when tracing: they take a tenth of a solve.
+    is_plain = isinstance(a, jax.Array) and isinstance(sketch, Sketch)
+    with one_blas_thread():
+        result = (_compiled if is_plain else _check_and_solve)(sketch, a, rank, power_iterations)
+        check_result(result.s, sketch, a)
+    return result
+
+
+def _check_and_solve(sketch: Sketch, a: Matrix, rank: int, power_iterations: int) -> LowRank:
     check_sketch(sketch)
     a = as_matrix(a, "a")
     operand = as_operand(sketch, a)
-    rank = check_rank(rank, size=sketch.shape[0], shape=a.shape)
-    power_iterations = check_count("power_iterations", power_iterations, minimum=0)
-    result = solve(sketch, operand, rank, power_iterations)
-    check_result(result.s, sketch, a)
-    return result
+    check_rank(rank, size=sketch.shape[0], shape=a.shape)
+    return solve(sketch, operand, rank, power_iterations)
+
+
+_compiled = jax.jit(_check_and_solve, static_argnums=(2, 3))
 
 
 @jit_unless_scipy("rank", "power_iterations")

@@ -16,14 +16,14 @@ from lsketch.core.matrices import Matrix, as_real, check_finite, largest_magnitu
 
 def check_result(result: Array, sketches: Any, a: Matrix, *, power: int = 1) -> None:
     """Raises an error that names the cause, if `result`, of degree `power` in `a`, is unsound."""
-    if is_traced(result):
+    if isinstance(result, jax.core.Tracer):
         return
     limits = np.finfo(result.dtype)
     smallest = float(limits.tiny / limits.eps)  # below this, significant terms flush to zero
     top = float(np.abs(np.asarray(result)).max())
     if smallest <= top <= float(limits.max):
         return
-    magnitude = largest_magnitude(a, "a")
+    magnitude = largest_magnitude(as_real(a, "a"), "a")
     _check_sketches(sketches)
     if not np.isfinite(top) or 0 < magnitude < smallest ** (1 / power):
         raise ValueError(

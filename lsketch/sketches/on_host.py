@@ -1,0 +1,76 @@
+"""Products of a sparse sketch that SciPy's loops serve better than XLA's, outside `jit`.
+
+They read the matrix in place and in order, a stretch of rows on each core. XLA would first copy
+a NumPy array, gathers short rows from main memory slowly, and compiles for each count of non-zeros.
+"""
+
+import functools
+import itertools
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.sparse
+
+from lsketch.core.checks import is_traced
+
+_BYTES_PER_THREAD = 2**21
+_MOST_THREADS = 8  # beyond this, memory is the limit
+_SHORT_ROW_BYTES = 2**10
+_BEYOND_CACHE_BYTES = 2**24
+
+
+def suits_the_host(a: Any, dtype: np.dtype) -> bool:
+    """Whether `dense_product` is the faster way for this matrix."""
+    if not isinstance(a, np.ndarray | jax.Array) or a.ndim != 2 or a.dtype != dtype:
+        return False
+    if isinstance(a, np.ndarray):
+        return a.flags.c_contiguous and a.nbytes >= _BYTES_PER_THREAD and not np.ma.is_masked(a)
+    has_short_rows = _BEYOND_CACHE_BYTES <= a.nbytes <= _SHORT_ROW_BYTES * a.shape[0]
+    return has_short_rows and not is_traced(a) and [d.platform for d in a.devices()] == ["cpu"]
+
+
+def dense_product(size: int, positions: np.ndarray, values: np.ndarray, a: np.ndarray) -> Any:
+    """The sketch with these non-zeros, of shape (s, n), times a row-major `a`."""
+
+    def add_rows(start: int, stop: int) -> np.ndarray:
+        return as_csc(size, positions[:, start:stop], values[:, start:stop]) @ a[start:stop]
+
+    return _in_threads(add_rows, len(a), a.nbytes)
+
+
+def sparse_product(size: int, positions: np.ndarray, values: np.ndarray, a: Any) -> Any:
+    """The same for a CSR `a`. The result is dense, so its entries are added with no sorting."""
+
+    def add_rows(start: int, stop: int) -> np.ndarray:
+        entries = slice(a.indptr[start], a.indptr[stop])
+        # Each entry's row. `numpy.repeat` would take longer than all the rest.
+        rows = np.bincount(a.indptr[start + 1 : stop + 1] - entries.start)[:-1].cumsum()
+        buckets, weights = (x[:, start:stop].take(rows, axis=1) for x in (positions, values))
+        columns = np.broadcast_to(a.indices[entries], buckets.shape)
+        moved = (weights * a.data[entries]).ravel(), (buckets.ravel(), columns.ravel())
+        return scipy.sparse.coo_array(moved, shape=(size, a.shape[1])).toarray()
+
+    return _in_threads(add_rows, a.shape[0], a.data.nbytes)
+
+
+def as_csc(size: int, positions: np.ndarray, values: np.ndarray) -> scipy.sparse.csc_array:
+    """The non-zeros as they lie, with no sorting. Those in one place are not yet added up."""
+    nonzeros, n = positions.shape
+    starts = np.arange(0, positions.size + 1, nonzeros, dtype=np.int32)
+    return scipy.sparse.csc_array((values.T.ravel(), positions.T.ravel(), starts), shape=(size, n))
+
+
+def _in_threads(add_rows: Callable[[int, int], np.ndarray], height: int, nbytes: int) -> Any:
+    threads = max(min(nbytes // _BYTES_PER_THREAD, os.cpu_count() or 1, _MOST_THREADS, height), 1)
+    own, *others = itertools.pairwise(height * part // threads for part in range(threads + 1))
+    started = [_pool().submit(add_rows, *rows) for rows in others]
+    return sum((part.result() for part in started), add_rows(*own))
+
+
+@functools.cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(_MOST_THREADS, "lsketch")
