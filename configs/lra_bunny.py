@@ -26,6 +26,7 @@ def get_config() -> ConfigDict:
     # Options of learn_low_rank; None keeps its default.
     config.learn = ConfigDict()
     config.learn.nonzeros = placeholder(int)
+    config.learn.effort = placeholder(int)
     config.learn.loss = placeholder(str)
     config.learn.sweeps = placeholder(int)
     config.learn.order = placeholder(str)

@@ -79,7 +79,7 @@ def _select(
     if method == "pivoted_qr":
         return scipy.linalg.qr(a, mode="r", pivoting=True)[1][:count], None
     if method == "frobenius_greedy":
-        return columns.frobenius_greedy(key, parts, count=count), None
+        return columns.frobenius_greedy(parts, count=count), None
     if method == "uniform":
         return np.random.default_rng(seed).choice(a.shape[1], count, replace=False), None
     if method == "stream+swaps":

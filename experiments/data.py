@@ -8,7 +8,6 @@ from typing import Any
 
 import jax
 import numpy as np
-import scipy.ndimage
 import scipy.sparse
 from ml_collections import ConfigDict
 from sklearn.feature_extraction.text import TfidfTransformer
@@ -126,8 +125,15 @@ def title_of(data: ConfigDict, a: Any) -> str:
 
 def resize_frame(a: np.ndarray, shape: Sequence[int]) -> np.ndarray:
     """A frame's matrix, resampled to `shape` by taking the nearest pixels."""
-    zoom = shape[1] / a.shape[1], shape[0] / a.shape[0], 1
-    return frame_to_matrix(scipy.ndimage.zoom(matrix_to_frame(a), zoom, order=0))
+    frame, sizes = matrix_to_frame(a), (shape[1], shape[0] // 3)
+    for axis, size in enumerate(sizes):
+        frame = frame.take(np.linspace(0.5, frame.shape[axis] - 0.5, size).astype(int), axis)
+    return frame_to_matrix(frame)
+
+
+def enlarge_frame(a: np.ndarray) -> np.ndarray:
+    """Half as large again: bunny's frames then have the size of the papers'."""
+    return resize_frame(a, [3 * length // 2 for length in a.shape])
 
 
 def _mail_tf_idf(data: ConfigDict) -> scipy.sparse.csr_array:

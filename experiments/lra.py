@@ -16,8 +16,9 @@ from ml_collections import ConfigDict
 import lsketch
 from experiments import lra_plots, methods
 from experiments.data import HeldOut, is_video, load_split, resize_frame, title_of
-from experiments.peers import RandomizedSVD, at_each_thread_count, best_time
+from experiments.peers import at_each_thread_count, best_time
 from experiments.report import announce, mean_and_spread, run_experiment, write_results
+from experiments.svd_peers import RandomizedSVD
 from experiments.timing import Task, race, timed
 from lsketch.core.checks import check_rank
 from lsketch.core.text import format_table

@@ -13,7 +13,7 @@ from lsketch.io import matrix_to_frame
 from lsketch.io.figures import new_figure, save_figure
 from lsketch.metrics import best_error, excess_error
 
-_SMALLEST_ERROR = 1e-6  # an exact answer has no place on a logarithmic axis
+_SMALLEST_ERROR = 1e-4  # an exact answer has no place on a logarithmic axis
 
 
 def error_against_time(
@@ -26,13 +26,14 @@ def error_against_time(
         errors = np.maximum(trials, _SMALLEST_ERROR)
         mean = np.clip(errors.mean(), errors.min(), errors.max())
         span = [[mean - errors.min()], [errors.max() - mean]]
-        marker = "s" if name.startswith("randomized_svd") else "*" if name == "search" else "o"
-        marker = "^" if "+" in name else marker
-        size = 14 if name == "search" else 7
+        is_main = name in ("search", "lsketch")
+        marker = "*" if is_main else "s" if "svd" in name or name == "fbpca" else "o"
+        marker, size = "^" if "+" in name else marker, 16 if is_main else 7
         axes.errorbar(1e3 * seconds, mean, span, fmt=marker, markersize=size, label=name)
-    axes.set(yscale="log", xlabel="time per matrix (ms)", ylabel="excess error", xlim=(0, None))
+    axes.set(xscale="log", yscale="log", xlabel="time per matrix (ms)", ylabel="excess error")
+    axes.xaxis.set_major_formatter("{x:g}")
     axes.set_title(title, parse_math=False)
-    axes.grid(alpha=0.3)
+    axes.grid(alpha=0.3, which="both")
     figure.legend(loc="outside right center", frameon=False)
     save_figure(figure, path)
 

@@ -1,8 +1,5 @@
-"""The routines of scikit-learn and SciPy that lsketch is measured against, tuned."""
+"""Peers for streams and for l1 regression, and the thread settings that every peer gets."""
 
-import bisect
-import dataclasses
-import functools
 import os
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -10,67 +7,8 @@ from typing import Any
 import numpy as np
 import scipy.optimize
 from sklearn.decomposition import IncrementalPCA
-from sklearn.utils.extmath import randomized_svd
-from threadpoolctl import threadpool_limits
 
-from experiments.data import HeldOut
 from experiments.timing import Task
-
-_MAX_ITERATIONS = 4
-_MAX_OVERSAMPLING = 6  # times the rank
-
-
-@dataclasses.dataclass(frozen=True)
-class RandomizedSVD:
-    """One setting of `randomized_svd`; the defaults are scikit-learn's."""
-
-    rank: int
-    n_iter: int | str = "auto"
-    n_oversamples: int = 10
-    power_iteration_normalizer: str = "auto"
-    transpose: bool | str = "auto"
-    flip_sign: bool = True
-
-    def __call__(self, a: np.ndarray, seed: int = 0) -> tuple:
-        """Returns `(u, s, vt)`."""
-        options = dataclasses.asdict(self)
-        return randomized_svd(a, options.pop("rank"), random_state=seed, **options)
-
-    def error(self, held_out: HeldOut, seed: int = 0) -> float:
-        """The mean excess error."""
-        with threadpool_limits(1):  # several times faster, as NumPy and SciPy each have a pool
-            return held_out.mean_error(functools.partial(self, seed=seed))
-
-
-def settings_within(error: float, held_out: HeldOut, rank: int) -> list[RandomizedSVD]:
-    """The cheapest settings whose error is no larger than `error`.
-
-    For each side to start from and each number of power iterations, this is the setting with the
-    least oversampling. It skips the cost of normalising where that leaves it accurate enough.
-    """
-
-    def is_accurate(setting: RandomizedSVD) -> bool:
-        return setting.error(held_out) <= error
-
-    found = []
-    for transpose in (False, True):
-        # A wider basis than this costs more than another iteration does.
-        most = min(_MAX_OVERSAMPLING * rank, min(held_out.matrices[0].shape) - rank)
-        for n_iter in range(_MAX_ITERATIONS + 1):
-            ladder = [
-                RandomizedSVD(rank, n_iter, extra, "LU", transpose, flip_sign=False)
-                for extra in range(most + 1)
-            ]
-            if not is_accurate(ladder[-1]):
-                continue
-            most = bisect.bisect_left(ladder, True, hi=most, key=is_accurate)
-            plain = dataclasses.replace(ladder[most], power_iteration_normalizer="none")
-            found.append(plain if is_accurate(plain) else ladder[most])
-    if not found:
-        raise ValueError(
-            f"No setting of randomized_svd that was tried reaches an error of {error}."
-        )
-    return found
 
 
 def incremental_pca(size: int, batch_size: int, a: Any) -> np.ndarray:

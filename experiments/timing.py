@@ -9,9 +9,11 @@ import dataclasses
 import functools
 import multiprocessing
 import statistics
+import sys
 import time
 from collections.abc import Callable, Mapping
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -90,11 +92,20 @@ def timed(call: Callable[[], Any]) -> tuple[Any, float]:
     return result, time.perf_counter() - start
 
 
+def peak_megabytes() -> float | None:
+    """This process's peak, known on Linux only. `getrusage` would report the parent's peak."""
+    status = Path("/proc/self/status")
+    lines = status.read_text().splitlines() if status.is_file() else []
+    return next((int(line.split()[1]) / 1024 for line in lines if line.startswith("VmHWM")), None)
+
+
 def _prepare(name: Any, task: Task) -> None:
-    threadpool_limits(task.threads)
     a = jax.device_put(task.a) if task.on_device else _as_malloc_places_it(task.a)
     _prepared[name] = task._replace(a=a)
-    task.function(a)
+    task.function(a)  # first, since it may load a library with threads of its own
+    threadpool_limits(task.threads)
+    if task.threads and "torch" in sys.modules:
+        sys.modules["torch"].set_num_threads(task.threads)
 
 
 def _as_malloc_places_it(a: Any) -> Any:

@@ -67,3 +67,17 @@ def test_covariance_and_projection_error(width, form):
     assert projection_error(form(a[:2]), a[:2], rank=3) == pytest.approx(1)
     assert projection_error(form(a[:2]), a[:2].astype(np.float32), rank=3) == pytest.approx(1)
     assert (covariance_error(form(0 * a), 0 * b), projection_error(0 * a, b, rank=3)) == (0, 1)
+
+
+def test_a_large_sparse_matrix_stays_sparse():
+    core = np.random.default_rng(0).normal(size=(30, 20))
+    a = scipy.sparse.csr_array(core)
+    a.resize((10**5, 10**5))
+    u, s, vt = np.linalg.svd(core, full_matrices=False)
+    factors = (
+        np.pad(u[:, 1:4], ((0, 10**5 - 30), (0, 0))),
+        s[1:4],
+        np.pad(vt[1:4], ((0, 0), (0, 10**5 - 20))),
+    )
+    expected = np.linalg.norm(np.delete(s, [1, 2, 3])) - np.linalg.norm(s[3:])
+    assert excess_error(a, factors) == pytest.approx(expected)

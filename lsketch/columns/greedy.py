@@ -58,20 +58,17 @@ def regular_columns(
     return pick_by_lewis_weights(key, a, jnp.ones(a.shape[1], bool), count, p, size)
 
 
-def frobenius_greedy(
-    key: PRNGKeyArray, parts: Sequence[Matrix], *, count: int
-) -> Int[Array, " count"]:
+def frobenius_greedy(parts: Sequence[Matrix], *, count: int) -> Int[Array, " count"]:
     """Distributed greedy selection for the Frobenius norm: Algorithm 8, after Altschuler et al.
 
     Each server picks `count` of its own columns to fit all of A, the coordinator picks among those,
     and the best of these sets wins. It is a baseline, and runs on one machine.
 
     Args:
-        key: A JAX random key. The exact greedy rule that is used here draws nothing.
         parts: The servers' columns, each of shape (n, d_i). Side by side they are A.
         count: How many distinct columns of A to return.
     """
-    check_key(key)
+    key = jax.random.key(0)  # the exact greedy rule draws nothing
     a = to_unit_scale(np.hstack([to_numpy(part, "A part") for part in parts]), "a")
     count, numbers = check_column_count(count, a.shape[1]), np.arange(a.shape[1])
     ends = itertools.accumulate((np.shape(part)[1] for part in parts), initial=0)

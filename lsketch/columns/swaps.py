@@ -43,10 +43,8 @@ def swap_columns(
         costs = jnp.where(is_free[rivals], costs, jnp.inf)
         is_better = costs.min() < (1 - _LEAST_GAIN) * cost
         picks = jnp.where(is_better, picks.at[slot].set(rivals[costs.argmin()]), picks)
-        cost, last_swap = (
-            jnp.where(is_better, costs.min(), cost),
-            jnp.where(is_better, visits, last_swap),
-        )
+        cost = jnp.where(is_better, costs.min(), cost)
+        last_swap = jnp.where(is_better, visits, last_swap)
         return picks, cost, visits + 1, last_swap
 
     def goes_on(state: tuple) -> Array:

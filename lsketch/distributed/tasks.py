@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from lsketch.core.extras import import_extra
-from lsketch.core.lapack import one_blas_thread
 from lsketch.core.matrices import as_matrix
 
 _FAN_IN = 4
@@ -48,9 +47,7 @@ def in_a_tree(combine: Callable, tasks: Sequence) -> Any:
 
 def compute(tasks: Sequence) -> list:
     """The results, from the user's `distributed.Client` if there is one, or from local threads."""
-    # Tasks on local threads each limit BLAS. This puts the setting back whatever their order.
-    with one_blas_thread():
-        return [parcel.open() for parcel in import_extra("dask", "dask").compute(*tasks)]
+    return [parcel.open() for parcel in import_extra("dask", "dask").compute(*tasks)]
 
 
 def check_array(a: Any, name: str) -> None:

@@ -58,9 +58,8 @@ class HadamardSketch(Sketch, struct.PyTreeNode):
         if not isinstance(a, jax.Array | ColumnMajor):  # the transform would fill in a sparse one
             return left_product(self.to_dense().astype(a.dtype), a)
         scaled = self.scales.astype(a.dtype)[:, None] * a.T.T
-        return _transform(jnp.pad(scaled, ((0, _order(len(scaled)) - len(scaled)), (0, 0))))[
-            self.rows
-        ]
+        padded = jnp.pad(scaled, ((0, _order(len(scaled)) - len(scaled)), (0, 0)))
+        return _transform(padded)[self.rows]
 
 
 def fast_jl_sketch(

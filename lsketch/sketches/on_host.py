@@ -67,8 +67,10 @@ def as_csc(size: int, positions: np.ndarray, values: np.ndarray) -> scipy.sparse
 def _in_threads(add_rows: Callable[[int, int], np.ndarray], height: int, nbytes: int) -> Any:
     threads = max(min(nbytes // _BYTES_PER_THREAD, os.cpu_count() or 1, _MOST_THREADS, height), 1)
     own, *others = itertools.pairwise(height * part // threads for part in range(threads + 1))
-    started = [_pool().submit(add_rows, *rows) for rows in others]
-    return sum((part.result() for part in started), add_rows(*own))
+    quietly = np.errstate(all="ignore")  # as in XLA, a NaN or an overflow shows in the result
+    started = [_pool().submit(quietly(add_rows), *rows) for rows in others]
+    with quietly:
+        return sum((part.result() for part in started), add_rows(*own))
 
 
 @functools.cache

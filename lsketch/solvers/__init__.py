@@ -3,7 +3,7 @@
 from lsketch.solvers.certificate import Certificate, certify, cost_distortion
 from lsketch.solvers.clustering import Clustering, kmeans
 from lsketch.solvers.constraints import l1_ball, nuclear_ball
-from lsketch.solvers.distortion import estimate_distortion
+from lsketch.solvers.distortion import Distortion, estimate_distortion
 from lsketch.solvers.guards import Checked, approx_check, mixed_sketch
 from lsketch.solvers.hessian_sketch import ihs
 from lsketch.solvers.newton import fast_regression, newton
@@ -17,6 +17,7 @@ __all__ = [
     "Certificate",
     "Checked",
     "Clustering",
+    "Distortion",
     "LowRank",
     "Solution",
     "approx_check",

@@ -137,16 +137,8 @@ def _conjugate_gradients(
         is_done |= new_gain * stretch <= negligible_gain(system.b, residual, tolerance)[None, :]
         history = history.at[count + 1].set((residual**2).sum() / 2)
         turned = downhill + new_gain * reciprocal(gain) * direction
-        return (
-            z + length * direction,
-            residual,
-            turned,
-            new_gain,
-            stretch,
-            history,
-            is_done,
-            count + 1,
-        )
+        z += length * direction
+        return z, residual, turned, new_gain, stretch, history, is_done, count + 1
 
     def goes_on(state: tuple) -> Array:
         *_, history, is_done, count = state

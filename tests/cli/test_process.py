@@ -18,7 +18,8 @@ def start(tmp_path):
     lsketch.save(tmp_path / "sketch.npz", lsketch.count_sketch(jax.random.key(0), 4, 20))
     np.save(tmp_path / "a.npy", np.random.default_rng(0).normal(size=(20_000, 20, 6)))
     environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path / "cache")}
-    environment.pop("JAX_COMPILATION_CACHE_DIR", None)
+    for name in ("JAX_COMPILATION_CACHE_DIR", "XLA_FLAGS"):
+        environment.pop(name, None)
 
     def start(line, *flags):
         command = [sys.executable, *flags, "-m", "lsketch", *line.split()]

@@ -61,7 +61,7 @@ def test_frobenius_greedy_is_algorithm_8():
         brute_force_greedy(min(3, len(own)), 2, own) for own in np.split(np.arange(20), [2, 9])
     ]
     sets = [*offers[1:], brute_force_greedy(3, 2, np.concatenate(offers).tolist())]
-    picks = columns.frobenius_greedy(KEY, np.split(A, [2, 9], axis=1), count=3).tolist()
+    picks = columns.frobenius_greedy(np.split(A, [2, 9], axis=1), count=3).tolist()
     assert picks == min(sets, key=lambda picks: distance(A, picks, 2))
 
 

@@ -3,8 +3,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.test_util import check_grads
+from threadpoolctl import threadpool_info, threadpool_limits
 
-from lsketch.core.lapack import guarded_svd
+from lsketch.core.lapack import guarded_svd, one_blas_thread
 from tests.reference import normal
 
 
@@ -34,3 +35,20 @@ def test_lapack_never_sees_a_non_finite_entry(bad, monkeypatch):
     assert all(np.isnan(factor).all() for factor in factors)
     assert seen
     assert np.isfinite(seen).all()
+
+
+def test_blas_threads_return_when_the_last_of_overlapping_callers_leaves():
+    def threads():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    first, second = one_blas_thread(), one_blas_thread()
+    with one_blas_thread():  # loads the libraries
+        pass
+    with threadpool_limits(2):
+        before = threads()
+        first.__enter__()
+        second.__enter__()
+        first.__exit__(None, None, None)
+        assert threads() == {1}
+        second.__exit__(None, None, None)
+        assert threads() == before

@@ -9,6 +9,7 @@ import pytest
 
 import configs
 from experiments import css, ihs, kmeans, lra, methods, mrr, pcp, streaming
+from experiments.data import load_split
 from tests.reference import normal
 from tests.videos import moving_frames, write_video
 
@@ -33,6 +34,8 @@ def table(tmp_path):
 
 def test_every_config_loads_and_names_known_methods():
     for module in pkgutil.iter_modules(configs.__path__):
+        if module.name == "reading":
+            continue
         config = config_of(module.name)
         assert config.data.name
         if module.name.startswith(("lra", "kmeans")):
@@ -102,3 +105,12 @@ def test_css(tmp_path):
     errors = {row["method"]: row["errors"][0] for row in css.run(config, tmp_path)}
     assert set(errors) == set(css.METHODS)
     assert errors["greedy+swaps"] < 0.2 * min(errors["svd"], errors["uniform"])
+
+
+def test_any_file_is_read_with_the_readers_options(tmp_path):
+    np.savez(tmp_path / "two.npz", x=(cube := normal(0, 6, 4, 10)), y=cube[0])
+    config = config_of("lra_pines", data__path=str(tmp_path / "two.npz"))
+    with pytest.raises(ValueError, match=r"--config\.data\.read\.variable='x'"):
+        load_split(config.data)
+    config.data.read.update(variable="x", axis=2)
+    np.testing.assert_array_equal(load_split(config.data)[1], [cube[..., 4], cube[..., 9]])

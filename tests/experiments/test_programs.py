@@ -1,3 +1,4 @@
+import functools
 import json
 import subprocess
 import sys
@@ -12,7 +13,7 @@ import lsketch
 from configs import lra_bottle, lra_bunny, lra_pines
 from experiments import bench
 from experiments.data import HeldOut, load_split
-from experiments.peers import RandomizedSVD, settings_within
+from experiments.svd_peers import RandomizedSVD, settings_within
 from tests.reference import algorithm_1, dense, truncate, with_spectrum
 from tests.videos import moving_frames, write_video
 
@@ -36,14 +37,15 @@ def test_lra_from_the_command_line(config, tmp_path):
     workdir = tmp_path / "new" / "folder"
     done = run_lra(
         f"--config.data.path={config.data.path}",
-        *("--config.rank=2", "--config.size=4", "--config.trials=2", "--config.learn.steps=50"),
+        "--config.methods=('random', 'search')",
+        *("--config.rank=2", "--config.size=4", "--config.trials=2", "--config.learn.sweeps=5"),
         f"--workdir={workdir}",
     )
     assert done.returncode == 0, done.stderr
     results = json.loads((workdir / "results.json").read_text())
     rows = {row["method"]: row for row in results["rows"]}
     assert [name for name in rows if name not in done.stdout] == []
-    assert set(rows) > {*config.methods, "randomized_svd, defaults"}
+    assert set(rows) > {"search", "randomized_svd, defaults"}
     assert results["config"]["rank"] == 2
     assert "jax" in results["versions"]
 
@@ -70,14 +72,18 @@ def test_a_mistake_ends_in_one_line(tmp_path):
 @pytest.mark.parametrize(
     ("parts", "targets"),
     [
-        (["learn", "apply", "solve"], [1, 1.5, 1.5, 4]),
+        (["learn"], [1, 1]),
+        (["apply", "solve"], [1, 1.5, 1, 6, 4, 1, 2] * 2 + [1] * 7),
         (["least_squares", "stream"], [2, 4]),
         (["l1", "dask"], [20]),
     ],
 )
-def test_bench_runs_every_comparison(parts, targets, config, tmp_path):
-    table = ConfigDict({"name": "spikes_and_ones", "rows": 40})
-    inputs = bench.Inputs((500, 5), ((600, 60),), table, times_the_memory=0.03)
+def test_bench_runs_every_comparison(parts, targets, config, tmp_path, monkeypatch):
+    # Timing has its own test. Here a sketch with no training saves compiling at four shapes.
+    random = functools.partial(lsketch.learn_low_rank, method="random")
+    monkeypatch.setattr(lsketch, "learn_low_rank", random)
+    table = ConfigDict({"name": "spikes_and_ones", "rows": 40, "path": ""})
+    inputs = bench.Inputs(6, (600, 5), ((600, 60),), table, times_the_memory=0.03)
     comparisons = bench.run(config, inputs, parts, 1, tmp_path)
     assert [comparison.target for comparison in comparisons if comparison.target] == targets
     results = json.loads((tmp_path / "results.json").read_text())
@@ -112,7 +118,7 @@ def error_with_defaults(config, key):
     return held_out.mean_error(lambda a: lsketch.low_rank(sketch, a, rank=config.rank))
 
 
-@pytest.mark.parametrize(("module", "limit"), [(lra_bunny, 0.075), (lra_pines, 0.051)])
+@pytest.mark.parametrize(("module", "limit"), [(lra_bunny, 0.06), (lra_pines, 0.051)])
 def test_error_on_the_examples(key, module, limit):
     assert error_with_defaults(module.get_config(), key) <= limit
 

@@ -225,3 +225,12 @@ def test_bad_matrices(method, matrices, error, message):
 def test_bad_options_are_refused_before_any_matrix_is_read(options, error, message):
     with pytest.raises(error, match=message):
         learn((pytest.fail("read") for _ in range(1)), **options)
+
+
+def test_effort_multiplies_the_sweeps_and_the_steps(key):
+    def last_steps(**options):
+        reports = []
+        learn_low_rank(key, TRAINING, rank=RANK, size=SIZE, callback=reports.append, **options)
+        return {report.stage: report.step for report in reports}
+
+    assert last_steps(effort=2) == {stage: 2 * step for stage, step in last_steps().items()}

@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -11,7 +10,7 @@ import scipy.linalg
 import lsketch
 from experiments.peers import at_each_thread_count, best_time, incremental_pca, l1_by_highs
 from experiments.report import announce
-from experiments.timing import Comparison, Task, fresh_process, race, timed
+from experiments.timing import Comparison, Task, fresh_process, peak_megabytes, race, timed
 from lsketch.columns import lp_regression
 from lsketch.io import random_noisy
 from lsketch.metrics import best_error, projection_error
@@ -100,14 +99,7 @@ def _stream(block: np.ndarray, blocks: int) -> dict:
 
     sketch(1)
     seconds = np.median([timed(functools.partial(sketch, blocks))[1] for _ in range(3)])
-    return {"rows": blocks * len(block), "seconds": float(seconds), "megabytes": _peak_megabytes()}
-
-
-def _peak_megabytes() -> float | None:
-    """Known on Linux only. `getrusage` would report the parent's peak."""
-    status = Path("/proc/self/status")
-    lines = status.read_text().splitlines() if status.is_file() else []
-    return next((int(line.split()[1]) / 1024 for line in lines if line.startswith("VmHWM")), None)
+    return {"rows": blocks * len(block), "seconds": float(seconds), "megabytes": peak_megabytes()}
 
 
 def _finalists(heat: dict) -> dict:

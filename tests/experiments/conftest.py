@@ -1,0 +1,16 @@
+import functools
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from experiments import bench_learn, bench_one_matrix, timing
+
+
+@pytest.fixture(autouse=True)
+def quick_timing(monkeypatch):
+    """One call for each turn, in this process. The tests of the command line use real workers."""
+    for module in (timing, bench_learn, bench_one_matrix):
+        monkeypatch.setattr(module, "fresh_process", functools.partial(ThreadPoolExecutor, 1))
+    for name, seconds in {"PER_TURN": 1e-9, "TO_RUN_IN": 0, "TO_SETTLE": 0}.items():
+        monkeypatch.setattr(timing, f"_SECONDS_{name}", seconds)
+    monkeypatch.setattr(timing, "threadpool_limits", lambda _: None)
