@@ -12,6 +12,7 @@ from lsketch.learn.search import _sweep
 KEY, A = jax.random.key(0), np.ones((40, 10), np.float32)
 SKETCH = lsketch.count_sketch(KEY, 12, 40)
 BOTH = sketches.two_sided_sketch(KEY, SKETCH, lsketch.count_sketch(KEY, 6, 10))
+BLOCKS = np.arange(40).reshape(5, 8)
 FUNCTIONS = {
     "product": lambda a: SKETCH @ a,
     "fast_jl": lambda a: sketches.fast_jl_sketch(KEY, 8, 40) @ a,
@@ -25,7 +26,14 @@ FUNCTIONS = {
     "lp_regression": lambda a: columns.lp_regression(a[:, :3], a),
     "values": jax.grad(lambda a: learn.bound_loss(SKETCH, learn.Compressed(a, a[0]), rank=3)),
     "search": lambda a: _sweep(
-        learn.Compressed(a[None], a[:1]), KEY, 0, SKETCH, a[0, 0], 0.0, Bound(3), 1, ()
+        learn.Compressed(a[None], a[:1]),
+        SKETCH,
+        a[0, 0],
+        np.int32([[0]]),
+        a[:1, :1],
+        BLOCKS,
+        Bound(3),
+        (),
     )[2],
 }
 

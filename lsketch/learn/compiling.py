@@ -8,6 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from lsketch.core.checks import is_traced
+
 # On a CPU these halve the time to compile. The work is in matrix products, which they leave alone.
 _QUICK_OPTIONS = {
     "xla_backend_optimization_level": 1,
@@ -18,7 +20,9 @@ _QUICK_OPTIONS = {
 
 def generator_of(key: PRNGKeyArray) -> np.random.Generator:
     """Draws on the host: each draw or sort inside a program adds a tenth of a second to compile."""
-    return np.random.default_rng(np.asarray(jax.random.key_data(key)))
+    if is_traced(data := jax.random.key_data(key)):
+        raise TypeError("Learning runs from Python: call it outside jit, vmap and grad.")
+    return np.random.default_rng(np.asarray(data))
 
 
 @functools.lru_cache(maxsize=64)

@@ -109,8 +109,9 @@ def best_values(curves: GainCurves, limit: float, axes: Axes = ()) -> Float[Arra
     terms = n1 - at_zero * d1, n2 - at_zero * d2, d1, d2
     p, q, r, s = mean_over(axes, [(term / d0).mean(axis=0) for term in terms])
     root = jnp.sqrt(jnp.maximum(q**2 - p * (q * r - p * s), 0))
-    # Where the gain only grows with |t|, as in an empty bucket, the quotient is 0 / 0.
-    return jnp.clip(jnp.nan_to_num(p / (root - q), nan=limit), -limit, limit)
+    # Two forms of one root: each cancels where the other does not, as in an empty bucket.
+    best = jnp.where(q > 0, (root + q) / (p * s - q * r), p / (root - q))
+    return jnp.clip(jnp.nan_to_num(best, nan=limit), -limit, limit)
 
 
 def _squared_norms(rows: Array) -> Array:

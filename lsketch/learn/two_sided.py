@@ -96,8 +96,9 @@ def two_sided_loss(
         DenseSketch((part @ side.rows) * scale[None, :])
         for part, side, scale in zip(sketches.parts, 2 * sides, 2 * scales, strict=True)
     ]
-    weights, rows = factor(TwoSidedSketch(*parts), jnp.diag(spectrum), rank)
-    x = matmul(spectrum[:, None] * weights, rows.T)
+    a = jnp.diag(spectrum)
+    columns, core, rows = factor(TwoSidedSketch(*parts), a, rank)
+    x = matmul(matmul(columns.vectors, core), rows.vectors.T)
     rest = jnp.where(jnp.arange(width) < rank, 0, spectrum)
     # Expanded about A_k, since a difference of two squared norms would cancel.
     return ((x - jnp.diag(spectrum - rest)) ** 2).sum() - 2 * (rest * jnp.diagonal(x)).sum()

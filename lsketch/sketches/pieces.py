@@ -6,6 +6,9 @@ very uneven. So buckets are cut into pieces of one length. Only the last piece o
 padded, and the work does not depend on how the rows are spread.
 """
 
+import math
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from flax import struct
@@ -15,6 +18,7 @@ from jaxtyping import Array, Float, Int
 from lsketch.core.products import ColumnMajor, Operand
 
 _MAX_LENGTH = 12
+_TILE = 8
 
 
 class Pieces(struct.PyTreeNode):
@@ -51,21 +55,33 @@ def _sum_buckets(
     pieces: Pieces,
     positions: Int[Array, "s n"],
     values: Float[Array, "s n"],
-    a: Float[Array, "n d"],
+    a: Operand,
 ) -> Float[Array, "size d"]:
     weights = values.ravel().at[pieces.entries].get(mode="fill", fill_value=0)
-    # Unrolled, so that XLA fuses all the gathers into one pass over `a`.
-    sums = sum(
-        weight[:, None] * a.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        for weight, rows in zip(weights, pieces.rows, strict=True)
-    )
+    if isinstance(a, ColumnMajor):
+        # A row's entries lie far apart. So take a few columns at a time, which stay in the cache.
+        tiles = a.T.reshape(-1, math.gcd(a.shape[1], _TILE), a.shape[0]).swapaxes(1, 2)
+        sums = lax.optimization_barrier(_sum_pieces(weights, pieces.rows, tiles))
+        sums = sums.swapaxes(0, 1).reshape(len(pieces.buckets), -1)
+    else:
+        sums = _sum_pieces(weights, pieces.rows, a)
     return jax.ops.segment_sum(sums, pieces.buckets, size)
+
+
+def _sum_pieces(all_weights: Array, all_rows: Array, a: Any) -> Any:
+    """Along the last axis but one. Unrolled, so that XLA fuses the gathers into one pass."""
+    return sum(
+        lax.broadcast_to_rank(weights[:, None], a.ndim)
+        * a.at[..., rows, :].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        for weights, rows in zip(all_weights, all_rows, strict=True)
+    )
 
 
 def _sum_buckets_jvp(size: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     # The tangent is a scatter, so that its transpose, the gradient, is a single gather.
     _, positions, values, a = primals
     *_, d_values, d_a = tangents
+    a, d_a = a.T.T, d_a.T.T  # plain arrays, also from column-major ones
     tangent = jnp.zeros((size, a.shape[1]), a.dtype)
     for buckets, value, d_value in zip(positions, values, d_values, strict=True):
         tangent = tangent.at[buckets].add(
@@ -86,5 +102,4 @@ def sum_buckets(
     a: Operand,
 ) -> Float[Array, "size d"]:
     """Adds `values[:, i]` times row i of `a` to the buckets `positions[:, i]`, for every i."""
-    rows = a.T.T if isinstance(a, ColumnMajor) else a  # XLA fuses the transpose into the gathers
-    return _differentiable(size, pieces, positions, values, rows)
+    return _differentiable(size, pieces, positions, values, a)

@@ -14,13 +14,12 @@ from jaxtyping import Array, Float, Int
 
 from lsketch.core.checks import check_count, is_traced
 from lsketch.core.matrices import Matrix, as_real, to_float, working_dtype
-from lsketch.core.products import ColumnMajor, Operand, left_product
+from lsketch.core.products import Operand
 from lsketch.sketches.base import Sketch, check_height
 from lsketch.sketches.on_host import as_csc, dense_product, sparse_product, suits_the_host
 from lsketch.sketches.pieces import Pieces, cut_into_pieces, sum_buckets
 
 _CHILDREN = ("positions", "values", "_pieces")
-_FEW_BUCKETS = 128  # up to here, a dense product beats gathering rows whose entries lie apart
 
 
 # Not a flax.struct: `_pieces` must pass through jit with the positions, yet be derived afresh by
@@ -89,8 +88,6 @@ class SparseSketch(Sketch):
         return self.size, np.asarray(self.positions), np.asarray(self.values)
 
     def _apply(self, a: Operand) -> Float[Array, "size d"]:
-        if isinstance(a, ColumnMajor) and self.size <= min(_FEW_BUCKETS, a.shape[1]):
-            return left_product(self.to_dense().astype(a.dtype), a)
         if scipy.sparse.issparse(a):
             if not is_traced(self):
                 return jax.device_put(sparse_product(*self._on_host(), scipy.sparse.csr_array(a)))

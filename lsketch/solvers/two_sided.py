@@ -4,18 +4,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from lsketch.core.basis import Basis, column_basis, truncated_svd
+from lsketch.core.basis import Basis, column_basis
 from lsketch.core.checks import check_rank
-from lsketch.core.inverse import column_scales
-from lsketch.core.lapack import (
-    guarded_svd,
-    inverse_square_root,
-    noise_level,
-    one_blas_thread,
-    reciprocal,
-)
+from lsketch.core.lapack import guarded_svd, inverse_square_root, one_blas_thread, reciprocal
 from lsketch.core.matrices import Matrix, as_matrix, working_dtype
-from lsketch.core.products import Operand, jit_unless_scipy, matmul, right_product, to_operand
+from lsketch.core.products import Operand, jit_unless_scipy, matmul, to_operand, transpose
 from lsketch.sketches.base import Sketch
 from lsketch.sketches.two_sided import TwoSidedSketch, check_two_sided
 from lsketch.solvers.one_sided import LowRank
@@ -23,7 +16,7 @@ from lsketch.solvers.results import check_result
 
 
 def low_rank_two_sided(sketches: TwoSidedSketch, a: Matrix, *, rank: int) -> LowRank:
-    """A rank-`rank` approximation of the form `A R^T Z S A`, where Z is found from sketches.
+    """A rank-`rank` approximation of the form `A R^T Z S A`, with no dense product with `a`.
 
     With `C = V A R^T`, `D = S A W^T` and `G = V A W^T`, it takes `Z = C^+ [P_C G P_D]_k D^+`: the
     best Z as V and W see it. This is Algorithm 2 of Li et al., "Learning the Positions in
@@ -59,39 +52,26 @@ def low_rank_two_sided(sketches: TwoSidedSketch, a: Matrix, *, rank: int) -> Low
 
 @jit_unless_scipy("rank")
 def _solve(sketches: TwoSidedSketch, a: Operand, rank: int) -> LowRank:
-    # `A R^T` is never formed: on a dense matrix it takes longer than this thinner product.
-    weights, rows = factor(sketches, a, rank)
-    u, s, vt = truncated_svd(right_product(a, weights), rank)
-    return LowRank(u, s, matmul(vt, rows.T))
+    return _as_svd(*factor(sketches, a, rank), rank)
 
 
-def factor(sketches: TwoSidedSketch, a: Operand, rank: int) -> tuple[Array, Array]:
-    """The answer as `a @ weights @ rows.T`, both of shape (d, rank). `rows` is orthonormal."""
-    return _from_sketched(sketches, sketches.left._apply(a), sketches.inner_left._apply(a), rank)
+def factor(sketches: TwoSidedSketch, a: Operand, rank: int) -> tuple[Basis, Array, Basis]:
+    """The answer as `columns.vectors @ core @ rows.vectors.T`."""
+    columns = column_basis(sketches.right._apply(transpose(a)).T)
+    rows = column_basis(sketches.left._apply(a).T)
+    return columns, _fit_core(sketches, columns, rows, sketches.inner_left._apply(a), rank), rows
 
 
 @jax.jit(static_argnames="rank")
-def _from_sketched(
-    sketches: TwoSidedSketch, sa: Float[Array, "size d"], va: Float[Array, "inner d"], rank: int
-) -> tuple[Array, Array]:
-    # A basis stands in for S A. So D is well conditioned, whatever the spectrum.
-    rows = column_basis(sa.T)
+def _fit_core(
+    sketches: TwoSidedSketch, columns: Basis, rows: Basis, va: Float[Array, "inner d"], rank: int
+) -> Array:
+    # Bases stand in for A R^T and S A. So C and D are well conditioned, whatever the spectrum.
+    c, c_whitener = _whitened_sketch(sketches.inner_left, columns)
     d, d_whitener = _whitened_sketch(sketches.inner_right, rows)
-    right = sketches.right.to_dense().T.astype(va.dtype)
-    c, c_whitener = _range_and_whitener(matmul(va, right))
     u, s, vt = guarded_svd(matmul(sketches.inner_right._apply(matmul(va.T, c)).T, d))
-    kept = matmul(vt[:rank], d_whitener)
-    basis = column_basis(kept.T).vectors
-    core = matmul(matmul(c_whitener, u[:, :rank] * s[None, :rank]), matmul(kept, basis))
-    return matmul(right, core), matmul(rows.vectors, basis)
-
-
-def _range_and_whitener(c: Float[Array, "inner size"]) -> tuple[Array, Array]:
-    """`c @ whitener`, with orthonormal columns on its range, and the whitener."""
-    scales = jax.lax.stop_gradient(column_scales(c))
-    u, s, vt = truncated_svd(c / scales[None, :], min(c.shape))
-    inverse = reciprocal(s, cutoff=noise_level(s))[None, :]
-    return u * (inverse > 0), vt.T * inverse / scales[:, None]
+    truncated = matmul(u[:, :rank] * s[None, :rank], vt[:rank])
+    return matmul(matmul(c_whitener, truncated), d_whitener)
 
 
 def _whitened_sketch(sketch: Sketch, basis: Basis) -> tuple[Array, Array]:
@@ -100,3 +80,11 @@ def _whitened_sketch(sketch: Sketch, basis: Basis) -> tuple[Array, Array]:
     scale = jax.lax.stop_gradient(reciprocal(jnp.abs(sketched).max()))
     whitener = scale * inverse_square_root(matmul(scale * sketched.T, scale * sketched))
     return matmul(sketched, whitener), whitener
+
+
+@jax.jit(static_argnames="rank")
+def _as_svd(columns: Basis, core: Array, rows: Basis, rank: int) -> LowRank:
+    u, s, vt = guarded_svd(core)
+    return LowRank(
+        matmul(columns.vectors, u[:, :rank]), s[:rank], matmul(vt[:rank], rows.vectors.T)
+    )
