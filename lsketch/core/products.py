@@ -20,7 +20,7 @@ from lsketch.core.checks import is_traced
 from lsketch.core.matrices import Matrix, to_host, working_dtype
 
 # XLA's CPU runtime reads a host buffer in place if it starts on a multiple of this many bytes.
-_ALIGNMENT = 64
+ALIGNMENT = 64
 
 
 class ColumnMajor(struct.PyTreeNode):
@@ -51,8 +51,8 @@ def aligned_empty(
     It is column-major if `like` is.
     """
     length = math.prod(shape) * np.dtype(dtype).itemsize
-    buffer = np.empty(length + _ALIGNMENT, np.uint8)
-    start = -buffer.ctypes.data % _ALIGNMENT
+    buffer = np.empty(length + ALIGNMENT, np.uint8)
+    start = -buffer.ctypes.data % ALIGNMENT
     flat = buffer[start : start + length].view(dtype)
     return flat.reshape(shape, order="F" if like is not None and _is_column_major(like) else "C")
 
@@ -83,7 +83,7 @@ def _is_column_major(a: np.ndarray) -> bool:
 
 
 def _aligned(a: np.ndarray, dtype: DTypeLike) -> np.ndarray:
-    is_ready = a.dtype == dtype and a.flags.c_contiguous and a.ctypes.data % _ALIGNMENT == 0
+    is_ready = a.dtype == dtype and a.flags.c_contiguous and a.ctypes.data % ALIGNMENT == 0
     return a if is_ready else aligned_copy(a, dtype)
 
 

@@ -1,6 +1,6 @@
 """The small form of a training matrix, which is all that later stages read."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,6 @@ from lsketch.core.lapack import one_blas_thread, reciprocal
 from lsketch.core.matrices import HostMatrix, Matrix
 from lsketch.core.products import (
     Operand,
-    aligned_empty,
     left_product,
     matmul,
     right_product,
@@ -23,6 +22,7 @@ from lsketch.core.products import (
     transpose,
 )
 from lsketch.learn.compiling import generator_of, jit_quickly
+from lsketch.learn.stacking import stack_examples
 from lsketch.learn.training_set import TrainingSet, pad_columns
 from lsketch.sketches.dense import DenseSketch
 from lsketch.solvers.one_sided import solve
@@ -72,17 +72,7 @@ def compress_sides(
     key: PRNGKeyArray, matrices: Iterable[HostMatrix], size: int, sides: int = 1
 ) -> tuple[Compressed, ...]:
     """`compress` for a `TrainingSet`. A second side holds the transposes, from the same SVDs."""
-    parts: list[list[Array]] = [[] for _ in range(1 + sides)]
-    first_width, compress_one = 0, Compressor(key, size, sides)
-    for a in matrices:
-        first_width = first_width or a.shape[1]
-        if a.shape[1] != first_width:
-            # Each new shape costs a compilation, so keep them few.
-            a = pad_columns(a, 1 << (a.shape[1] - 1).bit_length())
-        jax.block_until_ready(parts[0][-1:])  # reading runs ahead by one matrix at most
-        for part, array in zip(parts, compress_one(a), strict=True):
-            part.append(array)
-    spectrum, *rows = map(stack_padded, parts)
+    spectrum, *rows = stack_examples(map(Compressor(key, size, sides), _in_few_widths(matrices)))
     return tuple(Compressed(side, spectrum) for side in rows)
 
 
@@ -92,15 +82,12 @@ def compressed_width(shape: tuple[int, ...], size: int) -> int:
     return min(shape) if min(shape) <= head else head + size
 
 
-def stack_padded(arrays: list) -> Array:
-    """Stacks arrays, padding the last axis with zeros. Empties the list, to hold no second copy."""
-    width = max(array.shape[-1] for array in arrays)
-    stacked = aligned_empty((len(arrays), *arrays[0].shape[:-1], width), arrays[0].dtype)
-    while arrays:
-        array = arrays.pop()
-        stacked[len(arrays), ..., : array.shape[-1]] = array
-        stacked[len(arrays), ..., array.shape[-1] :] = 0
-    return jax.device_put(stacked)
+def _in_few_widths(matrices: Iterable[HostMatrix]) -> Iterator[HostMatrix]:
+    """Each new shape costs a compilation, so other widths than the first go up to powers of two."""
+    first = 0
+    for a in matrices:
+        first = first or a.shape[1]
+        yield a if a.shape[1] == first else pad_columns(a, 1 << (a.shape[1] - 1).bit_length())
 
 
 class Compressor:

@@ -15,7 +15,8 @@ from lsketch.core.inverse import range_basis
 from lsketch.core.lapack import one_blas_thread, reciprocal
 from lsketch.core.matrices import HostMatrix, Matrix, as_columns, as_real, to_unit_scale
 from lsketch.core.products import frobenius_norm, matmul
-from lsketch.learn.compression import Compressor, stack_padded
+from lsketch.learn.compression import Compressor
+from lsketch.learn.stacking import stack_examples
 from lsketch.learn.training_set import TrainingSet, check_collection
 from lsketch.sketches.random import gaussian_sketch
 
@@ -68,18 +69,16 @@ def compress_systems(
     """
     check_key(key)
     size = check_count("size", size)
-    parts: list[list[Array]] = [[], [], [], []]
     compress_one = Compressor(key, size)
-    for index, (a, b) in enumerate(read_systems(a_matrices, b_matrices, size, progress)):
+
+    def compress(index: int, a: HostMatrix, b: Array) -> tuple[Array, ...]:
         own_key = jax.random.fold_in(key, index)
-        jax.block_until_ready(parts[0][-1:])  # reading runs ahead by one system at most
-        if a.shape[1] <= size:
-            arrays = _tall(own_key, a if isinstance(a, np.ndarray) else a.toarray(), b, size)
-        else:
-            arrays = _wide(own_key, compress_one(a)[1], b, size)
-        for part, array in zip(parts, arrays, strict=True):
-            part.append(array)
-    return Systems(*map(stack_padded, parts))
+        if a.shape[1] > size:
+            return _wide(own_key, compress_one(a)[1], b, size)
+        return _tall(own_key, a if isinstance(a, np.ndarray) else a.toarray(), b, size)
+
+    systems = enumerate(read_systems(a_matrices, b_matrices, size, progress))
+    return Systems(*stack_examples(compress(index, a, b) for index, (a, b) in systems))
 
 
 def read_systems(

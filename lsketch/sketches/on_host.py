@@ -17,20 +17,23 @@ import scipy.sparse
 
 from lsketch.core.checks import is_traced
 
-_BYTES_PER_THREAD = 2**21
+_BYTES_PER_THREAD = 2**23
+_BYTES_PER_NONZERO = 16  # with the arrays that are made for it
 _MOST_THREADS = 8  # beyond this, memory is the limit
 _SHORT_ROW_BYTES = 2**10
-_BEYOND_CACHE_BYTES = 2**24
+_TALL = 2**14
+_WORTH_SAVING_A_COPY = 2**21
 
 
-def suits_the_host(a: Any, dtype: np.dtype) -> bool:
+def suits_the_host(a: Any) -> bool:
     """Whether `dense_product` is the faster way for this matrix."""
-    if not isinstance(a, np.ndarray | jax.Array) or a.ndim != 2 or a.dtype != dtype:
-        return False
     if isinstance(a, np.ndarray):
-        return a.flags.c_contiguous and a.nbytes >= _BYTES_PER_THREAD and not np.ma.is_masked(a)
-    has_short_rows = _BEYOND_CACHE_BYTES <= a.nbytes <= _SHORT_ROW_BYTES * a.shape[0]
-    return has_short_rows and not is_traced(a) and [d.platform for d in a.devices()] == ["cpu"]
+        is_plain = a.ndim == 2 and a.flags.c_contiguous and not np.ma.is_masked(a)
+        return is_plain and a.nbytes >= _WORTH_SAVING_A_COPY
+    if not isinstance(a, jax.Array) or a.ndim != 2 or a.shape[0] < _TALL or is_traced(a):
+        return False
+    has_short_rows = _TALL * _SHORT_ROW_BYTES <= a.nbytes <= len(a) * _SHORT_ROW_BYTES
+    return has_short_rows and [device.platform for device in a.devices()] == ["cpu"]
 
 
 def dense_product(size: int, positions: np.ndarray, values: np.ndarray, a: np.ndarray) -> Any:
@@ -54,7 +57,7 @@ def sparse_product(size: int, positions: np.ndarray, values: np.ndarray, a: Any)
         moved = (weights * a.data[entries]).ravel(), (buckets.ravel(), columns.ravel())
         return scipy.sparse.coo_array(moved, shape=(size, a.shape[1])).toarray()
 
-    return _in_threads(add_rows, a.shape[0], a.data.nbytes)
+    return _in_threads(add_rows, a.shape[0], _BYTES_PER_NONZERO * a.nnz)
 
 
 def as_csc(size: int, positions: np.ndarray, values: np.ndarray) -> scipy.sparse.csc_array:

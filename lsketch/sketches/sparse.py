@@ -79,9 +79,9 @@ class SparseSketch(Sketch):
         return matrix
 
     def __matmul__(self, a: Matrix) -> Array:
-        if suits_the_host(a, self.dtype) and not is_traced(self):
+        if suits_the_host(a) and a.dtype == self.dtype and not is_traced(self):
             check_height(self, a)
-            return jax.device_put(dense_product(*self._on_host(), np.asarray(a)))
+            return jnp.asarray(dense_product(*self._on_host(), np.asarray(a)))
         return super().__matmul__(a)
 
     def _on_host(self) -> tuple[int, np.ndarray, np.ndarray]:
@@ -90,15 +90,19 @@ class SparseSketch(Sketch):
     def _apply(self, a: Operand) -> Float[Array, "size d"]:
         if scipy.sparse.issparse(a):
             if not is_traced(self):
-                return jax.device_put(sparse_product(*self._on_host(), scipy.sparse.csr_array(a)))
+                return jnp.asarray(sparse_product(*self._on_host(), scipy.sparse.csr_array(a)))
             a = BCOO.from_scipy_sparse(a)
         values = self.values.astype(a.dtype)
         if isinstance(a, BCOO):
             return _scatter_nonzeros(self.size, self.positions, values, a)
         return sum_buckets(self.size, self._pieces, self.positions, values, a)
 
-    def tree_flatten_with_keys(self) -> tuple[list, int]:
+    def tree_flatten(self) -> tuple[tuple, int]:
         """Splits the sketch into arrays and its static size, for JAX."""
+        return (self.positions, self.values, self._pieces), self.size
+
+    def tree_flatten_with_keys(self) -> tuple[list, int]:
+        """The same with names, which is slower."""
         children = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in _CHILDREN]
         return children, self.size
 
