@@ -49,7 +49,7 @@ def compare_solves(
         setting, task = _fastest(settings_within(errors["lsketch"], held_out, rank, peer), a)
         enter(peer.name, setting, task)
         tuned[peer.name] = f"{setting}, threads={task.threads}"
-    exact = [Svds(rank, solver, tol) for solver in ("arpack", "propack") for tol in (0, 0.1)]
+    exact = [Svds(rank, name, tol) for name in ("arpack", "propack") for tol in (0, 0.1, 0.5)]
     setting, task = _fastest([x for x in exact if x.is_within(errors["lsketch"], held_out)], a)
     enter("svds", setting, task)
     tuned["svds"] = f"{setting}, threads={task.threads}"

@@ -32,6 +32,7 @@ def error_against_time(
         axes.errorbar(1e3 * seconds, mean, span, fmt=marker, markersize=size, label=name)
     axes.set(xscale="log", yscale="log", xlabel="time per matrix (ms)", ylabel="excess error")
     axes.xaxis.set_major_formatter("{x:g}")
+    axes.xaxis.set_minor_formatter(lambda x, _: f"{x:g}" * (f"{x:e}"[0] in "235"))
     axes.set_title(title, parse_math=False)
     axes.grid(alpha=0.3, which="both")
     figure.legend(loc="outside right center", frameon=False)
