@@ -83,8 +83,8 @@ def _learn(command: argparse.ArgumentParser) -> None:
         command,
         "--memory",
         "MB",
-        "the most to keep of the training set; beyond it, evenly spaced matrices are used (1200)",
-        default=1200,
+        "the most to keep of the training set; beyond it, evenly spaced matrices are used (1500)",
+        default=1500,
     )
 
 

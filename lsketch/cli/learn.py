@@ -15,6 +15,7 @@ from lsketch.cli.common import Report, each_matrix, evenly_spaced, read_options,
 from lsketch.cli.drift import drift_limit
 from lsketch.cli.measure import Errors, measure_errors, seconds_per_call
 from lsketch.core.checks import check_rank
+from lsketch.core.lapack import one_blas_thread
 from lsketch.core.matrices import HostMatrix, working_dtype
 from lsketch.core.text import format_table, size_text
 from lsketch.io.atomic import check_writable
@@ -99,7 +100,8 @@ def _compare(sketch: Sketch, random: Sketch, held_out: Matrices, rank: int) -> t
             measure_errors(passes(), {rival: solvers[rival]}, rank, errors)
     a = held_out[0]
     seconds = {name: seconds_per_call(solve, a) for name, solve in solvers.items()}
-    seconds["exact SVD"] = seconds_per_call(functools.partial(_exact_svd, rank), a)
+    exact = functools.partial(_exact_svd, rank)  # on few cores, one thread is often faster
+    seconds["exact SVD"] = min(seconds_per_call(f, a) for f in (exact, one_blas_thread()(exact)))
     rival = min(["exact SVD", *[rival][: is_as_good(rival)]], key=seconds.__getitem__)
     facts = {
         "best_error": statistics.fmean(errors.best),

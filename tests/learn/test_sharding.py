@@ -40,7 +40,7 @@ def errors(matrices, mesh=None):
         sketch = lsketch.learn_low_rank(jax.random.key(seed), matrices, **options)
         return mean_excess(sketch, MATRICES[50:], 4)
 
-    seeds = {"search": range(12), "values": range(3)}  # the search ends in far more varied places
+    seeds = {"search": range(20), "values": range(3)}  # the search ends in far more varied places
     return [np.mean([error(method, seed) for seed in seeds[method]]) for method in seeds]
 
 
@@ -70,7 +70,7 @@ def test_several_devices_reach_the_error_of_one(processes, devices):
             run.communicate()
     found = results[0][1]
     assert results == processes * [[processes * devices, found]]
-    assert (np.array(found) <= 1.2 * np.array(errors_on_one_device())).all()
+    assert (np.array(found) <= 1.1 * np.array(errors_on_one_device())).all()
 
 
 def test_bad_input(key):
