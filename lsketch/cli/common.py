@@ -1,6 +1,7 @@
 """What the commands share: their input, and the form of their answer."""
 
 import functools
+import logging
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -20,6 +21,8 @@ from lsketch.sketches import Sketch, TwoSidedSketch
 from lsketch.solvers import LowRank, low_rank, low_rank_two_sided, mixed_sketch
 
 Solver = Callable[[HostMatrix], LowRank]
+
+_NEAR_ROUNDING = 1e-5
 
 
 class Report(NamedTuple):
@@ -77,6 +80,16 @@ def each_matrix(matrices: Matrices, stage: str, height: int) -> Iterator[HostMat
                 )
             yield a
             bar.update()
+
+
+def warn_of_rounding(dtype: np.dtype, s: Any) -> None:
+    """Warns if data of `dtype` was rounded, and the singular values `s` reach down to that."""
+    s = np.asarray(s)
+    if np.promote_types(dtype, s.dtype) != s.dtype and s[-1] < _NEAR_ROUNDING * s[0]:
+        logging.getLogger("lsketch").warning(
+            "lsketch: warning: the data was rounded to float32, and the smaller singular values "
+            "are near that rounding. If they matter, as on a large mean, pass --float64."
+        )
 
 
 def height_of(sketch: Sketch | TwoSidedSketch) -> int:

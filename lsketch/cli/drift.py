@@ -65,7 +65,8 @@ def check_drift(shortfalls: dict[int, float], limit: float, is_guarded: bool) ->
     if is_drifting:
         logging.getLogger("lsketch").warning(
             "lsketch: warning: the data has drifted from the training data, and the sketch is less "
-            "accurate on %d of %d matrices (%s). Learn it again%s.",
+            "accurate on %d of %d matrices (%s). If their rows are in the same order as then, "
+            "learn it again%s.",
             len(drifted),
             len(shortfalls),
             listing(drifted),

@@ -28,6 +28,7 @@ from lsketch.solvers.guards import random_rival
 
 _MOST_HELD_OUT = 16
 _MOST_POWER_ITERATIONS = 3
+_TIMING_NOISE = 1.1
 _ROUNDING = 1e-6  # errors that differ by less are the same
 
 
@@ -63,7 +64,7 @@ def learn_and_report(
     held_out = evenly_spaced(len(matrices), min(max(len(matrices) // 5, 1), _MOST_HELD_OUT))
     rest = np.delete(np.arange(len(matrices)), held_out)
     each = height * compressed_width(first.shape, size) * working_dtype(first.dtype).itemsize
-    training = rest[evenly_spaced(len(rest), int(min(max(1e6 * memory // each, 1), len(rest))))]
+    training = rest[evenly_spaced(len(rest), int(min(max(1e6 * memory / each, 1), len(rest))))]
 
     learn_key, random_key = jax.random.split(jax.random.key(seed))
     start = time.perf_counter()
@@ -80,7 +81,8 @@ def learn_and_report(
     }
     more, table = _compare(sketch, random_rival(random_key, sketch), matrices[held_out], rank)
     saved = more["rival_seconds"] - more["seconds"]
-    more["pays_after"] = math.ceil(facts["learning_seconds"] / saved) if saved > 0 else None
+    is_faster = more["speed_up"] > _TIMING_NOISE
+    more["pays_after"] = math.ceil(facts["learning_seconds"] / saved) if is_faster else None
     return sketch, Report(facts | more, _describe(facts | more, table))
 
 
@@ -142,7 +144,9 @@ def _describe(facts: dict, table: str) -> str:
             f"exact SVD. Learning has paid for itself after {facts['pays_after']:,} matrices."
         )
     else:
-        verdict = f"Learning never pays here: the {facts['rival']} is as accurate, and as fast."
+        verdict = (
+            f"Learning never pays here: the {facts['rival']} is as accurate, and about as fast."
+        )
     return (
         f"{facts['matrices']} matrices of {size_text(facts['shape'])}. Learned a sketch of "
         f"{facts['size']} rows for rank {facts['rank']} from {facts['trained_on']} of them, in "

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 import scipy.linalg
 
-from lsketch.cli.common import Solver
+from lsketch.cli.common import Solver, warn_of_rounding
 from lsketch.cli.drift import shortfall
 from lsketch.core.lapack import one_blas_thread
 from lsketch.core.matrices import HostMatrix, stored_entries
@@ -52,6 +52,8 @@ def measure_errors(
             errors.best.append(best_error(a, rank=rank) / norm)
         for name, solve in solvers.items():
             factors = solve(a)
+            if not errors.excess:
+                warn_of_rounding(a.dtype, factors.s)
             excess = excess_error(a, factors, best=errors.best[index] * norm) / norm
             errors.excess.setdefault(name, []).append(max(excess, 0.0))
             errors.shortfalls.setdefault(name, []).append(shortfall(a, factors))

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lsketch.cli.common import Report, read_options, wrote
+from lsketch.cli.common import Report, read_options, warn_of_rounding, wrote
 from lsketch.core.matrices import HostMatrix
 from lsketch.core.text import size_text
 from lsketch.io.atomic import atomic_write, check_writable
@@ -19,7 +19,7 @@ def run(arguments: Namespace) -> Report:
     """Carries out the command."""
     rows = read_rows(arguments.input, **read_options(arguments))
     check_writable(arguments.out, rows.paths)
-    heights = []
+    heights, dtypes = [], set()
 
     def each_block() -> Iterator[HostMatrix]:
         with progress_bar("rows", None, show=True) as bar:
@@ -31,17 +31,20 @@ def run(arguments: Namespace) -> Report:
                     )
                 yield block
                 heights.append(block.shape[0])
+                dtypes.add(block.dtype)
                 bar.update(block.shape[0])
 
     state = summarise(None, "lazy_fd", each_block(), size=arguments.size)
     assert state is not None
     b, bound = np.asarray(read(state)), float(error_bound(state))
+    s = np.hypot.reduce(b, axis=1, initial=0)
+    warn_of_rounding(np.result_type(*dtypes), s[: min(sum(heights), b.shape[1])])
     with atomic_write(arguments.out) as file:
         np.save(file, b)
     facts = {
         "shape": (sum(heights), b.shape[1]),
         "size": arguments.size,
-        "singular_values": np.linalg.norm(b.astype(np.float64), axis=1).tolist(),
+        "singular_values": s.tolist(),
         "error_bound": bound if np.isfinite(bound) else None,
         "out": str(arguments.out),
         "notes": rows.notes,

@@ -18,6 +18,7 @@ from lsketch.cli.common import (
     load_sketch,
     read_options,
     solver_of,
+    warn_of_rounding,
     wrote,
 )
 from lsketch.cli.drift import check_drift, shortfall
@@ -36,7 +37,8 @@ def run(arguments: Namespace) -> Report:
     sketch, purpose, rank, solve = load_sketch(arguments)
     matrices = read_matrices(arguments.input, **read_options(arguments))
     out = check_writable(arguments.out, [arguments.sketch, *matrices.paths])
-    shape, shortfalls, start = matrices[0].shape, {}, time.perf_counter()
+    first, shortfalls, start = matrices[0], {}, time.perf_counter()
+    shape = first.shape
 
     def each_result() -> Iterator[LowRank]:
         for index, a in enumerate(each_matrix(matrices, "svd", height_of(sketch))):
@@ -48,6 +50,8 @@ def run(arguments: Namespace) -> Report:
             if isinstance(a, np.ndarray) and a.dtype.kind != "f":  # cast once, for all its uses
                 a = aligned_copy(a, working_dtype(a.dtype))
             yield (factors := solve(a))
+            if not index:
+                warn_of_rounding(first.dtype, factors.s)
             if purpose:  # the limit is for the sketch as it was learned
                 is_plain = rank == purpose.rank and not arguments.guard
                 plain = factors if is_plain else solver_of(sketch, purpose.rank)(a)

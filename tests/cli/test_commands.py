@@ -61,7 +61,7 @@ def test_learn_reports_on_matrices_that_it_held_out(command):
     assert facts["excess_error"] < facts["random_excess_error"] / 3
     saved = facts["rival_seconds"] - facts["seconds"]
     assert facts["pays_after"] == (
-        np.ceil(facts["learning_seconds"] / saved) if saved > 0 else None
+        np.ceil(facts["learning_seconds"] / saved) if facts["speed_up"] > 1.1 else None
     )
 
 
@@ -104,6 +104,24 @@ def test_a_sketch_from_python_and_sparse_input(command):
     facts = command("evaluate sketch.npz sparse.npz --json")
     expected = relative_excess(lsketch.load("sketch.npz"), a[None])
     assert facts["excess_error"] == pytest.approx(expected, rel=0.01)
+
+
+def test_the_demo(command):
+    text = command("demo --data pines")
+    rows = [line.split() for line in text.splitlines() if " sketch  " in line]
+    learned, random = (float(row[-2].rstrip("%")) for row in rows)
+    assert learned < random / 5
+
+
+def test_a_signal_on_a_large_mean_needs_float64(command, caplog):
+    np.save("offset.npy", a := 1e9 + np.load("new.npy").astype(float))
+    command("svd sketch.npz offset.npy --out f.npz")
+    assert "pass --float64" in caplog.text
+    caplog.clear()
+    command("svd sketch.npz offset.npy --float64 --out f.npz")
+    assert "pass --float64" not in caplog.text
+    with np.load("f.npz") as factors:
+        assert np.abs(factors["u"] * factors["s"][:, None] @ factors["vt"] - a).mean() < 5
 
 
 def test_stream(command):

@@ -56,6 +56,10 @@ def test_every_combination_gives_the_same_numbers(tmp_path, encoding, dialect):
         ('"a","b"\n"1,5","2"\n"3","4"\n', ("a", "b")),
         ("Title,,\n,,\nname,a,b\nx,1.5,2\ny,3,4\n,,\n", ("a", "b")),
         ("rate,100\nname,a,b\nx,1.5,2\ny,3,4\n", ("a", "b")),
+        ("rate,100\ngain,2\na,b\n1.5,2\n3,4\n", ("a", "b")),
+        ("Time (s),a,b\n0.1,1.5,2\n0.2,3,4\n", ("a", "b")),
+        ("timestamp_ms,a,b\n1700,1.5,2\n1800,3,4\n", ("a", "b")),
+        ("timestamp,a,b\n5,1.5,2\n4,3,4\n", ("a", "b")),
         ("a,b\nkg,m\n1.5,2\n3,4\n", ("a", "b")),
         ("a,b,\n1.5,2,\n3,4,\n", ("a", "b")),
         (",1.5,2\n,3,4\n", ()),
@@ -102,6 +106,10 @@ def test_grouped_digits(tmp_path, text):
         ("1.234;2\n3;4", "line 1: '1.234' is ambiguous", {"decimal": ","}, [[1234, 2], [3, 4]]),
         ("1,234\t2\n3\t4", "'1,234' is ambiguous", {"decimal": ","}, [[1.234, 2], [3, 4]]),
         ("1,5;2\n3.5;4", "line 2, column 1.*decimal mark", {"drop": "1"}, [[2], [4]]),
+        ("temp\n1,5\n2,5", "line 2 is ambiguous", {"delimiter": ";"}, [[1.5], [2.5]]),
+        ("1,2\n4,5,6\n7,8,9", "line 1 has 2 cells", {"skip_rows": 1}, [[4, 5, 6], [7, 8, 9]]),
+        ("0,1\n1.5,2.5", "line 1 is ambiguous", {"header": True}, [[1.5, 2.5]]),
+        ("a,10,25,70\nx,1.5,2,3", "line 1 is ambiguous", {"header": True}, [[1.5, 2, 3]]),
         ("1:2\n3:4", "no matrix.*delimiter", {"delimiter": ":"}, [[1, 2], [3, 4]]),
         ('x,1,2\n"y,3,4\n"z",5,6', "line 2 opens a quot", {"skip_rows": 2}, [[5, 6]]),
     ],
@@ -117,8 +125,9 @@ def test_what_comes_after_the_sample_counts_too(tmp_path):
         1234,
         1.5,
     ]
-    with pytest.raises(ValueError, match="line 501, column 2 is filled"):
-        read(tmp_path, "1,,2\n" * 500 + "1,5,2\n")
+    for early in ("", "off"):
+        with pytest.raises(ValueError, match="line 501, column 2 holds a number"):
+            read(tmp_path, f"1,{early},2\n" * 500 + "1,5,2\n")
 
 
 def test_a_code_page_on_request(tmp_path):

@@ -9,7 +9,7 @@ import numpy as np
 
 from lsketch.core.text import listing
 from lsketch.io.input_file import InputFile, Stored
-from lsketch.io.tables.cells import Kind, kind_of, parse, parse_quickly
+from lsketch.io.tables.cells import Kind, any_value, kind_of, parse, parse_quickly
 from lsketch.io.tables.dialect import Row, find_decimal, find_delimiter, read_table_rows, sample_of
 from lsketch.io.tables.layout import Layout, find_layout
 
@@ -102,11 +102,11 @@ def _check_shape(file: InputFile, layout: Layout, row: Row, delimiter: str) -> N
             f"line {row.line} has {count} cells, but the other rows have {layout.width}. Correct "
             f"it, or pass {ways}"
         )
-    for column in layout.empty:
-        if column < count and row.cells[column].strip():
+    for column in (*layout.empty, *layout.words):
+        if column < count and any_value(row.cells[column]) is not None:
             raise file.error(
-                f"line {row.line}, column {layout.describe(column)} is filled, but the first rows "
-                f"are empty there. Pass {say('drop', str(column + 1))}, or take it with "
+                f"line {row.line}, column {layout.describe(column)} holds a number, but has none "
+                f"in the first rows. Pass {say('drop', str(column + 1))}, or take it with "
                 f"{say('columns')} and {say('fill', 0)}."
             )
 

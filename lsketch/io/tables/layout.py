@@ -12,9 +12,9 @@ from lsketch.io.tables.cells import Kind, any_value, kind_of
 from lsketch.io.tables.dialect import Row
 from lsketch.io.text import LEGACY_ENCODING, encoding_of
 
-_LABEL_NAME = re.compile(r"(.*[_ ])?id|label|class|unnamed: 0")
+_LABEL_NAME = re.compile(r"(.*[_ ])?id|label|class|unnamed: 0|date|datetime|timestamp")
 _COUNTER_NAME = re.compile(
-    r"#|no\.?|index|row|year|epoch|ts|(.*[_ ])?(date|time|datetime|timestamp)"
+    r"#|no\.?|index|row|year|(.*[\W_])?(date|time|datetime|timestamp|epoch|ts)([\W_].*)?"
 )
 _LONG = 8  # this many values rise by chance once in 40,000 times
 
@@ -28,6 +28,8 @@ class Layout(NamedTuple):
     """Those that make the matrix."""
     empty: list[int]
     """Those that were set aside because they seemed to be empty."""
+    words: list[int]
+    """Those, after the first, that were set aside because they seemed to hold no numbers."""
     names: list[str]
     """One for each column of the file, or none."""
 
@@ -56,8 +58,24 @@ def find_layout(file: InputFile, sample: list[Row]) -> Layout:
     names = [] if header is None else _names(file, header, width)
     body = [row for row in kinds[start:] if Kind.NUMBER in row]
     empty = [c for c in range(width) if all(_at(row, c) is Kind.EMPTY for row in body)]
-    layout = Layout(sample[start].line, width, _with_numbers(body, width), empty, names)
+    columns = _with_numbers(body, width)
+    words = sorted(set(range(1, width)) - {*columns, *empty})
+    layout = Layout(sample[start].line, width, columns, empty, words, names)
+    _check_two_columns(file, sample[:start], sample[start:], layout)
     return _choose_columns(file, layout, sample[start:])
+
+
+def _check_two_columns(file: InputFile, above: list[Row], body: list[Row], layout: Layout) -> None:
+    """One name above "1,5" may head one column, or be a title above two."""
+    options = file.options
+    is_split = layout.width == 2 and all(
+        re.fullmatch(r"-?\d+(,\d+)?", ",".join(row.cells)) for row in body
+    )
+    if above and is_split and not (layout.names or options.delimiter):
+        raise file.error(
+            f"line {body[0].line} is ambiguous. Pass {options.say('delimiter', ',')} for two "
+            f"columns under a title, or {options.say('delimiter', ';')} for decimal commas."
+        )
 
 
 def _at(kinds: list[Kind], column: int) -> Kind:
@@ -113,15 +131,17 @@ def _looks_like_names(first: Row, body: list[Row], columns: list[int]) -> bool:
         has_digits = [bool(re.search(r"\d", row.cells[0])) for row in (first, *body[:_LONG])]
         if not has_digits[0] and all(has_digits[1:]) and len(body) > 2:
             return True
-    if len(names) < 2 or not _rises(names):
+    if len(names) < max(len(columns), 2) or not _rises(names):
         return False
     are_years = all(name.is_integer() and 1900 <= name <= 2100 for name in names)
     if are_years and not any(1900 <= value <= 2100 for value in rows[0]):
         return True
-    is_counting = len({b - a for a, b in itertools.pairwise(names)}) == 1 and names[0].is_integer()
-    if is_counting and all(first.cells[column].strip().isdigit() for column in columns):
+    if all(first.cells[column].strip().isdigit() for column in columns):
         has_fractions = not all(value.is_integer() for row in rows for value in row)
-        if (has_fractions and len(names) > 2) or (names[:2] == [0, 1] and not _rises(rows[0])):
+        is_from_zero = names == list(range(len(names)))  # as pandas names them
+        if (has_fractions and len(names) > 2) or (
+            is_from_zero and (has_fractions or not _rises(rows[0]))
+        ):
             return True
     return len(names) >= _LONG and not any(map(_rises, rows))
 
@@ -154,8 +174,9 @@ def _header(file: InputFile, above: list[Row], width: int, asked: bool = True) -
 
     above = [row for row in above if is_full(row) or not row.cells[0].startswith("#")]
     full = list(itertools.takewhile(is_full, reversed(above)))[:2]
-    if len(full) == 2 and len(full[1].cells) != len(full[0].cells):
-        return full[0]
+    if len(full) == 2:
+        is_setting = Kind.NUMBER in map(kind_of, full[1].cells)  # such as "rate,100"
+        return full[0] if is_setting or len(full[1].cells) != len(full[0].cells) else full[1]
     if full:
         return full[-1]
     return above[-1] if above and asked and file.options.header else None
@@ -182,7 +203,7 @@ def _choose_columns(file: InputFile, layout: Layout, body: list[Row]) -> Layout:
     dropped = _pick(file, layout, "drop")
     if options.columns is not None:
         columns = [column for column in _pick(file, layout, "columns") if column not in dropped]
-        layout = layout._replace(empty=[])
+        layout = layout._replace(empty=[], words=[])
     else:
         labels = [column for column in layout.columns if _is_label(layout, body, column)]
         columns = [column for column in layout.columns if column not in labels + dropped]
@@ -198,7 +219,8 @@ def _choose_columns(file: InputFile, layout: Layout, body: list[Row]) -> Layout:
             file.note(f"kept column 1, which counts the rows; {options.say('drop', '1')} drops it.")
     if not columns:
         raise file.error(f"no matrix: no column is left. Choose some with {options.say('columns')}")
-    return layout._replace(columns=columns, empty=sorted(set(layout.empty) - set(dropped)))
+    empty, words = (sorted(set(aside) - set(dropped)) for aside in (layout.empty, layout.words))
+    return layout._replace(columns=columns, empty=empty, words=words)
 
 
 def _is_label(layout: Layout, body: list[Row], column: int) -> bool:
