@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-import lsketch
+import lsketch.learn  # now, and not on the clock
 from experiments.data import enlarge_frame, resize_frame
 from experiments.peers import at_each_thread_count, best_time
 from experiments.report import announce

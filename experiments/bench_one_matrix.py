@@ -16,7 +16,7 @@ from lsketch.io import random_noisy
 from lsketch.metrics import best_error, projection_error
 
 _CONDITION = 1e6
-_ROWS_PER_COLUMN = 200
+_ROWS_PER_COLUMN = 50
 _SIZE, _RANK = 50, 10
 _L1_COLUMNS = 20
 _BATCH_SIZES = (50, 100, 200, 500, 2500)

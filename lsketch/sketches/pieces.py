@@ -11,10 +11,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from flax import struct
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from lsketch.core.checks import is_traced
 from lsketch.core.products import ColumnMajor, Operand
 
 _MAX_LENGTH = 12
@@ -32,15 +34,23 @@ class Pieces(struct.PyTreeNode):
     """Where each piece is added; an unused piece points past the last bucket."""
 
 
-@jax.jit(static_argnames="size")
 def cut_into_pieces(positions: Int[Array, "s n"], size: int) -> Pieces:
     """Groups the non-zeros at `positions` by bucket."""
+    if is_traced(positions):
+        return _cut(positions, jnp.argsort(positions.ravel()).astype(jnp.int32), size)
+    # NumPy sorts narrow integers by radix, many times as fast as XLA.
+    order = np.ravel(positions).astype(np.min_scalar_type(size)).argsort(kind="stable")
+    return _cut(positions, order.astype(np.int32), size)
+
+
+@jax.jit(static_argnames="size")
+def _cut(positions: Int[Array, "s n"], order: Int[Array, " entries"], size: int) -> Pieces:
     total = positions.size
     length = min(max(total // (4 * size), 1), _MAX_LENGTH)  # padding adds a quarter at most
     count = min(total // length + size, total)
 
     index = jnp.arange(total, dtype=jnp.int32)
-    buckets, order = lax.sort_key_val(positions.ravel(), index)
+    buckets = positions.ravel()[order]
     bucket_start = lax.cummax(jnp.where(buckets != jnp.roll(buckets, 1), index, 0))
     slot = (index - bucket_start) % length
     piece = jnp.cumsum(slot == 0) - 1

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from lsketch.core.checks import check_count, check_key
 from lsketch.sketches.dense import DenseSketch
@@ -23,14 +23,15 @@ def count_sketch(
     matrix (Clarkson and Woodruff, 2017).
     """
     check_key(key)
-    return _draw_count_sketch(key, check_count("size", size), check_count("n", n), dtype)
+    positions, signs = _draw(key, check_count("size", size), check_count("n", n), dtype)
+    return SparseSketch(positions, signs, size)
 
 
 @jax.jit(static_argnums=(1, 2, 3))
-def _draw_count_sketch(key: PRNGKeyArray, size: int, n: int, dtype: DTypeLike) -> SparseSketch:
+def _draw(key: PRNGKeyArray, size: int, n: int, dtype: DTypeLike) -> tuple[Array, Array]:
     # One draw gives both: its lowest bit is the sign.
     draws = jax.random.randint(key, (1, n), 0, 2 * size, jnp.int32)
-    return SparseSketch(draws // 2, (1 - 2 * (draws % 2)).astype(dtype), size)
+    return draws // 2, (1 - 2 * (draws % 2)).astype(dtype)
 
 
 def sparse_jl_sketch(

@@ -50,7 +50,7 @@ def least_squares(
 
     It starts from the sketch-and-solve answer, and runs CGLS on `a @ preconditioner(sketch, a)`
     (Rokhlin and Tygert, 2008). A random sketch of m rows shrinks the error by about `sqrt(d / m)`
-    in each step, so 100 d to 200 d rows suit a very tall matrix. A poor sketch only costs steps.
+    in each step, so 50 d to 100 d rows suit a very tall matrix. A poor sketch only costs steps.
     It works under `jit` and `vmap`.
 
     Args:
