@@ -3,6 +3,7 @@
 import ast
 import importlib
 import operator
+import os
 import re
 import subprocess
 import sys
@@ -49,7 +50,9 @@ import lsketch.distributed, lsketch.cli.learn, lsketch.cli.evaluate
 assert settings.items() <= jax.config.values.items() and environment == dict(os.environ)
 assert not jax._src.xla_bridge.backends_are_initialized()
 """
-    assert subprocess.run([sys.executable, "-c", program], cwd=ROOT).returncode == 0
+    # Otherwise it would inherit what this process's own imports have set.
+    clean = {name: value for name, value in os.environ.items() if not name.startswith("KMP_")}
+    assert subprocess.run([sys.executable, "-c", program], cwd=ROOT, env=clean).returncode == 0
 
 
 @pytest.mark.parametrize("module", ["", *(f".{layer}" for layer in LAYERS[1:-1])])

@@ -8,7 +8,6 @@ from collections.abc import Callable, Iterator
 
 import jax
 import jax.numpy as jnp
-import threadpoolctl
 from jaxtyping import Array, Bool, Float
 
 from lsketch.core.products import matmul
@@ -64,7 +63,9 @@ def one_blas_thread() -> Iterator[None]:
 
 
 @functools.cache
-def _libraries() -> list[threadpoolctl.LibController]:
+def _libraries() -> list:
+    import threadpoolctl  # only now, since importing it sets an environment variable
+
     importlib.import_module("scipy.linalg")  # loads the BLAS that JAX calls
     return threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
 

@@ -4,8 +4,7 @@ import functools
 import math
 from typing import Any
 
-import scipy.io
-import scipy.sparse
+import scipy.sparse  # scipy.io loads on first use: importing it sets an environment variable
 
 from lsketch.core.text import size_text
 from lsketch.io.formats.hdf5 import MATLAB_NUMBERS, open_hdf5
