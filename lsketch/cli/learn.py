@@ -96,15 +96,17 @@ def _compare(sketch: Sketch, random: Sketch, held_out: Matrices, rank: int) -> t
         return errors.mean(name) <= errors.mean("learned sketch") + _ROUNDING
 
     for count in range(1, _MOST_POWER_ITERATIONS + 1):
-        if not is_as_good(rival):
-            rival = f"random sketch, {count} power iteration{'s' * (count > 1)}"
-            solvers[rival] = solver_of(random, rank, power_iterations=count)
-            measure_errors(passes(), {rival: solvers[rival]}, rank, errors)
+        if is_as_good(rival):
+            break
+        rival = f"random sketch, {count} power iteration{'s' * (count > 1)}"
+        solvers[rival] = solver_of(random, rank, power_iterations=count)
+        measure_errors(passes(), {rival: solvers[rival]}, rank, errors)
     a = held_out[0]
     seconds = {name: seconds_per_call(solve, a) for name, solve in solvers.items()}
     exact = functools.partial(_exact_svd, rank)  # on few cores, one thread is often faster
     seconds["exact SVD"] = min(seconds_per_call(f, a) for f in (exact, one_blas_thread()(exact)))
-    rival = min(["exact SVD", *[rival][: is_as_good(rival)]], key=seconds.__getitem__)
+    if not is_as_good(rival) or seconds["exact SVD"] <= seconds[rival]:
+        rival = "exact SVD"
     facts = {
         "best_error": statistics.fmean(errors.best),
         "excess_error": errors.mean("learned sketch"),
@@ -114,7 +116,9 @@ def _compare(sketch: Sketch, random: Sketch, held_out: Matrices, rank: int) -> t
         "rival": rival,
         "rival_seconds": seconds[rival],
         "speed_up": seconds[rival] / seconds["learned sketch"],
-        "drift_limit": drift_limit(*(errors.shortfalls[name] for name in list(solvers)[:2])),
+        "drift_limit": drift_limit(
+            errors.shortfalls["learned sketch"], errors.shortfalls["random sketch"]
+        ),
     }
     return facts, _table(errors, seconds)
 

@@ -3,9 +3,8 @@
 A Householder factorisation of a tall matrix is slow, and wakes BLAS threads that then compete
 with XLA's. So columns are whitened through their small Gram matrix. One pass squares the
 condition number; repeating it until the Gram matrix is well conditioned removes that loss
-(SVQB: Stathopoulos and Wu, 2002). The last pass needs only a Cholesky factor.
-What that cannot serve goes to LAPACK: dependent columns, and
-scales whose squares leave the range of the dtype.
+(SVQB: Stathopoulos and Wu, 2002). The last pass needs only a Cholesky factor. What that cannot
+serve goes to LAPACK: dependent columns, and scales whose squares leave the range of the dtype.
 """
 
 import functools

@@ -16,7 +16,7 @@ from lsketch.core.matrices import Matrix, as_real, check_finite, largest_magnitu
 
 def check_result(result: Array, sketches: Any, a: Matrix, *, power: int = 1) -> None:
     """Raises an error that names the cause, if `result`, of degree `power` in `a`, is unsound."""
-    if isinstance(result, jax.core.Tracer):
+    if is_traced(result):
         return
     limits = np.finfo(result.dtype)
     smallest = float(limits.tiny / limits.eps)  # below this, significant terms flush to zero

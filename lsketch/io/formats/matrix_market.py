@@ -75,7 +75,7 @@ def _load(file: InputFile) -> Any:
         clean, count = Path(folder) / "clean.mtx", 0
         with clean.open("w") as out:
             print(f"%%MatrixMarket matrix {layout} {field} {symmetry}", file=out)
-            print(*shape, *[entries][: layout == "coordinate"], file=out)
+            print(*((*shape, entries) if layout == "coordinate" else shape), file=out)
             for count, (number, line) in enumerate(lines, 1):
                 line = line.replace("d", "e")  # Fortran's exponent
                 if count > entries or not is_entry(line):

@@ -14,6 +14,7 @@ from lsketch.io.tables.dialect import Row, find_decimal, find_delimiter, read_ta
 from lsketch.io.tables.layout import Layout, find_layout
 
 _SUMMARY = re.compile(r"(grand |sub)?totals?:?|sum|summe|gesamt|mean|average")
+_ASIDE_AS_COMMENT = "a comment or the header again"
 
 
 def open_table(file: InputFile) -> list[Stored]:
@@ -43,9 +44,9 @@ def open_table(file: InputFile) -> list[Stored]:
 
 def _data_rows(file: InputFile, layout: Layout, rows: Iterator[Row]) -> Iterator[Row]:
     """Leaves out blank rows, comments, repeats of the header, and totals and words at the end."""
-    aside: dict[str, list[int]] = {"empty": [], "a comment or the header again": []}
+    aside: dict[str, list[int]] = {"empty": [], _ASIDE_AS_COMMENT: []}
     tail: list[Row] = []  # a footer, unless numbers follow
-    labels = sorted({0, *range(layout.width)} - set(layout.columns[1:]))[:2]
+    labels = sorted(set(range(layout.width)) - set(layout.columns[1:]))[:2]
     for row in rows:
         first = row.cells[layout.columns[0]] if layout.columns[0] < len(row.cells) else ""
         is_summary = any(
@@ -75,16 +76,17 @@ def _reason_to_skip(layout: Layout, row: Row) -> str:
         return "empty"
     cells = [cell.strip() for cell in row.cells]
     if cells == layout.names or cells[0].startswith("# "):
-        return "a comment or the header again"
+        return _ASIDE_AS_COMMENT
     if any(
         kind_of(cells[c]) in (Kind.NUMBER, Kind.BROKEN) for c in layout.columns if c < len(cells)
     ):
         return ""
     if cells[0].startswith("#"):
-        return "a comment or the header again"
+        return _ASIDE_AS_COMMENT
     # A label with empty cells beside it is a row that lacks its numbers.
     is_remark = 0 in layout.columns or len(cells) < layout.width
-    return "footer" if is_remark and not any(cells[layout.width - 1 :][: layout.width > 1]) else ""
+    fills_last_column = 1 < layout.width <= len(cells) and cells[layout.width - 1]
+    return "footer" if is_remark and not fills_last_column else ""
 
 
 def _check_shape(file: InputFile, layout: Layout, row: Row, delimiter: str) -> None:
@@ -118,20 +120,21 @@ def _numbers(file: InputFile, layout: Layout, row: Row, decimal: str) -> list[fl
         return values
     values, fill, say = [], file.options.fill, file.options.say
     for column, cell in zip(layout.columns, cells, strict=True):
-        value = parse(cell, decimal)
+        if (value := parse(cell, decimal)) is not None:
+            values.append(value)
+            continue
         place = f"line {row.line}, column {layout.describe(column)}"
-        if value is None and kind_of(cell) is Kind.NUMBER:
+        if kind_of(cell) is Kind.NUMBER:
             raise file.error(
                 f"{place}: {cell!r} does not have the decimal mark {decimal!r} of the other "
                 f"numbers. Correct it, or pass {say('decimal')} or {say('drop', str(column + 1))}."
             )
-        if value is None and fill is None:
+        if fill is None:
             problem = f": {cell[:40]!r} is not a finite number" if cell.strip() else " is empty"
             ways = _ways_out(file, layout, row, f"{say('fill', 0)}, {say('drop', str(column + 1))}")
             raise file.error(f"{place}{problem}. Correct it, or pass {ways}")
-        if value is None:
-            file.note(f"put {fill:g} where column {layout.describe(column)} has no number.")
-        values.append(fill or 0.0 if value is None else value)
+        file.note(f"put {fill:g} where column {layout.describe(column)} has no number.")
+        values.append(fill)
     return values
 
 
