@@ -1,7 +1,9 @@
 """The command line's grammar and help."""
 
 import argparse
+import contextlib
 import importlib.metadata
+import math
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NoReturn
@@ -9,9 +11,10 @@ from typing import Any, NoReturn
 from lsketch.core.read_options import option_fields
 from lsketch.core.text import printable
 
-_DESCRIPTION = "Learn a sparse sketch from similar matrices, then get each new one's SVD fast."
+_DESCRIPTION = "The truncated SVD of many similar matrices, fast, through a sketch that is learned."
 _EXAMPLES = """examples:
   lsketch demo
+  lsketch factor video.mp4 --rank 20 --out factors.npz
   lsketch learn monday.mp4 --rank 20 --out sketch.npz
   lsketch svd sketch.npz tuesday.mp4 --out factors.npz
   lsketch learn sensors.csv --window 200 --transpose --rank 5 --out sketch.npz
@@ -55,7 +58,7 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def _demo(command: argparse.ArgumentParser) -> None:
-    """Learn a sketch on example data, and report its error and speed.
+    """Factor example data, and report the error and the speed.
 
     It needs two extras: pip install "lsketch[video,data]"
     """
@@ -65,6 +68,24 @@ def _demo(command: argparse.ArgumentParser) -> None:
         default="bunny",
         help="132 video frames (the default), or 200 small spectral bands",
     )
+
+
+def _factor(command: argparse.ArgumentParser) -> None:
+    """Compute every matrix's truncated SVD, and learn along the way.
+
+    It writes the arrays u (count, n, K), s (count, K) and vt (count, K, d), and for each matrix its
+    error and an estimate of its excess over the exact SVD's.
+    """
+    _add_input(command)
+    _add_count(command, "--rank", "K", "the rank of each SVD", required=True)
+    command.add_argument(
+        "--tolerance",
+        type=_positive,
+        default=0.005,
+        metavar="T",
+        help="aim at an error of at most 1 + T times the exact SVD's (0.005)",
+    )
+    _add_out(command, "FACTORS.npz")
 
 
 def _learn(command: argparse.ArgumentParser) -> None:
@@ -130,6 +151,7 @@ def _columns(command: argparse.ArgumentParser) -> None:
 
 _COMMANDS = {
     "demo": _demo,
+    "factor": _factor,
     "learn": _learn,
     "svd": _svd,
     "evaluate": _evaluate,
@@ -172,6 +194,13 @@ def _add_count(
     command: argparse.ArgumentParser, flag: str, placeholder: str, meaning: str, **more: Any
 ) -> None:
     command.add_argument(flag, type=_at_least(1), metavar=placeholder, help=meaning, **more)
+
+
+def _positive(text: str) -> float:
+    with contextlib.suppress(ValueError):
+        if 0 < float(text) < math.inf:
+            return float(text)
+    raise argparse.ArgumentTypeError(f"{text!r} is no number above zero")
 
 
 def _at_least(least: int) -> Callable[[str], int]:

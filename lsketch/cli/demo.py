@@ -1,21 +1,63 @@
-"""`lsketch demo`: `lsketch learn` on example data."""
+"""`lsketch demo`: what `lsketch factor` does, on example data, with its true error and speed."""
 
+import functools
+import time
 from argparse import Namespace
 
-from lsketch.cli.common import Report
-from lsketch.cli.learn import learn_and_report
+import jax
+
+from lsketch.adaptive import LowRankIterator, init, low_rank_each
+from lsketch.cli.common import Report, evenly_spaced
+from lsketch.cli.measure import compare_with_rivals
+from lsketch.core.text import size_text
 from lsketch.io import example_matrices
+from lsketch.sketches import count_sketch
 
 _RANKS = {"bunny": 20, "pines": 10}
 _CREDITS = {
     "bunny": "Frames of Big Buck Bunny (Blender Foundation, CC BY 3.0).",
     "pines": "Bands of Indian Pines (Baumgardner, Biehl and Landgrebe 2015, CC BY 3.0).",
 }
+_MEASURED = 6
 
 
 def run(arguments: Namespace) -> Report:
     """Carries out the command."""
-    rank = _RANKS[arguments.data]
-    _, report = learn_and_report(example_matrices(arguments.data), rank, 2 * rank, arguments.seed)
-    next_step = "For your own files: lsketch learn INPUT --rank K --out sketch.npz"
-    return Report(report.facts, f"{_CREDITS[arguments.data]}\n{report.text}\n\n{next_step}")
+    matrices, rank = list(example_matrices(arguments.data)), _RANKS[arguments.data]
+    key, shape = jax.random.key(arguments.seed), matrices[0].shape
+    measured = evenly_spaced(len(matrices), _MEASURED)
+    solve_all = functools.partial(low_rank_each, key, matrices, rank=rank)
+    kept = {id(a): factors for a, factors in zip(matrices, solve_all(), strict=True)}
+    results, seconds = _timed(solve_all())  # the second run, which need not compile
+
+    sample, random = [matrices[index] for index in measured], count_sketch(key, 2 * rank, shape[0])
+    facts, table = compare_with_rivals(
+        lambda a: kept[id(a)], random, lambda: sample, rank, seconds / len(matrices)
+    )
+    facts |= {"matrices": len(matrices), "shape": shape, "rank": rank, "refined": results.refined}
+    # The keys that it shares with the report of `learn`. Here learning is part of the solve.
+    facts |= {
+        "size": init(key, matrices[0], rank=rank).plan.size,
+        "trained_on": results.learned,
+        "held_out": measured,
+        "learning_seconds": 0.0,
+        "pays_after": 0 if facts["speed_up"] > 1 else None,
+        "drift_limit": None,
+    }
+    text = (
+        f"{_CREDITS[arguments.data]}\nSolved {len(matrices)} matrices of {size_text(shape)} at "
+        f"rank {rank} in {seconds:.2f} s, learning included; {results.refined} needed refining.\n"
+        f"On {len(sample)} of them, with errors as shares of the Frobenius norm:\n\n{table}\n\n"
+        f"Speed-up: {facts['exact_seconds'] / facts['seconds']:.0f} times the exact SVD, and "
+        f"{facts['speed_up']:.1f} times the fastest other method that is as accurate\n"
+        f"({facts['rival']}).\n\n"
+        "For your own files: lsketch factor INPUT --rank K --out factors.npz"
+    )
+    return Report(facts, text)
+
+
+def _timed(results: LowRankIterator) -> tuple[LowRankIterator, float]:
+    start = time.perf_counter()
+    for _ in results:
+        pass
+    return results, time.perf_counter() - start

@@ -1,28 +1,19 @@
 """Noticing that a sketch no longer suits the data, without an exact SVD.
 
-Projecting A on the left vectors U of a result is at least as good as the result, and better by
-`|U'A - S V'|_F^2`. That gain is zero for the exact SVD, and grows as the sketch misses more. The
-*shortfall* is the gain as a share of the result's squared error, so it ignores A's scale.
+The *shortfall* of a result is the share of its squared error that one more product would remove.
+It is zero for the exact SVD, ignores the matrix's scale, and is estimated within the solve.
 """
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import PRNGKeyArray
 
-from lsketch.core.lapack import reciprocal
-from lsketch.core.matrices import HostMatrix, stored_entries
-from lsketch.core.products import (
-    ColumnMajor,
-    Operand,
-    jit_unless_scipy,
-    left_product,
-    to_operand,
-)
+from lsketch.core.matrices import HostMatrix
 from lsketch.core.text import listing
-from lsketch.solvers import LowRank
+from lsketch.solvers import low_rank_with_estimate
 
 _USUAL_FACTOR = 4
 _WORST_FACTOR = 1.5
@@ -31,21 +22,12 @@ _WORRYING_SHARE = 0.1
 _WORRYING_FACTOR = 3
 
 
-def shortfall(a: HostMatrix, factors: LowRank) -> float:
-    """The share of the squared error that one more product with `a` would remove."""
-    return float(_shortfall(factors, to_operand(a, factors.s.dtype)))
-
-
-@jit_unless_scipy()
-def _shortfall(factors: LowRank, a: Operand) -> Array:
-    u, s, vt = factors
-    unit = reciprocal(s[0])
-    entries = stored_entries(a.T if isinstance(a, ColumnMajor) else a)
-    total = ((unit * entries) ** 2).sum(axis=-1).sum()
-    gain = ((unit * (left_product(u.T, a) - s[:, None] * vt)) ** 2).sum()
-    # The difference cancels where the result is nearly exact.
-    error = jnp.maximum(total - ((unit * s) ** 2).sum(), 64 * jnp.finfo(s.dtype).eps * total)
-    return jnp.where(s[0] > 0, gain / error, jnp.any(entries != 0).astype(s.dtype))
+def shortfalls_of(
+    key: PRNGKeyArray, sketch: Any, matrices: Iterable[HostMatrix], rank: int
+) -> list[float]:
+    """Each matrix's shortfall under a one-sided sketch."""
+    estimates = (low_rank_with_estimate(key, sketch, a, rank=rank)[1] for a in matrices)
+    return [float(estimate.shortfall) for estimate in estimates]
 
 
 def drift_limit(learned: Sequence[float], random: Sequence[float]) -> float:

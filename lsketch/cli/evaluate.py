@@ -10,14 +10,12 @@ from lsketch.cli.common import (
     Report,
     each_matrix,
     evenly_spaced,
-    height_of,
-    load_sketch,
     read_options,
-    solver_of,
     wrote,
 )
-from lsketch.cli.drift import check_drift
+from lsketch.cli.drift import check_drift, shortfalls_of
 from lsketch.cli.measure import Errors, measure_errors
+from lsketch.cli.saved_sketch import height_of, load_sketch, solver_of
 from lsketch.core.text import format_table
 from lsketch.io.atomic import check_writable
 from lsketch.io.figures import figure_format, new_figure, save_figure
@@ -36,7 +34,8 @@ def run(arguments: Namespace) -> Report:
         figure_format(arguments.plot)
         figure = new_figure(8, 4)
     solvers = {"learned": solver_of(sketch, rank)} | ({"guarded": solve} if arguments.guard else {})
-    solvers["random"] = solver_of(random_rival(jax.random.key(arguments.seed), sketch), rank)
+    key = jax.random.key(arguments.seed)
+    solvers["random"] = solver_of(random_rival(key, sketch), rank)
     indices = evenly_spaced(len(matrices), arguments.sample)
     sample = each_matrix(matrices[indices], "measure", height_of(sketch))
     errors = measure_errors(sample, solvers, rank)
@@ -53,7 +52,8 @@ def run(arguments: Namespace) -> Report:
         "drift": None,
     }
     if purpose and purpose.rank == rank:
-        shortfalls = dict(zip(indices, errors.shortfalls["learned"], strict=True))
+        values = shortfalls_of(key, sketch, matrices[indices], rank)
+        shortfalls = dict(zip(indices, values, strict=True))
         facts |= check_drift(shortfalls, purpose.drift_limit, arguments.guard)
     text = (
         f"On {len(indices)} of {len(matrices)} matrices at rank {rank}, with errors as shares of "

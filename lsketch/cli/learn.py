@@ -2,22 +2,20 @@
 
 import functools
 import math
-import statistics
 import time
 from argparse import Namespace
 from typing import Any
 
 import jax
 import numpy as np
-import scipy.sparse.linalg
 
-from lsketch.cli.common import Report, each_matrix, evenly_spaced, read_options, solver_of, wrote
-from lsketch.cli.drift import drift_limit
-from lsketch.cli.measure import Errors, measure_errors, seconds_per_call
+from lsketch.cli.common import Report, each_matrix, evenly_spaced, read_options, wrote
+from lsketch.cli.drift import drift_limit, shortfalls_of
+from lsketch.cli.measure import compare_with_rivals
+from lsketch.cli.saved_sketch import solver_of
 from lsketch.core.checks import check_rank
-from lsketch.core.lapack import one_blas_thread
-from lsketch.core.matrices import HostMatrix, working_dtype
-from lsketch.core.text import format_table, size_text
+from lsketch.core.matrices import working_dtype
+from lsketch.core.text import size_text
 from lsketch.io.atomic import check_writable
 from lsketch.io.reading import Matrices, read_matrices
 from lsketch.io.sketch_file import Purpose, save_with_purpose
@@ -27,9 +25,7 @@ from lsketch.sketches import Sketch
 from lsketch.solvers.guards import random_rival
 
 _MOST_HELD_OUT = 16
-_MOST_POWER_ITERATIONS = 3
 _TIMING_NOISE = 1.1
-_ROUNDING = 1e-6  # errors that differ by less are the same
 
 
 def run(arguments: Namespace) -> Report:
@@ -37,7 +33,7 @@ def run(arguments: Namespace) -> Report:
     matrices = read_matrices(arguments.input, **read_options(arguments))
     check_writable(arguments.out, matrices.paths)
     options = {name: getattr(arguments, name) for name in ("memory", "nonzeros", "effort")}
-    sketch, report = learn_and_report(
+    sketch, report = _learn_and_report(
         matrices, arguments.rank, arguments.size or 2 * arguments.rank, arguments.seed, **options
     )
     save_with_purpose(arguments.out, sketch, Purpose(arguments.rank, report.facts["drift_limit"]))
@@ -45,7 +41,7 @@ def run(arguments: Namespace) -> Report:
     return Report(facts, f"{report.text}\n{wrote(arguments.out)}")
 
 
-def learn_and_report(
+def _learn_and_report(
     matrices: Matrices, rank: int, size: int, seed: int, memory: float = math.inf, **options: Any
 ) -> tuple[Sketch, Report]:
     """Learns on most of the matrices, within `memory` megabytes, and measures on the others."""
@@ -79,65 +75,17 @@ def learn_and_report(
         "held_out": held_out,
         "learning_seconds": time.perf_counter() - start,
     }
-    more, table = _compare(sketch, random_rival(random_key, sketch), matrices[held_out], rank)
+    random = random_rival(random_key, sketch)
+    passes = functools.partial(each_matrix, matrices[held_out], "measure", height)
+    more, table = compare_with_rivals(solver_of(sketch, rank), random, passes, rank)
+    key = jax.random.key(seed)
+    more["drift_limit"] = drift_limit(
+        shortfalls_of(key, sketch, passes(), rank), shortfalls_of(key, random, passes(), rank)
+    )
     saved = more["rival_seconds"] - more["seconds"]
     is_faster = more["speed_up"] > _TIMING_NOISE
     more["pays_after"] = math.ceil(facts["learning_seconds"] / saved) if is_faster else None
     return sketch, Report(facts | more, _describe(facts | more, table))
-
-
-def _compare(sketch: Sketch, random: Sketch, held_out: Matrices, rank: int) -> tuple[dict, str]:
-    """The rival is the fastest way to as low an error that needs no learning."""
-    solvers = {"learned sketch": solver_of(sketch, rank), "random sketch": solver_of(random, rank)}
-    passes = functools.partial(each_matrix, held_out, "measure", sketch.shape[1])
-    errors, rival = measure_errors(passes(), solvers, rank), "random sketch"
-
-    def is_as_good(name: str) -> bool:
-        return errors.mean(name) <= errors.mean("learned sketch") + _ROUNDING
-
-    for count in range(1, _MOST_POWER_ITERATIONS + 1):
-        if is_as_good(rival):
-            break
-        rival = f"random sketch, {count} power iteration{'s' * (count > 1)}"
-        solvers[rival] = solver_of(random, rank, power_iterations=count)
-        measure_errors(passes(), {rival: solvers[rival]}, rank, errors)
-    a = held_out[0]
-    seconds = {name: seconds_per_call(solve, a) for name, solve in solvers.items()}
-    exact = functools.partial(_exact_svd, rank)  # on few cores, one thread is often faster
-    seconds["exact SVD"] = min(seconds_per_call(f, a) for f in (exact, one_blas_thread()(exact)))
-    if not is_as_good(rival) or seconds["exact SVD"] <= seconds[rival]:
-        rival = "exact SVD"
-    facts = {
-        "best_error": statistics.fmean(errors.best),
-        "excess_error": errors.mean("learned sketch"),
-        "random_excess_error": errors.mean("random sketch"),
-        "seconds": seconds["learned sketch"],
-        "exact_seconds": seconds["exact SVD"],
-        "rival": rival,
-        "rival_seconds": seconds[rival],
-        "speed_up": seconds[rival] / seconds["learned sketch"],
-        "drift_limit": drift_limit(
-            errors.shortfalls["learned sketch"], errors.shortfalls["random sketch"]
-        ),
-    }
-    return facts, _table(errors, seconds)
-
-
-def _exact_svd(rank: int, a: HostMatrix) -> Any:
-    a = a.astype(working_dtype(a.dtype))
-    if isinstance(a, np.ndarray):
-        return np.linalg.svd(a, full_matrices=False)
-    if 2 * rank >= min(a.shape) or not a.count_nonzero():
-        return np.linalg.svd(a.toarray(), full_matrices=False)
-    return scipy.sparse.linalg.svds(a.astype(np.float64), rank)
-
-
-def _table(errors: Errors, seconds: dict[str, float]) -> str:
-    rows = [
-        [name, *errors.cells(name if name in errors.excess else None), f"{1e3 * each:.2f}"]
-        for name, each in seconds.items()
-    ]
-    return format_table(["method", "error", "excess", "ms per matrix"], rows)
 
 
 def _describe(facts: dict, table: str) -> str:

@@ -119,6 +119,14 @@ def _truncated_svd_jvp(rank: int, primals: tuple[Array], tangents: tuple[Array])
     return _top(factors, rank), _top(svd_tangents(factors, dx), rank)
 
 
+def with_fixed_signs(factors: Factors) -> Factors:
+    """Makes the largest entry of each row of `vt` positive, as scikit-learn does."""
+    u, s, vt = factors
+    largest = jnp.take_along_axis(vt, jnp.abs(vt).argmax(axis=1, keepdims=True), axis=1)
+    signs = jnp.where(largest < 0, -1, 1).astype(vt.dtype)
+    return u * signs.T, s, vt * signs
+
+
 def _top(factors: Factors, rank: int) -> Factors:
     u, s, vt = factors
     return u[:, :rank], s[:rank], vt[:rank]

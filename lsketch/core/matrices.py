@@ -1,6 +1,8 @@
 """The kinds of matrix that users pass in: how each is checked, and which dtype it gets."""
 
 import math
+import os
+from collections.abc import Iterable
 from typing import Any, TypeAlias
 
 import jax
@@ -49,6 +51,20 @@ def as_matrix(a: Any, name: str) -> Matrix:
             "reshape it, or pass the matrices of a batch one by one or through jax.vmap."
         )
     return a
+
+
+def check_collection(matrices: Any, name: str) -> None:
+    """Refuses what cannot be read item by item."""
+    is_collection = isinstance(matrices, Iterable) or hasattr(matrices, "__getitem__")
+    if not is_collection or isinstance(matrices, str | os.PathLike):
+        raise TypeError(
+            f"{name} must be an array or a sequence of matrices, not {type(matrices).__name__}."
+        )
+
+
+def is_dense(a: Any) -> bool:
+    """Whether it is a NumPy or a JAX array."""
+    return isinstance(a, np.ndarray | jax.Array)
 
 
 def stored_entries(a: Matrix) -> Any:

@@ -1,5 +1,6 @@
 """Matrices made ready for multiplying, and their products with thin, dense factors."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -10,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
-from flax import struct
 from jax import lax
 from jax.experimental.sparse import BCOO
 from jax.typing import DTypeLike
@@ -23,7 +23,9 @@ from lsketch.core.matrices import Matrix, to_host, working_dtype
 ALIGNMENT = 64
 
 
-class ColumnMajor(struct.PyTreeNode):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class ColumnMajor:
     """A dense matrix held as its transpose, since transposing would cost more than a solve."""
 
     T: Any  # (d, n)
@@ -54,7 +56,7 @@ def aligned_empty(
     buffer = np.empty(length + ALIGNMENT, np.uint8)
     start = -buffer.ctypes.data % ALIGNMENT
     flat = buffer[start : start + length].view(dtype)
-    return flat.reshape(shape, order="F" if like is not None and _is_column_major(like) else "C")
+    return flat.reshape(shape, order="F" if like is not None and is_column_major(like) else "C")
 
 
 def aligned_copy(a: np.ndarray, dtype: DTypeLike) -> np.ndarray:
@@ -73,18 +75,23 @@ def to_operand(a: Matrix, dtype: DTypeLike) -> Operand:
     with np.errstate(over="ignore"):
         if not isinstance(a, np.ndarray):
             return a if a.dtype == dtype else a.astype(dtype)
-        if _is_column_major(a):
-            return ColumnMajor(_aligned(a.T, dtype))
-        return _aligned(a, dtype)
+        if is_column_major(a):
+            return ColumnMajor(aligned_rows(a.T, dtype))
+        return aligned_rows(a, dtype)
 
 
-def _is_column_major(a: np.ndarray) -> bool:
+def is_column_major(a: np.ndarray) -> bool:
+    """Whether the entries of a column lie nearer to each other than those of a row."""
     return a.ndim == 2 and abs(a.strides[0]) < abs(a.strides[1])
 
 
-def _aligned(a: np.ndarray, dtype: DTypeLike) -> np.ndarray:
-    is_ready = a.dtype == dtype and a.flags.c_contiguous and a.ctypes.data % ALIGNMENT == 0
-    return a if is_ready else aligned_copy(a, dtype)
+def aligned_rows(a: np.ndarray, dtype: DTypeLike) -> np.ndarray:
+    """`a` in a row-major buffer that XLA reads in place: its own, if that will do."""
+    if a.dtype == dtype and a.flags.c_contiguous and a.ctypes.data % ALIGNMENT == 0:
+        return a
+    rows = aligned_empty(a.shape, dtype)
+    np.copyto(rows, a, casting="unsafe")
+    return rows
 
 
 def jit_unless_scipy(*static: str) -> Callable[[Callable], Callable]:

@@ -10,7 +10,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from lsketch.columns.greedy import check_column_count
 from lsketch.columns.selection import Plan, select_columns
-from lsketch.core.checks import check_choice, check_count, check_key, check_rank
+from lsketch.core.checks import check_choice, check_key, check_rank
 from lsketch.core.dispatch import is_dask, on_dask
 from lsketch.core.matrices import working_dtype
 from lsketch.distributed.products import blockwise_product
@@ -18,29 +18,28 @@ from lsketch.distributed.tasks import Parcel, check_array, compute, in_a_tree, s
 from lsketch.sketches.base import Sketch, check_sketch
 from lsketch.sketches.dense import DenseSketch
 from lsketch.sketches.random import identity_sketch
-from lsketch.solvers.one_sided import LowRank, low_rank, solve_with
+from lsketch.solvers.one_sided import LowRank, Options, checked_solve, solve_with
 from lsketch.solvers.regression import regress
 from lsketch.solvers.results import check_result
 from lsketch.stream.interface import frequent_directions, init, merge, read, update
 from lsketch.stream.shrink import ALPHAS
 
 
-@on_dask(low_rank)
-def _low_rank(sketch: Sketch, a: Any, *, rank: int, power_iterations: int = 0) -> LowRank:
+@on_dask(checked_solve)
+def _low_rank(sketch: Sketch, a: Any, key: Any, options: Options) -> tuple[LowRank, Any]:
     check_sketch(sketch)
     check_array(a, "a")
-    rank = check_rank(rank, size=sketch.shape[0], shape=a.shape)
-    power_iterations = check_count("power_iterations", power_iterations, minimum=0)
+    check_rank(options.rank, size=sketch.shape[0], shape=a.shape)
     sketched = blockwise_product(sketch, a, checked_as="a")
-    result = solve_with(
+    factors, estimate = solve_with(
         sketched,
         lambda x: blockwise_product(DenseSketch(x.T), a.T).T,
         lambda x: blockwise_product(DenseSketch(x), a),
-        rank,
-        power_iterations,
+        key,
+        options,
     )
-    check_result(result.s, sketch, sketched)
-    return result
+    check_result(factors.s, sketch, sketched)
+    return factors, estimate
 
 
 @on_dask(regress)

@@ -35,6 +35,8 @@ class Stored:
     is_pages: bool = False
     """Whether it can only be read along that axis."""
     names: tuple[str, ...] = ()
+    is_guessed: bool = False
+    """Whether the count of pages is a guess. Then `read` ends where they do."""
 
 
 class Shared:
@@ -43,6 +45,7 @@ class Shared:
     def __init__(self) -> None:
         self.notes: dict[str, str] = {}
         self.last: dict[Callable, Any] = {}
+        self.may_guess_counts = False
 
 
 @dataclasses.dataclass(frozen=True)

@@ -39,13 +39,21 @@ def read_matrices(source: Source, **options: Any) -> "Matrices":
         ValueError: If a file is damaged or ambiguous. The message names the option that settles it.
     """
     chosen = ReadOptions(**options)
-    files, cuts, count = find_files(source, chosen), [], 0
+    files = find_files(source, chosen)
+    cuts = cut_into_matrices(files)
+    places = range(0, sum(len(cut.starts) for cut in cuts), chosen.stride)
+    return Matrices(files, cuts, places[: chosen.limit])
+
+
+def cut_into_matrices(files: list[InputFile]) -> list["Cut"]:
+    """Opens as many of the files as the option `limit` needs."""
+    options, cuts, count = files[0].options, [], 0
     for file, stored in _arrays(files):
         cuts.append(_into_matrices(file, stored))
-        count += len(cuts[-1].starts)
-        if chosen.limit and count > (chosen.limit - 1) * chosen.stride:
+        count += 1 if stored.is_guessed else len(cuts[-1].starts)
+        if options.limit and count > (options.limit - 1) * options.stride:
             break
-    return Matrices(files, cuts, range(0, count, chosen.stride)[: chosen.limit])
+    return cuts
 
 
 def read_rows(source: Source, **options: Any) -> "Rows":
@@ -62,7 +70,7 @@ def read_rows(source: Source, **options: Any) -> "Rows":
 
 
 @dataclasses.dataclass(frozen=True)
-class _Cut:
+class Cut:
     """An array cut along an axis, into pieces of `length`, or into single places if it is None."""
 
     file: InputFile
@@ -78,13 +86,19 @@ class _Cut:
         self.file.check_bytes(nbytes, f"a matrix of {size_text(shape)}")
 
     def read(self, numbers: Iterable[int]) -> Iterator[HostMatrix]:
+        """The pieces of these numbers. In one pass over a video, they are the decoder's own."""
         ours, theirs = itertools.tee(self.starts[number] for number in numbers)
+        pieces = self.stored.read(map(self._index, theirs))
         with self.file.explaining():
-            for start, piece in zip(ours, self.stored.read(map(self._index, theirs)), strict=True):
-                if isinstance(piece, np.ndarray):
+            for start, piece in zip(ours, pieces, strict=not self.stored.is_guessed):
+                if isinstance(piece, np.ndarray) and not self.stored.is_guessed:
                     piece = aligned_copy(piece, piece.dtype.newbyteorder("="))
                 self._check_or_fill(piece, start)
                 yield piece.T if self.file.options.transpose else piece
+
+    def origin(self, number: int) -> str:
+        """Where a piece comes from, for a message."""
+        return f"{self.file.path}" + (f", matrix {number}" if len(self.starts) > 1 else "")
 
     def _index(self, start: int) -> Index:
         along = slice(start, start + self.length) if self.length else start
@@ -112,8 +126,10 @@ class _Cut:
         entries[~is_finite] = options.fill
 
 
-class _Opened:
-    def __init__(self, files: list[InputFile], cuts: list[_Cut]) -> None:
+class Opened:
+    """What all results of reading share."""
+
+    def __init__(self, files: list[InputFile], cuts: list[Cut]) -> None:
         self._files, self._cuts = files, cuts
 
     @property
@@ -132,13 +148,13 @@ class _Opened:
         return list(self._files[0].shared.notes.values())
 
 
-class Matrices(_Opened, Sequence):
+class Matrices(Opened, Sequence):
     """What `read_matrices` returns. Its items are NumPy or SciPy arrays, in the file's dtype.
 
     A slice or a list of indices gives another lazy sequence. Going through it in order is fastest.
     """
 
-    def __init__(self, files: list[InputFile], cuts: list[_Cut], places: Sequence[int]) -> None:
+    def __init__(self, files: list[InputFile], cuts: list[Cut], places: Sequence[int]) -> None:
         super().__init__(files, cuts)
         self._places = places
         self._firsts = list(itertools.accumulate((len(cut.starts) for cut in cuts), initial=0))
@@ -164,15 +180,13 @@ class Matrices(_Opened, Sequence):
     def origin(self, index: int) -> str:
         """Where a matrix comes from, for a message."""
         number = self._cut_number(place := self._places[index])
-        cut = self._cuts[number]
-        inside = f", matrix {place - self._firsts[number]}" if len(cut.starts) > 1 else ""
-        return f"{cut.file.path}{inside}"
+        return self._cuts[number].origin(place - self._firsts[number])
 
     def _cut_number(self, place: int) -> int:
         return bisect.bisect_right(self._firsts, place) - 1
 
 
-class Rows(_Opened):
+class Rows(Opened):
     """What `read_rows` returns. Each pass over it reads the files again."""
 
     def __iter__(self) -> Iterator[HostMatrix]:
@@ -232,13 +246,13 @@ def _axis(file: InputFile, stored: Stored) -> int:
     return axis % axes
 
 
-def _into_matrices(file: InputFile, stored: Stored) -> _Cut:
+def _into_matrices(file: InputFile, stored: Stored) -> Cut:
     options, axis = file.options, _axis(file, stored)
     extent, window = stored.shape[axis], options.window
     if len(stored.shape) == 3 and not window:
-        return _Cut(file, stored, axis, range(extent), None)
+        return Cut(file, stored, axis, range(extent), None)
     if not window:
-        return _Cut(file, stored, axis, range(1), extent)
+        return Cut(file, stored, axis, range(1), extent)
     if len(stored.shape) == 3 or window > extent:
         raise file.error(
             f"{options.say('window', window)} needs one table with that many "
@@ -247,14 +261,14 @@ def _into_matrices(file: InputFile, stored: Stored) -> _Cut:
     starts = range(0, extent - window + 1, options.hop or window)
     if rest := extent - starts[-1] - window:
         file.note(f"set aside the last {rest} {('rows', 'columns')[axis]}, which fill no window.")
-    return _Cut(file, stored, axis, starts, window)
+    return Cut(file, stored, axis, starts, window)
 
 
-def _into_blocks(file: InputFile, stored: Stored) -> _Cut:
+def _into_blocks(file: InputFile, stored: Stored) -> Cut:
     if len(stored.shape) == 3:
         file.note("took its matrices as one, each under the one before.")
         return _into_matrices(file, stored)
     axis = int(file.options.transpose)
     budget = min(_BLOCK_BYTES, file.options.max_bytes)
     length = max(budget // (8 * stored.shape[1 - axis]), 1)
-    return _Cut(file, stored, axis, range(0, stored.shape[axis], length), length)
+    return Cut(file, stored, axis, range(0, stored.shape[axis], length), length)

@@ -1,6 +1,6 @@
 """The small form of a training matrix, which is all that later stages read."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from lsketch.core.basis import column_basis
 from lsketch.core.checks import check_count, check_key
+from lsketch.core.compiling import generator_of, jit_quickly
 from lsketch.core.lapack import one_blas_thread, reciprocal
 from lsketch.core.matrices import HostMatrix, Matrix
 from lsketch.core.products import (
@@ -21,9 +22,8 @@ from lsketch.core.products import (
     to_operand,
     transpose,
 )
-from lsketch.learn.compiling import generator_of, jit_quickly
 from lsketch.learn.stacking import stack_examples
-from lsketch.learn.training_set import TrainingSet, pad_columns
+from lsketch.learn.training_set import TrainingSet, in_few_widths
 from lsketch.sketches.dense import DenseSketch
 from lsketch.solvers.one_sided import solve
 
@@ -72,7 +72,7 @@ def compress_sides(
     key: PRNGKeyArray, matrices: Iterable[HostMatrix], size: int, sides: int = 1
 ) -> tuple[Compressed, ...]:
     """`compress` for a `TrainingSet`. A second side holds the transposes, from the same SVDs."""
-    spectrum, *rows = stack_examples(map(Compressor(key, size, sides), _in_few_widths(matrices)))
+    spectrum, *rows = stack_examples(map(Compressor(key, size, sides), in_few_widths(matrices)))
     return tuple(Compressed(side, spectrum) for side in rows)
 
 
@@ -80,14 +80,6 @@ def compressed_width(shape: tuple[int, ...], size: int) -> int:
     """How many columns `compress` keeps of a matrix."""
     head = _HEAD_PER_BUCKET * size
     return min(shape) if min(shape) <= head else head + size
-
-
-def _in_few_widths(matrices: Iterable[HostMatrix]) -> Iterator[HostMatrix]:
-    """Each new shape costs a compilation, so other widths than the first go up to powers of two."""
-    first = 0
-    for a in matrices:
-        first = first or a.shape[1]
-        yield a if a.shape[1] == first else pad_columns(a, 1 << (a.shape[1] - 1).bit_length())
 
 
 class Compressor:

@@ -10,11 +10,12 @@ from jaxtyping import PRNGKeyArray
 
 from lsketch.core.checks import check_choice, check_count, check_key, check_rank
 from lsketch.core.matrices import Matrix
+from lsketch.learn.cluster import learn_by_clustering
 from lsketch.learn.compression import compress_sides
 from lsketch.learn.greedy import Weights
 from lsketch.learn.losses import at_rank, bound_loss, exact_loss, few_shot_loss
 from lsketch.learn.progress import Callback
-from lsketch.learn.recipe import Recipe
+from lsketch.learn.recipe import METHODS, Recipe
 from lsketch.learn.sharding import check_mesh, shard
 from lsketch.learn.training_set import TrainingSet
 from lsketch.sketches.base import Sketch
@@ -57,9 +58,12 @@ def learn_low_rank(
         key: A JAX random key.
         matrices: A 3-D array, or any sequence of dense or sparse matrices of shapes (n, d_i).
         rank: The rank that will be asked of `low_rank`.
-        size: The number of rows of the sketch. Twice the rank is a good choice.
+        size: The number of rows of the sketch. Twice the rank is a good choice, and for
+            "cluster" an eighth of n.
         method: One of
-            "search": position search, then trained values. The most accurate sparse sketch.
+            "cluster": a wide sketch with orthonormal rows, from a clustering of the rows. It needs
+            one to eight matrices and no training. Solve with `low_rank(..., oversample=4)`.
+            "search": position search, then trained values. The most accurate narrow sparse one.
             "greedy": the paper's Algorithm 3, then trained values.
             "inner_product": the paper's Algorithm 4 on the mean matrix, then trained values.
             "values": random positions, trained values (Indyk, Vakilian and Yuan, 2019).
@@ -67,7 +71,7 @@ def learn_low_rank(
             "dense": the top left singular vectors that the matrices share. The most accurate
             sketch, but slower to apply.
         nonzeros: Non-zeros per column of a sparse sketch. More lower the error, and cost time.
-        effort: Multiplies the default sweeps and steps: a longer time, for a lower error.
+        effort: Multiplies the default sweeps, steps and rounds: a longer time, for a lower error.
         loss: What the values are trained on: "bound", "exact" or "few_shot". See `bound_loss`,
             `exact_loss` and `few_shot_loss`.
         sweeps: Sweeps of the search; see `search_positions`.
@@ -103,7 +107,7 @@ def learn_low_rank(
         callback=callback,
         progress=progress,
     )
-    recipe.check_method(method)
+    recipe.check_method(method, (*METHODS, "cluster"))
     rank = check_rank(rank, size=size)
     if mesh is not None:
         check_mesh(mesh)
@@ -115,6 +119,9 @@ def learn_low_rank(
         training.check()
         check_rank(rank, size=size, shape=training.shape)
         return recipe.random(place_key, training.shape[0], training.dtype)
+
+    if method == "cluster":
+        return learn_by_clustering(place_key, training, rank, recipe.size, effort)
 
     # The dense sketch reads only the top `rank` directions, so a smaller form serves it.
     (data,) = compress_sides(compress_key, training, rank if method == "dense" else recipe.size)

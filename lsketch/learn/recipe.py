@@ -10,7 +10,7 @@ import optax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from lsketch.core.checks import check_choice, check_count
-from lsketch.learn.compiling import generator_of, jit_quickly
+from lsketch.core.compiling import generator_of, jit_quickly
 from lsketch.learn.compression import Compressed
 from lsketch.learn.dense import dense_sketch
 from lsketch.learn.greedy import ORDERS, Weights, candidate_weights, greedy_by_scores, row_order
@@ -57,13 +57,15 @@ class Recipe:
         check_count("batch_size", self.batch_size)
         check_optimizer(self.optimizer)
 
-    def check_method(self, method: str) -> None:
+    def check_method(self, method: str, known: tuple[str, ...] = METHODS) -> None:
         """Refuses a method of low-rank learning that is unknown, or at odds with the options."""
-        check_choice("method", method, METHODS)
+        check_choice("method", method, known)
         if self.nonzeros > 1 and method == "dense":
             raise ValueError(
                 'nonzeros applies to sparse sketches: leave it out for method "dense".'
             )
+        if self.nonzeros > 1 and method == "cluster":
+            raise ValueError('Method "cluster" puts each row in one bucket: leave nonzeros out.')
 
     def random(self, key: PRNGKeyArray, height: int, dtype: Any) -> SparseSketch:
         """Random signs and positions: a CountSketch for each non-zero, one under another."""

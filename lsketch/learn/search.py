@@ -10,9 +10,9 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from lsketch.core.checks import check_count, check_key, check_rank
+from lsketch.core.compiling import generator_of
 from lsketch.core.lapack import one_blas_thread
 from lsketch.core.products import matmul
-from lsketch.learn.compiling import generator_of
 from lsketch.learn.compression import Compressed
 from lsketch.learn.objective import Objective, total_gains
 from lsketch.learn.progress import Callback, reporting

@@ -16,7 +16,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
-from lsketch.learn.compiling import jit_quickly
+from lsketch.core.compiling import jit_quickly
 
 Axes: TypeAlias = tuple[str, ...]
 """The names of the mesh's axes inside a step; empty on one device."""

@@ -13,11 +13,18 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from lsketch.core.checks import check_count, check_key
 from lsketch.core.inverse import range_basis
 from lsketch.core.lapack import one_blas_thread, reciprocal
-from lsketch.core.matrices import HostMatrix, Matrix, as_columns, as_real, to_unit_scale
+from lsketch.core.matrices import (
+    HostMatrix,
+    Matrix,
+    as_columns,
+    as_real,
+    check_collection,
+    to_unit_scale,
+)
 from lsketch.core.products import frobenius_norm, matmul
 from lsketch.learn.compression import Compressor
 from lsketch.learn.stacking import stack_examples
-from lsketch.learn.training_set import TrainingSet, check_collection
+from lsketch.learn.training_set import TrainingSet
 from lsketch.sketches.random import gaussian_sketch
 
 _SIGNAL = 3  # times the norm of the residual

@@ -1,8 +1,6 @@
 """Reading a user's training matrices: one at a time, checked, and brought to a common scale."""
 
-import os
 from collections.abc import Iterable, Iterator, Sized
-from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -12,6 +10,7 @@ from lsketch.core.matrices import (
     HostMatrix,
     Matrix,
     as_matrix,
+    check_collection,
     largest_magnitude,
     to_host,
     working_dtype,
@@ -96,6 +95,14 @@ class TrainingSet:
         return a
 
 
+def in_few_widths(matrices: Iterable[HostMatrix]) -> Iterator[HostMatrix]:
+    """Each new shape costs a compilation, so other widths than the first go up to powers of two."""
+    first = 0
+    for a in matrices:
+        first = first or a.shape[1]
+        yield a if a.shape[1] == first else pad_columns(a, 1 << (a.shape[1] - 1).bit_length())
+
+
 def pad_columns(a: HostMatrix, width: int) -> HostMatrix:
     """Appends columns of zeros, which change no singular value and no left singular vector."""
     if a.shape[1] == width:
@@ -103,15 +110,6 @@ def pad_columns(a: HostMatrix, width: int) -> HostMatrix:
     if isinstance(a, np.ndarray):
         return np.pad(a, ((0, 0), (0, width - a.shape[1])))
     return scipy.sparse.csr_array((a.data, a.indices, a.indptr), shape=(a.shape[0], width))
-
-
-def check_collection(matrices: Any, name: str) -> None:
-    """Refuses what cannot be read item by item."""
-    is_collection = isinstance(matrices, Iterable) or hasattr(matrices, "__getitem__")
-    if not is_collection or isinstance(matrices, str | os.PathLike):
-        raise TypeError(
-            f"{name} must be an array or a sequence of matrices, not {type(matrices).__name__}."
-        )
 
 
 def _rescale(a: HostMatrix, magnitude: float, dtype: np.dtype) -> HostMatrix:

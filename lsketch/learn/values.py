@@ -12,8 +12,8 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from lsketch.core.checks import check_count, check_key
+from lsketch.core.compiling import generator_of
 from lsketch.core.lapack import one_blas_thread, reciprocal
-from lsketch.learn.compiling import generator_of
 from lsketch.learn.progress import Callback, reporting
 from lsketch.learn.sharding import Axes, OverData, mean_over, own_row
 from lsketch.sketches.sparse import SparseSketch

@@ -7,12 +7,11 @@ padded, and the work does not depend on how the rows are spread.
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from flax import struct
 from jax import lax
 from jaxtyping import Array, Float, Int
 
@@ -20,10 +19,11 @@ from lsketch.core.checks import is_traced
 from lsketch.core.products import ColumnMajor, Operand
 
 _MAX_LENGTH = 12
+_SHORT_LENGTH = 6
 _TILE = 8
 
 
-class Pieces(struct.PyTreeNode):
+class Pieces(NamedTuple):
     """The non-zeros of a sketch, grouped by bucket. The shapes follow from the sketch's alone."""
 
     entries: Int[Array, "length count"]
@@ -46,8 +46,7 @@ def cut_into_pieces(positions: Int[Array, "s n"], size: int) -> Pieces:
 @jax.jit(static_argnames="size")
 def _cut(positions: Int[Array, "s n"], order: Int[Array, " entries"], size: int) -> Pieces:
     total = positions.size
-    length = min(max(total // (4 * size), 1), _MAX_LENGTH)  # padding adds a quarter at most
-    count = min(total // length + size, total)
+    length, count = _shape(total, size)
 
     index = jnp.arange(total, dtype=jnp.int32)
     buckets = positions.ravel()[order]
@@ -58,6 +57,23 @@ def _cut(positions: Int[Array, "s n"], order: Int[Array, " entries"], size: int)
     entries = jnp.full((length, count), total, jnp.int32).at[slot, piece].set(order)
     rows = jnp.where(entries < total, entries, entries[:1]) % positions.shape[1]
     return Pieces(entries, rows, jnp.full(count, size, jnp.int32).at[piece].set(buckets))
+
+
+def empty_pieces(total: int, size: int) -> Pieces:
+    """Pieces that add nothing, of the shapes that a sketch with `total` non-zeros has."""
+    shape = _shape(total, size)
+    entries, rows = np.full(shape, total, np.int32), np.zeros(shape, np.int32)
+    return Pieces(*jax.device_put((entries, rows, np.full(shape[1], size, np.int32))))
+
+
+def _shape(total: int, size: int) -> tuple[int, int]:
+    """The length and the count of the pieces.
+
+    Padding adds a quarter at most, unless the pieces would be so short that adding them costs more.
+    """
+    mean = total // size
+    length = min(max(mean // 4, min(mean, _SHORT_LENGTH), 1), _MAX_LENGTH)
+    return length, min(total // length + size, total)
 
 
 def _sum_buckets(
@@ -79,12 +95,13 @@ def _sum_buckets(
 
 
 def _sum_pieces(all_weights: Array, all_rows: Array, a: Any) -> Any:
-    """Along the last axis but one. Unrolled, so that XLA fuses the gathers into one pass."""
-    return sum(
-        lax.broadcast_to_rank(weights[:, None], a.ndim)
-        * a.at[..., rows, :].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        for weights, rows in zip(all_weights, all_rows, strict=True)
-    )
+    """Along the last axis but one. Unrolled, so that XLA fuses gathers and casts in one pass."""
+
+    def term(weights: Array, rows: Array) -> Array:
+        taken = a.at[..., rows, :].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return lax.broadcast_to_rank(weights[:, None], a.ndim) * taken.astype(weights.dtype)
+
+    return sum(map(term, all_weights, all_rows))
 
 
 def _sum_buckets_jvp(size: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:

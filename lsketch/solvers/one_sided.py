@@ -2,20 +2,22 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from lsketch.core.basis import Basis, column_basis, truncated_svd
-from lsketch.core.checks import check_count, check_rank, is_traced
+from lsketch.core.basis import Basis, column_basis, truncated_svd, with_fixed_signs
+from lsketch.core.checks import check_count, check_key, check_rank, is_traced
 from lsketch.core.dispatch import takes_dask
 from lsketch.core.lapack import one_blas_thread
 from lsketch.core.matrices import Matrix, as_matrix
 from lsketch.core.products import Operand, jit_unless_scipy, left_product, matmul, right_product
 from lsketch.sketches.base import Sketch, as_operand, check_sketch
 from lsketch.solvers.results import check_result
+from lsketch.solvers.svd.directions import top_directions
+from lsketch.solvers.svd.estimate import PROBES, Estimate, estimate_error, project
 
 
 class LowRank(NamedTuple):
@@ -26,16 +28,35 @@ class LowRank(NamedTuple):
     s: Float[Array, " rank"]
     """Non-negative, in descending order."""
     vt: Float[Array, "rank d"]
-    """Orthonormal rows."""
+    """Orthonormal rows. The largest entry of each is positive."""
 
 
-@takes_dask("a")
-def low_rank(sketch: Sketch, a: Matrix, *, rank: int, power_iterations: int = 0) -> LowRank:
+class Options(NamedTuple):
+    """The static arguments of a solve."""
+
+    rank: int
+    power_iterations: int = 0
+    oversample: int | None = None
+
+
+def low_rank(
+    sketch: Sketch,
+    a: Matrix,
+    *,
+    rank: int,
+    power_iterations: int = 0,
+    oversample: int | None = None,
+) -> LowRank:
     """The best rank-`rank` approximation of `a` whose rows lie in the row space of `sketch @ a`.
 
     This is Algorithm 1 of Li et al., "Learning the Positions in CountSketch" (ICLR 2023). It
     reads `a` twice, and works under `jit`, `vmap` and `grad`. The result is best in the
     Frobenius norm, and exact if the row space holds the top right singular vectors of `a`.
+
+    With `oversample`, it is best only within the top directions of that row space. It is still an
+    orthogonal projection of `a`, and exact if `sketch @ a` has the rank of `a` and that is at most
+    `rank + oversample`. But more rows may now make it worse, so `mixed_sketch` no longer
+    guarantees anything: guard it with `approx_check`, or check it with `low_rank_with_estimate`.
 
     Args:
         sketch: Of shape (size, n).
@@ -43,6 +64,8 @@ def low_rank(sketch: Sketch, a: Matrix, *, rank: int, power_iterations: int = 0)
         rank: At most the smallest of size, n and d.
         power_iterations: How often to multiply the row space by `a.T @ a` first. Each time
             lowers the error, and reads `a` twice more.
+        oversample: For a wide sketch: keep only the top `rank + oversample` directions of
+            `sketch @ a`, so that the dense products are that narrow. 4 is a good choice.
 
     Returns:
         `(u, s, vt)`, of shapes (n, rank), (rank,) and (rank, d).
@@ -51,48 +74,85 @@ def low_rank(sketch: Sketch, a: Matrix, *, rank: int, power_iterations: int = 0)
         ValueError: If the shapes do not fit, or `a` is not finite. Under a JAX transformation,
             where values cannot be inspected, a non-finite `a` gives NaNs.
     """
-    rank = check_count("rank", rank)
-    power_iterations = check_count("power_iterations", power_iterations, minimum=0)
+    return checked_solve(sketch, a, None, _as_options(rank, power_iterations, oversample))[0]
+
+
+def low_rank_with_estimate(
+    key: PRNGKeyArray,
+    sketch: Sketch,
+    a: Matrix,
+    *,
+    rank: int,
+    power_iterations: int = 0,
+    oversample: int | None = None,
+) -> tuple[LowRank, Estimate]:
+    """`low_rank`, and an estimate of how far its result is from the best, with no further read.
+
+    The last product with `a` gets eight more columns, drawn from `key`. The estimate is no bound.
+    A small excess is usually right within a factor of two, and a large one is understated. It
+    overlooks a direction that the sketch misses wholly, unless that is several times as strong as
+    the weakest one found. The other arguments are those of `low_rank`.
+    """
+    check_key(key)
+    return checked_solve(sketch, a, key, _as_options(rank, power_iterations, oversample))
+
+
+def _as_options(rank: Any, power_iterations: Any, oversample: Any) -> Options:
+    return Options(
+        check_count("rank", rank),
+        check_count("power_iterations", power_iterations, minimum=0),
+        None if oversample is None else check_count("oversample", oversample, minimum=0),
+    )
+
+
+@takes_dask("a")
+def checked_solve(sketch: Sketch, a: Matrix, key: Any, options: Options) -> tuple[LowRank, Any]:
+    """The factors, and with a key their `Estimate`."""
     # For a JAX array the other checks run once, when tracing: they take a tenth of a solve.
     is_plain = isinstance(a, jax.Array) and isinstance(sketch, Sketch)
     with one_blas_thread():
-        result = (_compiled if is_plain else _check_and_solve)(sketch, a, rank, power_iterations)
-        check_result(result.s, sketch, a)
-    return result
+        factors, estimate = (_compiled if is_plain else _prepare_and_solve)(sketch, a, key, options)
+        check_result(factors.s, sketch, a)
+    return factors, estimate
 
 
-def _check_and_solve(sketch: Sketch, a: Matrix, rank: int, power_iterations: int) -> LowRank:
+def _prepare_and_solve(sketch: Sketch, a: Matrix, key: Any, options: Options) -> tuple:
     check_sketch(sketch)
     a = as_matrix(a, "a")
     operand = as_operand(sketch, a)
-    check_rank(rank, size=sketch.shape[0], shape=a.shape)
-    return solve(sketch, operand, rank, power_iterations)
+    check_rank(options.rank, size=sketch.shape[0], shape=a.shape)
+    return _solve(sketch, operand, key, options)
 
 
-_compiled = jax.jit(_check_and_solve, static_argnums=(2, 3))
+_compiled = jax.jit(_prepare_and_solve, static_argnames="options")
 
 
-@jit_unless_scipy("rank", "power_iterations")
 def solve(sketch: Sketch, a: Operand, rank: int, power_iterations: int) -> LowRank:
     """`low_rank` without its checks."""
+    return _solve(sketch, a, None, Options(rank, power_iterations))[0]
+
+
+@jit_unless_scipy("options")
+def _solve(sketch: Sketch, a: Operand, key: Any, options: Options) -> tuple[LowRank, Any]:
     products = functools.partial(right_product, a), lambda x: left_product(x, a)
-    return solve_with(sketch._apply(a), *products, rank, power_iterations)
+    return solve_with(sketch._apply(a), *products, key, options)
 
 
 def solve_with(
     sketched: Float[Array, "size d"],
     a_times: Callable[[Array], Array],
     times_a: Callable[[Array], Array],
-    rank: int,
-    power_iterations: int,
-) -> LowRank:
+    key: PRNGKeyArray | None,
+    options: Options,
+) -> tuple[LowRank, Estimate | None]:
     """The solve for a matrix that is known only through its products."""
+    rank, power_iterations, oversample = options
 
     def refine(rows: Basis) -> Basis:
         columns = column_basis(a_times(rows.vectors))
         return column_basis(times_a(columns.vectors.T).T)
 
-    rows = column_basis(sketched.T)
+    rows = top_directions(sketched, len(sketched) if oversample is None else rank + oversample)
     if power_iterations > 0:
         rows = refine(rows)  # outside the loop, since it can change the shape of the basis
     if power_iterations > 1 and is_traced(rows):
@@ -100,5 +160,10 @@ def solve_with(
     else:
         for _ in range(1, power_iterations):
             rows = refine(rows)
-    u, s, vt = truncated_svd(a_times(rows.vectors * rows.in_span[None, :]), rank)
-    return LowRank(u, s, matmul(vt, rows.vectors.T))
+    if key is None:
+        u, s, vt = truncated_svd(a_times(rows.vectors * rows.in_span[None, :]), rank)
+        return LowRank(*with_fixed_signs((u, s, matmul(vt, rows.vectors.T)))), None
+    probes = jax.random.normal(key, (sketched.shape[1], PROBES), sketched.dtype)
+    projection = project(a_times, rows, probes)
+    factors = with_fixed_signs(projection.top(rank))
+    return LowRank(*factors), estimate_error(projection, rank)

@@ -14,7 +14,9 @@ from lsketch.core.checks import is_traced
 from lsketch.core.matrices import Matrix, as_real, check_finite, largest_magnitude
 
 
-def check_result(result: Array, sketches: Any, a: Matrix, *, power: int = 1) -> None:
+def check_result(
+    result: Array, sketches: Any, a: Matrix, *, power: int = 1, name: str = "a"
+) -> None:
     """Raises an error that names the cause, if `result`, of degree `power` in `a`, is unsound."""
     if is_traced(result):
         return
@@ -23,13 +25,25 @@ def check_result(result: Array, sketches: Any, a: Matrix, *, power: int = 1) -> 
     top = float(np.abs(np.asarray(result)).max())
     if smallest <= top <= float(limits.max):
         return
-    magnitude = largest_magnitude(as_real(a, "a"), "a")
+    magnitude = largest_magnitude(as_real(a, name), name)
     _check_sketches(sketches)
     if not np.isfinite(top) or 0 < magnitude < smallest ** (1 / power):
-        raise ValueError(
-            f"The largest entry of a is {magnitude:.1e}, too near the limits of {limits.dtype} "
-            "for this result: rescale a, or pass float64 data with jax_enable_x64 on."
-        )
+        raise _out_of_range(name, magnitude, limits.dtype)
+
+
+def check_range(a: Matrix, dtype: np.dtype, name: str) -> None:
+    """Refuses a matrix that is not finite, or that is beyond the range of `dtype`."""
+    limits = np.finfo(dtype)
+    magnitude = 0.0 if is_traced(a) else largest_magnitude(a, name)
+    if magnitude and not float(limits.tiny / limits.eps) <= magnitude <= float(limits.max):
+        raise _out_of_range(name, magnitude, dtype)
+
+
+def _out_of_range(name: str, magnitude: float, dtype: np.dtype) -> ValueError:
+    return ValueError(
+        f"{name} has a largest entry of {magnitude:.1e}, too near the limits of {dtype} for this "
+        f"result: rescale {name}, or pass float64 data with jax_enable_x64 on."
+    )
 
 
 def check_solution(result: Array, sketches: Any, a: Matrix, b: Matrix | None = None) -> None:

@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import math
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -17,35 +18,41 @@ _BYTES_PER_PIXEL = 8
 
 
 def open_video(file: InputFile) -> list[Stored]:
-    """Counts the frames by a quick decoding, since headers are often missing or wrong."""
+    """Counts the frames by a quick decoding, since headers are often missing or wrong.
+
+    For one pass, it counts the packets instead, which takes no time and is nearly always right.
+    """
+    is_guessed = file.shared.may_guess_counts
     most = file.options.limit and file.options.limit * file.options.stride
     with _open(file, skip_loop_filter="all", skip_idct="all") as stream:
-        times: list[float] = []
-        shape = (0, 0)
-        for frame in itertools.islice(stream.container.decode(stream), most):
-            shape = shape if times else _matrix(frame).shape
-            times.append(frame.time or 0)
-        if not times:
+        frames = _frames(file, stream)
+        if (first := next(frames, None)) is None:
             raise file.error("no matrix: the video has no frame.")
-        if len(times) != most:
-            _check_end(file, stream, times)
+        shape = _matrix(first, _new_converter()).shape
+        if not is_guessed:
+            count = 1 + sum(1 for _ in itertools.islice(frames, most and most - 1))
+    if is_guessed:
+        with _open(file) as stream:
+            packets = (x for x in stream.container.demux(stream) if x.size and not x.is_discard)
+            count = max(sum(1 for _ in itertools.islice(packets, most)), 1)
 
     def read(indices: Iterable[Index]) -> Iterator[np.ndarray]:
         with contextlib.ExitStack() as stack:
-            place = len(times)
+            place, converter = None, _new_converter()
             for wanted, *_ in indices:
                 assert isinstance(wanted, int)
-                if wanted < place:  # seeking is not exact, so going back starts again
+                if place is None or wanted < place:  # seeking is not exact, so it starts again
                     stack.close()
-                    stream, place = stack.enter_context(_open(file)), 0
-                    frames = stream.container.decode(stream)
+                    frames, place = _frames(file, stack.enter_context(_open(file))), 0
                 frame = next(itertools.islice(frames, wanted - place, None), None)
+                if frame is None and is_guessed:
+                    return
                 if frame is None or frame.is_corrupt:
                     raise file.error(f"frame {wanted} is damaged: stop before it, or re-encode.")
                 place = wanted + 1
-                yield _matrix(frame)
+                yield _matrix(frame, converter)
 
-    return [Stored((len(times), *shape), read, is_pages=True)]
+    return [Stored((count, *shape), read, is_pages=True, is_guessed=is_guessed)]
 
 
 @contextlib.contextmanager
@@ -66,14 +73,28 @@ def _open(file: InputFile, **decoding: str) -> Iterator[Any]:
         yield stream
 
 
-def _check_end(file: InputFile, stream: Any, times: list[float]) -> None:
-    announced, last = (stream.container.duration or 0) / 1e6, max(times) - min(times)
-    if stream.frames > len(times):
-        file.note(f"its header announces {stream.frames} frames, but it has {len(times)}.")
-    elif not stream.frames and announced > last + 2 * last / len(times) + 0.5:
+def _frames(file: InputFile, stream: Any) -> Iterator[Any]:
+    """Decodes the frames. At their end, it notes if the header announced more."""
+    count, earliest, latest = 0, math.inf, -math.inf
+    for frame in stream.container.decode(stream):
+        count += 1
+        earliest, latest = min(earliest, frame.time or 0), max(latest, frame.time or 0)
+        yield frame
+    if not count:
+        return
+    announced, last = (stream.container.duration or 0) / 1e6, latest - earliest
+    if stream.frames > count:
+        file.note(f"its header announces {stream.frames} frames, but it has {count}.")
+    elif not stream.frames and announced > last + 2 * last / count + 0.5:
         file.note(f"its header announces {announced:.1f} s, but its frames end at {last:.1f} s.")
 
 
-def _matrix(frame: Any) -> np.ndarray:
+def _new_converter() -> Any:
+    """One converter serves all frames: each frame's own would be set up anew."""
+    return import_extra("av.video.reformatter", "video").VideoReformatter()
+
+
+def _matrix(frame: Any, converter: Any) -> np.ndarray:
     is_deep = frame.format.components[0].bits > 8
-    return frame_to_matrix(frame.to_ndarray(format="rgb48le" if is_deep else "rgb24"))
+    rgb = converter.reformat(frame, format="rgb48le" if is_deep else "rgb24", threads=1)
+    return frame_to_matrix(rgb.to_ndarray())

@@ -1,0 +1,92 @@
+"""Runs of consecutive matrices that one call solves: a call costs half as much as a small solve."""
+
+import itertools
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Int
+
+from lsketch.adaptive.layout import lay_out
+from lsketch.adaptive.state import State
+from lsketch.adaptive.step import Report, solve_and_learn
+from lsketch.core.matrices import Matrix
+from lsketch.core.products import aligned_empty
+from lsketch.solvers.one_sided import LowRank
+
+_MOST_MATRICES = 8
+_MOST_BYTES = 2**23
+
+
+class Batch(NamedTuple):
+    """Consecutive matrices, from `lay_out`."""
+
+    start: int
+    """The index of the first."""
+    length: int
+    data: Any
+    """One matrix, or a stack of which the first `length` are in use."""
+
+    def matrix(self, place: int) -> Any:
+        """One of the matrices."""
+        return self.data[place] if self.data.ndim == 3 else self.data
+
+
+def in_batches(
+    matrices: Iterable[Matrix], state: State, name_of: Callable[[int], str]
+) -> Iterator[Batch]:
+    """Copies each NumPy matrix as it comes, since a generator may fill one buffer again and again.
+
+    If the source fails, the matrices before the failure still come first.
+    """
+    batch = None
+    try:
+        for index, given in enumerate(matrices):
+            a = lay_out(given, state, name_of(index))
+            if batch and not (isinstance(a, np.ndarray) and a.dtype == batch.data.dtype):
+                yield batch
+                batch = None
+            if not isinstance(a, np.ndarray):
+                yield Batch(index, 1, a)
+                continue
+            capacity = max(min(_MOST_BYTES // a.nbytes, _MOST_MATRICES), 1)
+            shape = a.shape if capacity == 1 else (capacity, *a.shape)
+            batch = batch or Batch(index, 0, aligned_empty(shape, a.dtype))
+            np.copyto(batch.matrix(batch.length), a)
+            batch = batch._replace(length=batch.length + 1)
+            # The first batches are short, so that the first results come at once.
+            if batch.length >= min(capacity, 1 + batch.start // 4):
+                yield batch
+                batch = None
+    except Exception:
+        if batch:
+            yield batch
+        raise
+    if batch:
+        yield batch
+
+
+def solve_batch(
+    state: State, data: Any, length: Int[Array, ""]
+) -> tuple[State, list[LowRank], Report]:
+    """Returns the factors for each place of a batch's `data`, and the reports as one of vectors."""
+    if data.ndim == 2:
+        state, (factors, report) = solve_and_learn(state, data)
+        return state, [factors], jax.tree.map(jnp.atleast_1d, report)
+
+    def step(place: Array, carry: tuple) -> tuple:
+        state, stacks = carry
+        state, result = solve_and_learn(state, data[place])
+        return state, jax.tree.map(lambda stack, new: stack.at[place].set(new), stacks, result)
+
+    shapes = jax.eval_shape(solve_and_learn, state, data[0])[1]
+    blanks = jax.tree.map(lambda x: jnp.zeros((len(data), *x.shape), x.dtype), shapes)
+    state, (factors, reports) = lax.fori_loop(0, length, step, (state, blanks))
+    return (
+        state,
+        list(itertools.starmap(LowRank, zip(*map(jnp.unstack, factors), strict=True))),
+        reports,
+    )

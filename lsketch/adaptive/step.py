@@ -1,0 +1,116 @@
+"""One matrix: solve it, check the result, refine it if need be, and learn from that."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.experimental.sparse import BCOO
+from jaxtyping import Array, Bool, Float, Int
+
+from lsketch.adaptive.attempts import Attempt, no_attempt, refine, through_sketch
+from lsketch.adaptive.layout import lay_out
+from lsketch.adaptive.state import Schedule, State
+from lsketch.core.basis import truncated_svd, with_fixed_signs
+from lsketch.core.lapack import Factors, one_blas_thread
+from lsketch.core.matrices import Matrix
+from lsketch.core.products import aligned_rows, frobenius_norm
+from lsketch.learn.placement.cluster import cluster_rows, row_features
+from lsketch.solvers.one_sided import LowRank
+from lsketch.solvers.results import check_result
+
+_CLUSTER_ROUNDS = 2
+_MOST_STRIKES = 7
+
+
+class Report(NamedTuple):
+    """How a matrix was solved."""
+
+    excess: Float[Array, ""]
+    """The estimate of `|A - X|_F / |A - A_k|_F - 1`. Above the tolerance, it marks a miss."""
+    error: Float[Array, ""]
+    """`|A - X|_F`, or an estimate of it where that is too small beside A to compute."""
+    iterations: Int[Array, ""]
+    """The power iterations. With none, the sketch was enough, or the SVD is exact."""
+    learned: Bool[Array, ""]
+    """Whether a new sketch was learned from it."""
+
+
+def update(state: State, a: Matrix) -> tuple[State, tuple[LowRank, Report]]:
+    """Solves one matrix. It is pure, and works under `jit` and as the body of `lax.scan`.
+
+    Returns:
+        The next state, and the matrix's factors and report. Under a JAX transformation, a matrix
+        that is not finite gives NaNs, and the matrix after it starts afresh.
+    """
+    rows = lay_out(a, state, "a")
+    rows = aligned_rows(rows, rows.dtype) if isinstance(rows, np.ndarray) else rows
+    with one_blas_thread():
+        state, (factors, report) = jax.block_until_ready(solve_and_learn(state, rows))
+        check_result(factors.s, (), a)
+    return state, (factors, report)
+
+
+@jax.jit
+def solve_and_learn(state: State, a: Array | BCOO) -> tuple[State, tuple[LowRank, Report]]:
+    """`update` for a matrix from `lay_out`, without its checks."""
+    if state.plan.is_tiny:
+        factors, report = _exactly(state, a)
+    else:
+        state, factors, report = _adaptively(state, a)
+    u, s, vt = factors
+    factors = (vt.T, s, u.T) if state.plan.is_transposed else factors
+    state = dataclasses.replace(state, count=state.count + 1)
+    return state, (LowRank(*with_fixed_signs(factors)), report)
+
+
+def _exactly(state: State, a: Array | BCOO) -> tuple[Factors, Report]:
+    dense = (a.todense() if isinstance(a, BCOO) else a).astype(state.noise.dtype)
+    u, s, vt = truncated_svd(dense, min(a.shape))
+    rank = state.plan.rank
+    error = frobenius_norm(jnp.where(jnp.arange(len(s)) < rank, 0, s))
+    report = Report(0 * error, error, jnp.int32(0), jnp.bool_(False))
+    return (u[:, :rank], s[:rank], vt[:rank]), report
+
+
+def _adaptively(state: State, a: Array | BCOO) -> tuple[State, Factors, Report]:
+    first = no_attempt(state)
+    if state.sketch is not None and not isinstance(a, BCOO):
+        first = lax.cond(state.schedule.has_sketch, lambda: through_sketch(state, a), lambda: first)
+    last, iterations, has_searched = refine(state, a, first)
+    schedule, sketch, learned = _keep_or_learn(state, first.excess <= state.tolerance, last)
+
+    usual_error = jnp.minimum(jnp.where(has_searched, jnp.inf, state.usual_error), last.best_error)
+    # What a matrix of low rank, or one with a NaN, leaves open is filled at random.
+    is_useful = jnp.abs(last.left).max(axis=0) > 0
+    state = dataclasses.replace(
+        state,
+        left=jnp.where(is_useful[None, :], last.left, state.draw(0, last.left.shape)),
+        usual_error=jnp.where(jnp.isfinite(usual_error), usual_error, 0),
+        schedule=schedule,
+        sketch=sketch,
+    )
+    return state, last.factors, Report(last.excess, last.error, iterations, learned)
+
+
+def _keep_or_learn(state: State, has_served: Array, last: Attempt) -> tuple[Schedule, Any, Array]:
+    """Replaces a sketch that fell short. If that keeps happening, it pauses ever longer first."""
+    if state.sketch is None:
+        return state.schedule, None, jnp.bool_(False)
+    has_sketch, strikes, pause = state.schedule
+    has_failed = has_sketch & ~has_served
+    strikes = jnp.where(
+        has_served, 0, jnp.minimum(strikes + has_failed.astype(jnp.int32), _MOST_STRIKES)
+    )
+    pause = jnp.maximum(jnp.where(has_failed, (1 << strikes) // 4, pause - 1), 0)
+    learns = ~has_served & (pause == 0) & (last.s[0] > 0)
+
+    def learn() -> Any:
+        features = row_features(last.left, last.s, state.plan.rank)
+        noise = state.draw(0, (state.plan.n,))
+        return cluster_rows(features, noise, state.plan.size, _CLUSTER_ROUNDS)
+
+    sketch = lax.cond(learns, learn, lambda: state.sketch)
+    return Schedule(has_served | learns, strikes, pause), sketch, learns

@@ -1,0 +1,58 @@
+"""`lsketch factor`: every matrix's factors, with no separate learning."""
+
+import contextlib
+import logging
+import statistics
+import time
+from argparse import Namespace
+from collections.abc import Iterator
+
+import jax
+
+from lsketch.adaptive.lanes import solve_each
+from lsketch.cli.common import Report, each_matrix, read_options
+from lsketch.cli.factors_file import describe, write_factors
+from lsketch.core.lapack import one_blas_thread
+from lsketch.core.text import listing
+from lsketch.io.atomic import check_writable
+from lsketch.io.one_pass import OnePass
+
+
+@one_blas_thread()
+def run(arguments: Namespace) -> Report:
+    """Carries out the command."""
+    matrices = OnePass(arguments.input, **read_options(arguments))
+    check_writable(arguments.out, matrices.paths)
+    rank, tolerance, start = arguments.rank, arguments.tolerance, time.perf_counter()
+    estimates: list[float] = []
+    counts = {"refined": 0, "learned": 0}
+    key, source = jax.random.key(arguments.seed), each_matrix(matrices, "factor")
+
+    def each_result() -> Iterator[dict]:
+        for factors, report in solved:
+            estimates.append(float(report.excess))
+            counts["refined"] += int(report.iterations > 0)
+            counts["learned"] += int(report.learned)
+            yield factors._asdict() | {"error": report.error, "excess": report.excess}
+
+    with contextlib.closing(solve_each(key, source, rank, tolerance, matrices.origin)) as solved:
+        facts = write_factors(arguments.out, each_result(), matrices)
+    missed = [index for index, excess in enumerate(estimates) if excess > tolerance]
+    if missed:
+        logging.getLogger("lsketch").warning(
+            "lsketch: warning: %d matrices (%s) miss the tolerance, by an excess of up to %.2g. "
+            "Raise --tolerance, or pass --float64.",
+            *(len(missed), listing(missed), max(estimates)),
+        )
+    facts |= counts | {
+        "tolerance": tolerance,
+        "mean_excess": statistics.fmean(estimates),
+        "worst_excess": max(estimates),
+        "missed_matrices": missed,
+        "seconds": time.perf_counter() - start,
+    }
+    accuracy = (
+        f"Their error is about {100 * facts['mean_excess']:.2g}% above the exact SVD's, and "
+        f"{100 * facts['worst_excess']:.2g}% at worst. {counts['refined']} needed refining."
+    )
+    return Report(facts, describe(facts, accuracy))

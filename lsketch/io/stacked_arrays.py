@@ -1,0 +1,98 @@
+"""A .npz of several arrays that grow together, along their first axis.
+
+An archive holds one array after another. So each gets room for the expected count, and every
+piece is written once, straight to its place.
+"""
+
+import dataclasses
+import io
+import shutil
+import tempfile
+import zipfile
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+
+@dataclasses.dataclass
+class _Member:
+    """An array's room in the archive. Its items start at `start`."""
+
+    info: zipfile.ZipInfo
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    start: int
+    item_bytes: int
+
+
+class StackedArrays:
+    """Writes to a new, seekable `file`. A wrong `expected` count costs only a copy, in `folder`."""
+
+    def __init__(self, file: BinaryIO, expected: int, folder: Path) -> None:
+        self._file, self._folder, self._room = file, folder, max(expected, 1)
+        self._members: dict[str, _Member] = {}
+        self._count = 0
+
+    def append(self, items: Mapping[str, ArrayLike]) -> None:
+        """Adds one item to each array. The first call sets their names, shapes and dtypes."""
+        if not self._members:
+            self._lay_out({name: np.asarray(item) for name, item in items.items()})
+        if self._count == self._room:
+            self._resize(2 * self._room)
+        for name, member in self._members.items():
+            data = np.ascontiguousarray(items[name], member.dtype).data
+            self._file.seek(member.start + self._count * member.item_bytes)
+            self._file.write(data)
+            member.info.CRC = zlib.crc32(data, member.info.CRC)
+        self._count += 1
+
+    def finish(self) -> dict[str, tuple[int, ...]]:
+        """Completes the archive, and returns the shapes of its arrays."""
+        if self._count != self._room:
+            self._resize(self._count)
+        for member in self._members.values():
+            self._file.seek(member.info.header_offset)
+            self._file.write(member.info.FileHeader(zip64=True))
+        self._file.seek(0, io.SEEK_END)
+        with zipfile.ZipFile(self._file, "w") as archive:  # it writes just the directory
+            archive.filelist.extend(member.info for member in self._members.values())
+        return {name: (self._count, *member.shape) for name, member in self._members.items()}
+
+    def _lay_out(self, examples: Mapping[str, np.ndarray]) -> None:
+        self._members, self._count, offset = {}, 0, 0
+        for name, example in examples.items():
+            header = _npy_header((self._room, *example.shape), example.dtype)
+            info = zipfile.ZipInfo(f"{name}.npy")
+            info.header_offset, info.CRC = offset, zlib.crc32(header)
+            info.file_size = info.compress_size = len(header) + self._room * example.nbytes
+            self._file.seek(offset)
+            self._file.write(info.FileHeader(zip64=True) + header)
+            start = self._file.tell()
+            self._members[name] = _Member(info, example.shape, example.dtype, start, example.nbytes)
+            offset = start + self._room * example.nbytes
+
+    def _resize(self, room: int) -> None:
+        members, count = self._members, self._count
+        with tempfile.TemporaryFile(dir=self._folder) as old:
+            self._file.seek(0)
+            shutil.copyfileobj(self._file, old)
+            self._file.truncate(0)
+            self._members, self._count, self._room = {}, 0, room
+            for index in range(count):
+                self.append({name: _read(old, member, index) for name, member in members.items()})
+
+
+def _npy_header(shape: tuple[int, ...], dtype: np.dtype) -> bytes:
+    header = io.BytesIO()
+    fields = {"descr": dtype.str, "fortran_order": False, "shape": shape}
+    np.lib.format.write_array_header_1_0(header, fields)
+    return header.getvalue()
+
+
+def _read(file: BinaryIO, member: _Member, index: int) -> np.ndarray:
+    file.seek(member.start + index * member.item_bytes)
+    return np.frombuffer(file.read(member.item_bytes), member.dtype).reshape(member.shape)

@@ -1,0 +1,13 @@
+from .base import Sketch as Sketch
+from .dense import DenseSketch as DenseSketch
+from .hadamard import fast_jl_sketch as fast_jl_sketch
+from .orthonormal import orthonormal_sketch as orthonormal_sketch
+from .random import count_sketch as count_sketch
+from .random import gaussian_sketch as gaussian_sketch
+from .random import sign_sketch as sign_sketch
+from .random import sparse_jl_sketch as sparse_jl_sketch
+from .sample import RowSample as RowSample
+from .sparse import SparseSketch as SparseSketch
+from .stacked import stack as stack
+from .two_sided import TwoSidedSketch as TwoSidedSketch
+from .two_sided import two_sided_sketch as two_sided_sketch

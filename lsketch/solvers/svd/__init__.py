@@ -1,0 +1,1 @@
+"""The parts of the truncated SVD through a sketch."""
