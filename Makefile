@@ -28,7 +28,7 @@ install: $(READY)
 
 demo: $(READY)
 	$(BIN)/python -m experiments.lra --config=configs/lra_bunny.py --config.trials=2 \
-		--config.methods="('random', 'values', 'inner_product', 'search', 'dense')"
+		--config.methods="('random', 'values', 'inner_product', 'search', 'dense', 'cluster')"
 
 test: $(READY)
 	$(BIN)/ruff check .

@@ -19,9 +19,18 @@ def get_config() -> ConfigDict:
     config.rank = 20
     config.size = 40
     config.two_sided = False
-    config.methods = ("random", "values", "inner_product", "greedy", "search", "dense")
+    config.methods = (
+        *("random", "values", "inner_product", "greedy", "search", "dense"),
+        *("cluster", "wide_random", "neighbour_means"),
+    )
     config.trials = 3
     config.seed = 0
+
+    # For "cluster" and its two untrained rivals.
+    config.wide = ConfigDict()
+    config.wide.rows_per_bucket = 8
+    config.wide.oversample = 4
+    config.wide.matrices = 4  # to learn from, evenly spaced
 
     # Options of learn_low_rank; None keeps its default.
     config.learn = ConfigDict()

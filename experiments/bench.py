@@ -1,6 +1,6 @@
 """lsketch's speed, as ratios to the best-tuned peer in the same run. Run nothing else beside it.
 
-python -m experiments.bench [--only=apply,solve] [--workdir=DIR]
+python -m experiments.bench [--only=apply,solve] [--data=DIR] [--workdir=DIR]
 """
 
 import dataclasses
@@ -12,6 +12,8 @@ from ml_collections import ConfigDict
 
 from configs import css_isolet, lra_bunny
 from experiments.bench_apply import compare_on_frame, compare_on_tall
+from experiments.bench_command import compare_commands
+from experiments.bench_each import compare_sequences
 from experiments.bench_learn import compare_growth, compare_large, compare_learning, learn
 from experiments.bench_one_matrix import (
     compare_l1_regression,
@@ -20,15 +22,19 @@ from experiments.bench_one_matrix import (
     stream_growth,
 )
 from experiments.bench_solve import compare_solves
+from experiments.bench_tolerance import measure_excesses, video_paths
+from experiments.bench_wide import compare_wide
 from experiments.cluster import beyond_memory
 from experiments.data import enlarge_frame, load_matrix, load_split
 from experiments.report import announce, run_program, write_results
 from experiments.timing import Comparison
 from lsketch.core.checks import check_choice, check_count
 from lsketch.core.text import format_table
+from lsketch.io import read_matrices
 
 _ON_VIDEO = ("learn", "apply", "solve")
-PARTS = (*_ON_VIDEO, "least_squares", "stream", "l1", "dask")
+_ON_SEQUENCES = ("command", "each", "tolerance", "wide")
+PARTS = (*_ON_SEQUENCES, *_ON_VIDEO, "least_squares", "stream", "l1", "dask")
 _MOST_HELD_OUT = 9  # tuning the peers solves each of them hundreds of times
 
 
@@ -36,6 +42,7 @@ _MOST_HELD_OUT = 9  # tuning the peers solves each of them hundreds of times
 class Inputs:
     """What the parts run on, besides the video."""
 
+    data: Path = Path("data")
     many_frames: int = 400
     tall: tuple[int, int] = (200_000, 100)
     streams: tuple[tuple[int, int], ...] = ((40_000, 500), (10_000, 3072))
@@ -53,8 +60,10 @@ def run(
     workdir.mkdir(parents=True, exist_ok=True)
     table = load_matrix(inputs.l1, 0) if "l1" in parts else None  # a missing file ends it at once
     is_on_video = set(parts) & set(_ON_VIDEO)
-    comparisons = _on_video(config, inputs, parts, rounds, workdir) if is_on_video else []
     growth, few_rounds = [], -(-rounds // 4)  # these calls take seconds
+    comparisons = _on_sequences(config, inputs, parts, rounds, workdir)
+    comparisons += _on_video(config, inputs, parts, rounds, workdir) if is_on_video else []
+    excesses = measure_excesses(config, inputs.data) if "tolerance" in parts else []
     if "least_squares" in parts:
         comparisons.append(compare_least_squares(inputs.tall, few_rounds))
     if "stream" in parts:
@@ -66,6 +75,8 @@ def run(
 
     header = ["case", "lsketch ms", "peer ms", "speed-up", "target", "peer"]
     print(format_table(header, [comparison.cells() for comparison in comparisons]))
+    if excesses:
+        print(format_table(list(excesses[0]), [list(map(str, x.values())) for x in excesses]))
     for entry in growth:
         memory = f", peak memory {entry['megabytes']:.0f} MB" if entry["megabytes"] else ""
         print(f"frequent_directions on {entry['rows']} rows: {entry['seconds']:.2f} s{memory}")
@@ -73,7 +84,26 @@ def run(
         print(f"Dask, from disk: {name} {value:.3g}")
     rows = [dataclasses.asdict(comparison) for comparison in comparisons]
     results = {"config": config.to_dict(), "rows": rows, "stream_growth": growth, "dask": on_disk}
-    write_results(workdir / "results.json", results)
+    write_results(workdir / "results.json", results | {"excesses": excesses})
+    return comparisons
+
+
+def _on_sequences(
+    config: ConfigDict, inputs: Inputs, parts: Sequence[str], rounds: int, workdir: Path
+) -> list[Comparison]:
+    if not {"command", "each", "wide"} & set(parts):
+        return []
+    videos, comparisons = video_paths(config, inputs.data), []
+    for name, path in videos.items():
+        if "command" in parts:
+            target = 2.5 if name == "bottle" else 2
+            comparisons += compare_commands(path, config.rank, target, -(-rounds // 2), workdir)
+        if "each" in parts:
+            frames = list(read_matrices(path))
+            frames = frames if name == "bottle" else list(map(enlarge_frame, frames))
+            comparisons += compare_sequences(name, frames, config.rank, -(-rounds // 2))
+        if "wide" in parts:
+            comparisons += compare_wide(name, path, config, rounds)
     return comparisons
 
 
@@ -106,11 +136,12 @@ def _on_video(
 if __name__ == "__main__":
     _ONLY = flags.DEFINE_list("only", None, "Which parts to run; by default all that have data.")
     _ISOLET = flags.DEFINE_string("isolet", Inputs().l1.path, "The data of the part l1.")
+    _DATA = flags.DEFINE_string("data", "data", "The folder with bottle, electricity and mail.")
     _ROUNDS = flags.DEFINE_integer("rounds", 12, "How many turns each contender takes.")
     _WORKDIR = flags.DEFINE_string("workdir", "results/bench", "Where to write results.json.")
 
     def _main() -> None:
-        inputs, parts = Inputs(), _ONLY.value or list(PARTS)
+        inputs, parts = Inputs(data=Path(_DATA.value)), _ONLY.value or list(PARTS)
         inputs.l1.path = _ISOLET.value
         if not (_ONLY.value or Path(_ISOLET.value).is_file()):
             announce(f"Skipping the part l1, as there is no {_ISOLET.value}: pass --isolet=FILE.")

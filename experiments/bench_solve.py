@@ -15,7 +15,7 @@ from experiments.data import HeldOut, scaled
 from experiments.lra_plots import error_against_time
 from experiments.peers import at_each_thread_count
 from experiments.report import announce
-from experiments.svd_peers import RandomizedSVD, Svds, installed_peers, settings_within
+from experiments.svd_peers import RandomizedSVD, fastest, tuned_peers
 from experiments.timing import Comparison, Task, race
 from lsketch.core.text import size_text
 from lsketch.sketches import two_sided_sketch
@@ -44,16 +44,10 @@ def compare_solves(
         tasks[name] = task or Task(function, a, on_device=True)
 
     tuned = {}
-    for peer in installed_peers():
-        announce(f"Tuning {peer.name} to an error of {errors['lsketch']:.4f}")
-        setting, task = _fastest(settings_within(errors["lsketch"], held_out, rank, peer), a)
-        enter(peer.name, setting, task)
-        tuned[peer.name] = f"{setting}, threads={task.threads}"
-    exact = [Svds(rank, name, tol) for name in ("arpack", "propack") for tol in (0, 0.1, 0.5)]
-    setting, task = _fastest([x for x in exact if x.is_within(errors["lsketch"], held_out)], a)
-    enter("svds", setting, task)
-    tuned["svds"] = f"{setting}, threads={task.threads}"
-    enter("randomized_svd, n_iter=0", *_fastest([RandomizedSVD(rank, 0, size - rank)], a))
+    for name, (setting, task) in tuned_peers(errors["lsketch"], held_out, rank).items():
+        enter(name, setting, task)
+        tuned[name] = f"{setting}, threads={task.threads}"
+    enter("randomized_svd, n_iter=0", *fastest([RandomizedSVD(rank, 0, size - rank)], a))
     enter("lsketch, one power iteration", functools.partial(solve, power_iterations=1))
     enter("one fixed basis", functools.partial(tricks.project, tricks.basis(training, size), rank))
     starts = {
@@ -90,15 +84,6 @@ def compare_solves(
         ),
         Comparison("  low_rank_two_sided", seconds["two-sided"], "low_rank", ours, 2),
     ]
-
-
-def _fastest(settings: Sequence[Any], a: np.ndarray) -> tuple[Any, Task]:
-    heat: dict = {}
-    for setting in settings:
-        heat |= at_each_thread_count(setting, setting, a)
-    seconds = race(heat, rounds=3)
-    best = min(seconds, key=seconds.__getitem__)
-    return best[0], heat[best]
 
 
 def _other_tasks(sketch: Any, rank: int, held_out: HeldOut, frame: np.ndarray) -> dict[str, Task]:

@@ -142,7 +142,7 @@ def _mail_tf_idf(data: ConfigDict) -> scipy.sparse.csr_array:
     return scipy.sparse.csr_array(weights, dtype=np.float32)
 
 
-def _read_mail(data: ConfigDict) -> list[scipy.sparse.csr_array]:
+def read_mail(data: ConfigDict) -> list[scipy.sparse.csr_array]:
     """Words by messages: the sketch acts on the axis that all blocks share."""
     table = _mail_tf_idf(data)
     ends = range(_MESSAGES_PER_MATRIX, table.shape[0] + 1, _MESSAGES_PER_MATRIX)
@@ -164,13 +164,12 @@ def _read_tennis(data: ConfigDict) -> list[scipy.sparse.csr_array]:
     ]
 
 
-_COLLECTIONS = {"mail": _read_mail, "tennis": _read_tennis}
+_COLLECTIONS = {"mail": read_mail, "tennis": _read_tennis}
 
 
 def scaled(a: Any) -> tuple[Any, float]:
     """`a` as row-major float32 with a top singular value of 100, and what it was multiplied by."""
-    tall = to_numpy(a if a.shape[0] >= a.shape[1] else a.T, "a").astype(np.float64)
-    scale = TOP_SINGULAR_VALUE / (float(np.sqrt(np.linalg.eigvalsh(tall.T @ tall)[-1])) or 1)
+    scale = TOP_SINGULAR_VALUE / (float(squared_spectrum(a)[0] ** 0.5) or 1)
     if scipy.sparse.issparse(a):
         return (a * scale).astype(np.float32), scale
     return np.ascontiguousarray(a * scale, np.float32), scale
@@ -195,3 +194,16 @@ class HeldOut:
         # All solves come first: taking turns with NumPy makes two thread pools compete.
         solved = zip(self.matrices, [solve(a) for a in self.matrices], self._best, strict=True)
         return float(np.mean([excess_error(a, factors, best=best) for a, factors, best in solved]))
+
+
+def squared_spectrum(a: Any) -> np.ndarray:
+    """The squared singular values, largest first, from the Gram matrix in float64."""
+    tall = to_numpy(a if a.shape[0] >= a.shape[1] else a.T, "a").astype(np.float64)
+    return np.maximum(np.linalg.eigvalsh(tall.T @ tall)[::-1], 0)
+
+
+def relative_excess(a: Any, factors: Any, squares: np.ndarray | None = None) -> float:
+    """`|A - X|_F / |A - A_k|_F - 1`. `squares` is `squared_spectrum(a)`, if that is at hand."""
+    squares = squared_spectrum(a) if squares is None else squares
+    best = float(squares[len(factors[1]) :].sum() ** 0.5)
+    return excess_error(a, factors, best=best) / best

@@ -36,7 +36,7 @@ class Row:
 
     def cells(self) -> list[str]:
         """The line as text."""
-        training = f"{np.median(self.training_seconds):.1f}" if self.training_seconds else "-"
+        training = f"{np.median(self.training_seconds):.2f}" if self.training_seconds else "-"
         error = mean_and_spread(self.errors)
         return [self.method, error, training, f"{1e3 * self.solve_seconds:.2f}"]
 
@@ -98,7 +98,7 @@ def _learn_and_test(
             sketch, seconds = learn_base(base, seed)
             arguments = jax.random.key(seed), step, sketch, training, config.rank
             sketch, more_seconds = timed(functools.partial(methods.apply_step, *arguments))
-            solver = functools.partial(methods.solve, sketch, step, seed, config.rank)
+            solver = methods.solver_of(row.method, sketch, seed, config)
             row.errors.append(held_out.mean_error(solver))
             row.training_seconds.append(seconds + more_seconds)
             announce(f"{row.method}, seed {seed}: error {row.errors[-1]:.4f}")

@@ -10,6 +10,7 @@ from jaxtyping import PRNGKeyArray
 from ml_collections import ConfigDict
 
 import lsketch
+from experiments.data import is_video
 from lsketch import learn
 from lsketch.core.checks import check_choice, check_count, check_rank
 from lsketch.core.matrices import to_numpy
@@ -34,7 +35,8 @@ _FROM_THE_MEAN: dict[str, dict] = {
     "only_ridge_sampling": {"grouping": "none"},
     "random_grouping": {"grouping": "random"},
 }
-BASES = (*METHODS, *_FROM_ONE_MATRIX, *_FROM_THE_MEAN)
+WIDE = ("cluster", "wide_random", "neighbour_means")
+BASES = (*METHODS, *WIDE, *_FROM_ONE_MATRIX, *_FROM_THE_MEAN)
 STEPS = ("few_shot_sgd", "mixed", "approx_check")
 
 
@@ -49,6 +51,8 @@ def check_methods(config: ConfigDict) -> None:
         check_choice("method", base, BASES)
         if plus:
             check_choice("step", step, STEPS)
+        if base in WIDE and config.two_sided:
+            raise ValueError(f"{method} is one-sided: leave it out of methods.")
         if step == "few_shot_sgd" and (config.two_sided or base in ("dense", "exact_svd")):
             raise ValueError(f"{method} is not defined: FewShotSGD trains one sparse sketch.")
 
@@ -56,6 +60,8 @@ def check_methods(config: ConfigDict) -> None:
 def make_base(key: PRNGKeyArray, base: str, training: Sequence, config: ConfigDict) -> Any:
     """The sketch of a method, before any step is applied to it."""
     rank, size = config.rank, config.size
+    if base in WIDE:
+        return wide_sketch(key, base, training, config)
     if base in METHODS:
         options = {name: value for name, value in config.learn.items() if value is not None}
         if base == "dense":
@@ -76,6 +82,30 @@ def make_base(key: PRNGKeyArray, base: str, training: Sequence, config: ConfigDi
     return two_sided_sketch(inner_key, left, make(right_key, a.T, rank, size))
 
 
+def wide_sketch(key: PRNGKeyArray, base: str, training: Sequence, config: ConfigDict) -> Any:
+    """The clustered sketch, or an untrained one of its size. That is no less than `config.size`."""
+    n = training[0].shape[0]
+    size = min(
+        max(n // check_count("rows_per_bucket", config.wide.rows_per_bucket), config.size), n
+    )
+    if base == "wide_random":
+        return lsketch.count_sketch(key, size, n)
+    if base == "neighbour_means":
+        return _neighbour_means(size, n, channels=3 if is_video(config.data) else 1)
+    places = np.linspace(0, len(training) - 1, check_count("matrices", config.wide.matrices))
+    few = [training[place] for place in np.unique(places.astype(int))]
+    return lsketch.learn_low_rank(key, few, rank=config.rank, size=size, method="cluster")
+
+
+def _neighbour_means(size: int, n: int, channels: int) -> lsketch.SparseSketch:
+    """Each bucket holds a run of neighbouring pixels, of one colour."""
+    rows = np.arange(n)
+    by_colour = rows % channels * (n // channels) + rows // channels
+    positions = by_colour * size // n
+    values = np.bincount(positions)[positions] ** -0.5
+    return lsketch.SparseSketch(*jax.device_put((positions[None], np.float32(values[None]))), size)
+
+
 def apply_step(key: PRNGKeyArray, step: str, sketch: Any, training: Sequence, rank: int) -> Any:
     """The sketch after a step. ApproxCheck changes only the solver."""
     if step == "mixed":
@@ -87,13 +117,21 @@ def apply_step(key: PRNGKeyArray, step: str, sketch: Any, training: Sequence, ra
     return learn.train_values(key, sketch, data, _few_shot_loss(rank), steps=_FEW_SHOT_STEPS)
 
 
-def solve(sketch: Any, step: str, seed: int, rank: int, a: Any) -> tuple:
-    """A method's low-rank approximation of `a`."""
+def solver_of(method: str, sketch: Any, seed: int, config: ConfigDict) -> Callable:
+    """The function from a matrix to a method's low-rank approximation of it."""
+    base, _, step = method.partition("+")
+    options = {"rank": config.rank} | (
+        {"oversample": config.wide.oversample} if base in WIDE else {}
+    )
+    return functools.partial(_solve, sketch, step, seed, **options)
+
+
+def _solve(sketch: Any, step: str, seed: int, a: Any, **options: Any) -> tuple:
     is_two_sided = isinstance(sketch, lsketch.TwoSidedSketch)
     solver: Callable = lsketch.low_rank_two_sided if is_two_sided else lsketch.low_rank
     if step == "approx_check":
-        return lsketch.approx_check(jax.random.key(seed), solver, sketch, a, rank=rank).solution
-    return solver(sketch, a, rank=rank)
+        return lsketch.approx_check(jax.random.key(seed), solver, sketch, a, **options).solution
+    return solver(sketch, a, **options)
 
 
 def _algorithm_4(key: PRNGKeyArray, a: Any, rank: int, size: int, **options: Any) -> Any:

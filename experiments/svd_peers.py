@@ -6,6 +6,7 @@ import dataclasses
 import functools
 import importlib
 import importlib.util
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import numpy as np
@@ -14,6 +15,9 @@ from sklearn.utils.extmath import randomized_svd
 from threadpoolctl import threadpool_limits
 
 from experiments.data import HeldOut
+from experiments.peers import at_each_thread_count
+from experiments.report import announce
+from experiments.timing import Task, race
 
 _MAX_ITERATIONS = 3
 _MAX_OVERSAMPLING = 6  # times the rank
@@ -103,6 +107,18 @@ class TorchLowRank(_Iterated):
         return u[:, : self.rank].numpy(), s[: self.rank].numpy(), v[:, : self.rank].T.numpy()
 
 
+class Librla(_Iterated):
+    """One setting of `librla.svd_sketch`, which chooses the side itself."""
+
+    name = "librla"
+
+    def __call__(self, a: np.ndarray, seed: int = 0) -> tuple:
+        """Returns `(u, s, vt)`."""
+        options = {"power_iter": self.n_iter, "extra_samples": self.n_oversamples}
+        sketch = importlib.import_module("librla").svd_sketch
+        return sketch(a, self.rank, rng=np.random.default_rng(seed), **options)
+
+
 @dataclasses.dataclass(frozen=True)
 class Svds(_Setting):
     """One setting of SciPy's `svds`."""
@@ -117,7 +133,7 @@ class Svds(_Setting):
 
 def installed_peers() -> list[Any]:
     """The randomised methods that can run here."""
-    optional = {"fbpca": Fbpca, "torch": TorchLowRank}
+    optional = {"fbpca": Fbpca, "torch": TorchLowRank, "librla": Librla}
     return [RandomizedSVD, *(x for name, x in optional.items() if importlib.util.find_spec(name))]
 
 
@@ -144,3 +160,24 @@ def settings_within(error: float, held_out: HeldOut, rank: int, peer: Any = Rand
     if not found:
         raise ValueError(f"No setting of {peer.name} that was tried reaches an error of {error}.")
     return found
+
+
+def tuned_peers(error: float, held_out: HeldOut, rank: int) -> dict[str, tuple[Any, Task]]:
+    """Each peer's fastest setting whose error is no larger than `error`, and a task for it."""
+    candidates = {}
+    for peer in installed_peers():
+        announce(f"Tuning {peer.name} to an error of {error:.4f}")
+        candidates[peer.name] = settings_within(error, held_out, rank, peer)
+    exact = [Svds(rank, name, tol) for name in ("arpack", "propack") for tol in (0, 0.1, 0.5)]
+    candidates["svds"] = [setting for setting in exact if setting.is_within(error, held_out)]
+    return {name: fastest(settings, held_out.matrices[0]) for name, settings in candidates.items()}
+
+
+def fastest(settings: Sequence[Any], a: np.ndarray) -> tuple[Any, Task]:
+    """The fastest setting on `a`, and its task at the best thread count."""
+    heat: dict = {}
+    for setting in settings:
+        heat |= at_each_thread_count(setting, setting, a)
+    seconds = race(heat, rounds=3)
+    best = min(seconds, key=seconds.__getitem__)
+    return best[0], heat[best]

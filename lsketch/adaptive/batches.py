@@ -1,6 +1,5 @@
 """Runs of consecutive matrices that one call solves: a call costs half as much as a small solve."""
 
-import itertools
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
@@ -12,10 +11,9 @@ from jaxtyping import Array, Int
 
 from lsketch.adaptive.layout import lay_out
 from lsketch.adaptive.state import State
-from lsketch.adaptive.step import Report, solve_and_learn
+from lsketch.adaptive.step import solve_and_learn
 from lsketch.core.matrices import Matrix
 from lsketch.core.products import aligned_empty
-from lsketch.solvers.one_sided import LowRank
 
 _MOST_MATRICES = 8
 _MOST_BYTES = 2**23
@@ -69,13 +67,17 @@ def in_batches(
         yield batch
 
 
-def solve_batch(
-    state: State, data: Any, length: Int[Array, ""]
-) -> tuple[State, list[LowRank], Report]:
-    """Returns the factors for each place of a batch's `data`, and the reports as one of vectors."""
+def solve_batch(structure: Any, leaves: list, data: Any, length: Int[Array, ""]) -> tuple:
+    """Takes a flattened state, and returns plain containers, which are quick to pass and store.
+
+    Returns:
+        The next state's leaves, `(u, s, vt)` for each place in `data`, and a vector for each field
+        of the reports.
+    """
+    state = structure.unflatten(leaves)
     if data.ndim == 2:
         state, (factors, report) = solve_and_learn(state, data)
-        return state, [factors], jax.tree.map(jnp.atleast_1d, report)
+        return jax.tree.leaves(state), [tuple(factors)], [field[None] for field in report]
 
     def step(place: Array, carry: tuple) -> tuple:
         state, stacks = carry
@@ -85,8 +87,5 @@ def solve_batch(
     shapes = jax.eval_shape(solve_and_learn, state, data[0])[1]
     blanks = jax.tree.map(lambda x: jnp.zeros((len(data), *x.shape), x.dtype), shapes)
     state, (factors, reports) = lax.fori_loop(0, length, step, (state, blanks))
-    return (
-        state,
-        list(itertools.starmap(LowRank, zip(*map(jnp.unstack, factors), strict=True))),
-        reports,
-    )
+    each = list(zip(*map(jnp.unstack, factors), strict=True))
+    return jax.tree.leaves(state), each, list(reports)

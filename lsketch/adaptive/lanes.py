@@ -5,14 +5,17 @@ which lane is faster, nor on the machine's cores.
 """
 
 import contextlib
+import dataclasses
+import functools
 import itertools
 from collections.abc import Callable, Generator, Iterable, Iterator
 
+import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from lsketch.adaptive.batches import Batch, in_batches, solve_batch
-from lsketch.adaptive.state import State, init
+from lsketch.adaptive.state import init
 from lsketch.adaptive.step import Report
 from lsketch.core.checks import is_traced
 from lsketch.core.compiling import jit_side_by_side
@@ -34,6 +37,7 @@ def solve_each(
     rank: int,
     tolerance: float,
     name_of: Callable[[int], str],
+    jit: Callable[[Callable], Callable] = jit_side_by_side,
 ) -> Generator[Solved, None, None]:
     """The results in order, with reports of NumPy scalars. Closing it ends its threads."""
     source = iter(matrices)
@@ -41,31 +45,35 @@ def solve_each(
         return
     if is_traced(head):
         raise TypeError("low_rank_each runs from Python: under jit, scan lsketch.adaptive.update.")
-    start = _Lane(init(key, as_matrix(head[0], name_of(0)), rank=rank, tolerance=tolerance))
-    batches = in_batches(itertools.chain([head.pop()], source), start.state, name_of)
+    state = init(key, as_matrix(head[0], name_of(0)), rank=rank, tolerance=tolerance)
+    batches = in_batches(itertools.chain([head.pop()], source), state, name_of)
+    leaves, structure = jax.tree.flatten(state)
+    start = _Lane(functools.partial(jit(solve_batch), structure), leaves, name_of)
     # The first is solved here, so that compiling happens once, and can be interrupted.
-    yield from _checked(*start.solve(next(batches)), name_of)
+    yield from start.solve(next(batches))
 
-    lanes = [_Lane(start.state).solve for _ in range(_LANES)]
+    lanes = [dataclasses.replace(start).solve for _ in range(_LANES)]
     with contextlib.closing(map_in_lanes(lanes, batches, _BATCHES_AHEAD)) as solved:
-        for batch, factors, reports in solved:
-            yield from _checked(batch, factors, reports, name_of)
+        yield from itertools.chain.from_iterable(solved)
 
 
+@dataclasses.dataclass
 class _Lane:
-    def __init__(self, state: State) -> None:
-        self.state = state
+    compiled: Callable
+    leaves: list
+    name_of: Callable[[int], str]
 
-    def solve(self, batch: Batch) -> tuple[Batch, list[LowRank], Report]:
+    def solve(self, batch: Batch) -> Iterator[Solved]:
+        """Solves at once. A result is checked only when its turn comes."""
         with one_blas_thread():
-            compiled = jit_side_by_side(solve_batch)
-            self.state, factors, reports = compiled(self.state, batch.data, np.int32(batch.length))
-            return batch, factors, jax.tree.map(np.asarray, reports)
+            self.leaves, factors, fields = self.compiled(
+                self.leaves, batch.data, np.int32(batch.length)
+            )
+            reports = list(zip(*map(np.asarray, fields), strict=True))
 
+        def checked(place: int) -> Solved:
+            result, name = LowRank(*factors[place]), self.name_of(batch.start + place)
+            check_result(result.s, (), batch.matrix(place), name=name)
+            return result, Report(*reports[place])
 
-def _checked(
-    batch: Batch, factors: list[LowRank], reports: Report, name_of: Callable[[int], str]
-) -> Iterator[Solved]:
-    for place in range(batch.length):
-        check_result(factors[place].s, (), batch.matrix(place), name=name_of(batch.start + place))
-        yield factors[place], Report(*(field[place] for field in reports))
+        return map(checked, range(batch.length))

@@ -12,11 +12,11 @@ from jax import lax
 from jax.experimental.sparse import BCOO
 from jaxtyping import Array, Float
 
-from lsketch.core.products import left_product, matmul, right_product
+from lsketch.core.products import matmul, right_product, transposed_product
 
 _TILE_ENTRIES = 2**17
 _LEAST_TILE_ROWS = 48  # or packing the other factor takes as long as the product
-_LINE_ENTRIES = 2**11
+_SHORT_TILE_ENTRIES = 2**15
 
 
 def times_columns(a: Array | BCOO, x: Float[Array, "d m"]) -> Float[Array, "n m"]:
@@ -33,12 +33,11 @@ def times_columns(a: Array | BCOO, x: Float[Array, "d m"]) -> Float[Array, "n m"
 def combine_rows(weights: Float[Array, "n m"], a: Array | BCOO) -> Float[Array, "m d"]:
     """`weights.T @ a`."""
     if a.dtype == weights.dtype:
-        # Without the barriers, XLA moves a transpose onto the large factor, which is far slower.
-        return lax.optimization_barrier(left_product(lax.optimization_barrier(weights.T), a))
+        return transposed_product(weights, a)
 
     def add(rows: Array, tile: Array, start: Array, is_new: Array) -> Array:
         own = lax.dynamic_slice_in_dim(weights, start, len(tile))
-        return rows + combine_rows(jnp.where(is_new, own, 0), tile)
+        return rows + transposed_product(jnp.where(is_new, own, 0), tile)
 
     blank = jnp.zeros((weights.shape[1], a.shape[1]), weights.dtype)
     return _over_tiles(a, _tile_rows(a), add, blank)
@@ -52,7 +51,7 @@ def squared_distance(a: Array, u: Float[Array, " n"], v: Float[Array, " d"], sca
         return sums + jnp.where(is_new, (scale * tile - own[:, None] * v[None, :]) ** 2, 0)
 
     # A sum for each entry of a short tile is the one form that XLA makes a single, fast pass.
-    height = min(math.ceil(_LINE_ENTRIES / a.shape[1]), len(a))
+    height = min(math.ceil(_SHORT_TILE_ENTRIES / a.shape[1]), len(a))
     return _over_tiles(a, height, add, jnp.zeros((height, a.shape[1]), v.dtype)).sum()
 
 

@@ -13,7 +13,8 @@ from lsketch.core.checks import check_count, check_key, check_number, check_rank
 from lsketch.core.compiling import generator_of
 from lsketch.core.matrices import Matrix, as_matrix, is_dense, working_dtype
 from lsketch.core.products import is_column_major
-from lsketch.sketches.pieces import empty_pieces
+from lsketch.learn.placement.cluster import most_rows
+from lsketch.sketches.pieces import Pieces
 from lsketch.sketches.sparse import SparseSketch
 from lsketch.solvers.svd.estimate import PROBES
 
@@ -144,5 +145,5 @@ def _plan(a: Matrix, rank: int) -> Plan:
 def _blank_sketch(plan: Plan, dtype: np.dtype) -> SparseSketch:
     """It only holds the place of the first one, and takes no compiling."""
     positions, values = np.zeros((1, plan.n), np.int32), np.zeros((1, plan.n), dtype)
-    children = positions, values, empty_pieces(plan.n, plan.size)
-    return SparseSketch.tree_unflatten(plan.size, children)
+    slots: Any = np.zeros((most_rows(plan.n, plan.size), plan.size), np.int32)
+    return SparseSketch.tree_unflatten(plan.size, (positions, values, Pieces(slots, slots, None)))

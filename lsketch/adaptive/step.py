@@ -110,7 +110,7 @@ def _keep_or_learn(state: State, has_served: Array, last: Attempt) -> tuple[Sche
     def learn() -> Any:
         features = row_features(last.left, last.s, state.plan.rank)
         noise = state.draw(0, (state.plan.n,))
-        return cluster_rows(features, noise, state.plan.size, _CLUSTER_ROUNDS)
+        return cluster_rows(features, noise, state.plan.size, _CLUSTER_ROUNDS, is_even=True)
 
     sketch = lax.cond(learns, learn, lambda: state.sketch)
     return Schedule(has_served | learns, strikes, pause), sketch, learns

@@ -1,5 +1,6 @@
 """The `lsketch` command. Nothing here imports JAX until the arguments have been parsed."""
 
+import gc
 import importlib
 import json
 import os
@@ -13,6 +14,7 @@ from lsketch.core.extras import MissingExtraError
 from lsketch.core.text import printable
 
 _CACHE_VARIABLE = "JAX_COMPILATION_CACHE_DIR"
+_OBJECTS_BETWEEN_COLLECTIONS = 200_000
 
 
 def run() -> None:
@@ -21,7 +23,12 @@ def run() -> None:
         if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) is signal.SIG_DFL:
             signal.signal(getattr(signal, name), signal.default_int_handler)
     sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
-    sys.exit(main(sys.argv[1:], keep_compiled=True))
+    # Importing JAX makes many lasting objects. Searching them for garbage, and taking them apart
+    # at the end, would add half a second.
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    code = main(sys.argv[1:], keep_compiled=True)
+    gc.freeze()
+    sys.exit(code)
 
 
 def main(argv: Sequence[str], *, keep_compiled: bool = False) -> int:

@@ -12,6 +12,7 @@ import jax
 from lsketch.adaptive.lanes import solve_each
 from lsketch.cli.common import Report, each_matrix, read_options
 from lsketch.cli.factors_file import describe, write_factors
+from lsketch.cli.programs import jit_from_disk
 from lsketch.core.lapack import one_blas_thread
 from lsketch.core.text import listing
 from lsketch.io.atomic import check_writable
@@ -27,6 +28,7 @@ def run(arguments: Namespace) -> Report:
     estimates: list[float] = []
     counts = {"refined": 0, "learned": 0}
     key, source = jax.random.key(arguments.seed), each_matrix(matrices, "factor")
+    solved = solve_each(key, source, rank, tolerance, matrices.origin, jit_from_disk)
 
     def each_result() -> Iterator[dict]:
         for factors, report in solved:
@@ -35,7 +37,7 @@ def run(arguments: Namespace) -> Report:
             counts["learned"] += int(report.learned)
             yield factors._asdict() | {"error": report.error, "excess": report.excess}
 
-    with contextlib.closing(solve_each(key, source, rank, tolerance, matrices.origin)) as solved:
+    with contextlib.closing(solved):
         facts = write_factors(arguments.out, each_result(), matrices)
     missed = [index for index, excess in enumerate(estimates) if excess > tolerance]
     if missed:

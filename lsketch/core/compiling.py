@@ -39,8 +39,9 @@ def jit_quickly(function: Callable, *static: str) -> Callable:
 
 @functools.cache
 def jit_side_by_side(function: Callable) -> Callable:
-    """`jax.jit` for a function that several threads run at once. Like `jit_quickly`, outermost."""
-    return jax.jit(function, compiler_options=known_options(_SIDE_BY_SIDE_OPTIONS))
+    """`jax.jit` for a function that several threads run at once. Its first argument is static."""
+    options = known_options(_SIDE_BY_SIDE_OPTIONS)
+    return jax.jit(function, static_argnums=0, compiler_options=options)
 
 
 @functools.cache

@@ -134,6 +134,11 @@ def left_product(x: Float[Array, "m n"], a: Operand) -> Float[Array, "m d"]:
     return matmul(x, a) if isinstance(a, jax.Array) else right_product(a.T, x.T).T
 
 
+def transposed_product(x: Float[Array, "n m"], a: Operand) -> Float[Array, "m d"]:
+    """`x.T @ a`. Without the barriers, XLA moves a transpose onto `a`, which is far slower."""
+    return lax.optimization_barrier(left_product(lax.optimization_barrier(x.T), a))
+
+
 def transpose(a: Operand) -> Operand:
     """The transpose of an operand, without moving its entries."""
     return ColumnMajor(a) if isinstance(a, np.ndarray | jax.Array) else a.T

@@ -30,24 +30,38 @@ class Pieces(NamedTuple):
     """Indices into the flattened values; padding points past their end."""
     rows: Int[Array, "length count"]
     """The input row of each entry; padding repeats a row of its own piece."""
-    buckets: Int[Array, " count"]
-    """Where each piece is added; an unused piece points past the last bucket."""
+    buckets: Int[Array, " count"] | None
+    """Where each piece is added; an unused one points past the last bucket. None if each is one."""
 
 
 def cut_into_pieces(positions: Int[Array, "s n"], size: int) -> Pieces:
     """Groups the non-zeros at `positions` by bucket."""
+    # Padding adds a quarter at most, unless pieces would be so short that adding them costs more.
+    total, mean = positions.size, positions.size // size
+    length = min(max(mean // 4, min(mean, _SHORT_LENGTH), 1), _MAX_LENGTH)
+    return _cut(
+        positions, _by_bucket(positions, size), size, length, min(total // length + size, total)
+    )
+
+
+def whole_buckets(positions: Int[Array, "s n"], size: int, length: int) -> Pieces:
+    """Faster pieces, for a sketch whose buckets all hold from one to `length` non-zeros."""
+    return _cut(positions, _by_bucket(positions, size), size, length, size)._replace(buckets=None)
+
+
+def _by_bucket(positions: Int[Array, "s n"], size: int) -> Any:
     if is_traced(positions):
-        return _cut(positions, jnp.argsort(positions.ravel()).astype(jnp.int32), size)
+        return jnp.argsort(positions.ravel()).astype(jnp.int32)
     # NumPy sorts narrow integers by radix, many times as fast as XLA.
     order = np.ravel(positions).astype(np.min_scalar_type(size)).argsort(kind="stable")
-    return _cut(positions, order.astype(np.int32), size)
+    return order.astype(np.int32)
 
 
-@jax.jit(static_argnames="size")
-def _cut(positions: Int[Array, "s n"], order: Int[Array, " entries"], size: int) -> Pieces:
+@jax.jit(static_argnums=(2, 3, 4))
+def _cut(
+    positions: Array, order: Int[Array, " entries"], size: int, length: int, count: int
+) -> Pieces:
     total = positions.size
-    length, count = _shape(total, size)
-
     index = jnp.arange(total, dtype=jnp.int32)
     buckets = positions.ravel()[order]
     bucket_start = lax.cummax(jnp.where(buckets != jnp.roll(buckets, 1), index, 0))
@@ -57,23 +71,6 @@ def _cut(positions: Int[Array, "s n"], order: Int[Array, " entries"], size: int)
     entries = jnp.full((length, count), total, jnp.int32).at[slot, piece].set(order)
     rows = jnp.where(entries < total, entries, entries[:1]) % positions.shape[1]
     return Pieces(entries, rows, jnp.full(count, size, jnp.int32).at[piece].set(buckets))
-
-
-def empty_pieces(total: int, size: int) -> Pieces:
-    """Pieces that add nothing, of the shapes that a sketch with `total` non-zeros has."""
-    shape = _shape(total, size)
-    entries, rows = np.full(shape, total, np.int32), np.zeros(shape, np.int32)
-    return Pieces(*jax.device_put((entries, rows, np.full(shape[1], size, np.int32))))
-
-
-def _shape(total: int, size: int) -> tuple[int, int]:
-    """The length and the count of the pieces.
-
-    Padding adds a quarter at most, unless the pieces would be so short that adding them costs more.
-    """
-    mean = total // size
-    length = min(max(mean // 4, min(mean, _SHORT_LENGTH), 1), _MAX_LENGTH)
-    return length, min(total // length + size, total)
 
 
 def _sum_buckets(
@@ -88,10 +85,10 @@ def _sum_buckets(
         # A row's entries lie far apart. So take a few columns at a time, which stay in the cache.
         tiles = a.T.reshape(-1, math.gcd(a.shape[1], _TILE), a.shape[0]).swapaxes(1, 2)
         sums = lax.optimization_barrier(_sum_pieces(weights, pieces.rows, tiles))
-        sums = sums.swapaxes(0, 1).reshape(len(pieces.buckets), -1)
+        sums = sums.swapaxes(0, 1).reshape(pieces.rows.shape[1], -1)
     else:
         sums = _sum_pieces(weights, pieces.rows, a)
-    return jax.ops.segment_sum(sums, pieces.buckets, size)
+    return sums if pieces.buckets is None else jax.ops.segment_sum(sums, pieces.buckets, size)
 
 
 def _sum_pieces(all_weights: Array, all_rows: Array, a: Any) -> Any:

@@ -1,5 +1,7 @@
 """A wide sketch from a clustering of the rows. docs/method.md explains why it works."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -7,6 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from lsketch.core.lapack import noise_level, reciprocal
 from lsketch.core.products import matmul
+from lsketch.sketches.pieces import whole_buckets
 from lsketch.sketches.sparse import SparseSketch
 
 _QUIET = 1e-3  # a row is quiet below this share of the mean energy
@@ -22,7 +25,11 @@ def row_features(u: Float[Array, "n r"], s: Float[Array, " r"], rank: int) -> Fl
 
 
 def cluster_rows(
-    features: Float[Array, "n r"], noise: Float[Array, " n"], size: int, rounds: int
+    features: Float[Array, "n r"],
+    noise: Float[Array, " n"],
+    size: int,
+    rounds: int,
+    is_even: bool = False,
 ) -> SparseSketch:
     """A CountSketch with orthonormal rows, whose buckets hold rows of like direction.
 
@@ -34,13 +41,16 @@ def cluster_rows(
         noise: Standard normal numbers, for the random choices.
         size: The number of buckets, at most n. None stays empty.
         rounds: How often the centres move.
+        is_even: Whether to keep all buckets within `most_rows`, so that the sketch is faster to
+            apply. Splitting then makes half of them. The size must be at least 4.
     """
     energy = (features**2).sum(axis=1)
     quiet_level = _QUIET * jnp.where(energy.any(), energy.mean(), 1)
     is_loud = energy > quiet_level
     lines = features * reciprocal(jnp.sqrt(energy), cutoff=jnp.sqrt(quiet_level))[:, None]
 
-    count = max(3 * size // 4, 1)
+    n = len(features)
+    count, longest = (size // 2 - 1, most_rows(n, size)) if is_even else (max(3 * size // 4, 1), n)
     _, seeds = lax.top_k(energy / (noise**2 + 1e-6), count)  # a draw by energy, with no repeats
     clusters, cosines = _k_lines(lines, lines[seeds], rounds)
     missed = jnp.where(is_loud, energy * (1 - cosines**2), 0)
@@ -50,13 +60,23 @@ def cluster_rows(
     missed = jnp.where(
         is_loud, missed, missed.sum() / jnp.maximum(is_loud.sum(dtype=missed.dtype), 1)
     )
-    positions = _split(clusters, jnp.maximum(missed, quiet_level / 10), count + 1, size)
+    positions = _split(clusters, jnp.maximum(missed, quiet_level / 10), count + 1, size, longest)
 
     lengths = jnp.sqrt(jnp.maximum(energy, quiet_level))
     is_negative = jnp.where(cosines == 0, noise < 0, cosines < 0)
     values = jnp.where(is_negative, -lengths, lengths) * jnp.maximum(abs(cosines), _LEAST_COSINE)
     norms = jnp.sqrt(jax.ops.segment_sum(values**2, positions, size))
-    return SparseSketch(positions[None], (values / norms[positions])[None], size)
+    positions, values = positions[None], (values / norms[positions])[None]
+    if not is_even:
+        return SparseSketch(positions, values, size)
+    return SparseSketch.tree_unflatten(
+        size, (positions, values, whole_buckets(positions, size, longest))
+    )
+
+
+def most_rows(n: int, size: int) -> int:
+    """The rows that a bucket of an even sketch may hold: twice the mean."""
+    return math.ceil(2 * n / size)
 
 
 def _k_lines(
@@ -87,7 +107,7 @@ def _nearest(lines: Float[Array, "n r"], centres: Float[Array, "count r"]) -> In
 
 
 def _split(
-    clusters: Int[Array, " n"], missed: Float[Array, " n"], count: int, size: int
+    clusters: Int[Array, " n"], missed: Float[Array, " n"], count: int, size: int, longest: int
 ) -> Int[Array, " n"]:
     """Shares `size` buckets out among `count` clusters, and cuts each into runs of neighbours."""
     heights = jax.ops.segment_sum(jnp.ones_like(clusters), clusters, count)
@@ -96,9 +116,10 @@ def _split(
     owners = clusters[order]
     places = jnp.arange(len(clusters), dtype=jnp.int32) - (jnp.cumsum(heights) - heights)[owners]
 
-    # D'Hondt's rule, with a bid for each row: every cluster gets a bucket, and none gets more
-    # buckets than it has rows.
-    bids = jnp.where(places == 0, jnp.inf, claims[owners] / places.astype(claims.dtype))
+    # D'Hondt's rule, with a bid for each row: every cluster gets the buckets that it needs, and
+    # none gets more than it has rows.
+    is_needed = places < (heights[owners] + longest - 1) // longest
+    bids = jnp.where(is_needed, jnp.inf, claims[owners] / places.astype(claims.dtype))
     winners = owners[lax.top_k(bids, size)[1]]
     shares = jax.ops.segment_sum(jnp.ones_like(winners), winners, count)
 

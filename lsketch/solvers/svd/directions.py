@@ -2,11 +2,12 @@
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from lsketch.core.basis import Basis, column_basis, truncated_svd
-from lsketch.core.lapack import noise_level
-from lsketch.core.products import matmul
+from lsketch.core.lapack import noise_level, reciprocal
+from lsketch.core.products import matmul, transposed_product
 
 _SPARE_VECTORS = 8
 _ROUNDS = 2
@@ -23,10 +24,11 @@ def top_directions(sketched: Float[Array, "size d"], count: int) -> Basis:
     width = count + _SPARE_VECTORS
     rows = sketched
     if min(sketched.shape) > 2 * width:
-        rows = _fold(sketched, width)
+        right = column_basis(_fold(sketched, width).T).vectors
         for _ in range(_ROUNDS):
-            left = column_basis(matmul(sketched, column_basis(rows.T).vectors)).vectors
-            rows = matmul(left.T, sketched)
+            rows = transposed_product(column_basis(matmul(sketched, right)).vectors, sketched)
+            # Each basis starts with its strongest direction, so these need only scaling.
+            right = rows.T * lax.stop_gradient(reciprocal(jnp.abs(rows[0]).max()))
     vectors, s, _ = truncated_svd(rows.T, count)
     return Basis(vectors, (s > noise_level(s)).astype(s.dtype))
 
@@ -35,5 +37,10 @@ def _fold(x: Float[Array, "size d"], height: int) -> Float[Array, "height d"]:
     """Adds row i, with a fixed random weight, to row `i % height`. This start needs no product."""
     padded = jnp.pad(x, ((0, -len(x) % height), (0, 0)))
     layers = padded.reshape(-1, height, x.shape[1])
-    weights = np.random.default_rng(0).normal(size=(len(layers), height, 1))
-    return (weights.astype(x.dtype) * layers).sum(axis=0)
+    weights = np.random.default_rng(0).normal(size=(len(layers), height, 1)).astype(x.dtype)
+
+    def add(total: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
+        return total + pair[0] * pair[1], None
+
+    # Unrolled, the sum is one pass.
+    return lax.scan(add, jnp.zeros_like(layers[0]), (weights, layers), unroll=16)[0]
