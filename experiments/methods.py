@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 from ml_collections import ConfigDict
@@ -103,7 +104,7 @@ def _neighbour_means(size: int, n: int, channels: int) -> lsketch.SparseSketch:
     by_colour = rows % channels * (n // channels) + rows // channels
     positions = by_colour * size // n
     values = np.bincount(positions)[positions] ** -0.5
-    return lsketch.SparseSketch(*jax.device_put((positions[None], np.float32(values[None]))), size)
+    return lsketch.SparseSketch(jnp.array([positions]), jnp.array([values], jnp.float32), size)
 
 
 def apply_step(key: PRNGKeyArray, step: str, sketch: Any, training: Sequence, rank: int) -> Any:

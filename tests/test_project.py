@@ -21,6 +21,7 @@ LAYERS = [
     "metrics",
     "solvers",
     "learn",
+    "adaptive",
     "stream",
     "columns",
     "distributed",
@@ -46,7 +47,8 @@ import os, sys, jax, flax, optax
 settings, environment = dict(jax.config.values), dict(os.environ)
 sys.modules.update(dict.fromkeys(["av", "matplotlib", "sklearn", "PIL", "h5py", "dask"]))
 from lsketch import *
-import lsketch.distributed, lsketch.cli.learn, lsketch.cli.evaluate
+from lsketch.adaptive import *
+import lsketch.cli.factor, lsketch.distributed, lsketch.cli.learn, lsketch.cli.evaluate
 assert settings.items() <= jax.config.values.items() and environment == dict(os.environ)
 assert not jax._src.xla_bridge.backends_are_initialized()
 """

@@ -15,7 +15,7 @@ from lsketch.adaptive.step import solve_and_learn
 from lsketch.core.matrices import Matrix
 from lsketch.core.products import aligned_empty
 
-_MOST_MATRICES = 8
+_MOST_MATRICES = 12
 _MOST_BYTES = 2**23
 
 

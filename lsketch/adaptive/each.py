@@ -8,7 +8,7 @@ from jaxtyping import PRNGKeyArray
 
 from lsketch.adaptive.lanes import Solved, solve_each
 from lsketch.adaptive.state import check_options
-from lsketch.core.matrices import Matrix, check_collection
+from lsketch.core.matrices import Matrix, check_matrices
 from lsketch.solvers.one_sided import LowRank
 
 
@@ -79,6 +79,6 @@ def low_rank_each(
         ValueError: On reaching a matrix of another shape, or one that is not finite.
     """
     check_options(key, rank, tolerance)
-    check_collection(matrices, "matrices")
+    check_matrices(matrices)
     solved = solve_each(key, matrices, rank, tolerance, "Matrix {}".format)
     return LowRankIterator(solved, tolerance)

@@ -22,7 +22,8 @@ from lsketch.solvers.one_sided import LowRank
 from lsketch.solvers.results import check_result
 
 _CLUSTER_ROUNDS = 2
-_MOST_STRIKES = 7
+_FREE_STRIKES = 4  # a sketch that falls short still saves an iteration, on smooth data
+_MOST_STRIKES = 10
 
 
 class Report(NamedTuple):
@@ -104,7 +105,7 @@ def _keep_or_learn(state: State, has_served: Array, last: Attempt) -> tuple[Sche
     strikes = jnp.where(
         has_served, 0, jnp.minimum(strikes + has_failed.astype(jnp.int32), _MOST_STRIKES)
     )
-    pause = jnp.maximum(jnp.where(has_failed, (1 << strikes) // 4, pause - 1), 0)
+    pause = jnp.maximum(jnp.where(has_failed, (1 << strikes) >> _FREE_STRIKES, pause - 1), 0)
     learns = ~has_served & (pause == 0) & (last.s[0] > 0)
 
     def learn() -> Any:

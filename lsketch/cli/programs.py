@@ -33,7 +33,7 @@ def jit_from_disk(function: Callable) -> Callable:
             return function(static, *structure.unflatten(leaves))
 
         exported = _read(path) or _write(path, jax.export.export(jax.jit(flat))(*shapes))
-        jitted = jit_side_by_side(lambda _, *leaves: exported.call(*leaves))
+        jitted: Any = jit_side_by_side(lambda _, *leaves: exported.call(*leaves))
         return jitted.lower(None, *shapes).compile()
 
     def run(static: Any, *arguments: Any) -> Any:

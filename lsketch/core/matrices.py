@@ -62,6 +62,16 @@ def check_collection(matrices: Any, name: str) -> None:
         )
 
 
+def check_matrices(matrices: Any) -> None:
+    """`check_collection` for the argument `matrices`, whose items each have two axes."""
+    if len(shape := getattr(matrices, "shape", ())) == 2:
+        raise ValueError(
+            f"matrices must be a 3-D array or a sequence of matrices, but is one matrix of "
+            f"shape {shape}: to take it alone, pass [matrix]."
+        )
+    check_collection(matrices, "matrices")
+
+
 def is_dense(a: Any) -> bool:
     """Whether it is a NumPy or a JAX array."""
     return isinstance(a, np.ndarray | jax.Array)

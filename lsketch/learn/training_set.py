@@ -10,7 +10,7 @@ from lsketch.core.matrices import (
     HostMatrix,
     Matrix,
     as_matrix,
-    check_collection,
+    check_matrices,
     largest_magnitude,
     to_host,
     working_dtype,
@@ -37,12 +37,7 @@ class TrainingSet:
         keep_mean: bool = False,
         one_width: bool = False,
     ) -> None:
-        if len(shape := getattr(matrices, "shape", ())) == 2:
-            raise ValueError(
-                f"matrices must be a 3-D array or a sequence of matrices, but is one matrix of "
-                f"shape {shape}: to learn from it alone, pass [matrix]."
-            )
-        check_collection(matrices, "matrices")
+        check_matrices(matrices)
         self._matrices, self._progress, self._keep_mean = matrices, progress, keep_mean
         self._one_width = one_width
         self._sum: HostMatrix | None = None

@@ -10,7 +10,7 @@ from PIL import Image
 
 import lsketch
 from lsketch.cli import main
-from lsketch.cli import svd as svd_command
+from lsketch.io.stacked_arrays import StackedArrays
 from tests.reference import algorithm_1, dense, truncate
 
 
@@ -176,6 +176,6 @@ def test_an_interrupted_write_leaves_the_old_file(command, folder, monkeypatch):
 
     (folder / "old.npz").write_bytes(b"old")
     before = set(folder.iterdir())
-    monkeypatch.setattr(svd_command.shutil, "copyfileobj", interrupt)
+    monkeypatch.setattr(StackedArrays, "finish", interrupt)
     assert "interrupted" in command("svd sketch.npz new.npy --out old.npz", code=130)
     assert (set(folder.iterdir()), (folder / "old.npz").read_bytes()) == (before, b"old")

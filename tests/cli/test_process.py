@@ -57,3 +57,17 @@ def test_a_terminated_run_leaves_no_file(start, tmp_path):
     process.send_signal(signal.SIGTERM)
     assert process.communicate()[1] == "lsketch: error: interrupted.\n"
     assert sorted(path.name for path in tmp_path.iterdir()) == ["a.npy", "cache", "sketch.npz"]
+
+
+def test_factor_starts_from_its_stored_program_and_mends_a_damaged_one(start, tmp_path):
+    def run():
+        process = start("factor a.npy --limit 20 --rank 2 --out f.npz", "-X", "importtime")
+        imported = {line.split("|")[-1].strip() for line in process.communicate()[1].splitlines()}
+        assert (process.returncode, {"flax", "optax"} & imported) == (0, set())
+        (path,) = tmp_path.glob("cache/lsketch/traced-*")
+        return path, path.stat().st_mtime_ns, (tmp_path / "f.npz").read_bytes()
+
+    path, _, factors = first = run()
+    assert run() == first
+    path.write_bytes(path.read_bytes()[:-9] + bytes(9))
+    assert run()[2] == factors

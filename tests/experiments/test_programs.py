@@ -11,7 +11,7 @@ from PIL import Image
 
 import lsketch
 from configs import lra_bottle, lra_bunny, lra_pines
-from experiments import bench
+from experiments import bench, bench_each, methods
 from experiments.data import HeldOut, load_split
 from experiments.svd_peers import RandomizedSVD, settings_within
 from tests.reference import algorithm_1, dense, truncate, with_spectrum
@@ -37,7 +37,7 @@ def test_lra_from_the_command_line(config, tmp_path):
     workdir = tmp_path / "new" / "folder"
     done = run_lra(
         f"--config.data.path={config.data.path}",
-        "--config.methods=('random', 'search')",
+        "--config.methods=('random', 'search', 'cluster', 'wide_random', 'neighbour_means')",
         *("--config.rank=2", "--config.size=4", "--config.trials=2", "--config.learn.sweeps=5"),
         f"--workdir={workdir}",
     )
@@ -72,6 +72,8 @@ def test_a_mistake_ends_in_one_line(tmp_path):
 @pytest.mark.parametrize(
     ("parts", "targets"),
     [
+        (["command", "tolerance"], [2]),
+        (["each", "wide"], [5, 1.3, 1.3, 1, 1]),
         (["learn"], [1, 1]),
         (["apply", "solve"], [1, 1.5, 1, 6, 4, 1, 2] * 2 + [1] * 7),
         (["least_squares", "stream"], [2, 4]),
@@ -81,13 +83,15 @@ def test_a_mistake_ends_in_one_line(tmp_path):
 def test_bench_runs_every_comparison(parts, targets, config, tmp_path, monkeypatch):
     # Timing has its own test. Here a sketch with no training saves compiling at four shapes.
     random = functools.partial(lsketch.learn_low_rank, method="random")
+    monkeypatch.setattr(bench_each, "_EXTRA_VECTORS", (4,))
     monkeypatch.setattr(lsketch, "learn_low_rank", random)
     table = ConfigDict({"name": "spikes_and_ones", "rows": 40, "path": ""})
-    inputs = bench.Inputs(6, (600, 5), ((600, 60),), table, times_the_memory=0.03)
+    inputs = bench.Inputs(tmp_path, 6, (600, 5), ((600, 60),), table, times_the_memory=0.03)
     comparisons = bench.run(config, inputs, parts, 1, tmp_path)
     assert [comparison.target for comparison in comparisons if comparison.target] == targets
     results = json.loads((tmp_path / "results.json").read_text())
     assert len(results["rows"]) == len(comparisons)
+    assert [row["target"] for row in results["excesses"]] == ["met"] * 4 * ("tolerance" in parts)
     assert "dask" not in parts or results["dask"]["singular_value_error"] < 0.02
 
 
@@ -127,3 +131,13 @@ def test_error_on_bottle(key, data_folder):
     config = lra_bottle.get_config()
     config.data.path = str(data_folder / "bottle-detection.mp4")
     assert error_with_defaults(config, key) <= 0.041
+
+
+def test_the_clustered_sketch_on_future_frames(key):
+    config = lra_bunny.get_config()
+    config.data.split = "future"
+    training, originals = load_split(config.data)
+    solve = methods.solver_of(
+        "cluster", methods.make_base(key, "cluster", training, config), 0, config
+    )
+    assert HeldOut(originals[::5], config.rank).mean_error(solve) <= 0.027

@@ -39,7 +39,7 @@ def _fold(x: Float[Array, "size d"], height: int) -> Float[Array, "height d"]:
     layers = padded.reshape(-1, height, x.shape[1])
     weights = np.random.default_rng(0).normal(size=(len(layers), height, 1)).astype(x.dtype)
 
-    def add(total: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
+    def add(total: Array, pair: tuple) -> tuple[Array, None]:
         return total + pair[0] * pair[1], None
 
     # Unrolled, the sum is one pass.
