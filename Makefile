@@ -2,19 +2,20 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.ready
-# Most of the tests' time is compilation, which these flags halve.
-TEST_XLA_FLAGS := --xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false \
-	--xla_llvm_disable_expensive_passes=true --xla_cpu_parallel_codegen_split_count=1
+# Most of the tests' time is compilation, which learning's quick options halve. XLA aborts on a flag
+# that it does not know, so it is asked first.
+TEST_ENV = JAX_PLATFORMS=cpu OPENBLAS_NUM_THREADS=1 XLA_FLAGS="$$($(BIN)/python -m tests.quick_flags)"
 
-.PHONY: help install demo test wheel-check format bench clean
+.PHONY: help install demo test wheel-check newest-check format bench clean
 
 help:
-	@echo "make demo         learn sketches on a video, and compare them with scikit-learn"
+	@echo "make demo         factor a video, then compare the papers' sketches with scikit-learn"
 	@echo "make test         lint, type-check and test"
 	@echo "make bench        measure speed against scikit-learn, SciPy and NumPy"
 	@echo "make format       format the code, and fix what ruff can"
 	@echo "make install      only set up $(VENV), as each of the above does"
 	@echo "make wheel-check  install the last commit from a wheel, and run the command"
+	@echo "make newest-check run a short suite on the newest Python here, with the newest JAX"
 	@echo "make clean        remove $(VENV) and the tools' caches"
 
 $(READY): pyproject.toml requirements.txt
@@ -27,6 +28,7 @@ $(READY): pyproject.toml requirements.txt
 install: $(READY)
 
 demo: $(READY)
+	$(BIN)/lsketch demo
 	$(BIN)/python -m experiments.lra --config=configs/lra_bunny.py --config.trials=2 \
 		--config.methods="('random', 'values', 'inner_product', 'search', 'dense', 'cluster')"
 
@@ -34,11 +36,13 @@ test: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	JAX_PLATFORMS=cpu OPENBLAS_NUM_THREADS=1 XLA_FLAGS="$(TEST_XLA_FLAGS)" \
-		$(BIN)/pytest --numprocesses=2 --dist=loadfile
+	$(TEST_ENV) $(BIN)/pytest --numprocesses=2 --dist=loadfile
 
 wheel-check:
 	PYTHON=$(PYTHON) .ci/check-wheel
+
+newest-check:
+	.ci/check-newest
 
 format: $(READY)
 	$(BIN)/ruff format .

@@ -7,13 +7,13 @@ import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jax.experimental.sparse import BCOO
 from jaxtyping import Array, Bool, Float, Int
 
 from lsketch.adaptive.reads import combine_rows, squared_distance, times_columns
 from lsketch.adaptive.state import State
 from lsketch.core.basis import column_basis
+from lsketch.core.control import while_loop
 from lsketch.core.lapack import Factors, noise_level, reciprocal, unbatched_on_cpu
 from lsketch.core.products import matmul
 from lsketch.solvers.svd.estimate import PROBES, Projection, estimate_error, project
@@ -95,7 +95,7 @@ def refine(state: State, a: Array | BCOO, first: Attempt) -> tuple[Attempt, Int[
 
     no_shift = jnp.zeros((state.plan.full_width, state.plan.d), state.noise.dtype)
     start = first, no_shift, jnp.int32(0), jnp.bool_(False)
-    last, _, iterations, has_searched = lax.while_loop(goes_on, iterate, start)
+    last, _, iterations, has_searched = while_loop(goes_on, iterate, start)
     return last, iterations, has_searched
 
 

@@ -6,14 +6,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Int
 
 from lsketch.adaptive.layout import lay_out
 from lsketch.adaptive.state import State
 from lsketch.adaptive.step import solve_and_learn
+from lsketch.core.control import fori_loop
 from lsketch.core.matrices import Matrix
 from lsketch.core.products import aligned_empty
+from lsketch.core.rounding import is_narrowed
 
 _MOST_MATRICES = 12
 _MOST_BYTES = 2**23
@@ -24,9 +25,15 @@ class Batch(NamedTuple):
 
     start: int
     """The index of the first."""
-    length: int
     data: Any
     """One matrix, or a stack of which the first `length` are in use."""
+    given: tuple
+    """The user's own matrices, where a cast to float32 may have done harm, or else None."""
+
+    @property
+    def length(self) -> int:
+        """How many matrices it has."""
+        return len(self.given)
 
     def matrix(self, place: int) -> Any:
         """One of the matrices."""
@@ -44,17 +51,19 @@ def in_batches(
     try:
         for index, given in enumerate(matrices):
             a = lay_out(given, state, name_of(index))
+            if isinstance(a, jax.Array) and len(a.devices()) > 1:
+                a = np.asarray(a)  # one matrix is solved on one device
             if batch and not (isinstance(a, np.ndarray) and a.dtype == batch.data.dtype):
                 yield batch
                 batch = None
             if not isinstance(a, np.ndarray):
-                yield Batch(index, 1, a)
+                yield Batch(index, a, (given,))
                 continue
             capacity = max(min(_MOST_BYTES // a.nbytes, _MOST_MATRICES), 1)
             shape = a.shape if capacity == 1 else (capacity, *a.shape)
-            batch = batch or Batch(index, 0, aligned_empty(shape, a.dtype))
+            batch = batch or Batch(index, aligned_empty(shape, a.dtype), ())
             np.copyto(batch.matrix(batch.length), a)
-            batch = batch._replace(length=batch.length + 1)
+            batch = batch._replace(given=(*batch.given, given if is_narrowed(given, a) else None))
             # The first batches are short, so that the first results come at once.
             if batch.length >= min(capacity, 1 + batch.start // 4):
                 yield batch
@@ -86,6 +95,6 @@ def solve_batch(structure: Any, leaves: list, data: Any, length: Int[Array, ""])
 
     shapes = jax.eval_shape(solve_and_learn, state, data[0])[1]
     blanks = jax.tree.map(lambda x: jnp.zeros((len(data), *x.shape), x.dtype), shapes)
-    state, (factors, reports) = lax.fori_loop(0, length, step, (state, blanks))
+    state, (factors, reports) = fori_loop(0, length, step, (state, blanks))
     each = list(zip(*map(jnp.unstack, factors), strict=True))
     return jax.tree.leaves(state), each, list(reports)

@@ -21,6 +21,8 @@ from lsketch.core.checks import is_traced
 from lsketch.core.compiling import jit_side_by_side
 from lsketch.core.lapack import one_blas_thread
 from lsketch.core.matrices import Matrix, as_matrix
+from lsketch.core.meshes import off_the_mesh
+from lsketch.core.rounding import check_spectrum
 from lsketch.core.threads import map_in_lanes
 from lsketch.solvers.one_sided import LowRank
 from lsketch.solvers.results import check_result
@@ -45,7 +47,7 @@ def solve_each(
         return
     if is_traced(head):
         raise TypeError("low_rank_each runs from Python: under jit, scan lsketch.adaptive.update.")
-    state = init(key, as_matrix(head[0], name_of(0)), rank=rank, tolerance=tolerance)
+    state = off_the_mesh(init)(key, as_matrix(head[0], name_of(0)), rank=rank, tolerance=tolerance)
     batches = in_batches(itertools.chain([head.pop()], source), state, name_of)
     leaves, structure = jax.tree.flatten(state)
     start = _Lane(functools.partial(jit(solve_batch), structure), leaves, name_of)
@@ -63,6 +65,7 @@ class _Lane:
     leaves: list
     name_of: Callable[[int], str]
 
+    @off_the_mesh
     def solve(self, batch: Batch) -> Iterator[Solved]:
         """Solves at once. A result is checked only when its turn comes."""
         with one_blas_thread():
@@ -74,6 +77,7 @@ class _Lane:
         def checked(place: int) -> Solved:
             result, name = LowRank(*factors[place]), self.name_of(batch.start + place)
             check_result(result.s, (), batch.matrix(place), name=name)
+            check_spectrum(batch.given[place], result.s)
             return result, Report(*reports[place])
 
         return map(checked, range(batch.length))

@@ -12,6 +12,7 @@ from jax import lax
 from jax.experimental.sparse import BCOO
 from jaxtyping import Array, Float
 
+from lsketch.core.control import fori_loop
 from lsketch.core.products import matmul, right_product, transposed_product
 
 _TILE_ENTRIES = 2**17
@@ -71,4 +72,4 @@ def _over_tiles(a: Array | BCOO, height: int, add: Callable, total: Array) -> Ar
         is_new = start + jnp.arange(height, dtype=start.dtype) >= number * height
         return add(total, tile.astype(total.dtype), start, is_new[:, None])
 
-    return lax.fori_loop(0, math.ceil(len(a) / height), step, total)
+    return fori_loop(0, math.ceil(len(a) / height), step, total)

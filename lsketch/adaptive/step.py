@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.experimental.sparse import BCOO
 from jaxtyping import Array, Bool, Float, Int
 
@@ -14,9 +13,12 @@ from lsketch.adaptive.attempts import Attempt, no_attempt, refine, through_sketc
 from lsketch.adaptive.layout import lay_out
 from lsketch.adaptive.state import Schedule, State
 from lsketch.core.basis import truncated_svd, with_fixed_signs
+from lsketch.core.control import cond
 from lsketch.core.lapack import Factors, one_blas_thread
 from lsketch.core.matrices import Matrix
+from lsketch.core.meshes import on_any_mesh
 from lsketch.core.products import aligned_rows, frobenius_norm
+from lsketch.core.rounding import check_spectrum
 from lsketch.learn.placement.cluster import cluster_rows, row_features
 from lsketch.solvers.one_sided import LowRank
 from lsketch.solvers.results import check_result
@@ -39,6 +41,7 @@ class Report(NamedTuple):
     """Whether a new sketch was learned from it."""
 
 
+@on_any_mesh
 def update(state: State, a: Matrix) -> tuple[State, tuple[LowRank, Report]]:
     """Solves one matrix. It is pure, and works under `jit` and as the body of `lax.scan`.
 
@@ -51,6 +54,7 @@ def update(state: State, a: Matrix) -> tuple[State, tuple[LowRank, Report]]:
     with one_blas_thread():
         state, (factors, report) = jax.block_until_ready(solve_and_learn(state, rows))
         check_result(factors.s, (), a)
+        check_spectrum(a, factors.s)
     return state, (factors, report)
 
 
@@ -79,7 +83,7 @@ def _exactly(state: State, a: Array | BCOO) -> tuple[Factors, Report]:
 def _adaptively(state: State, a: Array | BCOO) -> tuple[State, Factors, Report]:
     first = no_attempt(state)
     if state.sketch is not None and not isinstance(a, BCOO):
-        first = lax.cond(state.schedule.has_sketch, lambda: through_sketch(state, a), lambda: first)
+        first = cond(state.schedule.has_sketch, lambda: through_sketch(state, a), lambda: first)
     last, iterations, has_searched = refine(state, a, first)
     schedule, sketch, learned = _keep_or_learn(state, first.excess <= state.tolerance, last)
 
@@ -113,5 +117,5 @@ def _keep_or_learn(state: State, has_served: Array, last: Attempt) -> tuple[Sche
         noise = state.draw(0, (state.plan.n,))
         return cluster_rows(features, noise, state.plan.size, _CLUSTER_ROUNDS, is_even=True)
 
-    sketch = lax.cond(learns, learn, lambda: state.sketch)
+    sketch = cond(learns, learn, lambda: state.sketch)
     return Schedule(has_served | learns, strikes, pause), sketch, learns

@@ -1,12 +1,15 @@
 """The `lsketch` command. Nothing here imports JAX until the arguments have been parsed."""
 
+import contextlib
 import gc
 import importlib
 import json
+import logging
 import os
 import signal
 import sys
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from lsketch.cli.arguments import build_parser
@@ -38,7 +41,8 @@ def main(argv: Sequence[str], *, keep_compiled: bool = False) -> int:
         if keep_compiled:
             _keep_compiled_code()
         command = importlib.import_module(f"lsketch.cli.{arguments.command}")
-        with importlib.import_module("jax").enable_x64(arguments.float64):
+        jax = importlib.import_module("jax")
+        with jax.enable_x64(arguments.float64 or jax.enable_x64.value), _warning_in_one_line():
             report = command.run(arguments)
         print(json.dumps(report.facts, allow_nan=False) if arguments.json else report.text)
     except KeyboardInterrupt:
@@ -51,8 +55,32 @@ def main(argv: Sequence[str], *, keep_compiled: bool = False) -> int:
     except MemoryError:
         return _fail("out of memory: take fewer or smaller matrices, or lower --max-bytes.")
     except (ValueError, FloatingPointError, MissingExtraError) as error:
-        return _fail(str(error).replace("with jax_enable_x64 on", "with --float64"))
+        return _fail(_with_flags(error))
     return 0
+
+
+@contextlib.contextmanager
+def _warning_in_one_line() -> Iterator[None]:
+    """Logs each of the library's warnings once, with no file and line."""
+    seen: set[str] = set()
+
+    def show(message: Warning | str, *_: object, **__: object) -> None:
+        if (text := _with_flags(message)) not in seen:
+            seen.add(text)
+            logging.getLogger("lsketch").warning("lsketch: warning: %s", printable(text))
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("always", "The data was rounded")
+        warnings.showwarning = show
+        yield
+
+
+def _with_flags(message: object) -> str:
+    return (
+        str(message)
+        .replace("pass float64 data with jax_enable_x64 on", "pass --float64")
+        .replace("with jax_enable_x64 on", "with --float64")
+    )
 
 
 def _fail(cause: str, code: int = 1) -> int:

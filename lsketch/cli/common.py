@@ -1,6 +1,5 @@
 """What the commands share: their input, and the form of their answer."""
 
-import logging
 from argparse import Namespace
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -9,12 +8,11 @@ import numpy as np
 
 from lsketch.core.matrices import HostMatrix
 from lsketch.core.read_options import option_fields
+from lsketch.core.rounding import SMALL_SINGULAR_VALUES, reaches_rounding, warn
 from lsketch.core.text import printable, size_text
 from lsketch.io.one_pass import OnePass
 from lsketch.io.reading import Matrices
 from lsketch.learn.progress import progress_bar
-
-_NEAR_ROUNDING = 1e-5
 
 
 class Report(NamedTuple):
@@ -49,12 +47,8 @@ def each_matrix(
 
 def warn_of_rounding(dtype: np.dtype, s: Any) -> None:
     """Warns if data of `dtype` was rounded, and the singular values `s` reach down to that."""
-    s = np.asarray(s)
-    if np.promote_types(dtype, s.dtype) != s.dtype and s[-1] < _NEAR_ROUNDING * s[0]:
-        logging.getLogger("lsketch").warning(
-            "lsketch: warning: the data was rounded to float32, and the smaller singular values "
-            "are near that rounding. If they matter, as on a large mean, pass --float64."
-        )
+    if np.promote_types(dtype, s.dtype) != s.dtype and reaches_rounding(s):
+        warn(SMALL_SINGULAR_VALUES)
 
 
 def evenly_spaced(count: int, most: int) -> list[int]:

@@ -12,7 +12,6 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse.linalg
 
-from lsketch.cli.common import warn_of_rounding
 from lsketch.cli.saved_sketch import Solver, solver_of
 from lsketch.core.lapack import one_blas_thread
 from lsketch.core.matrices import HostMatrix, stored_entries, working_dtype
@@ -58,8 +57,6 @@ def measure_errors(
             errors.best.append(best_error(a, rank=rank) / norm)
         for name, solve in solvers.items():
             factors = solve(a)
-            if not errors.excess:
-                warn_of_rounding(a.dtype, factors.s)
             excess = excess_error(a, factors, best=errors.best[index] * norm) / norm
             errors.excess.setdefault(name, []).append(max(excess, 0.0))
     return errors

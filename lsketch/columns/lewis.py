@@ -7,6 +7,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from lsketch.core.checks import check_count, check_exponent, check_key
+from lsketch.core.control import fori_loop
 from lsketch.core.inverse import range_basis
 from lsketch.core.lapack import reciprocal
 from lsketch.core.matrices import Matrix, to_unit_scale
@@ -51,7 +52,7 @@ def lewis_iteration(a: Float[Array, "n d"], p: float) -> Float[Array, " d"]:
     """`lewis_weights` without its checks."""
     # The weights depend only on the row space. An orthonormal basis makes every step well posed.
     span = range_basis(a.T)
-    rows = span.vectors * (a != 0).any(axis=0)[:, None]
+    rows = jnp.where((a != 0).any(axis=0)[:, None], span.vectors, 0)
 
     def step(_: Array, weights: Array) -> Array:
         scaled = rows * reciprocal(weights ** (1 / p - 0.5))[:, None]
@@ -59,4 +60,4 @@ def lewis_iteration(a: Float[Array, "n d"], p: float) -> Float[Array, " d"]:
         whitened = lax.linalg.triangular_solve(lower, rows, lower=True, transpose_a=True)
         return (whitened**2).sum(axis=1) ** (p / 2)
 
-    return lax.fori_loop(0, _STEPS, step, (rows**2).sum(axis=1))
+    return fori_loop(0, _STEPS, step, (rows**2).sum(axis=1))

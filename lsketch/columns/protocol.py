@@ -29,6 +29,7 @@ from lsketch.stream.reservoirs import draw_varopt
 
 METHODS = ("greedy", "lazy_greedy", "regular")
 _LAZY_DELTA = 0.1
+_WIDEST_GAP = 1e4  # between the norms of two columns that are next in size
 
 
 class Coreset(struct.PyTreeNode):
@@ -161,7 +162,10 @@ def coordinate(
     if len(np.unique(numbers)) < len(numbers):
         raise ValueError("The coresets share column numbers: give each server its own start.")
     count = check_column_count(count, len(numbers))
-    sketched = joined.sketched * reciprocal(jnp.abs(joined.sketched).max())
+    weighted = joined.columns * joined.weights[None, :]
+    factors = _narrow_gaps(np.asarray(_norms(weighted, p)))[None, :]
+    sketched = joined.sketched * factors
+    sketched *= reciprocal(jnp.abs(sketched).max())
     with one_blas_thread():
         if method == "regular":
             picks = pick_by_lewis_weights(key, sketched, allowed, count, p)
@@ -169,11 +173,21 @@ def coordinate(
             delta = _LAZY_DELTA if method == "lazy_greedy" else None
             picks = pick_greedily(key, sketched, allowed, count, p, delta)[0]
         if swaps:
-            picks = swap_columns(joined.columns * joined.weights[None, :], allowed, picks, p)
+            picks = swap_columns(weighted * factors, allowed, picks, p)
         columns = jax.block_until_ready(joined.columns[:, picks])
     key_words = jax.random.key_data(key).size
     words = sum(key_words + coreset.words + columns.size for coreset in coresets)
     return Selection(joined.indices[picks], columns, words)
+
+
+def _narrow_gaps(norms: np.ndarray) -> np.ndarray:
+    """Factors that keep columns with wild entries far above the rest, but within the precision."""
+    order = np.argsort(norms)
+    logs = np.log(np.maximum(norms[order], norms[norms > 0].min(initial=np.inf), dtype=float))
+    excess = np.maximum(np.diff(logs) - np.log(_WIDEST_GAP), 0) if norms.any() else 0 * norms[1:]
+    factors = np.ones_like(norms)
+    factors[order[1:]] = np.exp(-np.cumsum(excess))
+    return factors
 
 
 def _check_alike(coresets: Sequence[Coreset]) -> None:

@@ -6,29 +6,27 @@ import jax
 import jax.numpy as jnp
 import jax.scipy.linalg
 import numpy as np
-from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
+from lsketch.columns.reweighting import lp_cost, lp_fit
+from lsketch.columns.wild_entries import refit_without_wild_entries
 from lsketch.core.checks import check_exponent
-from lsketch.core.inverse import column_scales, range_basis, shortest_solution
-from lsketch.core.lapack import one_blas_thread, reciprocal, unbatched_on_cpu
+from lsketch.core.inverse import column_scales
+from lsketch.core.lapack import one_blas_thread
 from lsketch.core.matrices import Matrix, as_columns, as_matrix, as_real, to_host, working_dtype
-from lsketch.core.products import matmul
+from lsketch.core.meshes import on_any_mesh
+from lsketch.core.rounding import check_fit
 from lsketch.stream.blocks import each_chunk
 
-_MAX_STEPS = 300
-_TOLERANCE = 1e-5
-# Residuals below this share of their column's mean are weighted as if they were that large.
-_SMOOTHING = 3e-4
-_STRETCHES = (1.0, 2.0, 4.0)
 
-
+@on_any_mesh
 def lp_regression(basis: Matrix, a: Matrix, *, p: float = 1.0) -> Float[Array, "k d"]:
     """The X that minimises the sum of `|basis @ X - a| ** p` over all entries.
 
     It runs iteratively reweighted least squares on a few megabytes of columns at a time, until the
-    cost settles. That leaves it within about 0.1% of the optimum. It works under `jit` and `vmap`.
+    cost settles. That leaves it within about 0.1% of the optimum, not counting wild entries, which
+    may have any size. It works under `jit` and `vmap`.
 
     Args:
         basis: Of shape (n, k). Its columns may be zero or dependent.
@@ -37,6 +35,7 @@ def lp_regression(basis: Matrix, a: Matrix, *, p: float = 1.0) -> Float[Array, "
     """
     a = as_real(a, "a")
     x = _solve_in_chunks(basis, as_columns(a), p)[0]
+    check_fit(as_real(basis, "basis"), a, x)
     return x[:, 0] if a.ndim == 1 else x
 
 
@@ -75,59 +74,11 @@ def _solve_in_chunks(basis: Matrix, given: Matrix, p: float) -> list[Array]:
 
 @jax.jit(static_argnames="p")
 def _regress(basis: Float[Array, "n k"], targets: Float[Array, "d n"], p: float) -> list[Array]:
-    scales = column_scales(targets.T)[:, None]
-    unit = targets / scales
-    residuals = lp_residuals(basis, unit, p, _MAX_STEPS)
-    x = shortest_solution(basis, (unit - residuals).T) * scales.T
-    return [x, *(scales[:, 0] * lp_cost(part, p) ** (1 / p) for part in (residuals, unit))]
+    x, residuals = lp_fit(basis, targets, p)
+    x, residuals = refit_without_wild_entries(basis, targets, x, residuals, p)
+    return [x, _lp_norms(residuals, p), _lp_norms(targets, p)]
 
 
-def lp_residuals(
-    basis: Float[Array, "n k"], targets: Float[Array, "d n"], p: float, steps: int
-) -> Float[Array, "d n"]:
-    """What is left of each row of `targets`, of moderate entries, after its best fit."""
-    q, in_span = range_basis(basis)
-    # Every normal matrix is a weighted sum of the same outer products: one product gives all.
-    upper = np.triu_indices(q.shape[1])
-    place = np.zeros(2 * q.shape[1:], np.int32)
-    place[upper] = place.T[upper] = np.arange(len(upper[0]))
-    pairs = q[:, upper[0]] * q[:, upper[1]]
-
-    def take_step(state: tuple) -> tuple:
-        residuals, costs, _, count = state
-        weights = lp_weights(residuals, p)
-        normal = matmul(weights, pairs)[:, place] + jnp.diag(1 - in_span)[None]
-        change = matmul(jax.vmap(_solve_positive)(normal, matmul(weights * residuals, q)), q.T)
-        # Reweighting creeps along one direction for many steps, so longer steps are tried too.
-        trials = jnp.stack([costs, *(lp_cost(residuals - t * change, p) for t in _STRETCHES)])
-        best = jnp.where(jnp.isnan(trials), jnp.inf, trials).argmin(axis=0)
-        length = jnp.array((0.0, *_STRETCHES), q.dtype)[best][:, None]
-        residuals = jnp.where(length > 0, residuals - length * change, residuals)
-        lower = jnp.take_along_axis(trials, best[None], axis=0)[0]
-        gain = ((costs - lower) * reciprocal(costs)).sum() / jnp.maximum((costs > 0).sum(), 1)
-        return residuals, lower, gain, count + 1
-
-    start = targets - matmul(matmul(targets, q), q.T)
-    state = start, lp_cost(start, p), jnp.ones((), q.dtype), 0
-    residuals, costs, *_ = lax.while_loop(
-        lambda state: (state[2] > _TOLERANCE) & (state[3] < steps), take_step, state
-    )
-    # A sparse target is often best left alone, which reweighting only comes near.
-    return jnp.where((lp_cost(targets, p) < costs)[:, None], targets, residuals)
-
-
-def lp_cost(rows: Float[Array, "d n"], p: float) -> Float[Array, " d"]:
-    """The sum of `|entry| ** p` in each row."""
-    return (jnp.abs(rows) if p == 1 else jnp.abs(rows) ** p).sum(axis=1)
-
-
-def lp_weights(residuals: Float[Array, "d n"], p: float) -> Float[Array, "d n"]:
-    """`|residual| ** (p - 2)`, smoothed at zero, in units of each row's mean."""
-    sizes = jnp.abs(residuals)
-    relative = jnp.maximum(sizes * reciprocal(sizes.mean(axis=1, keepdims=True)), _SMOOTHING)
-    return 1 / relative if p == 1 else relative ** (p - 2)
-
-
-@unbatched_on_cpu
-def _solve_positive(matrix: Array, vector: Array) -> Array:
-    return jax.scipy.linalg.cho_solve(jax.scipy.linalg.cho_factor(matrix), vector)
+def _lp_norms(rows: Float[Array, "d n"], p: float) -> Float[Array, " d"]:
+    scales = column_scales(rows.T)
+    return scales * lp_cost(rows / scales[:, None], p) ** (1 / p)

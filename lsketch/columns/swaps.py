@@ -5,7 +5,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from lsketch.columns.regression import lp_cost, lp_residuals, lp_weights
+from lsketch.columns.reweighting import lp_cost, lp_residuals, lp_weights
+from lsketch.core.control import while_loop
 from lsketch.core.lapack import reciprocal
 from lsketch.core.products import matmul
 
@@ -28,7 +29,7 @@ def swap_columns(
     count, shortlist = len(picks), min(_SHORTLIST, len(targets))
 
     def residuals_of(picks: Array, left_out: Array | int = -1) -> Array:
-        basis = targets[picks] * (jnp.arange(count) != left_out)[:, None]
+        basis = jnp.where((jnp.arange(count) != left_out)[:, None], targets[picks], 0)
         return lp_residuals(basis.T, targets, p, _STEPS)
 
     def cost_of(picks: Array) -> Array:
@@ -51,7 +52,7 @@ def swap_columns(
         *_, visits, last_swap = state
         return (visits - last_swap <= count) & (visits < _MAX_SWEEPS * count)
 
-    return lax.while_loop(goes_on, visit, (picks, cost_of(picks), 0, -1))[0]
+    return while_loop(goes_on, visit, (picks, cost_of(picks), 0, -1))[0]
 
 
 def _promise(residuals: Float[Array, "m n"], p: float) -> Float[Array, " m"]:

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from lsketch.core.control import cond, while_loop
 from lsketch.core.lapack import (
     Factors,
     finite_or_zero,
@@ -30,6 +31,8 @@ from lsketch.core.products import matmul
 _MAX_PASSES = 3
 # The last leaves columns orthonormal to about eps over the least eigenvalue of its Gram matrix.
 _MAX_INVERSE = 64
+# A basis may keep a direction of rounding error, but its derivative must not divide by one.
+_TANGENT_MARGIN = 32
 
 
 class Basis(NamedTuple):
@@ -74,7 +77,7 @@ def column_basis(x: Float[Array, "n m"]) -> Basis:
     if x.shape[0] < x.shape[1]:
         return by_lapack()
     white = _whiten(x)
-    return lax.cond(
+    return cond(
         white.is_orthonormal,
         lambda: Basis(matmul(white.columns, white.mixing), jnp.ones(x.shape[1], x.dtype)),
         by_lapack,
@@ -88,7 +91,13 @@ def _column_basis_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Ba
     basis, weights = column_basis(x), _column_weights(x)
     span = basis.vectors * basis.in_span[None, :]
     u, s, vt = guarded_svd(matmul(span.T, x * weights))
-    inverse = weights.T * matmul(vt.T * reciprocal(s, cutoff=noise_level(s))[None, :], u.T)
+    inverse_s = reciprocal(s, cutoff=_TANGENT_MARGIN * noise_level(s))
+    inverse = weights.T * matmul(vt.T * inverse_s[None, :], u.T)
+    # Of all combinations of dependent columns, take the shortest in their own units.
+    null = jnp.where(inverse_s[None, :] == 0, weights.T * vt.T, 0)
+    null, sizes, _ = guarded_svd(null * reciprocal(jnp.abs(null).max()))
+    null = jnp.where(sizes[None, :] > _TANGENT_MARGIN * noise_level(sizes), null, 0)
+    inverse -= matmul(null, matmul(null.T, inverse))
     d_vectors = matmul(dx - matmul(span, matmul(span.T, dx)), inverse)
     return basis, Basis(d_vectors, jnp.zeros_like(basis.in_span))
 
@@ -107,7 +116,7 @@ def truncated_svd(x: Float[Array, "n m"], rank: int) -> Factors:
         if x.shape[0] < x.shape[1]:
             return _top(guarded_svd(x), rank)
         white = _whiten(x)
-        return lax.cond(white.is_orthonormal, by_gram, lambda _: _top(guarded_svd(x), rank), white)
+        return cond(white.is_orthonormal, by_gram, lambda _: _top(guarded_svd(x), rank), white)
 
     return factor(x)
 
@@ -154,7 +163,7 @@ def _whiten(x: Float[Array, "n m"]) -> _Whitened:
         return jnp.isfinite(last.factors).all()
 
     first = start_pass(x, jnp.eye(x.shape[1], dtype=x.dtype), jnp.int32(1))
-    last = lax.while_loop(lambda last: ~is_done(last) & (last.number < _MAX_PASSES), turn, first)
+    last = while_loop(lambda last: ~is_done(last) & (last.number < _MAX_PASSES), turn, first)
     lower, inverse = jnp.split(last.factors, 2)
     coordinates = matmul((lower * last.norms).T, last.coordinates)
     return _Whitened(last.columns, inverse / last.norms, coordinates, is_done(last))

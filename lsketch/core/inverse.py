@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from lsketch.core.basis import Basis, column_basis, truncated_svd
+from lsketch.core.control import cond
 from lsketch.core.lapack import guarded_svd, reciprocal
 from lsketch.core.products import matmul
 
@@ -44,16 +45,18 @@ def pseudo_inverse(x: Float[Array, "m d"]) -> Float[Array, "d m"]:
     scales = column_scales(x) if is_tall else jnp.ones(x.shape[1], x.dtype)
     u, s, vt = guarded_svd(x / scales[None, :])
     is_kept, v = is_invertible(s, x.shape), vt.T / scales[:, None]
-    inverse = matmul(v * (is_kept * reciprocal(s))[None, :], u.T)
+    inverse = matmul(v * jnp.where(is_kept, reciprocal(s), 0)[None, :], u.T)
     if not is_tall:
         return inverse
 
     def shortest() -> Array:  # in the user's units, not in the scaled ones
-        null = column_basis(v * ~is_kept[None, :])
-        vectors = null.vectors * (jnp.arange(len(s)) < (~is_kept).sum())[None, :]
+        null = column_basis(jnp.where(is_kept[None, :], 0, v))
+        vectors = jnp.where(
+            (jnp.arange(len(s)) < jnp.count_nonzero(~is_kept))[None, :], null.vectors, 0
+        )
         return inverse - matmul(vectors, matmul(vectors.T, inverse))
 
-    return jax.lax.cond(is_kept.all(), lambda: inverse, shortest)
+    return cond(is_kept.all(), lambda: inverse, shortest)
 
 
 @pseudo_inverse.defjvp
@@ -67,14 +70,23 @@ def _pseudo_inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[
     return inverse, outside - matmul(matmul(inverse, dx), inverse)
 
 
-def whitener(x: Float[Array, "m d"]) -> Float[Array, "d d"]:
+def whitener(x: Float[Array, "m d"], cutoff: float | None = None) -> Float[Array, "d d"]:
     """An invertible R for which the columns of `x @ R` are orthonormal, or zero if they must be.
 
     A direction that `x` maps to zero is scaled like the weakest that it keeps. An iteration in
-    these coordinates then still moves along it, in case only the sketch missed it.
+    these coordinates then still moves along it, in case only the sketch missed it. `cutoff` is
+    what counts as zero, in units of eps; by default as in `is_invertible`.
     """
+    return whitener_and_rank(x, cutoff)[0]
+
+
+def whitener_and_rank(
+    x: Float[Array, "m d"], cutoff: float | None = None
+) -> tuple[Float[Array, "d d"], Bool[Array, ""]]:
+    """`whitener`, and whether the columns of `x` are independent."""
     scales = column_scales(x)
     square = jnp.pad(x / scales[None, :], ((0, max(x.shape[1] - len(x), 0)), (0, 0)))
     _, s, vt = truncated_svd(square, x.shape[1]) if len(x) > _VERY_TALL else guarded_svd(square)
-    weakest = jnp.where(is_invertible(s, x.shape), s, jnp.maximum(s[0], 1)).min()
-    return vt.T / jnp.maximum(s, weakest)[None, :] / scales[:, None]
+    is_kept = s > cutoff * jnp.finfo(s.dtype).eps * s[0] if cutoff else is_invertible(s, x.shape)
+    weakest = jnp.where(is_kept, s, jnp.maximum(s[0], 1)).min()
+    return vt.T / jnp.maximum(s, weakest)[None, :] / scales[:, None], is_kept.all()

@@ -38,7 +38,10 @@ def unbatched_on_cpu(function: Callable) -> Callable:
 
     @functools.wraps(function)
     def choose(*arrays: Array) -> object:
-        return (looped if jax.default_backend() == "cpu" else function)(*arrays)
+        if jax.default_backend() == "cpu":
+            return looped(*arrays)
+        # Beside an accelerator, an array may still lie on the CPU.
+        return jax.lax.platform_dependent(*arrays, cpu=looped, default=function)
 
     return choose
 

@@ -14,6 +14,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array
 
 from lsketch.core.checks import is_traced
+from lsketch.core.dispatch import is_dask
 
 Matrix: TypeAlias = np.ndarray | jax.Array | BCOO | scipy.sparse.sparray | scipy.sparse.spmatrix
 """A dense or sparse array of real numbers."""
@@ -28,10 +29,8 @@ def as_real(a: Any, name: str) -> Matrix:
         a = a.update_layout(n_batch=0, n_dense=0) if a.n_batch or a.n_dense else a
     elif scipy.sparse.issparse(a):
         a = scipy.sparse.csr_array(a)
-    elif np.ma.is_masked(a):
-        raise ValueError(f"{name} has masked entries: give them a value with .filled(value).")
     elif not isinstance(a, jax.Array):
-        a = np.asarray(a)
+        a = _as_unmasked(a, name)
     if jnp.issubdtype(a.dtype, jnp.complexfloating):
         raise TypeError(
             f"{name} is complex, and only real data is supported: take its real part or its "
@@ -40,6 +39,31 @@ def as_real(a: Any, name: str) -> Matrix:
     if not (jnp.issubdtype(a.dtype, jnp.number) or a.dtype == bool):
         raise TypeError(f"{name} must hold real numbers, but its dtype is {a.dtype}.")
     return a
+
+
+def _as_unmasked(a: Any, name: str) -> np.ndarray:
+    """`numpy.asarray` alone would bring hidden values to light."""
+    a = a.compute() if is_dask(a) else a
+    if not _has_masked_items(a) and not np.ma.is_masked(a := np.asanyarray(a)):
+        return np.asarray(a)
+    raise ValueError(f"{name} has masked entries: give them a value with .filled(value).")
+
+
+def _has_masked_items(a: Any) -> bool:
+    if not isinstance(a, list | tuple):
+        return np.ma.is_masked(a.compute() if is_dask(a) else a)
+    return any(_has_masked_items(item) for item in a if not isinstance(item, float | int))
+
+
+def check_known_shape(a: Any, name: str) -> None:
+    """Refuses a Dask array whose shape is not known."""
+    if is_dask(a) and np.isnan(a.shape).any():
+        raise ValueError(f"The shape of {name} is not known: call {name}.compute_chunk_sizes().")
+
+
+def own_copy(a: Any, dtype: DTypeLike) -> Array:
+    """A JAX array that shares no memory with a NumPy array, which its owner might overwrite."""
+    return jnp.asarray(np.array(a, dtype) if isinstance(a, np.ndarray) else a, dtype)
 
 
 def as_matrix(a: Any, name: str) -> Matrix:
@@ -113,7 +137,7 @@ def to_float(a: Any, name: str) -> Array:
     if not isinstance(a, np.ndarray | jax.Array):
         raise TypeError(f"{name} must be a dense array, not {type(a).__name__}.")
     with np.errstate(over="ignore"):  # reported below, as an infinity
-        a = jnp.array(a, working_dtype(a.dtype))
+        a = own_copy(a, working_dtype(a.dtype))
     check_finite(a, name)
     return a
 

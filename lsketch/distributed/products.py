@@ -59,5 +59,9 @@ def _columns_of(sketch: Sketch, start: int, stop: int) -> Sketch:
         )
     if isinstance(sketch, RowSample):
         is_here = (start <= sketch.indices) & (sketch.indices < stop)
-        return RowSample((sketch.indices - start) * is_here, sketch.weights * is_here, stop - start)
+        return RowSample(
+            jnp.where(is_here, sketch.indices - start, 0),
+            jnp.where(is_here, sketch.weights, 0),
+            stop - start,
+        )
     return DenseSketch(sketch.to_dense()[:, start:stop])

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from lsketch.core.extras import import_extra
-from lsketch.core.matrices import as_matrix
+from lsketch.core.matrices import as_matrix, check_known_shape
 
 _FAN_IN = 4
 
@@ -52,8 +52,7 @@ def compute(tasks: Sequence) -> list:
 
 def check_array(a: Any, name: str) -> None:
     """Refuses a Dask array that is not a real matrix of known shape."""
-    if np.isnan(a.shape).any():
-        raise ValueError(f"The shape of {name} is not known: call {name}.compute_chunk_sizes().")
+    check_known_shape(a, name)
     as_matrix(np.broadcast_to(np.zeros((), a.dtype), a.shape), name)
 
 

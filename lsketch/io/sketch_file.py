@@ -49,9 +49,10 @@ class _NewerFormatError(Exception):
 def save(path: str | os.PathLike, sketch: Sketch | TwoSidedSketch | Summary) -> None:
     """Writes a sketch or a stream's state to `path`, exactly as named, as a .npz with no pickle.
 
-    The write is atomic: if it fails or is interrupted, an existing file stays as it was.
+    The write is atomic: if it fails or is interrupted, an existing file stays as it was. A sketch
+    that comes unchanged from `load` keeps the rank and the drift limit of its file.
     """
-    save_with_purpose(path, sketch, None)
+    save_with_purpose(path, sketch, getattr(sketch, "_purpose", None))
 
 
 def save_with_purpose(path: str | os.PathLike, sketch: Any, purpose: Purpose | None) -> None:
@@ -66,7 +67,7 @@ def save_with_purpose(path: str | os.PathLike, sketch: Any, purpose: Purpose | N
         arrays |= {"kinds": ["stream"], **arrays_of_summary(sketch)}
     else:
         arrays |= _arrays_of(sketch, "")
-    _build(lambda name: np.asarray(arrays[name]))  # never write what `load` would refuse
+    _build(lambda name, _=None: np.asarray(arrays[name]))  # never write what `load` would refuse
     with atomic_write(path) as file:
         np.savez(file, **arrays)
 
@@ -80,7 +81,10 @@ def load(path: str | os.PathLike, *, max_bytes: int = MAX_BYTES) -> Any:
         ValueError: If the file is damaged, is not a sketch, comes from a newer release, or claims
             more than `max_bytes`.
     """
-    return load_with_purpose(InputFile(Path(path), ReadOptions(max_bytes=max_bytes)))[0]
+    sketch, purpose = load_with_purpose(InputFile(Path(path), ReadOptions(max_bytes=max_bytes)))
+    if purpose:  # outside the pytree, so that a sketch made from this one does not inherit it
+        vars(sketch)["_purpose"] = purpose
+    return sketch
 
 
 def load_with_purpose(file: InputFile) -> tuple[Any, Purpose | None]:
@@ -124,8 +128,12 @@ def _kind_of(part: Sketch) -> str:
     raise TypeError(f"Cannot save a {type(part).__name__}: save DenseSketch(sketch.to_dense()).")
 
 
-def _read_array(file: InputFile, archive: zipfile.ZipFile, name: str) -> np.ndarray:
+def _read_array(
+    file: InputFile, archive: zipfile.ZipFile, name: str, default: Any = None
+) -> np.ndarray:
     if f"{name}.npy" not in archive.namelist():
+        if default is not None:
+            return default
         raise ValueError(f"it has no array named {name}")
     return read_member(file, archive, name)
 
@@ -135,7 +143,7 @@ def _purpose(read: Callable[[str], np.ndarray]) -> Purpose:
     return Purpose(check_count("rank", read("rank").item()), limit)
 
 
-def _build(read: Callable[[str], np.ndarray]) -> Sketch | TwoSidedSketch | Summary:
+def _build(read: Callable[..., np.ndarray]) -> Sketch | TwoSidedSketch | Summary:
     version = read("format_version").item()
     if not isinstance(version, int) or version < 1:
         raise ValueError(f"its format version is {version!r}")

@@ -12,6 +12,8 @@ from lsketch.core.matrices import to_float
 from lsketch.stream.interface import init
 from lsketch.stream.summary import Summary
 
+_OPTIONAL = ("rounding",)
+
 
 def arrays_of_summary(state: Summary) -> dict[str, np.ndarray]:
     """Every field, under its own name."""
@@ -20,7 +22,7 @@ def arrays_of_summary(state: Summary) -> dict[str, np.ndarray]:
     }
 
 
-def build_summary(read: Callable[[str], np.ndarray]) -> Summary:
+def build_summary(read: Callable[..., np.ndarray]) -> Summary:
     """Rebuilds a state, and refuses arrays that no stream could have left."""
     rows = to_float(read("rows"), "rows")
     size = read("size").item()
@@ -33,7 +35,8 @@ def build_summary(read: Callable[[str], np.ndarray]) -> Summary:
     state = start(jax.random.key(0), **options)
 
     def restore(path: tuple, blank: jax.Array) -> jax.Array:
-        name, array = path[0].name, read(path[0].name)
+        name = path[0].name
+        array = read(name, np.asarray(blank)) if name in _OPTIONAL else read(name)
         if (array.shape, array.dtype.kind) != (blank.shape, blank.dtype.kind):
             raise ValueError(f"{name} must be {blank.dtype} of shape {blank.shape}")
         return jnp.asarray(to_float(array, name) if array.dtype.kind == "f" else array, blank.dtype)

@@ -14,6 +14,7 @@ from lsketch.core.checks import check_count, check_key
 from lsketch.core.compiling import generator_of, jit_quickly
 from lsketch.core.lapack import one_blas_thread, reciprocal
 from lsketch.core.matrices import HostMatrix, Matrix
+from lsketch.core.meshes import off_the_mesh
 from lsketch.core.products import (
     Operand,
     left_product,
@@ -48,6 +49,7 @@ class Compressed(struct.PyTreeNode):
     spectrum: Float[Array, "*count head"]
 
 
+@off_the_mesh
 def compress(
     key: PRNGKeyArray, matrices: Iterable[Matrix], *, size: int, progress: bool = True
 ) -> Compressed:

@@ -10,6 +10,7 @@ from jaxtyping import PRNGKeyArray
 
 from lsketch.core.checks import check_choice, check_count, check_key, check_rank
 from lsketch.core.matrices import Matrix
+from lsketch.core.meshes import off_the_mesh
 from lsketch.learn.cluster import learn_by_clustering
 from lsketch.learn.compression import compress_sides
 from lsketch.learn.greedy import Weights
@@ -27,6 +28,7 @@ _LOSSES: dict[str, Callable] = {
 }
 
 
+@off_the_mesh
 def learn_low_rank(
     key: PRNGKeyArray,
     matrices: Iterable[Matrix],

@@ -11,6 +11,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from lsketch.core.checks import check_choice, check_key, check_number
 from lsketch.core.matrices import Matrix
+from lsketch.core.meshes import off_the_mesh
 from lsketch.learn.compression import Compressed
 from lsketch.learn.heavy_rows import find_heavy_rows, heavy_row_sketch
 from lsketch.learn.recipe import Recipe
@@ -27,6 +28,7 @@ _NEAR = 1.03
 _ROWS_PER_RESPONSE = 10
 
 
+@off_the_mesh
 def learn_regression(
     key: PRNGKeyArray,
     a_matrices: Iterable[Matrix],
@@ -78,6 +80,7 @@ def learn_regression(
     return _learn(key, a_matrices, b_matrices, method, heavy_share, recipe)
 
 
+@off_the_mesh
 def learn_embedding(
     key: PRNGKeyArray,
     matrices: Iterable[Matrix],

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from lsketch.core.checks import check_count, check_key, check_rank
 from lsketch.core.compiling import generator_of
 from lsketch.core.lapack import one_blas_thread
+from lsketch.core.meshes import off_the_mesh
 from lsketch.core.products import matmul
 from lsketch.learn.compression import Compressed
 from lsketch.learn.objective import Objective, total_gains
@@ -42,6 +43,7 @@ class _State(NamedTuple):
     fit: Any
 
 
+@off_the_mesh
 def search_positions(
     key: PRNGKeyArray,
     sketch: SparseSketch,

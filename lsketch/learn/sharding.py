@@ -17,12 +17,14 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
 from lsketch.core.compiling import jit_quickly
+from lsketch.core.meshes import off_the_mesh
 
 Axes: TypeAlias = tuple[str, ...]
 """The names of the mesh's axes inside a step; empty on one device."""
 Data = TypeVar("Data")
 
 
+@off_the_mesh
 def shard(data: Data, mesh: Mesh) -> Data:
     """Spreads examples over a mesh, for `search_positions` and `train_values`.
 

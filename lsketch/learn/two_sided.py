@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from lsketch.core.checks import check_key, check_rank
 from lsketch.core.lapack import noise_level, reciprocal
 from lsketch.core.matrices import Matrix
+from lsketch.core.meshes import off_the_mesh
 from lsketch.core.products import matmul
 from lsketch.learn.compression import Compressed, compress_sides
 from lsketch.learn.losses import at_rank
@@ -20,6 +21,7 @@ from lsketch.sketches.two_sided import TwoSidedSketch, two_sided_sketch
 from lsketch.solvers.two_sided import factor
 
 
+@off_the_mesh
 def learn_two_sided(
     key: PRNGKeyArray,
     matrices: Iterable[Matrix],

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from lsketch.core.checks import check_count, check_key
 from lsketch.core.compiling import generator_of
 from lsketch.core.lapack import one_blas_thread, reciprocal
+from lsketch.core.meshes import off_the_mesh
 from lsketch.learn.progress import Callback, reporting
 from lsketch.learn.sharding import Axes, OverData, mean_over, own_row
 from lsketch.sketches.sparse import SparseSketch
@@ -26,6 +27,7 @@ _STEPS_PER_REPORT = 25
 _CPU_CACHE_BYTES = 2**21
 
 
+@off_the_mesh
 def train_values(
     key: PRNGKeyArray,
     sketch: Sketches,
@@ -94,11 +96,38 @@ def train_values(
 
 
 def check_optimizer(optimizer: Any) -> None:
-    """Refuses anything but None or an optax optimiser."""
-    if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
+    """Refuses anything but None or an optax optimiser that can work here, before the long part."""
+    if optimizer is None:
+        return
+    if not all(callable(getattr(optimizer, name, None)) for name in ("init", "update")):
         raise TypeError(
             f"optimizer must be an optax optimiser such as optax.adam(0.1), not {optimizer!r}."
         )
+
+    def one_step(values: list[Array]) -> Any:
+        optimiser, zero = _with_extra_arguments(optimizer), values[0].sum()
+        extras = {"value": zero, "grad": values, "value_fn": lambda trial: trial[0].sum()}
+        updates, _ = optimiser.update(values, optimiser.init(values), values, **extras)
+        return optax.apply_updates(values, updates)
+
+    try:
+        jax.eval_shape(one_step, [jax.ShapeDtypeStruct((1, 4), jnp.float32)])
+    except Exception as error:  # each optimiser fails in its own way
+        raise TypeError(
+            "optimizer cannot step a list of arrays from their gradient, value and value_fn "
+            f"({type(error).__name__}: {error}). Pass one such as optax.adam(0.1)."
+        ) from error
+
+
+def _with_extra_arguments(optimizer: Any) -> optax.GradientTransformationExtraArgs:
+    is_wrapper = isinstance(optimizer, optax.MultiSteps)  # it passes them on, but is no tuple
+    able = optimizer if is_wrapper else optax.with_extra_args_support(optimizer)
+
+    def update(*arguments: Any, **extras: Any) -> Any:
+        with jax.numpy_dtype_promotion("standard"):  # optax's schedules mix integers and floats
+            return able.update(*arguments, **extras)
+
+    return optax.GradientTransformationExtraArgs(able.init, update)
 
 
 @jax.jit
@@ -170,7 +199,7 @@ def _take_steps(
         scale = jnp.where(scale > 0, scale, reciprocal(jnp.abs(value)))
         grad = [scale.astype(part.dtype) * part for part in grad]
         # Line searches, as in optax.lbfgs, need the extra arguments.
-        updates, state = optax.with_extra_args_support(optimizer).update(
+        updates, state = _with_extra_arguments(optimizer).update(
             grad,
             state,
             values,

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from lsketch.core.dispatch import takes_dask
 from lsketch.core.matrices import Matrix, as_columns, as_real, working_dtype
+from lsketch.core.meshes import on_any_mesh
 from lsketch.core.products import Operand, jit_unless_scipy, to_operand
 
 
@@ -46,6 +47,7 @@ class Sketch(abc.ABC):
 
 
 @takes_dask("a")
+@on_any_mesh
 def product(sketch: Sketch, a: Matrix) -> Array:
     """`sketch @ a`, with its checks."""
     a = as_real(a, "a")

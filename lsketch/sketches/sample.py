@@ -9,7 +9,7 @@ from jax.experimental.sparse import BCOO
 from jaxtyping import Array, Float, Int
 
 from lsketch.core.checks import check_count, is_traced
-from lsketch.core.matrices import to_float
+from lsketch.core.matrices import own_copy, to_float
 from lsketch.core.products import ColumnMajor, Operand, left_product
 from lsketch.sketches.base import Sketch
 
@@ -39,7 +39,7 @@ class RowSample(Sketch, struct.PyTreeNode):
             raise ValueError("indices and weights must be vectors of one length, indices integers.")
         if not indices.size or indices.min() < 0 or indices.max() >= max(n, 1):
             raise ValueError(f"indices must name at least one row, from 0 to n - 1 = {n - 1}.")
-        vars(self).update(indices=jnp.asarray(indices, jnp.int32), weights=weights, n=n)
+        vars(self).update(indices=own_copy(indices, jnp.int32), weights=weights, n=n)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -53,7 +53,8 @@ class RowSample(Sketch, struct.PyTreeNode):
 
     def to_dense(self) -> Float[Array, "size n"]:
         """The sketch as an explicit matrix."""
-        return self.weights[:, None] * (self.indices[:, None] == jnp.arange(self.n)[None, :])
+        is_picked = self.indices[:, None] == jnp.arange(self.n, dtype=self.indices.dtype)[None, :]
+        return jnp.where(is_picked, self.weights[:, None], 0)
 
     def _apply(self, a: Operand) -> Float[Array, "size d"]:
         is_scipy = scipy.sparse.issparse(a)

@@ -13,7 +13,7 @@ from jax.experimental.sparse import BCOO
 from jaxtyping import Array, Float, Int
 
 from lsketch.core.checks import check_count, is_traced
-from lsketch.core.matrices import Matrix, as_real, to_float, working_dtype
+from lsketch.core.matrices import Matrix, as_real, own_copy, to_float, working_dtype
 from lsketch.core.products import Operand
 from lsketch.sketches.base import Sketch, check_height
 from lsketch.sketches.on_host import as_csc, dense_product, sparse_product, suits_the_host
@@ -151,7 +151,7 @@ def _as_positions(given: Any, shape: tuple[int, ...], size: int) -> Int[Array, "
             raise ValueError(
                 f"positions must lie from 0 to size - 1 = {size - 1}, but span {low} to {high}."
             )
-    return jnp.asarray(positions, jnp.int32)
+    return own_copy(positions, jnp.int32)
 
 
 def _scatter_nonzeros(

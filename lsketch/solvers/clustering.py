@@ -1,9 +1,10 @@
 """k-means clustering in the row space of a sketch."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import scipy.sparse
 from jax import lax
 from jax.experimental.sparse import BCOO
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
@@ -11,7 +12,9 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from lsketch.core.basis import column_basis
 from lsketch.core.checks import check_count, check_key, check_number
 from lsketch.core.matrices import Matrix, as_matrix
+from lsketch.core.meshes import on_any_mesh
 from lsketch.core.products import ColumnMajor, Operand, jit_unless_scipy, right_product
+from lsketch.core.rounding import check_spread
 from lsketch.sketches.base import Sketch, as_operand, check_sketch
 from lsketch.sketches.sparse import SparseSketch
 from lsketch.solvers.lloyd import best_partition
@@ -30,6 +33,7 @@ class Clustering(NamedTuple):
     """False if the best run was cut off at `max_steps`."""
 
 
+@on_any_mesh
 def kmeans(
     key: PRNGKeyArray,
     sketch: Sketch,
@@ -73,6 +77,7 @@ def kmeans(
     check_number("tolerance", tolerance)
     result = _cluster(sketch, operand, key, clusters, restarts, max_steps, tolerance)
     check_result(result.cost, sketch, a, power=2)
+    check_spread(a, result.cost)
     return result
 
 
@@ -89,8 +94,9 @@ def _cluster(
     rows = column_basis(sketch._apply(a).T)
     points = lax.stop_gradient(right_product(a, rows.vectors * rows.in_span[None, :]))
     labels, _, converged = best_partition(key, points, clusters, restarts, max_steps, tolerance)
-    counts = jnp.bincount(labels, length=clusters).astype(points.dtype)
-    centers = SparseSketch(labels[None], 1 / counts[labels][None], clusters)._apply(a)
+    counts = jnp.bincount(labels, length=clusters).astype(jnp.int32)
+    shares = 1 / counts[labels].astype(points.dtype)
+    centers = SparseSketch(labels[None], shares[None], clusters)._apply(a)
     return Clustering(labels, centers, _cost(a, labels, centers, counts), converged)
 
 
@@ -99,6 +105,15 @@ def _cost(a: Operand, labels: Array, centers: Array, counts: Array) -> Float[Arr
         return ((a.T - centers.T[:, labels]) ** 2).sum()
     if isinstance(a, jax.Array):
         return ((a - centers[labels]) ** 2).sum()
-    sparse: Any = a
-    squares = sparse.sum_duplicates(nse=a.nse).data ** 2 if isinstance(a, BCOO) else sparse * sparse
-    return jnp.maximum(squares.sum() - (counts[:, None] * centers**2).sum(), 0)
+    # Entry by entry: a difference of sums of squares would cancel on a column with a large mean.
+    if isinstance(a, BCOO):
+        a = a.sum_duplicates(nse=a.nse)
+        (rows, columns), entries = a.indices.T, a.data
+    else:
+        summed = scipy.sparse.coo_array(a, copy=True)
+        summed.sum_duplicates()
+        (rows, columns), entries = summed.coords, summed.data
+    places = labels.at[rows].get(mode="fill", fill_value=len(centers)), columns  # BCOO has padding
+    stored = ((entries - centers.at[places].get(mode="fill", fill_value=0)) ** 2).sum()
+    filled = jnp.zeros(centers.shape, jnp.int32).at[places].add(1, mode="drop")
+    return stored + ((counts[:, None] - filled).astype(centers.dtype) * centers**2).sum()

@@ -9,6 +9,7 @@ from lsketch.core.checks import check_key
 from lsketch.core.inverse import whitener
 from lsketch.core.lapack import guarded_svd, inverse_square_root
 from lsketch.core.matrices import Matrix, as_matrix
+from lsketch.core.meshes import on_any_mesh
 from lsketch.core.products import Operand, jit_unless_scipy, matmul
 from lsketch.sketches.base import Sketch, as_operand, check_sketch
 from lsketch.sketches.random import identity_sketch, sparse_jl_sketch
@@ -27,6 +28,7 @@ class Distortion(NamedTuple):
     """`|(S U)^T S U - I|_2`: zero at best. A plain IHS step scales the error by at most z2 / z1."""
 
 
+@on_any_mesh
 def estimate_distortion(key: PRNGKeyArray, sketch: Sketch, a: Matrix) -> Distortion:
     """Estimates Z1 and Z2 for a sketch (size, n) and a matrix (n, d), in input-sparsity time.
 

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from lsketch.core.checks import check_count, check_key
 from lsketch.core.matrices import Matrix, as_columns, as_real
+from lsketch.core.meshes import on_any_mesh
 from lsketch.core.products import frobenius_norm, matmul
 from lsketch.sketches.base import Sketch, check_sketch
 from lsketch.sketches.random import count_sketch, embedding
@@ -56,6 +57,7 @@ def mixed_sketch(key: PRNGKeyArray, sketch: AnySketch, *, size: int | None = Non
     return stack(sketch, _random_like(key, sketch, size))
 
 
+@on_any_mesh
 def approx_check(
     key: PRNGKeyArray,
     solver: Callable[..., Any],

@@ -9,6 +9,7 @@ from jaxtyping import Array, PRNGKeyArray
 from lsketch.core.checks import check_count, check_key
 from lsketch.core.inverse import whitener
 from lsketch.core.matrices import Matrix, as_columns, working_dtype
+from lsketch.core.meshes import on_any_mesh
 from lsketch.core.products import Operand
 from lsketch.sketches.base import Sketch, check_height, check_sketch
 from lsketch.sketches.random import count_sketch
@@ -28,6 +29,7 @@ from lsketch.solvers.system import (
 Draw = Callable[[PRNGKeyArray], Sketch]
 
 
+@on_any_mesh
 def ihs(
     key: PRNGKeyArray,
     sketch: Sketch | Sequence[Sketch] | int | Draw,
@@ -63,8 +65,9 @@ def ihs(
             residual. By default the root of the dtype's precision.
 
     Returns:
-        `x` of shape (d,) or (d, responses), `history`, `converged`, `steps` and `fallbacks`. Where
-        the minimiser is not unique, `x` is one of them.
+        `x` of shape (d,) or (d, responses), `history`, `converged`, `steps`, `fallbacks` and
+        `reason`. Where the minimiser is not unique, `x` is one of them. A random sketch of the
+        solver's own checks the result, and takes over if the given one stopped short.
 
     Raises:
         ValueError: If the shapes do not fit, or the data is not finite. Under a JAX

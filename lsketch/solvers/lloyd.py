@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from lsketch.core.control import cond, fori_loop, while_loop
 from lsketch.core.lapack import reciprocal
 from lsketch.core.products import matmul
 
@@ -76,7 +77,7 @@ def lloyd(
         index = jnp.arange(clusters, dtype=jnp.int32)[:, None]
         labels = jnp.where(is_nearest, index, clusters - 1).min(axis=0)
         is_empty = jnp.bincount(labels, length=clusters) == 0
-        return lax.cond(is_empty.any(), lambda: _refill(points, centers, labels), lambda: labels)
+        return cond(is_empty.any(), lambda: _refill(points, centers, labels), lambda: labels)
 
     def step(state: tuple) -> tuple:
         centers, _, explained, _, steps = state
@@ -93,7 +94,7 @@ def lloyd(
         return ~converged & (steps < max_steps) & ~jnp.isnan(explained)
 
     start = centers, jnp.zeros(len(points), jnp.int32), -1.0, False, 0
-    centers, labels, _, converged, _ = lax.while_loop(goes_on, step, start)
+    centers, labels, _, converged, _ = while_loop(goes_on, step, start)
     return Partition(labels, ((points - centers[labels]) ** 2).sum(), jnp.asarray(converged))
 
 
@@ -107,4 +108,4 @@ def _refill(points: Array, centers: Array, labels: Array) -> Array:
         label = jnp.where(counts[cluster] == 0, cluster, labels[farthest])
         return labels.at[farthest].set(label.astype(labels.dtype))
 
-    return lax.fori_loop(0, len(centers), refill, labels)
+    return fori_loop(0, len(centers), refill, labels)

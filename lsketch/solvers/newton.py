@@ -5,15 +5,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
 from lsketch.core.checks import check_count, check_number, is_traced
+from lsketch.core.control import cond, while_loop
 from lsketch.core.inverse import whitener
 from lsketch.core.lapack import reciprocal
 from lsketch.core.matrices import Matrix, as_matrix, to_float, working_dtype
+from lsketch.core.meshes import on_any_mesh
 from lsketch.core.products import Operand, frobenius_norm, left_product, matmul, right_product
 from lsketch.sketches.base import Sketch, check_height, check_sketch
+from lsketch.solvers.lstsq.verdict import trusted_whitener
 from lsketch.solvers.results import check_solution
 from lsketch.solvers.system import Solution, finish, for_loops, tolerance_for
 
@@ -21,6 +23,7 @@ _MAX_HALVINGS = 40
 _SUFFICIENT_DECREASE = 1e-4
 
 
+@on_any_mesh
 def fast_regression(
     sketch: Sketch,
     a: Matrix,
@@ -56,12 +59,23 @@ def fast_regression(
         check_number("step_size", step_size)
     dtype = working_dtype(sketch.dtype, a.dtype, y.dtype)
     options = step_size, tolerance_for(tolerance, dtype), check_count("steps", steps, minimum=0)
-    result = _regress(sketch, for_loops(a, dtype), y.astype(dtype), *options)
+    result = _checked_regression(sketch, for_loops(a, dtype), y.astype(dtype), *options)
     check_solution(result.history[0], sketch, a)
     return result
 
 
 @jax.jit(static_argnames="steps")
+def _checked_regression(
+    sketch: Sketch, a: Operand, y: Array, step_size: float | None, tolerance: float, steps: int
+) -> Solution:
+    """The sketch's own measure of the residual must hold in a trusted frame too."""
+    result, frame = _regress(sketch, a, y, step_size, tolerance, steps), trusted_whitener(a)
+    residual = left_product(right_product(a, result.x[:, None]).T, a)[0] - y
+    size, whole = (frobenius_norm(matmul(frame.T, vector)) for vector in (residual, y))
+    allowed = jnp.maximum(4 * tolerance, jnp.finfo(y.dtype).eps ** 0.25)
+    return result._replace(converged=result.converged & (size <= allowed * whole))
+
+
 def _regress(
     sketch: Sketch, a: Operand, y: Array, step_size: float | None, tolerance: float, steps: int
 ) -> Solution:
@@ -73,14 +87,16 @@ def _regress(
         return matmul(left_product(right_product(a, matmul(frame, z)[:, None]).T, a)[0], frame)
 
     def take_step(state: tuple) -> tuple:
-        z, residual, history, count = state
+        z, best_z, residual, history, count = state
         downhill = hessian_times(residual)
         change = hessian_times(downhill)
         best = (downhill**2).sum() * reciprocal((change**2).sum())
         length = best if step_size is None else step_size
         residual -= length * change
-        history = history.at[count + 1].set(jnp.linalg.norm(residual))
-        return z + length * downhill, residual, history, count + 1
+        z, size = z + length * downhill, jnp.linalg.norm(residual)
+        least = jnp.where(jnp.arange(steps + 1, dtype=count.dtype) <= count, history, jnp.inf).min()
+        best_z = jnp.where(size <= least, z, best_z)
+        return z, best_z, residual, history.at[count + 1].set(size), count + 1
 
     def goes_on(state: tuple) -> Array:
         *_, history, count = state
@@ -88,11 +104,12 @@ def _regress(
 
     residual = target * reciprocal(unit)
     history = jnp.zeros(steps + 1, y.dtype).at[0].set(jnp.linalg.norm(residual))
-    start = jnp.zeros_like(y), residual, history, jnp.int32(0)
-    z, _, history, count = lax.while_loop(goes_on, take_step, start)
+    start = jnp.zeros_like(y), jnp.zeros_like(y), residual, history, jnp.int32(0)
+    _, z, _, history, count = while_loop(goes_on, take_step, start)
     return finish(unit * matmul(frame, z), history, history[count] <= tolerance, count)
 
 
+@on_any_mesh
 def newton(
     sketch: Sketch,
     objective: Callable[..., Float[Array, ""]],
@@ -162,7 +179,8 @@ def _newton(
         if start.shape != root.shape[1:]:
             raise ValueError(f"x has the shape {x.shape}, but the Hessian's root has {root.shape}.")
         check_height(sketch, root)
-        inner = _regress(sketch, for_loops(root, x.dtype), -gradient, step_size, eps, inner_steps)
+        operand = for_loops(root, x.dtype)
+        inner = _regress(sketch, operand, -gradient, step_size, eps, inner_steps)
         gain = -(gradient * inner.x).sum()
         # Near the minimum, rounding in the objective must not veto a good step.
         ceiling = value + 4 * eps * jnp.abs(value)
@@ -174,12 +192,17 @@ def _newton(
         def halve(length: Array) -> Array:
             return jnp.where(length > 2.0**-_MAX_HALVINGS, length / 2, 0)
 
-        length = lax.while_loop(is_too_long, halve, jnp.ones((), x.dtype))
+        length = while_loop(is_too_long, halve, jnp.ones((), x.dtype))
         moved = x + length * inner.x
         # The inner solve finds only part of the step, and so only part of the gain.
         found = jnp.maximum(1 - inner.history[-1], 0) ** 2
         negligible = tolerance**2 * jnp.abs(value) + 16 * eps**2 * jnp.abs(history[0])
-        converged = jnp.abs(gain) <= found * negligible
+
+        def is_optimal() -> Array:
+            decrement = frobenius_norm(matmul(trusted_whitener(operand).T, gradient)) ** 2
+            return decrement <= 4 * negligible + eps**0.5 * jnp.abs(value)
+
+        converged = cond(jnp.abs(gain) <= found * negligible, is_optimal, lambda: jnp.bool_(False))
         return moved, history.at[count + 1].set(value_at(moved)), converged, count + 1
 
     def goes_on(state: tuple) -> Array:
@@ -187,6 +210,4 @@ def _newton(
         return ~converged & (count < steps) & jnp.isfinite(history[count])
 
     history = jnp.zeros(steps + 1, start.dtype).at[0].set(value_at(start))
-    return finish(
-        *lax.while_loop(goes_on, take_step, (start, history, jnp.bool_(False), jnp.int32(0)))
-    )
+    return finish(*while_loop(goes_on, take_step, (start, history, jnp.bool_(False), jnp.int32(0))))

@@ -5,19 +5,24 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-from jax import lax
+import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from lsketch.core.basis import Basis, column_basis, truncated_svd, with_fixed_signs
 from lsketch.core.checks import check_count, check_key, check_rank, is_traced
+from lsketch.core.control import fori_loop
 from lsketch.core.dispatch import takes_dask
 from lsketch.core.lapack import one_blas_thread
-from lsketch.core.matrices import Matrix, as_matrix
+from lsketch.core.matrices import Matrix, as_matrix, as_real
+from lsketch.core.meshes import on_any_mesh
 from lsketch.core.products import Operand, jit_unless_scipy, left_product, matmul, right_product
+from lsketch.core.rounding import check_spectrum
 from lsketch.sketches.base import Sketch, as_operand, check_sketch
 from lsketch.solvers.results import check_result
 from lsketch.solvers.svd.directions import top_directions
 from lsketch.solvers.svd.estimate import PROBES, Estimate, estimate_error, project
+
+_NOISE = 64  # in units of eps
 
 
 class LowRank(NamedTuple):
@@ -39,6 +44,7 @@ class Options(NamedTuple):
     oversample: int | None = None
 
 
+@on_any_mesh
 def low_rank(
     sketch: Sketch,
     a: Matrix,
@@ -77,6 +83,7 @@ def low_rank(
     return checked_solve(sketch, a, None, _as_options(rank, power_iterations, oversample))[0]
 
 
+@on_any_mesh
 def low_rank_with_estimate(
     key: PRNGKeyArray,
     sketch: Sketch,
@@ -109,15 +116,17 @@ def _as_options(rank: Any, power_iterations: Any, oversample: Any) -> Options:
 def checked_solve(sketch: Sketch, a: Matrix, key: Any, options: Options) -> tuple[LowRank, Any]:
     """The factors, and with a key their `Estimate`."""
     # For a JAX array the other checks run once, when tracing: they take a tenth of a solve.
-    is_plain = isinstance(a, jax.Array) and isinstance(sketch, Sketch)
+    is_plain = isinstance(a, jax.Array)
+    check_sketch(sketch)
+    a = a if is_plain else as_real(a, "a")
     with one_blas_thread():
         factors, estimate = (_compiled if is_plain else _prepare_and_solve)(sketch, a, key, options)
         check_result(factors.s, sketch, a)
+        check_spectrum(a, factors.s)
     return factors, estimate
 
 
 def _prepare_and_solve(sketch: Sketch, a: Matrix, key: Any, options: Options) -> tuple:
-    check_sketch(sketch)
     a = as_matrix(a, "a")
     operand = as_operand(sketch, a)
     check_rank(options.rank, size=sketch.shape[0], shape=a.shape)
@@ -149,14 +158,14 @@ def solve_with(
     rank, power_iterations, oversample = options
 
     def refine(rows: Basis) -> Basis:
-        columns = column_basis(a_times(rows.vectors))
-        return column_basis(times_a(columns.vectors.T).T)
+        columns = column_basis(_hold_noise_still(a_times(rows.vectors)))
+        return column_basis(_hold_noise_still(times_a(columns.vectors.T).T))
 
     rows = top_directions(sketched, len(sketched) if oversample is None else rank + oversample)
     if power_iterations > 0:
         rows = refine(rows)  # outside the loop, since it can change the shape of the basis
     if power_iterations > 1 and is_traced(rows):
-        rows = lax.fori_loop(1, power_iterations, lambda _, rows: refine(rows), rows)
+        rows = fori_loop(1, power_iterations, lambda _, rows: refine(rows), rows)
     else:
         for _ in range(1, power_iterations):
             rows = refine(rows)
@@ -167,3 +176,16 @@ def solve_with(
     projection = project(a_times, rows, probes)
     factors = with_fixed_signs(projection.top(rank))
     return LowRank(*factors), estimate_error(projection, rank)
+
+
+@jax.custom_jvp
+def _hold_noise_still(x: Float[Array, "n m"]) -> Float[Array, "n m"]:
+    """`x`, with no derivative for a column of rounding error, which a basis would magnify."""
+    return x
+
+
+@_hold_noise_still.defjvp
+def _hold_noise_still_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (x,), (dx,) = primals, tangents
+    sizes = jnp.abs(x).max(axis=0, keepdims=True)
+    return x, jnp.where(sizes > _NOISE * jnp.finfo(x.dtype).eps * sizes.max(), dx, 0)

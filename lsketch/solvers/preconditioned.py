@@ -1,30 +1,29 @@
-"""Sketch and precondition: least squares to full accuracy, whatever the condition number."""
+"""Sketch and precondition: least squares as accurate as LAPACK's in the same precision."""
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
 from lsketch.core.checks import check_count, check_number
 from lsketch.core.inverse import whitener
-from lsketch.core.lapack import reciprocal
 from lsketch.core.matrices import Matrix, as_matrix, working_dtype
-from lsketch.core.products import Operand, jit_unless_scipy, matmul
+from lsketch.core.meshes import on_any_mesh
+from lsketch.core.products import Operand, jit_unless_scipy
 from lsketch.sketches.base import Sketch, as_operand, check_height, check_sketch
 from lsketch.solvers.descent import descend
+from lsketch.solvers.lstsq.conjugate_gradients import conjugate_gradients
 from lsketch.solvers.results import check_solution
 from lsketch.solvers.system import (
     Solution,
     as_system,
     check_system,
     dense_target,
-    finish,
     for_loops,
-    negligible_gain,
     tolerance_for,
 )
 
 
+@on_any_mesh
 def preconditioner(sketch: Sketch, a: Matrix) -> Float[Array, "d d"]:
     """An invertible R for which `sketch @ a @ R` has orthonormal columns, as far as its rank goes.
 
@@ -43,15 +42,17 @@ def _precondition(sketch: Sketch, a: Operand) -> Array:
     return whitener(sketch._apply(a))
 
 
+@on_any_mesh
 def least_squares(
     sketch: Sketch, a: Matrix, b: Matrix, *, steps: int = 200, tolerance: float | None = None
 ) -> Solution:
-    """Minimises `|a @ x - b|^2 / 2` to full accuracy, by preconditioned conjugate gradients.
+    """Minimises `|a @ x - b|^2 / 2` to working accuracy, by preconditioned conjugate gradients.
 
     It starts from the sketch-and-solve answer, and runs CGLS on `a @ preconditioner(sketch, a)`
     (Rokhlin and Tygert, 2008). A random sketch of m rows shrinks the error by about `sqrt(d / m)`
-    in each step, so 50 d to 100 d rows suit a very tall matrix. A poor sketch only costs steps.
-    It works under `jit` and `vmap`.
+    in each step, so 50 d to 100 d rows suit a very tall matrix. If the sketch is too poor to
+    prove the result, a random one takes over. With its columns scaled alike, a direction of `a`
+    below 8 eps of the strongest counts as zero. It works under `jit` and `vmap`.
 
     Args:
         sketch: Of shape (size, n).
@@ -64,11 +65,12 @@ def least_squares(
         A `Solution`, as from `ihs`.
     """
     data, steps, tolerance = _prepare(sketch, a, b, steps, tolerance)
-    result = _conjugate_gradients(sketch, *data, tolerance, steps)
+    result = conjugate_gradients(sketch, *data, tolerance, steps)
     check_solution(result.history, sketch, a, b)
     return result
 
 
+@on_any_mesh
 def preconditioned_descent(
     sketch: Sketch,
     a: Matrix,
@@ -110,49 +112,3 @@ def _descend(
     metric = whitener(sketch._apply(a)), jnp.bool_(False)
     result = descend(as_system(a, b), lambda _: metric, None, steps, step_size, tolerance)
     return result._replace(x=result.x.reshape(-1, *b.shape[1:]))
-
-
-@jax.jit(static_argnames="steps")
-def _conjugate_gradients(
-    sketch: Sketch, a: Operand, b: Array, tolerance: float, steps: int
-) -> Solution:
-    system = as_system(a, b)
-    sketched = sketch._apply(a)
-    frame = whitener(sketched)
-
-    def squares(x: Array) -> Array:
-        return (x**2).sum(axis=0, keepdims=True)
-
-    def to_x(z: Array) -> Array:
-        return system.unit * matmul(frame, z)
-
-    def take_step(state: tuple) -> tuple:
-        z, residual, direction, gain, stretch, history, is_done, count = state
-        change = system.times(to_x(direction))
-        length = jnp.where(is_done, 0, gain * reciprocal(squares(change)))
-        residual -= length * change
-        downhill = matmul(frame.T, system.downhill(residual))
-        # The gain is measured by the sketch; the step lengths show if that is too large.
-        new_gain, stretch = squares(downhill), jnp.maximum(stretch, length)
-        is_done |= new_gain * stretch <= negligible_gain(system.b, residual, tolerance)[None, :]
-        history = history.at[count + 1].set((residual**2).sum() / 2)
-        turned = downhill + new_gain * reciprocal(gain) * direction
-        z += length * direction
-        return z, residual, turned, new_gain, stretch, history, is_done, count + 1
-
-    def goes_on(state: tuple) -> Array:
-        *_, history, is_done, count = state
-        return ~is_done.all() & (count < steps) & jnp.isfinite(history[count])
-
-    z = matmul(matmul(sketched, frame).T, sketch._apply(system.b))
-    residual = system.b - system.times(to_x(z))
-    # A poor sketch can give a start far worse than zero, whose rounding error would stay.
-    is_worse = squares(residual) > squares(system.b)
-    z, residual = jnp.where(is_worse, 0, z), jnp.where(is_worse, system.b, residual)
-    downhill = matmul(frame.T, system.downhill(residual))
-    history = jnp.zeros(steps + 1, z.dtype).at[0].set((residual**2).sum() / 2)
-    gain = squares(downhill)
-    start = z, residual, downhill, gain, jnp.ones_like(gain), history, gain == 0, jnp.int32(0)
-    z, *_, history, is_done, count = lax.while_loop(goes_on, take_step, start)
-    result = finish(to_x(z).reshape(-1, *b.shape[1:]), history, is_done.all(), count)
-    return result._replace(history=result.history * system.unit * system.unit)

@@ -5,6 +5,7 @@ from jaxtyping import Array
 from lsketch.core.dispatch import takes_dask
 from lsketch.core.inverse import shortest_solution
 from lsketch.core.matrices import Matrix, working_dtype
+from lsketch.core.meshes import on_any_mesh
 from lsketch.core.products import Operand, jit_unless_scipy, to_operand
 from lsketch.sketches.base import Sketch, check_height, check_sketch
 from lsketch.solvers.results import check_solution
@@ -12,6 +13,7 @@ from lsketch.solvers.system import check_system
 
 
 @takes_dask("a")
+@on_any_mesh
 def regress(sketch: Sketch, a: Matrix, b: Matrix) -> Array:
     """`(S A)^+ S b`: the shortest x that minimises `|sketch @ (a @ x - b)|`.
 

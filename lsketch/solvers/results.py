@@ -12,6 +12,7 @@ from jaxtyping import Array
 
 from lsketch.core.checks import is_traced
 from lsketch.core.matrices import Matrix, as_real, check_finite, largest_magnitude
+from lsketch.core.rounding import check_fit
 
 
 def check_result(
@@ -47,8 +48,15 @@ def _out_of_range(name: str, magnitude: float, dtype: np.dtype) -> ValueError:
 
 
 def check_solution(result: Array, sketches: Any, a: Matrix, b: Matrix | None = None) -> None:
-    """Raises an error that names the cause, if the `result` of a regression is not finite."""
-    if is_traced(result) or np.isfinite(result).all():
+    """Raises an error that names the cause, if the `result` of a regression is not finite.
+
+    Given `b`, it also warns if the cast to float32 has destroyed the fit.
+    """
+    if is_traced(result):
+        return
+    if np.isfinite(result).all():
+        if b is not None:
+            check_fit(as_real(a, "a"), as_real(b, "b"), result)
         return
     data = {"a": a} if b is None else {"a": a, "b": b}
     sizes = [

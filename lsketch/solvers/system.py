@@ -19,14 +19,32 @@ class Solution(NamedTuple):
     """The result of an iterative solver."""
 
     x: Array
+    """The best point that was passed."""
     history: Float[Array, " most_steps+1"]
     """The objective at the start and after each step. After the last, its final value repeats."""
     converged: Bool[Array, ""]
-    """Whether the tolerance was met. If not, `x` is only the last iterate."""
+    """Whether `x` is optimal, by a test that does not rest on the given sketch: within the
+    tolerance, or within a share `sqrt(eps)` of the least objective. See also `reason`."""
     steps: Int[Array, ""]
     """How many steps were taken."""
     fallbacks: Int[Array, ""]
     """In how many of them a guard replaced the given sketch with a random one."""
+
+    @property
+    def reason(self) -> Any:
+        """Why the solver stopped, as a string or an array of them. Use it outside `jit`.
+
+        It is "converged", "diverged" (the objective rose, or is not finite), "out of steps", or
+        "stalled" (rounding hides any further gain: try float64, or rescale the columns).
+        """
+        history = np.asarray(self.history)
+        cases = {
+            "converged": np.asarray(self.converged),
+            "diverged": ~(history[..., -1] <= history[..., 0]),
+            "out of steps": np.asarray(self.steps) == history.shape[-1] - 1,
+        }
+        reasons = np.select(list(cases.values()), list(cases), "stalled")
+        return reasons if reasons.ndim else str(reasons)
 
 
 class System(NamedTuple):
@@ -81,12 +99,6 @@ def tolerance_for(tolerance: float | None, dtype: DTypeLike) -> float:
         return float(np.finfo(np.dtype(dtype)).eps) ** 0.5
     check_number("tolerance", tolerance)
     return tolerance
-
-
-def negligible_gain(b: Array, residual: Array, tolerance: float) -> Float[Array, " responses"]:
-    """For each response, the fall in its squared residual that is not worth another step."""
-    rounding = (4 * jnp.finfo(b.dtype).eps) ** 2 * (b**2).sum(axis=0)
-    return tolerance**2 * (residual**2).sum(axis=0) + rounding
 
 
 def finish(

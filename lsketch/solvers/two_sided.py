@@ -4,17 +4,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from lsketch.core.basis import Basis, column_basis
+from lsketch.core.basis import Basis, column_basis, with_fixed_signs
 from lsketch.core.checks import check_rank
 from lsketch.core.lapack import guarded_svd, inverse_square_root, one_blas_thread, reciprocal
 from lsketch.core.matrices import Matrix, as_matrix, working_dtype
+from lsketch.core.meshes import on_any_mesh
 from lsketch.core.products import Operand, jit_unless_scipy, matmul, to_operand, transpose
+from lsketch.core.rounding import check_spectrum
 from lsketch.sketches.base import Sketch
 from lsketch.sketches.two_sided import TwoSidedSketch, check_two_sided
 from lsketch.solvers.one_sided import LowRank
 from lsketch.solvers.results import check_result
 
 
+@on_any_mesh
 def low_rank_two_sided(sketches: TwoSidedSketch, a: Matrix, *, rank: int) -> LowRank:
     """A rank-`rank` approximation of the form `A R^T Z S A`, with no dense product with `a`.
 
@@ -47,6 +50,7 @@ def low_rank_two_sided(sketches: TwoSidedSketch, a: Matrix, *, rank: int) -> Low
     with one_blas_thread():
         result = _solve(sketches, to_operand(a, working_dtype(sketches.dtype, a.dtype)), rank)
         check_result(result.s, sketches, a)
+        check_spectrum(a, result.s)
     return result
 
 
@@ -85,6 +89,5 @@ def _whitened_sketch(sketch: Sketch, basis: Basis) -> tuple[Array, Array]:
 @jax.jit(static_argnames="rank")
 def _as_svd(columns: Basis, core: Array, rows: Basis, rank: int) -> LowRank:
     u, s, vt = guarded_svd(core)
-    return LowRank(
-        matmul(columns.vectors, u[:, :rank]), s[:rank], matmul(vt[:rank], rows.vectors.T)
-    )
+    u, vt = matmul(columns.vectors, u[:, :rank]), matmul(vt[:rank], rows.vectors.T)
+    return LowRank(*with_fixed_signs((u, s[:rank], vt)))

@@ -11,7 +11,7 @@ import scipy.sparse
 from jax.experimental.sparse import BCOO
 
 from lsketch.core.checks import is_traced
-from lsketch.core.matrices import Matrix, as_real, largest_magnitude, to_host
+from lsketch.core.matrices import Matrix, as_real, check_known_shape, largest_magnitude, to_host
 from lsketch.core.products import aligned_empty
 
 _ENTRIES_PER_CHUNK = 2**20
@@ -22,6 +22,7 @@ _LEAST_ROWS = 16
 def as_block(given: Any, name: str) -> Matrix:
     """Returns rows as an array with two axes, without reading it. A vector is one row."""
     if _is_lazy(given):
+        check_known_shape(given, "rows")
         return given
     block = as_real(given, name)
     if block.ndim == 1 and block.shape[0]:

@@ -5,19 +5,22 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 from flax import struct
-from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int
 
-from lsketch.core.basis import truncated_svd
+from lsketch.core.basis import truncated_svd, with_fixed_signs
 from lsketch.core.checks import check_number
-from lsketch.core.products import Operand
+from lsketch.core.control import cond, while_loop
+from lsketch.core.products import Operand, frobenius_norm
 from lsketch.stream.reduction import reduce_rows
 from lsketch.stream.shrink import ALPHAS, Rule
 from lsketch.stream.summary import Summary
 
 _PAPER_ALPHA = 0.2
 _LAZY_ALPHA = 0.4  # it shrinks only when it must, so a stronger guarantee costs it little
+# What rounding changes in the Gram matrix, in units of eps times its trace: twice the most seen.
+_STEP_ROUNDING = 4
+_READ_ROUNDING = 32
 
 
 class Directions(Summary):
@@ -27,11 +30,13 @@ class Directions(Summary):
         alpha: The share of the singular values that may shrink.
         filled: How many rows of the buffer are in use. The others are zero.
         shrinkage: The root of the sum of all steps' deltas. The sum itself could overflow.
+        rounding: Likewise, the root of what all steps' rounding can have changed.
     """
 
     alpha: float = struct.field(pytree_node=False)
     filled: Int[Array, ""]
     shrinkage: Float[Array, ""]
+    rounding: Float[Array, ""]
 
     @property
     def _rule(self) -> Rule:
@@ -45,14 +50,14 @@ class Directions(Summary):
 
         def fill(carry: tuple[Self, Array]) -> tuple[Self, Array]:
             state, taken = carry
-            state = lax.cond(state.filled == capacity, state._make_room, lambda: state)
+            state = cond(state.filled == capacity, state._make_room, lambda: state)
             filled = jnp.minimum(state.filled + total - taken, capacity)
             is_new = (state.filled <= slots) & (slots < filled)
             sources = order[jnp.clip(slots - state.filled + taken, 0, len(rows) - 1)]
             buffer = jnp.where(is_new[:, None], rows[sources], state.rows)
             return state.replace(rows=buffer, filled=filled), taken + filled - state.filled
 
-        return lax.while_loop(lambda carry: carry[1] < total, fill, (self, jnp.int32(0)))[0]
+        return while_loop(lambda carry: carry[1] < total, fill, (self, jnp.int32(0)))[0]
 
     def _make_room(self) -> Self:
         kept, loss = reduce_rows(self.rows, self._rule)
@@ -60,11 +65,15 @@ class Directions(Summary):
             rows=jnp.pad(kept, ((0, len(self.rows) - len(kept)), (0, 0))),
             filled=jnp.int32(len(kept)),
             shrinkage=jnp.hypot(self.shrinkage, loss),
+            rounding=jnp.hypot(self.rounding, _rounding_of(self.rows, _STEP_ROUNDING)),
         )
 
     def _merge(self, other: Self) -> Self:
         merged = self._add(other.rows, other.filled)
-        return merged.replace(shrinkage=jnp.hypot(merged.shrinkage, other.shrinkage))
+        return merged.replace(
+            shrinkage=jnp.hypot(merged.shrinkage, other.shrinkage),
+            rounding=jnp.hypot(merged.rounding, other.rounding),
+        )
 
     def _read(self) -> Float[Array, "size width"]:
         # The buffer is cut but not shrunk, which can only bring it nearer to the stream.
@@ -94,16 +103,18 @@ def empty_directions(
     if method == "space_saving" and size < 2:
         raise ValueError("space_saving moves energy between two rows: use a size of at least 2.")
     rows = jnp.zeros((Rule(method, size, alpha).capacity, width), dtype)
-    return Directions(method, size, rows, float(alpha), jnp.int32(0), jnp.zeros((), dtype))
+    zero = jnp.zeros((), dtype)
+    return Directions(method, size, rows, float(alpha), jnp.int32(0), zero, zero)
 
 
 def error_bound(state: Summary) -> Float[Array, ""]:
     """The bound on `|A^T A - B^T B|_2` that the stream A has earned, where B is `read(state)`.
 
     It is the sum of what each step can have taken from one direction, so it holds for every
-    variant of Frequent Directions, iSVD too, up to rounding. Where `init` states a guarantee, this
-    is at most that, except for "space_saving". Projecting A on the top k rows of B then costs at
-    most k times the bound more than the optimum, in squared error; for "space_saving", 2 k times.
+    variant of Frequent Directions, iSVD too, plus an allowance for rounding of a few eps times
+    `|A|_F^2` for each step. Where `init` states a guarantee, the sum is at most that, except for
+    "space_saving". Projecting A on the top k rows of B then costs at most k times the bound more
+    than the optimum, in squared error; for "space_saving", 2 k times.
     """
     if not isinstance(state, Directions):
         raise TypeError(
@@ -116,10 +127,16 @@ def error_bound(state: Summary) -> Float[Array, ""]:
 @jax.jit
 def _error_bound(state: Directions) -> Array:
     cut_by_reading = _spectrum(state.rows, state.size + 1)[0][state.size :].sum()
-    return jnp.hypot(state.shrinkage, cut_by_reading) ** 2
+    rounding = jnp.hypot(state.rounding, _rounding_of(state.rows, _READ_ROUNDING))
+    return jnp.hypot(state.shrinkage, cut_by_reading) ** 2 + rounding**2
+
+
+def _rounding_of(rows: Array, units: float) -> Float[Array, ""]:
+    """The root of `units` times eps times the rows' energy."""
+    return (units * float(jnp.finfo(rows.dtype).eps)) ** 0.5 * frobenius_norm(rows)
 
 
 def _spectrum(rows: Array, count: int) -> tuple[Array, Array]:
     """Up to `count` singular values, and their right singular vectors."""
-    v, s, _ = truncated_svd(rows.T, min(count, *rows.shape))
-    return s, v.T
+    v, s, ut = truncated_svd(rows.T, min(count, *rows.shape))
+    return with_fixed_signs((ut.T, s, v.T))[1:]

@@ -15,6 +15,8 @@ from lsketch.core.checks import check_choice, check_count, check_key, is_traced
 from lsketch.core.dispatch import takes_dask
 from lsketch.core.lapack import one_blas_thread, unbatched_on_cpu
 from lsketch.core.matrices import Matrix, working_dtype
+from lsketch.core.meshes import on_any_mesh
+from lsketch.core.rounding import check_spread
 from lsketch.stream.blocks import as_block, each_block, each_chunk
 from lsketch.stream.directions import empty_directions
 from lsketch.stream.projections import PROJECTIONS, empty_projection
@@ -79,6 +81,7 @@ def init(
     return empty_projection(key, method, size, width, nonzeros, dtype)
 
 
+@on_any_mesh
 def update(state: State, block: Matrix) -> State:
     """The summary after more rows. The given state stays as it was, also after an error.
 
@@ -113,6 +116,7 @@ def update(state: State, block: Matrix) -> State:
         return jax.block_until_ready(state)
 
 
+@on_any_mesh
 def merge(first: State, second: State) -> State:
     """The summary of one stream followed by another, with the same guarantee as one pass.
 
@@ -142,6 +146,7 @@ def merge(first: State, second: State) -> State:
         return jax.block_until_ready(_merge(first, second))
 
 
+@on_any_mesh
 def read(state: Summary) -> Float[Array, "size width"]:
     """The sketch B of all rows so far. The stream can go on afterwards.
 
@@ -153,6 +158,7 @@ def read(state: Summary) -> Float[Array, "size width"]:
 
 
 @takes_dask("rows")
+@on_any_mesh
 def frequent_directions(
     rows: Matrix | Iterable[Matrix],
     *,
@@ -163,8 +169,8 @@ def frequent_directions(
     """Summarises a long matrix A in one pass, by `size` orthogonal rows B, the longest first.
 
     They estimate the top right singular vectors of A, times their singular values. A is not
-    centred. On any input, and for every k below `t = alpha * size`, `|A^T A - B^T B|_2` is at most
-    `|A - A_k|_F^2 / (t - k)` (Desai, Ghashami and Phillips, "Improved Practical Matrix Sketching
+    centred. For every k below `t = alpha * size`, `|A^T A - B^T B|_2` is at most
+    `|A - A_k|_F^2 / (t - k)` plus rounding, which `stream.error_bound` covers (Desai, Ghashami and Phillips, "Improved Practical Matrix Sketching
     with Guarantees", Theorem 3.1). `lsketch.stream` can also pause, save and merge.
 
     Args:
@@ -189,11 +195,14 @@ def summarise(
     """One whole pass, with the first block's width and dtype. None if no block shows a width."""
     init(key, method, width=1, **options)  # checks the options before any row is read
     blocks = itertools.dropwhile(lambda block: block.shape == (0, 0), each_block(rows))
-    state = None
+    state, is_checked = None, False
     for block in blocks:
         if state is None:
             dtype = working_dtype(block.dtype)
             state = init(key, method, width=block.shape[1], dtype=dtype, **options)
+        if method in ALPHAS and not is_checked and block.shape[0] > 1:
+            is_checked = True
+            check_spread(block, state.rows)
         state = update(state, block)
     return state
 

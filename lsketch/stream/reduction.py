@@ -6,9 +6,9 @@ no direction is ever overstated, however the rows were found.
 
 import jax.numpy as jnp
 import jax.scipy.linalg
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from lsketch.core.control import cond
 from lsketch.core.lapack import finite_or_zero, guarded_svd, noise_level, reciprocal
 from lsketch.core.products import matmul
 from lsketch.stream.shrink import Rule
@@ -42,12 +42,12 @@ def reduce_rows(rows: Float[Array, "capacity width"], rule: Rule) -> Reduced:
         squares, axes = jnp.linalg.eigh(gram, symmetrize_input=False)
         squares, axes = jnp.maximum(squares[::-1], 0), axes[:, ::-1].T
         is_resolved = squares[rule.kept] > margin * squares[0]
-        squares, axes = lax.cond(is_resolved, lambda: (squares, axes), by_svd)
+        squares, axes = cond(is_resolved, lambda: (squares, axes), by_svd)
         return _shrink(squares, axes, rule)
 
     if rule.method == "lazy_fd":
         mixing, delta, is_enough = _follow_subspace(gram, rule, margin * jnp.linalg.norm(gram))
-        mixing, delta = lax.cond(is_enough, lambda: (mixing, delta), exactly)
+        mixing, delta = cond(is_enough, lambda: (mixing, delta), exactly)
     else:
         mixing, delta = exactly()
     return matmul(mixing, rows), jnp.where(is_finite, scale * jnp.sqrt(delta), jnp.nan)

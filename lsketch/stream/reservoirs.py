@@ -65,8 +65,12 @@ class Reservoir(RandomSummary):
         new_rows = rows[places[jnp.maximum(winners - held, 0)]]
         old_rows = self.rows[jnp.minimum(winners, held - 1)]
         return self.replace(
-            rows=jnp.where((winners < held)[:, None], old_rows, new_rows) * is_used[:, None],
-            indices=jnp.concatenate([self.indices, self.count + indices])[winners] * is_used,
+            rows=jnp.where(
+                is_used[:, None], jnp.where((winners < held)[:, None], old_rows, new_rows), 0
+            ),
+            indices=jnp.where(
+                is_used, jnp.concatenate([self.indices, self.count + indices])[winners], 0
+            ),
             marks=marks,
             count=self.count + count,
         )
@@ -90,7 +94,7 @@ class NormSampler(Reservoir):
         old, new = jnp.split(marks, 2)
         total = jnp.hypot(old, new)
         is_new = jax.random.uniform(key, (self.size,), marks.dtype) < (new * reciprocal(total)) ** 2
-        return jnp.arange(self.size) + self.size * (is_new | (old == 0)), total
+        return jnp.arange(self.size) + jnp.where(is_new | (old == 0), self.size, 0), total
 
 
 class PrioritySampler(Reservoir):
@@ -148,7 +152,7 @@ def draw_by_weight(key: PRNGKeyArray, weights: Float[Array, " n"], count: int) -
 def draw_varopt(key: PRNGKeyArray, weights: Float[Array, " n"], count: int) -> tuple[Array, Array]:
     """Distinct draws, each with the chance `min(1, weight / threshold)`, and the threshold."""
     threshold = _threshold(weights, count)
-    chances = jnp.where(weights >= threshold, weights > 0, weights * reciprocal(threshold))
+    chances = jnp.where(weights >= threshold, jnp.sign(weights), weights * reciprocal(threshold))
     return lax.top_k(_round_in_pairs(key, chances), count)[1], threshold
 
 
@@ -177,7 +181,10 @@ def _round_in_pairs(key: PRNGKeyArray, chances: Float[Array, " n"]) -> Float[Arr
         is_over = total >= 1
         stays = jnp.where(is_over, uniform * (2 - total) >= 1 - chance, uniform * total < held)
         undecided, decided = jnp.where(stays, holder, index), jnp.where(stays, index, holder)
-        return (undecided, total - is_over), (decided, is_over.astype(chances.dtype))
+        return (undecided, jnp.where(is_over, total - 1, total)), (
+            decided,
+            is_over.astype(chances.dtype),
+        )
 
     n = len(chances)
     entries = jnp.arange(n, dtype=jnp.int32), chances, jax.random.uniform(key, (n,), chances.dtype)

@@ -67,4 +67,4 @@ class Rule:
             # What is dropped counts towards the energy that the guarantee needs given up.
             cut = jnp.maximum(delta - squares[self.kept :].sum() / self.strength, 0)
         may_shrink = jnp.arange(self.kept) >= self.size - self.span
-        return jnp.maximum(squares[: self.kept] - may_shrink * cut, 0), delta
+        return jnp.maximum(squares[: self.kept] - jnp.where(may_shrink, cut, 0), 0), delta

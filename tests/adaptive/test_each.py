@@ -109,7 +109,9 @@ def test_ordinary_input_meets_the_tolerance(key, name, tolerance):
 
 
 def test_a_sketch_serves_similar_matrices_and_is_learned_again_after_a_cut(key):
-    results = lsketch.low_rank_each(key, scene(0, 30) + scene(1, 30), rank=RANK)
+    order = np.random.default_rng(0).permutation(N)
+    shuffled = [a[order] for a in scene(1, 30)]
+    results = lsketch.low_rank_each(key, scene(0, 30) + shuffled, rank=RANK)
     list(itertools.islice(results, 30))
     before = results.learned
     assert results.refined <= 5

@@ -82,7 +82,7 @@ def test_the_gradient_matches_finite_differences(x64):
         return ((u * s[None, :]) @ vt * weights).sum()
 
     slope = (loss(a + 1e-7 * step) - loss(a - 1e-7 * step)) / 2e-7
-    assert (jax.grad(loss)(a) * step).sum() == pytest.approx(slope, rel=1e-5)
+    np.testing.assert_allclose((jax.grad(loss)(a) * step).sum(), slope, rtol=1e-5)
 
 
 def test_a_negative_oversample_is_refused():

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from lsketch.core.control import fori_loop
 from lsketch.core.lapack import noise_level, reciprocal
 from lsketch.core.products import matmul
 from lsketch.sketches.pieces import whole_buckets
@@ -92,7 +93,7 @@ def _k_lines(
         return sums * reciprocal(jnp.linalg.norm(sums, axis=1, keepdims=True)), clusters, cosines
 
     start = centres, jnp.zeros(len(lines), jnp.int32), jnp.zeros_like(lines[:, 0])
-    return lax.fori_loop(0, rounds + 1, one_round, start)[1:]
+    return fori_loop(0, rounds + 1, one_round, start)[1:]
 
 
 def _nearest(lines: Float[Array, "n r"], centres: Float[Array, "count r"]) -> Int[Array, " n"]:

@@ -1,0 +1,53 @@
+"""`lax`'s control flow, made to work inside `shard_map` too.
+
+There each value is marked as varying over the devices or not, and a loop's start must be marked
+like its body's result. A constant start, such as zeros, is not.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import lax
+
+
+def while_loop(goes_on: Callable, body: Callable, start: Any) -> Any:
+    """`lax.while_loop`."""
+    if axes := _varying_axes(start, lambda: (body(start), goes_on(start))):
+        return lax.while_loop(goes_on, lambda x: _vary(body(x), axes), _vary(start, axes))
+    return lax.while_loop(goes_on, body, start)
+
+
+def fori_loop(first: Any, stop: Any, body: Callable, start: Any) -> Any:
+    """`lax.fori_loop`."""
+    if axes := _varying_axes(start, lambda: body(jax.numpy.asarray(first), start)):
+        return lax.fori_loop(first, stop, lambda i, x: _vary(body(i, x), axes), _vary(start, axes))
+    return lax.fori_loop(first, stop, body, start)
+
+
+def cond(is_so: Any, if_so: Callable, if_not: Callable, *operands: Any) -> Any:
+    """`lax.cond`."""
+    if axes := _varying_axes(is_so, lambda: (if_so(*operands), if_not(*operands))):
+        branches = (lambda *x: _vary(if_so(*x), axes)), (lambda *x: _vary(if_not(*x), axes))
+        return lax.cond(is_so, *branches, *operands)
+    return lax.cond(is_so, if_so, if_not, *operands)
+
+
+def _varying_axes(given: Any, results: Callable) -> frozenset:
+    """The mesh axes over which anything varies. Outside `shard_map`, finding that costs nothing."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return frozenset()
+    types = [*map(jax.typeof, jax.tree.leaves(given)), *jax.make_jaxpr(results)().out_avals]
+    return frozenset().union(*map(_axes_of, types))
+
+
+def _axes_of(aval: Any) -> frozenset:
+    return aval.manual_axis_type.varying
+
+
+def _vary(tree: Any, axes: frozenset) -> Any:
+    def vary(leaf: Any) -> Any:
+        missing = axes - _axes_of(jax.typeof(leaf))
+        return lax.pcast(leaf, tuple(sorted(missing)), to="varying") if missing else leaf
+
+    return jax.tree.map(vary, tree)
