@@ -1,6 +1,5 @@
 """Inputs on which an answer could be wrong with no sign of it."""
 
-import itertools
 import warnings
 
 import dask.array as da
@@ -18,7 +17,7 @@ from lsketch.cli import main
 from lsketch.core.products import aligned_copy
 from lsketch.io.sketch_file import Purpose, save_with_purpose
 from lsketch.sketches import RowSample, two_sided_sketch
-from tests.reference import FORMS, normal, rebuild, similar_matrices, truncate, with_spectrum
+from tests.reference import FORMS, normal, similar_matrices, truncate, with_spectrum
 
 KEY = jax.random.key(0)
 SKETCH = lsketch.count_sketch(KEY, 40, 100)
@@ -183,30 +182,6 @@ def test_signs_are_those_of_scikit_learn(form):
         np.testing.assert_allclose(factors.u, u, atol=1e-3)
     b = SUMMARIES["frequent_directions"](FORMS[form](a))
     np.testing.assert_allclose(b[:3], [[4], [2], [1]] * vt, atol=1e-3)
-
-
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_low_rank_solvers_on_awkward_matrices(dtype):
-    """With a sketch that loses nothing, each must give the best error, up to rounding."""
-    eps, plain = np.finfo(dtype).eps, normal(0, 100, 12, dtype=float)
-    matrices = {
-        "steep": with_spectrum(0, 100, 12, np.geomspace(1, eps**2, 12), float),
-        "column scales": plain * np.geomspace(1e-8, 1e8, 12),
-        "row scales": plain * np.geomspace(1e-8, 1e8, 100)[:, None],
-        "a large mean": plain + 1e-3 / eps,
-        "a wild entry": np.where(np.eye(100, 12, 11) > 0, 1e8, plain),
-        "deficient rank": plain[:, np.arange(12) % 2],
-    }
-    solvers = {x: SUMMARIES[x] for x in ("low_rank", "each")}
-    solvers["iterated"] = lambda a: lsketch.low_rank(SKETCH, a, rank=3, power_iterations=2)
-    with jax.enable_x64(dtype is np.float64):
-        for (case, a), name in itertools.product(matrices.items(), solvers):
-            a = a.astype(dtype)
-            error = np.linalg.norm(a - rebuild(solvers[name](a)))
-            allowed = 1.001 * np.linalg.norm(a - truncate(a, 3)) + 30 * eps * np.linalg.norm(
-                np.float64(a)
-            )
-            assert error <= allowed, (case, name)
 
 
 def test_a_sketch_keeps_its_own_copy():

@@ -64,7 +64,7 @@ def _usual_size(rows: Float[Array, "d n"]) -> Float[Array, "d 1"]:
 
 
 def _change_of_cost(residuals: Array, moved: Array, p: float) -> Float[Array, " d"]:
-    """`lp_cost(residuals - moved) - lp_cost(residuals)`, in units of its own, with no cancelling."""
+    """`lp_cost(residuals - moved) - lp_cost(residuals)`, in its own units, with no cancelling."""
     unit = reciprocal(jnp.abs(moved).max(axis=1, keepdims=True))
     sizes, ratios = jnp.abs(residuals), moved * reciprocal(residuals)
     is_far = jnp.abs(moved) < sizes / 100

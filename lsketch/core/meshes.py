@@ -21,7 +21,7 @@ def on_any_mesh(function: Function) -> Function:
 
     @functools.wraps(function)
     def run(*arguments: Any, **options: Any) -> Any:
-        leaves, structure = jax.tree.flatten((arguments, options), is_leaf=_is_list_of_numbers)
+        leaves, structure = jax.tree.flatten((arguments, options), is_leaf=_is_plain_data)
         arrays = {place: leaf for place, leaf in enumerate(leaves) if isinstance(leaf, jax.Array)}
         meshes = (jax.typeof(array).sharding.mesh for array in arrays.values())
         mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
@@ -30,7 +30,7 @@ def on_any_mesh(function: Function) -> Function:
 
         def with_arrays(new: dict) -> Any:
             merged = [new.get(place, leaf) for place, leaf in enumerate(leaves)]
-            new_arguments, new_options = structure.unflatten(merged)
+            new_arguments, new_options = jax.tree.unflatten(structure, merged)
             return function(*new_arguments, **new_options)
 
         whole = NamedSharding(mesh, PartitionSpec())
@@ -47,7 +47,8 @@ def off_the_mesh(function: Function) -> Function:
 
     @functools.wraps(function)
     def run(*arguments: Any, **options: Any) -> Any:
-        if not jax.sharding.get_abstract_mesh().explicit_axes or is_traced(arguments):
+        arrays = [argument for argument in arguments if isinstance(argument, jax.Array)]
+        if not jax.sharding.get_abstract_mesh().explicit_axes or is_traced(arrays):
             return function(*arguments, **options)
         with jax.set_mesh(None):
             return function(*map(_key_off_the_mesh, arguments), **options)
@@ -61,7 +62,7 @@ def _key_off_the_mesh(argument: Any) -> Any:
         return argument
     if not jax.dtypes.issubdtype(argument.dtype, jax.dtypes.prng_key):
         return argument
-    data = np.asarray(jax.random.key_data(argument))
+    data: Any = np.asarray(jax.random.key_data(argument))
     return jax.random.wrap_key_data(data, impl=jax.random.key_impl(argument))
 
 
@@ -70,9 +71,12 @@ def _context(mesh: Any, arrays: dict) -> Any:
     if is_traced(arrays):
         return jax.sharding.use_abstract_mesh(mesh)
     shardings = (array.sharding for array in arrays.values())
-    return jax.set_mesh(next(x.mesh for x in shardings if isinstance(x, NamedSharding)))
+    concrete: Any = next(x.mesh for x in shardings if isinstance(x, NamedSharding))
+    return jax.set_mesh(concrete)
 
 
-def _is_list_of_numbers(node: Any) -> bool:
-    """A matrix written as lists, which would take long to flatten."""
-    return isinstance(node, list) and bool(node) and isinstance(node[0], list | float | int)
+def _is_plain_data(node: Any) -> bool:
+    """A source of blocks, or a matrix written as lists, which would take long to flatten."""
+    if isinstance(node, list):
+        return bool(node) and isinstance(node[0], list | float | int)
+    return hasattr(node, "__iter__") and not isinstance(node, tuple | dict)

@@ -25,7 +25,7 @@ class _Admm(NamedTuple):
     feasible: Float[Array, "d responses"]
     dual: Float[Array, "d responses"]
     penalty: Float[Array, ""]
-    count: Int[Array, ""]
+    steps: Int[Array, ""]
     best: Float[Array, "d responses"]
     """The feasible step with the least `distance` so far."""
     distance: Float[Array, ""]
@@ -103,13 +103,13 @@ def constrained_step(
         dual_gap = penalty * frobenius_norm(matmul(axes.T, moved - feasible) / weights)
         ratio = jnp.where(dual_gap > 0, primal_gap * reciprocal(dual_gap), 9)
         balanced = jnp.clip(penalty * jnp.clip(jnp.sqrt(ratio), 0.2, 5), curvature[0, 0], 1)
-        balanced = jnp.where((state.count + 1) % _ITERATIONS_PER_PENALTY == 0, balanced, penalty)
+        balanced = jnp.where((state.steps + 1) % _ITERATIONS_PER_PENALTY == 0, balanced, penalty)
         is_best = ~(distance >= state.distance)
         return _Admm(
             feasible=moved,
             dual=dual * (penalty / balanced),
             penalty=balanced,
-            count=state.count + 1,
+            steps=state.steps + 1,
             best=jnp.where(is_best, moved, state.best),
             distance=jnp.where(is_best, distance, state.distance),
             is_done=~(distance > slack),
@@ -121,13 +121,13 @@ def constrained_step(
             feasible=jnp.zeros_like(x),
             dual=matmul(axes, curvature * target) / penalty,  # right if x is already optimal
             penalty=penalty,
-            count=jnp.int32(0),
+            steps=jnp.int32(0),
             best=jnp.zeros_like(x),
             distance=jnp.array(jnp.inf, x.dtype),
             is_done=jnp.bool_(False),
         )
         end = while_loop(
-            lambda state: ~state.is_done & (state.count < _MAX_ITERATIONS), iterate, start
+            lambda state: ~state.is_done & (state.steps < _MAX_ITERATIONS), iterate, start
         )
         return end.best, end.distance / lengths[-1]
 

@@ -167,7 +167,7 @@ def _newton(
     steps: int,
     inner_steps: int,
 ) -> Solution:
-    eps = jnp.finfo(start.dtype).eps
+    eps = float(jnp.finfo(start.dtype).eps)
 
     def value_at(x: Array) -> Array:
         return objective(x, *data).astype(x.dtype)

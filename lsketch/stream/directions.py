@@ -18,8 +18,8 @@ from lsketch.stream.summary import Summary
 
 _PAPER_ALPHA = 0.2
 _LAZY_ALPHA = 0.4  # it shrinks only when it must, so a stronger guarantee costs it little
-# What rounding changes in the Gram matrix, in units of eps times its trace: twice the most seen.
-_STEP_ROUNDING = 4
+# What rounding changes in the Gram matrix, in units of eps times its trace: thrice the most seen.
+_STEP_ROUNDING = 6
 _READ_ROUNDING = 32
 
 

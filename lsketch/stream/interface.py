@@ -170,8 +170,9 @@ def frequent_directions(
 
     They estimate the top right singular vectors of A, times their singular values. A is not
     centred. For every k below `t = alpha * size`, `|A^T A - B^T B|_2` is at most
-    `|A - A_k|_F^2 / (t - k)` plus rounding, which `stream.error_bound` covers (Desai, Ghashami and Phillips, "Improved Practical Matrix Sketching
-    with Guarantees", Theorem 3.1). `lsketch.stream` can also pause, save and merge.
+    `|A - A_k|_F^2 / (t - k)` (Desai, Ghashami and Phillips, "Improved Practical Matrix Sketching
+    with Guarantees", Theorem 3.1), plus rounding, which matters on a large mean and which
+    `stream.error_bound` covers. `lsketch.stream` can also pause, save and merge.
 
     Args:
         rows: A matrix (n, d), which may be sparse, a memory map or a Dask array; or an iterable of

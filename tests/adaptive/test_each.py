@@ -1,4 +1,4 @@
-"""`low_rank_each` against NumPy's SVD. Most tests share one shape, since each costs a compilation."""
+"""`low_rank_each` against NumPy's SVD. Most tests share one shape, as each shape is compiled."""
 
 import gc
 import itertools
