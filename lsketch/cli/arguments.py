@@ -132,9 +132,9 @@ def _stream(command: argparse.ArgumentParser) -> None:
     """Summarise one long matrix A in one pass, by Frequent Directions.
 
     It writes the few orthogonal rows B for which B'B is near A'A. Several matrices stand one
-    under another.
+    under another, or with --flatten each is one row.
     """
-    _add_input(command, has_windows=False)
+    _add_input(command, is_one_matrix=True)
     _add_count(command, "--size", "L", "the rows of B", required=True)
     _add_out(command, "B.npy")
 
@@ -144,7 +144,7 @@ def _columns(command: argparse.ArgumentParser) -> None:
 
     It prints their indices, from 0 and within the matrix, and their names if the file has any.
     """
-    _add_input(command, has_windows=False)
+    _add_input(command, is_one_matrix=True)
     _add_count(command, "--count", "C", "how many to pick", required=True)
     command.add_argument("--p", type=float, default=1.0, help="the norm, from 1 to below 2 (1)")
 
@@ -171,11 +171,12 @@ def _add_sketch_and_input(command: argparse.ArgumentParser) -> None:
     )
 
 
-def _add_input(command: argparse.ArgumentParser, has_windows: bool = True) -> None:
+def _add_input(command: argparse.ArgumentParser, is_one_matrix: bool = False) -> None:
     command.add_argument("input", nargs="+", metavar="INPUT", help=_INPUT)
     group = command.add_argument_group("reading INPUT")
+    left_out = ("window", "hop") if is_one_matrix else ("flatten",)
     for field in option_fields():
-        if field.name in ("window", "hop") and not has_windows:
+        if field.name in left_out:
             continue
         flag, about = "--" + field.name.replace("_", "-"), field.metadata
         form: dict = {"type": about["kind"], "metavar": about["placeholder"]}

@@ -6,6 +6,7 @@ import numbers
 from typing import Any
 
 MAX_BYTES = 2**31
+_MOST_AXES = 64  # NumPy's limit
 
 
 def _option(default: Any, kind: type, placeholder: str, meaning: str) -> Any:
@@ -18,16 +19,21 @@ class ReadOptions:
     """What to take from a file. docs/files.md has the details."""
 
     variable: str | None = _option(
-        None, str, "NAME", "the array in a .npz, .mat or HDF5 file; a pattern such as 'frame*'"
+        None, str, "NAME", "the array or sheet in a file of several; a pattern such as 'frame*'"
     )
     axis: int | None = _option(
-        None, int, "N", "the axis that counts matrices, or windows (0; for MATLAB's pages, 2)"
+        None,
+        int,
+        "N",
+        "the axis that counts matrices, or windows (0; in MATLAB and NIfTI, the last)",
     )
     stride: int = _option(1, int, "N", "take every Nth matrix, or row")
     limit: int | None = _option(None, int, "N", "stop after N matrices, or rows")
     window: int | None = _option(None, int, "N", "cut one long table into matrices of N rows")
     hop: int | None = _option(None, int, "N", "start a window every N rows (the window's length)")
     transpose: bool = _option(False, bool, "", "swap each matrix's rows and columns")
+    flatten: bool = _option(False, bool, "", "make one row of each frame, band or volume")
+    upright: bool = _option(False, bool, "", "turn photos and video as a viewer shows them")
     fill: float | None = _option(None, float, "X", "put X wherever there is no finite number")
     max_bytes: int = _option(MAX_BYTES, int, "N", "refuse to hold more of a file at once (2 GiB)")
     header: bool | None = _option(None, bool, "", "tables: whether a row names the columns")
@@ -51,7 +57,7 @@ class ReadOptions:
             accepted = {int: numbers.Integral, float: numbers.Real}.get(kind, kind)
             if not isinstance(value, accepted):
                 raise TypeError(f"{field.name} must be of type {kind.__name__}, but is {value!r}.")
-            least = {"axis": -3, "skip_rows": 0, "skip_footer": 0}.get(field.name, 1)
+            least = {"axis": -_MOST_AXES, "skip_rows": 0, "skip_footer": 0}.get(field.name, 1)
             if kind is int and value < least:
                 raise ValueError(f"{self.say(field.name, value)} must be at least {least}.")
         if self.fill is not None and not math.isfinite(self.fill):

@@ -2,6 +2,8 @@
 
 import contextlib
 import dataclasses
+import errno
+import functools
 import logging
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
@@ -15,6 +17,9 @@ from lsketch.core.text import printable, size_text
 
 Index = tuple[int | slice, ...]
 Read = Callable[[Iterable[Index]], Iterator[Any]]
+"""A module's function, or a `functools.partial` of one, so that it can be pickled."""
+
+_MACHINE_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EMFILE, errno.ENFILE, errno.EAGAIN)
 
 
 class InputError(ValueError):
@@ -30,10 +35,10 @@ class Stored:
     """Makes one pass, and yields the array at each index."""
     itemsize: int = 0
     """The bytes that reading takes for each entry; zero if the size has been checked already."""
-    axis: int = 0
-    """Where the format's users count matrices, in an array of three axes."""
+    counts_last: bool = False
+    """Whether the format's users count matrices by the last axes, and not by the first."""
     is_pages: bool = False
-    """Whether it can only be read along that axis."""
+    """Whether it can only be read along the first axis."""
     names: tuple[str, ...] = ()
     is_guessed: bool = False
     """Whether the count of pages is a guess. Then `read` ends where they do."""
@@ -47,6 +52,9 @@ class Shared:
         self.last: dict[Callable, Any] = {}
         self.may_guess_counts = False
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"last": {}}  # another process reads the numbers for itself
+
 
 @dataclasses.dataclass(frozen=True)
 class InputFile:
@@ -55,6 +63,15 @@ class InputFile:
     path: Path
     options: ReadOptions
     shared: Shared = dataclasses.field(default_factory=Shared)
+
+    def __reduce__(self) -> tuple:
+        # Another process may have another working folder.
+        return InputFile, (self.path.absolute(), self.options, self.shared)
+
+    def starts_with(self, *marks: bytes) -> bool:
+        """Whether the file's first bytes are one of these."""
+        with self.path.open("rb") as stream:
+            return stream.read(max(map(len, marks))).startswith(marks)
 
     def error(self, problem: str) -> InputError:
         """An error that names the file."""
@@ -97,15 +114,15 @@ class InputFile:
         """A `Read` for a format that has no partial reads. Pass `array` if it is at hand."""
         if array is not None:
             self.shared.last = {load: array}
+        return functools.partial(self._read_whole, load)
 
-        def read(indices: Iterable[Index]) -> Iterator[Any]:
-            whole = self.shared.last.get(load)
-            if whole is None:
-                self.shared.last = {}  # frees the memory first
-                self.shared.last = {load: (whole := load())}
-            return (whole[index] for index in indices)
-
-        return read
+    def _read_whole(self, load: Callable[[], Any], indices: Iterable[Index]) -> Iterator[Any]:
+        whole = self.shared.last.get(load)
+        if whole is None:
+            self.shared.last = {}  # frees the memory first
+            self.shared.last = {load: (whole := load())}
+        for index in indices:
+            yield whole[index]
 
     @contextlib.contextmanager
     def explaining(self) -> Iterator[None]:
@@ -116,6 +133,12 @@ class InputFile:
             raise
         except Exception as error:  # the parsers share no base class for damaged input
             cause = " ".join(str(error).split()).rstrip(".")[:200] or type(error).__name__
+            if isinstance(error, OSError) and error.errno in _MACHINE_ERRORS:
+                raise self.error(f"the system could not read it just now ({cause}).") from error
+            if isinstance(error, NotImplementedError):
+                raise self.error(
+                    f"it uses a feature that is not read ({cause}): save it in a plainer form."
+                ) from error
             raise self.error(
                 f"it is damaged, or is not what its extension says ({cause})."
             ) from error

@@ -7,8 +7,9 @@ from typing import Any
 
 from lsketch.core.matrices import HostMatrix
 from lsketch.core.read_options import ReadOptions
+from lsketch.io.cut import Cut
 from lsketch.io.paths import Source, find_files
-from lsketch.io.reading import Cut, Opened, cut_into_matrices
+from lsketch.io.reading import Opened, cut_into_matrices
 
 
 class OnePass(Opened):

@@ -243,7 +243,7 @@ def test_matlab_files_from_other_tools(data_folder):
         else:
             assert len(list(read_matrices(path))) in (1, 4)
         known = scipy.io.loadmat(v5 / path.name) if (v5 / path.name).exists() else {}
-        for name in (name for name in known if not name.startswith("__")):
+        for name in (name for name in known if not name.startswith(("__", "None"))):
             if name in ("string", "empty", "sparse_empty", "sparse_complex"):
                 with pytest.raises(
                     ValueError, match="complex" if "complex" in name else "no matrix"
@@ -254,3 +254,45 @@ def test_matlab_files_from_other_tools(data_folder):
                 np.testing.assert_array_equal(pages, np.atleast_3d(dense(known[name])))
     angles = read_matrices(v73 / "testhdf5_7.4_GLNX86.mat")[0]
     np.testing.assert_allclose(angles, [np.linspace(0, 2 * np.pi, 9)])
+
+
+def test_packed_hdf5_is_unpacked(tmp_path):
+    with h5py.File(path := tmp_path / "a.h5", "w") as file:
+        packed = file.create_dataset("packed", data=np.int16([[0, 100], [200, -32767]]))
+        packed.attrs.update(scale_factor=0.01, add_offset=[280.0], _FillValue=np.int16(-32767))
+        marked = file.create_dataset("marked", data=np.float32([[1, 1e20], [-9, 4]]))
+        marked.attrs["missing_value"] = [1e20, -9]
+    with pytest.raises(ValueError, match=r"\[1, 1\].*missing.*fill=0"):
+        list(read_matrices(path, variable="packed"))
+    assert read_matrices(path, variable="packed", fill=7)[0].tolist() == [[280, 281], [282, 7]]
+    assert read_matrices(path, variable="marked", fill=7)[0].tolist() == [[1, 7], [7, 4]]
+
+
+def test_good_hdf_files_are_not_called_damaged(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        data = file.create_dataset(
+            "x", (2, 2), "f4", chunks=(2, 2), compression=399, allow_unknown_filter=True
+        )
+        data.id.write_direct_chunk((0, 0), b"packed")
+    with pytest.raises(ValueError, match=r"filter 399 .*not installed"):
+        list(read_matrices(tmp_path / "a.h5"))
+    (tmp_path / "a.hdf").write_bytes(b"\x0e\x03\x13\x01" + bytes(100))
+    with pytest.raises(ValueError, match="it is HDF4"):
+        read_matrices(tmp_path / "a.hdf")
+
+
+def test_a_large_sparse_logical_beside_matlabs_own_workspace(tmp_path):
+    links = scipy.sparse.eye_array(10**5, dtype=bool, format="csc")
+    scipy.io.savemat(path := tmp_path / "a.mat", {"links": links, "w": np.ones((1, 9), np.uint8)})
+    name, no_name = b"\x01\x00\x01\x00w\x00\x00\x00", b"\x01" + bytes(7)
+    head, _, tail = path.read_bytes().rpartition(name)
+    path.write_bytes(head + no_name + tail)
+    assert "__function_workspace__" in scipy.io.loadmat(path)
+    (matrix,) = read_matrices(path)
+    assert (matrix != links).nnz == 0
+
+
+def test_a_matlab_string_is_set_aside(data_folder):
+    matrices = read_matrices(data_folder / "formats" / "mat_v5" / "with_string_object.mat")
+    np.testing.assert_array_equal(matrices, [np.arange(12).reshape(3, 4)])
+    assert "set aside an object" in matrices.notes[0]

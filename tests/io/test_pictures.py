@@ -5,9 +5,10 @@ import zlib
 import av
 import numpy as np
 import pytest
-from PIL import Image
+from PIL import Image, ImageOps
 
 from lsketch.io import example_matrices, examples, matrix_to_frame, read_matrices
+from lsketch.io.one_pass import OnePass
 from tests.videos import moving_frames, write_video
 
 RNG = np.random.default_rng(0)
@@ -121,3 +122,76 @@ def test_a_missing_extra_says_what_to_install(monkeypatch):
     monkeypatch.setitem(examples.EXAMPLES, "pines", ("not-installed", "pines.npy", 2))
     with pytest.raises(ImportError, match=r"\[data\]"):
         example_matrices("pines")
+
+
+@pytest.mark.parametrize("name", ["a.jpg", "a.png"])
+@pytest.mark.parametrize("orientation", range(1, 9))
+def test_a_photo_is_turned_only_on_request(tmp_path, name, orientation):
+    exif = Image.Exif()
+    exif[274] = orientation
+    Image.fromarray(moving_frames(1)[0]).save(path := tmp_path / name, exif=exif)
+    stored, upright = read_matrices(path), read_matrices(path, upright=True)
+    with Image.open(path) as image:
+        np.testing.assert_array_equal(matrix_to_frame(stored[0]), image)
+        np.testing.assert_array_equal(matrix_to_frame(upright[0]), ImageOps.exif_transpose(image))
+    assert ("upright=True" in str(stored.notes), upright.notes) == (orientation > 1, [])
+
+
+def test_a_photos_preview_is_no_frame(tmp_path):
+    photo = Image.fromarray(moving_frames(1)[0])
+    photo.save(tmp_path / "a.jpg", "MPO", save_all=True, append_images=[photo.reduce(2)])
+    matrices = read_matrices(tmp_path / "a.jpg")
+    assert [a.shape for a in matrices] == [(96, 24)]
+    assert "previews" in matrices.notes[0]
+
+
+def write_streams(path, clips, rotation=0, is_mirrored=False, title="clip"):
+    with av.open(path, "w") as container:
+        container.metadata["title"] = title
+        streams = [container.add_stream("png", rate=10) for _ in clips]
+        for stream, frames in zip(streams, clips, strict=True):
+            stream.height, stream.width, stream.pix_fmt = *frames.shape[1:3], "rgb24"
+            stream.set_display_rotation(rotation, hflip=is_mirrored)
+        for stream, frames in zip(streams, clips, strict=True):
+            for frame in frames:
+                container.mux(stream.encode(av.VideoFrame.from_ndarray(frame, format="rgb24")))
+            container.mux(stream.encode())
+    return path
+
+
+@pytest.mark.parametrize("is_mirrored", [False, True])
+@pytest.mark.parametrize("quarters", range(4))
+def test_a_video_is_turned_only_on_request(tmp_path, quarters, is_mirrored):
+    frames = moving_frames(3)
+    path = write_streams(tmp_path / "a.mov", [frames], 90 * quarters, is_mirrored)
+    stored = read_matrices(path)
+    np.testing.assert_array_equal(list(map(matrix_to_frame, stored)), frames)
+    assert ("upright=True" in str(stored.notes)) == bool(quarters or is_mirrored)
+    shown = np.rot90(frames, quarters, (1, 2))[:, :, :: -1 if is_mirrored else 1]
+    for read in (read_matrices, OnePass):
+        np.testing.assert_array_equal(list(map(matrix_to_frame, read(path, upright=True))), shown)
+
+
+def test_a_slanted_video_is_not_turned(tmp_path):
+    path = write_streams(tmp_path / "a.mov", [moving_frames(2)], rotation=30)
+    with pytest.raises(ValueError, match="no multiple of 90"):
+        read_matrices(path, upright=True)
+
+
+def test_the_best_stream_is_read_whatever_the_titles_code_page(tmp_path):
+    frames = moving_frames(3)
+    path = write_streams(tmp_path / "a.avi", [frames[:, :8, :8].copy(), frames], title="cafe")
+    path.write_bytes(path.read_bytes().replace(b"cafe", "café".encode("latin-1")))
+    matrices = read_matrices(path)
+    np.testing.assert_array_equal(list(map(matrix_to_frame, matrices)), frames)
+    assert "read stream 1" in matrices.notes[0]
+
+
+@pytest.mark.parametrize(("name", "quarters"), [("rotated_90.mp4", -1), ("latin1_title.avi", 0)])
+def test_videos_from_other_tools(data_folder, name, quarters):
+    path = data_folder / "formats" / "video" / name
+    with av.open(path, metadata_errors="ignore") as container:
+        frames = [frame.to_ndarray(format="rgb24") for frame in container.decode(video=0)]
+    np.testing.assert_array_equal(list(map(matrix_to_frame, read_matrices(path))), frames)
+    upright = list(map(matrix_to_frame, read_matrices(path, upright=True)))
+    np.testing.assert_array_equal(upright, np.rot90(frames, quarters, (1, 2)))

@@ -8,12 +8,19 @@ from lsketch.io.formats.images import open_image
 from lsketch.io.formats.matlab import open_matlab
 from lsketch.io.formats.matrix_market import open_matrix_market
 from lsketch.io.formats.numpy_files import open_npy, open_npz
+from lsketch.io.formats.tiff.stack import open_tiff
 from lsketch.io.formats.video import open_video
 from lsketch.io.input_file import InputFile, Stored
 from lsketch.io.tables.body import open_table
 from lsketch.io.text import DECOMPRESSORS
 
 Reader = Callable[[InputFile], list[Stored]]
+
+
+def _open_picture(file: InputFile) -> list[Stored]:
+    """Pictures often have another format's extension, so their first bytes decide."""
+    return open_tiff(file) if file.starts_with(b"II", b"MM") else open_image(file)
+
 
 _PLAIN_TEXT = ("txt", "dat")
 _TEXT: dict[str, Reader] = {
@@ -25,7 +32,7 @@ _BINARY: dict[str, Reader] = {
     "npz": open_npz,
     "mat": open_matlab,
     **dict.fromkeys(("h5", "hdf5", "hdf", "he5"), open_hdf5),
-    **dict.fromkeys(("png", "jpg", "jpeg", "tif", "tiff", "bmp", "gif", "webp"), open_image),
+    **dict.fromkeys(("png", "jpg", "jpeg", "tif", "tiff", "bmp", "gif", "webp"), _open_picture),
     **dict.fromkeys(("mp4", "m4v", "mov", "mkv", "webm", "avi", "mpg", "mpeg", "wmv"), open_video),
 }
 

@@ -1,5 +1,8 @@
 """HDF5, and the way in which MATLAB 7.3 uses it: axes reversed, and sparse matrices as groups."""
 
+import contextlib
+import functools
+import importlib
 import math
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -8,8 +11,9 @@ import numpy as np
 import scipy.sparse
 
 from lsketch.core.extras import import_extra
-from lsketch.core.text import size_text
+from lsketch.core.text import listing, size_text
 from lsketch.io.formats.numpy_files import checked_csr
+from lsketch.io.formats.packing import Packing
 from lsketch.io.input_file import Index, InputFile, Stored
 from lsketch.io.variables import Variable, choose_variables
 
@@ -19,10 +23,14 @@ MATLAB_NUMBERS = {"double": 8, "single": 4, "logical": 1} | {
 """The bytes of each numeric class."""
 
 _CHUNK_CACHE_BYTES = 2**28  # or a chunk that spans many matrices is inflated once for each
+_FILTER_NAMES = {307: "bzip2", 32001: "Blosc", 32004: "LZ4", 32008: "bitshuffle", 32015: "zstd"}
+_HDF4_MARK = b"\x0e\x03\x13\x01"
 
 
 def open_hdf5(file: InputFile) -> list[Stored]:
     """The chosen data sets, at any depth. Links are not followed."""
+    if file.starts_with(_HDF4_MARK):
+        raise file.error("it is HDF4, which is not read: convert it with h4toh5.")
     with _open(file) as root:
         variables: dict[str, Variable] = {}
 
@@ -66,15 +74,65 @@ def _dense(file: InputFile, data: Any, variable: Variable) -> Stored:
         claim = f"{data.name} of {size_text(variable.shape)}"
         file.check_bytes(data.size * data.dtype.itemsize, claim)
         raise file.error(f"no matrix: {claim} was declared, but never written.")
-    name, is_matlab = data.name, "MATLAB_class" in data.attrs
+    packing = _packing(file, data)
+    read = functools.partial(_read_dense, file, data.name, packing)
+    itemsize = packing.dtype(data.dtype).itemsize
+    return Stored(variable.shape, read, itemsize, counts_last="MATLAB_class" in data.attrs)
 
-    def read(indices: Iterable[Index]) -> Iterator[np.ndarray]:
-        with _open(file) as root:
-            array = root[name]
-            for index in indices:
-                yield array[index[::-1]].T if is_matlab else array[index]
 
-    return Stored(variable.shape, read, data.dtype.itemsize, axis=2 if is_matlab else 0)
+def _packing(file: InputFile, data: Any) -> Packing:
+    """What the attributes of the CF conventions say."""
+
+    def numbers(name: str) -> list[Any]:
+        values = np.ravel(data.attrs.get(name, []))
+        try:
+            return list(values if values.dtype.kind in "iuf" else values.astype(float))
+        except (TypeError, ValueError):
+            raise file.error(f"the {name} of {data.name} is no number: correct it.") from None
+
+    scales, offsets = numbers("scale_factor") or [1], numbers("add_offset") or [0]
+    if len(scales) > 1 or len(offsets) > 1:
+        raise file.error(f"{data.name} has several scales or offsets: save it unpacked.")
+    if (scales, offsets) != ([1], [0]):
+        file.note(f"applied the scale_factor and add_offset of {data.name}.")
+    return Packing((*numbers("_FillValue"), *numbers("missing_value")), scales[0], offsets[0])
+
+
+def _read_dense(
+    file: InputFile, name: str, packing: Packing, indices: Iterable[Index]
+) -> Iterator[np.ndarray]:
+    with _open(file) as root, _naming_missing_filters(file, data := root[name]):
+        is_matlab = "MATLAB_class" in data.attrs
+        for index in indices:
+            yield packing.unpack(data[index[::-1]].T if is_matlab else data[index])
+
+
+@contextlib.contextmanager
+def _naming_missing_filters(file: InputFile, data: Any) -> Iterator[None]:
+    """A filter may be optional, so one that is missing is an error only if reading fails."""
+    if _missing_filters(data):
+        with contextlib.suppress(ImportError):
+            importlib.import_module("hdf5plugin")  # registers its filters
+    try:
+        yield
+    except OSError:
+        if missing := _missing_filters(data):
+            raise file.error(
+                f"{data.name} needs the HDF5 filter {listing(missing)}, which is not installed. "
+                "Run pip install hdf5plugin, or save it with gzip."
+            ) from None
+        raise
+
+
+def _missing_filters(data: Any) -> list[str]:
+    is_installed = import_extra("h5py", "hdf5").h5z.filter_avail
+    settings = data.id.get_create_plist()
+    filters = map(settings.get_filter, range(settings.get_nfilters()))
+    return [
+        f"{code} ({name.decode(errors='replace')[:40] or _FILTER_NAMES.get(code, 'unnamed')})"
+        for code, _, _, name in filters
+        if not is_installed(code)
+    ]
 
 
 def _sparse(file: InputFile, group: Any, variable: Variable) -> Stored:
@@ -82,13 +140,16 @@ def _sparse(file: InputFile, group: Any, variable: Variable) -> Stored:
     for part in parts:
         _check_storage(file, group[part])
     file.check_sparse(variable.shape, max(group[part].size for part in parts))
-
-    def load() -> scipy.sparse.csr_array:
-        with _open(file) as root:
-            arrays = {part: root[name][part][()] for part in parts}
-        empty = np.zeros(0)  # MATLAB leaves the entries out if there are none
-        rows, starts = (arrays.get(part, empty).astype(np.int64) for part in ("ir", "jc"))
-        entries = arrays.get("data", empty), rows, starts
-        return checked_csr(scipy.sparse.csc_array(entries, shape=variable.shape))
-
+    load = functools.partial(_load_sparse, file, name, parts, variable.shape)
     return Stored(variable.shape, file.loaded_whole(load))
+
+
+def _load_sparse(
+    file: InputFile, name: str, parts: list[str], shape: tuple[int, ...]
+) -> scipy.sparse.csr_array:
+    with _open(file) as root:
+        arrays = {part: root[name][part][()] for part in parts}
+    empty = np.zeros(0)  # MATLAB leaves the entries out if there are none
+    rows, starts = (arrays.get(part, empty).astype(np.int64) for part in ("ir", "jc"))
+    entries = arrays.get("data", empty), rows, starts
+    return checked_csr(scipy.sparse.csc_array(entries, shape=shape))

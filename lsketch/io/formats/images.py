@@ -1,7 +1,7 @@
-"""Pictures, at their full depth, with a matrix for each page."""
+"""Pictures through Pillow, at their full depth, with a matrix for each page."""
 
 import contextlib
-import sys
+import functools
 import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -9,11 +9,18 @@ from typing import Any
 import numpy as np
 
 from lsketch.core.extras import import_extra
-from lsketch.io.input_file import Index, InputFile, Stored
+from lsketch.io.formats.orientation import (
+    AS_STORED,
+    ORIENTATION_TAG,
+    orientation_to_apply,
+    turned,
+    turned_size,
+)
+from lsketch.io.input_file import Index, InputFile, Read, Stored
 
 _FORMATS = ("PNG", "JPEG", "TIFF", "BMP", "GIF", "WEBP")  # Pillow would run Ghostscript for others
 _GREY = ("1", "L", "I", "F", "I;16", "I;16L", "I;16B", "I;16N")
-_BITS, _PLANAR, _SAMPLE_FORMAT = 258, 284, 339  # TIFF's tags
+_MPO_ENTRIES = 0xB002
 
 
 def frame_to_matrix(frame: np.ndarray) -> np.ndarray:
@@ -30,19 +37,65 @@ def open_image(file: InputFile) -> list[Stored]:
     """A grey page is the matrix of its pixels, and a colour page that of `frame_to_matrix`."""
     with _open(file) as image:
         _check_size(file, image)
-        pages, (width, height) = getattr(image, "n_frames", 1), image.size
+        orientation = orientation_to_apply(file, _orientation(image))
+        height, width = turned_size(image.height, image.width, orientation)
         shape = (height, width) if image.mode in (*_GREY, "LA") else (3 * width, height)
+        pages = _pages(file, image)
+    read = functools.partial(_read, file, pages, orientation)
+    return [stored_pages(file, len(pages), shape, read)]
 
-    def read(indices: Iterable[Index]) -> Iterator[np.ndarray]:
-        with _open(file) as image:
-            for page, *_ in indices:
+
+def stored_pages(file: InputFile, count: int, shape: tuple[int, int], read: Read) -> Stored:
+    """Several pages are a collection, and a single one is a matrix."""
+    if count > 1:
+        return Stored((count, *shape), read, is_pages=True)
+    return Stored(shape, file.loaded_whole(functools.partial(_only_page, read)))
+
+
+def read_page(file: InputFile, page: int) -> np.ndarray:
+    """The matrix of one page, as Pillow gives it."""
+    return _only_page(functools.partial(_read, file, [page], AS_STORED))
+
+
+def _only_page(read: Read) -> np.ndarray:
+    (matrix,) = read([(0,)])
+    return matrix
+
+
+def _orientation(image: Any) -> int:
+    # A PNG's own method would decode the pixels first. Faulty EXIF data does them no harm.
+    with warnings.catch_warnings(action="ignore"), contextlib.suppress(Exception):
+        exif = import_extra("PIL.Image", "video").Image.getexif(image)
+        return int(exif.get(ORIENTATION_TAG, AS_STORED))
+    return AS_STORED
+
+
+def _pages(file: InputFile, image: Any) -> list[int]:
+    """All pages but the previews that a camera appends to a photo."""
+    count = getattr(image, "n_frames", 1)
+    if image.format != "MPO":
+        return list(range(count))
+    pages, size = [0], image.size
+    for page, entry in enumerate(image.mpinfo[_MPO_ENTRIES][1:], 1):
+        if "Thumbnail" not in entry["Attribute"]["MPType"]:
+            with contextlib.suppress(ValueError):  # an editor cut it off, and kept its entry
                 image.seek(page)
-                _check_size(file, image)
-                yield _matrix(file, image)
+                if image.size == size:
+                    pages.append(page)
+    if len(pages) < count:
+        file.note("set aside its previews.")
+    return pages
 
-    if pages > 1:
-        return [Stored((pages, *shape), read, is_pages=True)]
-    return [Stored(shape, file.loaded_whole(lambda: list(read([(0,)])).pop()))]
+
+def _read(
+    file: InputFile, pages: list[int], orientation: int, indices: Iterable[Index]
+) -> Iterator[np.ndarray]:
+    with _open(file) as image:
+        for number, *_ in indices:
+            image.seek(pages[number])
+            _check_size(file, image)
+            pixels = turned(_pixels(file, image), orientation)
+            yield frame_to_matrix(pixels) if pixels.ndim == 3 else pixels
 
 
 @contextlib.contextmanager
@@ -63,37 +116,24 @@ def _check_size(file: InputFile, image: Any) -> None:
     file.check_bytes(8 * image.width * image.height, f"a page of {image.height} x {image.width}")
 
 
-def _matrix(file: InputFile, image: Any) -> np.ndarray:
-    tags = getattr(image, "tag_v2", {})
+def _pixels(file: InputFile, image: Any) -> np.ndarray:
     if image.mode in _GREY:
-        pixels = np.asarray(image)
-        # Pillow takes signed bytes for unsigned ones, and the reverse at 32 bits.
-        kind: dict = {((8,), (2,)): np.int8, ((32,), (1,)): np.uint32}
-        return pixels.view(
-            kind.get((tags.get(_BITS), tags.get(_SAMPLE_FORMAT, (1,))), pixels.dtype)
-        )
+        return np.asarray(image)
     if image.has_transparency_data:
         file.note("set aside the transparency.")
-    if 16 in tags.get(_BITS, ()) or any(";16B" in str(tile.args) for tile in image.tile):
-        if tags.get(_PLANAR, 1) != 1 or image.mode == "CMYK" or "LA;" in str(image.tile):
+    if any(";16B" in str(tile.args) for tile in image.tile):
+        if "LA;" in str(image.tile):
             raise file.error("this layout of 16-bit channels is not read: save grey or plain RGB.")
         low = _low_bytes(file, image.tell())
-        return frame_to_matrix((np.asarray(image).astype(np.uint16) << 8 | low)[:, :, :3])
+        return (np.asarray(image).astype(np.uint16) << 8 | low)[:, :, :3]
     if image.mode == "LA":
         return np.asarray(image)[:, :, 0]
-    return frame_to_matrix(np.asarray(image.convert("RGBA"))[:, :, :3])
+    return np.asarray(image.convert("RGBA"))[:, :, :3]
 
 
 def _low_bytes(file: InputFile, page: int) -> np.ndarray:
     """Pillow keeps the high byte of 16-bit colour. Told the wrong byte order, it keeps the low."""
-    other = {"B": "L", "L": "B", "N": "B" if sys.byteorder == "little" else "L"}
-
-    def swapped(arguments: Any) -> Any:
-        if isinstance(arguments, str):
-            return arguments[:-1] + other[arguments[-1]]
-        return swapped(arguments[0]), *arguments[1:]
-
     with _open(file) as image:
         image.seek(page)
-        image.tile = [tile._replace(args=swapped(tile.args)) for tile in image.tile]
+        image.tile = [tile._replace(args=tile.args.replace(";16B", ";16L")) for tile in image.tile]
         return np.asarray(image)

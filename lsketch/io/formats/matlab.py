@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any
+from typing import IO, Any
 
 import scipy.sparse  # scipy.io loads on first use: importing it sets an environment variable
 
@@ -18,7 +18,7 @@ def open_matlab(file: InputFile) -> list[Stored]:
     with file.path.open("rb") as stream:
         if stream.read(4) == b"\x89HDF" or scipy.io.matlab.matfile_version(stream)[0] == 2:
             return open_hdf5(file)
-        contents = {name: (shape, kind) for name, shape, kind in scipy.io.whosmat(stream)}
+        contents = _contents(stream)
     variables = {
         name: Variable(shape, "" if kind in (*MATLAB_NUMBERS, "sparse") else kind)
         for name, (shape, kind) in contents.items()
@@ -32,8 +32,32 @@ def open_matlab(file: InputFile) -> list[Stored]:
             nbytes = math.prod(shape) * MATLAB_NUMBERS[kind]
             file.check_bytes(nbytes, f"the variable {name} of {size_text(shape)}")
         read = file.loaded_whole(functools.partial(_load, file, name))
-        arrays.append(Stored(shape, read, axis=2))
+        arrays.append(Stored(shape, read, counts_last=True))
     return arrays
+
+
+def _contents(stream: IO[bytes]) -> dict[str, tuple[tuple[int, ...], str]]:
+    """The shape and the class of each variable."""
+    if scipy.io.matlab.matfile_version(stream)[0] == 0:
+        return {name: (shape, kind) for name, shape, kind in scipy.io.whosmat(stream)}
+    # `whosmat` fails on an object such as a string, and does not say that a logical is sparse.
+    version_5 = scipy.io.matlab._mio5
+    reader = version_5.MatFile5Reader(stream)
+    stream.seek(0)
+    reader.initialize_read()
+    reader.read_file_header()
+    contents: dict[str, tuple[tuple[int, ...], str]] = {}
+    while not reader.end_of_stream():
+        header, following = reader.read_var_header()
+        kind = version_5.mclass_info.get(header.mclass, "unknown")
+        if header.name is None:
+            contents["an object"] = (), "such as a string or a table"
+        elif header.name:  # the one with no name is MATLAB's own store of objects
+            shape = reader._matrix_reader.shape_from_header(header)
+            is_logical = header.is_logical and kind != "sparse"
+            contents[header.name.decode("latin1")] = shape, "logical" if is_logical else kind
+        stream.seek(following)
+    return contents
 
 
 def _load(file: InputFile, name: str) -> Any:

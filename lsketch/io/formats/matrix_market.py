@@ -1,5 +1,6 @@
 """Matrix Market. SciPy parses it, but reads "1,5" as 1, so each line is checked first."""
 
+import functools
 import itertools
 import re
 import tempfile
@@ -32,7 +33,7 @@ class _Header(NamedTuple):
 def open_matrix_market(file: InputFile) -> list[Stored]:
     """The file's one matrix. Only its header is read here."""
     header = _read_header(file, _numbered_lines(file))
-    return [Stored(header.shape, file.loaded_whole(lambda: _load(file)))]
+    return [Stored(header.shape, file.loaded_whole(functools.partial(_load, file)))]
 
 
 def _numbered_lines(file: InputFile) -> Iterator[tuple[int, str]]:

@@ -1,5 +1,6 @@
 """NumPy's .npy and .npz, and SciPy's sparse .npz. Nothing is unpickled."""
 
+import functools
 import math
 import zipfile
 from collections.abc import Iterable, Iterator
@@ -9,7 +10,7 @@ import numpy as np
 import scipy.sparse
 
 from lsketch.core.text import size_text
-from lsketch.io.input_file import Index, InputFile, Stored
+from lsketch.io.input_file import Index, InputFile, Read, Stored
 from lsketch.io.variables import Variable, choose_variables
 
 _SMALL_BYTES = 2**26  # a smaller member is read whole, so its checksum is verified first
@@ -31,13 +32,14 @@ def open_npy(file: InputFile) -> list[Stored]:
     with file.path.open("rb") as stream:
         header = _read_header(file, stream, file.path.stat().st_size)
     file.check_real(header.dtype)
+    return [Stored(header.shape, functools.partial(_read_npy, file, header), header.dtype.itemsize)]
 
-    def read(indices: Iterable[Index]) -> Iterator[np.ndarray]:
-        for index in indices:
-            layout = header.start, header.shape, header.order
-            yield np.memmap(file.path, header.dtype, "r", *layout)[index]
 
-    return [Stored(header.shape, read, header.dtype.itemsize)]
+def _read_npy(file: InputFile, header: _Header, indices: Iterable[Index]) -> Iterator[np.ndarray]:
+    for index in indices:
+        yield np.memmap(file.path, header.dtype, "r", header.start, header.shape, header.order)[
+            index
+        ]
 
 
 def open_npz(file: InputFile) -> list[Stored]:
@@ -92,36 +94,42 @@ def _other_kind(dtype: np.dtype) -> str:
 
 def _member(file: InputFile, name: str, header: _Header) -> Stored:
     file.check_real(header.dtype)
-
-    def load() -> np.ndarray:
-        with zipfile.ZipFile(file.path) as archive:
-            return read_member(file, archive, name)
-
-    read_whole = file.loaded_whole(load)
+    read_whole = file.loaded_whole(functools.partial(_load_member, file, name))
     if header.nbytes <= min(_SMALL_BYTES, file.options.max_bytes):
         return Stored(header.shape, read_whole)
-
-    def read(indices: Iterable[Index]) -> Iterator[np.ndarray]:
-        with zipfile.ZipFile(file.path) as archive, archive.open(f"{name}.npy") as stream:
-            for index in indices:
-                piece = _read_ahead(stream, header, index)
-                yield next(read_whole([index])) if piece is None else piece
-
+    read = functools.partial(_read_in_pieces, file, name, header, read_whole)
     return Stored(header.shape, read, header.dtype.itemsize)
+
+
+def _load_member(file: InputFile, name: str) -> np.ndarray:
+    with zipfile.ZipFile(file.path) as archive:
+        return read_member(file, archive, name)
+
+
+def _read_in_pieces(
+    file: InputFile, name: str, header: _Header, read_whole: Read, indices: Iterable[Index]
+) -> Iterator[np.ndarray]:
+    with zipfile.ZipFile(file.path) as archive, archive.open(f"{name}.npy") as stream:
+        for index in indices:
+            piece = _read_ahead(stream, header, index)
+            yield next(read_whole([index])) if piece is None else piece
 
 
 def _read_ahead(stream: IO[bytes], header: _Header, index: Index) -> np.ndarray | None:
     """The piece, if it is one run of bytes that lies ahead: a compressed stream cannot go back."""
     flip = slice(None, None, 1 if header.order == "C" else -1)
-    (outer, *inner), (length, *rest) = index[flip], header.shape[flip]
-    span = range(length)[outer] if isinstance(outer, slice) else range(outer, outer + 1)
-    step = math.prod(rest) * header.dtype.itemsize
-    start = header.start + span.start * step
-    if any(part != slice(None) for part in inner) or start < stream.tell():
+    parts, shape = list(index[flip]), list(header.shape[flip])
+    start = header.start
+    while isinstance(parts[0], int):
+        start += parts[0] * math.prod(shape[1:]) * header.dtype.itemsize
+        parts, shape = parts[1:], shape[1:]
+    span, step = range(shape[0])[parts[0]], math.prod(shape[1:]) * header.dtype.itemsize
+    start += span.start * step
+    if any(part != slice(None) for part in parts[1:]) or start < stream.tell():
         return None
     stream.seek(start)
-    piece = np.frombuffer(stream.read(len(span) * step), header.dtype).reshape(len(span), *rest)
-    piece = piece if isinstance(outer, slice) else piece[0]
+    piece = np.frombuffer(stream.read(len(span) * step), header.dtype)
+    piece = piece.reshape(len(span), *shape[1:])
     return piece if header.order == "C" else piece.T
 
 
@@ -132,7 +140,11 @@ def _sparse(file: InputFile, archive: zipfile.ZipFile, headers: dict[str, _Heade
     file.check_bytes(sum(header.nbytes for header in headers.values()), "the sparse matrix")
     if len(shape) != 2:
         raise file.error(f"no matrix: its sparse array is {size_text(shape)}. Save two axes.")
-    return Stored(shape, file.loaded_whole(lambda: checked_csr(scipy.sparse.load_npz(file.path))))
+    return Stored(shape, file.loaded_whole(functools.partial(_load_sparse, file)))
+
+
+def _load_sparse(file: InputFile) -> scipy.sparse.csr_array:
+    return checked_csr(scipy.sparse.load_npz(file.path))
 
 
 def checked_csr(matrix: Any) -> scipy.sparse.csr_array:

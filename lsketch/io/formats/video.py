@@ -1,6 +1,7 @@
 """Video, with a matrix for each frame."""
 
 import contextlib
+import functools
 import itertools
 import math
 from collections.abc import Iterable, Iterator
@@ -10,6 +11,12 @@ import numpy as np
 
 from lsketch.core.extras import import_extra
 from lsketch.io.formats.images import frame_to_matrix
+from lsketch.io.formats.orientation import (
+    AS_STORED,
+    orientation_of_display_matrix,
+    orientation_to_apply,
+    turned,
+)
 from lsketch.io.input_file import Index, InputFile, Stored
 
 # FFmpeg goes by content, and would follow a playlist to other files and to URLs.
@@ -28,31 +35,35 @@ def open_video(file: InputFile) -> list[Stored]:
         frames = _frames(file, stream)
         if (first := next(frames, None)) is None:
             raise file.error("no matrix: the video has no frame.")
-        shape = _matrix(first, _new_converter()).shape
+        orientation = _orientation(file, first)
+        shape = _matrix(first, _new_converter(), orientation).shape
         if not is_guessed:
             count = 1 + sum(1 for _ in itertools.islice(frames, most and most - 1))
     if is_guessed:
         with _open(file) as stream:
             packets = (x for x in stream.container.demux(stream) if x.size and not x.is_discard)
             count = max(sum(1 for _ in itertools.islice(packets, most)), 1)
-
-    def read(indices: Iterable[Index]) -> Iterator[np.ndarray]:
-        with contextlib.ExitStack() as stack:
-            place, converter = None, _new_converter()
-            for wanted, *_ in indices:
-                assert isinstance(wanted, int)
-                if place is None or wanted < place:  # seeking is not exact, so it starts again
-                    stack.close()
-                    frames, place = _frames(file, stack.enter_context(_open(file))), 0
-                frame = next(itertools.islice(frames, wanted - place, None), None)
-                if frame is None and is_guessed:
-                    return
-                if frame is None or frame.is_corrupt:
-                    raise file.error(f"frame {wanted} is damaged: stop before it, or re-encode.")
-                place = wanted + 1
-                yield _matrix(frame, converter)
-
+    read = functools.partial(_read, file, orientation, is_guessed)
     return [Stored((count, *shape), read, is_pages=True, is_guessed=is_guessed)]
+
+
+def _read(
+    file: InputFile, orientation: int, is_guessed: bool, indices: Iterable[Index]
+) -> Iterator[np.ndarray]:
+    with contextlib.ExitStack() as stack:
+        place, converter = None, _new_converter()
+        for wanted, *_ in indices:
+            assert isinstance(wanted, int)
+            if place is None or wanted < place:  # seeking is not exact, so it starts again
+                stack.close()
+                frames, place = _frames(file, stack.enter_context(_open(file))), 0
+            frame = next(itertools.islice(frames, wanted - place, None), None)
+            if frame is None and is_guessed:
+                return
+            if frame is None or frame.is_corrupt:
+                raise file.error(f"frame {wanted} is damaged: stop before it, or re-encode.")
+            place = wanted + 1
+            yield _matrix(frame, converter, orientation)
 
 
 @contextlib.contextmanager
@@ -62,15 +73,52 @@ def _open(file: InputFile, **decoding: str) -> Iterator[Any]:
     # Given a name, FFmpeg would take some for URLs or patterns.
     with (
         file.path.open("rb") as data,
-        av.open(data, options=limit, container_options={"format_whitelist": _CONTAINERS}) as video,
+        av.open(
+            data,
+            options=limit,
+            container_options={"format_whitelist": _CONTAINERS},
+            metadata_errors="replace",  # a title may be in any code page
+        ) as video,
     ):
-        if not video.streams.video:
-            raise file.error("no matrix: it has no video stream.")
-        stream = video.streams.video[0]
+        stream = _best_stream(file, video)
         size = f"a frame of {stream.height} x {stream.width}"
         file.check_bytes(_BYTES_PER_PIXEL * stream.height * stream.width, size)
         stream.codec_context.options = limit | decoding
         yield stream
+
+
+def _best_stream(file: InputFile, video: Any) -> Any:
+    """The largest moving picture. Among equals, FFmpeg chooses."""
+    if not video.streams.video:
+        raise file.error("no matrix: it has no video stream.")
+    streams = [stream for stream in video.streams.video if stream.codec_context]
+    if not streams:
+        raise file.error("FFmpeg has no decoder for its video: re-encode it, for example as H.264.")
+    preferred = video.streams.best("video")
+
+    def merit(stream: Any) -> tuple[bool, int, bool]:
+        is_still = stream.frames == 1 or stream.disposition.attached_pic in stream.disposition
+        return not is_still, stream.height * stream.width, stream is preferred
+
+    best = max(streams, key=merit)
+    if len(video.streams.video) > 1:
+        file.note(
+            f"read stream {best.index}, of {best.height} x {best.width}, the best of its "
+            f"{len(video.streams.video)} video streams."
+        )
+    return best
+
+
+def _orientation(file: InputFile, frame: Any) -> int:
+    display = frame.side_data.get("DISPLAYMATRIX")
+    code = AS_STORED if display is None else orientation_of_display_matrix(bytes(display))
+    if code is not None:
+        return orientation_to_apply(file, code)
+    slant = f"a player turns it by {frame.rotation} degrees, which is no multiple of 90"
+    if file.options.upright:
+        raise file.error(f"{slant}: leave {file.options.say('upright', True)} out.")
+    file.note(f"read it as stored, but {slant}.")
+    return AS_STORED
 
 
 def _frames(file: InputFile, stream: Any) -> Iterator[Any]:
@@ -94,7 +142,7 @@ def _new_converter() -> Any:
     return import_extra("av.video.reformatter", "video").VideoReformatter()
 
 
-def _matrix(frame: Any, converter: Any) -> np.ndarray:
+def _matrix(frame: Any, converter: Any, orientation: int) -> np.ndarray:
     is_deep = frame.format.components[0].bits > 8
     rgb = converter.reformat(frame, format="rgb48le" if is_deep else "rgb24", threads=1)
-    return frame_to_matrix(rgb.to_ndarray())
+    return frame_to_matrix(turned(rgb.to_ndarray(), orientation))

@@ -1,0 +1,1 @@
+"""TIFF, through tifffile: `stack` finds the pages, and `page` reads the matrices of one."""
