@@ -11,8 +11,7 @@ import pytest
 import scipy.io
 import scipy.sparse
 
-import lsketch
-from lsketch.io import read_matrices, read_rows
+from lsketch.io import load, read_matrices, read_rows
 
 CUBE = np.random.default_rng(0).normal(size=(7, 5, 6))
 SPARSE = scipy.sparse.random_array((9, 6), density=0.3, rng=0).tocsr()
@@ -160,7 +159,7 @@ def test_a_header_that_claims_too_much_takes_no_memory(tmp_path):
         with pytest.raises(ValueError, match=f"{path.name}.*(above the limit|header claims)"):
             read_matrices(path)
     with pytest.raises(ValueError, match="header claims"):
-        lsketch.load(tmp_path / "a.npz")
+        load(tmp_path / "a.npz")
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 2**23

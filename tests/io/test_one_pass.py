@@ -45,7 +45,8 @@ def test_packets_that_give_no_frame_make_the_count_only_a_guess(tmp_path):
         packets = [packet for frame in [*frames, None] for packet in stream.encode(frame)]
         container.mux(packets[2:])  # it starts after a key frame
     found = OnePass(tmp_path / "a.mkv")
-    assert found.expected > len(matrices := list(found))
+    matrices = list(found)
+    assert found.expected > len(matrices)
     np.testing.assert_array_equal(matrices, list(read_matrices(tmp_path / "a.mkv")))
 
 

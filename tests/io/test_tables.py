@@ -151,3 +151,59 @@ def test_columns_in_another_order_are_refused(tmp_path):
     with pytest.raises(ValueError, match=r"2\.csv: .*another order"):
         read_rows(tmp_path)
     assert read_rows(tmp_path, columns="a,b").load().tolist() == [[1, 2], [3, 4]]
+
+
+READINGS = "61.2,58.9,60\n59.4,62,63.1\n60.3,57.5,59.9\n"
+
+
+@pytest.mark.parametrize(
+    ("first", "rest"),
+    [
+        ("812004,640117,733950", READINGS),
+        ("812004,640117,733950", "61,58,60\n59,62,63\n"),
+        ("8120.4,6401.7,7339.5", READINGS),
+        ("72,45,58", READINGS),
+        ("7,3,5", "6100,5800,6000\n5900,6200,6300\n"),
+    ],
+)
+def test_a_first_row_unlike_the_rest_is_doubted(tmp_path, first, rest):
+    text = f"{first}\n{rest}"
+    with pytest.raises(ValueError, match=r"line 1 is ambiguous.*header=True"):
+        read(tmp_path, text)
+    numbers = np.loadtxt(text.splitlines(), delimiter=",")
+    np.testing.assert_array_equal(read(tmp_path, text, header=True).load(), numbers[1:])
+    np.testing.assert_array_equal(read(tmp_path, text, header=False).load(), numbers)
+    assert "unlike the rest; skip_rows=2" in str(read(tmp_path, f"a,b,c\n{text}").notes)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "0,0,0\n" + READINGS,
+        "1,0\n0.9,0.1\n0.8,0.3\n0.6,0.5\n",
+        "9e5,8e5\n9e3,8e3\n90,80\n0.9,0.8\n0.009,0.008\n",
+        "5,2,9\n0,0,1\n0,0,0\n3,0,0\n",
+    ],
+)
+def test_a_start_a_steep_fall_and_sparse_counts_are_data(tmp_path, text):
+    expected = np.loadtxt(text.splitlines(), delimiter=",")
+    np.testing.assert_array_equal(read(tmp_path, text).load(), expected)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "a,b\n-,-\n1.5,2\n3,4\n",
+        "a,b\n-,kg\n1.5,2\n3,4\n",
+        "name,a,b\n-,-,-\nx,1.5,2\ny,3,4\n",
+        "day,a,b\nyyyy-mm,-,\n2024-01,1.5,2\n2024-02,3,4\n",
+    ],
+)
+def test_a_dash_may_stand_for_no_unit(tmp_path, text):
+    rows = read(tmp_path, text)
+    assert (rows.load().tolist(), rows.names) == ([[1.5, 2], [3, 4]], ("a", "b"))
+
+
+@pytest.mark.parametrize("text", ["n,a,b\nx,-,-\ny,3,4\n", "a,b\n-,-\n3,-\n5,6\n"])
+def test_a_dash_may_stand_for_no_number(tmp_path, text):
+    assert read(tmp_path, text, fill=9).load()[0].tolist() == [9, 9]

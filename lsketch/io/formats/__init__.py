@@ -11,7 +11,7 @@ from lsketch.io.formats.numpy_files import open_npy, open_npz
 from lsketch.io.formats.tiff.stack import open_tiff
 from lsketch.io.formats.video import open_video
 from lsketch.io.input_file import InputFile, Stored
-from lsketch.io.tables.body import open_table
+from lsketch.io.tables.delimited import open_delimited
 from lsketch.io.text import DECOMPRESSORS
 
 Reader = Callable[[InputFile], list[Stored]]
@@ -24,7 +24,7 @@ def _open_picture(file: InputFile) -> list[Stored]:
 
 _PLAIN_TEXT = ("txt", "dat")
 _TEXT: dict[str, Reader] = {
-    **dict.fromkeys(("csv", "tsv", "tab", *_PLAIN_TEXT), open_table),
+    **dict.fromkeys(("csv", "tsv", "tab", *_PLAIN_TEXT), open_delimited),
     **dict.fromkeys(("mtx", "mm"), open_matrix_market),
 }
 _BINARY: dict[str, Reader] = {

@@ -1,45 +1,69 @@
 """A table's numbers, parsed once into a temporary file, so that it may exceed memory."""
 
 import array
+import functools
 import re
 import tempfile
-from collections.abc import Iterator
+import weakref
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from lsketch.core.text import listing
-from lsketch.io.input_file import InputFile, Stored
-from lsketch.io.tables.cells import Kind, any_value, kind_of, parse, parse_quickly
-from lsketch.io.tables.dialect import Row, find_decimal, find_delimiter, read_table_rows, sample_of
+from lsketch.io.input_file import Index, InputFile, Stored
+from lsketch.io.tables.cells import Kind, Typed, any_value, kind_of, parse, parse_quickly
+from lsketch.io.tables.columns import choose_columns
+from lsketch.io.tables.decimal_mark import find_decimal
 from lsketch.io.tables.layout import Layout, find_layout
+from lsketch.io.tables.rows import Row, Table, sample_of, without_footer
 
 _SUMMARY = re.compile(r"(grand |sub)?totals?:?|sum|summe|gesamt|mean|average")
 _ASIDE_AS_COMMENT = "a comment or the header again"
 
 
-def open_table(file: InputFile) -> list[Stored]:
+def read_table(file: InputFile, table: Table) -> Stored:
     """Reads the whole table, so that any doubt is raised before work starts."""
-    delimiter = find_delimiter(file)
-    layout = find_layout(file, sample_of(read_table_rows(file, delimiter)))
-
-    def body() -> Iterator[Row]:
-        return (row for row in read_table_rows(file, delimiter) if row.line >= layout.first_line)
-
-    decimal = find_decimal(file, delimiter, body(), layout.columns)
-
-    def load() -> np.ndarray:
-        with tempfile.TemporaryFile() as spool:
-            for row in _data_rows(file, layout, body()):
-                _check_shape(file, layout, row, delimiter)
-                spool.write(array.array("d", _numbers(file, layout, row, decimal)))
-            if not spool.tell():
-                raise file.error("no matrix: no row of numbers is left.")
-            spool.flush()
-            return np.memmap(spool, np.float64, "r").reshape(-1, len(layout.columns))
-
-    table = load()
+    sample = sample_of(without_footer(table.rows(), file.options.skip_footer))
+    layout = choose_columns(file, table, find_layout(file, table, sample), sample)
+    load = functools.partial(_load, file, table, layout)
+    spool = load()
     names = tuple(layout.names[column] for column in layout.columns) if layout.names else ()
-    return [Stored(table.shape, file.loaded_whole(load, table), table.itemsize, names=names)]
+    return Stored(spool.shape, file.loaded_whole(load, spool), itemsize=8, names=names)
+
+
+class _Spool:
+    """Rows in a temporary file. It is mapped anew for each piece, so that none stays resident."""
+
+    def __init__(self, width: int) -> None:
+        self._file = tempfile.TemporaryFile()  # noqa: SIM115  (it lives as long as this object)
+        weakref.finalize(self, self._file.close)
+        self.shape = 0, width
+
+    def append(self, values: list[float]) -> None:
+        self._file.write(array.array("d", values))
+        self.shape = self.shape[0] + 1, self.shape[1]
+
+    def __getitem__(self, index: Index) -> np.ndarray:
+        self._file.flush()
+        return np.memmap(self._file, np.float64, "r", shape=self.shape)[index]
+
+
+def _load(file: InputFile, table: Table, layout: Layout) -> _Spool:
+    def body() -> Iterator[Row]:
+        rows = without_footer(table.rows(), file.options.skip_footer)
+        return (row for row in rows if row.line >= layout.first_line)
+
+    @functools.cache  # it may take a pass, which a table of typed numbers never needs
+    def decimal() -> str:
+        return find_decimal(file, table.delimiter, body(), layout.columns)
+
+    spool = _Spool(len(layout.columns))
+    for row in _data_rows(file, layout, body()):
+        _check_shape(file, layout, row, table.delimiter)
+        spool.append(_numbers(file, layout, row, decimal))
+    if not spool.shape[0]:
+        raise file.error("no matrix: no row of numbers is left.")
+    return spool
 
 
 def _data_rows(file: InputFile, layout: Layout, rows: Iterator[Row]) -> Iterator[Row]:
@@ -89,17 +113,23 @@ def _reason_to_skip(layout: Layout, row: Row) -> str:
     return "footer" if is_remark and not fills_last_column else ""
 
 
-def _check_shape(file: InputFile, layout: Layout, row: Row, delimiter: str) -> None:
+def _check_shape(file: InputFile, layout: Layout, row: Row, delimiter: str | None) -> None:
     say, count = file.options.say, len(row.cells)
-    if "\n" in "".join(row.cells) and any(
-        "\n" in cell and cell.count(delimiter) >= layout.width - 1 for cell in row.cells
+    if (
+        delimiter
+        and "\n" in "".join(row.cells)
+        and any("\n" in cell and cell.count(delimiter) >= layout.width - 1 for cell in row.cells)
     ):
         raise file.error(f"line {row.line} opens a quotation that takes in rows: close it.")
     is_short = count < layout.width and any(
         c not in layout.empty for c in range(count, layout.width)
     )
-    if "".join(row.cells[layout.width :]).strip() or (is_short and file.options.fill is None):
-        ways = _ways_out(file, layout, row, say("fill", 0) if is_short else say("delimiter"))
+    # Where cells cannot shift, one beside the chosen columns does no harm.
+    may_be_long = not delimiter and file.options.columns
+    is_long = not may_be_long and "".join(row.cells[layout.width :]).strip()
+    if is_long or (is_short and file.options.fill is None):
+        if_long = say("delimiter") if delimiter else say("columns")
+        ways = _ways_out(file, layout, row, say("fill", 0) if is_short else if_long)
         raise file.error(
             f"line {row.line} has {count} cells, but the other rows have {layout.width}. Correct "
             f"it, or pass {ways}"
@@ -113,9 +143,14 @@ def _check_shape(file: InputFile, layout: Layout, row: Row, delimiter: str) -> N
             )
 
 
-def _numbers(file: InputFile, layout: Layout, row: Row, decimal: str) -> list[float]:
+def _numbers(
+    file: InputFile, layout: Layout, row: Row, find_mark: Callable[[], str]
+) -> list[float]:
     padded = row.cells + [""] * (layout.width - len(row.cells))
     cells = [padded[column] for column in layout.columns]
+    if all(isinstance(cell, Typed) for cell in cells):
+        return list(map(float, cells))
+    decimal = find_mark()
     if values := parse_quickly(cells, decimal):
         return values
     values, fill, say = [], file.options.fill, file.options.say

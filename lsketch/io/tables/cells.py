@@ -35,8 +35,21 @@ class Kind(enum.Enum):
     TEXT = enum.auto()
 
 
+class Typed(str):
+    """A finite number that the file stores as such, so that no decimal mark is in doubt."""
+
+    __slots__ = ()
+
+
+def cell_of_number(value: float) -> str:
+    """The cell for a number from a workbook or a Parquet file. No digit is lost."""
+    return Typed(value) if math.isfinite(value) else str(value)
+
+
 def parse(cell: str, decimal: str) -> float | None:
     """The cell's finite value, or None. Digits may be grouped in threes."""
+    if isinstance(cell, Typed):
+        return float(cell)
     text = cell.translate(_PLAIN).strip()
     match = _NUMBERS[decimal].fullmatch(text)
     if not match:

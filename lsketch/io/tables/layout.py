@@ -1,22 +1,19 @@
-"""Where a table's numbers are: below its titles and header, and beside its labels."""
+"""Where a table's numbers are: below its titles and header. Each function is one rule."""
 
 import collections
 import itertools
 import re
-from collections.abc import Sequence
 from typing import NamedTuple
 
 from lsketch.core.text import listing
 from lsketch.io.input_file import InputFile
-from lsketch.io.tables.cells import Kind, any_value, kind_of
-from lsketch.io.tables.dialect import Row
+from lsketch.io.tables.cells import Kind
+from lsketch.io.tables.header import Candidate, is_unlike_the_rest, looks_like_names
+from lsketch.io.tables.rows import Row, Table, counts_rows
 from lsketch.io.text import LEGACY_ENCODING, encoding_of
 
-_LABEL_NAME = re.compile(r"(.*[_ ])?id|label|class|unnamed: 0|date|datetime|timestamp")
-_COUNTER_NAME = re.compile(
-    r"#|no\.?|index|row|year|(.*[\W_])?(date|time|datetime|timestamp|epoch|ts)([\W_].*)?"
-)
-_LONG = 8  # this many values rise by chance once in 40,000 times
+_NO_UNIT = re.compile(r"[-\u2013\u2014]+")
+_UNIT_AS_LABEL = re.compile(r"units?:?|[\[(].*[\])]", re.IGNORECASE)
 
 
 class Layout(NamedTuple):
@@ -39,214 +36,221 @@ class Layout(NamedTuple):
         return f"{column + 1} ({name})" if name else str(column + 1)
 
 
-def find_layout(file: InputFile, sample: list[Row]) -> Layout:
+class _Grid(NamedTuple):
+    """What the lower rows of the sample show, since titles stand at the top."""
+
+    width: int
+    columns: list[int]
+    """Those with numbers."""
+    used: int
+    """How many columns lie from the first that holds anything to the last."""
+
+
+def find_layout(file: InputFile, table: Table, sample: list[Row]) -> Layout:
     """Reads the layout from the first rows, and says what it sets aside."""
-    kinds = [[kind_of(cell) for cell in row.cells] for row in sample]
-    numeric = [row for row in kinds if Kind.NUMBER in row]
-    if not numeric:
-        raise file.error(
-            f"no matrix: its first {len(sample)} rows hold no number. If numbers follow, pass "
-            f"{file.options.say('skip_rows')} or {file.options.say('delimiter')}"
-        )
-    lower = numeric[len(numeric) // 2 :]  # titles stand at the top
-    lengths = collections.Counter(map(len, lower))
-    width = max(lengths, key=lambda length: (lengths[length], length))
-    start = _first_data_row(file, sample, kinds, _with_numbers(lower, width), width)
-    header = _header(file, sample[:start], width)
-    if titles := [row.line for row in sample[:start] if row is not header]:
-        file.note(f"set aside line {listing(titles)}, above the table.")
-    names = [] if header is None else _names(file, header, width)
-    body = [row for row in kinds[start:] if Kind.NUMBER in row]
-    empty = [c for c in range(width) if all(_at(row, c) is Kind.EMPTY for row in body)]
-    columns = _with_numbers(body, width)
-    words = sorted(set(range(1, width)) - {*columns, *empty})
-    layout = Layout(sample[start].line, width, columns, empty, words, names)
-    _check_two_columns(file, sample[:start], sample[start:], layout)
-    return _choose_columns(file, layout, sample[start:])
+    grid = _grid(_rows_with_numbers(file, table, sample))
+    if table.names:
+        return _with_columns(sample, grid.width, list(table.names))
+    start = _first_data_row(file, sample, grid)
+    above, body = sample[:start], sample[start:]
+    header = _header_row(file, above, grid)
+    _note_titles(file, above, header)
+    names = [] if header is None else _names(file, table, header, grid.width)
+    layout = _with_columns(body, grid.width, names)
+    _refuse_what_may_be_decimal_commas(file, table, above, body, layout)
+    return layout
 
 
-def _check_two_columns(file: InputFile, above: list[Row], body: list[Row], layout: Layout) -> None:
-    """One name above "1,5" may head one column, or be a title above two."""
-    options = file.options
-    is_split = layout.width == 2 and all(
-        re.fullmatch(r"-?\d+(,\d+)?", ",".join(row.cells)) for row in body
+# The columns
+
+
+def _rows_with_numbers(file: InputFile, table: Table, sample: list[Row]) -> list[Row]:
+    if rows := [row for row in sample if row.has_number()]:
+        return rows
+    say = file.options.say
+    raise file.error(
+        f"no matrix: its first {len(sample)} rows hold no number. If numbers follow, pass "
+        + (f"{say('skip_rows')} or {say('delimiter')}" if table.delimiter else say("skip_rows"))
     )
-    if above and is_split and not (layout.names or options.delimiter):
-        raise file.error(
-            f"line {body[0].line} is ambiguous. Pass {options.say('delimiter', ',')} for two "
-            f"columns under a title, or {options.say('delimiter', ';')} for decimal commas."
-        )
 
 
-def _at(kinds: list[Kind], column: int) -> Kind:
-    return kinds[column] if column < len(kinds) else Kind.EMPTY
+def _grid(rows: list[Row]) -> _Grid:
+    lower = rows[len(rows) // 2 :]
+    lengths = collections.Counter(len(row.cells) for row in lower)
+    width = max(lengths, key=lambda length: (lengths[length], length))
+    filled = [column for column in range(width) if not _is_empty(lower, column)]
+    return _Grid(width, _numeric_columns(lower, width), filled[-1] - filled[0] + 1)
 
 
-def _with_numbers(rows: list[list[Kind]], width: int) -> list[int]:
-    """The columns that are meant to hold numbers. Only the first may mix some into its labels."""
-    columns = []
-    for column in range(width):
-        count = collections.Counter(_at(row, column) for row in rows)
-        texts, numbers = count[Kind.TEXT], count[Kind.NUMBER]
-        if (numbers and (column or numbers >= texts)) or count[Kind.BROKEN] > texts:
-            columns.append(column)
-    return columns
+def _with_columns(body: list[Row], width: int, names: list[str]) -> Layout:
+    rows = [row for row in body if row.has_number()]
+    empty = [column for column in range(width) if _is_empty(rows, column)]
+    columns = _numeric_columns(rows, width)
+    words = sorted(set(range(1, width)) - {*columns, *empty})
+    return Layout(body[0].line, width, columns, empty, words, names)
 
 
-def _first_data_row(
-    file: InputFile, sample: list[Row], kinds: list[list[Kind]], columns: list[int], width: int
-) -> int:
-    def is_words(row: list[Kind]) -> bool:
-        held = {_at(row, column) for column in columns}
-        return Kind.NUMBER not in held and (Kind.TEXT in held or len(row) < width)
+def _is_empty(rows: list[Row], column: int) -> bool:
+    return all(row.kind(column) is Kind.EMPTY for row in rows)
 
-    counts = [sum(_at(row, column) is Kind.NUMBER for column in columns) for row in kinds]
-    first_full = counts.index(max(counts))
-    start = max((place + 1 for place in range(first_full) if is_words(kinds[place])), default=0)
-    while start < first_full and sample[start].cells[0].startswith("# "):
-        start += 1
-    has_header = _header(file, sample[:start], width, asked=False) is not None
+
+def _numeric_columns(rows: list[Row], width: int) -> list[int]:
+    return [column for column in range(width) if _is_meant_for_numbers(rows, column)]
+
+
+def _is_meant_for_numbers(rows: list[Row], column: int) -> bool:
+    """One number is enough, but the first column may mix some into its labels."""
+    count = collections.Counter(row.kind(column) for row in rows)
+    numbers, texts = count[Kind.NUMBER], count[Kind.TEXT]
+    has_numbers = numbers > 0 and (column > 0 or numbers >= texts)
+    return has_numbers or count[Kind.BROKEN] > texts
+
+
+# The first row of data
+
+
+def _first_data_row(file: InputFile, sample: list[Row], grid: _Grid) -> int:
+    start = _after_words_and_comments(sample, grid)
     if file.options.header is False:
-        return next((place for place in range(start) if len(kinds[place]) >= width), start)
-    if has_header or start + 1 == len(sample):
-        return start
+        return _first_row_of_full_width(sample[:start], grid)
     first, body = sample[start], sample[start + 1 :]
-    is_labelled = 0 not in columns or (len(body) > 1 and _counts_rows(body, 0))
-    has_corner = is_labelled and kinds[start][0] is Kind.EMPTY is not kinds[start + 1][0]
-    if file.options.header or has_corner:
+    if not body:
+        return start
+    if _has_header_in_words(sample[:start], grid):
+        if _is_units_in_dashes(first, body, grid):
+            return start + 1
+        _note_a_second_header(file, Candidate.of(first, body, grid.columns))
+        return start
+    if file.options.header or _has_empty_corner(first, body, grid):
         return start + 1
-    if _looks_like_names(first, body, columns):
-        say = file.options.say
-        raise file.error(
-            f"line {first.line} is ambiguous: its numbers may name the columns. Pass "
-            f"{say('header', True)} if they do, and {say('header', False)} if they are data."
-        )
+    _refuse_numbers_that_may_be_names(file, Candidate.of(first, body, grid.columns))
     return start
 
 
-def _looks_like_names(first: Row, body: list[Row], columns: list[int]) -> bool:
-    """Whether a row of numbers is as regular as years or wavelengths are, unlike those below."""
-    names, rows = _values(first, columns), [_values(row, columns) for row in body]
-    if 0 not in columns:  # a word above a column of dates
-        has_digits = [bool(re.search(r"\d", row.cells[0])) for row in (first, *body[:_LONG])]
-        if not has_digits[0] and all(has_digits[1:]) and len(body) > 2:
+def _after_words_and_comments(sample: list[Row], grid: _Grid) -> int:
+    """Looks no further than the first row that has as many numbers as any."""
+    counts = [len(row.values(grid.columns)) for row in sample]
+    first_full = counts.index(max(counts))
+    words = [place for place in range(first_full) if _is_words(sample[place], grid)]
+    start = words[-1] + 1 if words else 0
+    while start < first_full and sample[start].cells[0].startswith("# "):
+        start += 1
+    return start
+
+
+def _is_words(row: Row, grid: _Grid) -> bool:
+    kinds = {row.kind(column) for column in grid.columns}
+    return Kind.NUMBER not in kinds and (Kind.TEXT in kinds or len(row.cells) < grid.width)
+
+
+def _first_row_of_full_width(above: list[Row], grid: _Grid) -> int:
+    places = (place for place, row in enumerate(above) if len(row.cells) >= grid.width)
+    return next(places, len(above))
+
+
+def _has_header_in_words(above: list[Row], grid: _Grid) -> bool:
+    for row in reversed(above):
+        if _is_full(row, grid) and not row.has_number(start=1):
             return True
-    if len(names) < max(len(columns), 2) or not _rises(names):
+        if not row.cells[0].startswith("#"):
+            break
+    return False
+
+
+def _is_units_in_dashes(row: Row, body: list[Row], grid: _Grid) -> bool:
+    """Dashes mean "no unit", unless they mark missing numbers further down, or a label is there."""
+
+    def dashes(row: Row) -> list[bool]:
+        cells = (row.cells[column] for column in grid.columns if column < len(row.cells))
+        return [bool(_NO_UNIT.fullmatch(cell.strip())) for cell in cells if cell.strip()]
+
+    if not dashes(row) or not all(dashes(row)) or any(any(dashes(other)) for other in body):
         return False
-    are_years = all(name.is_integer() and 1900 <= name <= 2100 for name in names)
-    if are_years and not any(1900 <= value <= 2100 for value in rows[0]):
-        return True
-    if all(first.cells[column].strip().isdigit() for column in columns):
-        has_fractions = not all(value.is_integer() for row in rows for value in row)
-        is_from_zero = names == list(range(len(names)))  # as pandas names them
-        if (has_fractions and len(names) > 2) or (
-            is_from_zero and (has_fractions or not _rises(rows[0]))
-        ):
-            return True
-    return len(names) >= _LONG and not any(map(_rises, rows))
+    label = row.cells[0].strip()
+    is_format_of_dates = not re.search(r"\d", label) and re.search(r"\d", body[0].cells[0])
+    is_unit = not label or _NO_UNIT.fullmatch(label) or _UNIT_AS_LABEL.fullmatch(label)
+    return bool(is_unit or is_format_of_dates)
 
 
-def _values(row: Row, columns: Sequence[int]) -> list[float]:
-    values = (any_value(row.cells[column]) for column in columns if column < len(row.cells))
-    return [value for value in values if value is not None]
+def _has_empty_corner(first: Row, body: list[Row], grid: _Grid) -> bool:
+    """An empty cell above the labels shows that the numbers beside it are names."""
+    has_labels = 0 not in grid.columns or (len(body) > 1 and counts_rows(body, 0))
+    return has_labels and first.kind(0) is Kind.EMPTY and body[0].kind(0) is not Kind.EMPTY
 
 
-def _rises(values: list[float]) -> bool:
-    return all(a < b for a, b in itertools.pairwise(values))
+def _refuse_numbers_that_may_be_names(file: InputFile, candidate: Candidate) -> None:
+    say = file.options.say
+    if looks_like_names(candidate):
+        raise file.error(
+            f"line {candidate.first.line} is ambiguous: its numbers may name the columns. Pass "
+            f"{say('header', True)} if they do, and {say('header', False)} if they are data."
+        )
 
 
-def _column(rows: list[Row], column: int) -> list[float]:
-    return [value for row in rows for value in _values(row, [column])]
+def _note_a_second_header(file: InputFile, candidate: Candidate) -> None:
+    if is_unlike_the_rest(candidate):
+        line = candidate.first.line
+        file.note(
+            f"took line {line} for data, though it is unlike the rest; "
+            f"{file.options.say('skip_rows', line)} sets it aside."
+        )
 
 
-def _counts_rows(rows: list[Row], column: int) -> bool:
-    values = _column(rows, column)
-    return values in (list(range(len(values))), list(range(1, len(values) + 1)))
+# The header
 
 
-def _header(file: InputFile, above: list[Row], width: int, asked: bool = True) -> Row | None:
-    """The first of the full rows just above the numbers; a second often gives units."""
-
-    def is_full(row: Row) -> bool:
-        filled = sum(bool(cell.strip()) for cell in row.cells)
-        has_number = asked or Kind.NUMBER not in map(kind_of, row.cells[1:])
-        return has_number and width - 1 <= len(row.cells) and (filled > width // 2 or width == 1)
-
-    above = [row for row in above if is_full(row) or not row.cells[0].startswith("#")]
-    full = list(itertools.takewhile(is_full, reversed(above)))[:2]
-    if len(full) == 2:
-        is_setting = Kind.NUMBER in map(kind_of, full[1].cells)  # such as "rate,100"
-        return full[0] if is_setting or len(full[1].cells) != len(full[0].cells) else full[1]
+def _header_row(file: InputFile, above: list[Row], grid: _Grid) -> Row | None:
+    """The last full row above the numbers, or the one before it if the last gives units."""
+    above = [row for row in above if _is_full(row, grid) or not row.cells[0].startswith("#")]
+    full = list(itertools.takewhile(lambda row: _is_full(row, grid), reversed(above)))
+    if len(full) > 1 and _is_names_above_units(full[1], full[0]):
+        return full[1]
     if full:
-        return full[-1]
-    return above[-1] if above and asked and file.options.header else None
+        return full[0]
+    return above[-1] if above and file.options.header else None
 
 
-def _names(file: InputFile, header: Row, width: int) -> list[str]:
+def _is_full(row: Row, grid: _Grid) -> bool:
+    filled = sum(bool(cell.strip()) for cell in row.cells)
+    return len(row.cells) >= grid.width - 1 and filled > grid.used // 2
+
+
+def _is_names_above_units(upper: Row, lower: Row) -> bool:
+    is_setting = upper.has_number()  # such as "rate,100"
+    return not is_setting and len(upper.cells) == len(lower.cells)
+
+
+def _note_titles(file: InputFile, above: list[Row], header: Row | None) -> None:
+    if titles := [row.line for row in above if row is not header]:
+        file.note(f"set aside line {listing(titles)}, above the table.")
+
+
+def _names(file: InputFile, table: Table, header: Row, width: int) -> list[str]:
+    say = file.options.say
     names = [" ".join(cell.split()) for cell in header.cells]
     names = names[1:] if names[0] == "#" and len(names) > width else names
     names[0] = names[0].removeprefix("# ")
     file.note(f"took line {header.line} for the columns' names.")
-    is_guess = not file.options.encoding and encoding_of(file) == LEGACY_ENCODING
-    if is_guess and not "".join(names).isascii():
-        file.note(f"read the names as {LEGACY_ENCODING}; {file.options.say('encoding')} sets that.")
+    is_guess = table.delimiter and not file.options.encoding
+    if is_guess and encoding_of(file) == LEGACY_ENCODING and not "".join(names).isascii():
+        file.note(f"read the names as {LEGACY_ENCODING}; {say('encoding')} sets that.")
     if any(names[width:]):
         raise file.error(
             f"line {header.line} names {len(names)} columns, but the rows have {width}. Pass "
-            f"{file.options.say('skip_rows', header.line)}, or {file.options.say('delimiter')}"
+            f"{say('skip_rows', header.line)}, or {say('delimiter')}"
         )
     return ([""] * (width - len(names)) + names)[:width]  # R leaves out the labels' name
 
 
-def _choose_columns(file: InputFile, layout: Layout, body: list[Row]) -> Layout:
+def _refuse_what_may_be_decimal_commas(
+    file: InputFile, table: Table, above: list[Row], body: list[Row], layout: Layout
+) -> None:
+    """One name above "1,5" may head one column, or be a title above two."""
     options = file.options
-    dropped = _pick(file, layout, "drop")
-    if options.columns is not None:
-        columns = [column for column in _pick(file, layout, "columns") if column not in dropped]
-        layout = layout._replace(empty=[], words=[])
-    else:
-        labels = [column for column in layout.columns if _is_label(layout, body, column)]
-        columns = [column for column in layout.columns if column not in labels + dropped]
-        reasons = {
-            "no numbers": set(range(layout.width)) - {*layout.columns, *layout.empty},
-            "empty": layout.empty,
-            f"a label by its name, unless {options.say('columns')} takes it": labels,
-        }
-        for reason, aside in reasons.items():
-            if aside := sorted(set(aside) - set(dropped)):
-                file.note(f"set aside column {listing(map(layout.describe, aside))}: {reason}.")
-        if 0 in columns and len(body) >= _LONG and _counts_rows(body, 0):
-            file.note(f"kept column 1, which counts the rows; {options.say('drop', '1')} drops it.")
-    if not columns:
-        raise file.error(f"no matrix: no column is left. Choose some with {options.say('columns')}")
-    empty, words = (sorted(set(aside) - set(dropped)) for aside in (layout.empty, layout.words))
-    return layout._replace(columns=columns, empty=empty, words=words)
-
-
-def _is_label(layout: Layout, body: list[Row], column: int) -> bool:
-    """Whether a column of numbers is, by its name, an identifier or a clock."""
-    if not layout.names:
-        return False
-    name, values = layout.names[column].casefold(), _column(body, column)
-    is_ordered = values in (sorted(values), sorted(values, reverse=True))
-    is_counter = is_ordered and _COUNTER_NAME.fullmatch(name)
-    return bool(is_counter or _LABEL_NAME.fullmatch(name) or not (name or column))
-
-
-def _pick(file: InputFile, layout: Layout, option: str) -> list[int]:
-    """The columns in a list of names, numbers and ranges."""
-    given, picked = getattr(file.options, option), []
-    for item in [given] if given in layout.names else (given or "").split(","):
-        span = re.fullmatch(r"(\d+)(?:-(\d*))?", item := item.strip())
-        if item and item in layout.names:
-            picked += [column for column, name in enumerate(layout.names) if name == item]
-        elif span and 1 <= int(span[1]) <= (last := _last(span, layout.width)) <= layout.width:
-            picked += range(int(span[1]) - 1, last)
-        elif item:
-            known = listing(map(layout.describe, range(layout.width)))
-            raise file.error(f"{file.options.say(option, item)} is none of its columns: {known}.")
-    return picked
-
-
-def _last(span: re.Match, width: int) -> int:
-    return int(span[1] if span[2] is None else span[2] or width)
+    if not (table.delimiter and above) or layout.names or options.delimiter or layout.width != 2:
+        return
+    if all(re.fullmatch(r"-?\d+(,\d+)?", ",".join(row.cells)) for row in body):
+        raise file.error(
+            f"line {body[0].line} is ambiguous. Pass {options.say('delimiter', ',')} for two "
+            f"columns under a title, or {options.say('delimiter', ';')} for decimal commas."
+        )

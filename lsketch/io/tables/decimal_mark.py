@@ -1,0 +1,43 @@
+"""Which decimal mark a table's numbers have."""
+
+import re
+from collections.abc import Iterable, Sequence
+
+from lsketch.io.input_file import InputFile
+from lsketch.io.tables.cells import Typed, parse
+from lsketch.io.tables.rows import Row
+
+
+def find_decimal(
+    file: InputFile, delimiter: str | None, rows: Iterable[Row], columns: Sequence[int]
+) -> str:
+    """The mark of the first number that only one mark can explain. "1,234" is not such a one."""
+    if file.options.decimal:
+        return file.options.decimal
+    usual, has_whole = "," if delimiter == ";" else ".", False
+    doubts: dict[str, tuple[int, str]] = {}
+    for row in rows:
+        cells = [row.cells[column] for column in columns if column < len(row.cells)]
+        cells = [cell for cell in cells if not isinstance(cell, Typed)]
+        if not re.search("[.,\uff0e]", "".join(cells)):
+            has_whole = has_whole or any(map(str.isdigit, cells))
+            continue
+        for cell in cells:
+            point, comma = parse(cell, "."), parse(cell, ",")
+            if (point is None) != (comma is None):
+                return "," if point is None else "."
+            has_whole = has_whole or cell.isdigit()
+            if point != comma:
+                doubts.setdefault("," if "," in cell else ".", (row.line, cell))
+    # A comma or a semicolon between the cells shows the locale. A tab does not.
+    if usual in doubts and (delimiter in (",", ";") or not has_whole):
+        line, cell = doubts.pop(usual)
+        if usual == "," and not doubts:
+            file.note(f"took the comma for the decimal mark, as in {cell!r} on line {line}.")
+    for line, cell in doubts.values():
+        say = file.options.say
+        raise file.error(
+            f"line {line}: {cell!r} is ambiguous. Pass {say('decimal', '.')} to read "
+            f"{parse(cell, '.'):g}, or {say('decimal', ',')} to read {parse(cell, ','):g}."
+        )
+    return usual

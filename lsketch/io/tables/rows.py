@@ -1,0 +1,82 @@
+"""What every kind of table is turned into: numbered rows of cells."""
+
+import collections
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+from lsketch.io.tables.cells import Kind, any_value, kind_of
+
+SAMPLE_ROWS = 300
+_SAMPLE_CELLS = 20_000
+
+
+class Row(NamedTuple):
+    """The cells that start on one line of the file."""
+
+    line: int
+    cells: list[str]
+
+    def is_blank(self) -> bool:
+        """Whether all cells are empty."""
+        return not "".join(self.cells).strip()
+
+    def kind(self, column: int) -> Kind:
+        """What a cell holds. Beyond the row's end, nothing."""
+        return kind_of(self.cells[column]) if column < len(self.cells) else Kind.EMPTY
+
+    def has_number(self, start: int = 0) -> bool:
+        """Whether any cell from `start` on is a number."""
+        return Kind.NUMBER in map(kind_of, self.cells[start:])
+
+    def values(self, columns: Sequence[int]) -> list[float]:
+        """The numbers among these cells, with either decimal mark."""
+        values = (any_value(self.cells[column]) for column in columns if column < len(self.cells))
+        return [value for value in values if value is not None]
+
+
+class Table(NamedTuple):
+    """A table in a file."""
+
+    rows: Callable[[], Iterator[Row]]
+    """Makes one pass, from `skip_rows` on and with the blank rows. It can be pickled."""
+    delimiter: str | None = None
+    """None if the format keeps the cells apart."""
+    names: tuple[str, ...] = ()
+    """The columns' names, if the format keeps them apart from the rows."""
+    labels: tuple[str, ...] = ()
+    """The names of the columns that the format marks as an index."""
+
+
+def without_footer(rows: Iterable[Row], count: int) -> Iterator[Row]:
+    """Leaves out the last `count` rows that are not blank."""
+    waiting, filled = collections.deque[Row](), 0
+    for row in rows:
+        waiting.append(row)
+        filled += not row.is_blank()
+        while filled > count:
+            filled -= not waiting[0].is_blank()
+            yield waiting.popleft()
+
+
+def sample_of(rows: Iterable[Row]) -> list[Row]:
+    """The first rows that are not blank: enough to show the layout."""
+    sample: list[Row] = []
+    cells = 0
+    for row in rows:
+        if not row.is_blank():
+            sample.append(row)
+            cells += len(row.cells)
+        if len(sample) >= SAMPLE_ROWS or (cells > _SAMPLE_CELLS and len(sample) >= 12):
+            break
+    return sample
+
+
+def column_values(rows: Iterable[Row], column: int) -> list[float]:
+    """The numbers in one column."""
+    return [value for row in rows for value in row.values([column])]
+
+
+def counts_rows(rows: Iterable[Row], column: int) -> bool:
+    """Whether a column counts up from 0 or 1."""
+    values = column_values(rows, column)
+    return values in (list(range(len(values))), list(range(1, len(values) + 1)))
