@@ -22,7 +22,8 @@ _EXAMPLES = """examples:
 
 'lsketch COMMAND --help' lists a command's options."""
 _INPUT = (
-    "files, a folder or a pattern: .npy, .npz, .mat, HDF5, Matrix Market, CSV, TSV, images or video"
+    "files, a folder or a pattern: .npy, .npz, .mat, HDF5, NetCDF, NIfTI, ENVI, Matrix Market, "
+    "CSV, TSV, Parquet, .xlsx, images or video"
 )
 
 

@@ -63,10 +63,12 @@ class InputFile:
     path: Path
     options: ReadOptions
     shared: Shared = dataclasses.field(default_factory=Shared)
+    part: str = ""
+    """Which of the file's sheets a message is about."""
 
     def __reduce__(self) -> tuple:
         # Another process may have another working folder.
-        return InputFile, (self.path.absolute(), self.options, self.shared)
+        return InputFile, (self.path.absolute(), self.options, self.shared, self.part)
 
     def starts_with(self, *marks: bytes) -> bool:
         """Whether the file's first bytes are one of these."""
@@ -75,13 +77,16 @@ class InputFile:
 
     def error(self, problem: str) -> InputError:
         """An error that names the file."""
-        return InputError(printable(f"{self.path}: {problem}"))
+        return InputError(self._about(problem))
 
     def note(self, text: str) -> None:
         """Tells the user what was set aside or assumed, once for all files alike."""
         if text not in self.shared.notes:
-            self.shared.notes[text] = printable(f"{self.path}: {text}")
+            self.shared.notes[text] = self._about(text)
             logging.getLogger("lsketch").warning("%s", self.shared.notes[text])
+
+    def _about(self, text: str) -> str:
+        return printable(f"{self.path}{', ' if self.part else ''}{self.part}: {text}")
 
     def check_bytes(self, count: int, what: str) -> None:
         """Refuses to take more memory than the limit."""

@@ -10,7 +10,8 @@ from typing import TypeAlias
 
 from lsketch.core.read_options import ReadOptions
 from lsketch.core.text import listing
-from lsketch.io.formats import is_plain_text, reader_of
+from lsketch.io.formats import precedence
+from lsketch.io.formats.envi import header_of
 from lsketch.io.input_file import InputFile, Shared
 from lsketch.io.variables import natural_order
 
@@ -31,7 +32,14 @@ def find_files(source: Source, options: ReadOptions) -> list[InputFile]:
         names = natural_order(names)
     shared = Shared()
     places = [InputFile(Path(name).expanduser(), options, shared) for name in names]
-    return [InputFile(path, options, shared) for place in places for path in _expand(place)]
+    paths = [path for place in places for path in _expand(place)]
+    return [InputFile(path, options, shared) for path in _each_pair_once(paths)]
+
+
+def _each_pair_once(paths: list[Path]) -> list[Path]:
+    """Leaves out a header whose data file is named too."""
+    headers = set(map(header_of, paths))
+    return [path for path in paths if path not in headers]
 
 
 def _expand(place: InputFile) -> list[Path]:
@@ -45,8 +53,9 @@ def _expand(place: InputFile) -> list[Path]:
         raise FileNotFoundError(errno.ENOENT, "No such file, folder or match", str(place.path))
     paths = [Path(name) for name in natural_order(found)]
     # A link to nothing stays in, so that a lost matrix is an error.
-    known = [path for path in paths if reader_of(path) and (path.is_file() or not path.exists())]
-    known = [path for path in known if not is_plain_text(path)] or known  # a README.txt is no data
+    ranks = {path: precedence(path) for path in paths if path.is_file() or not path.exists()}
+    lowest = min((rank for rank in ranks.values() if rank is not None), default=0)
+    known = [path for path, rank in ranks.items() if rank == lowest]
     if not known:
         held = f"only {listing(path.name for path in paths)}" if paths else "nothing"
         raise place.error(f"no matrix: it holds {held}. Name files in a format that is read.")

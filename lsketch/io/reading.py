@@ -23,8 +23,9 @@ from lsketch.io.paths import Source, find_files
 def read_matrices(source: Source, **options: Any) -> "Matrices":
     """Opens files as a sequence of matrices, each read only when it is asked for.
 
-    It reads .npy, .npz (SciPy sparse too), MATLAB, HDF5, Matrix Market, CSV and TSV, images and
-    video, and unpickles nothing. What is set aside is logged, and listed in `.notes`.
+    It reads .npy, .npz (SciPy sparse too), MATLAB, HDF5, NetCDF, NIfTI, ENVI, Matrix Market, CSV,
+    TSV, Parquet, xlsx, images and video, and unpickles nothing. What is set aside is logged, and
+    listed in `.notes`.
 
     Args:
         source: A file, a folder or a glob pattern, or a list of these.

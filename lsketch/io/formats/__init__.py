@@ -3,15 +3,20 @@
 from collections.abc import Callable
 from pathlib import Path
 
+from lsketch.io.formats.envi import data_files_of, header_of, is_envi_header, open_envi
 from lsketch.io.formats.hdf5 import open_hdf5
 from lsketch.io.formats.images import open_image
 from lsketch.io.formats.matlab import open_matlab
 from lsketch.io.formats.matrix_market import open_matrix_market
+from lsketch.io.formats.netcdf import open_netcdf
+from lsketch.io.formats.nifti import open_nifti
 from lsketch.io.formats.numpy_files import open_npy, open_npz
 from lsketch.io.formats.tiff.stack import open_tiff
 from lsketch.io.formats.video import open_video
 from lsketch.io.input_file import InputFile, Stored
 from lsketch.io.tables.delimited import open_delimited
+from lsketch.io.tables.parquet import open_parquet
+from lsketch.io.tables.workbook import open_workbook
 from lsketch.io.text import DECOMPRESSORS
 
 Reader = Callable[[InputFile], list[Stored]]
@@ -20,6 +25,14 @@ Reader = Callable[[InputFile], list[Stored]]
 def _open_picture(file: InputFile) -> list[Stored]:
     """Pictures often have another format's extension, so their first bytes decide."""
     return open_tiff(file) if file.starts_with(b"II", b"MM") else open_image(file)
+
+
+def _open_pair(file: InputFile) -> list[Stored]:
+    """A header beside a data file, by either's name: an ENVI cube, or a scan."""
+    header = header_of(file.path) or file.path
+    if header.suffix.lower() != ".hdr":
+        raise file.error(f"its header is missing: put {file.path.stem}.hdr beside it.")
+    return open_envi(file) if is_envi_header(header) else open_nifti(file)
 
 
 _PLAIN_TEXT = ("txt", "dat")
@@ -35,28 +48,44 @@ _BINARY: dict[str, Reader] = {
     **dict.fromkeys(("png", "jpg", "jpeg", "tif", "tiff", "bmp", "gif", "webp"), _open_picture),
     **dict.fromkeys(("mp4", "m4v", "mov", "mkv", "webm", "avi", "mpg", "mpeg", "wmv"), open_video),
 }
+_SPECIALISED: dict[str, Reader] = {
+    **dict.fromkeys(("nc", "nc4", "cdf"), open_netcdf),
+    **dict.fromkeys(("nii", "nii.gz"), open_nifti),
+    **dict.fromkeys(("hdr", "img", "bsq", "bil", "bip"), _open_pair),
+    **dict.fromkeys(("parquet", "pq"), open_parquet),
+    **dict.fromkeys(("xlsx", "xlsm"), open_workbook),
+}
+_READERS = _BINARY | _SPECIALISED | _TEXT
 
 
 def reader_of(path: Path) -> Reader | None:
     """The reader for this extension, in any letter case. Text may be compressed."""
     extension = path.suffix[1:].lower()
     if extension in DECOMPRESSORS:
-        return _TEXT.get(Path(path.stem).suffix[1:].lower())
-    return _TEXT.get(extension) or _BINARY.get(extension)
+        inner = Path(path.stem).suffix[1:].lower()
+        return _TEXT.get(inner) or _READERS.get(f"{inner}.{extension}")
+    if (header := header_of(path)) and is_envi_header(header):
+        return _open_pair
+    return _READERS.get(extension)
 
 
-def is_plain_text(path: Path) -> bool:
-    """Whether the extension leaves open that it holds no table."""
-    return path.suffix[1:].lower() in _PLAIN_TEXT
+def precedence(path: Path) -> int | None:
+    """Of the files in a folder, only those of the lowest precedence are data. None never is."""
+    reader, extension = reader_of(path), path.suffix[1:].lower()
+    if reader is None or path.name.startswith("~$"):  # Excel's lock on an open workbook
+        return None
+    if reader is _open_pair and not (header_of(path) or data_files_of(path)):
+        return None  # such as the header that ENVI writes beside a TIFF
+    if reader in _SPECIALISED.values():
+        return 1  # a workbook or a mask often only describes the files beside it
+    return 2 if extension in _PLAIN_TEXT else 0  # a README.txt is no data
 
 
 def open_arrays(file: InputFile) -> list[Stored]:
     """The arrays that the user wants from a file."""
     reader = reader_of(file.path)
     if reader is None:
-        raise file.error(
-            f"no reader has this extension. Save it as one of {', '.join([*_BINARY, *_TEXT])}."
-        )
+        raise file.error(f"no reader has this extension. Save it as one of {', '.join(_READERS)}.")
     if not file.path.stat().st_size:
         raise file.error("no matrix: the file is empty.")
     with file.explaining():

@@ -22,7 +22,7 @@ MATLAB_NUMBERS = {"double": 8, "single": 4, "logical": 1} | {
 }
 """The bytes of each numeric class."""
 
-_CHUNK_CACHE_BYTES = 2**28  # or a chunk that spans many matrices is inflated once for each
+CHUNK_CACHE_BYTES = 2**28  # or a chunk that spans many matrices is inflated once for each
 _FILTER_NAMES = {307: "bzip2", 32001: "Blosc", 32004: "LZ4", 32008: "bitshuffle", 32015: "zstd"}
 _HDF4_MARK = b"\x0e\x03\x13\x01"
 
@@ -47,7 +47,7 @@ def open_hdf5(file: InputFile) -> list[Stored]:
 
 
 def _open(file: InputFile) -> Any:
-    return import_extra("h5py", "hdf5").File(file.path, "r", rdcc_nbytes=_CHUNK_CACHE_BYTES)
+    return import_extra("h5py", "hdf5").File(file.path, "r", rdcc_nbytes=CHUNK_CACHE_BYTES)
 
 
 def _describe(node: Any) -> Variable:

@@ -58,7 +58,7 @@ def _load(file: InputFile, table: Table, layout: Layout) -> _Spool:
         return find_decimal(file, table.delimiter, body(), layout.columns)
 
     spool = _Spool(len(layout.columns))
-    for row in _data_rows(file, layout, body()):
+    for row in _data_rows(file, table, layout, body()):
         _check_shape(file, layout, row, table.delimiter)
         spool.append(_numbers(file, layout, row, decimal))
     if not spool.shape[0]:
@@ -66,11 +66,13 @@ def _load(file: InputFile, table: Table, layout: Layout) -> _Spool:
     return spool
 
 
-def _data_rows(file: InputFile, layout: Layout, rows: Iterator[Row]) -> Iterator[Row]:
+def _data_rows(file: InputFile, table: Table, layout: Layout, rows: Iterator[Row]) -> Iterator[Row]:
     """Leaves out blank rows, comments, repeats of the header, and totals and words at the end."""
     aside: dict[str, list[int]] = {"empty": [], _ASIDE_AS_COMMENT: []}
     tail: list[Row] = []  # a footer, unless numbers follow
-    labels = sorted(set(range(layout.width)) - set(layout.columns[1:]))[:2]
+    labels = sorted(set(range(layout.width)) - {*layout.columns[1:], *layout.empty})[:2]
+    labels += layout.empty[:2]  # a total may have its label where other rows have none
+    is_after_gap = False
     for row in rows:
         first = row.cells[layout.columns[0]] if layout.columns[0] < len(row.cells) else ""
         is_summary = any(
@@ -82,6 +84,10 @@ def _data_rows(file: InputFile, layout: Layout, rows: Iterator[Row]) -> Iterator
             reason = ""  # the usual row, settled quickly
         else:
             reason = "footer" if is_summary else _reason_to_skip(layout, row)
+        # On a sheet every row is as wide as the table, so only its place shows a remark.
+        if not (reason or table.delimiter) and (tail or is_after_gap) and _is_one_text(row):
+            reason = "footer"
+        is_after_gap = reason == "empty"
         if reason in aside:
             aside[reason].append(row.line)
         elif reason:
@@ -93,6 +99,10 @@ def _data_rows(file: InputFile, layout: Layout, rows: Iterator[Row]) -> Iterator
     for reason, lines in aside.items():
         if lines:
             file.note(f"set aside line {listing(lines)}: {reason}.")
+
+
+def _is_one_text(row: Row) -> bool:
+    return [kind_of(cell) for cell in row.cells if cell.strip()] == [Kind.TEXT]
 
 
 def _reason_to_skip(layout: Layout, row: Row) -> str:

@@ -1,0 +1,151 @@
+"""ENVI's spectral cubes: a text header, which Spectral Python parses, beside a file of numbers."""
+
+import functools
+import math
+import tempfile
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lsketch.core.extras import import_extra
+from lsketch.core.text import size_text
+from lsketch.io.formats.packing import Packing
+from lsketch.io.input_file import Index, InputFile, Stored
+
+DATA_EXTENSIONS = ("img", "dat", "raw", "bsq", "bil", "bip", "bin", "")
+
+# The order in which each interleave stores bands (0), lines (1) and samples (2).
+_ORDERS = {"bsq": (0, 1, 2), "bil": (1, 0, 2), "bip": (1, 2, 0)}
+_GATHERED_BYTES = 2**26
+_MAPPED_BYTES = 2**23
+
+
+class _Cube(NamedTuple):
+    path: Path
+    offset: int
+    dtype: np.dtype
+    shape: tuple[int, int, int]
+    """Bands, lines and samples."""
+    interleave: str
+
+    def mapped(self) -> np.ndarray:
+        """Map it anew for each piece, so that pages already read do not stay resident."""
+        order = _ORDERS[self.interleave]
+        stored_shape = tuple(self.shape[axis] for axis in order)
+        stored = np.memmap(self.path, self.dtype, "r", self.offset, stored_shape)
+        return stored.transpose(np.argsort(order))
+
+
+def header_of(path: Path) -> Path | None:
+    """The header beside a data file: cube.hdr or cube.img.hdr for cube.img."""
+    if path.suffix[1:].lower() not in DATA_EXTENSIONS:
+        return None
+    names = (f"{start}.{end}" for start in (path.name, path.stem) for end in ("hdr", "HDR"))
+    return next((path.parent / name for name in names if (path.parent / name).is_file()), None)
+
+
+def data_files_of(header: Path) -> list[Path]:
+    """The files beside a header that may hold its numbers."""
+    endings = [f".{end}".rstrip(".") for end in DATA_EXTENSIONS]
+    for cased in (endings, list(map(str.upper, endings))):
+        paths = [header.parent / (header.stem + ending) for ending in cased]
+        if found := [path for path in paths if path.is_file() and header_of(path)]:
+            return found
+    return []
+
+
+def is_envi_header(path: Path) -> bool:
+    """Analyze and others use the extension hdr too."""
+    with path.open("rb") as stream:
+        return b"ENVI" in stream.readline(80)
+
+
+def open_envi(file: InputFile) -> list[Stored]:
+    """An array of (bands, lines, samples), whatever the interleave."""
+    envi = import_extra("spectral.io.envi", "envi")
+    header_path = header_of(file.path) or file.path
+    header = _read_header(file, header_path)
+    try:
+        envi.check_compatibility(header)
+    except envi.EnviException as error:
+        raise file.error(f"its header cannot be used: {error}") from None
+    if header.get("file compression", "0") != "0":
+        raise file.error("it is compressed: gunzip it, and take that line out of its header.")
+    if header["interleave"] not in _ORDERS:
+        raise file.error(f"its interleave is {header['interleave']}, not bsq, bil or bip.")
+    given = envi.gen_params(header)
+    path = _data_path(file) if header_path == file.path else file.path
+    shape = given.nbands, given.nrows, given.ncols
+    cube = _Cube(path.absolute(), given.offset, np.dtype(given.dtype), shape, header["interleave"])
+    file.check_real(cube.dtype)
+    _check_size(file, cube)
+    packing = _packing(file, header)
+    read = functools.partial(_read, file, cube, packing)
+    return [Stored(shape, read, packing.dtype(cube.dtype).itemsize)]
+
+
+def _read_header(file: InputFile, path: Path) -> dict[str, Any]:
+    """The parser fails on a "µm" in another code page, and warns of capitals."""
+    file.check_bytes(path.stat().st_size, "its header")
+    first, _, rest = path.read_bytes().decode("ascii", "ignore").partition("\n")
+    with tempfile.TemporaryDirectory() as folder:
+        plain = Path(folder) / "plain.hdr"
+        plain.write_text(f"{first}\n{rest.lower()}")
+        return import_extra("spectral.io.envi", "envi").read_envi_header(plain)
+
+
+def _data_path(file: InputFile) -> Path:
+    found = data_files_of(file.path)
+    if not found:
+        raise file.error(f"its data file is missing: put {file.path.stem}.img beside it.")
+    if len(found) > 1:
+        raise file.error(f"both {found[0].name} and {found[1].name} may be its data: name one.")
+    return found[0]
+
+
+def _check_size(file: InputFile, cube: _Cube) -> None:
+    claimed = cube.offset + math.prod(cube.shape) * cube.dtype.itemsize
+    size = cube.path.stat().st_size
+    claim = f"its header claims {size_text(cube.shape)} entries ({claimed:,} bytes)"
+    if claimed > size or min(cube.shape) < 0:
+        raise file.error(f"it is cut short or damaged: {claim}, but it has {size:,} bytes.")
+    if claimed < size:
+        file.note(f"{claim}, so the last {size - claimed:,} bytes were set aside.")
+
+
+def _packing(file: InputFile, header: dict[str, Any]) -> Packing:
+    missing = tuple(map(float, np.ravel(header.get("data ignore value", []))))
+    divisor = float(header.get("reflectance scale factor", 1)) or 1
+    if divisor != 1:
+        file.note(f"divided by its reflectance scale factor, {divisor:g}.")
+    if any(float(gain) != 1 for gain in np.ravel(header.get("data gain values", []))):
+        file.note("did not apply its data gain values.")
+    return Packing(missing, 1 / divisor)
+
+
+def _read(
+    file: InputFile, cube: _Cube, packing: Packing, indices: Iterable[Index]
+) -> Iterator[np.ndarray]:
+    band_bytes = math.prod(cube.shape[1:]) * cube.dtype.itemsize
+    at_once = max(min(_GATHERED_BYTES, file.options.max_bytes) // band_bytes, 1)
+    held, bands = range(0), np.empty(0)
+    for index in indices:
+        band = index[0]
+        if cube.interleave == "bsq" or isinstance(band, slice):
+            yield packing.unpack(cube.mapped()[index])
+            continue
+        if band not in held:  # a band is spread over the whole file, so one sweep takes several
+            held = range(band, min(band + at_once, cube.shape[0]))
+            bands = _gather(cube, held)
+        yield packing.unpack(bands[band - held.start])
+
+
+def _gather(cube: _Cube, held: range) -> np.ndarray:
+    count, lines, samples = cube.shape
+    bands = np.empty((len(held), lines, samples), cube.dtype)
+    step = max(_MAPPED_BYTES // (count * samples * cube.dtype.itemsize), 1)
+    for line in range(0, lines, step):
+        bands[:, line : line + step] = cube.mapped()[held.start : held.stop, line : line + step]
+    return bands

@@ -1,0 +1,167 @@
+"""NetCDF 3 and 4, as xarray decodes them."""
+
+import contextlib
+import functools
+import math
+import warnings
+from collections.abc import Iterable, Iterator
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import scipy  # scipy.io loads on first use: importing it sets an environment variable
+
+from lsketch.core.extras import import_extra
+from lsketch.io.formats.hdf5 import CHUNK_CACHE_BYTES
+from lsketch.io.input_file import Index, InputFile, Stored
+from lsketch.io.variables import Variable, choose_variables
+
+# The attributes by which one variable names others that only describe it.
+_REFERENCES = ("coordinates", "bounds", "climatology", "cell_measures")
+_COORDINATE_NAMES = ("lat", "lon", "latitude", "longitude", "nav_lat", "nav_lon")
+_BOUNDS_ENDINGS = ("_bnds", "_bounds")
+
+
+def open_netcdf(file: InputFile) -> list[Stored]:
+    """The chosen variables, from any group. Coordinates and bounds are read only by their name."""
+    if file.starts_with(b"CDF"):
+        _check_complete(file)
+    else:
+        _check_self_contained(file)
+    with _open(file) as root:
+        found = dict(_all_variables(root))
+        if root.data_model.startswith("NETCDF3"):
+            _check_claimed_size(file, found.values())
+        coordinates = _coordinates(found) - {(file.options.variable or "").removeprefix("/")}
+        variables = {
+            name: Variable(data.shape, "" if _holds_numbers(data) else "not numbers")
+            for name, data in found.items()
+            if name not in coordinates
+        }
+        return [_stored(file, name, found[name]) for name in choose_variables(file, variables)]
+
+
+def _netcdf4() -> ModuleType:
+    with warnings.catch_warnings():
+        # NumPy silences this harmless one too, but a caller's stricter filter would undo that.
+        warnings.filterwarnings("ignore", "numpy.ndarray size changed")
+        return import_extra("netCDF4", "netcdf")
+
+
+def _open(file: InputFile) -> Any:
+    return _netcdf4().Dataset(file.path.absolute())  # a relative name could pass for a URL
+
+
+def _check_complete(file: InputFile) -> None:
+    """The NetCDF library gives zeros for what a classic file lacks. SciPy's reader notices."""
+    if file.starts_with(b"CDF\x01", b"CDF\x02"):
+        with file.path.open("rb") as stream:
+            try:
+                scipy.io.netcdf_file(stream, mmap=True).close()
+            except (ValueError, IndexError):
+                raise file.error("it is cut short or damaged: copy it again.") from None
+
+
+def _check_claimed_size(file: InputFile, variables: Iterable[Any]) -> None:
+    claimed = sum(math.prod(data.shape) * data.dtype.itemsize for data in variables)
+    if claimed > file.path.stat().st_size:
+        raise file.error(f"it is cut short: its header claims {claimed:,} bytes.")
+
+
+def _check_self_contained(file: InputFile) -> None:
+    """NetCDF 4 is HDF5, and its library would follow links to other files."""
+    h5py = import_extra("h5py", "netcdf")
+    with h5py.File(file.path, "r") as root:
+
+        def name_if_outside(name: str, link: Any) -> str | None:
+            if isinstance(link, h5py.HardLink):
+                node = root[name]
+                is_outside = isinstance(node, h5py.Dataset) and (node.external or node.is_virtual)
+                return name if is_outside else None
+            return name if isinstance(link, h5py.ExternalLink) else None
+
+        if name := root.visititems_links(name_if_outside):
+            raise file.error(f"{name} lies in other files, which are not opened: name those.")
+
+
+def _all_variables(group: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for name, data in group.variables.items():
+        yield prefix + name, data
+    for name, inner in group.groups.items():
+        yield from _all_variables(inner, f"{prefix}{name}/")
+
+
+def _coordinates(found: dict[str, Any]) -> set[str]:
+    owners = [*found.values(), *{data.group() for data in found.values()}]
+    references = [str(getattr(owner, key, "")) for owner in owners for key in _REFERENCES]
+    named = {word.rpartition("/")[2] for word in " ".join(references).split()}
+    return {
+        name
+        for name, data in found.items()
+        if data.name in (*named, *data.dimensions)
+        or data.name.lower() in _COORDINATE_NAMES
+        or data.name.lower().endswith(_BOUNDS_ENDINGS)
+        or str(getattr(data, "standard_name", "")) in _COORDINATE_NAMES
+    }
+
+
+def _holds_numbers(data: Any) -> bool:
+    return isinstance(data.datatype, np.dtype) and data.datatype.kind in "iuf"
+
+
+def _stored(file: InputFile, name: str, data: Any) -> Stored:
+    if chunk := _chunk_shape(data):
+        file.check_bytes(math.prod(chunk) * data.dtype.itemsize, f"a chunk of {name}")
+    itemsize = _decoded(data, np.zeros(1, data.dtype)).itemsize
+    return Stored(data.shape, functools.partial(_read, file, name), itemsize)
+
+
+def _chunk_shape(data: Any) -> list[int]:
+    chunking = data.chunking()
+    return chunking if isinstance(chunking, list) else []
+
+
+def _read(file: InputFile, name: str, indices: Iterable[Index]) -> Iterator[np.ndarray]:
+    with _open(file) as root, _naming_missing_filters(file, name):
+        data = root[name]
+        data.set_auto_maskandscale(False)
+        if chunk := _chunk_shape(data):
+            # Enough for the chunks that one step along the counting axis needs, and no more.
+            axis = file.options.axis or int(data.ndim == 2 and file.options.transpose)
+            spans = [math.ceil(extent / n) * n for extent, n in zip(data.shape, chunk, strict=True)]
+            spans[axis] = chunk[axis]
+            data.set_var_chunk_cache(min(math.prod(spans) * data.dtype.itemsize, CHUNK_CACHE_BYTES))
+        for index in indices:
+            yield _decoded(data, data[index])
+
+
+def _decoded(data: Any, stored: np.ndarray) -> np.ndarray:
+    """Scaled, and with NaN for what is missing. Times stay numbers."""
+    xarray = import_extra("xarray", "netcdf")
+    attributes = dict(vars(data))
+    if "_FillValue" not in attributes and data.dtype.itemsize > 1:
+        # What was never written holds the format's default, which xarray would take for data.
+        default = _netcdf4().default_fillvals[data.dtype.str[1:]]
+        attributes["_FillValue"] = data.dtype.type(default)
+    if data.dtype.kind == "f" and np.ravel(attributes.get("missing_value", "")).dtype.kind == "f":
+        # A mark such as 1e20 is often given more exactly than the data can hold it.
+        with np.errstate(over="ignore"):
+            attributes["missing_value"] = np.asarray(attributes["missing_value"], data.dtype)
+    variable = xarray.Variable([f"axis{i}" for i in range(stored.ndim)], stored, attributes)
+    with warnings.catch_warnings(action="ignore", category=xarray.SerializationWarning):
+        return xarray.conventions.decode_cf_variable(
+            data.name, variable, decode_times=False, decode_timedelta=False
+        ).values
+
+
+@contextlib.contextmanager
+def _naming_missing_filters(file: InputFile, name: str) -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError as error:
+        if "undefined filter" not in str(error):
+            raise
+        raise file.error(
+            f"{name} needs an HDF5 filter that is not installed. Name its folder in "
+            "HDF5_PLUGIN_PATH, or save the file with zlib."
+        ) from None

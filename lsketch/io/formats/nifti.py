@@ -1,0 +1,42 @@
+"""Brain scans: NIfTI and Analyze, as nibabel reads them. The axes stay as they are stored."""
+
+import functools
+import math
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+import numpy as np
+
+from lsketch.core.extras import import_extra
+from lsketch.core.text import size_text
+from lsketch.io.input_file import Index, InputFile, Stored
+
+
+def open_nifti(file: InputFile) -> list[Stored]:
+    """The file's one array, scaled as its header says."""
+    image = import_extra("nibabel", "nifti").load(file.path, mmap=False)
+    data, path = image.dataobj, Path(image.file_map["image"].filename).absolute()
+    file.check_real(data.dtype)
+    shape = tuple(map(int, data.shape))
+    end = data.offset + math.prod(shape) * data.dtype.itemsize
+    if path.suffix.lower() != ".gz" and end > path.stat().st_size:
+        raise file.error(
+            f"it is cut short or damaged: its header claims {size_text(shape)} entries "
+            f"({end:,} bytes), but it has {path.stat().st_size:,} bytes."
+        )
+    layout = shape, data.dtype, data.offset, data.slope, data.inter
+    itemsize = data.dtype.itemsize if (data.slope, data.inter) == (1, 0) else 8
+    read = functools.partial(_read, path, layout, end)
+    return [Stored(shape, read, itemsize, counts_last=True)]
+
+
+def _read(path: Path, layout: tuple, end: int, indices: Iterable[Index]) -> Iterator[np.ndarray]:
+    nibabel = import_extra("nibabel", "nifti")
+    # One stream serves the pass. Given a name, nibabel would inflate from the start for each piece.
+    with nibabel.openers.ImageOpener(path) as stream:
+        data = nibabel.arrayproxy.ArrayProxy(stream, layout, mmap=False)
+        for index in indices:
+            piece = data[index]
+            if stream.tell() == end:
+                stream.read(1)  # only reading to the end verifies the checksum
+            yield piece
