@@ -4,6 +4,8 @@ import concurrent.futures
 import json
 import multiprocessing
 import pickle
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -85,3 +87,10 @@ def test_matrices_can_be_pickled_without_their_numbers(tmp_path, monkeypatch):
     with concurrent.futures.ProcessPoolExecutor(1, context) as pool:
         found = pool.submit(list, pickle.loads(pickled)[-1:]).result()
     np.testing.assert_array_equal(found, expected[-1:])
+
+
+def test_no_formats_library_is_imported_before_its_file_is_read():
+    program = "import sys, lsketch.io.one_pass; print(*sys.modules)"
+    imported = subprocess.check_output([sys.executable, "-c", program], text=True).split()
+    libraries = "av PIL tifffile h5py netCDF4 xarray nibabel spectral pyarrow openpyxl scipy.io"
+    assert set(libraries.split()).isdisjoint(imported)

@@ -114,3 +114,13 @@ def test_the_limit_a_missing_extra_and_a_missing_end(tmp_path, monkeypatch, name
     path.write_bytes(path.read_bytes()[:-30])
     with pytest.raises(ValueError, match="damaged"):
         read_rows(path)
+
+
+@pytest.mark.parametrize(("last", "count"), [("z", 3), ("Total", 2)])
+def test_parquets_plain_numbers_and_a_total(tmp_path, last, count):
+    path = write_parquet(tmp_path / "a.pq", name=["x", "# y", last], a=[1, None, 5], b=[0.5, 2, 3])
+    with pytest.raises(ValueError, match=r"line 2, column 2 \(a\)"):
+        read_rows(path)
+    rows = read_rows(path, fill=9)
+    assert rows.load().tolist() == [[1, 0.5], [9, 2], [5, 3]][:count]
+    assert "put 9 where column 2 (a)" in str(rows.notes)

@@ -64,7 +64,8 @@ def reader_of(path: Path) -> Reader | None:
     if extension in DECOMPRESSORS:
         inner = Path(path.stem).suffix[1:].lower()
         return _TEXT.get(inner) or _READERS.get(f"{inner}.{extension}")
-    if (header := header_of(path)) and is_envi_header(header):
+    may_be_cube = extension == "dat" or extension not in _READERS
+    if may_be_cube and (header := header_of(path)) and is_envi_header(header):
         return _open_pair
     return _READERS.get(extension)
 

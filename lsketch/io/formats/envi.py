@@ -14,7 +14,7 @@ from lsketch.core.text import size_text
 from lsketch.io.formats.packing import Packing
 from lsketch.io.input_file import Index, InputFile, Stored
 
-DATA_EXTENSIONS = ("img", "dat", "raw", "bsq", "bil", "bip", "bin", "")
+_DATA_EXTENSIONS = ("img", "dat", "raw", "bsq", "bil", "bip", "bin", "")
 
 # The order in which each interleave stores bands (0), lines (1) and samples (2).
 _ORDERS = {"bsq": (0, 1, 2), "bil": (1, 0, 2), "bip": (1, 2, 0)}
@@ -40,18 +40,17 @@ class _Cube(NamedTuple):
 
 def header_of(path: Path) -> Path | None:
     """The header beside a data file: cube.hdr or cube.img.hdr for cube.img."""
-    if path.suffix[1:].lower() not in DATA_EXTENSIONS:
-        return None
-    names = (f"{start}.{end}" for start in (path.name, path.stem) for end in ("hdr", "HDR"))
+    starts = [path.name, path.stem] if path.suffix[1:].lower() in _DATA_EXTENSIONS else [path.name]
+    names = (f"{start}.{end}" for start in starts for end in ("hdr", "HDR"))
     return next((path.parent / name for name in names if (path.parent / name).is_file()), None)
 
 
 def data_files_of(header: Path) -> list[Path]:
     """The files beside a header that may hold its numbers."""
-    endings = [f".{end}".rstrip(".") for end in DATA_EXTENSIONS]
+    endings = [f".{end}".rstrip(".") for end in _DATA_EXTENSIONS]
     for cased in (endings, list(map(str.upper, endings))):
         paths = [header.parent / (header.stem + ending) for ending in cased]
-        if found := [path for path in paths if path.is_file() and header_of(path)]:
+        if found := [path for path in paths if path.is_file()]:
             return found
     return []
 
@@ -71,6 +70,8 @@ def open_envi(file: InputFile) -> list[Stored]:
         envi.check_compatibility(header)
     except envi.EnviException as error:
         raise file.error(f"its header cannot be used: {error}") from None
+    if not (kind := header.get("file type") or "envi").startswith(("envi", "other")):
+        raise file.error(f"its header describes a file of the type {kind}: name that file.")
     if header.get("file compression", "0") != "0":
         raise file.error("it is compressed: gunzip it, and take that line out of its header.")
     if header["interleave"] not in _ORDERS:

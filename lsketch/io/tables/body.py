@@ -43,12 +43,40 @@ class _Spool:
         self._file.write(array.array("d", values))
         self.shape = self.shape[0] + 1, self.shape[1]
 
+    def extend(self, rows: np.ndarray) -> None:
+        self._file.write(rows.tobytes())
+        self.shape = self.shape[0] + len(rows), self.shape[1]
+
     def __getitem__(self, index: Index) -> np.ndarray:
         self._file.flush()
         return np.memmap(self._file, np.float64, "r", shape=self.shape)[index]
 
 
 def _load(file: InputFile, table: Table, layout: Layout) -> _Spool:
+    return _load_blocks(file, table, layout) or _load_rows(file, table, layout)
+
+
+def _load_blocks(file: InputFile, table: Table, layout: Layout) -> _Spool | None:
+    """None if some row needs a closer look."""
+    options = file.options
+    if not table.blocks or options.skip_rows or options.skip_footer:
+        return None
+    spool, ends_in_total = _Spool(len(layout.columns)), False
+    for block, last in table.blocks(layout.columns):
+        if block is None:
+            return None
+        if (is_missing := ~np.isfinite(block)).any():
+            if options.fill is None:
+                return None
+            block[is_missing] = options.fill
+            for place in np.flatnonzero(is_missing.any(axis=0)):
+                _note_fill(file, layout, layout.columns[place])
+        spool.extend(block)
+        ends_in_total = _is_summary(last, _label_columns(layout))
+    return None if ends_in_total else spool
+
+
+def _load_rows(file: InputFile, table: Table, layout: Layout) -> _Spool:
     def body() -> Iterator[Row]:
         rows = without_footer(table.rows(), file.options.skip_footer)
         return (row for row in rows if row.line >= layout.first_line)
@@ -70,20 +98,15 @@ def _data_rows(file: InputFile, table: Table, layout: Layout, rows: Iterator[Row
     """Leaves out blank rows, comments, repeats of the header, and totals and words at the end."""
     aside: dict[str, list[int]] = {"empty": [], _ASIDE_AS_COMMENT: []}
     tail: list[Row] = []  # a footer, unless numbers follow
-    labels = sorted(set(range(layout.width)) - {*layout.columns[1:], *layout.empty})[:2]
-    labels += layout.empty[:2]  # a total may have its label where other rows have none
-    is_after_gap = False
+    labels, is_after_gap = _label_columns(layout), False
     for row in rows:
         first = row.cells[layout.columns[0]] if layout.columns[0] < len(row.cells) else ""
-        is_summary = any(
-            _SUMMARY.fullmatch(row.cells[column].strip().lower())
-            for column in labels
-            if column < len(row.cells)
-        )
-        if not is_summary and parse_quickly([first], ".") and row.cells[0][:1] != "#":
+        if _is_summary(row, labels):
+            reason = "footer"
+        elif table.names or (parse_quickly([first], ".") and row.cells[0][:1] != "#"):
             reason = ""  # the usual row, settled quickly
         else:
-            reason = "footer" if is_summary else _reason_to_skip(layout, row)
+            reason = _reason_to_skip(layout, row)
         # On a sheet every row is as wide as the table, so only its place shows a remark.
         if not (reason or table.delimiter) and (tail or is_after_gap) and _is_one_text(row):
             reason = "footer"
@@ -99,6 +122,17 @@ def _data_rows(file: InputFile, table: Table, layout: Layout, rows: Iterator[Row
     for reason, lines in aside.items():
         if lines:
             file.note(f"set aside line {listing(lines)}: {reason}.")
+
+
+def _label_columns(layout: Layout) -> list[int]:
+    """Where a total may have its label. That may be where no other row has any."""
+    labels = sorted(set(range(layout.width)) - {*layout.columns[1:], *layout.empty})
+    return labels[:2] + layout.empty[:2]
+
+
+def _is_summary(row: Row, labels: list[int]) -> bool:
+    cells = (row.cells[column] for column in labels if column < len(row.cells))
+    return any(_SUMMARY.fullmatch(cell.strip().lower()) for cell in cells)
 
 
 def _is_one_text(row: Row) -> bool:
@@ -178,9 +212,13 @@ def _numbers(
             problem = f": {cell[:40]!r} is not a finite number" if cell.strip() else " is empty"
             ways = _ways_out(file, layout, row, f"{say('fill', 0)}, {say('drop', str(column + 1))}")
             raise file.error(f"{place}{problem}. Correct it, or pass {ways}")
-        file.note(f"put {fill:g} where column {layout.describe(column)} has no number.")
+        _note_fill(file, layout, column)
         values.append(fill)
     return values
+
+
+def _note_fill(file: InputFile, layout: Layout, column: int) -> None:
+    file.note(f"put {file.options.fill:g} where column {layout.describe(column)} has no number.")
 
 
 def _ways_out(file: InputFile, layout: Layout, row: Row, usual: str) -> str:

@@ -10,7 +10,7 @@ from lsketch.io.tables.rows import Row
 LONG = 8
 """This many values rise by chance once in 40,000 times."""
 
-# How many times larger or smaller than all others a row must be. Few rows say less.
+# How many times larger than all others a row must be. Few rows say less, and so does a small row.
 _GAP_TO_MANY_ROWS, _GAP_TO_FEW_ROWS = 5, 20
 
 
@@ -105,11 +105,12 @@ def _is_unlike_in_size(candidate: Candidate) -> bool:
     gap = max(least, largest / usual)  # data may fall steeply
     # A quantity may grow from almost nothing, so small numbers must look like names as well.
     is_like_names = len(candidate.names) > 1 and _are_whole(candidate.names)
-    return size > gap * largest or (is_like_names and gap * size < min(others))
+    return size > gap * largest or (is_like_names and _GAP_TO_FEW_ROWS * size < min(others))
 
 
 def _is_the_only_whole_row(candidate: Candidate) -> bool:
-    if not candidate.is_full() or len(candidate.names) < 2 or len(candidate.rows) < 3:
+    fewest = 2 if candidate.is_full() and candidate.has_only_digits() else 3  # "66.0" says less
+    if not candidate.is_full() or len(candidate.names) < fewest or len(candidate.rows) < 3:
         return False
     # Lacking this, a first row of 1, 0 before a rotation or a decay would be doubted.
     is_start = set(candidate.names) <= {-1, 0, 1}

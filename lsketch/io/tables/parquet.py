@@ -6,6 +6,8 @@ import itertools
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+
 from lsketch.core.extras import import_extra
 from lsketch.io.input_file import InputFile, Stored
 from lsketch.io.tables.body import read_table
@@ -27,8 +29,8 @@ def open_parquet(file: InputFile) -> list[Stored]:
             file.check_bytes(largest, "a column of a row group")
     index = (schema.pandas_metadata or {}).get("index_columns", [])
     labels = tuple(name for name in index if isinstance(name, str))
-    table = Table(functools.partial(_rows, file), names=tuple(schema.names), labels=labels)
-    return [read_table(file, table)]
+    rows, blocks = functools.partial(_rows, file), functools.partial(_blocks, file)
+    return [read_table(file, Table(rows, names=tuple(schema.names), labels=labels, blocks=blocks))]
 
 
 @contextlib.contextmanager
@@ -49,6 +51,19 @@ def _rows(file: InputFile) -> Iterator[Row]:
     numbered = enumerate(itertools.chain.from_iterable(blocks), 1)
     for line, cells in itertools.islice(numbered, file.options.skip_rows, None):
         yield Row(line, list(cells))
+
+
+def _blocks(file: InputFile, columns: list[int]) -> Iterator[tuple[np.ndarray | None, Row]]:
+    types, line = import_extra("pyarrow.types", "parquet"), 0
+    for batch in _batches(file):
+        line += len(batch)
+        last = Row(line, [cell for column in batch.columns for cell in _cells(column[-1:])])
+        chosen = [batch.column(column) for column in columns]
+        if all(types.is_integer(x.type) or types.is_floating(x.type) for x in chosen):
+            arrays = [column.to_numpy(zero_copy_only=False) for column in chosen]
+            yield np.stack(arrays, axis=1, dtype=np.float64), last
+        else:
+            yield None, last
 
 
 def _cells(column: Any) -> list[str]:

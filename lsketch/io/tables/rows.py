@@ -4,6 +4,8 @@ import collections
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from lsketch.io.tables.cells import Kind, any_value, kind_of
 
 SAMPLE_ROWS = 300
@@ -45,6 +47,8 @@ class Table(NamedTuple):
     """The columns' names, if the format keeps them apart from the rows."""
     labels: tuple[str, ...] = ()
     """The names of the columns that the format marks as an index."""
+    blocks: Callable[[list[int]], Iterator[tuple[np.ndarray | None, Row]]] | None = None
+    """A quicker pass over some columns: each block's numbers, if typed, and its last row."""
 
 
 def without_footer(rows: Iterable[Row], count: int) -> Iterator[Row]:

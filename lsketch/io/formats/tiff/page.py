@@ -14,6 +14,7 @@ from lsketch.io.input_file import InputFile
 
 _WHITE_IS_ZERO, _RGB, _PALETTE, _CMYK, _YCBCR, _LAB = 0, 2, 3, 5, 6, 8  # photometric codes
 _PREMULTIPLIED_ALPHA, _ALPHA = 1, 2  # codes of extra samples
+_JPEG = 7
 _NODATA_TAG = 42113
 
 
@@ -30,7 +31,7 @@ class Page:
         self._tags = tags = page.keyframe  # some formats' pages share the first one's tags
         self._planes, self._depth, height, width, self._interleaved = tags.shaped
         self._orientation = tags.tags.valueof(ORIENTATION_TAG, AS_STORED)
-        nodata = tags.tags.valueof(_NODATA_TAG)
+        nodata = tags.tags.valueof(_NODATA_TAG, "").strip()
         self._packing = Packing((float(nodata.replace(",", ".")),) if nodata else ())
         self._last: tuple[tuple[int, int], np.ndarray] | None = None
 
@@ -39,12 +40,14 @@ class Page:
         is_bytes = tags.bitspersample <= 8 and tags.sampleformat == 1
         self._is_palette = tags.photometric == _PALETTE and channels == 1 and is_bytes
         self._is_grey_scale = channels == 1 and is_bytes
+        is_jpeg = tags.compression == _JPEG and self._interleaved == 3
+        space = _RGB if is_jpeg and tags.photometric == _YCBCR else tags.photometric  # as decoded
         # tifffile gives such channels as they are stored, and Pillow makes RGB of them.
         self._needs_pillow = is_bytes and (
-            (tags.photometric, channels) in ((_CMYK, 4), (_YCBCR, 3), (_LAB, 3))
+            (space, channels) in ((_CMYK, 4), (_YCBCR, 3), (_LAB, 3))
             or (tags.photometric == _RGB and _PREMULTIPLIED_ALPHA in tags.extrasamples[:1])
         )
-        self._is_rgb = tags.photometric == _RGB and channels == 3
+        self._is_rgb = space == _RGB and channels == 3
         is_colour = self._is_rgb or self._is_palette or self._needs_pillow
         self._bands = 1 if is_colour else channels
         self.count = self._depth * self._bands

@@ -56,7 +56,10 @@ def _walk(file: InputFile, tiff: Any) -> Iterator[Any]:
         if page.offset in seen:
             return
         seen.add(page.offset)
-        _check_end(file, tiff, max(map(operator.add, page.dataoffsets, page.databytecounts)))
+        if page.keyframe.is_final:  # some programs overstate the length of plain pixels
+            _check_end(file, tiff, page.dataoffsets[0] + page.nbytes)
+        else:
+            _check_end(file, tiff, max(map(operator.add, page.dataoffsets, page.databytecounts)))
         yield page
     if seen:
         tiff.filehandle.seek(tiff.pages.next_page_offset)
