@@ -12,7 +12,7 @@ from lsketch.core.products import aligned_copy
 from lsketch.core.text import listing, size_text
 from lsketch.io.input_file import Index, InputFile, Stored
 
-_BLOCK_BYTES = 2**25
+BLOCK_BYTES = 2**25
 
 
 @dataclasses.dataclass(frozen=True)
@@ -114,7 +114,7 @@ def into_blocks(file: InputFile, stored: Stored) -> Cut:
         )
         return into_matrices(file, stored)
     axis = int(file.options.transpose)
-    budget = min(_BLOCK_BYTES, file.options.max_bytes)
+    budget = min(BLOCK_BYTES, file.options.max_bytes)
     length = max(budget // (8 * stored.shape[1 - axis]), 1)
     return Cut(file, stored, (axis,), range(0, stored.shape[axis], length), length)
 

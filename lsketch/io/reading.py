@@ -14,7 +14,7 @@ import scipy.sparse
 from lsketch.core.matrices import HostMatrix, stored_entries
 from lsketch.core.read_options import ReadOptions
 from lsketch.core.text import printable, size_text
-from lsketch.io.cut import Cut, into_blocks, into_matrices, into_snapshots
+from lsketch.io.cut import BLOCK_BYTES, Cut, into_blocks, into_matrices, into_snapshots
 from lsketch.io.formats import open_arrays
 from lsketch.io.input_file import InputError, InputFile, Stored
 from lsketch.io.paths import Source, find_files
@@ -140,7 +140,10 @@ class Rows(Opened):
     """What `read_rows` returns. Each pass over it reads the files again."""
 
     def __iter__(self) -> Iterator[HostMatrix]:
-        return self._flattened() if self._files[0].options.flatten else self._stacked()
+        options = self._files[0].options
+        if options.flatten:
+            return _in_blocks(self._flattened(), min(BLOCK_BYTES, options.max_bytes))
+        return self._stacked()
 
     def _flattened(self) -> Iterator[HostMatrix]:
         options, shape = self._files[0].options, None
@@ -152,8 +155,7 @@ class Rows(Opened):
                     f"{printable(pieces.origin(index))}: it is {size_text(piece.shape)}, but those "
                     f"before it are {size_text(shape)}. Flatten matrices of one shape."
                 )
-            row = piece.reshape(1, -1)
-            yield row if isinstance(row, np.ndarray) else scipy.sparse.csr_array(row)
+            yield piece.reshape(1, -1)
 
     def _stacked(self) -> Iterator[HostMatrix]:
         options, seen, width = self._files[0].options, 0, 0
@@ -177,9 +179,20 @@ class Rows(Opened):
             nbytes += stored_entries(block).nbytes
             self._files[0].check_bytes(nbytes, "the start of the matrix alone")
             blocks.append(block)
-        if all(isinstance(block, np.ndarray) for block in blocks):
-            return np.concatenate(blocks)
-        return scipy.sparse.vstack(list(map(scipy.sparse.csr_array, blocks)), "csr")
+        return _joined(blocks)
+
+
+def _in_blocks(rows: Iterator[HostMatrix], budget: int) -> Iterator[HostMatrix]:
+    """A stream takes about as long for one wide row as for a block of them."""
+    for first in rows:
+        count = max(budget // (first.shape[1] * first.dtype.itemsize), 1)
+        yield _joined([first, *itertools.islice(rows, count - 1)])
+
+
+def _joined(blocks: list[Any]) -> HostMatrix:
+    if all(isinstance(block, np.ndarray) for block in blocks):
+        return np.concatenate(blocks)
+    return scipy.sparse.vstack(list(map(scipy.sparse.csr_array, blocks)), "csr")
 
 
 def _arrays(files: list[InputFile]) -> Iterator[tuple[InputFile, Stored]]:

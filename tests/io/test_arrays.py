@@ -267,14 +267,18 @@ def test_packed_hdf5_is_unpacked(tmp_path):
     assert read_matrices(path, variable="marked", fill=7)[0].tolist() == [[1, 7], [7, 4]]
 
 
-def test_good_hdf_files_are_not_called_damaged(tmp_path):
-    with h5py.File(tmp_path / "a.h5", "w") as file:
+@pytest.mark.parametrize(("name", "filter_name"), [("a.h5", "399"), ("a.nc", "that")])
+def test_a_missing_filter_is_not_called_damage(tmp_path, name, filter_name):
+    with h5py.File(tmp_path / name, "w") as file:
         data = file.create_dataset(
             "x", (2, 2), "f4", chunks=(2, 2), compression=399, allow_unknown_filter=True
         )
         data.id.write_direct_chunk((0, 0), b"packed")
-    with pytest.raises(ValueError, match=r"filter 399 .*not installed"):
-        list(read_matrices(tmp_path / "a.h5"))
+    with pytest.raises(ValueError, match=f"filter {filter_name} .*not installed"):
+        list(read_matrices(tmp_path / name))
+
+
+def test_hdf4_is_not_called_damaged(tmp_path):
     (tmp_path / "a.hdf").write_bytes(b"\x0e\x03\x13\x01" + bytes(100))
     with pytest.raises(ValueError, match="it is HDF4"):
         read_matrices(tmp_path / "a.hdf")

@@ -48,6 +48,7 @@ def test_flatten_makes_a_row_of_each_matrix(tmp_path):
     video = write_video(tmp_path / "a.mkv", moving_frames(7))
     rows = read_rows(video, flatten=True, stride=2, limit=3)
     np.testing.assert_array_equal(rows.load(), [a.ravel() for a in read_matrices(video)[:6:2]])
+    assert [len(block) for block in read_rows(video, flatten=True, max_bytes=10**4)] == [4, 3]
     for number in (1, 2):
         scipy.sparse.save_npz(tmp_path / f"{number}.npz", number * SPARSE)
     flat = read_rows(tmp_path / "*.npz", flatten=True).load()

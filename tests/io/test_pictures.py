@@ -100,7 +100,7 @@ def test_a_picture_that_claims_too_much(tmp_path):
     path.write_bytes(data[:12] + header + struct.pack(">I", zlib.crc32(header)) + data[33:])
     with pytest.raises(ValueError, match="limit"):
         read_matrices(path)
-    with pytest.raises(ValueError, match=r"limit|not what"):
+    with pytest.raises(ValueError, match="above the limit"):
         read_matrices(write_video(tmp_path / "a.mkv", moving_frames(2)), max_bytes=1000)
 
 

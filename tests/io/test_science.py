@@ -185,13 +185,3 @@ def test_a_cube_with_any_extension_beside_a_header_of_its_full_name(tmp_path):
     envi.save_image(str(header := tmp_path / "a.rfl.hdr"), CUBE, ext="")
     for source in (header, tmp_path / "a.rfl", tmp_path):
         np.testing.assert_array_equal(np.dstack(read_matrices(source)), CUBE)
-
-
-def test_netcdf_names_a_missing_filter(tmp_path):
-    with h5py.File(tmp_path / "a.nc", "w") as file:
-        data = file.create_dataset(
-            "x", (2, 2), "f4", chunks=(2, 2), compression=399, allow_unknown_filter=True
-        )
-        data.id.write_direct_chunk((0, 0), b"packed")
-    with pytest.raises(ValueError, match=r"filter .*not installed"):
-        list(read_matrices(tmp_path / "a.nc"))

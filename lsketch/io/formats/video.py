@@ -22,6 +22,7 @@ from lsketch.io.input_file import Index, InputFile, Stored
 # FFmpeg goes by content, and would follow a playlist to other files and to URLs.
 _CONTAINERS = "mov,matroska,avi,mpeg,mpegts,mpegvideo,asf"
 _BYTES_PER_PIXEL = 8
+_PIXELS_OF_8K = 8192 * 4352
 
 
 def open_video(file: InputFile) -> list[Stored]:
@@ -63,13 +64,16 @@ def _read(
             if frame is None or frame.is_corrupt:
                 raise file.error(f"frame {wanted} is damaged: stop before it, or re-encode.")
             place = wanted + 1
+            _check_size(file, frame)
             yield _matrix(frame, converter, orientation)
 
 
 @contextlib.contextmanager
 def _open(file: InputFile, **decoding: str) -> Iterator[Any]:
     av = import_extra("av", "video")
-    limit = {"max_pixels": str(min(file.options.max_bytes // _BYTES_PER_PIXEL, 2**31 - 1))}
+    # FFmpeg's refusal looks like damage, so it is only a backstop for frames that grow midway.
+    most_pixels = max(2 * file.options.max_bytes // _BYTES_PER_PIXEL, _PIXELS_OF_8K)
+    limit = {"max_pixels": str(min(most_pixels, 2**31 - 1))}
     # Given a name, FFmpeg would take some for URLs or patterns.
     with (
         file.path.open("rb") as data,
@@ -81,10 +85,14 @@ def _open(file: InputFile, **decoding: str) -> Iterator[Any]:
         ) as video,
     ):
         stream = _best_stream(file, video)
-        size = f"a frame of {stream.height} x {stream.width}"
-        file.check_bytes(_BYTES_PER_PIXEL * stream.height * stream.width, size)
+        _check_size(file, stream)
         stream.codec_context.options = limit | decoding
         yield stream
+
+
+def _check_size(file: InputFile, picture: Any) -> None:
+    size = f"a frame of {picture.height} x {picture.width}"
+    file.check_bytes(_BYTES_PER_PIXEL * picture.height * picture.width, size)
 
 
 def _best_stream(file: InputFile, video: Any) -> Any:
