@@ -124,3 +124,12 @@ def test_parquets_plain_numbers_and_a_total(tmp_path, last, count):
     rows = read_rows(path, fill=9)
     assert rows.load().tolist() == [[1, 0.5], [9, 2], [5, 3]][:count]
     assert "put 9 where column 2 (a)" in str(rows.notes)
+
+
+def test_a_workbook_is_data_beside_a_readme_but_not_beside_numbers(tmp_path):
+    write_workbook(tmp_path / "a.xlsx", data=VALUES)
+    (tmp_path / "~$a.xlsx").write_text("locked")
+    (tmp_path / "README.txt").write_text("3 rows")
+    assert read_rows(tmp_path).load().tolist() == VALUES
+    (tmp_path / "b.txt").write_text("7 8\n")
+    assert read_rows(tmp_path).load().tolist() == [[7, 8]]

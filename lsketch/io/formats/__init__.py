@@ -36,6 +36,7 @@ def _open_pair(file: InputFile) -> list[Stored]:
 
 
 _PLAIN_TEXT = ("txt", "dat")
+_NO_DATA = ("readme", "license", "licence")
 _TEXT: dict[str, Reader] = {
     **dict.fromkeys(("csv", "tsv", "tab", *_PLAIN_TEXT), open_delimited),
     **dict.fromkeys(("mtx", "mm"), open_matrix_market),
@@ -78,8 +79,10 @@ def precedence(path: Path) -> int | None:
     if reader is _open_pair and not (header_of(path) or data_files_of(path)):
         return None  # such as the header that ENVI writes beside a TIFF
     if reader in _SPECIALISED.values():
-        return 1  # a workbook or a mask often only describes the files beside it
-    return 2 if extension in _PLAIN_TEXT else 0  # a README.txt is no data
+        return 2  # a workbook or a mask often only describes the files beside it
+    if extension not in _PLAIN_TEXT:
+        return 0
+    return 3 if path.name.lower().startswith(_NO_DATA) else 1
 
 
 def open_arrays(file: InputFile) -> list[Stored]:
