@@ -1,63 +1,116 @@
 """A table's numbers, parsed once into a temporary file, so that it may exceed memory."""
 
 import array
+import functools
 import re
 import tempfile
-from collections.abc import Iterator
+import weakref
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from lsketch.core.text import listing
-from lsketch.io.input_file import InputFile, Stored
-from lsketch.io.tables.cells import Kind, any_value, kind_of, parse, parse_quickly
-from lsketch.io.tables.dialect import Row, find_decimal, find_delimiter, read_table_rows, sample_of
+from lsketch.io.input_file import Index, InputFile, Stored
+from lsketch.io.tables.cells import Kind, Typed, any_value, kind_of, parse, parse_quickly
+from lsketch.io.tables.columns import choose_columns
+from lsketch.io.tables.decimal_mark import find_decimal
 from lsketch.io.tables.layout import Layout, find_layout
+from lsketch.io.tables.rows import Row, Table, sample_of, without_footer
 
 _SUMMARY = re.compile(r"(grand |sub)?totals?:?|sum|summe|gesamt|mean|average")
 _ASIDE_AS_COMMENT = "a comment or the header again"
 
 
-def open_table(file: InputFile) -> list[Stored]:
+def read_table(file: InputFile, table: Table) -> Stored:
     """Reads the whole table, so that any doubt is raised before work starts."""
-    delimiter = find_delimiter(file)
-    layout = find_layout(file, sample_of(read_table_rows(file, delimiter)))
-
-    def body() -> Iterator[Row]:
-        return (row for row in read_table_rows(file, delimiter) if row.line >= layout.first_line)
-
-    decimal = find_decimal(file, delimiter, body(), layout.columns)
-
-    def load() -> np.ndarray:
-        with tempfile.TemporaryFile() as spool:
-            for row in _data_rows(file, layout, body()):
-                _check_shape(file, layout, row, delimiter)
-                spool.write(array.array("d", _numbers(file, layout, row, decimal)))
-            if not spool.tell():
-                raise file.error("no matrix: no row of numbers is left.")
-            spool.flush()
-            return np.memmap(spool, np.float64, "r").reshape(-1, len(layout.columns))
-
-    table = load()
+    sample = sample_of(without_footer(table.rows(), file.options.skip_footer))
+    layout = choose_columns(file, table, find_layout(file, table, sample), sample)
+    load = functools.partial(_load, file, table, layout)
+    spool = load()
     names = tuple(layout.names[column] for column in layout.columns) if layout.names else ()
-    return [Stored(table.shape, file.loaded_whole(load, table), table.itemsize, names=names)]
+    return Stored(spool.shape, file.loaded_whole(load, spool), itemsize=8, names=names)
 
 
-def _data_rows(file: InputFile, layout: Layout, rows: Iterator[Row]) -> Iterator[Row]:
+class _Spool:
+    """Rows in a temporary file. It is mapped anew for each piece, so that none stays resident."""
+
+    def __init__(self, width: int) -> None:
+        self._file = tempfile.TemporaryFile()  # noqa: SIM115  (it lives as long as this object)
+        weakref.finalize(self, self._file.close)
+        self.shape = 0, width
+
+    def append(self, values: list[float]) -> None:
+        self._file.write(array.array("d", values))
+        self.shape = self.shape[0] + 1, self.shape[1]
+
+    def extend(self, rows: np.ndarray) -> None:
+        self._file.write(rows.tobytes())
+        self.shape = self.shape[0] + len(rows), self.shape[1]
+
+    def __getitem__(self, index: Index) -> np.ndarray:
+        self._file.flush()
+        return np.memmap(self._file, np.float64, "r", shape=self.shape)[index]
+
+
+def _load(file: InputFile, table: Table, layout: Layout) -> _Spool:
+    return _load_blocks(file, table, layout) or _load_rows(file, table, layout)
+
+
+def _load_blocks(file: InputFile, table: Table, layout: Layout) -> _Spool | None:
+    """None if some row needs a closer look."""
+    options = file.options
+    if not table.blocks or options.skip_rows or options.skip_footer:
+        return None
+    spool, ends_in_total = _Spool(len(layout.columns)), False
+    for block, last in table.blocks(layout.columns):
+        if block is None:
+            return None
+        if (is_missing := ~np.isfinite(block)).any():
+            if options.fill is None:
+                return None
+            block[is_missing] = options.fill
+            for place in np.flatnonzero(is_missing.any(axis=0)):
+                _note_fill(file, layout, layout.columns[place])
+        spool.extend(block)
+        ends_in_total = _is_summary(last, _label_columns(layout))
+    return None if ends_in_total else spool
+
+
+def _load_rows(file: InputFile, table: Table, layout: Layout) -> _Spool:
+    def body() -> Iterator[Row]:
+        rows = without_footer(table.rows(), file.options.skip_footer)
+        return (row for row in rows if row.line >= layout.first_line)
+
+    @functools.cache  # it may take a pass, which a table of typed numbers never needs
+    def decimal() -> str:
+        return find_decimal(file, table.delimiter, body(), layout.columns)
+
+    spool = _Spool(len(layout.columns))
+    for row in _data_rows(file, table, layout, body()):
+        _check_shape(file, layout, row, table.delimiter)
+        spool.append(_numbers(file, layout, row, decimal))
+    if not spool.shape[0]:
+        raise file.error("no matrix: no row of numbers is left.")
+    return spool
+
+
+def _data_rows(file: InputFile, table: Table, layout: Layout, rows: Iterator[Row]) -> Iterator[Row]:
     """Leaves out blank rows, comments, repeats of the header, and totals and words at the end."""
     aside: dict[str, list[int]] = {"empty": [], _ASIDE_AS_COMMENT: []}
     tail: list[Row] = []  # a footer, unless numbers follow
-    labels = sorted(set(range(layout.width)) - set(layout.columns[1:]))[:2]
+    labels, is_after_gap = _label_columns(layout), False
     for row in rows:
         first = row.cells[layout.columns[0]] if layout.columns[0] < len(row.cells) else ""
-        is_summary = any(
-            _SUMMARY.fullmatch(row.cells[column].strip().lower())
-            for column in labels
-            if column < len(row.cells)
-        )
-        if not is_summary and parse_quickly([first], ".") and row.cells[0][:1] != "#":
+        if _is_summary(row, labels):
+            reason = "footer"
+        elif table.names or (parse_quickly([first], ".") and row.cells[0][:1] != "#"):
             reason = ""  # the usual row, settled quickly
         else:
-            reason = "footer" if is_summary else _reason_to_skip(layout, row)
+            reason = _reason_to_skip(layout, row)
+        # On a sheet every row is as wide as the table, so only its place shows a remark.
+        if not (reason or table.delimiter) and (tail or is_after_gap) and _is_one_text(row):
+            reason = "footer"
+        is_after_gap = reason == "empty"
         if reason in aside:
             aside[reason].append(row.line)
         elif reason:
@@ -69,6 +122,21 @@ def _data_rows(file: InputFile, layout: Layout, rows: Iterator[Row]) -> Iterator
     for reason, lines in aside.items():
         if lines:
             file.note(f"set aside line {listing(lines)}: {reason}.")
+
+
+def _label_columns(layout: Layout) -> list[int]:
+    """Where a total may have its label. That may be where no other row has any."""
+    labels = sorted(set(range(layout.width)) - {*layout.columns[1:], *layout.empty})
+    return labels[:2] + layout.empty[:2]
+
+
+def _is_summary(row: Row, labels: list[int]) -> bool:
+    cells = (row.cells[column] for column in labels if column < len(row.cells))
+    return any(_SUMMARY.fullmatch(cell.strip().lower()) for cell in cells)
+
+
+def _is_one_text(row: Row) -> bool:
+    return [kind_of(cell) for cell in row.cells if cell.strip()] == [Kind.TEXT]
 
 
 def _reason_to_skip(layout: Layout, row: Row) -> str:
@@ -89,17 +157,23 @@ def _reason_to_skip(layout: Layout, row: Row) -> str:
     return "footer" if is_remark and not fills_last_column else ""
 
 
-def _check_shape(file: InputFile, layout: Layout, row: Row, delimiter: str) -> None:
+def _check_shape(file: InputFile, layout: Layout, row: Row, delimiter: str | None) -> None:
     say, count = file.options.say, len(row.cells)
-    if "\n" in "".join(row.cells) and any(
-        "\n" in cell and cell.count(delimiter) >= layout.width - 1 for cell in row.cells
+    if (
+        delimiter
+        and "\n" in "".join(row.cells)
+        and any("\n" in cell and cell.count(delimiter) >= layout.width - 1 for cell in row.cells)
     ):
         raise file.error(f"line {row.line} opens a quotation that takes in rows: close it.")
     is_short = count < layout.width and any(
         c not in layout.empty for c in range(count, layout.width)
     )
-    if "".join(row.cells[layout.width :]).strip() or (is_short and file.options.fill is None):
-        ways = _ways_out(file, layout, row, say("fill", 0) if is_short else say("delimiter"))
+    # Where cells cannot shift, one beside the chosen columns does no harm.
+    may_be_long = not delimiter and file.options.columns
+    is_long = not may_be_long and "".join(row.cells[layout.width :]).strip()
+    if is_long or (is_short and file.options.fill is None):
+        if_long = say("delimiter") if delimiter else say("columns")
+        ways = _ways_out(file, layout, row, say("fill", 0) if is_short else if_long)
         raise file.error(
             f"line {row.line} has {count} cells, but the other rows have {layout.width}. Correct "
             f"it, or pass {ways}"
@@ -113,9 +187,14 @@ def _check_shape(file: InputFile, layout: Layout, row: Row, delimiter: str) -> N
             )
 
 
-def _numbers(file: InputFile, layout: Layout, row: Row, decimal: str) -> list[float]:
+def _numbers(
+    file: InputFile, layout: Layout, row: Row, find_mark: Callable[[], str]
+) -> list[float]:
     padded = row.cells + [""] * (layout.width - len(row.cells))
     cells = [padded[column] for column in layout.columns]
+    if all(isinstance(cell, Typed) for cell in cells):
+        return list(map(float, cells))
+    decimal = find_mark()
     if values := parse_quickly(cells, decimal):
         return values
     values, fill, say = [], file.options.fill, file.options.say
@@ -133,9 +212,13 @@ def _numbers(file: InputFile, layout: Layout, row: Row, decimal: str) -> list[fl
             problem = f": {cell[:40]!r} is not a finite number" if cell.strip() else " is empty"
             ways = _ways_out(file, layout, row, f"{say('fill', 0)}, {say('drop', str(column + 1))}")
             raise file.error(f"{place}{problem}. Correct it, or pass {ways}")
-        file.note(f"put {fill:g} where column {layout.describe(column)} has no number.")
+        _note_fill(file, layout, column)
         values.append(fill)
     return values
+
+
+def _note_fill(file: InputFile, layout: Layout, column: int) -> None:
+    file.note(f"put {file.options.fill:g} where column {layout.describe(column)} has no number.")
 
 
 def _ways_out(file: InputFile, layout: Layout, row: Row, usual: str) -> str:
