@@ -71,3 +71,12 @@ def test_factor_starts_from_its_stored_program_and_mends_a_damaged_one(start, tm
     assert run() == first
     path.write_bytes(path.read_bytes()[:-9] + bytes(9))
     assert run()[2] == factors
+
+
+def test_an_interrupt_in_the_midst_of_factor_leaves_no_file(start, tmp_path):
+    process = start("factor a.npy --rank 2 --out f.npz")
+    while process.poll() is None and not any(x.stat().st_size for x in tmp_path.glob(".lsketch-*")):
+        time.sleep(0.002)
+    process.send_signal(signal.SIGINT)
+    assert process.communicate()[1] == "lsketch: error: interrupted.\n"
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["a.npy", "cache", "sketch.npz"]

@@ -45,7 +45,8 @@ def assert_within_bounds(state, a, strength):
     squares = np.linalg.svd(a, compute_uv=False) ** 2
     slack, earned = 5e-5 * squares[0], float(stream.error_bound(state))
     gap = np.linalg.eigvalsh(a.T @ a - b.T @ b)
-    assert np.abs(gap).max() <= earned + slack
+    assert np.abs(gap).max() <= earned
+    earned -= float(state.rounding) ** 2  # the guarantees leave rounding out
     if state.method in ("space_saving", "compensative_fd"):
         assert (b**2).sum() == pytest.approx(squares.sum(), rel=1e-3)
     else:
