@@ -1,6 +1,7 @@
 """Writing a file so that it is either complete or untouched."""
 
 import contextlib
+import errno
 import os
 import shutil
 import uuid
@@ -36,5 +37,10 @@ def atomic_write(path: str | os.PathLike) -> Iterator[BinaryIO]:
         if target.exists():
             shutil.copymode(target, temporary)
         temporary.replace(target)
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG) or error.filename:
+            raise
+        advice = f"{error.strerror}. Make room, or write to another disk"
+        raise OSError(error.errno, advice, os.fspath(path)) from error
     finally:
         temporary.unlink(missing_ok=True)

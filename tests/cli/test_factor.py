@@ -49,7 +49,10 @@ def test_a_video_goes_to_its_factors(factor):
 
 @pytest.mark.parametrize(
     ("failure", "code", "cause"),
-    [(KeyboardInterrupt(), 130, "interrupted"), (OSError(errno.ENOSPC, "No space"), 1, "No space")],
+    [
+        (KeyboardInterrupt(), 130, "interrupted"),
+        (OSError(errno.ENOSPC, "No space"), 1, "out.npz: No space. Make room"),
+    ],
 )
 def test_a_failed_write_leaves_the_old_file(factor, monkeypatch, failure, code, cause):
     append, calls = StackedArrays.append, iter(range(100))
