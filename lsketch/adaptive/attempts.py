@@ -12,9 +12,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from lsketch.adaptive.reads import combine_rows, squared_distance, times_columns
 from lsketch.adaptive.state import State
-from lsketch.core.basis import column_basis
+from lsketch.core.basis import column_basis, small_basis
 from lsketch.core.control import while_loop
-from lsketch.core.lapack import Factors, noise_level, reciprocal, unbatched_on_cpu
+from lsketch.core.lapack import Factors, noise_level, reciprocal
 from lsketch.core.products import matmul
 from lsketch.solvers.svd.estimate import PROBES, Projection, estimate_error, project
 
@@ -53,9 +53,9 @@ def through_sketch(state: State, a: Any) -> Attempt:
     assert state.sketch is not None
     sketched = state.sketch._apply(a)
     start = state.sketch._apply(state.left[:, : state.plan.width])
-    rows = combine_rows(_orthonormal(start), sketched)
+    rows = combine_rows(small_basis(start), sketched)
     rows *= reciprocal(jnp.abs(rows[0]).max())  # or the next product could overflow
-    rows = combine_rows(_orthonormal(matmul(sketched, rows.T)), sketched)
+    rows = combine_rows(small_basis(matmul(sketched, rows.T)), sketched)
     projection = _project(state, a, rows, turn=0)
     factors, excess, error = _measure(state, a, projection)
     has_grown = _is_far_above(error / (1 + excess), state.usual_error, factors, state)
@@ -139,9 +139,3 @@ def _with_residual(state: State, projection: Projection) -> tuple[Array, Array]:
     sample = projection.across * reciprocal(jnp.abs(projection.across).max())
     width = state.plan.width
     return jnp.hstack([u[:, :width], sample]), jnp.pad(s[:width], (0, PROBES))
-
-
-@unbatched_on_cpu
-def _orthonormal(x: Float[Array, "size width"]) -> Float[Array, "size width"]:
-    """On a matrix this small, LAPACK's QR is the fastest."""
-    return jnp.linalg.qr(x)[0]

@@ -50,7 +50,7 @@ def run(arguments: Namespace) -> Report:
         "notes": rows.notes,
     }
     text = (
-        f"Summarised A ({size_text(facts['shape'])}) by B ({size_text(b.shape)}). Up to rounding, "
+        f"Summarised A ({size_text(facts['shape'])}) by B ({size_text(b.shape)}). "
         f"|A'A - B'B|_2 is at most {bound:.4g}.\n{wrote(arguments.out)}"
     )
     return Report(facts, text)

@@ -102,6 +102,19 @@ def _column_basis_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Ba
     return basis, Basis(d_vectors, jnp.zeros_like(basis.in_span))
 
 
+@jax.custom_jvp
+@unbatched_on_cpu
+def small_basis(x: Float[Array, "n m"]) -> Float[Array, "n m"]:
+    """The vectors of `column_basis` by LAPACK's QR, which is faster for a few hundred rows."""
+    return jnp.linalg.qr(x)[0]
+
+
+@small_basis.defjvp
+def _small_basis_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    basis, d_basis = _column_basis_jvp(primals, tangents)
+    return basis.vectors, d_basis.vectors
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 @jax.jit(static_argnums=1)
 def truncated_svd(x: Float[Array, "n m"], rank: int) -> Factors:

@@ -5,7 +5,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from lsketch.core.basis import Basis, column_basis, truncated_svd
+from lsketch.core.basis import Basis, column_basis, small_basis, truncated_svd
 from lsketch.core.lapack import noise_level, reciprocal
 from lsketch.core.products import matmul, transposed_product
 
@@ -24,9 +24,9 @@ def top_directions(sketched: Float[Array, "size d"], count: int) -> Basis:
     width = count + _SPARE_VECTORS
     rows = sketched
     if min(sketched.shape) > 2 * width:
-        right = column_basis(_fold(sketched, width).T).vectors
+        right = small_basis(_fold(sketched, width).T)
         for _ in range(_ROUNDS):
-            rows = transposed_product(column_basis(matmul(sketched, right)).vectors, sketched)
+            rows = transposed_product(small_basis(matmul(sketched, right)), sketched)
             # Each basis starts with its strongest direction, so these need only scaling.
             right = rows.T * lax.stop_gradient(reciprocal(jnp.abs(rows[0]).max()))
     vectors, s, _ = truncated_svd(rows.T, count)
