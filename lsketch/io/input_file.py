@@ -42,6 +42,8 @@ class Stored:
     names: tuple[str, ...] = ()
     is_guessed: bool = False
     """Whether the count of pages is a guess. Then `read` ends where they do."""
+    companions: tuple[Path, ...] = ()
+    """Other files that it is read from, such as a header."""
 
 
 class Shared:

@@ -82,8 +82,10 @@ class Opened:
 
     @property
     def paths(self) -> list[Path]:
-        """The files, in order."""
-        return [file.path for file in self._files]
+        """The files, in order, and then any that belong to them, such as headers."""
+        companions = [path for cut in self._cuts for path in cut.stored.companions]
+        named = [file.path for file in self._files]
+        return named + sorted(set(companions) - set(named))
 
     @property
     def names(self) -> tuple[str, ...]:

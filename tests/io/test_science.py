@@ -95,14 +95,16 @@ def test_a_compressed_scans_checksum_is_verified(tmp_path):
 @pytest.mark.parametrize("extension", [".img", ".dat", ""])
 @pytest.mark.parametrize("order", [0, 1])
 @pytest.mark.parametrize("interleave", ["bsq", "bil", "bip"])
-def test_envi_by_either_name_and_only_once(tmp_path, interleave, order, extension):
+def test_envi_by_either_name_and_only_once(tmp_path, interleave, order, extension, monkeypatch):
+    monkeypatch.setattr("lsketch.io.formats.envi._MAPPED_BYTES", 180)  # three lines at a time
     header, data = tmp_path / "cube.hdr", tmp_path / f"cube{extension}"
     envi.save_image(str(header), CUBE, interleave=interleave, byteorder=order, ext=extension)
     bands = np.moveaxis(CUBE, 2, 0)
     for source in (header, data, tmp_path, [header, data]):
-        matrices = read_matrices(source, max_bytes=170)  # four bands at a time
+        matrices = read_matrices(source, max_bytes=170)
         np.testing.assert_array_equal(pickled(matrices), bands)
         assert matrices.notes == []
+        assert set(matrices.paths) == {header, data}  # so that no output replaces either
     np.testing.assert_array_equal(read_matrices(header)[::-1], bands[::-1])
     np.testing.assert_array_equal(read_matrices(header, axis=1), bands.swapaxes(0, 1))
 

@@ -1,11 +1,12 @@
 """ENVI's spectral cubes: a text header, which Spectral Python parses, beside a file of numbers."""
 
+import contextlib
 import functools
 import math
 import tempfile
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
@@ -18,7 +19,6 @@ _DATA_EXTENSIONS = ("img", "dat", "raw", "bsq", "bil", "bip", "bin", "")
 
 # The order in which each interleave stores bands (0), lines (1) and samples (2).
 _ORDERS = {"bsq": (0, 1, 2), "bil": (1, 0, 2), "bip": (1, 2, 0)}
-_GATHERED_BYTES = 2**26
 _MAPPED_BYTES = 2**23
 
 
@@ -29,6 +29,11 @@ class _Cube(NamedTuple):
     shape: tuple[int, int, int]
     """Bands, lines and samples."""
     interleave: str
+
+    @property
+    def line_bytes(self) -> int:
+        """The size of one line of one band."""
+        return self.shape[2] * self.dtype.itemsize
 
     def mapped(self) -> np.ndarray:
         """Map it anew for each piece, so that pages already read do not stay resident."""
@@ -83,8 +88,8 @@ def open_envi(file: InputFile) -> list[Stored]:
     file.check_real(cube.dtype)
     _check_size(file, cube)
     packing = _packing(file, header)
-    read = functools.partial(_read, file, cube, packing)
-    return [Stored(shape, read, packing.dtype(cube.dtype).itemsize)]
+    read = functools.partial(_read, cube, packing)
+    return [Stored(shape, read, packing.dtype(cube.dtype).itemsize, companions=(header_path, path))]
 
 
 def _read_header(file: InputFile, path: Path) -> dict[str, Any]:
@@ -126,27 +131,34 @@ def _packing(file: InputFile, header: dict[str, Any]) -> Packing:
     return Packing(missing, 1 / divisor)
 
 
-def _read(
-    file: InputFile, cube: _Cube, packing: Packing, indices: Iterable[Index]
-) -> Iterator[np.ndarray]:
-    band_bytes = math.prod(cube.shape[1:]) * cube.dtype.itemsize
-    at_once = max(min(_GATHERED_BYTES, file.options.max_bytes) // band_bytes, 1)
-    held, bands = range(0), np.empty(0)
-    for index in indices:
-        band = index[0]
-        if cube.interleave == "bsq" or isinstance(band, slice):
-            yield packing.unpack(cube.mapped()[index])
-            continue
-        if band not in held:  # a band is spread over the whole file, so one sweep takes several
-            held = range(band, min(band + at_once, cube.shape[0]))
-            bands = _gather(cube, held)
-        yield packing.unpack(bands[band - held.start])
+def _read(cube: _Cube, packing: Packing, indices: Iterable[Index]) -> Iterator[np.ndarray]:
+    """In BIL and BIP a band is spread over the whole file, so a second is worth a reordering."""
+    with contextlib.ExitStack() as stack:
+        by_band = None
+        for turn, index in enumerate(indices):
+            band = index[0]
+            if cube.interleave == "bsq" or isinstance(band, slice):
+                yield packing.unpack(cube.mapped()[index])
+            elif turn == 0:
+                yield packing.unpack(np.concatenate([x[band].copy() for _, x in _stretches(cube)]))
+            else:
+                by_band = by_band or _reorder(cube, stack.enter_context(tempfile.TemporaryFile()))
+                by_band.seek(band * cube.shape[1] * cube.line_bytes)
+                numbers = np.frombuffer(by_band.read(cube.shape[1] * cube.line_bytes), cube.dtype)
+                yield packing.unpack(numbers.reshape(cube.shape[1:]))
 
 
-def _gather(cube: _Cube, held: range) -> np.ndarray:
-    count, lines, samples = cube.shape
-    bands = np.empty((len(held), lines, samples), cube.dtype)
-    step = max(_MAPPED_BYTES // (count * samples * cube.dtype.itemsize), 1)
-    for line in range(0, lines, step):
-        bands[:, line : line + step] = cube.mapped()[held.start : held.stop, line : line + step]
-    return bands
+def _reorder(cube: _Cube, target: IO[bytes]) -> IO[bytes]:
+    """Copies the cube, band after band."""
+    for line, stretch in _stretches(cube):
+        for band, lines in enumerate(np.ascontiguousarray(stretch)):
+            target.seek((band * cube.shape[1] + line) * cube.line_bytes)
+            target.write(lines.tobytes())
+    return target
+
+
+def _stretches(cube: _Cube) -> Iterator[tuple[int, np.ndarray]]:
+    """A few lines of all bands at a time, with the number of the first."""
+    step = max(_MAPPED_BYTES // (cube.shape[0] * cube.line_bytes), 1)
+    for line in range(0, cube.shape[1], step):
+        yield line, cube.mapped()[:, line : line + step]

@@ -27,7 +27,10 @@ def open_nifti(file: InputFile) -> list[Stored]:
     layout = shape, data.dtype, data.offset, data.slope, data.inter
     itemsize = data.dtype.itemsize if (data.slope, data.inter) == (1, 0) else 8
     read = functools.partial(_read, path, layout, end)
-    return [Stored(shape, read, itemsize, counts_last=True)]
+    pair = tuple(Path(part.filename) for part in image.file_map.values())
+    return [
+        Stored(shape, read, itemsize, counts_last=True, companions=tuple(filter(Path.exists, pair)))
+    ]
 
 
 def _read(path: Path, layout: tuple, end: int, indices: Iterable[Index]) -> Iterator[np.ndarray]:
