@@ -52,8 +52,6 @@ def check_methods(config: ConfigDict) -> None:
         check_choice("method", base, BASES)
         if plus:
             check_choice("step", step, STEPS)
-        if base in WIDE and config.two_sided:
-            raise ValueError(f"{method} is one-sided: leave it out of methods.")
         if step == "few_shot_sgd" and (config.two_sided or base in ("dense", "exact_svd")):
             raise ValueError(f"{method} is not defined: FewShotSGD trains one sparse sketch.")
 
