@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -6,6 +7,17 @@ import pytest
 
 # Silent broadcasting hides mistakes in shapes, and users may have it switched off.
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+_MOST_MAPPINGS = 30_000
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _room_to_compile():
+    """Each compiled program maps memory. Linux allows 65,530 mappings, and then XLA crashes."""
+    mappings = Path("/proc/self/maps")
+    if mappings.exists() and mappings.read_bytes().count(b"\n") > _MOST_MAPPINGS:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture
