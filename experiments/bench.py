@@ -4,16 +4,18 @@ python -m experiments.bench [--only=apply,solve] [--data=DIR] [--workdir=DIR]
 """
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from pathlib import Path
 
 from absl import flags
 from ml_collections import ConfigDict
 
-from configs import css_isolet, lra_bunny
+from configs import css_isolet, lra_bunny, streaming_mail
 from experiments.bench_apply import compare_on_frame, compare_on_tall
 from experiments.bench_command import compare_commands
 from experiments.bench_each import compare_sequences
+from experiments.bench_estimators import compare_pca, compare_streaming_pca, patches
 from experiments.bench_learn import compare_growth, compare_large, compare_learning, learn
 from experiments.bench_one_matrix import (
     compare_l1_regression,
@@ -24,7 +26,7 @@ from experiments.bench_one_matrix import (
 from experiments.bench_solve import compare_solves
 from experiments.bench_tolerance import measure_excesses, video_paths
 from experiments.bench_wide import compare_wide
-from experiments.cluster import beyond_memory
+from experiments.cluster import beyond_memory, stack_beyond_memory
 from experiments.data import enlarge_frame, load_matrix, load_split
 from experiments.report import announce, run_program, write_results
 from experiments.timing import Comparison
@@ -34,7 +36,7 @@ from lsketch.io import read_matrices
 
 _ON_VIDEO = ("learn", "apply", "solve")
 _ON_SEQUENCES = ("command", "each", "tolerance", "wide")
-PARTS = (*_ON_SEQUENCES, *_ON_VIDEO, "least_squares", "stream", "l1", "dask")
+PARTS = (*_ON_SEQUENCES, *_ON_VIDEO, "least_squares", "stream", "l1", "dask", "stack", "estimators")
 _MOST_HELD_OUT = 9  # tuning the peers solves each of them hundreds of times
 
 
@@ -48,6 +50,7 @@ class Inputs:
     streams: tuple[tuple[int, int], ...] = ((40_000, 500), (10_000, 3072))
     l1: ConfigDict = dataclasses.field(default_factory=lambda: css_isolet.get_config().data)
     times_the_memory: float = 4
+    patches: int = 20_000
 
 
 def run(
@@ -72,6 +75,11 @@ def run(
     if table is not None:
         comparisons.append(compare_l1_regression(table, few_rounds))
     on_disk = beyond_memory(workdir, inputs.times_the_memory) if "dask" in parts else {}
+    if "stack" in parts:
+        frames = [frame[::2, ::2] for frame in load_split(config.data)[0]]
+        on_disk |= stack_beyond_memory(frames, workdir, inputs.times_the_memory)
+    if "estimators" in parts:
+        comparisons += _on_estimators(config, inputs, rounds)
 
     header = ["case", "lsketch ms", "peer ms", "speed-up", "target", "peer"]
     print(format_table(header, [comparison.cells() for comparison in comparisons]))
@@ -104,6 +112,18 @@ def _on_sequences(
             comparisons += compare_sequences(name, frames, config.rank, -(-rounds // 2))
         if "wide" in parts:
             comparisons += compare_wide(name, path, config, rounds)
+    return comparisons
+
+
+def _on_estimators(config: ConfigDict, inputs: Inputs, rounds: int) -> list[Comparison]:
+    x = patches(load_split(config.data)[0], inputs.patches)
+    comparisons = compare_pca("video patches", x, 2, rounds)
+    comparisons.append(compare_streaming_pca("video patches", x, math.ceil(rounds / 4)))
+    mail = streaming_mail.get_config().data
+    mail.path = str(inputs.data / Path(mail.path).name)
+    if Path(mail.path).is_file():
+        mail.rows = 10**6  # all of them
+        comparisons += compare_pca("mail", load_matrix(mail, 0), 1, rounds)
     return comparisons
 
 

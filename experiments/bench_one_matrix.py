@@ -8,7 +8,13 @@ import numpy as np
 import scipy.linalg
 
 import lsketch
-from experiments.peers import at_each_thread_count, best_time, incremental_pca, l1_by_highs
+from experiments.peers import (
+    at_each_thread_count,
+    best_time,
+    finalists,
+    incremental_pca,
+    l1_by_highs,
+)
 from experiments.report import announce
 from experiments.timing import Comparison, Task, fresh_process, peak_megabytes, race, timed
 from lsketch.columns import lp_regression
@@ -38,7 +44,7 @@ def compare_least_squares(shape: tuple[int, int], rounds: int) -> Comparison:
     for name, peer in peers.items():
         heat |= at_each_thread_count(name, peer, a)
     solve = functools.partial(_by_lsketch, b)
-    seconds = race({"lsketch": Task(solve, a), **_finalists(heat)}, rounds=rounds)
+    seconds = race({"lsketch": Task(solve, a), **finalists(heat)}, rounds=rounds)
     name, threads, peer_seconds = best_time(seconds, peers)
     ours, theirs = (np.linalg.norm(a @ method(a) - b) for method in (solve, peers[name]))
     case = f"least_squares, {n} x {d}, residual over the peer's 1{ours / theirs - 1:+.0e}"
@@ -55,7 +61,7 @@ def compare_streams(shape: tuple[int, int], rounds: int) -> Comparison:
         heat |= at_each_thread_count(
             batch_size, functools.partial(incremental_pca, _SIZE, batch_size), a
         )
-    seconds = race({"lsketch": Task(sketch, a), **_finalists(heat)}, rounds=rounds)
+    seconds = race({"lsketch": Task(sketch, a), **finalists(heat)}, rounds=rounds)
     batch_size, threads, peer_seconds = best_time(seconds, _BATCH_SIZES)
     error = projection_error(a, sketch(a), rank=_RANK, best=best_error(a, rank=_RANK))
     case = f"frequent_directions, {shape[0]} x {shape[1]}, projection error {error:.5f}"
@@ -100,11 +106,6 @@ def _stream(block: np.ndarray, blocks: int) -> dict:
     sketch(1)
     seconds = np.median([timed(functools.partial(sketch, blocks))[1] for _ in range(3)])
     return {"rows": blocks * len(block), "seconds": float(seconds), "megabytes": peak_megabytes()}
-
-
-def _finalists(heat: dict) -> dict:
-    seconds = race(heat, rounds=1)
-    return {entry: heat[entry] for entry in sorted(seconds, key=seconds.__getitem__)[:2]}
 
 
 def _by_lsketch(b: np.ndarray, a: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.optimize
 from sklearn.decomposition import IncrementalPCA
 
-from experiments.timing import Task
+from experiments.timing import Task, race
 
 
 def incremental_pca(size: int, batch_size: int, a: Any) -> np.ndarray:
@@ -39,3 +39,9 @@ def best_time(seconds: Mapping[Any, float], names: Iterable[Any]) -> tuple[Any, 
     tasks = [task for task in seconds if isinstance(task, tuple) and task[0] in names]
     name, threads = min(tasks, key=seconds.__getitem__)
     return name, threads, seconds[name, threads]
+
+
+def finalists(heat: dict) -> dict:
+    """The two fastest tasks of one round."""
+    seconds = race(heat, rounds=1)
+    return {name: heat[name] for name in sorted(seconds, key=seconds.__getitem__)[:2]}

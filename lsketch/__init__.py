@@ -1,8 +1,11 @@
 """Learn a sparse sketch from similar matrices, then solve each new one fast."""
 
+import pkgutil
+
 import lazy_loader
 
 # Names load on first use, so that a command waits only for what it needs. The stub lists them.
 __getattr__, __dir__, _names = lazy_loader.attach_stub(__name__, __file__)
-_MODULES = ("sketches", "metrics", "solvers", "learn", "adaptive", "stream", "columns", "io")
-__all__ = [name for name in _names if name not in _MODULES]  # `import *` must not hide Python's io
+# `import *` must not hide Python's io, nor need an extra.
+_MODULES = {module.name for module in pkgutil.iter_modules(__path__)}
+__all__ = [name for name in _names if name not in _MODULES]

@@ -1,8 +1,11 @@
 from . import adaptive as adaptive
 from . import columns as columns
+from . import distributed as distributed
+from . import estimators as estimators
 from . import io as io
 from . import learn as learn
 from . import metrics as metrics
+from . import nn as nn
 from . import sketches as sketches
 from . import solvers as solvers
 from . import stream as stream

@@ -26,6 +26,8 @@ LAYERS = [
     "columns",
     "distributed",
     "io",
+    "estimators",
+    "nn",
     "cli",
 ]
 

@@ -14,8 +14,9 @@ from lsketch.adaptive.reads import combine_rows, squared_distance, times_columns
 from lsketch.adaptive.state import State
 from lsketch.core.basis import column_basis, small_basis
 from lsketch.core.control import while_loop
+from lsketch.core.implicit.centered import Centered
 from lsketch.core.lapack import Factors, noise_level, reciprocal
-from lsketch.core.products import matmul
+from lsketch.core.products import frobenius_norm, matmul
 from lsketch.solvers.svd.estimate import PROBES, Projection, estimate_error, project
 
 _MOST_ITERATIONS = 60
@@ -62,7 +63,7 @@ def through_sketch(state: State, a: Any) -> Attempt:
     return Attempt(factors, excess, error, has_grown, *_with_residual(state, projection))
 
 
-def refine(state: State, a: Array | BCOO, first: Attempt) -> tuple[Attempt, Int[Array, ""], Array]:
+def refine(state: State, a: Any, first: Attempt) -> tuple[Attempt, Int[Array, ""], Array]:
     """Power iterations, for as long as the result falls short or is in doubt.
 
     The estimate cannot see a new direction that is nearly orthogonal to the start. But the error
@@ -99,18 +100,21 @@ def refine(state: State, a: Array | BCOO, first: Attempt) -> tuple[Attempt, Int[
     return last, iterations, has_searched
 
 
-def _project(state: State, a: Array | BCOO, rows: Array, turn: Array | int) -> Projection:
+def _project(state: State, a: Any, rows: Array, turn: Array | int) -> Projection:
     probes = state.draw(turn, (state.plan.d, PROBES))
     return project(functools.partial(times_columns, a), column_basis(rows.T), probes)
 
 
-def _measure(state: State, a: Array | BCOO, projection: Projection) -> tuple[Factors, Array, Array]:
+def _measure(state: State, a: Any, projection: Projection) -> tuple[Factors, Array, Array]:
     """The factors, the estimated excess, and the error: by Pythagoras, unless that cancels."""
     u, s, vt = projection.top(state.plan.rank)
     estimate = estimate_error(projection, state.plan.rank)
     unit = jnp.maximum(s[0], estimate.error)
     scale = reciprocal(unit)
-    if isinstance(a, BCOO):
+    if isinstance(a, Centered):
+        mean_norm = frobenius_norm(a.left) * frobenius_norm(a.right)
+        total, kept = ((scale * a.source.data) ** 2).sum(), scale * jnp.append(s, mean_norm)
+    elif isinstance(a, BCOO):
         total, kept = ((scale * a.data) ** 2).sum(), scale * s
     else:  # a large mean is taken out first
         total, kept = squared_distance(a, scale * s[0] * u[:, 0], vt[0], scale), scale * s[1:]

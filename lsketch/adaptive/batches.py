@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from lsketch.adaptive.layout import lay_out
+from lsketch.adaptive.layout import lay_out, shift_if_centered
 from lsketch.adaptive.state import State
 from lsketch.adaptive.step import solve_and_learn
 from lsketch.core.control import fori_loop
@@ -29,6 +29,8 @@ class Batch(NamedTuple):
     """One matrix, or a stack of which the first `length` are in use."""
     given: tuple
     """The user's own matrices, where a cast to float32 may have done harm, or else None."""
+    origins: tuple
+    """What `shift` has taken from each."""
 
     @property
     def length(self) -> int:
@@ -49,7 +51,8 @@ def in_batches(
     """
     batch = None
     try:
-        for index, given in enumerate(matrices):
+        for index, unshifted in enumerate(matrices):
+            given, origin = shift_if_centered(unshifted, state, name_of(index))
             a = lay_out(given, state, name_of(index))
             if isinstance(a, jax.Array) and len(a.devices()) > 1:
                 a = np.asarray(a)  # one matrix is solved on one device
@@ -57,13 +60,14 @@ def in_batches(
                 yield batch
                 batch = None
             if not isinstance(a, np.ndarray):
-                yield Batch(index, a, (given,))
+                yield Batch(index, a, (given,), (origin,))
                 continue
             capacity = max(min(_MOST_BYTES // a.nbytes, _MOST_MATRICES), 1)
             shape = a.shape if capacity == 1 else (capacity, *a.shape)
-            batch = batch or Batch(index, aligned_empty(shape, a.dtype), ())
+            batch = batch or Batch(index, aligned_empty(shape, a.dtype), (), ())
             np.copyto(batch.matrix(batch.length), a)
-            batch = batch._replace(given=(*batch.given, given if is_narrowed(given, a) else None))
+            kept = given if is_narrowed(given, a) else None
+            batch = batch._replace(given=(*batch.given, kept), origins=(*batch.origins, origin))
             # The first batches are short, so that the first results come at once.
             if batch.length >= min(capacity, 1 + batch.start // 4):
                 yield batch
@@ -80,13 +84,13 @@ def solve_batch(structure: Any, leaves: list, data: Any, length: Int[Array, ""])
     """Takes a flattened state, and returns plain containers, which are quick to pass and store.
 
     Returns:
-        The next state's leaves, `(u, s, vt)` for each place in `data`, and a vector for each field
-        of the reports.
+        The next state's leaves, the factors' arrays for each place in `data`, and a vector for
+        each field of the reports.
     """
     state = structure.unflatten(leaves)
     if data.ndim == 2:
         state, (factors, report) = solve_and_learn(state, data)
-        return jax.tree.leaves(state), [tuple(factors)], [field[None] for field in report]
+        return jax.tree.leaves(state), [jax.tree.leaves(factors)], [field[None] for field in report]
 
     def step(place: Array, carry: tuple) -> tuple:
         state, stacks = carry
@@ -96,5 +100,5 @@ def solve_batch(structure: Any, leaves: list, data: Any, length: Int[Array, ""])
     shapes = jax.eval_shape(solve_and_learn, state, data[0])[1]
     blanks = jax.tree.map(lambda x: jnp.zeros((len(data), *x.shape), x.dtype), shapes)
     state, (factors, reports) = fori_loop(0, length, step, (state, blanks))
-    each = list(zip(*map(jnp.unstack, factors), strict=True))
+    each = list(zip(*map(jnp.unstack, jax.tree.leaves(factors)), strict=True))
     return jax.tree.leaves(state), each, list(reports)

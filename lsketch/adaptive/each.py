@@ -9,7 +9,7 @@ from jaxtyping import PRNGKeyArray
 from lsketch.adaptive.lanes import Solved, solve_each
 from lsketch.adaptive.state import check_options
 from lsketch.core.matrices import Matrix, check_matrices
-from lsketch.solvers.one_sided import LowRank
+from lsketch.solvers.svd.factors import LowRank
 
 
 class LowRankIterator(Iterator[LowRank]):
@@ -55,7 +55,12 @@ class LowRankIterator(Iterator[LowRank]):
 
 
 def low_rank_each(
-    key: PRNGKeyArray, matrices: Iterable[Matrix], *, rank: int, tolerance: float = 0.005
+    key: PRNGKeyArray,
+    matrices: Iterable[Matrix],
+    *,
+    rank: int,
+    tolerance: float = 0.005,
+    center: bool = False,
 ) -> LowRankIterator:
     """The truncated SVD of each matrix, through a sketch that is learned along the way.
 
@@ -70,6 +75,8 @@ def low_rank_each(
             is read once, a few batches ahead of the results. The first sets the precision.
         rank: At most the smaller of n and d.
         tolerance: The relative excess error to aim at.
+        center: Whether to subtract each matrix's column means first. Each result then has them as
+            its attribute `mean`. Sparse stays sparse.
 
     Returns:
         An iterator of `(u, s, vt)`, of shapes (n, rank), (rank,) and (rank, d). Its attributes
@@ -78,7 +85,9 @@ def low_rank_each(
     Raises:
         ValueError: On reaching a matrix of another shape, or one that is not finite.
     """
-    check_options(key, rank, tolerance)
+    check_options(key, rank, tolerance, center)
     check_matrices(matrices)
-    solved = solve_each(key, matrices, rank, tolerance, "Matrix {}".format)
+    solved = solve_each(
+        key, matrices, "Matrix {}".format, rank=rank, tolerance=tolerance, center=center
+    )
     return LowRankIterator(solved, tolerance)

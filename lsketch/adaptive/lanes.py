@@ -9,6 +9,7 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Generator, Iterable, Iterator
+from typing import Any
 
 import jax
 import numpy as np
@@ -24,8 +25,8 @@ from lsketch.core.matrices import Matrix, as_matrix
 from lsketch.core.meshes import off_the_mesh
 from lsketch.core.rounding import check_spectrum
 from lsketch.core.threads import map_in_lanes
-from lsketch.solvers.one_sided import LowRank
 from lsketch.solvers.results import check_result
+from lsketch.solvers.svd.factors import LowRank, as_factors, unshifted
 
 _LANES = 2
 _BATCHES_AHEAD = 2 * _LANES
@@ -36,18 +37,20 @@ Solved = tuple[LowRank, Report]
 def solve_each(
     key: PRNGKeyArray,
     matrices: Iterable[Matrix],
-    rank: int,
-    tolerance: float,
     name_of: Callable[[int], str],
     jit: Callable[[Callable], Callable] = jit_side_by_side,
+    **options: Any,
 ) -> Generator[Solved, None, None]:
-    """The results in order, with reports of NumPy scalars. Closing it ends its threads."""
+    """The results in order, with reports of NumPy scalars. Closing it ends its threads.
+
+    The options are those of `init`.
+    """
     source = iter(matrices)
     if not (head := list(itertools.islice(source, 1))):
         return
     if is_traced(head):
         raise TypeError("low_rank_each runs from Python: under jit, scan lsketch.adaptive.update.")
-    state = off_the_mesh(init)(key, as_matrix(head[0], name_of(0)), rank=rank, tolerance=tolerance)
+    state = off_the_mesh(init)(key, as_matrix(head[0], name_of(0)), **options)
     batches = in_batches(itertools.chain([head.pop()], source), state, name_of)
     leaves, structure = jax.tree.flatten(state)
     start = _Lane(functools.partial(jit(solve_batch), structure), leaves, name_of)
@@ -75,9 +78,9 @@ class _Lane:
             reports = list(zip(*map(np.asarray, fields), strict=True))
 
         def checked(place: int) -> Solved:
-            result, name = LowRank(*factors[place]), self.name_of(batch.start + place)
+            result, name = as_factors(factors[place]), self.name_of(batch.start + place)
             check_result(result.s, (), batch.matrix(place), name=name)
             check_spectrum(batch.given[place], result.s)
-            return result, Report(*reports[place])
+            return unshifted(result, batch.origins[place]), Report(*reports[place])
 
         return map(checked, range(batch.length))

@@ -9,19 +9,25 @@ from jax.experimental.sparse import BCOO
 
 from lsketch.adaptive.state import State
 from lsketch.core.checks import is_traced
-from lsketch.core.matrices import Matrix, as_matrix, is_dense, to_host
+from lsketch.core.implicit.centered import shift
+from lsketch.core.matrices import Matrix, as_matrix, check_range, is_dense, to_host
 from lsketch.core.text import size_text
-from lsketch.solvers.results import check_range
 
 _LEAST_NONZEROS = 2**10
 
 
-def lay_out(given: Matrix, state: State, name: str) -> Any:
+def shift_if_centered(given: Matrix, state: State, name: str) -> tuple[Matrix, Any]:
+    """The matrix, without a large mean if it is to be centred, and the origin from `shift`."""
+    a = as_matrix(given, name)
+    return shift(a) if state.plan.center else (a, None)
+
+
+def lay_out(a: Matrix, state: State, name: str) -> Any:
     """The matrix with the rows to sketch first. Narrow integers stay as they are.
 
     A NumPy result may be a view with any strides. A sparse matrix becomes BCOO.
     """
-    a, plan, dtype = as_matrix(given, name), state.plan, state.noise.dtype
+    plan, dtype = state.plan, state.noise.dtype
     if a.shape != plan.shape:
         raise ValueError(
             f"{name} is {size_text(a.shape)}, but the first is {size_text(plan.shape)}. Solve each "

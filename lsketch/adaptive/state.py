@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from lsketch.core.checks import check_count, check_key, check_number, check_rank
+from lsketch.core.checks import check_count, check_flag, check_key, check_number, check_rank
 from lsketch.core.compiling import generator_of
 from lsketch.core.matrices import Matrix, as_matrix, is_dense, working_dtype
 from lsketch.core.products import is_column_major
@@ -34,6 +34,8 @@ class Plan(NamedTuple):
     """The vectors of a solve through the sketch."""
     size: int
     """The sketch's buckets; zero if the matrices are too small or sparse to gain from one."""
+    center: bool
+    """Whether the means of the user's columns are subtracted."""
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -93,7 +95,9 @@ class State:
         return lax.dynamic_slice_in_dim(self.noise, start, math.prod(shape)).reshape(shape)
 
 
-def init(key: PRNGKeyArray, like: Matrix, *, rank: int, tolerance: float = 0.005) -> State:
+def init(
+    key: PRNGKeyArray, like: Matrix, *, rank: int, tolerance: float = 0.005, center: bool = False
+) -> State:
     """The state before the first matrix. Call it outside `jit`.
 
     Args:
@@ -101,10 +105,11 @@ def init(key: PRNGKeyArray, like: Matrix, *, rank: int, tolerance: float = 0.005
         like: A matrix of the shape, dtype and memory layout of those to come. It is not read.
         rank: The rank of each result.
         tolerance: As in `low_rank_each`.
+        center: Likewise.
     """
-    check_options(key, rank, tolerance)
+    check_options(key, rank, tolerance, center)
     a = as_matrix(like, "The first matrix")
-    plan = _plan(a, check_rank(rank, size=rank, shape=a.shape))
+    plan = _plan(a, check_rank(rank, size=rank, shape=a.shape), bool(center))
     dtype = working_dtype(a.dtype)
     length = max(plan.d * PROBES, plan.n * plan.full_width) + _STARTS
     noise = generator_of(key).standard_normal(length, dtype)
@@ -120,16 +125,17 @@ def init(key: PRNGKeyArray, like: Matrix, *, rank: int, tolerance: float = 0.005
     return State(plan=plan, schedule=schedule, **jax.device_put(arrays))
 
 
-def check_options(key: Any, rank: Any, tolerance: Any) -> None:
+def check_options(key: Any, rank: Any, tolerance: Any, center: Any) -> None:
     """Refuses what is wrong whatever the matrices."""
     check_key(key)
     check_count("rank", rank)
+    check_flag("center", center)
     check_number("tolerance", tolerance)
     if tolerance == 0:
         raise ValueError("tolerance must be above zero: for an exact SVD, use numpy.linalg.svd.")
 
 
-def _plan(a: Matrix, rank: int) -> Plan:
+def _plan(a: Matrix, rank: int, center: bool) -> Plan:
     # Gathering whole lines of memory is several times as fast as gathering entries.
     is_transposed = isinstance(a, np.ndarray) and is_column_major(a)
     n, d = a.shape[::-1] if is_transposed else a.shape
@@ -137,7 +143,7 @@ def _plan(a: Matrix, rank: int) -> Plan:
     width = _LANE_WIDTH * math.ceil(least / _LANE_WIDTH) - PROBES
     # More buckets than n / 3 save too little, and more than d / 2 take too long to learn.
     size = min(n // 3, max(7 * rank, min(n // 8, d // 2)))
-    plan = Plan(rank, n, d, is_transposed, width, size)
+    plan = Plan(rank, n, d, is_transposed, width, size, center)
     is_worthwhile = is_dense(a) and size >= plan.full_width and not plan.is_tiny
     return plan if is_worthwhile else plan._replace(size=0)
 

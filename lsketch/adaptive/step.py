@@ -10,18 +10,19 @@ from jax.experimental.sparse import BCOO
 from jaxtyping import Array, Bool, Float, Int
 
 from lsketch.adaptive.attempts import Attempt, no_attempt, refine, through_sketch
-from lsketch.adaptive.layout import lay_out
+from lsketch.adaptive.layout import lay_out, shift_if_centered
 from lsketch.adaptive.state import Schedule, State
 from lsketch.core.basis import truncated_svd, with_fixed_signs
 from lsketch.core.control import cond
+from lsketch.core.implicit.centered import center_columns
 from lsketch.core.lapack import Factors, one_blas_thread
 from lsketch.core.matrices import Matrix
 from lsketch.core.meshes import on_any_mesh
-from lsketch.core.products import aligned_rows, frobenius_norm
+from lsketch.core.products import aligned_rows, frobenius_norm, transpose
 from lsketch.core.rounding import check_spectrum
 from lsketch.learn.placement.cluster import cluster_rows, row_features
-from lsketch.solvers.one_sided import LowRank
 from lsketch.solvers.results import check_result
+from lsketch.solvers.svd.factors import CenteredLowRank, LowRank, unshifted
 
 _CLUSTER_ROUNDS = 2
 _FREE_STRIKES = 4  # a sketch that falls short still saves an iteration, on smooth data
@@ -49,40 +50,52 @@ def update(state: State, a: Matrix) -> tuple[State, tuple[LowRank, Report]]:
         The next state, and the matrix's factors and report. Under a JAX transformation, a matrix
         that is not finite gives NaNs, and the matrix after it starts afresh.
     """
+    a, origin = shift_if_centered(a, state, "a")
     rows = lay_out(a, state, "a")
     rows = aligned_rows(rows, rows.dtype) if isinstance(rows, np.ndarray) else rows
     with one_blas_thread():
         state, (factors, report) = jax.block_until_ready(solve_and_learn(state, rows))
         check_result(factors.s, (), a)
         check_spectrum(a, factors.s)
-    return state, (factors, report)
+    return state, (unshifted(factors, origin), report)
 
 
 @jax.jit
 def solve_and_learn(state: State, a: Array | BCOO) -> tuple[State, tuple[LowRank, Report]]:
     """`update` for a matrix from `lay_out`, without its checks."""
-    if state.plan.is_tiny:
-        factors, report = _exactly(state, a)
+    plan, rows, mean = state.plan, a, None
+    if plan.is_tiny and isinstance(a, BCOO):
+        rows = a.todense()
+    if plan.center:
+        rows, mean = _centered(state, rows)
+    if plan.is_tiny:
+        (u, s, vt), report = _exactly(state, rows)
     else:
-        state, factors, report = _adaptively(state, a)
-    u, s, vt = factors
-    factors = (vt.T, s, u.T) if state.plan.is_transposed else factors
-    state = dataclasses.replace(state, count=state.count + 1)
-    return state, (LowRank(*with_fixed_signs(factors)), report)
+        state, (u, s, vt), report = _adaptively(state, rows)
+    u, s, vt = with_fixed_signs((vt.T, s, u.T) if plan.is_transposed else (u, s, vt))
+    factors = CenteredLowRank(u, s, vt, mean) if plan.center else LowRank(u, s, vt)
+    return dataclasses.replace(state, count=state.count + 1), (factors, report)
 
 
-def _exactly(state: State, a: Array | BCOO) -> tuple[Factors, Report]:
-    dense = (a.todense() if isinstance(a, BCOO) else a).astype(state.noise.dtype)
-    u, s, vt = truncated_svd(dense, min(a.shape))
+def _centered(state: State, a: Any) -> tuple[Any, Array]:
+    a = a.astype(state.noise.dtype)
+    if not state.plan.is_transposed:
+        return center_columns(a)
+    centered, mean = center_columns(transpose(a))
+    return transpose(centered), mean
+
+
+def _exactly(state: State, a: Any) -> tuple[Factors, Report]:
+    u, s, vt = truncated_svd(a.astype(state.noise.dtype), min(a.shape))
     rank = state.plan.rank
     error = frobenius_norm(jnp.where(jnp.arange(len(s)) < rank, 0, s))
     report = Report(0 * error, error, jnp.int32(0), jnp.bool_(False))
     return (u[:, :rank], s[:rank], vt[:rank]), report
 
 
-def _adaptively(state: State, a: Array | BCOO) -> tuple[State, Factors, Report]:
+def _adaptively(state: State, a: Any) -> tuple[State, Factors, Report]:
     first = no_attempt(state)
-    if state.sketch is not None and not isinstance(a, BCOO):
+    if state.sketch is not None and isinstance(a, jax.Array):
         first = cond(state.schedule.has_sketch, lambda: through_sketch(state, a), lambda: first)
     last, iterations, has_searched = refine(state, a, first)
     schedule, sketch, learned = _keep_or_learn(state, first.excess <= state.tolerance, last)

@@ -86,6 +86,11 @@ def _factor(command: argparse.ArgumentParser) -> None:
         metavar="T",
         help="aim at an error of at most 1 + T times the exact SVD's (0.005)",
     )
+    command.add_argument(
+        "--center",
+        action="store_true",
+        help="subtract each matrix's column means first, and write them as the array mean",
+    )
     _add_out(command, "FACTORS.npz")
 
 
@@ -137,7 +142,13 @@ def _stream(command: argparse.ArgumentParser) -> None:
     """
     _add_input(command, is_one_matrix=True)
     _add_count(command, "--size", "L", "the rows of B", required=True)
+    command.add_argument(
+        "--center", action="store_true", help="subtract the column means, in the same pass"
+    )
     _add_out(command, "B.npy")
+    command.add_argument(
+        "--out-mean", type=Path, metavar="MEAN.npy", help="with --center, where to write the means"
+    )
 
 
 def _columns(command: argparse.ArgumentParser) -> None:

@@ -28,7 +28,8 @@ def run(arguments: Namespace) -> Report:
     estimates: list[float] = []
     counts = {"refined": 0, "learned": 0}
     key, source = jax.random.key(arguments.seed), each_matrix(matrices, "factor")
-    solved = solve_each(key, source, rank, tolerance, matrices.origin, jit_from_disk)
+    options = {"rank": rank, "tolerance": tolerance, "center": arguments.center}
+    solved = solve_each(key, source, matrices.origin, jit_from_disk, **options)
 
     def each_result() -> Iterator[dict]:
         for factors, report in solved:

@@ -19,8 +19,16 @@ from lsketch.columns.protocol import (
     strong_coreset,
 )
 from lsketch.core.checks import check_choice, check_count, check_exponent, check_key
-from lsketch.core.dispatch import takes_dask
-from lsketch.core.matrices import Matrix, as_columns, as_matrix, as_real
+from lsketch.core.matrices import (
+    Matrix,
+    as_columns,
+    as_matrix,
+    as_real,
+    check_lazy_matrix,
+    is_dask,
+    unwrap_dask,
+)
+from lsketch.core.tasks import Parcel, compute, spanning, spans, task
 
 _ROWS_PER_PICK = 8
 _CANDIDATES_PER_PICK = 20
@@ -62,7 +70,6 @@ class Plan:
         return coordinate(jax.random.fold_in(key, 2), coresets, **options)
 
 
-@takes_dask("a")
 def select_columns(
     key: PRNGKeyArray, a: Matrix, *, count: int, p: float = 1.0, **options: Any
 ) -> Int[Array, " count"]:
@@ -84,9 +91,26 @@ def select_columns(
             and `coreset_size`, the columns that each server sends. By default that is `20 * count`
             and at least 200 in all, and at least `5 * count` for each.
     """
+    a = unwrap_dask(a)
+    if is_dask(a):
+        return _select_from_blocks(key, a, count=count, p=p, **options)
     a = as_matrix(a, "a")
     check_column_count(count, a.shape[1])
     return run_protocol(key, [a], count=count, p=p, **options).indices
+
+
+def _select_from_blocks(key: PRNGKeyArray, a: Any, **options: Any) -> Int[Array, " count"]:
+    """The protocol on a Dask array, with a server for each block of columns."""
+    check_key(key)
+    check_lazy_matrix(a, "a")
+    check_column_count(options["count"], a.shape[1])
+    plan, a = Plan(**options), spanning(a, axis=0)
+    blocks = a.to_delayed().ravel()
+    coresets = [
+        task(plan.serve, Parcel(key), block, start, len(blocks))
+        for block, (start, _) in zip(blocks, spans(a.chunks[1]), strict=True)
+    ]
+    return plan.choose(key, compute(coresets)).indices
 
 
 def run_protocol(key: PRNGKeyArray, parts: Sequence[Matrix], **options: Any) -> Selection:

@@ -25,6 +25,15 @@ def check_count(name: str, value: Any, *, minimum: int = 1) -> int:
     return operator.index(value)
 
 
+def check_flag(name: str, value: Any) -> bool:
+    """Returns `value` as a Python bool."""
+    if is_traced(value):
+        raise TypeError(f"{name} must be known at compile time: list it in jit's static_argnames.")
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, but is {value!r}.")
+    return bool(value)
+
+
 def check_number(name: str, value: Any) -> None:
     """Refuses anything but a finite number that is not negative. A traced one passes unseen."""
     if is_traced(value):

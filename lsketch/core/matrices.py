@@ -2,6 +2,7 @@
 
 import math
 import os
+import sys
 from collections.abc import Iterable
 from typing import Any, TypeAlias
 
@@ -9,20 +10,38 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
+import scipy.sparse.linalg
 from jax.experimental.sparse import BCOO, BCSR
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
 from lsketch.core.checks import is_traced
-from lsketch.core.dispatch import is_dask
 
 Matrix: TypeAlias = np.ndarray | jax.Array | BCOO | scipy.sparse.sparray | scipy.sparse.spmatrix
 """A dense or sparse array of real numbers."""
 HostMatrix: TypeAlias = np.ndarray | scipy.sparse.csr_array
 
 
+def is_dask(a: Any) -> bool:
+    """Whether `a` is a Dask array. If Dask was never imported, it cannot be one."""
+    return isinstance(a, getattr(sys.modules.get("dask.array"), "Array", ()))
+
+
+def unwrap_dask(a: Any) -> Any:
+    """The Dask array inside an xarray `DataArray` or `Variable`; anything else as it is."""
+    xarray = sys.modules.get("xarray")
+    if xarray and isinstance(a, xarray.DataArray | xarray.Variable) and a.chunks is not None:
+        return a.data
+    return a
+
+
 def as_real(a: Any, name: str) -> Matrix:
     """Returns `a` as a NumPy, JAX, BCOO or CSR array of real numbers, in its own dtype."""
+    if isinstance(a, scipy.sparse.linalg.LinearOperator):
+        raise TypeError(
+            f"{name} is a LinearOperator, but its entries are needed here: pass an array. Only "
+            "sketch @ a, low_rank and least_squares take an operator, as their matrix a."
+        )
     if isinstance(a, BCSR):
         a = a.to_bcoo()
     if isinstance(a, BCOO):
@@ -43,9 +62,13 @@ def as_real(a: Any, name: str) -> Matrix:
 
 def _as_unmasked(a: Any, name: str) -> np.ndarray:
     """`numpy.asarray` alone would bring hidden values to light."""
-    a = a.compute() if is_dask(a) else a
-    if not _has_masked_items(a) and not np.ma.is_masked(a := np.asanyarray(a)):
-        return np.asarray(a)
+    a = unwrap_dask(a)
+    if is_dask(a):
+        a = a.compute()
+    if not _has_masked_items(a):
+        a = np.asanyarray(a)
+        if not np.ma.is_masked(a):
+            return np.asarray(a)
     raise ValueError(f"{name} has masked entries: give them a value with .filled(value).")
 
 
@@ -75,6 +98,12 @@ def as_matrix(a: Any, name: str) -> Matrix:
             "reshape it, or pass the matrices of a batch one by one or through jax.vmap."
         )
     return a
+
+
+def check_lazy_matrix(a: Any, name: str) -> None:
+    """`as_matrix`'s checks, for a Dask array or an operator. It reads no entry."""
+    check_known_shape(a, name)
+    as_matrix(np.broadcast_to(np.zeros((), a.dtype), a.shape), name)
 
 
 def check_collection(matrices: Any, name: str) -> None:
@@ -123,6 +152,22 @@ def check_finite(a: Matrix, name: str) -> None:
     """Refuses NaN and infinity, unless `a` is traced and cannot be inspected."""
     if not is_traced(a):
         largest_magnitude(a, name)
+
+
+def check_range(a: Matrix, dtype: np.dtype, name: str) -> None:
+    """Refuses a matrix that is not finite, or that is beyond the range of `dtype`."""
+    limits = np.finfo(dtype)
+    magnitude = 0.0 if is_traced(a) else largest_magnitude(a, name)
+    if magnitude and not float(limits.tiny / limits.eps) <= magnitude <= float(limits.max):
+        raise out_of_range(name, magnitude, dtype)
+
+
+def out_of_range(name: str, magnitude: float, dtype: np.dtype) -> ValueError:
+    """The error for data that is too large or too small."""
+    return ValueError(
+        f"{name} has a largest entry of {magnitude:.1e}, too near the limits of {dtype} for this "
+        f"result: rescale {name}, or pass float64 data with jax_enable_x64 on."
+    )
 
 
 def working_dtype(*dtypes: DTypeLike) -> np.dtype:

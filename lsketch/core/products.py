@@ -1,10 +1,11 @@
 """Matrices made ready for multiplying, and their products with thin, dense factors."""
 
+import abc
 import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -41,7 +42,42 @@ class ColumnMajor:
         return self.T.dtype
 
 
-Operand: TypeAlias = Matrix | ColumnMajor
+@dataclasses.dataclass(frozen=True, eq=False)
+class Implicit(abc.ABC):
+    """A matrix that is known only through its products. `core/implicit` has the kinds.
+
+    Attributes:
+        source: What the products come from.
+        dtype: The type of the products.
+    """
+
+    source: Any
+    dtype: np.dtype
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The pair (n, d)."""
+        return self.source.shape
+
+    @property
+    def T(self) -> Self:
+        """The transpose."""
+        return dataclasses.replace(self, source=self.source.T)
+
+    def astype(self, dtype: DTypeLike) -> Self:
+        """The same matrix, with products of another type."""
+        return dataclasses.replace(self, dtype=np.dtype(dtype))
+
+    @abc.abstractmethod
+    def times(self, x: Float[Array, "d m"]) -> Float[Array, "n m"]:
+        """`self @ x`."""
+
+    @abc.abstractmethod
+    def sketched_by(self, sketch: Any) -> Float[Array, "size d"]:
+        """`sketch @ self`, for a `Sketch` that fits."""
+
+
+Operand: TypeAlias = Matrix | ColumnMajor | Implicit
 """A float matrix from `to_operand`, to be passed to a function under `jit_unless_scipy`."""
 
 
@@ -66,7 +102,7 @@ def aligned_copy(a: np.ndarray, dtype: DTypeLike) -> np.ndarray:
     return copy
 
 
-def to_operand(a: Matrix, dtype: DTypeLike) -> Operand:
+def to_operand(a: Matrix | Implicit, dtype: DTypeLike) -> Operand:
     """Casts a matrix, and lays a NumPy one out so that a compiled function can read it in place.
 
     The operand may share memory with `a`: wait for the result before returning to the user.
@@ -98,6 +134,7 @@ def jit_unless_scipy(*static: str) -> Callable[[Callable], Callable]:
     """`jax.jit` for a function whose second argument is an operand; `static` names arguments.
 
     SciPy multiplies its own matrices, which spares a compilation for each count of non-zeros.
+    An implicit matrix makes its products in Python too.
     """
 
     def decorate(function: Callable) -> Callable:
@@ -105,7 +142,9 @@ def jit_unless_scipy(*static: str) -> Callable[[Callable], Callable]:
 
         @functools.wraps(function)
         def run(first: Any, a: Operand, *rest: Any, **options: Any) -> Any:
-            return (function if scipy.sparse.issparse(a) else compiled)(first, a, *rest, **options)
+            if scipy.sparse.issparse(a) or isinstance(a, Implicit):
+                return function(first, a, *rest, **options)
+            return compiled(first, a, *rest, **options)
 
         return run
 
@@ -124,6 +163,8 @@ def right_product(a: Operand, x: Float[Array, "d m"]) -> Float[Array, "n m"]:
     if isinstance(a, ColumnMajor):
         # Without the barriers, XLA moves the transposes onto the large factor.
         return lax.optimization_barrier(matmul(lax.optimization_barrier(x.T), a.T)).T
+    if isinstance(a, Implicit):
+        return a.times(x)
     if isinstance(a, BCOO):
         return a @ x
     return BCOO.from_scipy_sparse(a) @ x if is_traced(x) else jnp.asarray(a @ np.asarray(x))
@@ -131,7 +172,9 @@ def right_product(a: Operand, x: Float[Array, "d m"]) -> Float[Array, "n m"]:
 
 def left_product(x: Float[Array, "m n"], a: Operand) -> Float[Array, "m d"]:
     """`x @ a` for `a` of shape (n, d). A sparse `a` stays sparse."""
-    return matmul(x, a) if isinstance(a, jax.Array) else right_product(a.T, x.T).T
+    if isinstance(a, jax.Array):
+        return matmul(x, a)
+    return right_product(a.T, x.T).T
 
 
 def transposed_product(x: Float[Array, "n m"], a: Operand) -> Float[Array, "m d"]:

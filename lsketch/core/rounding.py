@@ -11,6 +11,7 @@ import scipy.linalg
 import scipy.sparse
 
 from lsketch.core.checks import is_traced
+from lsketch.core.implicit.operator import Operator
 from lsketch.core.matrices import as_columns, stored_entries
 
 SMALL_SINGULAR_VALUES = "the smaller singular values are near that rounding"
@@ -28,7 +29,7 @@ class RoundingWarning(RuntimeWarning):
 
 def is_narrowed(a: Any, result: Any) -> bool:
     """Whether `a` is a host array with more digits than the dtype of a concrete `result`."""
-    is_on_host = isinstance(a, np.ndarray) or scipy.sparse.issparse(a)
+    is_on_host = isinstance(a, np.ndarray | Operator) or scipy.sparse.issparse(a)
     if not is_on_host or is_traced(result):
         return False
     return np.promote_types(a.dtype, result.dtype) != result.dtype
@@ -36,9 +37,14 @@ def is_narrowed(a: Any, result: Any) -> bool:
 
 def check_spectrum(a: Any, s: Any) -> None:
     """Warns if the singular values `s` reach down to the rounding, and are not truly zero."""
-    if not is_narrowed(a, s) or not reaches_rounding(s) or _is_exact(a):
+    if not is_narrowed(a, s) or not reaches_rounding(s):
         return
-    true = scipy.linalg.svdvals(_sketched(a, 2 * len(s) + 10))[: len(s)]
+    size = 2 * len(s) + 10
+    if isinstance(a, Operator):
+        a = a.T.on_host(np.random.default_rng(0).normal(size=(a.shape[0], size))).T
+    if _is_exact(a):
+        return
+    true = scipy.linalg.svdvals(_sketched(a, size))[: len(s)]
     if ((_REAL * true[0] < true) & (true < _NEAR_ROUNDING * true[0])).any():
         warn(SMALL_SINGULAR_VALUES)
 
@@ -53,6 +59,10 @@ def check_fit(a: Any, b: Any, x: Any) -> None:
     """Warns if rounding outweighs the residual, and blurs a coefficient that explains more."""
     if not (is_narrowed(a, x) or is_narrowed(b, x)) or is_traced(a, b):
         return
+    if isinstance(a, Operator):
+        if a.shape[1] > _FEW_COLUMNS:
+            return
+        a = a.on_host(np.eye(a.shape[1]))
     if not all(isinstance(part, np.ndarray) or scipy.sparse.issparse(part) for part in (a, b)):
         a, b = (part.todense() if hasattr(part, "nse") else part for part in (a, b))
     b, d = as_columns(b), a.shape[1]

@@ -1,14 +1,39 @@
-"""Work that runs ahead of its consumer, in threads that end with it."""
+"""Work in threads: ahead of its consumer, or on the parts of one matrix."""
 
 import collections
+import functools
+import itertools
+import os
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
 import jax
+import numpy as np
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+
+_BYTES_PER_THREAD = 2**23
+_MOST_THREADS = 8  # beyond this, memory is the limit
+
+
+def over_stretches(function: Callable[[slice], Result], length: int, nbytes: int) -> list[Result]:
+    """Cuts `range(length)` into a slice for each core that `nbytes` of work can keep busy.
+
+    As in XLA, a NaN or an overflow gives no warning, and shows in the results.
+    """
+    threads = min(nbytes // _BYTES_PER_THREAD, os.cpu_count() or 1, _MOST_THREADS, length)
+    threads = max(threads, 1)
+    ends = [length * part // threads for part in range(threads + 1)]
+    own, *others = (slice(start, stop) for start, stop in itertools.pairwise(ends))
+
+    def quietly(stretch: slice) -> Result:
+        with np.errstate(all="ignore"):
+            return function(stretch)
+
+    started = [_pool().submit(quietly, stretch) for stretch in others]
+    return [quietly(own)] + [future.result() for future in started]
 
 
 def map_in_lanes(
@@ -52,3 +77,8 @@ def _a_few_ahead(started: Iterator[Future], ahead: int) -> Iterator[Future]:
         yield from pending
         raise
     yield from pending
+
+
+@functools.cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(_MOST_THREADS, "lsketch")

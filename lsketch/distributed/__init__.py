@@ -1,9 +1,5 @@
-"""Dask arrays, worked on block by block. See docs/clusters.md.
+"""`low_rank_each` on a Dask cluster. Other functions take a Dask matrix as it is."""
 
-There is nothing to call here: `sketch @ a`, `low_rank`, `regress`, `frequent_directions` and
-`select_columns` hand a Dask array over by themselves. Dask is imported only then.
-"""
+from lsketch.distributed.each import low_rank_each
 
-from lsketch.distributed import products, solvers  # noqa: F401  (they register the twins)
-
-__all__: list[str] = []
+__all__ = ["low_rank_each"]

@@ -22,9 +22,10 @@ from lsketch.sketches.sample import RowSample
 from lsketch.sketches.sparse import SparseSketch
 from lsketch.sketches.stacked import parts_of, stack
 from lsketch.sketches.two_sided import TwoSidedSketch, check_two_sided
+from lsketch.stream.centered import CenteredDirections
 from lsketch.stream.summary import Summary
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 # For each kind of sketch: its class, and the arguments of its constructor.
 _KINDS: dict[str, tuple[Callable[..., Sketch], tuple[str, ...]]] = {
     "sparse": (SparseSketch, ("positions", "values", "size")),
@@ -57,7 +58,7 @@ def save(path: str | os.PathLike, sketch: Sketch | TwoSidedSketch | Summary) -> 
 
 def save_with_purpose(path: str | os.PathLike, sketch: Any, purpose: Purpose | None) -> None:
     """`save`, with what the sketch was learned for."""
-    arrays: dict[str, Any] = {"format_version": FORMAT_VERSION}
+    arrays: dict[str, Any] = {"format_version": _version_for(sketch)}
     arrays |= purpose._asdict() if purpose else {}
     if isinstance(sketch, TwoSidedSketch):
         arrays["kinds"] = ["two_sided"]
@@ -111,6 +112,11 @@ def load_with_purpose(file: InputFile) -> tuple[Any, Purpose | None]:
             ) from error
 
 
+def _version_for(sketch: Any) -> int:
+    """The oldest format that holds it, so that older releases open all that they can."""
+    return 2 if isinstance(sketch, CenteredDirections) else 1
+
+
 def _arrays_of(sketch: Sketch, prefix: str) -> dict[str, Any]:
     parts = parts_of(sketch)
     kinds = [_kind_of(part) for part in parts]
@@ -150,7 +156,7 @@ def _build(read: Callable[..., np.ndarray]) -> Sketch | TwoSidedSketch | Summary
     if version > FORMAT_VERSION:
         raise _NewerFormatError(version)
     if read("kinds").tolist() == ["stream"]:
-        return build_summary(read)
+        return build_summary(read, center=version > 1 and read("center").item())
     if read("kinds").tolist() != ["two_sided"]:
         return _build_stack(read, "")
     sketches = TwoSidedSketch(*(_build_stack(read, f"{side}_") for side in _SIDES))

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from lsketch.core.matrices import to_float
+from lsketch.stream.centered import CenteredDirections
 from lsketch.stream.interface import init
 from lsketch.stream.summary import Summary
 
@@ -17,12 +18,14 @@ _OPTIONAL = ("rounding",)
 
 def arrays_of_summary(state: Summary) -> dict[str, np.ndarray]:
     """Every field, under its own name."""
-    return {
-        field.name: np.asarray(getattr(state, field.name)) for field in dataclasses.fields(state)
-    }
+    fields = dataclasses.fields(state)
+    arrays = {field.name: np.asarray(getattr(state, field.name)) for field in fields}
+    if isinstance(state, CenteredDirections):
+        arrays["center"] = np.asarray(True)
+    return arrays
 
 
-def build_summary(read: Callable[..., np.ndarray]) -> Summary:
+def build_summary(read: Callable[..., np.ndarray], center: bool) -> Summary:
     """Rebuilds a state, and refuses arrays that no stream could have left."""
     rows = to_float(read("rows"), "rows")
     size = read("size").item()
@@ -32,7 +35,7 @@ def build_summary(read: Callable[..., np.ndarray]) -> Summary:
     start = functools.partial(init, method=method, size=size, width=rows.shape[1], dtype=rows.dtype)
     state = start(jax.random.key(0))
     options = {name: read(name).item() for name in ("alpha", "nonzeros") if hasattr(state, name)}
-    state = start(jax.random.key(0), **options)
+    state = start(jax.random.key(0), center=center, **options)
 
     def restore(path: tuple, blank: jax.Array) -> jax.Array:
         name = path[0].name

@@ -7,10 +7,10 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from lsketch.core.dispatch import takes_dask
-from lsketch.core.matrices import Matrix, as_columns, as_real, working_dtype
+from lsketch.core.implicit import as_real_or_implicit
+from lsketch.core.matrices import Matrix, as_columns, is_dask, unwrap_dask, working_dtype
 from lsketch.core.meshes import on_any_mesh
-from lsketch.core.products import Operand, jit_unless_scipy, to_operand
+from lsketch.core.products import Implicit, Operand, jit_unless_scipy, to_operand
 
 
 class Sketch(abc.ABC):
@@ -32,13 +32,27 @@ class Sketch(abc.ABC):
 
     @abc.abstractmethod
     def _apply(self, a: Operand) -> Float[Array, "size d"]:
-        """The product with an (n, d) matrix that `as_operand` has prepared, in its dtype."""
+        """What a subclass writes: `apply` for a dense or a sparse matrix."""
 
-    def __matmul__(self, a: Matrix) -> Array:
+    def apply(self, a: Operand) -> Float[Array, "size d"]:
+        """The product with an (n, d) matrix from `as_operand`, in its dtype and with no checks.
+
+        Solvers call this inside compiled code. Users write `sketch @ a`.
+        """
+        if isinstance(a, Implicit):
+            return a.sketched_by(self)
+        return self._apply(a)
+
+    def columns(self, start: int, stop: int) -> "Sketch | Array":
+        """The part that meets the rows from `start` to `stop`, as a sketch or a dense matrix."""
+        return self.to_dense()[:, start:stop]
+
+    def __matmul__(self, a: Any) -> Array:
         """Sketches a matrix (n, d) or a vector (n,), to a JAX array (size, d) or (size,).
 
-        `a` may be a NumPy, JAX, SciPy sparse, BCOO or Dask array of any real dtype. A sparse one
-        is never made dense. As in any product, a NaN in `a` gives a NaN in the result.
+        `a` may be a NumPy, JAX, SciPy sparse, BCOO, Dask or xarray array of any real dtype, or a
+        SciPy `LinearOperator`. A sparse one is never made dense. As in any product, a NaN in an
+        array gives a NaN in the result.
         """
         if isinstance(a, jax.Array):
             # The checks run once, when tracing: they take as long as a small product.
@@ -46,14 +60,16 @@ class Sketch(abc.ABC):
         return jax.block_until_ready(product(self, a))  # or the caller might overwrite `a` first
 
 
-@takes_dask("a")
 @on_any_mesh
-def product(sketch: Sketch, a: Matrix) -> Array:
+def product(sketch: Sketch, a: Any) -> Array:
     """`sketch @ a`, with its checks."""
-    a = as_real(a, "a")
-    if a.ndim == 1:
+    a = unwrap_dask(a)
+    if is_dask(a) and a.ndim == 1:
+        return product(sketch, a[:, None])[:, 0]
+    a = as_real_or_implicit(a, "a")
+    if len(a.shape) == 1:
         return product(sketch, as_columns(a))[:, 0]
-    if a.ndim != 2:
+    if len(a.shape) != 2:
         raise ValueError(
             f"A sketch multiplies a matrix or a vector, but a has shape {a.shape}: "
             "use jax.vmap for a batch."
@@ -63,7 +79,7 @@ def product(sketch: Sketch, a: Matrix) -> Array:
 
 @jit_unless_scipy()
 def _apply(sketch: Sketch, a: Operand) -> Array:
-    return sketch._apply(a)
+    return sketch.apply(a)
 
 
 _compiled_product = jax.jit(product)
@@ -78,13 +94,13 @@ def check_sketch(sketch: Any) -> None:
         )
 
 
-def as_operand(sketch: Sketch, a: Matrix) -> Operand:
+def as_operand(sketch: Sketch, a: Matrix | Implicit) -> Operand:
     """Checks that the matrix `a` fits `sketch`, and casts it to the dtype of their product."""
     check_height(sketch, a)
     return to_operand(a, working_dtype(sketch.dtype, a.dtype))
 
 
-def check_height(sketch: Sketch, a: Matrix) -> None:
+def check_height(sketch: Sketch, a: Matrix | Implicit) -> None:
     """Refuses a matrix with other rows than `sketch` takes."""
     n = sketch.shape[1]
     if a.shape[0] != n:

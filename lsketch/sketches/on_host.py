@@ -5,10 +5,6 @@ a NumPy array, gathers short rows from main memory slowly, and compiles for each
 """
 
 import functools
-import itertools
-import os
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -16,10 +12,9 @@ import numpy as np
 import scipy.sparse
 
 from lsketch.core.checks import is_traced
+from lsketch.core.threads import over_stretches
 
-_BYTES_PER_THREAD = 2**23
 _BYTES_PER_NONZERO = 16  # with the arrays that are made for it
-_MOST_THREADS = 8  # beyond this, memory is the limit
 _SHORT_ROW_BYTES = 2**10
 _TALL = 2**14
 _WORTH_SAVING_A_COPY = 2**21
@@ -39,16 +34,17 @@ def suits_the_host(a: Any) -> bool:
 def dense_product(size: int, positions: np.ndarray, values: np.ndarray, a: np.ndarray) -> Any:
     """The sketch with these non-zeros, of shape (s, n), times a row-major `a`."""
 
-    def add_rows(start: int, stop: int) -> np.ndarray:
-        return as_csc(size, positions[:, start:stop], values[:, start:stop]) @ a[start:stop]
+    def add_rows(rows: slice) -> np.ndarray:
+        return as_csc(size, positions[:, rows], values[:, rows]) @ a[rows]
 
-    return _in_threads(add_rows, len(a), a.nbytes)
+    return _sum_of(over_stretches(add_rows, len(a), a.nbytes))
 
 
 def sparse_product(size: int, positions: np.ndarray, values: np.ndarray, a: Any) -> Any:
     """The same for a CSR `a`. The result is dense, so its entries are added with no sorting."""
 
-    def add_rows(start: int, stop: int) -> np.ndarray:
+    def add_rows(stretch: slice) -> np.ndarray:
+        start, stop = stretch.start, stretch.stop
         entries = slice(a.indptr[start], a.indptr[stop])
         # Each entry's row. `numpy.repeat` would take longer than all the rest.
         rows = np.bincount(a.indptr[start + 1 : stop + 1] - entries.start)[:-1].cumsum()
@@ -57,7 +53,7 @@ def sparse_product(size: int, positions: np.ndarray, values: np.ndarray, a: Any)
         moved = (weights * a.data[entries]).ravel(), (buckets.ravel(), columns.ravel())
         return scipy.sparse.coo_array(moved, shape=(size, a.shape[1])).toarray()
 
-    return _in_threads(add_rows, a.shape[0], _BYTES_PER_NONZERO * a.nnz)
+    return _sum_of(over_stretches(add_rows, a.shape[0], _BYTES_PER_NONZERO * a.nnz))
 
 
 def as_csc(size: int, positions: np.ndarray, values: np.ndarray) -> scipy.sparse.csc_array:
@@ -67,15 +63,6 @@ def as_csc(size: int, positions: np.ndarray, values: np.ndarray) -> scipy.sparse
     return scipy.sparse.csc_array((values.T.ravel(), positions.T.ravel(), starts), shape=(size, n))
 
 
-def _in_threads(add_rows: Callable[[int, int], np.ndarray], height: int, nbytes: int) -> Any:
-    threads = max(min(nbytes // _BYTES_PER_THREAD, os.cpu_count() or 1, _MOST_THREADS, height), 1)
-    own, *others = itertools.pairwise(height * part // threads for part in range(threads + 1))
-    quietly = np.errstate(all="ignore")  # as in XLA, a NaN or an overflow shows in the result
-    started = [_pool().submit(quietly(add_rows), *rows) for rows in others]
-    with quietly:
-        return sum((part.result() for part in started), add_rows(*own))
-
-
-@functools.cache
-def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(_MOST_THREADS, "lsketch")
+def _sum_of(parts: list[np.ndarray]) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        return functools.reduce(np.add, parts)

@@ -56,6 +56,12 @@ class RowSample(Sketch, struct.PyTreeNode):
         is_picked = self.indices[:, None] == jnp.arange(self.n, dtype=self.indices.dtype)[None, :]
         return jnp.where(is_picked, self.weights[:, None], 0)
 
+    def columns(self, start: int, stop: int) -> "RowSample":
+        """The part that meets the rows from `start` to `stop`."""
+        is_here = (start <= self.indices) & (self.indices < stop)
+        indices = jnp.where(is_here, self.indices - start, 0)
+        return RowSample(indices, jnp.where(is_here, self.weights, 0), stop - start)
+
     def _apply(self, a: Operand) -> Float[Array, "size d"]:
         is_scipy = scipy.sparse.issparse(a)
         if isinstance(a, BCOO) or (is_scipy and is_traced(self)) or not self.n:
@@ -65,5 +71,5 @@ class RowSample(Sketch, struct.PyTreeNode):
         elif isinstance(a, jax.Array | np.ndarray):
             rows = jnp.take(a, self.indices, axis=0)  # NaN for an index that was not checked
         else:
-            rows = a[np.asarray(self.indices)].toarray()
+            rows = scipy.sparse.csr_array(a)[np.asarray(self.indices)].toarray()
         return self.weights.astype(a.dtype)[:, None] * rows

@@ -72,6 +72,10 @@ class SparseSketch(Sketch):
         columns = jnp.arange(self.shape[1])[None, :]
         return jnp.zeros(self.shape, self.dtype).at[self.positions, columns].add(self.values)
 
+    def columns(self, start: int, stop: int) -> "SparseSketch":
+        """The part that meets the rows from `start` to `stop`."""
+        return SparseSketch(self.positions[:, start:stop], self.values[:, start:stop], self.size)
+
     def to_scipy(self) -> scipy.sparse.csc_array:
         """The sketch as a SciPy sparse array of shape (size, n)."""
         matrix = as_csc(*self._on_host()).copy()

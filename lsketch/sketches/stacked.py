@@ -31,6 +31,11 @@ class StackedSketch(Sketch, struct.PyTreeNode):
         """The sketch as an explicit matrix."""
         return jnp.concatenate([part.to_dense().astype(self.dtype) for part in self.parts])
 
+    def columns(self, start: int, stop: int) -> Sketch:
+        """The part that meets the rows from `start` to `stop`."""
+        parts = [part.columns(start, stop) for part in self.parts]
+        return stack(*(part if isinstance(part, Sketch) else DenseSketch(part) for part in parts))
+
     def _apply(self, a: Operand) -> Float[Array, "size d"]:
         return jnp.concatenate([part._apply(a) for part in self.parts])
 

@@ -13,7 +13,6 @@ from .guards import mixed_sketch as mixed_sketch
 from .hessian_sketch import ihs as ihs
 from .newton import fast_regression as fast_regression
 from .newton import newton as newton
-from .one_sided import LowRank as LowRank
 from .one_sided import low_rank as low_rank
 from .one_sided import low_rank_with_estimate as low_rank_with_estimate
 from .preconditioned import least_squares as least_squares
@@ -21,5 +20,7 @@ from .preconditioned import preconditioned_descent as preconditioned_descent
 from .preconditioned import preconditioner as preconditioner
 from .regression import regress as regress
 from .svd.estimate import Estimate as Estimate
+from .svd.factors import CenteredLowRank as CenteredLowRank
+from .svd.factors import LowRank as LowRank
 from .system import Solution as Solution
 from .two_sided import low_rank_two_sided as low_rank_two_sided

@@ -16,7 +16,7 @@ from lsketch.sketches.base import Sketch, check_sketch
 from lsketch.sketches.random import count_sketch, embedding
 from lsketch.sketches.stacked import stack
 from lsketch.sketches.two_sided import TwoSidedSketch, check_two_sided, two_sided_sketch
-from lsketch.solvers.one_sided import LowRank
+from lsketch.solvers.svd.factors import CenteredLowRank, LowRank
 
 AnySketch = Sketch | TwoSidedSketch
 Residual = Callable[..., tuple[Matrix, Matrix, Matrix]]
@@ -129,7 +129,11 @@ def _on_both_sides(
 
 def _known_residual(solution: Any, *problem: Matrix) -> tuple[Matrix, Matrix, Matrix]:
     if isinstance(solution, LowRank) and len(problem) == 1:
-        return solution.u * solution.s[None, :], solution.vt, problem[0]
+        left, right = solution.u * solution.s[None, :], solution.vt
+        if isinstance(solution, CenteredLowRank):
+            left = jnp.hstack([left, jnp.ones_like(left[:, :1])])
+            right = jnp.vstack([right, solution.mean[None, :]])
+        return left, right, problem[0]
     if isinstance(solution, jax.Array) and len(problem) == 2:
         return problem[0], solution, problem[1]
     raise TypeError(

@@ -1,7 +1,6 @@
 """Low-rank approximation from one sketch."""
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,11 +8,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from lsketch.core.basis import Basis, column_basis, truncated_svd, with_fixed_signs
-from lsketch.core.checks import check_count, check_key, check_rank, is_traced
+from lsketch.core.checks import check_count, check_flag, check_key, check_rank, is_traced
 from lsketch.core.control import fori_loop
-from lsketch.core.dispatch import takes_dask
+from lsketch.core.implicit import as_solvable
+from lsketch.core.implicit.centered import center_columns, shift
 from lsketch.core.lapack import one_blas_thread
-from lsketch.core.matrices import Matrix, as_matrix, as_real
+from lsketch.core.matrices import Matrix
 from lsketch.core.meshes import on_any_mesh
 from lsketch.core.products import Operand, jit_unless_scipy, left_product, matmul, right_product
 from lsketch.core.rounding import check_spectrum
@@ -21,19 +21,9 @@ from lsketch.sketches.base import Sketch, as_operand, check_sketch
 from lsketch.solvers.results import check_result
 from lsketch.solvers.svd.directions import top_directions
 from lsketch.solvers.svd.estimate import PROBES, Estimate, estimate_error, project
+from lsketch.solvers.svd.factors import CenteredLowRank, LowRank, unshifted
 
 _NOISE = 64  # in units of eps
-
-
-class LowRank(NamedTuple):
-    """A truncated SVD, laid out as in NumPy: the matrix is `(u * s) @ vt`."""
-
-    u: Float[Array, "n rank"]
-    """Orthonormal columns."""
-    s: Float[Array, " rank"]
-    """Non-negative, in descending order."""
-    vt: Float[Array, "rank d"]
-    """Orthonormal rows. The largest entry of each is positive."""
 
 
 class Options(NamedTuple):
@@ -42,6 +32,7 @@ class Options(NamedTuple):
     rank: int
     power_iterations: int = 0
     oversample: int | None = None
+    center: bool = False
 
 
 @on_any_mesh
@@ -52,6 +43,7 @@ def low_rank(
     rank: int,
     power_iterations: int = 0,
     oversample: int | None = None,
+    center: bool = False,
 ) -> LowRank:
     """The best rank-`rank` approximation of `a` whose rows lie in the row space of `sketch @ a`.
 
@@ -66,21 +58,25 @@ def low_rank(
 
     Args:
         sketch: Of shape (size, n).
-        a: A real matrix of shape (n, d): NumPy, JAX, SciPy sparse, BCOO or Dask.
+        a: A real matrix of shape (n, d): NumPy, JAX, SciPy sparse, BCOO, Dask or xarray; or a
+            SciPy `LinearOperator` with a transpose.
         rank: At most the smallest of size, n and d.
         power_iterations: How often to multiply the row space by `a.T @ a` first. Each time
             lowers the error, and reads `a` twice more.
         oversample: For a wide sketch: keep only the top `rank + oversample` directions of
             `sketch @ a`, so that the dense products are that narrow. 4 is a good choice.
+        center: Whether to subtract the column means first, as PCA does. Sparse stays sparse.
 
     Returns:
-        `(u, s, vt)`, of shapes (n, rank), (rank,) and (rank, d).
+        `(u, s, vt)`, of shapes (n, rank), (rank,) and (rank, d). With `center`, its attribute
+        `mean` has the means.
 
     Raises:
         ValueError: If the shapes do not fit, or `a` is not finite. Under a JAX transformation,
             where values cannot be inspected, a non-finite `a` gives NaNs.
     """
-    return checked_solve(sketch, a, None, _as_options(rank, power_iterations, oversample))[0]
+    options = _as_options(rank, power_iterations, oversample, center)
+    return checked_solve(sketch, a, None, options)[0]
 
 
 @on_any_mesh
@@ -92,6 +88,7 @@ def low_rank_with_estimate(
     rank: int,
     power_iterations: int = 0,
     oversample: int | None = None,
+    center: bool = False,
 ) -> tuple[LowRank, Estimate]:
     """`low_rank`, and an estimate of how far its result is from the best, with no further read.
 
@@ -101,33 +98,38 @@ def low_rank_with_estimate(
     the weakest one found. The other arguments are those of `low_rank`.
     """
     check_key(key)
-    return checked_solve(sketch, a, key, _as_options(rank, power_iterations, oversample))
+    return checked_solve(sketch, a, key, _as_options(rank, power_iterations, oversample, center))
 
 
-def _as_options(rank: Any, power_iterations: Any, oversample: Any) -> Options:
+def _as_options(rank: Any, power_iterations: Any, oversample: Any, center: Any) -> Options:
     return Options(
         check_count("rank", rank),
         check_count("power_iterations", power_iterations, minimum=0),
         None if oversample is None else check_count("oversample", oversample, minimum=0),
+        check_flag("center", center),
     )
 
 
-@takes_dask("a")
-def checked_solve(sketch: Sketch, a: Matrix, key: Any, options: Options) -> tuple[LowRank, Any]:
+def checked_solve(sketch: Sketch, a: Any, key: Any, options: Options) -> tuple[LowRank, Any]:
     """The factors, and with a key their `Estimate`."""
+    check_sketch(sketch)
     # For a JAX array the other checks run once, when tracing: they take a tenth of a solve.
     is_plain = isinstance(a, jax.Array)
-    check_sketch(sketch)
-    a = a if is_plain else as_real(a, "a")
+    origin = None
+    if not is_plain:
+        a = as_solvable(a, "a")
+        if options.center:
+            a, origin = shift(a)
     with one_blas_thread():
-        factors, estimate = (_compiled if is_plain else _prepare_and_solve)(sketch, a, key, options)
+        solver = _compiled if is_plain else _prepare_and_solve
+        factors, estimate = solver(sketch, a, key, options)
         check_result(factors.s, sketch, a)
         check_spectrum(a, factors.s)
-    return factors, estimate
+    return unshifted(factors, origin), estimate
 
 
-def _prepare_and_solve(sketch: Sketch, a: Matrix, key: Any, options: Options) -> tuple:
-    a = as_matrix(a, "a")
+def _prepare_and_solve(sketch: Sketch, a: Any, key: Any, options: Options) -> tuple:
+    a = as_solvable(a, "a")
     operand = as_operand(sketch, a)
     check_rank(options.rank, size=sketch.shape[0], shape=a.shape)
     return _solve(sketch, operand, key, options)
@@ -143,23 +145,23 @@ def solve(sketch: Sketch, a: Operand, rank: int, power_iterations: int) -> LowRa
 
 @jit_unless_scipy("options")
 def _solve(sketch: Sketch, a: Operand, key: Any, options: Options) -> tuple[LowRank, Any]:
-    products = functools.partial(right_product, a), lambda x: left_product(x, a)
-    return solve_with(sketch._apply(a), *products, key, options)
+    if not options.center:
+        return _solve_as_given(sketch, a, key, options)
+    centered, mean = center_columns(a)
+    (u, s, vt), estimate = _solve_as_given(sketch, centered, key, options)
+    return CenteredLowRank(u, s, vt, mean), estimate
 
 
-def solve_with(
-    sketched: Float[Array, "size d"],
-    a_times: Callable[[Array], Array],
-    times_a: Callable[[Array], Array],
-    key: PRNGKeyArray | None,
-    options: Options,
+def _solve_as_given(
+    sketch: Sketch, a: Operand, key: PRNGKeyArray | None, options: Options
 ) -> tuple[LowRank, Estimate | None]:
-    """The solve for a matrix that is known only through its products."""
-    rank, power_iterations, oversample = options
+    rank, power_iterations, oversample = options.rank, options.power_iterations, options.oversample
+    sketched = sketch.apply(a)
+    a_times = functools.partial(right_product, a)
 
     def refine(rows: Basis) -> Basis:
         columns = column_basis(_hold_noise_still(a_times(rows.vectors)))
-        return column_basis(_hold_noise_still(times_a(columns.vectors.T).T))
+        return column_basis(_hold_noise_still(left_product(columns.vectors.T, a).T))
 
     rows = top_directions(sketched, len(sketched) if oversample is None else rank + oversample)
     if power_iterations > 0:

@@ -1,10 +1,14 @@
 """Sketch and precondition: least squares as accurate as LAPACK's in the same precision."""
 
+import contextlib
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
+from scipy.sparse.linalg import LinearOperator
 
 from lsketch.core.checks import check_count, check_number
+from lsketch.core.implicit import as_solvable
 from lsketch.core.inverse import whitener
 from lsketch.core.matrices import Matrix, as_matrix, working_dtype
 from lsketch.core.meshes import on_any_mesh
@@ -56,7 +60,8 @@ def least_squares(
 
     Args:
         sketch: Of shape (size, n).
-        a: A real matrix of shape (n, d): NumPy, JAX, SciPy sparse or BCOO.
+        a: A real matrix of shape (n, d): NumPy, JAX, SciPy sparse or BCOO. Outside `jit`, also a
+            SciPy `LinearOperator` with a transpose; sketching one takes d products.
         b: Of shape (n,) or (n, responses).
         steps: The most steps to take.
         tolerance: As in `ihs`, for each response.
@@ -64,8 +69,12 @@ def least_squares(
     Returns:
         A `Solution`, as from `ihs`.
     """
+    is_operator = isinstance(a, LinearOperator)
+    a = as_solvable(a, "a") if is_operator else a
     data, steps, tolerance = _prepare(sketch, a, b, steps, tolerance)
-    result = conjugate_gradients(sketch, *data, tolerance, steps)
+    # An operator's products are Python calls, so the loop around them runs in Python too.
+    with jax.disable_jit() if is_operator else contextlib.nullcontext():
+        result = conjugate_gradients(sketch, *data, tolerance, steps)
     check_solution(result.history, sketch, a, b)
     return result
 

@@ -11,12 +11,14 @@ import numpy as np
 from jaxtyping import Array
 
 from lsketch.core.checks import is_traced
-from lsketch.core.matrices import Matrix, as_real, check_finite, largest_magnitude
+from lsketch.core.implicit import as_real_or_implicit
+from lsketch.core.matrices import Matrix, as_real, check_finite, largest_magnitude, out_of_range
+from lsketch.core.products import Implicit
 from lsketch.core.rounding import check_fit
 
 
 def check_result(
-    result: Array, sketches: Any, a: Matrix, *, power: int = 1, name: str = "a"
+    result: Array, sketches: Any, a: Matrix | Implicit, *, power: int = 1, name: str = "a"
 ) -> None:
     """Raises an error that names the cause, if `result`, of degree `power` in `a`, is unsound."""
     if is_traced(result):
@@ -26,28 +28,18 @@ def check_result(
     top = float(np.abs(np.asarray(result)).max())
     if smallest <= top <= float(limits.max):
         return
+    if isinstance(a, Implicit):  # it has checked its entries, and cannot show them
+        _check_sketches(sketches)
+        if top != 0:
+            raise out_of_range(f"The result for {name}", top, limits.dtype)
+        return
     magnitude = largest_magnitude(as_real(a, name), name)
     _check_sketches(sketches)
     if not np.isfinite(top) or 0 < magnitude < smallest ** (1 / power):
-        raise _out_of_range(name, magnitude, limits.dtype)
+        raise out_of_range(name, magnitude, limits.dtype)
 
 
-def check_range(a: Matrix, dtype: np.dtype, name: str) -> None:
-    """Refuses a matrix that is not finite, or that is beyond the range of `dtype`."""
-    limits = np.finfo(dtype)
-    magnitude = 0.0 if is_traced(a) else largest_magnitude(a, name)
-    if magnitude and not float(limits.tiny / limits.eps) <= magnitude <= float(limits.max):
-        raise _out_of_range(name, magnitude, dtype)
-
-
-def _out_of_range(name: str, magnitude: float, dtype: np.dtype) -> ValueError:
-    return ValueError(
-        f"{name} has a largest entry of {magnitude:.1e}, too near the limits of {dtype} for this "
-        f"result: rescale {name}, or pass float64 data with jax_enable_x64 on."
-    )
-
-
-def check_solution(result: Array, sketches: Any, a: Matrix, b: Matrix | None = None) -> None:
+def check_solution(result: Array, sketches: Any, a: Any, b: Matrix | None = None) -> None:
     """Raises an error that names the cause, if the `result` of a regression is not finite.
 
     Given `b`, it also warns if the cast to float32 has destroyed the fit.
@@ -56,11 +48,13 @@ def check_solution(result: Array, sketches: Any, a: Matrix, b: Matrix | None = N
         return
     if np.isfinite(result).all():
         if b is not None:
-            check_fit(as_real(a, "a"), as_real(b, "b"), result)
+            check_fit(as_real_or_implicit(a, "a"), as_real(b, "b"), result)
         return
     data = {"a": a} if b is None else {"a": a, "b": b}
     sizes = [
-        f"{largest_magnitude(as_real(x, name), name):.1e} in {name}" for name, x in data.items()
+        f"{largest_magnitude(as_real(x, name), name):.1e} in {name}"
+        for name, x in data.items()
+        if not isinstance(x, Implicit)
     ]
     _check_sketches(sketches)
     raise ValueError(

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from lsketch.core.checks import check_number
 from lsketch.core.matrices import Matrix, as_columns, as_matrix, as_real
-from lsketch.core.products import Operand, left_product, right_product, to_operand
+from lsketch.core.products import Implicit, Operand, left_product, right_product, to_operand
 
 
 class Solution(NamedTuple):
@@ -65,7 +65,9 @@ class System(NamedTuple):
 
 def check_system(a: Any, b: Any) -> tuple[Matrix, Matrix]:
     """Returns a matrix and a right-hand side whose shapes fit."""
-    a, b = as_matrix(a, "a"), as_real(b, "b")
+    if not isinstance(a, Implicit):
+        a = as_matrix(a, "a")
+    b = as_real(b, "b")
     if b.ndim not in (1, 2) or b.shape[0] != a.shape[0] or 0 in b.shape:
         raise ValueError(
             f"a has {a.shape[0]} rows, so b must have the shape ({a.shape[0]},) or "

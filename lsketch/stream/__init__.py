@@ -1,9 +1,10 @@
 """One-pass summaries of a long matrix, and row sampling. They need no training set."""
 
 from lsketch.stream.directions import error_bound
-from lsketch.stream.interface import frequent_directions, init, merge, read, update
+from lsketch.stream.interface import init, merge, read, update
 from lsketch.stream.sampling import read_sample, sample_rows, sample_size, sampled_product
 from lsketch.stream.summary import Summary
+from lsketch.stream.whole_pass import frequent_directions
 
 __all__ = [
     "Summary",

@@ -11,7 +11,14 @@ import scipy.sparse
 from jax.experimental.sparse import BCOO
 
 from lsketch.core.checks import is_traced
-from lsketch.core.matrices import Matrix, as_real, check_known_shape, largest_magnitude, to_host
+from lsketch.core.matrices import (
+    Matrix,
+    as_real,
+    check_known_shape,
+    largest_magnitude,
+    to_host,
+    unwrap_dask,
+)
 from lsketch.core.products import aligned_empty
 
 _ENTRIES_PER_CHUNK = 2**20
@@ -21,6 +28,7 @@ _LEAST_ROWS = 16
 
 def as_block(given: Any, name: str) -> Matrix:
     """Returns rows as an array with two axes, without reading it. A vector is one row."""
+    given = unwrap_dask(given)
     if _is_lazy(given):
         check_known_shape(given, "rows")
         return given
@@ -52,31 +60,62 @@ def each_chunk(
     block: Matrix, dtype: np.dtype, name: str, keep_sparse: bool = False
 ) -> Iterator[tuple[Matrix, int]]:
     """Yields finite chunks, padded with zeros to one length, and how many rows each really has."""
-    height, width = block.shape
     if is_traced(block):  # it is in memory anyway, and its shape is already compiled in
-        yield jnp.asarray(block.todense() if isinstance(block, BCOO) else block, dtype), height
+        dense = block.todense() if isinstance(block, BCOO) else block
+        yield jnp.asarray(dense, dtype), block.shape[0]
         return
+    keep_sparse = keep_sparse and (scipy.sparse.issparse(block) or isinstance(block, BCOO))
+    length = _MOST_ROWS if keep_sparse else chunk_length(block.shape[1])
+    for part in _each_part(block, length, dtype, name):
+        if keep_sparse:
+            chunk = part.astype(dtype)
+            chunk.resize((length, block.shape[1]))
+        else:
+            chunk = _padded(part, length, dtype)
+        yield chunk, part.shape[0]
+
+
+def each_shifted_chunk(
+    block: Matrix, dtype: np.dtype, name: str
+) -> Iterator[tuple[Matrix, int, np.ndarray]]:
+    """Like `each_chunk`, with a row that was subtracted first if the cast would lose digits."""
+    if is_traced(block) or np.promote_types(block.dtype, dtype) == dtype:
+        for chunk, count in each_chunk(block, dtype, name):
+            yield chunk, count, np.zeros(block.shape[1], dtype)
+        return
+    length = chunk_length(block.shape[1])
+    for part in _each_part(block, length, dtype, name):
+        dense = part.toarray() if scipy.sparse.issparse(part) else part
+        shift = dense[0].astype(dtype)
+        yield _padded(dense - shift, length, dtype), len(dense), shift
+
+
+def chunk_length(width: int) -> int:
+    """The rows of a dense chunk."""
+    return min(max(_ENTRIES_PER_CHUNK // width, _LEAST_ROWS), _MOST_ROWS)
+
+
+def _each_part(block: Matrix, length: int, dtype: np.dtype, name: str) -> Iterator[Any]:
+    """Reads `length` rows at a time, and refuses those that `dtype` cannot hold."""
     block = to_host(block) if isinstance(block, jax.Array | BCOO) else block
-    keep_sparse = keep_sparse and scipy.sparse.issparse(block)
-    length = min(max(_ENTRIES_PER_CHUNK // width, _LEAST_ROWS), _MOST_ROWS)
-    length = _MOST_ROWS if keep_sparse else length
     limits, largest = np.finfo(dtype), 0.0
-    for start in range(0, height, length):
-        part: Any = as_real(block[start : start + length], name)
+    for start in range(0, block.shape[0], length):
+        part = as_real(block[start : start + length], name)
         # Room is left for sums of rows, and for the reciprocals of their norms.
         largest = max(largest, largest_magnitude(part, name))
         if largest > float(limits.max * limits.eps):
             raise _out_of_range(name, "large", dtype)
-        if keep_sparse:
-            chunk = part.astype(dtype)
-            chunk.resize((length, width))
-        else:
-            chunk = aligned_empty((length, width), dtype)
-            chunk[: part.shape[0]] = part.toarray() if scipy.sparse.issparse(part) else part
-            chunk[part.shape[0] :] = 0
-        yield chunk, part.shape[0]
+        yield part
     if 0 < largest < float(limits.tiny / limits.eps):
         raise _out_of_range(name, "small", dtype)
+
+
+def _padded(part: Any, length: int, dtype: np.dtype) -> np.ndarray:
+    count, width = part.shape
+    chunk = aligned_empty((length, width), dtype)
+    chunk[:count] = part.toarray() if scipy.sparse.issparse(part) else part
+    chunk[count:] = 0
+    return chunk
 
 
 def _out_of_range(name: str, how: str, dtype: np.dtype) -> ValueError:

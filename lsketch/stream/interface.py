@@ -1,7 +1,6 @@
 """One interface for all one-pass summaries: `init`, `update`, `merge` and `read`."""
 
-import itertools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -11,13 +10,12 @@ import scipy.sparse
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from lsketch.core.checks import check_choice, check_count, check_key, is_traced
-from lsketch.core.dispatch import takes_dask
+from lsketch.core.checks import check_choice, check_count, check_flag, check_key, is_traced
 from lsketch.core.lapack import one_blas_thread, unbatched_on_cpu
 from lsketch.core.matrices import Matrix, working_dtype
 from lsketch.core.meshes import on_any_mesh
-from lsketch.core.rounding import check_spread
-from lsketch.stream.blocks import as_block, each_block, each_chunk
+from lsketch.stream.blocks import as_block, each_chunk, each_shifted_chunk
+from lsketch.stream.centered import CenteredDirections, with_centering
 from lsketch.stream.directions import empty_directions
 from lsketch.stream.projections import PROJECTIONS, empty_projection
 from lsketch.stream.reservoirs import SAMPLERS, empty_reservoir
@@ -25,6 +23,7 @@ from lsketch.stream.shrink import ALPHAS
 from lsketch.stream.summary import RandomSummary, Summary
 
 METHODS = (*ALPHAS, *SAMPLERS, *PROJECTIONS)
+_COUNTING = (RandomSummary, CenteredDirections)
 State = TypeVar("State", bound=Summary)
 
 
@@ -37,6 +36,7 @@ def init(
     alpha: float | None = None,
     nonzeros: int | None = None,
     dtype: DTypeLike = jnp.float32,
+    center: bool = False,
 ) -> Summary:
     """The summary of an empty stream. `read` will turn it into B, of shape (size, width).
 
@@ -63,6 +63,8 @@ def init(
         alpha: From 0 to 1, where the strength names it. By default 0.2, and 0.4 for "lazy_fd".
         nonzeros: For "osnap", the buckets that each row is added to; by default 4.
         dtype: float32, or float64 if x64 is on. Blocks are cast to it.
+        center: For Frequent Directions: whether A is the stream minus its column means. The state
+            then has the attributes `mean` and `count`.
     """
     check_choice("method", method, METHODS)
     size, width = check_count("size", size), check_count("width", width)
@@ -72,8 +74,11 @@ def init(
     for name, value, methods in (("alpha", alpha, ALPHAS), ("nonzeros", nonzeros, PROJECTIONS)):
         if value is not None and method not in methods:
             raise ValueError(f"The method {method!r} has no {name}: leave it out.")
+    if check_flag("center", center) and method not in ALPHAS:
+        raise ValueError(f'The method {method!r} cannot centre: use "lazy_fd".')
     if method in ALPHAS:
-        return empty_directions(method, size, width, alpha, dtype)
+        directions = empty_directions(method, size, width, alpha, dtype)
+        return with_centering(directions) if center else directions
     check_key(key)
     assert key is not None
     if method in SAMPLERS:
@@ -108,11 +113,17 @@ def update(state: State, block: Matrix) -> State:
     if not block.shape[0]:
         return state
     _check_length(state, block.shape[0])
+    dtype, name = state.rows.dtype, "The block"
     with one_blas_thread():
-        for chunk, count in each_chunk(block, state.rows.dtype, "The block", state.takes_sparse):
-            jax.block_until_ready(state)  # reading runs ahead by one chunk at most
-            add: Callable = type(state)._add if scipy.sparse.issparse(chunk) else _add
-            state = add(state, chunk, np.int32(count))
+        if isinstance(state, CenteredDirections):
+            for chunk, count, shift in each_shifted_chunk(block, dtype, name):
+                jax.block_until_ready(state)  # reading runs ahead by one chunk at most
+                state = _add_shifted(state, chunk, np.int32(count), shift)
+        else:
+            for chunk, count in each_chunk(block, dtype, name, state.takes_sparse):
+                jax.block_until_ready(state)
+                add: Callable = type(state)._add if scipy.sparse.issparse(chunk) else _add
+                state = add(state, chunk, np.int32(count))
         return jax.block_until_ready(state)
 
 
@@ -132,9 +143,10 @@ def merge(first: State, second: State) -> State:
             f"Cannot merge {_describe(first)} with {_describe(second)}: make both with the same "
             "arguments of init."
         )
+    if isinstance(second, _COUNTING) and not is_traced(second):
+        _check_length(first, int(second.count))
     if isinstance(second, RandomSummary) and not is_traced(first, second):
         assert isinstance(first, RandomSummary)
-        _check_length(first, int(second.count))
         if first.count and second.count and np.array_equal(first.seed, second.seed):
             raise ValueError(
                 "Both summaries come from one key, so their merge would be biased: give each "
@@ -157,61 +169,16 @@ def read(state: Summary) -> Float[Array, "size width"]:
     return _read(state)
 
 
-@takes_dask("rows")
-@on_any_mesh
-def frequent_directions(
-    rows: Matrix | Iterable[Matrix],
-    *,
-    size: int,
-    alpha: float | None = None,
-    method: str = "lazy_fd",
-) -> Float[Array, "size d"]:
-    """Summarises a long matrix A in one pass, by `size` orthogonal rows B, the longest first.
-
-    They estimate the top right singular vectors of A, times their singular values. A is not
-    centred. For every k below `t = alpha * size`, `|A^T A - B^T B|_2` is at most
-    `|A - A_k|_F^2 / (t - k)` (Desai, Ghashami and Phillips, "Improved Practical Matrix Sketching
-    with Guarantees", Theorem 3.1), plus rounding, which matters on a large mean and which
-    `stream.error_bound` covers. `lsketch.stream` can also pause, save and merge.
-
-    Args:
-        rows: A matrix (n, d), which may be sparse, a memory map or a Dask array; or an iterable of
-            blocks of rows.
-        size: The number of rows to return. A few times the rank of interest is a good choice.
-        alpha: From 0 to 1; by default 0.4, and 0.2 for the paper's methods. More gives a stronger
-            guarantee, and less a lower error on most data.
-        method: Another variant from `lsketch.stream.init`, which gives its t.
-
-    Returns:
-        B, of shape (size, d). For an iterable with no block at all, d is 0.
-    """
-    check_choice("method", method, ALPHAS)
-    state = summarise(None, method, rows, size=size, alpha=alpha)
-    return jnp.zeros((size, 0), jnp.float32) if state is None else read(state)
-
-
-def summarise(
-    key: PRNGKeyArray | None, method: str, rows: Matrix | Iterable[Matrix], **options: Any
-) -> Summary | None:
-    """One whole pass, with the first block's width and dtype. None if no block shows a width."""
-    init(key, method, width=1, **options)  # checks the options before any row is read
-    blocks = itertools.dropwhile(lambda block: block.shape == (0, 0), each_block(rows))
-    state, is_checked = None, False
-    for block in blocks:
-        if state is None:
-            dtype = working_dtype(block.dtype)
-            state = init(key, method, width=block.shape[1], dtype=dtype, **options)
-        if method in ALPHAS and not is_checked and block.shape[0] > 1:
-            is_checked = True
-            check_spread(block, state.rows)
-        state = update(state, block)
-    return state
-
-
 @jax.jit
 @unbatched_on_cpu
 def _add(state: Any, chunk: Array, count: Array) -> Any:
     return state._add(chunk, count)
+
+
+@jax.jit
+@unbatched_on_cpu
+def _add_shifted(state: Any, chunk: Array, count: Array, shift: Array) -> Any:
+    return state.add_shifted(chunk, count, shift)
 
 
 @jax.jit
@@ -235,12 +202,12 @@ def _check_state(state: Any) -> None:
 
 def _check_length(state: Summary, more: int) -> None:
     most = np.iinfo(np.int32).max
-    if isinstance(state, RandomSummary) and not is_traced(state) and int(state.count) + more > most:
-        raise ValueError(
-            f"A random summary counts at most {most} rows: start another for the rest."
-        )
+    if isinstance(state, _COUNTING) and not is_traced(state) and int(state.count) + more > most:
+        raise ValueError(f"This summary counts at most {most} rows: start another for the rest.")
 
 
 def _describe(state: Summary) -> str:
     extras = [f", {n} {getattr(state, n)}" for n in ("alpha", "nonzeros") if hasattr(state, n)]
+    if isinstance(state, CenteredDirections):
+        extras.append(", centred")
     return f"{state.method} ({state.size} x {state.width}, {state.rows.dtype}{''.join(extras)})"

@@ -46,7 +46,7 @@ def reduce_rows(rows: Float[Array, "capacity width"], rule: Rule) -> Reduced:
         return _shrink(squares, axes, rule)
 
     if rule.method == "lazy_fd":
-        mixing, delta, is_enough = _follow_subspace(gram, rule, margin * jnp.linalg.norm(gram))
+        mixing, delta, is_enough = _follow_subspace(gram, rule, margin)
         mixing, delta = cond(is_enough, lambda: (mixing, delta), exactly)
     else:
         mixing, delta = exactly()
@@ -64,7 +64,9 @@ def _shrink(squares: Array, axes: Array, rule: Rule) -> tuple[Float[Array, "kept
     return jnp.sqrt(shrunk * reciprocal(squares[: rule.kept]))[:, None] * axes[: rule.kept], delta
 
 
-def _follow_subspace(gram: Array, rule: Rule, noise: Array) -> tuple[Array, Array, Bool[Array, ""]]:
+def _follow_subspace(
+    gram: Array, rule: Rule, margin: float
+) -> tuple[Array, Array, Bool[Array, ""]]:
     """A step with no eigendecomposition: one subspace iteration from the rows kept last time.
 
     It also returns whether it may stand: what it drops must be weaker than each row that it
@@ -74,15 +76,16 @@ def _follow_subspace(gram: Array, rule: Rule, noise: Array) -> tuple[Array, Arra
     images *= reciprocal(jnp.linalg.norm(images, axis=1, keepdims=True))
     lower = jnp.linalg.cholesky(matmul(images, images.T), symmetrize_input=False)
     mixing = jax.scipy.linalg.solve_triangular(lower, images, lower=True)
-    kept = matmul(mixing, gram)
-    energies = matmul(kept, mixing.T)
-    half = matmul(mixing.T, kept - matmul(energies, mixing) / 2)
-    dropped = gram - half - half.T
+    energies = (matmul(mixing, gram) * mixing).sum(axis=1)
+    # The projector hardly touches the long rows, so their rounding stays out of what is dropped.
+    outside = jnp.eye(len(gram), dtype=gram.dtype) - matmul(mixing.T, mixing)
+    dropped = matmul(matmul(outside, gram), outside)
+    noise = margin * (outside**2 * jnp.diagonal(gram)[None, :]).sum()
     delta = _above_top_eigenvalue(dropped) + noise / _GRAM_MARGIN
     is_enough = (
         (jnp.diagonal(lower).min() > _LEAST_PIVOT)  # or `mixing` is not quite orthonormal
         & (delta > noise)
-        & (delta <= jnp.diagonal(energies).min())
+        & (delta <= energies.min())
         & (rule.strength * delta <= jnp.trace(dropped))
     )
     return mixing, delta, is_enough

@@ -15,9 +15,9 @@ from lsketch.core.matrices import Matrix, as_matrix, check_finite, to_unit_scale
 from lsketch.core.products import matmul, row_norms
 from lsketch.sketches.leverage import leverage_scores, mixed_scores, ridge_leverage_scores
 from lsketch.sketches.sample import RowSample
-from lsketch.stream.interface import summarise
 from lsketch.stream.reservoirs import SAMPLERS, Reservoir, draw_by_weight
 from lsketch.stream.summary import Summary
+from lsketch.stream.whole_pass import summarise
 
 _SCORES = {
     "leverage": leverage_scores,

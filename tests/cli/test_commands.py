@@ -179,3 +179,16 @@ def test_an_interrupted_write_leaves_the_old_file(command, folder, monkeypatch):
     monkeypatch.setattr(StackedArrays, "finish", interrupt)
     assert "interrupted" in command("svd sketch.npz new.npy --out old.npz", code=130)
     assert (set(folder.iterdir()), (folder / "old.npz").read_bytes()) == (before, b"old")
+
+
+def test_stream_centres_and_writes_the_means(command):
+    a = 1e9 + np.random.default_rng(0).normal(size=(300, 4))
+    np.save("far.npy", a)
+    command("stream far.npy --size 4 --center --out b.npy --out-mean mean.npy")
+    b = np.load("b.npy")
+    np.testing.assert_allclose(b.T @ b, 299 * np.cov(a.T), atol=1e-2)
+    np.testing.assert_allclose(np.load("mean.npy"), a.mean(axis=0), rtol=1e-7)
+    assert "needs --center" in command("stream far.npy --size 4 --out b.npy --out-mean m.npy", 1)
+    assert "same file" in command(
+        "stream far.npy --size 4 --center --out b.npy --out-mean b.npy", 1
+    )

@@ -89,3 +89,16 @@ def test_a_tolerance_must_be_positive(text, capsys):
     with pytest.raises(SystemExit, match="2"):
         main(["factor", "a.npy", "--rank=3", "--out=b.npz", f"--tolerance={text}"])
     assert "no number above zero" in capsys.readouterr().err
+
+
+def test_centring_writes_the_means(factor):
+    stack = 1e4 + np.random.default_rng(0).normal(size=(3, 40, 9)).astype(np.float32)
+    np.save("stack.npy", stack)
+    factor("stack.npy", "--center")
+    with np.load("out.npz") as file:
+        for a, *factors, mean in zip(
+            stack, *(file[x] for x in ("u", "s", "vt", "mean")), strict=True
+        ):
+            np.testing.assert_allclose(mean, a.mean(axis=0, dtype=float), rtol=1e-7)
+            centered = a - a.mean(axis=0, dtype=float)
+            np.testing.assert_allclose(rebuild(factors), truncate(centered, 3), atol=1e-4)

@@ -1,6 +1,4 @@
 import os
-import signal
-from pathlib import Path
 
 import dask
 import dask.array as da
@@ -9,16 +7,19 @@ import jax
 import numpy as np
 import pytest
 import scipy.sparse
+import xarray
 
 import lsketch
-from experiments.cluster import local_cluster
+from experiments.cluster import kill_a_worker_once, local_cluster, store_factors
 from lsketch import columns, sketches
+from lsketch.adaptive.lanes import solve_each
 from lsketch.metrics import covariance_error
-from tests.reference import dense, normal, rebuild, with_spectrum
+from tests.reference import dense, normal, rebuild, similar_matrices, with_spectrum
 
 KEY = jax.random.key(0)
 A, B = with_spectrum(0, 90, 20, 0.7 ** np.arange(20)), normal(1, 90)
 SKETCH = lsketch.count_sketch(KEY, 30, 90)
+STACK = similar_matrices(0, 12, height=90, width=60)
 CHUNKS = (40, 0, 10, 40), (10, 10)
 
 
@@ -67,17 +68,10 @@ def test_workers_follow_the_callers_precision():
 
 
 def test_the_result_survives_a_killed_worker(cluster, tmp_path):
-    caller, marker = os.getpid(), str(tmp_path / "killed")
-
-    def kill_this_worker_once(block, block_id=None):
-        if block_id == (5, 0) and os.getpid() != caller and not Path(marker).exists():
-            Path(marker).touch()
-            os.kill(os.getpid(), signal.SIGKILL)
-        return block
-
-    a = da.from_array(A, (10, 20)).map_blocks(kill_this_worker_once, meta=A[:0, :0])
+    marker = tmp_path / "killed"
+    a = da.from_array(A, (10, 20)).map_blocks(kill_a_worker_once, marker, os.getpid(), meta=A[:0])
     ours, alone = (lsketch.low_rank(SKETCH, x, rank=3) for x in (a, A))
-    assert Path(marker).exists()
+    assert marker.exists()
     np.testing.assert_allclose(rebuild(ours), rebuild(alone), atol=1e-5)
 
 
@@ -95,3 +89,69 @@ def test_the_result_survives_a_killed_worker(cluster, tmp_path):
 def test_bad_input(call, message):
     with dask.config.set(scheduler="sync"), pytest.raises((ValueError, TypeError), match=message):
         call(da.from_array(A, 45))
+
+
+def assert_within_the_tolerance(factors, stack):
+    for a, *parts in zip(stack, *factors, strict=True):
+        best = np.linalg.norm(np.linalg.svd(a.astype(float), compute_uv=False)[3:])
+        assert np.linalg.norm(a - rebuild(parts)) <= 1.005 * best
+
+
+@pytest.mark.parametrize("chunks", [((5, 0, 7), 90, 60), (4, 45, 60)])
+def test_a_stack_is_solved_lazily_and_once(chunks):
+    made = []
+
+    def note(block):
+        made.append(block.size)
+        return block
+
+    stack = xarray.DataArray(da.from_array(STACK, chunks).map_blocks(note, meta=STACK[:0]))
+    u, s, vt = lsketch.distributed.low_rank_each(KEY, stack, rank=3)
+    assert (u.shape, s.shape, vt.shape, made) == ((12, 90, 3), (12, 3), (12, 3, 60), [])
+    assert_within_the_tolerance(dask.compute(u, s, vt, scheduler="threads"), STACK)
+    assert sum(made) == STACK.size
+
+
+@pytest.mark.usefixtures("x64")
+def test_a_centred_stack_in_float64():
+    stack = STACK[:2, :, :9].astype(float) + 1e9
+    factors = lsketch.distributed.low_rank_each(KEY, da.from_array(stack), rank=3, center=True)
+    u, s, vt, mean = dask.compute(*factors, factors.mean, scheduler="threads")
+    np.testing.assert_allclose(mean, stack.mean(axis=1), rtol=1e-14)
+    assert_within_the_tolerance((u, s, vt), stack - mean[:, None])
+
+
+def test_a_stack_goes_to_disk_although_a_worker_is_killed(cluster, tmp_path):
+    stack = da.from_array(STACK, (2, 90, 60)).map_blocks(
+        kill_a_worker_once, tmp_path / "killed", os.getpid(), meta=STACK[:0]
+    )
+    factors = lsketch.distributed.low_rank_each(KEY, stack, rank=3)
+    assert_within_the_tolerance(store_factors(factors, tmp_path), STACK)
+    assert (tmp_path / "killed").exists()
+
+
+def test_a_missed_tolerance_is_reported(monkeypatch):
+    def always_short(*arguments, **options):
+        for factors, report in solve_each(*arguments, **options):
+            yield factors, report._replace(excess=1.0)
+
+    monkeypatch.setattr(lsketch.distributed.each, "solve_each", always_short)
+    _, s, _ = lsketch.distributed.low_rank_each(KEY, da.from_array(STACK, (10, 90, 60)), rank=3)
+    with pytest.warns(RuntimeWarning, match="10.*11 miss the tolerance"):
+        s[10:].compute(scheduler="sync")
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (np.asarray, "must be a Dask array"),
+        (lambda stack: stack[0], r"\(count, n, d\)"),
+        (lambda stack: stack[:, :2], "rank 3 is above"),
+        (lambda stack: 1j * stack, "complex"),
+        (lambda stack: stack[stack[:, 0, 0] > 0], "compute_chunk_sizes"),
+        (lambda stack: da.concatenate([stack, np.nan * stack[:1]]), "Matrix 12 contains NaN"),
+    ],
+)
+def test_a_bad_stack(change, message):
+    with dask.config.set(scheduler="sync"), pytest.raises((ValueError, TypeError), match=message):
+        lsketch.distributed.low_rank_each(KEY, change(da.from_array(STACK)), rank=3).s.compute()

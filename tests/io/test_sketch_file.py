@@ -50,7 +50,7 @@ def test_a_file_of_format_1_opens():
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"format_version": 2, "kinds": None}, "format version 2, newer .* upgrade lsketch"),
+        ({"format_version": 3, "kinds": None}, "format version 3, newer .* upgrade lsketch"),
         ({"format_version": "1"}, "damaged .* format version is '1'"),
         ({"format_version": None}, "not an lsketch file .*no array named format_version"),
         ({"values_0": None}, "no array named values_0"),

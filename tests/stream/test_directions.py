@@ -149,3 +149,11 @@ def test_the_papers_findings(key):
     assert on_noisy("lazy_fd") < 1.2 * on_noisy("isvd")
     assert on_noisy("isvd") < on_noisy("alpha_fd") < on_noisy("fd")
     assert on_hostile("isvd") > 3 * max(map(on_hostile, ("fd", "alpha_fd", "lazy_fd")))
+
+
+def test_a_long_steep_stream_keeps_its_bound_and_its_weak_directions():
+    a = normal(0, 30_000, 120) * (1 / np.arange(1, 121, dtype=np.float32) ** 1.5)
+    state = stream.update(stream.init(None, "lazy_fd", size=20, width=120, alpha=0.1), a)
+    b, gram = np.asarray(stream.read(state), float), a.T.astype(float) @ a
+    assert np.linalg.norm(gram - b.T @ b, 2) <= stream.error_bound(state)
+    np.testing.assert_allclose((b[:10] ** 2).sum(axis=1), np.linalg.eigvalsh(gram)[:-11:-1], 1e-3)

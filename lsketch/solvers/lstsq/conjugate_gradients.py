@@ -51,7 +51,7 @@ def conjugate_gradients(
     sketch: Sketch, a: Operand, b: Array, tolerance: float, steps: int
 ) -> Solution:
     """A run with the user's sketch. Unless that proves its result, a trusted one takes over."""
-    system, sketched = as_system(a, b), sketch._apply(a)
+    system, sketched = as_system(a, b), sketch.apply(a)
     own_frame, has_full_rank = whitener_and_rank(sketched)
     own_bound = jnp.where(has_full_rank, most_overstated(sketch).astype(b.dtype), jnp.inf)
 
@@ -75,7 +75,7 @@ def conjugate_gradients(
         return (runs == 0) | (~converged & can_go_on)
 
     # A poor sketch can give a start far worse than zero, whose rounding error would stay.
-    z = matmul(matmul(sketched, own_frame).T, sketch._apply(system.b))
+    z = matmul(matmul(sketched, own_frame).T, sketch.apply(system.b))
     guess = system.unit * matmul(own_frame, z)
     x, residual = _better(system, guess, jnp.zeros_like(guess), system.b)
     history = jnp.zeros(steps + 1, x.dtype).at[0].set(_squares(residual).sum() / 2)

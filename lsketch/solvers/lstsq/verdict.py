@@ -28,7 +28,7 @@ def trusted_whitener(a: Operand) -> Float[Array, "d d"]:
         sketch = identity_sketch(n, n, a.dtype)
     else:
         sketch = sparse_jl_sketch(jax.random.key(0), size, n, dtype=a.dtype)
-    return whitener(sketch._apply(a), cutoff=_RANK_CUTOFF)
+    return whitener(sketch.apply(a), cutoff=_RANK_CUTOFF)
 
 
 def most_overstated(sketch: Sketch) -> Float[Array, ""]:

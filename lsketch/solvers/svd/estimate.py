@@ -74,10 +74,7 @@ def estimate_error(projection: Projection, rank: int) -> Estimate:
 
     eps = jnp.finfo(squares.dtype).eps
     residuals = jnp.maximum(residuals - (_LEAK * eps) ** 2 * squares, 0)
-    # Each triplet and its residual span a plane, in which the best direction has a closed form.
-    # It takes the residual to be as strong as the weakest triplet, so a flat spectrum counts more.
-    gaps = squares[:rank] - squares[-1]
-    gains = (jnp.sqrt(gaps**2 + 4 * squares[:rank] * residuals[:rank]) - gaps) / 2
+    gains = gains_from_residuals(squares, residuals)[:rank]
     overtaking = jnp.maximum(squares[rank:] + residuals[rank:] - squares[rank - 1], 0)
     unseen = overtaking.sum() + _gain_outside(gram, squares[:rank])
 
@@ -91,6 +88,16 @@ def estimate_error(projection: Projection, rank: int) -> Estimate:
         error=unit * jnp.sqrt(squared_error),
         shortfall=share_of_error(residuals[:rank].sum() + unseen),
     )
+
+
+def gains_from_residuals(squares: Array, residuals: Array) -> Array:
+    """How much each squared singular value can still grow, given its triplet's squared residual.
+
+    A triplet and its residual span a plane, in which the best direction has a closed form. The
+    residual is taken to be as strong as the weakest triplet, so a flat spectrum counts more.
+    """
+    gaps = squares - squares[-1]
+    return (jnp.sqrt(gaps**2 + 4 * squares * residuals) - gaps) / 2
 
 
 def _gain_outside(gram: Float[Array, "probes probes"], squares: Float[Array, " rank"]) -> Array:

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from lsketch.core.extras import import_extra
-from lsketch.core.matrices import as_matrix, check_known_shape
 
 _FAN_IN = 4
 
@@ -20,15 +19,15 @@ class Parcel:
 
     def __init__(self, tree: Any) -> None:
         leaves, self._structure = jax.tree.flatten(tree)
-        self._leaves = [(isinstance(x, jax.Array), _to_numpy(x)) for x in leaves]
+        self._leaves = [_pack(leaf) for leaf in leaves]
 
     def open(self) -> Any:
         """The pytree again."""
-        leaves = (jnp.asarray(x) if is_jax else x for is_jax, x in self._leaves)
+        leaves = [unpack(data) if unpack else data for unpack, data in self._leaves]
         return jax.tree.unflatten(self._structure, leaves)
 
     def __sizeof__(self) -> int:
-        return sum(getattr(x, "nbytes", 0) for _, x in self._leaves)  # guides Dask's spilling
+        return sum(getattr(data, "nbytes", 0) for _, data in self._leaves)  # guides spilling
 
 
 def task(function: Callable, *arguments: Any) -> Any:
@@ -50,10 +49,9 @@ def compute(tasks: Sequence) -> list:
     return [parcel.open() for parcel in import_extra("dask", "dask").compute(*tasks)]
 
 
-def check_array(a: Any, name: str) -> None:
-    """Refuses a Dask array that is not a real matrix of known shape."""
-    check_known_shape(a, name)
-    as_matrix(np.broadcast_to(np.zeros((), a.dtype), a.shape), name)
+def spanning(a: Any, axis: int) -> Any:
+    """A Dask matrix in blocks that span `axis`. Joined blocks are cut the other way instead."""
+    return a if len(a.chunks[axis]) == 1 else a.rechunk({axis: -1, 1 - axis: "auto"})
 
 
 def spans(chunks: Sequence[int]) -> Iterator[tuple[int, int]]:
@@ -70,5 +68,15 @@ def _fold(combine: Callable, *results: Any) -> Any:
     return functools.reduce(combine, results)
 
 
-def _to_numpy(x: Any) -> Any:
-    return np.asarray(x) if isinstance(x, jax.Array) else x
+def _pack(leaf: Any) -> tuple[Callable | None, Any]:
+    """A leaf as plain data, and the function that restores it."""
+    if not isinstance(leaf, jax.Array):
+        return None, leaf
+    if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+        unpack = functools.partial(_as_key, str(jax.random.key_impl(leaf)))
+        return unpack, np.asarray(jax.random.key_data(leaf))
+    return jnp.asarray, np.asarray(leaf)
+
+
+def _as_key(implementation: str, data: Any) -> jax.Array:
+    return jax.random.wrap_key_data(data, impl=implementation)

@@ -1,0 +1,52 @@
+"""What the estimators share: seeds, precision and fitted attributes."""
+
+from contextlib import AbstractContextManager
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from sklearn.utils import check_random_state
+from sklearn.utils.extmath import svd_flip
+
+FLOATS = [np.float64, np.float32]
+"""The dtypes that are kept. Any other becomes the first."""
+SMALL = 2**22
+"""Up to this many entries, an exact method is done before JAX has compiled."""
+
+
+class Spectrum(NamedTuple):
+    """The top of the SVD of a centred matrix."""
+
+    s: np.ndarray
+    vt: np.ndarray
+    mean: np.ndarray
+    squared_norm: float
+    """That of the whole centred matrix."""
+    samples: int
+
+
+def seed_from(random_state: Any) -> int:
+    """From None, an integer or a `RandomState`."""
+    return check_random_state(random_state).randint(np.iinfo(np.int32).max)
+
+
+def precision_of(dtype: np.dtype) -> AbstractContextManager:
+    """Lets JAX work in the data's own precision, in this thread and for this call alone."""
+    return jax.enable_x64(dtype == np.float64)
+
+
+def pca_attributes(spectrum: Spectrum, rank: int, dtype: np.dtype) -> dict[str, Any]:
+    """What scikit-learn's PCA estimators have after `fit`, for the top `rank` components."""
+    s, vt = spectrum.s[:rank].astype(np.float64), np.array(spectrum.vt[:rank], dtype)
+    degrees = max(spectrum.samples - 1, 1)
+    left_out = min(spectrum.samples, vt.shape[1]) - rank
+    rest = max(spectrum.squared_norm - (s**2).sum(), 0)
+    return {
+        "n_components_": rank,
+        "components_": svd_flip(None, vt, u_based_decision=False)[1],
+        "singular_values_": s.astype(dtype),
+        "explained_variance_": (s**2 / degrees).astype(dtype),
+        "explained_variance_ratio_": (s**2 / (spectrum.squared_norm or 1)).astype(dtype),
+        "mean_": np.array(spectrum.mean, dtype),
+        "noise_variance_": dtype.type(rest / degrees / left_out if left_out else 0),
+    }

@@ -1,0 +1,66 @@
+"""The result of a truncated SVD."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+
+class LowRank(NamedTuple):
+    """A truncated SVD, laid out as in NumPy: the matrix is `(u * s) @ vt`."""
+
+    u: Float[Array, "n rank"]
+    """Orthonormal columns."""
+    s: Float[Array, " rank"]
+    """Non-negative, in descending order."""
+    vt: Float[Array, "rank d"]
+    """Orthonormal rows. The largest entry of each is positive."""
+
+
+@jax.tree_util.register_pytree_node_class
+class CenteredLowRank(LowRank):
+    """The truncated SVD of a centred matrix: the matrix is `(u * s) @ vt + mean`.
+
+    It unpacks into `u, s, vt`, like any other.
+
+    Attributes:
+        mean: The column means, of shape (d,).
+    """
+
+    mean: Float[Array, " d"]
+
+    def __new__(cls, u: Any, s: Any, vt: Any, mean: Any = None) -> Self:
+        """A pickle restores `mean` afterwards, so it needs a default."""
+        factors = super().__new__(cls, u, s, vt)
+        factors.mean = mean
+        return factors
+
+    def _asdict(self) -> dict[str, Any]:
+        return super()._asdict() | {"mean": self.mean}
+
+    def _replace(self, **changes: Any) -> Self:
+        return type(self)(**self._asdict() | changes)
+
+    def tree_flatten(self) -> tuple[tuple, None]:
+        """All four arrays, for JAX."""
+        return (*self, self.mean), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, arrays: tuple) -> Self:
+        """The inverse of `tree_flatten`."""
+        return cls(*arrays)
+
+
+def as_factors(arrays: Sequence[Any]) -> LowRank:
+    """From u, s and vt, and perhaps the mean."""
+    return LowRank(*arrays) if len(arrays) == 3 else CenteredLowRank(*arrays)
+
+
+def unshifted(factors: LowRank, origin: Any) -> LowRank:
+    """Undoes `shift`: adds the origin, if there is one, to the mean."""
+    if origin is None:
+        return factors
+    assert isinstance(factors, CenteredLowRank)
+    return factors._replace(mean=factors.mean + jnp.asarray(origin, factors.mean.dtype))

@@ -1,0 +1,95 @@
+"""A whole stream in one call."""
+
+import itertools
+from collections.abc import Iterable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from lsketch.core.checks import check_choice, check_flag
+from lsketch.core.matrices import Matrix, check_lazy_matrix, is_dask, unwrap_dask, working_dtype
+from lsketch.core.meshes import on_any_mesh
+from lsketch.core.rounding import check_spread
+from lsketch.core.tasks import Parcel, compute, in_a_tree, spanning, task
+from lsketch.stream.blocks import each_block
+from lsketch.stream.interface import init, merge, read, update
+from lsketch.stream.shrink import ALPHAS
+from lsketch.stream.summary import Summary
+
+
+@on_any_mesh
+def frequent_directions(
+    rows: Matrix | Iterable[Matrix],
+    *,
+    size: int,
+    alpha: float | None = None,
+    method: str = "lazy_fd",
+    center: bool = False,
+    return_mean: bool = False,
+) -> Any:
+    """Summarises a long matrix A in one pass, by `size` orthogonal rows B, the longest first.
+
+    They estimate the top right singular vectors of A, times their singular values. For every k
+    below `t = alpha * size`, `|A^T A - B^T B|_2` is at most
+    `|A - A_k|_F^2 / (t - k)` (Desai, Ghashami and Phillips, "Improved Practical Matrix Sketching
+    with Guarantees", Theorem 3.1), plus rounding, which matters on a large mean and which
+    `stream.error_bound` covers. `lsketch.stream` can also pause, save and merge.
+
+    Args:
+        rows: A matrix (n, d), which may be sparse, a memory map or a Dask array; or an iterable of
+            blocks of rows.
+        size: The number of rows to return. A few times the rank of interest is a good choice.
+        alpha: From 0 to 1; by default 0.4, and 0.2 for the paper's methods. More gives a stronger
+            guarantee, and less a lower error on most data.
+        method: Another variant from `lsketch.stream.init`, which gives its t.
+        center: Whether A is the rows minus their column means, as in PCA. It is still one pass.
+        return_mean: With `center`: whether to return the pair of B and the means.
+
+    Returns:
+        B, of shape (size, d). For an iterable with no block at all, d is 0.
+    """
+    check_choice("method", method, ALPHAS)
+    if check_flag("return_mean", return_mean) and not center:
+        raise ValueError("return_mean needs center=True: pass both.")
+    options = {"size": size, "alpha": alpha, "center": center}
+    rows = unwrap_dask(rows)
+    if is_dask(rows):
+        state: Any = _summarise_blocks(method, rows, **options)
+    else:
+        state = summarise(None, method, rows, **options)
+    if state is None:
+        b, mean = jnp.zeros((size, 0), jnp.float32), jnp.zeros(0, jnp.float32)
+        return (b, mean) if return_mean else b
+    return (read(state), state.mean) if return_mean else read(state)
+
+
+def summarise(
+    key: PRNGKeyArray | None, method: str, rows: Matrix | Iterable[Matrix], **options: Any
+) -> Summary | None:
+    """One whole pass, with the first block's width and dtype. None if no block shows a width."""
+    init(key, method, width=1, **options)  # checks the options before any row is read
+    blocks = itertools.dropwhile(lambda block: block.shape == (0, 0), each_block(rows))
+    state = None
+    is_checked = options.get("center", False)  # then a large mean goes before the cast
+    for block in blocks:
+        if state is None:
+            dtype = working_dtype(block.dtype)
+            state = init(key, method, width=block.shape[1], dtype=dtype, **options)
+        if method in ALPHAS and not is_checked and block.shape[0] > 1:
+            is_checked = True
+            check_spread(block, state.rows)
+        state = update(state, block)
+    return state
+
+
+def _summarise_blocks(method: str, rows: Any, **options: Any) -> Summary | None:
+    """Each block of a Dask array is summarised where it lies, and the summaries are merged."""
+    if rows.size == 0:
+        return summarise(None, method, np.zeros(rows.shape), **options)
+    check_lazy_matrix(rows, "rows")
+    dtype = working_dtype(rows.dtype)
+    start = Parcel(init(None, method, width=rows.shape[1], dtype=dtype, **options))
+    states = [task(update, start, block) for block in spanning(rows, axis=1).to_delayed().ravel()]
+    return compute([in_a_tree(merge, states)])[0]
