@@ -13,6 +13,7 @@ def get_config() -> ConfigDict:
     del config["size"], config["trials"]
     config.rows_per_column = (6, 10)
     config.steps = 7
+    config.rounds = 3  # how many of Newton's first rounds get a sketch of their own
     config.methods = (
         "count_sketch",
         "sparse_jl",

@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PRNGKeyArray
 from ml_collections import ConfigDict
 
 import lsketch
@@ -41,6 +41,7 @@ def run(config: ConfigDict, workdir: Path) -> list[dict]:
     for method in config.methods:
         check_choice("method", method, (*_RANDOM, *METHODS))
     check_count("steps", config.steps, minimum=2)
+    rounds = check_count("rounds", config.rounds) if config.problem == "newton" else 1
     workdir.mkdir(parents=True, exist_ok=True)
     training, held_out = load_systems(config.data)
     n, d = training[0][0].shape
@@ -50,9 +51,13 @@ def run(config: ConfigDict, workdir: Path) -> list[dict]:
             announce(f"Making {method}, size {size}")
             if method in _RANDOM:
                 sources[size, method] = functools.partial(_RANDOM[method], size=size, n=n)
-            else:
-                matrices = jax.random.key(config.seed), [a for a, _ in training]
-                sources[size, method] = lsketch.learn_embedding(*matrices, size=size, method=method)
+                continue
+            # In least squares the Hessian's root is A at every x, so each round learns from A.
+            learned = [
+                lsketch.learn_embedding(key, [a for a, _ in training], size=size, method=method)
+                for key in _round_keys(jax.random.key(config.seed), rounds)
+            ]
+            sources[size, method] = learned if config.problem == "newton" else learned[0]
 
     with jax.enable_x64(True):
         problems = [
@@ -71,6 +76,7 @@ def run(config: ConfigDict, workdir: Path) -> list[dict]:
         "diverged",
         "defaults: steps",
         "not converged",
+        "ms",
     ]
     print(format_table(header, [_cells(row) for row in rows]))
     write_results(workdir / "results.json", {"config": config.to_dict(), "rows": rows})
@@ -78,11 +84,17 @@ def run(config: ConfigDict, workdir: Path) -> list[dict]:
     return rows
 
 
+def _round_keys(key: PRNGKeyArray, rounds: int) -> list[PRNGKeyArray]:
+    """The first round keeps `key`, so that more rounds leave its sketch as it is."""
+    return [key, *(jax.random.fold_in(key, number) for number in range(1, rounds))]
+
+
 class _Problem:
     """One held-out system, with its constraint and its least objective."""
 
     def __init__(self, config: ConfigDict, seed: int, a: Any, b: Any) -> None:
         self._kind, self._key = config.problem, jax.random.key(seed)
+        self._round_keys = _round_keys(self._key, config.rounds)
         a, b = (to_numpy(x, "The data").astype(np.float64) for x in (a, b))
         self._data = jax.device_put(a), jax.device_put(b)
         free = np.linalg.lstsq(a, b)[0]
@@ -103,13 +115,14 @@ class _Problem:
         if self._kind not in ("newton", "first_order"):
             options |= {"constraint": self._constraint, "line_search": not plain_steps}
             return lsketch.ihs(self._key, source, *self._data, **options)
-        sketch = source(self._key) if callable(source) else source
         options |= {"step_size": 1.0} if plain_steps else {}
         if self._kind == "first_order":
+            sketch = source(self._key) if callable(source) else source
             return solvers.preconditioned_descent(sketch, *self._data, **options)
         options |= {"inner_steps": 1} if plain_steps else {}
+        each_round = [source(key) for key in self._round_keys] if callable(source) else source
         start = jnp.zeros(self._data[0].shape[1])
-        return solvers.newton(sketch, _objective, _hessian_root, start, *self._data, **options)
+        return solvers.newton(each_round, _objective, _hessian_root, start, *self._data, **options)
 
 
 def _objective(x: Array, a: Array, b: Array) -> Array:
@@ -124,7 +137,9 @@ def _measure(problems: list[_Problem], source: Any, steps: int) -> dict[str, Any
     histories = np.array([problem.solve(source, steps).history for problem in problems])
     best = np.array([problem.best for problem in problems])[:, None]
     errors = np.clip(np.nan_to_num(histories / best - 1, nan=np.inf), 1e-16, 1e100)
-    with_defaults = [problem.solve(source) for problem in problems]
+    problems[0].solve(source)  # compiles
+    runs = [timed(functools.partial(problem.solve, source)) for problem in problems]
+    with_defaults = [result for result, _ in runs]
 
     def seconds(steps: int) -> float:
         call = functools.partial(problems[0].solve, source, steps)
@@ -135,6 +150,7 @@ def _measure(problems: list[_Problem], source: Any, steps: int) -> dict[str, Any
         "error_factor": float(np.median([_error_factor(curve) for curve in errors])),
         "diverged": int((errors[:, -1] > errors[:, 1]).sum()),
         "default_steps": float(np.median([result.steps for result in with_defaults])),
+        "default_seconds": statistics.median(seconds for _, seconds in runs),
         "not_converged": sum(not result.converged for result in with_defaults),
         "seconds": np.linspace(seconds(1), seconds(steps), steps).tolist(),
     }
@@ -148,7 +164,8 @@ def _error_factor(errors: np.ndarray) -> float:
 
 def _cells(row: dict) -> list[str]:
     counts = [f"{row[name]:g}" for name in ("diverged", "default_steps", "not_converged")]
-    return [row["method"], str(row["size"]), f"{row['error_factor']:.4f}", *counts]
+    factor, time = f"{row['error_factor']:.4f}", f"{1e3 * row['default_seconds']:.2f}"
+    return [row["method"], str(row["size"]), factor, *counts, time]
 
 
 def _plot(path: Path, title: str, rows: list[dict]) -> None:

@@ -1,11 +1,11 @@
 """Newton's method, with each linear system solved by sketch-preconditioned gradient descent."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from lsketch.core.checks import check_count, check_number, is_traced
 from lsketch.core.control import cond, while_loop
@@ -69,7 +69,8 @@ def _checked_regression(
     sketch: Sketch, a: Operand, y: Array, step_size: float | None, tolerance: float, steps: int
 ) -> Solution:
     """The sketch's own measure of the residual must hold in a trusted frame too."""
-    result, frame = _regress(sketch, a, y, step_size, tolerance, steps), trusted_whitener(a)
+    result = _regress(whitener(sketch._apply(a)), a, y, step_size, tolerance, steps)
+    frame = trusted_whitener(a)
     residual = left_product(right_product(a, result.x[:, None]).T, a)[0] - y
     size, whole = (frobenius_norm(matmul(frame.T, vector)) for vector in (residual, y))
     allowed = jnp.maximum(4 * tolerance, jnp.finfo(y.dtype).eps ** 0.25)
@@ -77,9 +78,8 @@ def _checked_regression(
 
 
 def _regress(
-    sketch: Sketch, a: Operand, y: Array, step_size: float | None, tolerance: float, steps: int
+    frame: Array, a: Operand, y: Array, step_size: float | None, tolerance: float, steps: int
 ) -> Solution:
-    frame = whitener(sketch._apply(a))
     target = matmul(frame.T, y)
     unit = frobenius_norm(target)
 
@@ -111,7 +111,7 @@ def _regress(
 
 @on_any_mesh
 def newton(
-    sketch: Sketch,
+    sketch: Sketch | Sequence[Sketch],
     objective: Callable[..., Float[Array, ""]],
     hessian_root: Callable[..., Float[Array, "n d"]],
     start: Float[Array, " d"],
@@ -128,7 +128,8 @@ def newton(
     and `vmap`; compiled code is reused when the same two functions are passed again.
 
     Args:
-        sketch: Of shape (size, n).
+        sketch: Of shape (size, n). Or a list with a sketch for each of the first rounds, since the
+            Hessian changes with x; the last serves all later rounds. Their sizes may differ.
         objective: `objective(x, *data)`, a JAX function with a scalar value.
         hessian_root: `hessian_root(x, *data)`, a matrix H of shape (n, d) for which `H.T @ H` is
             the Hessian. For least squares that is A itself.
@@ -140,14 +141,18 @@ def newton(
         tolerance: Stops when a step promises to lower the objective by less than `tolerance ** 2`
             of its value. By default the root of the dtype's precision.
     """
-    check_sketch(sketch)
+    sketches = tuple(sketch) if isinstance(sketch, list | tuple) else (sketch,)
+    if not sketches:
+        raise ValueError("The list of sketches is empty: pass one for the first round at least.")
+    for each in sketches:
+        check_sketch(each)
     start = to_float(start, "start")
-    start = start.astype(working_dtype(sketch.dtype, start.dtype))
+    start = start.astype(working_dtype(start.dtype, *(each.dtype for each in sketches)))
     if step_size is not None:
         check_number("step_size", step_size)
     counts = check_count("steps", steps, minimum=0), check_count("inner_steps", inner_steps)
     tolerance = tolerance_for(tolerance, start.dtype)
-    result = _newton(sketch, start, data, step_size, tolerance, objective, hessian_root, *counts)
+    result = _newton(sketches, start, data, step_size, tolerance, objective, hessian_root, *counts)
     if not is_traced(result) and not jnp.isfinite(result.x).all():
         raise ValueError(
             "The objective or its derivatives are NaN or infinite: check the data and the start."
@@ -157,7 +162,7 @@ def newton(
 
 @jax.jit(static_argnames=("objective", "hessian_root", "steps", "inner_steps"))
 def _newton(
-    sketch: Sketch,
+    sketches: tuple[Sketch, ...],
     start: Array,
     data: tuple,
     step_size: float | None,
@@ -178,9 +183,11 @@ def _newton(
         root = as_matrix(hessian_root(x, *data), "The Hessian's root")
         if start.shape != root.shape[1:]:
             raise ValueError(f"x has the shape {x.shape}, but the Hessian's root has {root.shape}.")
-        check_height(sketch, root)
+        for sketch in sketches:
+            check_height(sketch, root)
         operand = for_loops(root, x.dtype)
-        inner = _regress(sketch, operand, -gradient, step_size, eps, inner_steps)
+        frame = _frame_of_round(sketches, count, operand)
+        inner = _regress(frame, operand, -gradient, step_size, eps, inner_steps)
         gain = -(gradient * inner.x).sum()
         # Near the minimum, rounding in the objective must not veto a good step.
         ceiling = value + 4 * eps * jnp.abs(value)
@@ -211,3 +218,14 @@ def _newton(
 
     history = jnp.zeros(steps + 1, start.dtype).at[0].set(value_at(start))
     return finish(*while_loop(goes_on, take_step, (start, history, jnp.bool_(False), jnp.int32(0))))
+
+
+def _frame_of_round(sketches: tuple[Sketch, ...], number: Int[Array, ""], a: Operand) -> Array:
+    """The preconditioner from the sketch of that round. Only that sketch is applied."""
+
+    def from_first() -> Array:
+        return whitener(sketches[0]._apply(a))
+
+    if len(sketches) == 1:
+        return from_first()
+    return cond(number == 0, from_first, lambda: _frame_of_round(sketches[1:], number - 1, a))

@@ -114,3 +114,36 @@ def test_newton_agrees_with_scikit_learn_on_logistic_regression_from_far_away():
     )
     with pytest.raises(ValueError, match="NaN"):
         newton(sketch_of(), loss, root, np.zeros(D), a * np.nan, signs)
+
+
+def half_squares(x, a, b):
+    return ((a @ x - b) ** 2).sum() / 2
+
+
+def constant_root(x, a, b):
+    return a
+
+
+@pytest.mark.usefixtures("x64")
+def test_newton_takes_each_rounds_sketch_and_then_keeps_the_last():
+    a, b = A.astype(float), B[:, 0].astype(float)
+    basis = np.linalg.qr(a)[0].T
+    # Sketches that overstate A give short steps, which the halving leaves alone.
+    rounds = [DenseSketch(np.vstack([basis, normal(size, size, N) / 4])) for size in (1, 2, 3)]
+    x = np.zeros(D)
+    for sketch in [*rounds, rounds[-1]]:
+        frame = np.linalg.inv(np.linalg.qr(dense(sketch) @ a)[1])
+        x = x + frame @ frame.T @ a.T @ a @ frame @ frame.T @ a.T @ (b - a @ x) / 2
+    options = {"steps": 4, "inner_steps": 1, "step_size": 0.5}
+    result = newton(rounds, half_squares, constant_root, np.zeros(D), a, b, **options)
+    np.testing.assert_allclose(result.x, x, rtol=1e-8)
+
+
+def test_newton_refuses_a_bad_list_of_sketches():
+    problem = half_squares, constant_root, np.zeros(D, np.float32), A, B[:, 0]
+    with pytest.raises(ValueError, match="list of sketches is empty"):
+        newton([], *problem)
+    with pytest.raises(TypeError, match="Expected a Sketch"):
+        newton([sketch_of(), A], *problem)
+    with pytest.raises(ValueError, match="takes matrices with 9 rows"):
+        newton([sketch_of(), count_sketch(jax.random.key(0), 8, 9)], *problem)
