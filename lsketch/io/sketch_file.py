@@ -21,7 +21,7 @@ from lsketch.sketches.hadamard import HadamardSketch
 from lsketch.sketches.sample import RowSample
 from lsketch.sketches.sparse import SparseSketch
 from lsketch.sketches.stacked import parts_of, stack
-from lsketch.sketches.two_sided import TwoSidedSketch, check_two_sided
+from lsketch.sketches.two_sided import TwoSidedSketch, check_two_sided, from_parts
 from lsketch.stream.summary import Summary
 
 FORMAT_VERSION = 1
@@ -61,8 +61,9 @@ def save_with_purpose(path: str | os.PathLike, sketch: Any, purpose: Purpose | N
     arrays |= purpose._asdict() if purpose else {}
     if isinstance(sketch, TwoSidedSketch):
         arrays["kinds"] = ["two_sided"]
-        for side in _SIDES:
-            arrays |= _arrays_of(getattr(sketch, side), f"{side}_")
+        check_two_sided(sketch)
+        for side, part in zip(_SIDES, sketch.parts, strict=True):
+            arrays |= _arrays_of(part, f"{side}_")
     elif isinstance(sketch, Summary):
         arrays |= {"kinds": ["stream"], **arrays_of_summary(sketch)}
     else:
@@ -153,7 +154,7 @@ def _build(read: Callable[..., np.ndarray]) -> Sketch | TwoSidedSketch | Summary
         return build_summary(read)
     if read("kinds").tolist() != ["two_sided"]:
         return _build_stack(read, "")
-    sketches = TwoSidedSketch(*(_build_stack(read, f"{side}_") for side in _SIDES))
+    sketches = from_parts(*(_build_stack(read, f"{side}_") for side in _SIDES))
     check_two_sided(sketches)
     return sketches
 

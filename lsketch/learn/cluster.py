@@ -1,4 +1,4 @@
-"""The method "cluster" of `learn_low_rank`: from matrices to features, and on to buckets."""
+"""The method "cluster", for one side or for both: from matrices to features, and on to buckets."""
 
 import jax
 import jax.numpy as jnp
@@ -25,11 +25,14 @@ _ROUNDS = 5
 
 @one_blas_thread()
 def learn_by_clustering(
-    key: PRNGKeyArray, training: TrainingSet, rank: int, size: int, effort: int
-) -> SparseSketch:
-    """Reads each matrix once, and keeps only a few matrices' worth of features."""
+    key: PRNGKeyArray, training: TrainingSet, rank: int, sizes: tuple[int, ...], effort: int
+) -> list[SparseSketch]:
+    """A sketch of the rows and, with a second size, one of the columns.
+
+    Reads each matrix once, and keeps only a few matrices' worth of features.
+    """
     random, width = generator_of(key), rank + _SPARE_VECTORS
-    blocks: list[Array] = []
+    sides: list[list[Array]] = [[] for _ in sizes]
     start = None
     for a in in_few_widths(training):
         if start is None:
@@ -37,22 +40,35 @@ def learn_by_clustering(
                 jax.device_put(random.standard_normal((width, a.shape[0]), a.dtype))
             )
         compiled = _features if scipy.sparse.issparse(a) else jit_quickly(_features, "rank")
-        blocks.append(compiled(start, to_operand(a, a.dtype), rank=rank))
-        if len(blocks) == 2 * _MATRICES_KEPT:
-            blocks = jit_quickly(_merge)(blocks)
-    check_rank(rank, size=size, shape=training.shape)
-    height = training.shape[0]
+        features = compiled(start, to_operand(a, a.dtype), rank=rank)
+        for blocks, block in zip(sides, features, strict=False):
+            blocks.append(block)
+        if len(sides[0]) == 2 * _MATRICES_KEPT:
+            sides = [jit_quickly(_merge)(blocks) for blocks in sides]
+    check_rank(rank, size=min(sizes), shape=training.shape)
+    return [
+        _place(random, np.hstack(blocks), size, effort)
+        for blocks, size in zip(sides, sizes, strict=True)
+    ]
+
+
+def _place(
+    random: np.random.Generator, features: np.ndarray, size: int, effort: int
+) -> SparseSketch:
+    height = len(features)
     if size >= height:
-        return identity_sketch(size, height, training.dtype)
-    noise = random.standard_normal(height, training.dtype)
+        return identity_sketch(size, height, features.dtype)
+    noise = random.standard_normal(height, features.dtype)
     cluster = jit_quickly(cluster_rows, "size", "rounds")
-    return cluster(np.hstack(blocks), noise, size=size, rounds=effort * _ROUNDS)
+    return cluster(features, noise, size=size, rounds=effort * _ROUNDS)
 
 
-def _features(start: DenseSketch, a: Operand, rank: int) -> Float[Array, "n width"]:
+def _features(start: DenseSketch, a: Operand, rank: int) -> list[Float[Array, "_ width"]]:
+    """Those of the rows, and those of the columns."""
     width = start.shape[0]
-    u, s, _ = solve(start, a, min(width, *a.shape), power_iterations=1)
-    return jnp.pad(row_features(u, s, rank), ((0, 0), (0, width - len(s))))
+    u, s, vt = solve(start, a, min(width, *a.shape), power_iterations=1)
+    padding = (0, 0), (0, width - len(s))
+    return [jnp.pad(row_features(vectors, s, rank), padding) for vectors in (u, vt.T)]
 
 
 def _merge(blocks: list[Array]) -> list[Array]:

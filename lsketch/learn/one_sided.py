@@ -123,7 +123,7 @@ def learn_low_rank(
         return recipe.random(place_key, training.shape[0], training.dtype)
 
     if method == "cluster":
-        return learn_by_clustering(place_key, training, rank, recipe.size, effort)
+        return learn_by_clustering(place_key, training, rank, (recipe.size,), effort)[0]
 
     # The dense sketch reads only the top `rank` directions, so a smaller form serves it.
     (data,) = compress_sides(compress_key, training, rank if method == "dense" else recipe.size)

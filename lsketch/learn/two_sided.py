@@ -1,4 +1,4 @@
-"""Learning the four sketches of `low_rank_two_sided`."""
+"""Learning the sketches of `low_rank_two_sided`."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -7,14 +7,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from lsketch.core.checks import check_key, check_rank
+from lsketch.core.checks import check_count, check_key, check_rank
 from lsketch.core.lapack import noise_level, reciprocal
 from lsketch.core.matrices import Matrix
 from lsketch.core.meshes import off_the_mesh
 from lsketch.core.products import matmul
+from lsketch.learn.cluster import learn_by_clustering
 from lsketch.learn.compression import Compressed, compress_sides
 from lsketch.learn.losses import at_rank
-from lsketch.learn.recipe import Recipe
+from lsketch.learn.recipe import METHODS, Recipe
 from lsketch.learn.training_set import TrainingSet
 from lsketch.sketches.dense import DenseSketch
 from lsketch.sketches.two_sided import TwoSidedSketch, two_sided_sketch
@@ -27,7 +28,7 @@ def learn_two_sided(
     matrices: Iterable[Matrix],
     *,
     rank: int,
-    size: int,
+    size: int | tuple[int, int],
     method: str = "search",
     steps: int = 500,
     batch_size: int = 4,
@@ -35,29 +36,39 @@ def learn_two_sided(
 ) -> TwoSidedSketch:
     """Learns sketches with which `low_rank_two_sided` does well on matrices like the given ones.
 
-    S is placed as `learn_low_rank` would place it, and R likewise on the transposes. The inner
-    sketches have random positions, and `5 * size` rows. Then the values of all four are trained
-    together, on the error of the solve itself ("A Framework for Learned CountSketch", section
-    4.2). Guard the result with `mixed_sketch` or `approx_check`.
+    The method "cluster" is the one to use for a matrix that can be read only once. It returns a
+    pair of wide sketches, from a clustering of the rows and one of the columns. It needs one to
+    eight matrices and no training.
+
+    With the others, S is placed as `learn_low_rank` would place it, and R likewise on the
+    transposes. The inner sketches have random positions, and `5 * size` rows. Then the values of
+    all four are trained together, on the error of the solve itself ("A Framework for Learned
+    CountSketch", section 4.2).
+
+    The result has no guarantee on unlike matrices: `mixed_sketch` and `approx_check` add one.
 
     Args:
         key: A JAX random key.
         matrices: A 3-D array, or any sequence of dense or sparse matrices of one shape (n, d).
         rank: The rank that will be asked of `low_rank_two_sided`.
-        size: The number of rows of S and of R.
+        size: The number of rows of S and of R. For "cluster" it may be two numbers, the buckets
+            for the rows and for the columns: `(n // 8, d // 4)` is a good choice.
         method: Any method of `learn_low_rank`. With "dense", only the inner values are trained.
         steps: Steps on the values.
         batch_size: Matrices per step on the values.
         **options: Any other option of `learn_low_rank`, except for `loss`.
     """
     check_key(key)
-    recipe = Recipe(size=size, steps=steps, batch_size=batch_size, **options)
-    recipe.check_method(method)
-    size, rank = recipe.size, check_rank(rank, size=size)
+    sizes = _as_sizes(size, method)
+    recipe = Recipe(size=min(sizes), steps=steps, batch_size=batch_size, **options)
+    recipe.check_method(method, (*METHODS, "cluster"))
+    size, rank = recipe.size, check_rank(rank, size=recipe.size)
     compress_key, inner_key, values_key, *side_keys = jax.random.split(key, 5)
     training = TrainingSet(
         matrices, keep_mean=method == "inner_product", one_width=True, progress=recipe.progress
     )
+    if method == "cluster":
+        return TwoSidedSketch(*learn_by_clustering(key, training, rank, sizes, recipe.effort))
     if method == "random":
         training.check()
         check_rank(rank, size=size, shape=training.shape)
@@ -77,6 +88,19 @@ def learn_two_sided(
     )
     sketches = two_sided_sketch(inner_key, left, right)
     return recipe.train(values_key, sketches, data, at_rank(two_sided_loss, rank))
+
+
+def _as_sizes(size: Any, method: str) -> tuple[int, int]:
+    sizes = tuple(size) if isinstance(size, tuple | list) else (size, size)
+    if len(sizes) != 2:
+        raise ValueError(f"size must be one number, or two as (rows, columns), but is {size!r}.")
+    rows, columns = (check_count("size", count) for count in sizes)
+    if rows != columns and method in METHODS:
+        raise ValueError(
+            f"Method {method!r} takes one size for both sides, but size is {size!r}: pass one "
+            'number, or use method="cluster".'
+        )
+    return rows, columns
 
 
 def two_sided_loss(
@@ -99,7 +123,8 @@ def two_sided_loss(
         for part, side, scale in zip(sketches.parts, 2 * sides, 2 * scales, strict=True)
     ]
     a = jnp.diag(spectrum)
-    columns, core, rows = factor(TwoSidedSketch(*parts), a, rank)
+    sa, ra, va = (part._apply(a) for part in parts[:3])
+    columns, core, rows = factor(TwoSidedSketch(*parts), ra.T, sa, va, rank)  # a is symmetric
     x = matmul(matmul(columns.vectors, core), rows.vectors.T)
     rest = jnp.where(jnp.arange(width) < rank, 0, spectrum)
     # Expanded about A_k, since a difference of two squared norms would cancel.

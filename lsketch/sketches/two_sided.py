@@ -1,4 +1,4 @@
-"""The four sketches that compress both sides of a matrix."""
+"""The sketches that compress both sides of a matrix."""
 
 from typing import Any
 
@@ -11,6 +11,7 @@ from lsketch.core.checks import check_key
 from lsketch.core.matrices import working_dtype
 from lsketch.sketches.base import Sketch, check_sketch
 from lsketch.sketches.random import embedding
+from lsketch.sketches.sparse import SparseSketch
 
 _INNER_PER_BUCKET = 5
 
@@ -18,22 +19,33 @@ _INNER_PER_BUCKET = 5
 class TwoSidedSketch(struct.PyTreeNode):
     """What `low_rank_two_sided` needs for matrices of shape (n, d). A pytree.
 
+    Without the inner sketches it is a *pair*, as `learn_two_sided(method="cluster")` returns. S and
+    R must then be CountSketches, and should have several times as many rows as the rank.
+
     Attributes:
-        left: S, of shape (size, n). The rows of the answer lie in the row space of `S @ a`.
-        right: R, of shape (size, d). Its columns lie in the column space of `a @ R.T`.
+        left: S, of shape (rows, n). With inner sketches, the rows of the answer lie in the row
+            space of `S @ a`.
+        right: R, of shape (columns, d). Likewise, its columns lie in the column space of `a @ R.T`.
         inner_left: V, of shape (inner size, n). With W, it shrinks the problem that remains.
         inner_right: W, of shape (inner size, d).
     """
 
     left: Sketch
     right: Sketch
-    inner_left: Sketch
-    inner_right: Sketch
+    inner_left: Sketch | None = None
+    inner_right: Sketch | None = None
+
+    @property
+    def is_pair(self) -> bool:
+        """Whether it has no inner sketches."""
+        return self.inner_left is None and self.inner_right is None
 
     @property
     def parts(self) -> tuple[Sketch, Sketch, Sketch, Sketch]:
-        """S, R, V and W."""
-        return self.left, self.right, self.inner_left, self.inner_right
+        """S, R, V and W. In a pair, S and R are their own inner sketches."""
+        inner_left = self.left if self.inner_left is None else self.inner_left
+        inner_right = self.right if self.inner_right is None else self.inner_right
+        return self.left, self.right, inner_left, inner_right
 
     @property
     def matrix_shape(self) -> tuple[int, int]:
@@ -63,6 +75,29 @@ def two_sided_sketch(key: PRNGKeyArray, left: Sketch, right: Sketch) -> TwoSided
     return TwoSidedSketch(left, right, inner_left, inner_right)
 
 
+def from_parts(
+    left: Sketch, right: Sketch, inner_left: Sketch, inner_right: Sketch
+) -> TwoSidedSketch:
+    """The inverse of `TwoSidedSketch.parts`: CountSketches that come twice make a pair."""
+    if _is_repeated(left, inner_left) and _is_repeated(right, inner_right):
+        return TwoSidedSketch(left, right)
+    return TwoSidedSketch(left, right, inner_left, inner_right)
+
+
+def _is_count_sketch(sketch: Sketch) -> bool:
+    return isinstance(sketch, SparseSketch) and sketch.positions.shape[-2] == 1
+
+
+def _is_repeated(outer: Any, inner: Any) -> bool:
+    return (
+        _is_count_sketch(outer)
+        and _is_count_sketch(inner)
+        and outer.size == inner.size
+        and np.array_equal(outer.positions, inner.positions)
+        and np.array_equal(outer.values, inner.values)
+    )
+
+
 def check_two_sided(sketches: Any) -> None:
     """Refuses anything but a `TwoSidedSketch` whose parts fit each other."""
     if not isinstance(sketches, TwoSidedSketch):
@@ -72,7 +107,14 @@ def check_two_sided(sketches: Any) -> None:
         )
     for part in sketches.parts:
         check_sketch(part)
-    inner_shape = sketches.inner_left.shape[1], sketches.inner_right.shape[1]
+    if (sketches.inner_left is None) != (sketches.inner_right is None):
+        raise ValueError("Only one inner sketch is given: pass both, or neither.")
+    if sketches.is_pair and not all(map(_is_count_sketch, sketches.parts)):
+        raise ValueError(
+            "Without inner sketches, left and right must be sparse, with one non-zero per column: "
+            "add inner ones with sketches.two_sided_sketch(key, left, right)."
+        )
+    inner_shape = tuple(part.shape[1] for part in sketches.parts[2:])
     if inner_shape != sketches.matrix_shape:
         raise ValueError(
             f"left and right take matrices of shape {sketches.matrix_shape}, but the inner "

@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 import scipy.sparse
 
-from lsketch import learn_two_sided, low_rank_two_sided
+from lsketch import TwoSidedSketch, count_sketch, learn_two_sided, low_rank_two_sided
 from lsketch.learn.compression import compress_sides
 from lsketch.learn.recipe import METHODS
 from lsketch.learn.two_sided import two_sided_loss
-from tests.reference import algorithm_2, dense, normal, rebuild, truncate
+from tests.reference import algorithm_2, assert_orthonormal, dense, normal, rebuild, truncate
 
 N, D, RANK, SIZE = 50, 40, 2, 4
 MATRICES = normal(0, N, 3) ** 3 @ normal(1, 30, 3, 3) @ normal(2, 3, D) ** 3 + normal(3, 30, N, D)
@@ -72,7 +72,29 @@ def test_data_of_a_rank_below_k_is_solved_exactly():
     assert error(learn(matrices), matrices) < 1e-2
 
 
+@pytest.mark.parametrize("form", [iter, lambda few: map(scipy.sparse.csr_array, few)])
+def test_a_clustered_pair_beats_a_random_one(form):
+    pair = learn(form(TRAINING[:4]), method="cluster", size=(12, 10))
+    assert pair.is_pair
+    for side, shape in zip(pair.parts, [(12, N), (10, D)], strict=False):
+        assert side.shape == shape
+        assert_orthonormal(dense(side).T)
+    keys = jax.random.split(jax.random.key(0))
+    random = TwoSidedSketch(count_sketch(keys[0], 12, N), count_sketch(keys[1], 10, D))
+    assert error(pair) < 0.5 * error(random)
+
+
+def test_a_pair_from_many_matrices_with_a_bucket_for_every_column():
+    assert error(learn(method="cluster", size=(12, D + 5))) < 1e-2
+
+
 def test_bad_input():
+    with pytest.raises(ValueError, match="takes one size for both sides"):
+        learn(size=(4, 5))
+    with pytest.raises(ValueError, match="one number, or two"):
+        learn(method="cluster", size=(4, 5, 6))
+    with pytest.raises(ValueError, match="above the sketch's size 1"):
+        learn(method="cluster", size=(12, 1))
     with pytest.raises(ValueError, match="matrix 1 has 39 columns, but the first has 40"):
         learn([TRAINING[0], TRAINING[1, :, 1:]])
     with pytest.raises(ValueError, match="Unknown method"):

@@ -1,0 +1,65 @@
+"""Both sketches of a Dask array, from one task for each block."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lsketch.core.dispatch import on_dask
+from lsketch.distributed.tasks import Parcel, compute, in_a_tree, spans, task
+from lsketch.solvers.svd.one_read import (
+    HostSketch,
+    Sketched,
+    read_blocks,
+    read_once,
+    touched_buckets,
+)
+
+
+class _Share(NamedTuple):
+    """What some blocks add to the two products."""
+
+    buckets: np.ndarray
+    """The rows of `L A` that they touch, in order. All rows of a wide sketch would outgrow them."""
+    sketched: Sketched
+
+
+@on_dask(read_once)
+def _read_once(left: HostSketch, right: HostSketch, a: Any) -> Sketched:
+    right_parts = {
+        j: Parcel(right[:, start:stop])
+        for j, (start, stop) in enumerate(spans(a.chunks[1]))
+        if start < stop
+    }
+    stripes = []
+    for blocks, (start, stop) in zip(a.to_delayed(), spans(a.chunks[0]), strict=True):
+        if start < stop:
+            left_part = Parcel(touched_buckets(left, start, stop))
+            shares = [task(_read, left_part, part, blocks[j]) for j, part in right_parts.items()]
+            stripes.append(in_a_tree(_side_by_side, shares))
+    (whole,) = compute([in_a_tree(_one_under_another, stripes)])
+    rows = np.zeros((left.shape[0], a.shape[1]), whole.sketched.rows.dtype)
+    rows[whole.buckets] = whole.sketched.rows
+    return whole.sketched._replace(rows=rows)
+
+
+def _read(left_part: tuple[np.ndarray, HostSketch], right: HostSketch, block: Any) -> _Share:
+    buckets, left = left_part
+    return _Share(buckets, read_blocks(left, right, [block]))
+
+
+@np.errstate(over="ignore", invalid="ignore")  # the solver reports an overflow, with its cause
+def _side_by_side(first: _Share, second: _Share) -> _Share:
+    one, other = first.sketched, second.sketched
+    columns, rows = one.columns + other.columns, np.hstack([one.rows, other.rows])
+    return _Share(first.buckets, Sketched(columns, rows, max(one.magnitude, other.magnitude)))
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def _one_under_another(first: _Share, second: _Share) -> _Share:
+    one, other = first.sketched, second.sketched
+    buckets = np.union1d(first.buckets, second.buckets)
+    rows = np.zeros((len(buckets), one.rows.shape[1]), np.result_type(one.rows, other.rows))
+    rows[np.searchsorted(buckets, first.buckets)] = one.rows
+    rows[np.searchsorted(buckets, second.buckets)] += other.rows
+    columns = np.vstack([one.columns, other.columns])
+    return _Share(buckets, Sketched(columns, rows, max(one.magnitude, other.magnitude)))

@@ -1,0 +1,157 @@
+"""`L A` and `A R'` from one pass over the rows of A, on the host.
+
+SciPy's products need no compilation for each height of block, and a block is added only to the
+buckets that it touches. So a wide sketch costs no more per row than a narrow one.
+"""
+
+import os
+from collections.abc import Iterable
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import numpy as np
+import scipy.sparse
+
+from lsketch.core.checks import is_traced
+from lsketch.core.dispatch import is_dask, takes_dask
+from lsketch.core.matrices import as_real, largest_magnitude, to_host
+from lsketch.core.products import is_column_major
+from lsketch.sketches.base import Sketch
+from lsketch.sketches.sample import RowSample
+from lsketch.sketches.sparse import SparseSketch
+from lsketch.sketches.stacked import parts_of
+
+HostSketch: TypeAlias = np.ndarray | scipy.sparse.csc_array
+
+_ENTRIES_PER_CHUNK = 2**18  # both products then find the chunk in the cache
+_LEAST_ROWS = 16
+
+
+class Sketched(NamedTuple):
+    """What remains of A after the pass. It is in float64 if A is, whatever JAX's setting."""
+
+    columns: np.ndarray
+    """`A R'`."""
+    rows: np.ndarray
+    """`L A`."""
+    magnitude: float
+    """The largest absolute entry of A."""
+
+
+def is_stream(a: Any) -> bool:
+    """Whether `a` is meant as an iterable of blocks, and is not one matrix."""
+    if isinstance(a, str | bytes | os.PathLike):
+        raise TypeError(
+            f"a must be a matrix or an iterable of row blocks, not {type(a).__name__}: "
+            "open a file with lsketch.io.read_rows."
+        )
+    if isinstance(a, list | tuple):  # a list of rows is a matrix
+        return any(len(getattr(item, "shape", ())) == 2 for item in a)
+    return isinstance(a, Iterable) and not hasattr(a, "shape") and not hasattr(a, "__array__")
+
+
+def is_out_of_memory(a: Any) -> bool:
+    """Whether `a` is a Dask array or a memory map."""
+    return is_dask(a) or isinstance(a, np.memmap)
+
+
+def on_host(*sketches: Sketch) -> HostSketch:
+    """The sketches one under another, as a matrix whose columns are quick to slice."""
+    with jax.ensure_compile_time_eval():  # the caller may be inside jit
+        parts = [_part_on_host(part) for sketch in sketches for part in parts_of(sketch)]
+    if all(isinstance(part, np.ndarray) for part in parts):
+        return np.vstack(parts)
+    return scipy.sparse.vstack([scipy.sparse.csc_array(part) for part in parts], "csc")
+
+
+def _part_on_host(sketch: Sketch) -> HostSketch:
+    if isinstance(sketch, SparseSketch):
+        return sketch.to_scipy()
+    if isinstance(sketch, RowSample):
+        places = np.arange(sketch.shape[0]), np.asarray(sketch.indices)
+        return scipy.sparse.csc_array((np.asarray(sketch.weights), places), shape=sketch.shape)
+    return np.asarray(sketch.to_dense())
+
+
+def touched_buckets(sketch: HostSketch, start: int, stop: int) -> tuple[np.ndarray, HostSketch]:
+    """The buckets that the rows from `start` to `stop` go to, and that part of the sketch."""
+    part = sketch[:, start:stop]
+    if isinstance(part, np.ndarray):
+        return np.arange(len(part)), part
+    buckets, places = np.unique(part.indices, return_inverse=True)
+    shape = len(buckets), stop - start
+    return buckets, scipy.sparse.csc_array((part.data, places, part.indptr), shape=shape)
+
+
+@takes_dask("a")
+def read_once(left: HostSketch, right: HostSketch, a: Any) -> Sketched:
+    """Both products, for a memory map, a Dask array or an iterable of row blocks."""
+    if not isinstance(a, np.memmap):
+        return read_blocks(left, right, a)
+    if not is_column_major(a):
+        return read_blocks(left, right, [a])
+    # A few rows of such a file lie all over it, so it is read by columns.
+    flipped = read_blocks(right, left, [a.T])
+    return Sketched(flipped.rows.T, flipped.columns.T, flipped.magnitude)
+
+
+def read_blocks(left: HostSketch, right: HostSketch, blocks: Iterable) -> Sketched:
+    """Both products. Each block is finished with before the next is asked for."""
+    n, d = left.shape[1], right.shape[1]
+    dtype = np.promote_types(left.dtype, right.dtype)
+    columns, rows = np.zeros((n, right.shape[0]), dtype), np.zeros((left.shape[0], d), dtype)
+    length = max(_ENTRIES_PER_CHUNK // d, _LEAST_ROWS)
+    seen, magnitude = 0, 0.0
+    for index, given in enumerate(blocks):
+        block = _as_block(given, f"Block {index} of a", d)
+        if seen + block.shape[0] > n:
+            raise ValueError(
+                f"The sketches take matrices with {n} rows, but a has {seen + block.shape[0]} or "
+                "more: cut it there, or use sketches made for its shape."
+            )
+        if np.promote_types(block.dtype, dtype) != dtype:
+            dtype = np.dtype(np.float64)
+            columns, rows = columns.astype(dtype, copy=False), rows.astype(dtype, copy=False)
+        step = length if isinstance(block, np.ndarray) else max(block.shape[0], 1)
+        for start in range(0, block.shape[0], step):
+            # An overflow shows in the result, where the caller reports it with its cause.
+            with np.errstate(over="ignore", invalid="ignore"):
+                chunk = block[start : start + step].astype(dtype, copy=False)
+                magnitude = max(magnitude, largest_magnitude(chunk, "a"))
+                stop = seen + chunk.shape[0]
+                buckets, part = touched_buckets(left, seen, stop)
+                _add_to_buckets(rows, buckets, part @ chunk)
+                columns[seen:stop] = _as_dense(right @ chunk.T).T
+            seen = stop
+    if seen < n:
+        fix = "use sketches made for its shape" if seen else "an iterator can be read only once"
+        raise ValueError(f"The sketches take matrices with {n} rows, but a has {seen}: {fix}.")
+    return Sketched(columns, rows, magnitude)
+
+
+def _as_block(given: Any, name: str, width: int) -> Any:
+    if is_traced(given):
+        raise TypeError(
+            "Blocks are read from Python: call this outside jit, vmap and grad, or join them."
+        )
+    block = as_real(given, name)
+    if block.ndim == 1:  # one row
+        block = as_real(block.reshape((1, block.shape[0])), name)
+    if block.ndim != 2 or block.shape[1] != width:
+        raise ValueError(
+            f"{name} has shape {block.shape}, but the sketches take rows of {width} entries: "
+            f"pass blocks of shape (count, {width}), or use sketches made for these."
+        )
+    return to_host(block)
+
+
+def _add_to_buckets(rows: np.ndarray, buckets: np.ndarray, sums: Any) -> None:
+    if isinstance(sums, np.ndarray):
+        rows[buckets] += sums
+    else:  # entry by entry, so that the cost follows the non-zeros
+        entries = sums.tocoo()
+        np.add.at(rows, (buckets[entries.row], entries.col), entries.data)
+
+
+def _as_dense(product: Any) -> np.ndarray:
+    return product if isinstance(product, np.ndarray) else product.toarray()
