@@ -29,6 +29,7 @@ def get_config() -> ConfigDict:
     # For "cluster" and its two untrained rivals.
     config.wide = ConfigDict()
     config.wide.rows_per_bucket = 8
+    config.wide.columns_per_bucket = 4  # if it is two-sided
     config.wide.oversample = 4
     config.wide.matrices = 4  # to learn from, evenly spaced
 

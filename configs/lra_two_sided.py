@@ -17,5 +17,8 @@ def get_config() -> ConfigDict:
         "inner_product",
         "greedy",
         "search",
+        "cluster",
+        "wide_random",
+        "neighbour_means",
     )
     return config

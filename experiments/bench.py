@@ -23,6 +23,7 @@ from experiments.bench_one_matrix import (
 )
 from experiments.bench_solve import compare_solves
 from experiments.bench_tolerance import measure_excesses, video_paths
+from experiments.bench_two_sided import compare_one_read
 from experiments.bench_wide import compare_wide
 from experiments.cluster import beyond_memory
 from experiments.data import enlarge_frame, load_matrix, load_split
@@ -34,7 +35,7 @@ from lsketch.io import read_matrices
 
 _ON_VIDEO = ("learn", "apply", "solve")
 _ON_SEQUENCES = ("command", "each", "tolerance", "wide")
-PARTS = (*_ON_SEQUENCES, *_ON_VIDEO, "least_squares", "stream", "l1", "dask")
+PARTS = (*_ON_SEQUENCES, *_ON_VIDEO, "least_squares", "stream", "l1", "dask", "two_sided")
 _MOST_HELD_OUT = 9  # tuning the peers solves each of them hundreds of times
 
 
@@ -64,6 +65,8 @@ def run(
     comparisons = _on_sequences(config, inputs, parts, rounds, workdir)
     comparisons += _on_video(config, inputs, parts, rounds, workdir) if is_on_video else []
     excesses = measure_excesses(config, inputs.data) if "tolerance" in parts else []
+    if "two_sided" in parts:
+        comparisons += compare_one_read(config, few_rounds)
     if "least_squares" in parts:
         comparisons.append(compare_least_squares(inputs.tall, few_rounds))
     if "stream" in parts:

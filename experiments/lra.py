@@ -90,10 +90,6 @@ def _learn_and_test(
         return timed(lambda: methods.make_base(jax.random.key(seed), base, training, config))
 
     rows = [Row(method, [], []) for method in config.methods]
-    if config.two_sided:  # the wide sketches have one side
-        rows = [row for row in rows if row.method.partition("+")[0] not in methods.WIDE]
-        if not rows:
-            raise ValueError(f"{', '.join(methods.WIDE)} are one-sided: name another method.")
     sketches: dict[str, Any] = {}
     solvers: dict[str, Callable] = {}
     for row in rows:

@@ -83,17 +83,32 @@ def make_base(key: PRNGKeyArray, base: str, training: Sequence, config: ConfigDi
 
 def wide_sketch(key: PRNGKeyArray, base: str, training: Sequence, config: ConfigDict) -> Any:
     """The clustered sketch, or an untrained one of its size. That is no less than `config.size`."""
-    n = training[0].shape[0]
-    size = min(
-        max(n // check_count("rows_per_bucket", config.wide.rows_per_bucket), config.size), n
-    )
+    n, d = training[0].shape
+    rows = _wide_size(n, "rows_per_bucket", config)
+    columns = _wide_size(d, "columns_per_bucket", config)
+    if base == "cluster":
+        few = evenly_spaced(training, config.wide.matrices)
+        options = {"rank": config.rank, "method": base}
+        if config.two_sided:
+            return lsketch.learn_two_sided(key, few, size=(rows, columns), **options)
+        return lsketch.learn_low_rank(key, few, size=rows, **options)
     if base == "wide_random":
-        return lsketch.count_sketch(key, size, n)
-    if base == "neighbour_means":
-        return _neighbour_means(size, n, channels=3 if is_video(config.data) else 1)
-    places = np.linspace(0, len(training) - 1, check_count("matrices", config.wide.matrices))
-    few = [training[place] for place in np.unique(places.astype(int))]
-    return lsketch.learn_low_rank(key, few, rank=config.rank, size=size, method="cluster")
+        left = lsketch.count_sketch(key, rows, n)
+        right = lsketch.count_sketch(jax.random.fold_in(key, 1), columns, d)
+    else:
+        left = _neighbour_means(rows, n, channels=3 if is_video(config.data) else 1)
+        right = _neighbour_means(columns, d, channels=1)
+    return lsketch.TwoSidedSketch(left, right) if config.two_sided else left
+
+
+def evenly_spaced(matrices: Sequence, count: int) -> list:
+    """At most `count` of them, from the first to the last."""
+    places = np.linspace(0, len(matrices) - 1, check_count("matrices", count))
+    return [matrices[place] for place in np.unique(places.astype(int))]
+
+
+def _wide_size(length: int, field: str, config: ConfigDict) -> int:
+    return min(max(length // check_count(field, config.wide[field]), config.size), length)
 
 
 def _neighbour_means(size: int, n: int, channels: int) -> lsketch.SparseSketch:
@@ -119,9 +134,9 @@ def apply_step(key: PRNGKeyArray, step: str, sketch: Any, training: Sequence, ra
 def solver_of(method: str, sketch: Any, seed: int, config: ConfigDict) -> Callable:
     """The function from a matrix to a method's low-rank approximation of it."""
     base, _, step = method.partition("+")
-    options = {"rank": config.rank} | (
-        {"oversample": config.wide.oversample} if base in WIDE else {}
-    )
+    options = {"rank": config.rank}
+    if base in WIDE and not config.two_sided:
+        options["oversample"] = config.wide.oversample
     return functools.partial(_solve, sketch, step, seed, **options)
 
 

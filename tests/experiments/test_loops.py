@@ -46,6 +46,7 @@ def test_every_config_loads_and_names_known_methods():
     ("name", "chosen"),
     [
         ("lra_two_sided", ("random", "exact_svd")),
+        ("lra_two_sided", ("wide_random", "cluster", "neighbour_means")),
         ("lra_few_shot", ("random", "1shot_inner_product+few_shot_sgd")),
         ("lra_shift", ("random", "random+mixed", "random+approx_check")),
     ],

@@ -78,6 +78,7 @@ def test_a_mistake_ends_in_one_line(tmp_path):
         (["apply", "solve"], [1, 1.5, 1, 6, 4, 1, 2] * 2 + [1] * 7),
         (["least_squares", "stream"], [2, 4]),
         (["l1", "dask"], [20]),
+        (["two_sided"], [1.7]),
     ],
 )
 def test_bench_runs_every_comparison(parts, targets, config, tmp_path, monkeypatch):
@@ -133,11 +134,12 @@ def test_error_on_bottle(key, data_folder):
     assert error_with_defaults(config, key) <= 0.041
 
 
-def test_the_clustered_sketch_on_future_frames(key):
+@pytest.mark.parametrize(("two_sided", "limit"), [(False, 0.027), (True, 0.01)])
+def test_the_clustered_sketch_on_future_frames(key, two_sided, limit):
     config = lra_bunny.get_config()
-    config.data.split = "future"
+    config.data.split, config.two_sided = "future", two_sided
     training, originals = load_split(config.data)
     solve = methods.solver_of(
         "cluster", methods.make_base(key, "cluster", training, config), 0, config
     )
-    assert HeldOut(originals[::5], config.rank).mean_error(solve) <= 0.027
+    assert HeldOut(originals[::5], config.rank).mean_error(solve) <= limit
