@@ -94,7 +94,7 @@ class _Problem:
 
     def __init__(self, config: ConfigDict, seed: int, a: Any, b: Any) -> None:
         self._kind, self._key = config.problem, jax.random.key(seed)
-        self._round_keys = _round_keys(self._key, config.rounds)
+        self._rounds = config.rounds
         a, b = (to_numpy(x, "The data").astype(np.float64) for x in (a, b))
         self._data = jax.device_put(a), jax.device_put(b)
         free = np.linalg.lstsq(a, b)[0]
@@ -109,6 +109,14 @@ class _Problem:
             lossless = lsketch.DenseSketch(jnp.linalg.qr(a)[0].T)
             self.best = float(self.solve(lossless).history[-1])
 
+    def draw(self, source: Any) -> Any:
+        """The random sketches that a solver keeps. `ihs` draws its own, one in each step."""
+        if not callable(source) or self._kind not in ("newton", "first_order"):
+            return source
+        if self._kind == "first_order":
+            return source(self._key)
+        return [source(key) for key in _round_keys(self._key, self._rounds)]
+
     def solve(self, source: Any, plain_steps: int | None = None) -> solvers.Solution:
         """Solves with the defaults, or takes that many of the paper's steps of length one."""
         options: dict = {"steps": plain_steps, "tolerance": 0.0} if plain_steps else {}
@@ -117,12 +125,10 @@ class _Problem:
             return lsketch.ihs(self._key, source, *self._data, **options)
         options |= {"step_size": 1.0} if plain_steps else {}
         if self._kind == "first_order":
-            sketch = source(self._key) if callable(source) else source
-            return solvers.preconditioned_descent(sketch, *self._data, **options)
+            return solvers.preconditioned_descent(source, *self._data, **options)
         options |= {"inner_steps": 1} if plain_steps else {}
-        each_round = [source(key) for key in self._round_keys] if callable(source) else source
         start = jnp.zeros(self._data[0].shape[1])
-        return solvers.newton(each_round, _objective, _hessian_root, start, *self._data, **options)
+        return solvers.newton(source, _objective, _hessian_root, start, *self._data, **options)
 
 
 def _objective(x: Array, a: Array, b: Array) -> Array:
@@ -134,15 +140,16 @@ def _hessian_root(x: Array, a: Array, b: Array) -> Array:
 
 
 def _measure(problems: list[_Problem], source: Any, steps: int) -> dict[str, Any]:
-    histories = np.array([problem.solve(source, steps).history for problem in problems])
+    solves = [functools.partial(problem.solve, problem.draw(source)) for problem in problems]
+    histories = np.array([solve(steps).history for solve in solves])
     best = np.array([problem.best for problem in problems])[:, None]
     errors = np.clip(np.nan_to_num(histories / best - 1, nan=np.inf), 1e-16, 1e100)
-    problems[0].solve(source)  # compiles
-    runs = [timed(functools.partial(problem.solve, source)) for problem in problems]
+    solves[0]()  # compiles
+    runs = [timed(solve) for solve in solves]
     with_defaults = [result for result, _ in runs]
 
     def seconds(steps: int) -> float:
-        call = functools.partial(problems[0].solve, source, steps)
+        call = functools.partial(solves[0], steps)
         return statistics.median(timed(call)[1] for _ in range(30))
 
     return {
