@@ -4,6 +4,7 @@ The matrix is the video's last frame, enlarged. It is kept as compressed blocks 
 read decompresses them. The sketches are learned from the first four fifths of the video.
 """
 
+import bisect
 import bz2
 import copy
 import functools
@@ -27,7 +28,7 @@ from experiments.timing import Comparison, Task, race
 _TARGET = 1.7
 _BLOCKS = 8
 _POWER_ITERATIONS = (0, 1, 2)
-_OVERSAMPLES = (10, 20, 40, 80, 160, 320)
+_OVERSAMPLES = range(10, 320, 10)
 
 
 def compare_one_read(config: ConfigDict, rounds: int) -> list[Comparison]:
@@ -61,8 +62,8 @@ def compare_one_read(config: ConfigDict, rounds: int) -> list[Comparison]:
     announce("Timing")
     seconds = race(tasks, rounds=rounds)
 
-    ours, case = seconds["once", "bz2"], f"low_rank_two_sided, bz2 blocks, excess {excess:.5f}"
-    peer = f"low_rank, excess {excess_of(twice):.5f}"
+    ours, case = seconds["once", "bz2"], f"low_rank_two_sided, bz2 blocks, excess {excess:.1e}"
+    peer = f"low_rank, excess {excess_of(twice):.1e}"
     rows = [
         Comparison(case, ours, peer, seconds["twice", "bz2"], _TARGET),
         Comparison("  the same", ours, "the floor: making each block once", seconds["read"]),
@@ -71,7 +72,7 @@ def compare_one_read(config: ConfigDict, rounds: int) -> list[Comparison]:
         if settings:
             peer_seconds, place = min((seconds[i, rereads], i) for i in range(len(settings)))
             best = settings[place]
-            peer = f"svd_compressed, {memory}, excess {excess_of(best):.5f}, {best.keywords}"
+            peer = f"svd_compressed, {memory}, excess {excess_of(best):.1e}, {best.keywords}"
             rows.append(Comparison("  the same", ours, peer, peer_seconds))
     on_zlib = seconds["once", "zlib"], "low_rank", seconds["twice", "zlib"]
     return [*rows, Comparison("  zlib blocks, which are quicker to make", *on_zlib)]
@@ -79,15 +80,24 @@ def compare_one_read(config: ConfigDict, rounds: int) -> list[Comparison]:
 
 def _settings_within(excess: float, excess_of: Callable, rank: int) -> list[functools.partial]:
     """For each number of power iterations, the cheapest call that is accurate enough, if any."""
+
+    def call(iterations: int, iterator: str, oversamples: int) -> functools.partial:
+        options = {"n_power_iter": iterations, "n_oversamples": oversamples, "iterator": iterator}
+        return functools.partial(_by_dask, rank, **options)
+
+    def least_place(iterations: int, iterator: str) -> int:
+        def is_enough(oversamples: int) -> bool:
+            return excess_of(call(iterations, iterator, oversamples)) <= excess
+
+        return bisect.bisect_left(_OVERSAMPLES, True, key=is_enough)
+
     settings = []
     for iterations in _POWER_ITERATIONS:
         iterators = ("power", "QR") if iterations else ("power",)
-        for oversamples, iterator in itertools.product(_OVERSAMPLES, iterators):
-            options = {"n_power_iter": iterations, "n_oversamples": oversamples}
-            setting = functools.partial(_by_dask, rank, iterator=iterator, **options)
-            if excess_of(setting) <= excess:
-                settings.append(setting)
-                break
+        places = {iterator: least_place(iterations, iterator) for iterator in iterators}
+        best = min(places, key=places.__getitem__)  # in a tie "power", which is the cheaper
+        if places[best] < len(_OVERSAMPLES):
+            settings.append(call(iterations, best, _OVERSAMPLES[places[best]]))
     if not settings:
         announce("No setting of svd_compressed is as accurate, so it is not timed.")
     return settings

@@ -17,6 +17,7 @@ from tests.reference import similar_matrices
 KEY, STACK = jax.random.key(0), similar_matrices(0, 2, height=80, width=40)
 SKETCH, TALL = lsketch.count_sketch(KEY, 8, 80), lsketch.count_sketch(KEY, 40, 80)
 BOTH = two_sided_sketch(KEY, SKETCH, lsketch.count_sketch(KEY, 8, 40))
+PAIR = lsketch.TwoSidedSketch(BOTH.left, BOTH.right)
 STATE = adaptive.init(KEY, STACK[0], rank=2)
 
 
@@ -36,6 +37,7 @@ TRACEABLE = {
     ),
     "update": lambda a: adaptive.update(STATE, a)[1][0].s,
     "two_sided": lambda a: lsketch.low_rank_two_sided(BOTH, a, rank=2).s,
+    "pair": lambda a: lsketch.low_rank_two_sided(PAIR, a, rank=2).s,
     "approx_check": lambda a: lsketch.approx_check(KEY, lsketch.low_rank, SKETCH, a, rank=2)[0].s,
     "kmeans": lambda a: lsketch.kmeans(KEY, SKETCH, a, clusters=3).cost,
     "regress": lambda a: lsketch.regress(TALL, a[:, :3], a[:, 3]),
@@ -46,7 +48,7 @@ TRACEABLE = {
     ),
     "fast_regression": lambda a: solvers.fast_regression(TALL, a[:, :3], np.ones(3, np.float32)).x,
     "newton": lambda a: (
-        solvers.newton(TALL, half_squares, root, np.zeros(3, np.float32), a[:, :3], a[:, 3]).x
+        solvers.newton([TALL] * 2, half_squares, root, np.zeros(3, np.float32), a[:, :3], a[:, 3]).x
     ),
     "frequent_directions": lambda a: lsketch.frequent_directions(a, size=4)[0],
     "lp_regression": lambda a: columns.lp_regression(a[:, :3], a[:, 3]),

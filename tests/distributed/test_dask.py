@@ -32,6 +32,9 @@ def assert_single_machine_results(a):
     np.testing.assert_allclose(SKETCH @ a, dense(SKETCH) @ A, atol=1e-5)
     ours, alone = (lsketch.low_rank(SKETCH, x, rank=3, power_iterations=1) for x in (a, A))
     np.testing.assert_allclose(rebuild(ours), rebuild(alone), atol=1e-5)
+    pair = lsketch.TwoSidedSketch(SKETCH, lsketch.count_sketch(KEY, 10, 20))
+    ours, alone = (lsketch.low_rank_two_sided(pair, x, rank=3) for x in (a, A))
+    np.testing.assert_allclose(rebuild(ours), rebuild(alone), atol=1e-5)
     assert covariance_error(A, lsketch.frequent_directions(a, size=20)) < 1e-5
     alone = columns.run_protocol(KEY, np.split(A, 2, axis=1), count=3)
     assert (
