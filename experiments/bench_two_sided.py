@@ -82,8 +82,8 @@ def _settings_within(excess: float, excess_of: Callable, rank: int) -> list[func
     """For each number of power iterations, the cheapest call that is accurate enough, if any."""
 
     def call(iterations: int, iterator: str, oversamples: int) -> functools.partial:
-        options = {"n_power_iter": iterations, "n_oversamples": oversamples, "iterator": iterator}
-        return functools.partial(_by_dask, rank, **options)
+        options: dict = {"n_power_iter": iterations, "n_oversamples": oversamples}
+        return functools.partial(_by_dask, rank, iterator=iterator, **options)
 
     def least_place(iterations: int, iterator: str) -> int:
         def is_enough(oversamples: int) -> bool:
