@@ -16,6 +16,7 @@ from tests.reference import dense, normal, rebuild, with_spectrum
 KEY = jax.random.key(0)
 A, B = with_spectrum(0, 120, 12, 0.6 ** np.arange(12)), normal(1, 120)
 SKETCH, TALL = lsketch.count_sketch(KEY, 6, 120), lsketch.count_sketch(KEY, 60, 120)
+BOTH = sketches.two_sided_sketch(KEY, SKETCH, lsketch.count_sketch(KEY, 6, 12))
 
 
 def by_vectors(a):
@@ -88,6 +89,7 @@ def test_a_data_array_of_matrices():
         lambda a: SKETCH @ a,
         lambda a: SKETCH @ a[:, 0],
         lambda a: lsketch.low_rank(SKETCH, a, rank=2).s,
+        lambda a: lsketch.low_rank_two_sided(BOTH, a, rank=2).s,
         lambda a: lsketch.regress(TALL, a[:, :3], a[:, 3]),
         lambda a: lsketch.frequent_directions(a, size=12)[0],
     ],
