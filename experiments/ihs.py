@@ -16,14 +16,14 @@ from jaxtyping import Array, PRNGKeyArray
 from ml_collections import ConfigDict
 
 import lsketch
-from experiments.data import load_systems
-from experiments.report import announce, run_experiment, write_results
-from experiments.timing import timed
+from experiments.common.data import load_systems
+from experiments.common.report import announce, run_experiment, write_results
+from experiments.common.timing import timed
 from lsketch import sketches, solvers
 from lsketch.core.checks import check_choice, check_count
 from lsketch.core.matrices import to_numpy
 from lsketch.core.text import format_table
-from lsketch.io.figures import new_figure, save_figure
+from lsketch.io.writing.figures import new_figure, save_figure
 from lsketch.learn.regression import METHODS
 
 PROBLEMS = ("unconstrained", "lasso", "nuclear", "newton", "first_order")

@@ -14,11 +14,11 @@ from ml_collections import ConfigDict
 from sklearn.cluster import KMeans
 
 import lsketch
-from experiments.data import load_split, scaled, title_of
-from experiments.methods import apply_step, check_methods, make_base
-from experiments.peers import at_each_thread_count, best_time
-from experiments.report import announce, mean_and_spread, run_experiment, write_results
-from experiments.timing import Task, race
+from experiments.common.data import load_split, scaled, title_of
+from experiments.common.methods import apply_step, check_methods, make_base
+from experiments.common.peers import at_each_thread_count, best_time
+from experiments.common.report import announce, mean_and_spread, run_experiment, write_results
+from experiments.common.timing import Task, race
 from lsketch.core.checks import check_count
 from lsketch.core.matrices import to_numpy
 from lsketch.core.text import format_table

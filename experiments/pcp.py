@@ -14,12 +14,12 @@ from jaxtyping import PRNGKeyArray
 from ml_collections import ConfigDict
 
 import lsketch
-from experiments.data import load_split, title_of
-from experiments.report import announce, run_experiment, write_results
+from experiments.common.data import load_split, title_of
+from experiments.common.report import announce, run_experiment, write_results
 from lsketch import sketches
 from lsketch.core.checks import check_choice, check_count, check_rank
 from lsketch.core.text import format_table
-from lsketch.io.figures import new_figure, save_figure
+from lsketch.io.writing.figures import new_figure, save_figure
 from lsketch.solvers import cost_distortion
 from lsketch.stream import sample_size
 

@@ -6,8 +6,8 @@ import pytest
 
 import lsketch
 from lsketch import columns, learn, sketches
-from lsketch.learn.scores import Bound
-from lsketch.learn.search import _sweep
+from lsketch.learn.objectives.scores import Bound
+from lsketch.learn.placement.search import _sweep
 
 KEY, A = jax.random.key(0), np.ones((40, 10), np.float32)
 SKETCH = lsketch.count_sketch(KEY, 12, 40)

@@ -12,10 +12,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from lsketch.adaptive.reads import combine_rows, squared_distance, times_columns
 from lsketch.adaptive.state import State
-from lsketch.core.basis import column_basis, small_basis
-from lsketch.core.control import while_loop
 from lsketch.core.implicit.centered import Centered
-from lsketch.core.lapack import Factors, noise_level, reciprocal
+from lsketch.core.linalg.basis import column_basis, small_basis
+from lsketch.core.linalg.lapack import Factors, noise_level, reciprocal
+from lsketch.core.parallel.control import while_loop
 from lsketch.core.products import frobenius_norm, matmul
 from lsketch.solvers.svd.estimate import PROBES, Projection, estimate_error, project
 

@@ -11,8 +11,8 @@ from jaxtyping import Array, Int
 from lsketch.adaptive.layout import lay_out, shift_if_centered
 from lsketch.adaptive.state import State
 from lsketch.adaptive.step import solve_and_learn
-from lsketch.core.control import fori_loop
 from lsketch.core.matrices import Matrix
+from lsketch.core.parallel.control import fori_loop
 from lsketch.core.products import aligned_empty
 from lsketch.core.rounding import is_narrowed
 

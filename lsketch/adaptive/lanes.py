@@ -20,11 +20,11 @@ from lsketch.adaptive.state import init
 from lsketch.adaptive.step import Report
 from lsketch.core.checks import is_traced
 from lsketch.core.compiling import jit_side_by_side
-from lsketch.core.lapack import one_blas_thread
+from lsketch.core.linalg.lapack import one_blas_thread
 from lsketch.core.matrices import Matrix, as_matrix
-from lsketch.core.meshes import off_the_mesh
+from lsketch.core.parallel.meshes import off_the_mesh
+from lsketch.core.parallel.threads import map_in_lanes
 from lsketch.core.rounding import check_spectrum
-from lsketch.core.threads import map_in_lanes
 from lsketch.solvers.results import check_result
 from lsketch.solvers.svd.factors import LowRank, as_factors, unshifted
 

@@ -12,7 +12,7 @@ from jax import lax
 from jax.experimental.sparse import BCOO
 from jaxtyping import Array, Float
 
-from lsketch.core.control import fori_loop
+from lsketch.core.parallel.control import fori_loop
 from lsketch.core.products import matmul, right_product, transposed_product
 
 _TILE_ENTRIES = 2**17

@@ -12,12 +12,12 @@ from jaxtyping import Array, Bool, Float, Int
 from lsketch.adaptive.attempts import Attempt, no_attempt, refine, through_sketch
 from lsketch.adaptive.layout import lay_out, shift_if_centered
 from lsketch.adaptive.state import Schedule, State
-from lsketch.core.basis import truncated_svd, with_fixed_signs
-from lsketch.core.control import cond
 from lsketch.core.implicit.centered import center_columns
-from lsketch.core.lapack import Factors, one_blas_thread
+from lsketch.core.linalg.basis import truncated_svd, with_fixed_signs
+from lsketch.core.linalg.lapack import Factors, one_blas_thread
 from lsketch.core.matrices import Matrix
-from lsketch.core.meshes import on_any_mesh
+from lsketch.core.parallel.control import cond
+from lsketch.core.parallel.meshes import on_any_mesh
 from lsketch.core.products import aligned_rows, frobenius_norm, transpose
 from lsketch.core.rounding import check_spectrum
 from lsketch.learn.placement.cluster import cluster_rows, row_features

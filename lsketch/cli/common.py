@@ -12,7 +12,7 @@ from lsketch.core.rounding import SMALL_SINGULAR_VALUES, reaches_rounding, warn
 from lsketch.core.text import printable, size_text
 from lsketch.io.one_pass import OnePass
 from lsketch.io.reading import Matrices
-from lsketch.learn.progress import progress_bar
+from lsketch.learn.training.progress import progress_bar
 
 
 class Report(NamedTuple):

@@ -8,8 +8,8 @@ import jax
 
 from lsketch.adaptive import LowRankIterator, init, low_rank_each
 from lsketch.cli.common import Report, evenly_spaced
-from lsketch.cli.measure import compare_with_rivals
 from lsketch.core.text import size_text
+from lsketch.evaluate.errors import compare_with_rivals
 from lsketch.io import example_matrices
 from lsketch.sketches import count_sketch
 

@@ -13,14 +13,14 @@ from lsketch.cli.common import (
     read_options,
     wrote,
 )
-from lsketch.cli.drift import check_drift, shortfalls_of
-from lsketch.cli.measure import Errors, measure_errors
 from lsketch.cli.saved_sketch import height_of, load_sketch, solver_of
 from lsketch.core.text import format_table
-from lsketch.io.atomic import check_writable
-from lsketch.io.figures import figure_format, new_figure, save_figure
+from lsketch.evaluate.drift import check_drift, shortfalls_of
+from lsketch.evaluate.errors import Errors, measure_errors
 from lsketch.io.reading import read_matrices
-from lsketch.solvers.guards import random_rival
+from lsketch.io.writing.atomic import check_writable
+from lsketch.io.writing.figures import figure_format, new_figure, save_figure
+from lsketch.solvers.guards.approx_check import random_rival
 
 _SMALLEST_SHOWN = 1e-7  # an exact answer has no place on a logarithmic axis
 

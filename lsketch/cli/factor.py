@@ -12,11 +12,11 @@ import jax
 from lsketch.adaptive.lanes import solve_each
 from lsketch.cli.common import Report, each_matrix, read_options
 from lsketch.cli.factors_file import describe, write_factors
-from lsketch.cli.programs import jit_from_disk
-from lsketch.core.lapack import one_blas_thread
+from lsketch.core.linalg.lapack import one_blas_thread
 from lsketch.core.text import listing
-from lsketch.io.atomic import check_writable
 from lsketch.io.one_pass import OnePass
+from lsketch.io.writing.atomic import check_writable
+from lsketch.io.writing.program_cache import jit_from_disk
 
 
 @one_blas_thread()

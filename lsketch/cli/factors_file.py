@@ -6,11 +6,11 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from lsketch.cli.common import wrote
+from lsketch.core.parallel.threads import map_in_lanes
 from lsketch.core.text import size_text
-from lsketch.core.threads import map_in_lanes
-from lsketch.io.atomic import atomic_write, check_writable
 from lsketch.io.one_pass import OnePass
-from lsketch.io.stacked_arrays import StackedArrays
+from lsketch.io.writing.atomic import atomic_write, check_writable
+from lsketch.io.writing.stacked_arrays import StackedArrays
 
 _MOST_WAITING = 16
 

@@ -10,19 +10,19 @@ import jax
 import numpy as np
 
 from lsketch.cli.common import Report, each_matrix, evenly_spaced, read_options, wrote
-from lsketch.cli.drift import drift_limit, shortfalls_of
-from lsketch.cli.measure import compare_with_rivals
 from lsketch.cli.saved_sketch import solver_of
 from lsketch.core.checks import check_rank
 from lsketch.core.matrices import working_dtype
 from lsketch.core.text import size_text
-from lsketch.io.atomic import check_writable
+from lsketch.evaluate.drift import drift_limit, shortfalls_of
+from lsketch.evaluate.errors import compare_with_rivals
 from lsketch.io.reading import Matrices, read_matrices
 from lsketch.io.sketch_file import Purpose, save_with_purpose
+from lsketch.io.writing.atomic import check_writable
 from lsketch.learn import learn_low_rank
-from lsketch.learn.compression import compressed_width
+from lsketch.learn.data.compression import compressed_width
 from lsketch.sketches import Sketch
-from lsketch.solvers.guards import random_rival
+from lsketch.solvers.guards.approx_check import random_rival
 
 _MOST_HELD_OUT = 16
 _TIMING_NOISE = 1.1

@@ -8,9 +8,9 @@ import numpy as np
 from lsketch.cli.common import Report, read_options, warn_of_rounding, wrote
 from lsketch.core.matrices import HostMatrix
 from lsketch.core.text import size_text
-from lsketch.io.atomic import atomic_write, check_writable
 from lsketch.io.reading import read_rows
-from lsketch.learn.progress import progress_bar
+from lsketch.io.writing.atomic import atomic_write, check_writable
+from lsketch.learn.training.progress import progress_bar
 from lsketch.stream import error_bound, read
 from lsketch.stream.centered import CenteredDirections
 from lsketch.stream.whole_pass import summarise

@@ -9,15 +9,15 @@ from collections.abc import Iterator
 import jax
 
 from lsketch.cli.common import Report, each_matrix, read_options
-from lsketch.cli.drift import check_drift
 from lsketch.cli.factors_file import describe, write_factors
 from lsketch.cli.saved_sketch import height_of, load_sketch
-from lsketch.core.lapack import one_blas_thread
+from lsketch.core.linalg.lapack import one_blas_thread
 from lsketch.core.matrices import HostMatrix
+from lsketch.core.parallel.threads import map_in_lanes
 from lsketch.core.text import size_text
-from lsketch.core.threads import map_in_lanes
-from lsketch.io.atomic import check_writable
+from lsketch.evaluate.drift import check_drift
 from lsketch.io.one_pass import OnePass
+from lsketch.io.writing.atomic import check_writable
 from lsketch.sketches import Sketch
 from lsketch.solvers import LowRank, low_rank_with_estimate
 

@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from lsketch.columns.lewis import lewis_iteration
 from lsketch.core.checks import check_count, check_exponent, check_key, check_number
-from lsketch.core.lapack import reciprocal
+from lsketch.core.linalg.lapack import reciprocal
 from lsketch.core.matrices import Matrix, to_numpy, to_unit_scale
 from lsketch.core.products import matmul
 from lsketch.sketches.random import sparse_jl_sketch

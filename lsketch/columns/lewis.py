@@ -7,10 +7,10 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from lsketch.core.checks import check_count, check_exponent, check_key
-from lsketch.core.control import fori_loop
-from lsketch.core.inverse import range_basis
-from lsketch.core.lapack import reciprocal
+from lsketch.core.linalg.inverse import range_basis
+from lsketch.core.linalg.lapack import reciprocal
 from lsketch.core.matrices import Matrix, to_unit_scale
+from lsketch.core.parallel.control import fori_loop
 from lsketch.core.products import matmul
 from lsketch.sketches.dense import DenseSketch
 

@@ -6,9 +6,9 @@ import jax.scipy.linalg
 import numpy as np
 from jaxtyping import Array, Float
 
-from lsketch.core.control import while_loop
-from lsketch.core.inverse import column_scales, range_basis, shortest_solution
-from lsketch.core.lapack import reciprocal, unbatched_on_cpu
+from lsketch.core.linalg.inverse import column_scales, range_basis, shortest_solution
+from lsketch.core.linalg.lapack import reciprocal, unbatched_on_cpu
+from lsketch.core.parallel.control import while_loop
 from lsketch.core.products import matmul
 
 _MAX_STEPS = 300

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from lsketch.columns.reweighting import lp_fit
-from lsketch.core.control import cond, while_loop
-from lsketch.core.lapack import reciprocal
+from lsketch.core.linalg.lapack import reciprocal
+from lsketch.core.parallel.control import cond, while_loop
 from lsketch.core.products import matmul
 
 # In units of the usual residual: what counts as wild, and where it is clipped.

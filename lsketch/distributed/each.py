@@ -20,7 +20,7 @@ from lsketch.core.matrices import (
     unwrap_dask,
     working_dtype,
 )
-from lsketch.core.tasks import Parcel
+from lsketch.core.parallel.tasks import Parcel
 from lsketch.core.text import listing
 from lsketch.solvers.svd.factors import LowRank, as_factors
 

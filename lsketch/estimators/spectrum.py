@@ -16,10 +16,10 @@ from lsketch.core.implicit.centered import (
     without_mean,
 )
 from lsketch.core.implicit.in_place import InPlace
-from lsketch.core.lapack import one_blas_thread
+from lsketch.core.linalg.lapack import one_blas_thread
 from lsketch.core.matrices import HostMatrix, largest_magnitude, out_of_range
+from lsketch.core.parallel.threads import over_stretches
 from lsketch.core.products import Implicit
-from lsketch.core.threads import over_stretches
 from lsketch.estimators.common import SMALL, Spectrum, precision_of
 from lsketch.sketches.base import Sketch
 from lsketch.sketches.on_host import as_csc

@@ -11,10 +11,10 @@ import numpy as np
 
 from lsketch.core.checks import check_count, check_number
 from lsketch.core.read_options import MAX_BYTES, ReadOptions
-from lsketch.io.atomic import atomic_write
 from lsketch.io.formats.numpy_files import read_member
 from lsketch.io.input_file import InputError, InputFile
 from lsketch.io.stream_arrays import arrays_of_summary, build_summary
+from lsketch.io.writing.atomic import atomic_write
 from lsketch.sketches.base import Sketch
 from lsketch.sketches.dense import DenseSketch
 from lsketch.sketches.hadamard import HadamardSketch

@@ -11,14 +11,14 @@ from jaxtyping import Array, PRNGKeyArray
 
 from lsketch.core.checks import check_choice, check_key, check_number
 from lsketch.core.matrices import Matrix
-from lsketch.core.meshes import off_the_mesh
-from lsketch.learn.compression import Compressed
-from lsketch.learn.heavy_rows import find_heavy_rows, heavy_row_sketch
-from lsketch.learn.recipe import Recipe
-from lsketch.learn.scores import Bound
-from lsketch.learn.system_losses import embedding_loss, regression_loss
-from lsketch.learn.system_scores import SystemLoss
-from lsketch.learn.systems import Systems, compress_systems, read_systems
+from lsketch.core.parallel.meshes import off_the_mesh
+from lsketch.learn.data.compression import Compressed
+from lsketch.learn.data.systems import Systems, compress_systems, read_systems
+from lsketch.learn.objectives.scores import Bound
+from lsketch.learn.objectives.system_losses import embedding_loss, regression_loss
+from lsketch.learn.objectives.system_scores import SystemLoss
+from lsketch.learn.options import Recipe
+from lsketch.learn.placement.heavy_rows import find_heavy_rows, heavy_row_sketch
 from lsketch.sketches.random import count_sketch, identity_sketch
 from lsketch.sketches.sparse import SparseSketch
 

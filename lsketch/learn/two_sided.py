@@ -8,18 +8,18 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from lsketch.core.checks import check_count, check_key, check_rank
-from lsketch.core.lapack import noise_level, reciprocal
+from lsketch.core.linalg.lapack import noise_level, reciprocal
 from lsketch.core.matrices import Matrix
-from lsketch.core.meshes import off_the_mesh
+from lsketch.core.parallel.meshes import off_the_mesh
 from lsketch.core.products import matmul
-from lsketch.learn.cluster import learn_by_clustering
-from lsketch.learn.compression import Compressed, compress_sides
-from lsketch.learn.losses import at_rank
-from lsketch.learn.recipe import METHODS, Recipe
-from lsketch.learn.training_set import TrainingSet
+from lsketch.learn.data.compression import Compressed, compress_sides
+from lsketch.learn.data.training_set import TrainingSet
+from lsketch.learn.objectives.losses import at_rank
+from lsketch.learn.options import METHODS, Recipe
+from lsketch.learn.placement.wide import learn_by_clustering
 from lsketch.sketches.dense import DenseSketch
 from lsketch.sketches.two_sided import TwoSidedSketch, two_sided_sketch
-from lsketch.solvers.two_sided import factor
+from lsketch.solvers.svd.two_sided import factor
 
 
 @off_the_mesh

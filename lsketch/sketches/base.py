@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from lsketch.core.implicit import as_real_or_implicit
 from lsketch.core.matrices import Matrix, as_columns, is_dask, unwrap_dask, working_dtype
-from lsketch.core.meshes import on_any_mesh
+from lsketch.core.parallel.meshes import on_any_mesh
 from lsketch.core.products import Implicit, Operand, jit_unless_scipy, to_operand
 
 

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from lsketch.core.lapack import guarded_svd, noise_level, reciprocal
+from lsketch.core.linalg.lapack import guarded_svd, noise_level, reciprocal
 from lsketch.core.products import matmul
 
 

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse
 
 from lsketch.core.checks import is_traced
-from lsketch.core.threads import over_stretches
+from lsketch.core.parallel.threads import over_stretches
 
 _BYTES_PER_NONZERO = 16  # with the arrays that are made for it
 _SHORT_ROW_BYTES = 2**10

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from lsketch.core.basis import column_basis
 from lsketch.core.checks import check_count, check_key
+from lsketch.core.linalg.basis import column_basis
 from lsketch.core.matrices import Matrix, as_matrix, check_finite, working_dtype
 from lsketch.core.products import jit_unless_scipy, left_product, right_product, to_operand
 from lsketch.sketches.dense import DenseSketch

@@ -8,9 +8,9 @@ from flax import struct
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int
 
-from lsketch.core.basis import truncated_svd, with_fixed_signs
 from lsketch.core.checks import check_number
-from lsketch.core.control import cond, while_loop
+from lsketch.core.linalg.basis import truncated_svd, with_fixed_signs
+from lsketch.core.parallel.control import cond, while_loop
 from lsketch.core.products import Operand, frobenius_norm
 from lsketch.stream.reduction import reduce_rows
 from lsketch.stream.shrink import ALPHAS, Rule

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import jax.scipy.linalg
 from jaxtyping import Array, Bool, Float
 
-from lsketch.core.control import cond
-from lsketch.core.lapack import finite_or_zero, guarded_svd, noise_level, reciprocal
+from lsketch.core.linalg.lapack import finite_or_zero, guarded_svd, noise_level, reciprocal
+from lsketch.core.parallel.control import cond
 from lsketch.core.products import matmul
 from lsketch.stream.shrink import Rule
 

@@ -12,7 +12,7 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from lsketch.core.lapack import reciprocal
+from lsketch.core.linalg.lapack import reciprocal
 from lsketch.core.products import Operand, frobenius_norm, row_norms
 from lsketch.stream.summary import RandomSummary, random_fields
 

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from lsketch.core.checks import check_choice, check_count, check_key, check_number
-from lsketch.core.lapack import reciprocal
+from lsketch.core.linalg.lapack import reciprocal
 from lsketch.core.matrices import Matrix, as_matrix, check_finite, to_unit_scale
 from lsketch.core.products import matmul, row_norms
 from lsketch.sketches.leverage import leverage_scores, mixed_scores, ridge_leverage_scores

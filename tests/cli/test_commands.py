@@ -10,7 +10,7 @@ from PIL import Image
 
 import lsketch
 from lsketch.cli import main
-from lsketch.io.stacked_arrays import StackedArrays
+from lsketch.io.writing.stacked_arrays import StackedArrays
 from tests.reference import algorithm_1, dense, truncate
 
 

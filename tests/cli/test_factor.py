@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from lsketch.cli import main
-from lsketch.io.stacked_arrays import StackedArrays
+from lsketch.io.writing.stacked_arrays import StackedArrays
 from tests.reference import rebuild, truncate
 from tests.videos import moving_frames, write_video
 

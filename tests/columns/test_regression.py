@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 
-from experiments.peers import l1_by_highs
+from experiments.common.peers import l1_by_highs
 from lsketch.columns import lp_error, lp_regression
 from tests.reference import FORMS, normal
 

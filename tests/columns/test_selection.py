@@ -6,7 +6,7 @@ import pytest
 import scipy.sparse
 import scipy.stats
 
-from experiments.peers import l1_by_highs
+from experiments.common.peers import l1_by_highs
 from lsketch import columns, select_columns
 from lsketch.io import spikes_and_ones
 from tests.reference import normal

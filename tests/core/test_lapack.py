@@ -5,7 +5,7 @@ import pytest
 from jax.test_util import check_grads
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from lsketch.core.lapack import guarded_svd, one_blas_thread
+from lsketch.core.linalg.lapack import guarded_svd, one_blas_thread
 from tests.reference import normal
 
 

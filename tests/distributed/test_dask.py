@@ -10,7 +10,7 @@ import scipy.sparse
 import xarray
 
 import lsketch
-from experiments.cluster import kill_a_worker_once, local_cluster, store_factors
+from experiments.bench.cluster import kill_a_worker_once, local_cluster, store_factors
 from lsketch import columns, sketches
 from lsketch.adaptive.lanes import solve_each
 from lsketch.metrics import covariance_error

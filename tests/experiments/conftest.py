@@ -3,7 +3,9 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from experiments import bench_learn, bench_one_matrix, timing
+from experiments.bench import learn as bench_learn
+from experiments.bench import one_matrix as bench_one_matrix
+from experiments.common import timing
 
 
 @pytest.fixture(autouse=True)

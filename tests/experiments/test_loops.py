@@ -8,8 +8,10 @@ import numpy as np
 import pytest
 
 import configs
-from experiments import css, ihs, kmeans, lra, methods, mrr, pcp, streaming
-from experiments.data import load_split
+from experiments import css, ihs, kmeans, mrr, pcp, streaming
+from experiments.common import methods
+from experiments.common.data import load_split
+from experiments.lra import program as lra
 from tests.reference import normal
 from tests.videos import moving_frames, write_video
 

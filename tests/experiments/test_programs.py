@@ -11,9 +11,11 @@ from PIL import Image
 
 import lsketch
 from configs import lra_bottle, lra_bunny, lra_pines
-from experiments import bench, bench_each, methods
-from experiments.data import HeldOut, load_split
-from experiments.svd_peers import RandomizedSVD, settings_within
+from experiments.bench import each as bench_each
+from experiments.bench import program as bench
+from experiments.common import methods
+from experiments.common.data import HeldOut, load_split
+from experiments.common.svd_peers import RandomizedSVD, settings_within
 from tests.reference import algorithm_1, dense, truncate, with_spectrum
 from tests.videos import moving_frames, write_video
 

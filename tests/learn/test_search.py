@@ -7,8 +7,8 @@ import pytest
 
 from lsketch import SparseSketch, count_sketch
 from lsketch.learn import compress, search_positions
-from lsketch.learn.fit import fit_target, span_of
-from lsketch.learn.scores import best_values, gain_curves
+from lsketch.learn.objectives.fit import fit_target, span_of
+from lsketch.learn.objectives.scores import best_values, gain_curves
 from tests.reference import bound_loss, dense, mean_excess, normal, similar_matrices, with_spectrum
 
 N, D, SIZE, RANK = 14, 9, 4, 2

@@ -5,8 +5,8 @@ import pytest
 
 from lsketch import SparseSketch
 from lsketch.learn import compress_systems, embedding_loss, greedy_placement, regression_loss
-from lsketch.learn.greedy import greedy_by_scores
-from lsketch.learn.system_scores import SystemLoss
+from lsketch.learn.objectives.system_scores import SystemLoss
+from lsketch.learn.placement.greedy import greedy_by_scores
 from tests.reference import dense, finite_differences, normal
 
 N, SIZE = 20, 5

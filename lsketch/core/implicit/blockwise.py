@@ -11,8 +11,8 @@ from jaxtyping import Array, Float
 
 from lsketch.core.checks import is_traced
 from lsketch.core.matrices import as_real, check_finite, working_dtype
+from lsketch.core.parallel.tasks import Parcel, compute, in_a_tree, spans, task
 from lsketch.core.products import Implicit, jit_unless_scipy, left_product, to_operand
-from lsketch.core.tasks import Parcel, compute, in_a_tree, spans, task
 
 _left_product = jit_unless_scipy()(left_product)
 

@@ -10,8 +10,8 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Float
 
+from lsketch.core.parallel.threads import over_stretches
 from lsketch.core.products import Implicit
-from lsketch.core.threads import over_stretches
 
 
 class InPlace(Implicit):

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from lsketch.core.control import fori_loop
-from lsketch.core.lapack import noise_level, reciprocal
+from lsketch.core.linalg.lapack import noise_level, reciprocal
+from lsketch.core.parallel.control import fori_loop
 from lsketch.core.products import matmul
 from lsketch.sketches.pieces import whole_buckets
 from lsketch.sketches.sparse import SparseSketch

@@ -6,18 +6,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from lsketch.core.control import cond, while_loop
-from lsketch.core.inverse import whitener_and_rank
-from lsketch.core.lapack import reciprocal
+from lsketch.core.linalg.inverse import whitener_and_rank
+from lsketch.core.linalg.lapack import reciprocal
+from lsketch.core.parallel.control import cond, while_loop
 from lsketch.core.products import Operand, matmul
 from lsketch.sketches.base import Sketch
+from lsketch.solvers.lstsq.system import Solution, System, as_system, finish
 from lsketch.solvers.lstsq.verdict import (
     is_near_optimum,
     most_overstated,
     negligible_gain,
     trusted_whitener,
 )
-from lsketch.solvers.system import Solution, System, as_system, finish
 
 _MOST_RUNS = 3
 

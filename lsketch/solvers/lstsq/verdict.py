@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from lsketch.core.inverse import whitener
+from lsketch.core.linalg.inverse import whitener
 from lsketch.core.products import Operand
 from lsketch.sketches.base import Sketch
 from lsketch.sketches.random import identity_sketch, sparse_jl_sketch

@@ -13,12 +13,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from lsketch.core.basis import column_basis, truncated_svd
-from lsketch.core.lapack import noise_level, reciprocal
+from lsketch.core.linalg.basis import column_basis, truncated_svd
+from lsketch.core.linalg.lapack import noise_level, reciprocal
 from lsketch.core.products import matmul
 from lsketch.sketches.sparse import SparseSketch
-from lsketch.solvers.one_sided import LowRank, Options, solve_with
 from lsketch.solvers.svd.directions import top_directions
+from lsketch.solvers.svd.low_rank import LowRank, Options, solve_with
 
 _DIRECTIONS_PER_RANK = 2
 _LEAST_VISIBILITY = 1 / 8  # of the share of a direction that random sketches would keep

@@ -5,8 +5,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from lsketch.core.basis import Basis, column_basis, small_basis, truncated_svd
-from lsketch.core.lapack import noise_level, reciprocal
+from lsketch.core.linalg.basis import Basis, column_basis, small_basis, truncated_svd
+from lsketch.core.linalg.lapack import noise_level, reciprocal
 from lsketch.core.products import matmul, transposed_product
 
 _SPARE_VECTORS = 8

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from lsketch.core.basis import Basis, truncated_svd
-from lsketch.core.lapack import Factors, reciprocal
+from lsketch.core.linalg.basis import Basis, truncated_svd
+from lsketch.core.linalg.lapack import Factors, reciprocal
 from lsketch.core.products import matmul
 
 PROBES = 8

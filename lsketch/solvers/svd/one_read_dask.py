@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lsketch.core.tasks import Parcel, compute, in_a_tree, spans, task
+from lsketch.core.parallel.tasks import Parcel, compute, in_a_tree, spans, task
 from lsketch.solvers.svd.one_read import (
     HostSketch,
     Sketched,

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from lsketch.core.basis import truncated_svd
 from lsketch.core.compiling import jit_quickly
-from lsketch.core.lapack import Factors, noise_level, reciprocal
+from lsketch.core.linalg.basis import truncated_svd
+from lsketch.core.linalg.lapack import Factors, noise_level, reciprocal
 from lsketch.core.products import Implicit, matmul
 from lsketch.solvers.svd.estimate import gains_from_residuals
 

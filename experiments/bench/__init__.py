@@ -1,0 +1,1 @@
+"""The benchmark, with a module for each part."""

@@ -1,0 +1,90 @@
+"""The benchmark's part `learn`: the time and the memory of `learn_low_rank`."""
+
+import functools
+import itertools
+import statistics
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+import lsketch.learn  # now, and not on the clock
+from experiments.common.data import enlarge_frame, resize_frame
+from experiments.common.peers import at_each_thread_count, best_time
+from experiments.common.report import announce
+from experiments.common.timing import Comparison, fresh_process, peak_megabytes, race, timed
+from lsketch.core.text import size_text
+from lsketch.io import read_matrices
+
+_GROWTH = 10
+_GROWTH_MATRICES = 24
+_GROWTH_SWEEPS = 12
+
+
+def learn(matrices: Any, rank: int, size: int, **options: Any) -> tuple[Any, float]:
+    """A sketch, and the seconds that it took."""
+    options |= {"rank": rank, "size": size}
+    return timed(lambda: lsketch.learn_low_rank(jax.random.key(0), matrices, **options))
+
+
+def compare_learning(training: list, rank: int, size: int, rounds: int) -> list[Comparison]:
+    """Learning in a new process, and again in the same one, in turns with the exact SVD."""
+    announce("Timing learn_low_rank")
+    turns = []
+    for _ in range(rounds):
+        with fresh_process() as worker:
+            seconds = worker.submit(_twice, training, rank, size).result()
+        turns.append((*seconds, _svd_seconds(training[0])))
+    first, second, svd = map(statistics.median, zip(*turns, strict=True))
+    case, peer = f"learn_low_rank, {len(training)} of {size_text(training[0].shape)}", "20 SVDs"
+    return [
+        Comparison(f"{case}, with compilation", first, peer, 20 * svd, 1),
+        Comparison(f"{case}, already compiled", second, peer, 20 * svd),
+    ]
+
+
+def compare_large(training: list, count: int, rank: int, size: int, folder: Path) -> Comparison:
+    """`count` frames, enlarged by half and repeated as needed, are read from a file."""
+    announce(f"Learning from {count} enlarged frames")
+    first = enlarge_frame(training[0])
+    with tempfile.TemporaryDirectory(dir=folder) as scratch:
+        path, shape = Path(scratch) / "frames.npy", (count, *first.shape[::-1])
+        stored = np.lib.format.open_memmap(path, "w+", first.dtype, shape)
+        for index, frame in enumerate(itertools.islice(training, count)):
+            stored[index :: len(training)] = enlarge_frame(frame).T
+        stored.flush()
+        del stored
+        with fresh_process() as worker:
+            seconds, megabytes = worker.submit(_from_file, path, rank, size).result()
+    memory = f", peak memory {megabytes:.0f} MB" if megabytes else ""
+    case = f"learn_low_rank, {count} of {size_text(first.shape)}, with compilation{memory}"
+    return Comparison(case, seconds, "60 SVDs", 60 * _svd_seconds(first), 1)
+
+
+def compare_growth(training: Sequence, rank: int, size: int) -> Comparison:
+    """Ten times the rows against ten times the time, at equal sweeps and without compilation."""
+    announce("Timing learn_low_rank on ten times the rows")
+    (n, d), seconds = training[0].shape, []
+    for height in (n, _GROWTH * n):
+        frames = [resize_frame(a, (height, d // 2)) for a in training[:_GROWTH_MATRICES]]
+        learn(frames, rank, size, sweeps=1)
+        seconds.append(learn(frames, rank, size, sweeps=_GROWTH_SWEEPS)[1])
+    case = f"learn_low_rank, {len(frames)} of {size_text(frames[0].shape)}"
+    return Comparison(case, seconds[1], f"{_GROWTH} times that of {n} rows", _GROWTH * seconds[0])
+
+
+def _twice(training: list, rank: int, size: int) -> list[float]:
+    return [learn(training, rank, size)[1] for _ in range(2)]
+
+
+def _from_file(path: Path, rank: int, size: int) -> tuple[float, float | None]:
+    return learn(read_matrices(path, transpose=True), rank, size)[1], peak_megabytes()
+
+
+def _svd_seconds(frame: np.ndarray) -> float:
+    svd = functools.partial(np.linalg.svd, full_matrices=False)
+    times = race(at_each_thread_count("svd", svd, frame.astype(np.float32, order="C")), rounds=3)
+    return best_time(times, ["svd"])[2]

@@ -1,0 +1,48 @@
+"""Two plain ways to use similar matrices with no learned sketch, on lsketch's own fast kernels."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+import lsketch
+from lsketch.core.linalg.basis import truncated_svd
+from lsketch.core.linalg.lapack import one_blas_thread
+from lsketch.sketches import gaussian_sketch
+
+
+def basis(training: Sequence[np.ndarray], size: int) -> jax.Array:
+    """The top right singular vectors of all training matrices, one under another."""
+    floats = (a.astype(np.float32) for a in training)
+    gram = sum((a.T @ a).astype(np.float64) / (np.linalg.norm(a) ** 2 or 1) for a in floats)
+    return jax.device_put(np.linalg.eigh(gram)[1][:, : -size - 1 : -1].astype(np.float32))
+
+
+@one_blas_thread()
+def project(fixed: jax.Array, rank: int, a: np.ndarray) -> tuple:
+    """The best approximation with rows in one fixed basis. It reads `a` once."""
+    return jax.block_until_ready(_project(fixed, rank, a))
+
+
+def follow(frames: Iterable[np.ndarray], size: int, start: Any = None) -> lsketch.DenseSketch:
+    """The left subspace after each frame has started from that of the one before."""
+    for a in frames:
+        iterations = 2 if start is None else 0
+        start = start or gaussian_sketch(jax.random.key(0), size, len(a))
+        u = lsketch.low_rank(start, a, rank=size, power_iterations=iterations).u
+        start = lsketch.DenseSketch(u.T)
+    assert start is not None
+    return start
+
+
+def step(start: lsketch.DenseSketch, rank: int, a: np.ndarray) -> tuple:
+    """One step of `follow`: two dense products."""
+    u, s, vt = map(np.asarray, lsketch.low_rank(start, a, rank=start.shape[0]))
+    return u[:, :rank], s[:rank], vt[:rank]
+
+
+@jax.jit(static_argnames="rank")
+def _project(fixed: jax.Array, rank: int, a: jax.Array) -> tuple:
+    u, s, vt = truncated_svd(a @ fixed, rank)
+    return u, s, vt @ fixed.T

@@ -1,0 +1,82 @@
+"""The benchmark's part `tolerance`: the true excess error of `low_rank_each`, on every matrix."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import jax
+import numpy as np
+from ml_collections import ConfigDict
+
+import lsketch
+from configs import lra_bottle, lra_mail, mrr_electricity
+from experiments.common.data import read_mail, relative_excess, squared_spectrum
+from experiments.common.report import announce
+from lsketch.io import example_matrices, read_matrices
+from lsketch.io.examples import example_path
+
+_TOLERANCES = (0.005, 0.0005)
+_WEEK = 168
+
+
+def video_paths(config: ConfigDict, folder: Path) -> dict[str, Path]:
+    """The config's own video, and bottle if the folder has it."""
+    own = Path(config.data.path) if config.data.path else example_path(config.data.name)
+    bottle = _find(lra_bottle.get_config(), folder)
+    return ({"bottle": bottle} if bottle else {}) | {config.data.name: own}
+
+
+def measure_excesses(config: ConfigDict, folder: Path) -> list[dict]:
+    """A row for each data set and tolerance. The mean may be one tolerance, and the worst five."""
+    rows = []
+    for name, matrices, rank in _data_sets(config, folder):
+        announce(f"Measuring the excess on {name}")
+        spectra = list(map(squared_spectrum, matrices))
+        for tolerance in _TOLERANCES:
+            results = lsketch.low_rank_each(
+                jax.random.key(0), matrices, rank=rank, tolerance=tolerance
+            )
+            excess = np.array(list(map(relative_excess, matrices, list(results), spectra)))
+            is_met = excess.mean() <= tolerance and excess.max() <= 5 * tolerance
+            rows.append(
+                {
+                    "data": name,
+                    "rank": rank,
+                    "tolerance": tolerance,
+                    "mean excess": round(float(excess.mean()), 5),
+                    "worst": round(float(excess.max()), 5),
+                    "mean estimate": round(float(np.mean(results.estimates)), 5),
+                    "refined": f"{results.refined} of {len(matrices)}",
+                    "learned": results.learned,
+                    "target": "met" if is_met else "MISSED",
+                }
+            )
+    return rows
+
+
+def _data_sets(config: ConfigDict, folder: Path) -> Iterator[tuple[str, list, int]]:
+    for name, video in video_paths(config, folder).items():
+        yield name, list(read_matrices(video)), config.rank
+    if not config.data.path:
+        yield (
+            "bikes",
+            list(read_matrices(example_path("bunny").with_name("bikes.mp4"))),
+            config.rank,
+        )
+        yield "pines", list(example_matrices("pines")), 10
+    if path := _find(mrr_electricity.get_config(), folder):
+        yield "electricity", list(read_matrices(path, axis=1, window=_WEEK, hop=12)), 10
+    if path := _find(mail := lra_mail.get_config(), folder):
+        mail.data.path = str(path)
+        yield "mail", read_mail(mail.data), 10
+    # The signal has rank 10, so half of each result lies in the flat spectrum of the noise.
+    normal = np.random.default_rng(0).standard_normal
+    basis = 0.3 * normal((600, 10))
+    noisy = [np.float32(basis @ normal((10, 400)) + normal((600, 400))) for _ in range(40)]
+    yield "signal in white noise", noisy, 20
+
+
+def _find(config: ConfigDict, folder: Path) -> Path | None:
+    path = folder / Path(config.data.path).name
+    if not path.is_file():
+        announce(f"Skipping {config.data.name}, as there is no {path}: pass --data=DIR.")
+    return path if path.is_file() else None

@@ -1,0 +1,124 @@
+"""The benchmark's part `two_sided`: one read against several, where blocks are slow to make.
+
+The matrix is the video's last frame, enlarged. It is kept as compressed blocks of rows, and each
+read decompresses them. The sketches are learned from the first four fifths of the video.
+"""
+
+import bisect
+import bz2
+import copy
+import functools
+import itertools
+import zlib
+from collections.abc import Callable
+from typing import Any
+
+import dask
+import dask.array as da
+import jax
+import numpy as np
+from ml_collections import ConfigDict
+
+import lsketch
+from experiments.common.data import enlarge_frame, load_split, relative_excess, squared_spectrum
+from experiments.common.methods import evenly_spaced, wide_sketch
+from experiments.common.report import announce
+from experiments.common.timing import Comparison, Task, race
+
+_TARGET = 1.7
+_BLOCKS = 8
+_POWER_ITERATIONS = (0, 1, 2)
+_OVERSAMPLES = range(10, 320, 10)
+
+
+def compare_one_read(config: ConfigDict, rounds: int) -> list[Comparison]:
+    """Against `low_rank`, and against Dask's `svd_compressed` at no larger an error."""
+    announce("Learning a pair of sketches, and tuning svd_compressed")
+    config = copy.deepcopy(config)
+    config.data.split, config.two_sided = "future", True
+    training, held_out = load_split(config.data)
+    few = [enlarge_frame(a) for a in evenly_spaced(training, config.wide.matrices)]
+    pair = wide_sketch(jax.random.key(0), "cluster", few, config)
+    frame = np.ascontiguousarray(enlarge_frame(held_out[-1]))
+    slow, quicker = _compressed(frame, bz2), _compressed(frame, zlib)
+    in_memory, squares = slow.persist(), squared_spectrum(frame)
+
+    def excess_of(solve: Callable) -> float:
+        return relative_excess(frame, solve(in_memory), squares)
+
+    once = functools.partial(lsketch.low_rank_two_sided, pair, rank=config.rank)
+    twice = functools.partial(
+        lsketch.low_rank, pair.left, rank=config.rank, oversample=config.wide.oversample
+    )
+    excess = excess_of(once)
+    settings = _settings_within(excess, excess_of, config.rank)
+
+    tasks: dict = {"read": Task(_read, slow)}
+    for codec, a in {"bz2": slow, "zlib": quicker}.items():
+        tasks |= {("once", codec): Task(once, a), ("twice", codec): Task(twice, a)}
+    for (place, setting), rereads in itertools.product(enumerate(settings), (True, False)):
+        # Dask's own threads fill the cores, so BLAS gets one.
+        tasks[place, rereads] = Task(functools.partial(setting, compute=rereads), slow, threads=1)
+    announce("Timing")
+    seconds = race(tasks, rounds=rounds)
+
+    ours, case = seconds["once", "bz2"], f"low_rank_two_sided, bz2 blocks, excess {excess:.1e}"
+    peer = f"low_rank, excess {excess_of(twice):.1e}"
+    rows = [
+        Comparison(case, ours, peer, seconds["twice", "bz2"], _TARGET),
+        Comparison("  the same", ours, "the floor: making each block once", seconds["read"]),
+    ]
+    for rereads, memory in {True: "reads again", False: "holds all blocks"}.items():
+        if settings:
+            peer_seconds, place = min((seconds[i, rereads], i) for i in range(len(settings)))
+            best = settings[place]
+            peer = f"svd_compressed, {memory}, excess {excess_of(best):.1e}, {best.keywords}"
+            rows.append(Comparison("  the same", ours, peer, peer_seconds))
+    on_zlib = seconds["once", "zlib"], "low_rank", seconds["twice", "zlib"]
+    return [*rows, Comparison("  zlib blocks, which are quicker to make", *on_zlib)]
+
+
+def _settings_within(excess: float, excess_of: Callable, rank: int) -> list[functools.partial]:
+    """For each number of power iterations, the cheapest call that is accurate enough, if any."""
+
+    def call(iterations: int, iterator: str, oversamples: int) -> functools.partial:
+        options: dict = {"n_power_iter": iterations, "n_oversamples": oversamples}
+        return functools.partial(_by_dask, rank, iterator=iterator, **options)
+
+    def least_place(iterations: int, iterator: str) -> int:
+        def is_enough(oversamples: int) -> bool:
+            return excess_of(call(iterations, iterator, oversamples)) <= excess
+
+        return bisect.bisect_left(_OVERSAMPLES, True, key=is_enough)
+
+    settings = []
+    for iterations in _POWER_ITERATIONS:
+        iterators = ("power", "QR") if iterations else ("power",)
+        places = {iterator: least_place(iterations, iterator) for iterator in iterators}
+        best = min(places, key=places.__getitem__)  # in a tie "power", which is the cheaper
+        if places[best] < len(_OVERSAMPLES):
+            settings.append(call(iterations, best, _OVERSAMPLES[places[best]]))
+    if not settings:
+        announce("No setting of svd_compressed is as accurate, so it is not timed.")
+    return settings
+
+
+def _by_dask(rank: int, a: da.Array, **options: Any) -> tuple:
+    return dask.compute(*da.linalg.svd_compressed(a, rank, seed=0, **options))
+
+
+def _read(a: da.Array) -> Any:
+    return a.sum().compute()
+
+
+def _compressed(frame: np.ndarray, codec: Any) -> da.Array:
+    blocks = []
+    for rows in np.array_split(frame, _BLOCKS):
+        packed = codec.compress(rows.tobytes())
+        block = dask.delayed(_unpack)(codec.decompress, packed, rows.dtype, rows.shape)
+        blocks.append(da.from_delayed(block, rows.shape, np.float32))
+    return da.concatenate(blocks)
+
+
+def _unpack(decompress: Callable, packed: bytes, dtype: np.dtype, shape: tuple) -> np.ndarray:
+    return np.frombuffer(decompress(packed), dtype).reshape(shape).astype(np.float32)

@@ -1,0 +1,51 @@
+"""The benchmark's part `wide`: the time to learn the clustered sketch, and to solve with it."""
+
+import copy
+import functools
+from pathlib import Path
+
+import jax
+import numpy as np
+from ml_collections import ConfigDict
+
+import lsketch
+from configs import lra_bottle
+from experiments.bench.learn import learn
+from experiments.common.data import HeldOut, load_split
+from experiments.common.methods import solver_of, wide_sketch
+from experiments.common.peers import at_each_thread_count, best_time
+from experiments.common.report import announce
+from experiments.common.timing import Comparison, Task, race
+
+_ALLOWED = 1.2  # times the narrow solve
+
+
+def compare_wide(name: str, path: Path, config: ConfigDict, rounds: int) -> list[Comparison]:
+    """Against the searched sketch and the exact SVD. Errors are on the `future` split."""
+    announce(f"Learning a wide and a narrow sketch on {name}")
+    config = copy.deepcopy(lra_bottle.get_config() if name == "bottle" else config)
+    config.data.path, config.data.split = str(path), "future"
+    training, originals = load_split(config.data)
+    held_out, key = HeldOut(originals, config.rank), jax.random.key(0)
+    wide = solver_of("cluster", wide_sketch(key, "cluster", training, config), 0, config)
+    searched, _ = learn(training, config.rank, config.size)
+    narrow = functools.partial(lsketch.low_rank, searched, rank=config.rank)
+
+    a, svd = held_out.matrices[0], functools.partial(np.linalg.svd, full_matrices=False)
+    tasks = {
+        "wide": Task(wide, a, on_device=True),
+        "narrow": Task(narrow, a, on_device=True),
+        "learn": Task(functools.partial(_learn, config), training),
+    }
+    seconds = race(tasks | at_each_thread_count("svd", svd, a), rounds=rounds)
+    case = f"low_rank, {name}, clustered, error {held_out.mean_error(wide):.4f}"
+    peer = f"{_ALLOWED} times size {config.size}, searched, error {held_out.mean_error(narrow):.4f}"
+    learning = f"  learning it from {config.wide.matrices} frames"
+    return [
+        Comparison(case, seconds["wide"], peer, _ALLOWED * seconds["narrow"], 1),
+        Comparison(learning, seconds["learn"], "one exact SVD", best_time(seconds, ["svd"])[2], 1),
+    ]
+
+
+def _learn(config: ConfigDict, training: list) -> lsketch.SparseSketch:
+    return wide_sketch(jax.random.key(0), "cluster", training, config)

@@ -1,0 +1,1 @@
+"""What the programs share: data, methods, peers, timing and reports."""

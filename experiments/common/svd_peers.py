@@ -1,0 +1,183 @@
+"""Other libraries' truncated SVDs, and their cheapest settings for a given error."""
+
+import abc
+import bisect
+import dataclasses
+import functools
+import importlib
+import importlib.util
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+import scipy.sparse.linalg
+from sklearn.utils.extmath import randomized_svd
+from threadpoolctl import threadpool_limits
+
+from experiments.common.data import HeldOut
+from experiments.common.peers import at_each_thread_count
+from experiments.common.report import announce
+from experiments.common.timing import Task, race
+
+_MAX_ITERATIONS = 3
+_MAX_OVERSAMPLING = 6  # times the rank
+
+
+@dataclasses.dataclass(frozen=True)
+class _Setting(abc.ABC):
+    rank: int
+
+    @abc.abstractmethod
+    def __call__(self, a: np.ndarray, seed: int = 0) -> tuple: ...
+
+    def __str__(self) -> str:
+        return ", ".join(f"{name}={value}" for name, value in list(vars(self).items())[1:])
+
+    def error(self, held_out: HeldOut, seed: int = 0) -> float:
+        """The mean excess error."""
+        with threadpool_limits(1):  # several times faster, as NumPy and SciPy each have a pool
+            return held_out.mean_error(functools.partial(self, seed=seed))
+
+    def is_within(self, error: float, held_out: HeldOut) -> bool:
+        """Whether it works, and is as accurate."""
+        try:
+            return self.error(held_out) <= error
+        except np.linalg.LinAlgError:
+            return False
+
+
+@dataclasses.dataclass(frozen=True)
+class RandomizedSVD(_Setting):
+    """One setting of scikit-learn's `randomized_svd`, with its defaults."""
+
+    name: ClassVar = "randomized_svd"
+    n_iter: int | str = "auto"
+    n_oversamples: int = 10
+    transpose: bool | str = "auto"
+    power_iteration_normalizer: str = "auto"
+    flip_sign: bool = True
+
+    def __call__(self, a: np.ndarray, seed: int = 0) -> tuple:
+        """Returns `(u, s, vt)`."""
+        options = dict(vars(self))
+        return randomized_svd(a, options.pop("rank"), random_state=seed, **options)
+
+    def variants(self) -> list:
+        """Cheaper forms of this setting, which may be less accurate."""
+        return [
+            dataclasses.replace(self, power_iteration_normalizer=normalizer, flip_sign=False)
+            for normalizer in ("none", "LU")
+        ]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Iterated(_Setting):
+    n_iter: int
+    n_oversamples: int
+    transpose: bool
+
+    def variants(self) -> list:
+        return [self]
+
+
+class Fbpca(_Iterated):
+    """One setting of `fbpca.pca`, which chooses the side itself."""
+
+    name = "fbpca"
+
+    def __call__(self, a: np.ndarray, seed: int = 0) -> tuple:
+        """Returns `(u, s, vt)`."""
+        np.random.seed(seed)  # noqa: NPY002  (it takes no generator)
+        pca = importlib.import_module("fbpca").pca
+        return pca(a, self.rank, raw=True, n_iter=self.n_iter, l=self.rank + self.n_oversamples)
+
+
+class TorchLowRank(_Iterated):
+    """One setting of `torch.svd_lowrank`, which chooses the side itself."""
+
+    name = "torch.svd_lowrank"
+
+    def __call__(self, a: np.ndarray, seed: int = 0) -> tuple:
+        """Returns `(u, s, vt)`."""
+        torch = importlib.import_module("torch")
+        torch.default_generator.manual_seed(seed)
+        u, s, v = torch.svd_lowrank(
+            torch.from_numpy(a), self.rank + self.n_oversamples, self.n_iter
+        )
+        return u[:, : self.rank].numpy(), s[: self.rank].numpy(), v[:, : self.rank].T.numpy()
+
+
+class Librla(_Iterated):
+    """One setting of `librla.svd_sketch`, which chooses the side itself."""
+
+    name = "librla"
+
+    def __call__(self, a: np.ndarray, seed: int = 0) -> tuple:
+        """Returns `(u, s, vt)`."""
+        options = {"power_iter": self.n_iter, "extra_samples": self.n_oversamples}
+        sketch = importlib.import_module("librla").svd_sketch
+        return sketch(a, self.rank, rng=np.random.default_rng(seed), **options)
+
+
+@dataclasses.dataclass(frozen=True)
+class Svds(_Setting):
+    """One setting of SciPy's `svds`."""
+
+    solver: str
+    tol: float
+
+    def __call__(self, a: np.ndarray, seed: int = 0) -> tuple:
+        """Returns `(u, s, vt)`, in rising order."""
+        return scipy.sparse.linalg.svds(a, self.rank, tol=self.tol, solver=self.solver, rng=seed)
+
+
+def installed_peers() -> list[Any]:
+    """The randomised methods that can run here."""
+    optional = {"fbpca": Fbpca, "torch": TorchLowRank, "librla": Librla}
+    return [RandomizedSVD, *(x for name, x in optional.items() if importlib.util.find_spec(name))]
+
+
+def settings_within(error: float, held_out: HeldOut, rank: int, peer: Any = RandomizedSVD) -> list:
+    """The cheapest settings whose error is no larger than `error`.
+
+    For each side to start from and each number of power iterations, this is the setting with the
+    least oversampling. It skips the cost of normalising where that leaves it accurate enough.
+    """
+
+    @functools.cache
+    def is_accurate(setting: _Setting) -> bool:
+        return setting.is_within(error, held_out)
+
+    found = []
+    for transpose in (False, True) if peer is RandomizedSVD else (False,):
+        # A wider basis than this costs more than another iteration does.
+        most = min(_MAX_OVERSAMPLING * rank, min(held_out.matrices[0].shape) - rank)
+        for n_iter in range(_MAX_ITERATIONS + 1):
+            ladder = [peer(rank, n_iter, extra, transpose).variants() for extra in range(most + 1)]
+            if is_accurate(ladder[-1][-1]):
+                most = bisect.bisect_left(ladder, True, hi=most, key=lambda x: is_accurate(x[-1]))
+                found.append(next(filter(is_accurate, ladder[most])))
+    if not found:
+        raise ValueError(f"No setting of {peer.name} that was tried reaches an error of {error}.")
+    return found
+
+
+def tuned_peers(error: float, held_out: HeldOut, rank: int) -> dict[str, tuple[Any, Task]]:
+    """Each peer's fastest setting whose error is no larger than `error`, and a task for it."""
+    candidates = {}
+    for peer in installed_peers():
+        announce(f"Tuning {peer.name} to an error of {error:.4f}")
+        candidates[peer.name] = settings_within(error, held_out, rank, peer)
+    exact = [Svds(rank, name, tol) for name in ("arpack", "propack") for tol in (0, 0.1, 0.5)]
+    candidates["svds"] = [setting for setting in exact if setting.is_within(error, held_out)]
+    return {name: fastest(settings, held_out.matrices[0]) for name, settings in candidates.items()}
+
+
+def fastest(settings: Sequence[Any], a: np.ndarray) -> tuple[Any, Task]:
+    """The fastest setting on `a`, and its task at the best thread count."""
+    heat: dict = {}
+    for setting in settings:
+        heat |= at_each_thread_count(setting, setting, a)
+    seconds = race(heat, rounds=3)
+    best = min(seconds, key=seconds.__getitem__)
+    return best[0], heat[best]

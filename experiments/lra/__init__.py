@@ -1,0 +1,1 @@
+"""Low-rank approximation by each method, on held-out matrices."""

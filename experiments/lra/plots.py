@@ -1,0 +1,104 @@
+"""The pictures of `experiments.lra`."""
+
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import lsketch
+from experiments.common.data import HeldOut
+from lsketch.core.matrices import to_numpy
+from lsketch.io import matrix_to_frame
+from lsketch.io.writing.figures import new_figure, save_figure
+from lsketch.metrics import best_error, excess_error
+
+_SMALLEST_ERROR = 1e-4  # an exact answer has no place on a logarithmic axis
+
+
+def error_against_time(
+    path: Path, title: str, points: Mapping[str, tuple[float, Sequence[float]]]
+) -> None:
+    """Plots each method's solve time, and the mean and range of its errors."""
+    figure = new_figure(8, 4.2)
+    axes = figure.subplots()
+    for name, (seconds, trials) in points.items():
+        errors = np.maximum(trials, _SMALLEST_ERROR)
+        mean = np.clip(errors.mean(), errors.min(), errors.max())
+        span = [[mean - errors.min()], [errors.max() - mean]]
+        is_main = name in ("search", "lsketch")
+        marker = "*" if is_main else "s" if "svd" in name or name == "fbpca" else "o"
+        marker, size = "^" if "+" in name else marker, 16 if is_main else 7
+        axes.errorbar(1e3 * seconds, mean, span, fmt=marker, markersize=size, label=name)
+    axes.set(xscale="log", yscale="log", xlabel="time per matrix (ms)", ylabel="excess error")
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.xaxis.set_minor_formatter(lambda x, _: f"{x:g}" * (f"{x:e}"[0] in "235"))
+    axes.set_title(title, parse_math=False)
+    axes.grid(alpha=0.3, which="both")
+    figure.legend(loc="outside right center", frameon=False)
+    save_figure(figure, path)
+
+
+def rebuilt(
+    path: Path, held_out: HeldOut, solvers: Mapping[str, Callable], rank: int, is_video: bool
+) -> None:
+    """Shows a held-out matrix at the best rank k, and from the random and the learned sketch."""
+    middle = len(held_out.matrices) // 2
+    given, scale = held_out.matrices[middle], held_out.scales[middle]
+    a = to_numpy(given, "a")
+    u, s, vt = np.linalg.svd(a, full_matrices=False)
+    optimum = (u[:, :rank] * s[:rank]) @ vt[:rank]
+    names = [name for name in ("random", "search") if name in solvers]
+    names = list(dict.fromkeys([*names, *reversed(list(solvers))]))[:2]
+
+    figure = new_figure(4.4 * (1 + len(names)), 5.6 if is_video else 8)
+    top, bottom = figure.subplots(2, 1 + len(names))
+
+    def show(axes: Any, matrix: np.ndarray, title: str) -> None:
+        if is_video:
+            axes.imshow(np.clip(matrix_to_frame(matrix) / scale / 255, 0, 1))
+        else:
+            axes.imshow(matrix, cmap="gray", vmin=a.min(), vmax=a.max())
+        axes.set(title=title, xticks=[], yticks=[])
+
+    show(top[0], a, "held-out original")
+    show(bottom[0], optimum, f"exact SVD, rank {rank}")
+    best, brightest = best_error(a, rank=rank), None
+    for column, name in enumerate(names, 1):
+        u, s, vt = map(np.asarray, solvers[name](given))
+        matrix = (u * s) @ vt
+        show(top[column], matrix, f"{name}: error {excess_error(a, (u, s, vt), best=best):.3f}")
+        gap = np.abs(matrix - optimum) / scale
+        gap = matrix_to_frame(gap).mean(axis=2) if is_video else gap
+        brightest = brightest or np.quantile(gap, 0.995)  # one scale for all
+        image = bottom[column].imshow(gap, cmap="magma", vmin=0, vmax=brightest)
+        bottom[column].set(title=f"{name}: distance from the exact SVD", xticks=[], yticks=[])
+    figure.colorbar(image, ax=bottom[-1], label="in the data's own units", shrink=0.8)
+    save_figure(figure, path)
+
+
+def positions(path: Path, sketches: Mapping[str, Any]) -> None:
+    """Plots where each sparse sketch has its non-zeros, coloured by their values."""
+    left = {name: getattr(sketch, "left", sketch) for name, sketch in sketches.items()}
+    sparse = {
+        name: sketch for name, sketch in left.items() if isinstance(sketch, lsketch.SparseSketch)
+    }
+    if not sparse:
+        return
+    figure = new_figure(11, 0.6 + 2 * len(sparse))
+    panels = figure.subplots(len(sparse), sharex=True, squeeze=False)[:, 0]
+    for axes, (name, sketch) in zip(panels, sparse.items(), strict=True):
+        entries = sketch.to_scipy().tocoo()
+        entries.eliminate_zeros()
+        # Buckets have no order of their own; sorting them by where their weight lies shows bands.
+        weight = np.bincount(entries.row, entries.data**2, sketch.size)
+        centre = np.bincount(entries.row, entries.data**2 * entries.col, sketch.size)
+        place = np.argsort(np.argsort(centre / np.where(weight > 0, weight, 1)))
+        area = np.clip(4000 / sketch.shape[1], 3, 25)
+        dots = axes.scatter(
+            entries.col, place[entries.row], area, entries.data, cmap="coolwarm", vmin=-2, vmax=2
+        )
+        axes.set(title=name, ylabel="bucket")
+    panels[-1].set_xlabel("row of the matrix")
+    figure.colorbar(dots, ax=panels, label="value", extend="both", shrink=0.6)
+    save_figure(figure, path)

@@ -1,0 +1,1 @@
+"""Factorisations that are guarded against hangs, wild scales and derivatives that are not finite."""

@@ -1,0 +1,1 @@
+"""Threads, Dask tasks and device meshes."""

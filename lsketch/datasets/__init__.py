@@ -1,0 +1,1 @@
+"""Example data and generators. `lsketch.io` exports them."""

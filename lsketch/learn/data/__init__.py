@@ -1,0 +1,1 @@
+"""Training sets, and their compressed forms."""

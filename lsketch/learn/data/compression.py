@@ -1,0 +1,119 @@
+"""The small form of a training matrix, which is all that later stages read."""
+
+from collections.abc import Iterable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from flax import struct
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from lsketch.core.checks import check_count, check_key
+from lsketch.core.compiling import generator_of, jit_quickly
+from lsketch.core.linalg.basis import column_basis
+from lsketch.core.linalg.lapack import one_blas_thread, reciprocal
+from lsketch.core.matrices import HostMatrix, Matrix
+from lsketch.core.parallel.meshes import off_the_mesh
+from lsketch.core.products import (
+    Operand,
+    left_product,
+    matmul,
+    right_product,
+    to_operand,
+    transpose,
+)
+from lsketch.learn.data.stacking import stack_examples
+from lsketch.learn.data.training_set import TrainingSet, in_few_widths
+from lsketch.sketches.dense import DenseSketch
+from lsketch.solvers.svd.low_rank import solve
+
+_HEAD_PER_BUCKET = 3
+
+
+class Compressed(struct.PyTreeNode):
+    """Training matrices in the coordinates of their own right singular vectors.
+
+    Each is scaled to a top singular value of one, so that all weigh the same. The leading axis
+    counts the matrices; the losses take one matrix, without that axis, as `jax.vmap` passes it.
+
+    Attributes:
+        rows: Of shape (count, n, width). The first `head` columns are `U * spectrum`. Any others
+            are random combinations of the remaining directions, so that `rows @ rows.T` estimates
+            `A @ A.T` without bias. Without them, a search would hide its errors in those
+            directions.
+        spectrum: The top singular values, of shape (count, head).
+    """
+
+    rows: Float[Array, "*count n width"]
+    spectrum: Float[Array, "*count head"]
+
+
+@off_the_mesh
+def compress(
+    key: PRNGKeyArray, matrices: Iterable[Matrix], *, size: int, progress: bool = True
+) -> Compressed:
+    """Reads each matrix once, and keeps at most `4 * size` columns' worth of it.
+
+    A matrix with at most `3 * size` rows or columns loses nothing. For a larger one, the top
+    `3 * size` singular triplets come from a randomised SVD with one power iteration.
+
+    Args:
+        key: A JAX random key.
+        matrices: A 3-D array, or dense or sparse matrices of shapes (n, d_i).
+        size: The size of the sketch that will be learned.
+        progress: Whether to draw a progress bar on a terminal.
+    """
+    check_key(key)
+    size = check_count("size", size)
+    return compress_sides(key, TrainingSet(matrices, progress=progress), size)[0]
+
+
+@one_blas_thread()
+def compress_sides(
+    key: PRNGKeyArray, matrices: Iterable[HostMatrix], size: int, sides: int = 1
+) -> tuple[Compressed, ...]:
+    """`compress` for a `TrainingSet`. A second side holds the transposes, from the same SVDs."""
+    spectrum, *rows = stack_examples(map(Compressor(key, size, sides), in_few_widths(matrices)))
+    return tuple(Compressed(side, spectrum) for side in rows)
+
+
+def compressed_width(shape: tuple[int, ...], size: int) -> int:
+    """How many columns `compress` keeps of a matrix."""
+    head = _HEAD_PER_BUCKET * size
+    return min(shape) if min(shape) <= head else head + size
+
+
+class Compressor:
+    """Compresses one matrix after another. All have the same height and dtype."""
+
+    def __init__(self, key: PRNGKeyArray, size: int, sides: int = 1) -> None:
+        self._random, self._size, self._sides = generator_of(key), size, sides
+        self._starts: dict[int, Array] = {}
+
+    def __call__(self, a: HostMatrix) -> list[Array]:
+        """The top singular values; for each side, the vectors and combinations of the rest."""
+        head, size = min(_HEAD_PER_BUCKET * self._size, *a.shape), self._size
+        if head not in self._starts:
+            self._starts = {head: jax.device_put(self._normal(head, a.shape[0], a.dtype))}
+        mixings = [self._normal(length, size, a.dtype) for length in a.shape[::-1][: self._sides]]
+        compiled = _compress if scipy.sparse.issparse(a) else jit_quickly(_compress)
+        return compiled(self._starts[head], to_operand(a, a.dtype), mixings)
+
+    def _normal(self, height: int, width: int, dtype: np.dtype) -> np.ndarray:
+        return self._random.standard_normal((height, width), dtype) / self._size**0.5
+
+
+def _compress(start: Float[Array, "head n"], a: Operand, mixings: list) -> list[Array]:
+    # From a Gaussian start, these columns are near enough to orthogonal to need no basis.
+    columns = right_product(a, column_basis(left_product(start, a).T).vectors)
+    u, s, vt = solve(DenseSketch(columns.T), a, len(start), power_iterations=0)
+    arrays = [s]
+    sides = (a, u, vt), (transpose(a), vt.T, u.T)
+    for (side, left, right), mixing in zip(sides, mixings, strict=False):
+        rows = left * s[None, :]
+        if len(start) < min(a.shape):
+            rest = right_product(side, mixing) - matmul(rows, matmul(right, mixing))
+            rows = jnp.hstack([rows, rest])
+        arrays.append(rows)
+    return [array * reciprocal(s[0]) for array in arrays]

@@ -1,0 +1,157 @@
+"""The small form of a training system, from which regression and embedding are learned."""
+
+import itertools
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import struct
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from lsketch.core.checks import check_count, check_key
+from lsketch.core.linalg.inverse import range_basis
+from lsketch.core.linalg.lapack import one_blas_thread, reciprocal
+from lsketch.core.matrices import (
+    HostMatrix,
+    Matrix,
+    as_columns,
+    as_real,
+    check_collection,
+    to_unit_scale,
+)
+from lsketch.core.products import frobenius_norm, matmul
+from lsketch.learn.data.compression import Compressor
+from lsketch.learn.data.stacking import stack_examples
+from lsketch.learn.data.training_set import TrainingSet
+from lsketch.sketches.random import gaussian_sketch
+
+_SIGNAL = 3  # times the norm of the residual
+
+
+class Systems(struct.PyTreeNode):
+    """Training systems, in coordinates in which the loss is `|metric @ x - target|_F^2`.
+
+    Here x is the sketched solution. The leading axis counts the systems; the losses take one
+    system, without that axis, as `jax.vmap` passes it.
+
+    Attributes:
+        rows: `[Y, B]`, where Y has `width` columns. If the sketch has at least as many rows as A
+            has columns, Y is an orthonormal basis of A, and B has the true least residual.
+            Otherwise Y is the compressed A, as in `Compressed`. For an embedding there is no B.
+        metric: Of shape (count, width, width).
+        target: Of shape (count, width, responses).
+        unused: One for each column of Y that is zero because A has a lower rank.
+    """
+
+    rows: Float[Array, "*count n width+responses"]
+    metric: Float[Array, "*count width width"]
+    target: Float[Array, "*count width responses"]
+    unused: Float[Array, "*count width"]
+
+
+@one_blas_thread()
+def compress_systems(
+    key: PRNGKeyArray,
+    a_matrices: Iterable[Matrix],
+    b_matrices: Iterable[Matrix] | None = None,
+    *,
+    size: int,
+    progress: bool = True,
+) -> Systems:
+    """Reads each system once, and keeps at most `5 * size` columns' worth of it.
+
+    More responses than `size` are replaced by that many random combinations, which keeps the loss
+    in expectation. Each system's loss is relative to its residual on the top `size` directions of
+    A, so all weigh the same.
+
+    Args:
+        key: A JAX random key.
+        a_matrices: A 3-D array, or dense or sparse matrices of one shape (n, d).
+        b_matrices: As many arrays of one shape, (n,) or (n, responses). Leave them out to learn an
+            embedding, which needs a size of at least d.
+        size: The size of the sketch that will be learned.
+        progress: Whether to draw a progress bar on a terminal.
+    """
+    check_key(key)
+    size = check_count("size", size)
+    compress_one = Compressor(key, size)
+
+    def compress(index: int, a: HostMatrix, b: Array) -> tuple[Array, ...]:
+        own_key = jax.random.fold_in(key, index)
+        if a.shape[1] > size:
+            return _wide(own_key, compress_one(a)[1], b, size)
+        return _tall(own_key, a if isinstance(a, np.ndarray) else a.toarray(), b, size)
+
+    systems = enumerate(read_systems(a_matrices, b_matrices, size, progress))
+    return Systems(*stack_examples(compress(index, a, b) for index, (a, b) in systems))
+
+
+def read_systems(
+    a_matrices: Iterable[Matrix], b_matrices: Iterable[Matrix] | None, size: int, progress: bool
+) -> Iterator[tuple[HostMatrix, Array]]:
+    """Yields each checked A, and its B as a dense matrix, scaled to entries of at most one."""
+    training = TrainingSet(a_matrices, one_width=True, progress=progress)
+    if b_matrices is None:
+        for a in training:
+            if a.shape[1] > size:
+                raise ValueError(
+                    f"A sketch of size {size} cannot embed {a.shape[1]} columns: use a size of "
+                    "several times the number of columns."
+                )
+            yield a, jnp.zeros((a.shape[0], 0), a.dtype)
+        return
+    check_collection(b_matrices, "b_matrices")
+    missing: Any = object()
+    shape = None
+    for index, (a, given) in enumerate(
+        itertools.zip_longest(training, b_matrices, fillvalue=missing)
+    ):
+        if a is missing or given is missing:
+            short = "a_matrices" if a is missing else "b_matrices"
+            raise ValueError(f"{short} ends after {index} items: pass one b for each a.")
+        name = f"Right-hand side {index}"
+        b = to_unit_scale(as_columns(as_real(given, name)), name).astype(a.dtype)
+        shape = shape or (a.shape[0], b.shape[1])
+        if b.shape != shape:
+            raise ValueError(
+                f"{name} has the shape {b.shape}, but must have {shape}: as many rows as its "
+                "matrix, and as many columns as the first."
+            )
+        yield a, b
+
+
+@jax.jit(static_argnames="size")
+def _tall(key: PRNGKeyArray, a: Array, b: Array, size: int) -> tuple[Array, ...]:
+    basis, is_used = range_basis(a)
+    residual = b = _few_responses(key, b, size)
+    if b.size:
+        for _ in range(2):  # the second pass removes the rounding error of the first
+            residual -= matmul(basis, matmul(basis.T, residual))
+        residual *= _inverse_norm(residual, b)
+    # The part of B in the span does not change the error, unless the sketch loses a direction. A
+    # part of moderate size still makes that costly, and is safe from the solver's ridge.
+    target = jnp.outer(is_used, jnp.ones(b.shape[1], a.dtype)) * _SIGNAL / max(b.shape[1], 1) ** 0.5
+    rows = jnp.hstack([basis, residual + matmul(basis, target)])
+    return rows, jnp.eye(len(is_used), dtype=a.dtype), target, 1 - is_used
+
+
+@jax.jit(static_argnames="size")
+def _wide(key: PRNGKeyArray, y: Array, b: Array, size: int) -> tuple[Array, ...]:
+    b = _few_responses(jax.random.fold_in(key, 1), b, size)
+    q, r = jnp.linalg.qr(y)
+    b *= _inverse_norm(b - matmul(q[:, :size], matmul(q[:, :size].T, b)), b)
+    return jnp.hstack([y, b]), r, matmul(q.T, b), jnp.zeros(y.shape[1], y.dtype)
+
+
+def _few_responses(key: PRNGKeyArray, b: Array, size: int) -> Array:
+    if b.shape[1] <= size:
+        return b
+    return matmul(b, gaussian_sketch(key, size, b.shape[1], dtype=b.dtype).matrix.T)
+
+
+def _inverse_norm(residual: Array, b: Array) -> Array:
+    """A system that is solved up to rounding must not have that rounding blown up."""
+    floor = 100 * jnp.finfo(b.dtype).eps * frobenius_norm(b)
+    return reciprocal(jnp.maximum(frobenius_norm(residual), floor))

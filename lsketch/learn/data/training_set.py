@@ -1,0 +1,116 @@
+"""Reading a user's training matrices: one at a time, checked, and brought to a common scale."""
+
+from collections.abc import Iterable, Iterator, Sized
+
+import numpy as np
+import scipy.sparse
+
+from lsketch.core.checks import is_traced
+from lsketch.core.matrices import (
+    HostMatrix,
+    Matrix,
+    as_matrix,
+    check_matrices,
+    largest_magnitude,
+    to_host,
+    working_dtype,
+)
+from lsketch.core.products import aligned_empty
+from lsketch.learn.training.progress import progress_bar
+
+
+class TrainingSet:
+    """One pass over the matrices, each as floats scaled to a largest absolute entry of one.
+
+    Sparse matrices stay sparse. The attributes are complete once the pass has ended.
+
+    Attributes:
+        shape: The common height, and the largest width.
+        dtype: The first matrix's working dtype, in which all of them come.
+    """
+
+    def __init__(
+        self,
+        matrices: Iterable[Matrix],
+        *,
+        progress: bool,
+        keep_mean: bool = False,
+        one_width: bool = False,
+    ) -> None:
+        check_matrices(matrices)
+        self._matrices, self._progress, self._keep_mean = matrices, progress, keep_mean
+        self._one_width = one_width
+        self._sum: HostMatrix | None = None
+        self.shape = (0, 0)
+        self.dtype: np.dtype = np.dtype(np.float32)
+
+    def __iter__(self) -> Iterator[HostMatrix]:
+        total = len(self._matrices) if isinstance(self._matrices, Sized) else None
+        with progress_bar("read", total, self._progress) as bar:
+            for index, given in enumerate(self._matrices):
+                yield self._admit(given, f"Training matrix {index}")
+                bar.update()
+        if self.shape == (0, 0):
+            raise ValueError("The training set is empty: pass at least one matrix.")
+
+    def check(self) -> None:
+        """Makes the pass for its checks alone."""
+        for _ in self:
+            pass
+
+    def mean(self) -> HostMatrix:
+        """A multiple of the mean matrix, each taken at unit Frobenius norm. Needs `keep_mean`."""
+        assert self._sum is not None
+        return _rescale(self._sum, largest_magnitude(self._sum, "The mean"), self.dtype)
+
+    def _admit(self, given: Matrix, name: str) -> HostMatrix:
+        if is_traced(given):
+            raise TypeError(
+                "Learning reads its data from Python: call it outside jit, vmap and grad."
+            )
+        a = to_host(as_matrix(given, name))
+        if self.shape == (0, 0):
+            self.shape, self.dtype = a.shape, working_dtype(a.dtype)
+        height, width = self.shape[0], max(self.shape[1], a.shape[1])
+        if a.shape[0] != height:
+            raise ValueError(
+                f"{name} has {a.shape[0]} rows, but the first has {height}. Training matrices "
+                "must all have the same height: crop, pad or transpose them."
+            )
+        if self._one_width and a.shape[1] != self.shape[1]:
+            raise ValueError(
+                f"{name} has {a.shape[1]} columns, but the first has {self.shape[1]}. Here the "
+                "matrices must all have the same width: crop or pad them."
+            )
+        self.shape = height, width
+        a = _rescale(a, largest_magnitude(a, name), self.dtype)
+        if self._keep_mean:
+            term = pad_columns(a / max(np.sqrt((a * a).sum()), 1), width)
+            self._sum = term if self._sum is None else pad_columns(self._sum, width) + term
+        return a
+
+
+def in_few_widths(matrices: Iterable[HostMatrix]) -> Iterator[HostMatrix]:
+    """Each new shape costs a compilation, so other widths than the first go up to powers of two."""
+    first = 0
+    for a in matrices:
+        first = first or a.shape[1]
+        yield a if a.shape[1] == first else pad_columns(a, 1 << (a.shape[1] - 1).bit_length())
+
+
+def pad_columns(a: HostMatrix, width: int) -> HostMatrix:
+    """Appends columns of zeros, which change no singular value and no left singular vector."""
+    if a.shape[1] == width:
+        return a
+    if isinstance(a, np.ndarray):
+        return np.pad(a, ((0, 0), (0, width - a.shape[1])))
+    return scipy.sparse.csr_array((a.data, a.indices, a.indptr), shape=(a.shape[0], width))
+
+
+def _rescale(a: HostMatrix, magnitude: float, dtype: np.dtype) -> HostMatrix:
+    """Scales before it casts, so that float64 data beyond the range of float32 is ordinary."""
+    if not isinstance(a, np.ndarray):
+        data = _rescale(a.data, magnitude, dtype)
+        return scipy.sparse.csr_array((data, a.indices, a.indptr), shape=a.shape)
+    scaled = aligned_empty(a.shape, dtype, like=a)
+    return np.divide(a, magnitude or 1, out=scaled, dtype=np.promote_types(a.dtype, dtype))

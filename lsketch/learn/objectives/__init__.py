@@ -1,0 +1,1 @@
+"""Losses, and the closed-form scores of moving one non-zero."""

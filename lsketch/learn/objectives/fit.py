@@ -1,0 +1,54 @@
+"""How well a sketch's buckets explain a target: the core of the losses and of the search."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from lsketch.core.linalg.lapack import finite_or_zero, unbatched_on_cpu
+from lsketch.core.products import matmul
+
+
+class Span(NamedTuple):
+    """The QR factors of `[W, ridge * I].T`, for the bucket sums `W = S @ rows`.
+
+    The ridge is as small as the rounding error in W. It gives empty buckets and rank-deficient
+    data a well-defined inverse, so that they need no case of their own.
+    """
+
+    basis: Float[Array, "size width+size"]
+    """Q, as orthonormal rows."""
+    inverse: Float[Array, "size size"]
+    """The inverse of R."""
+    ridge: Float[Array, ""]
+
+
+class Fit(NamedTuple):
+    """The least-squares fit `target = coefficients @ W + residual`."""
+
+    coefficients: Float[Array, "rank size"]
+    residual: Float[Array, "rank width"]
+    loss: Float[Array, ""]
+
+
+@unbatched_on_cpu
+def span_of(buckets: Float[Array, "size width"]) -> Span:
+    """Factors the bucket sums; the result is NaN if they are not finite."""
+    buckets, is_finite = finite_or_zero(buckets)
+    identity = jnp.eye(len(buckets), dtype=buckets.dtype)
+    largest = jnp.abs(buckets).max()
+    ridge = 2 * jnp.finfo(buckets.dtype).eps * jnp.where(largest > 0, largest, 1)
+    q, _ = jnp.linalg.qr(jnp.hstack([buckets, ridge * identity]).T)
+    q = jnp.where(is_finite, q, jnp.nan)
+    return Span(q.T, q[-len(buckets) :] / ridge, ridge)  # the last rows say ridge * I = q @ R
+
+
+def fit_target(span: Span, target: Float[Array, "rank head"]) -> Fit:
+    """Fits a target that is zero beyond its first `head` columns."""
+    size, total = span.basis.shape
+    head = target.shape[1]
+    coordinates = matmul(target, span.basis[:, :head].T)
+    residual = jnp.pad(target, ((0, 0), (0, total - head))) - matmul(coordinates, span.basis)
+    # A second projection removes the rounding error of a large mean, which would swamp the rest.
+    residual -= matmul(matmul(residual, span.basis.T), span.basis)
+    return Fit(matmul(coordinates, span.inverse.T), residual[:, :-size], (residual**2).sum())

@@ -1,0 +1,68 @@
+"""What the greedy placement and the position search need to know about a problem."""
+
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from lsketch.learn.training.sharding import Axes
+
+Quadratic = tuple[Array, Array, Array]
+"""The coefficients of 1, t and t^2, which broadcast to (..., block, size)."""
+
+
+class Objective(Protocol):
+    """A loss of the bucket sums `sketch @ rows`, with a closed form for moving one non-zero.
+
+    It must be hashable, since compiled code is kept for each objective.
+    """
+
+    @property
+    def ignores_bucket_scale(self) -> bool:
+        """Whether the loss stays the same when all values of a bucket are multiplied."""
+
+    def targets(self, data: Any, batch: Int[Array, " batch"], weights: Array) -> Any:
+        """What `fit` needs of each of these matrices, so that its loss comes out weighted."""
+
+    def fit(self, buckets: Float[Array, "size width"], target: Any) -> Any:
+        """Solves one sketched problem. The result is a pytree with the field `loss`."""
+
+    def curves(self, fit: Any, rows: Array, positions: Array, values: Array) -> Any:
+        """For one matrix and a block of its rows, now at `positions` with `values`: a pytree.
+
+        Its method `at(t)` gives how much the loss falls if a row moves to a bucket with the value
+        t. Both t and the result have the shape (block, size).
+        """
+
+    def propose(
+        self, curves: Any, values: Float[Array, " block"], axes: Axes
+    ) -> Float[Array, "block size"]:
+        """The most promising value for each row and bucket, given the curves of all matrices."""
+
+
+def total_gains(curves: Any, values: Float[Array, "block size"]) -> Float[Array, "block size"]:
+    """The gains for `values`, added up over curves with a leading axis of matrices."""
+    return jax.vmap(lambda curve: curve.at(values))(curves).sum(axis=0)
+
+
+class Moves(NamedTuple):
+    """The vectors `d = t e_j - v e_i`, for a block of rows now in buckets i with values v."""
+
+    positions: Int[Array, " block"]
+    values: Float[Array, " block"]
+
+    def linear(self, table: Float[Array, "block size"]) -> Quadratic:
+        """`d'c`, where c is each row's line of `table`."""
+        old = jnp.take_along_axis(table, self.positions[:, None], axis=1)
+        return -self.values[:, None] * old, table, jnp.zeros((1, 1), table.dtype)
+
+    def quadratic(self, gram: Float[Array, "size size"]) -> Quadratic:
+        """`d' gram d`, for a symmetric matrix."""
+        v, diagonal = self.values[:, None], jnp.diagonal(gram)
+        return v**2 * diagonal[self.positions, None], -2 * v * gram[self.positions], diagonal[None]
+
+
+def evaluate(quadratic: Quadratic, t: Array) -> Array:
+    """The value at `t`."""
+    return quadratic[0] + t * (quadratic[1] + t * quadratic[2])

@@ -1,0 +1,79 @@
+"""The method "cluster", for one side or for both: from matrices to features, and on to buckets."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from lsketch.core.checks import check_rank
+from lsketch.core.compiling import generator_of, jit_quickly
+from lsketch.core.linalg.basis import truncated_svd
+from lsketch.core.linalg.lapack import one_blas_thread
+from lsketch.core.products import Operand, to_operand
+from lsketch.learn.data.training_set import TrainingSet, in_few_widths
+from lsketch.learn.placement.cluster import cluster_rows, row_features
+from lsketch.sketches.dense import DenseSketch
+from lsketch.sketches.random import identity_sketch
+from lsketch.sketches.sparse import SparseSketch
+from lsketch.solvers.svd.low_rank import solve
+
+_SPARE_VECTORS = 12
+_MATRICES_KEPT = 8  # their features stand side by side; those of more are merged
+_ROUNDS = 5
+
+
+@one_blas_thread()
+def learn_by_clustering(
+    key: PRNGKeyArray, training: TrainingSet, rank: int, sizes: tuple[int, ...], effort: int
+) -> list[SparseSketch]:
+    """A sketch of the rows and, with a second size, one of the columns.
+
+    Reads each matrix once, and keeps only a few matrices' worth of features.
+    """
+    random, width = generator_of(key), rank + _SPARE_VECTORS
+    sides: list[list[Array]] = [[] for _ in sizes]
+    start = None
+    for a in in_few_widths(training):
+        if start is None:
+            start = DenseSketch(
+                jax.device_put(random.standard_normal((width, a.shape[0]), a.dtype))
+            )
+        compiled = _features if scipy.sparse.issparse(a) else jit_quickly(_features, "rank")
+        features = compiled(start, to_operand(a, a.dtype), rank=rank)
+        for blocks, block in zip(sides, features, strict=False):
+            blocks.append(block)
+        if len(sides[0]) == 2 * _MATRICES_KEPT:
+            sides = [jit_quickly(_merge)(blocks) for blocks in sides]
+    check_rank(rank, size=min(sizes), shape=training.shape)
+    return [
+        _place(random, np.hstack(blocks), size, effort)
+        for blocks, size in zip(sides, sizes, strict=True)
+    ]
+
+
+def _place(
+    random: np.random.Generator, features: np.ndarray, size: int, effort: int
+) -> SparseSketch:
+    height = len(features)
+    if size >= height:
+        return identity_sketch(size, height, features.dtype)
+    noise = random.standard_normal(height, features.dtype)
+    cluster = jit_quickly(cluster_rows, "size", "rounds")
+    return cluster(features, noise, size=size, rounds=effort * _ROUNDS)
+
+
+def _features(start: DenseSketch, a: Operand, rank: int) -> list[Float[Array, "_ width"]]:
+    """Those of the rows, and those of the columns."""
+    width = start.shape[0]
+    u, s, vt = solve(start, a, min(width, *a.shape), power_iterations=1)
+    padding = (0, 0), (0, width - len(s))
+    return [jnp.pad(row_features(vectors, s, rank), padding) for vectors in (u, vt.T)]
+
+
+def _merge(blocks: list[Array]) -> list[Array]:
+    """Half as many blocks, whose rows have nearly the same inner products."""
+    kept = len(blocks) // 2
+    width = kept * blocks[0].shape[1]
+    u, s, _ = truncated_svd(jnp.hstack(blocks), width)
+    return jnp.split(jnp.pad(u * s[None, :], ((0, 0), (0, width - len(s)))), kept, axis=1)

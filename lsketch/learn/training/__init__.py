@@ -1,0 +1,1 @@
+"""Gradient descent on a sketch's values, on one device or several."""

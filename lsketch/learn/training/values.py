@@ -1,0 +1,216 @@
+"""Gradient descent on the values of a sparse sketch, with its positions fixed."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import lax
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from lsketch.core.checks import check_count, check_key
+from lsketch.core.compiling import generator_of
+from lsketch.core.linalg.lapack import one_blas_thread, reciprocal
+from lsketch.core.parallel.meshes import off_the_mesh
+from lsketch.learn.training.progress import Callback, reporting
+from lsketch.learn.training.sharding import Axes, OverData, mean_over, own_row
+from lsketch.sketches.sparse import SparseSketch
+
+Loss = Callable[[Any, Any], Float[Array, ""]]
+Sketches = TypeVar("Sketches")
+
+_LEARNING_RATE = 0.2
+_STEPS_PER_REPORT = 25
+_CPU_CACHE_BYTES = 2**21
+
+
+@off_the_mesh
+def train_values(
+    key: PRNGKeyArray,
+    sketch: Sketches,
+    data: Any,
+    loss: Loss,
+    *,
+    steps: int = 1000,
+    batch_size: int = 8,
+    optimizer: optax.GradientTransformation | None = None,
+    callback: Callback | None = None,
+    progress: bool = True,
+) -> Sketches:
+    """Lowers the mean of `loss` over `data` by stochastic gradient descent on `sketch.values`.
+
+    This is the method of Indyk, Vakilian and Yuan (2019), and the second stage of Li et al.,
+    "Learning the Positions in CountSketch". The optimiser sees the loss divided by its size at
+    the start, so one learning rate suits data of any scale.
+
+    Args:
+        key: A JAX random key.
+        sketch: The starting point, with values of about unit size: a `SparseSketch`, or a pytree
+            such as a `TwoSidedSketch`, whose sparse sketches are trained together.
+        data: A pytree of arrays whose leading axis counts the examples, as from `compress`.
+            After `shard`, each device works on its own.
+        loss: Maps a sketch and one example to a scalar. Compiled code is reused when the same
+            function, and the same optimiser, are passed again.
+        steps: How many steps to take.
+        batch_size: How many examples each step draws.
+        optimizer: Any optax optimiser. By default Adam, with a cosine decay from 0.2.
+        callback: Called with a `Progress` for each step.
+        progress: Whether to draw a progress bar on a terminal.
+
+    Returns:
+        The sketch with the same positions, and new values.
+
+    Raises:
+        FloatingPointError: If training diverges.
+    """
+    check_key(key)
+    steps = check_count("steps", steps, minimum=0)
+    batch_size = check_count("batch_size", batch_size)
+    check_optimizer(optimizer)
+    values = _values_of(sketch)
+    if not values:
+        raise TypeError(f"There is no SparseSketch to train in a {type(sketch).__name__}.")
+    if steps == 0:
+        return sketch
+    optimizer = optimizer or _default_optimizer(steps)
+    state, scale = optimizer.init(values), jnp.zeros((), values[0].dtype)
+    take_steps = OverData(_take_steps, data, loss=loss, optimizer=optimizer)
+    random = generator_of(key)
+    with one_blas_thread(), reporting("values", steps, callback, progress) as report:
+        for start in range(0, steps, _STEPS_PER_REPORT):
+            stop = min(start + _STEPS_PER_REPORT, steps)
+            draws = [take_steps.draw_batch(random, batch_size) for _ in range(_STEPS_PER_REPORT)]
+            batches = np.stack(draws, axis=1)
+            sketch, state, scale, losses = take_steps(sketch, state, scale, batches, stop - start)
+            if not all(np.isfinite(array).all() for array in (losses, *_values_of(sketch))):
+                raise FloatingPointError(
+                    f"Training reached NaN or infinity within {stop} steps: lower the optimiser's "
+                    "learning rate, and check that the loss and the data are finite."
+                )
+            for step, value in enumerate(losses.tolist()[: stop - start], start + 1):
+                report(step, value)
+    return sketch
+
+
+def check_optimizer(optimizer: Any) -> None:
+    """Refuses anything but None or an optax optimiser that can work here, before the long part."""
+    if optimizer is None:
+        return
+    if not all(callable(getattr(optimizer, name, None)) for name in ("init", "update")):
+        raise TypeError(
+            f"optimizer must be an optax optimiser such as optax.adam(0.1), not {optimizer!r}."
+        )
+
+    def one_step(values: list[Array]) -> Any:
+        optimiser, zero = _with_extra_arguments(optimizer), values[0].sum()
+        extras = {"value": zero, "grad": values, "value_fn": lambda trial: trial[0].sum()}
+        updates, _ = optimiser.update(values, optimiser.init(values), values, **extras)
+        return optax.apply_updates(values, updates)
+
+    try:
+        jax.eval_shape(one_step, [jax.ShapeDtypeStruct((1, 4), jnp.float32)])
+    except Exception as error:  # each optimiser fails in its own way
+        raise TypeError(
+            "optimizer cannot step a list of arrays from their gradient, value and value_fn "
+            f"({type(error).__name__}: {error}). Pass one such as optax.adam(0.1)."
+        ) from error
+
+
+def _with_extra_arguments(optimizer: Any) -> optax.GradientTransformationExtraArgs:
+    is_wrapper = isinstance(optimizer, optax.MultiSteps)  # it passes them on, but is no tuple
+    able = optimizer if is_wrapper else optax.with_extra_args_support(optimizer)
+
+    def update(*arguments: Any, **extras: Any) -> Any:
+        with jax.numpy_dtype_promotion("standard"):  # optax's schedules mix integers and floats
+            return able.update(*arguments, **extras)
+
+    return optax.GradientTransformationExtraArgs(able.init, update)
+
+
+@jax.jit
+def normalise_buckets(sketch: SparseSketch) -> SparseSketch:
+    """Scales each bucket's values to a root mean square of one, which keeps the row space."""
+    positions, values = sketch.positions, sketch.values
+    zeros = jnp.zeros(sketch.size, sketch.dtype)
+    scale = jnp.sqrt(zeros.at[positions].add(1) * reciprocal(zeros.at[positions].add(values**2)))
+    return sketch.replace(values=values * scale[positions])
+
+
+@functools.lru_cache(maxsize=16)  # a new optimiser object would be compiled anew
+def _default_optimizer(steps: int) -> optax.GradientTransformation:
+    return optax.adam(optax.cosine_decay_schedule(_LEARNING_RATE, steps))
+
+
+def _is_sparse(node: Any) -> bool:
+    return isinstance(node, SparseSketch)
+
+
+def _values_of(sketches: Any) -> list[Array]:
+    return [part.values for part in jax.tree.leaves(sketches, _is_sparse) if _is_sparse(part)]
+
+
+def _with_values(sketches: Sketches, values: list[Array]) -> Sketches:
+    new = iter(values)
+    return jax.tree.map(
+        lambda part: part.replace(values=next(new)) if _is_sparse(part) else part,
+        sketches,
+        is_leaf=_is_sparse,
+    )
+
+
+def _batch_mean(function: Callable[[Any], Any], data: Any, batch: Array, axes: Axes) -> Any:
+    """The mean of `function`, vmapped over the examples numbered `batch`."""
+    # A CPU takes as many at once as fit its cache, which halves the time for large matrices.
+    example_bytes = sum(leaf.nbytes // len(leaf) for leaf in jax.tree.leaves(data))
+    at_once = _CPU_CACHE_BYTES // example_bytes if jax.default_backend() == "cpu" else len(batch)
+    results = lax.map(
+        lambda index: function(jax.tree.map(lambda leaf: leaf[index], data)),
+        batch,
+        batch_size=at_once if at_once > 1 else None,
+    )
+    return mean_over(axes, jax.tree.map(lambda result: result.mean(axis=0), results))
+
+
+def _take_steps(
+    data: Any,
+    sketch: Sketches,
+    state: optax.OptState,
+    scale: Float[Array, ""],
+    batches: Int[Array, "devices steps batch"],
+    steps: int,
+    loss: Loss,
+    optimizer: optax.GradientTransformation,
+    axes: Axes,
+) -> tuple[Sketches, optax.OptState, Array, Array]:
+    """Takes a few steps. The first non-zero loss sets `scale`, which starts at zero."""
+
+    def loss_of(values: list[Array], example: Any) -> Array:
+        return loss(_with_values(sketch, values), example).astype(scale.dtype)
+
+    def take_step(step: Array, carry: tuple) -> tuple:
+        values, state, scale, losses = carry
+        batch = own_row(axes, batches)[step]
+        value, grad = _batch_mean(
+            functools.partial(jax.value_and_grad(loss_of), values), data, batch, axes
+        )
+        scale = jnp.where(scale > 0, scale, reciprocal(jnp.abs(value)))
+        grad = [scale.astype(part.dtype) * part for part in grad]
+        # Line searches, as in optax.lbfgs, need the extra arguments.
+        updates, state = _with_extra_arguments(optimizer).update(
+            grad,
+            state,
+            values,
+            value=scale * value,
+            grad=grad,
+            value_fn=lambda trial: (
+                scale * _batch_mean(functools.partial(loss_of, trial), data, batch, axes)
+            ),
+        )
+        return optax.apply_updates(values, updates), state, scale, losses.at[step].set(value)
+
+    carry = _values_of(sketch), state, scale, jnp.zeros(_STEPS_PER_REPORT, scale.dtype)
+    values, state, scale, losses = lax.fori_loop(0, steps, take_step, carry)
+    return _with_values(sketch, values), state, scale, losses

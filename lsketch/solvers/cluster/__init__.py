@@ -1,0 +1,1 @@
+"""k-means through a sketch."""

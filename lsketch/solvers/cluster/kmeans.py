@@ -1,0 +1,119 @@
+"""k-means clustering in the row space of a sketch."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import scipy.sparse
+from jax import lax
+from jax.experimental.sparse import BCOO
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from lsketch.core.checks import check_count, check_key, check_number
+from lsketch.core.linalg.basis import column_basis
+from lsketch.core.matrices import Matrix, as_matrix
+from lsketch.core.parallel.meshes import on_any_mesh
+from lsketch.core.products import ColumnMajor, Operand, jit_unless_scipy, right_product
+from lsketch.core.rounding import check_spread
+from lsketch.sketches.base import Sketch, as_operand, check_sketch
+from lsketch.sketches.sparse import SparseSketch
+from lsketch.solvers.cluster.lloyd import best_partition
+from lsketch.solvers.results import check_result
+
+
+class Clustering(NamedTuple):
+    """A partition of the rows of a matrix. No cluster is empty."""
+
+    labels: Int[Array, " n"]
+    centers: Float[Array, "clusters d"]
+    """The mean of each cluster's rows."""
+    cost: Float[Array, ""]
+    """The sum of squared distances from the rows to their centres."""
+    converged: Bool[Array, ""]
+    """False if the best run was cut off at `max_steps`."""
+
+
+@on_any_mesh
+def kmeans(
+    key: PRNGKeyArray,
+    sketch: Sketch,
+    a: Matrix,
+    *,
+    clusters: int,
+    restarts: int = 4,
+    max_steps: int = 300,
+    tolerance: float = 1e-4,
+) -> Clustering:
+    """Clusters the rows of `a` after projecting them on the row space of `sketch @ a`.
+
+    The partition is found in the projection, by k-means++ and Lloyd's iterations; the centres and
+    the cost are those of the original rows. With a CountSketch of order `clusters^2 / epsilon^2`
+    rows, or any sketch stacked on one (`mixed_sketch`), projecting costs a factor 1 + O(epsilon):
+    "A Framework for Learned CountSketch", section 4.3 and Theorem 4.6. Learn the sketch with
+    `learn_low_rank`, at a rank of `clusters`. Works under `jit` and `vmap`.
+
+    Args:
+        key: A JAX random key.
+        sketch: Of shape (size, n).
+        a: n points as a matrix of shape (n, d): NumPy, JAX, SciPy sparse or BCOO.
+        clusters: At most n.
+        restarts: How many runs to take the best of.
+        max_steps: The most iterations of each run.
+        tolerance: A run ends when the squared shift of its centres is at most this share of the
+            variance per projected coordinate.
+
+    Raises:
+        ValueError: If the shapes do not fit, or `a` is not finite. Under a JAX transformation a
+            non-finite `a` gives a NaN cost.
+    """
+    check_key(key)
+    check_sketch(sketch)
+    a = as_matrix(a, "a")
+    operand = as_operand(sketch, a)
+    clusters = check_count("clusters", clusters)
+    if clusters > a.shape[0]:
+        raise ValueError(f"clusters is {clusters}, but a has only {a.shape[0]} rows to cluster.")
+    restarts, max_steps = check_count("restarts", restarts), check_count("max_steps", max_steps)
+    check_number("tolerance", tolerance)
+    result = _cluster(sketch, operand, key, clusters, restarts, max_steps, tolerance)
+    check_result(result.cost, sketch, a, power=2)
+    check_spread(a, result.cost)
+    return result
+
+
+@jit_unless_scipy("clusters", "restarts")
+def _cluster(
+    sketch: Sketch,
+    a: Operand,
+    key: PRNGKeyArray,
+    clusters: int,
+    restarts: int,
+    max_steps: int,
+    tolerance: float,
+) -> Clustering:
+    rows = column_basis(sketch._apply(a).T)
+    points = lax.stop_gradient(right_product(a, rows.vectors * rows.in_span[None, :]))
+    labels, _, converged = best_partition(key, points, clusters, restarts, max_steps, tolerance)
+    counts = jnp.bincount(labels, length=clusters).astype(jnp.int32)
+    shares = 1 / counts[labels].astype(points.dtype)
+    centers = SparseSketch(labels[None], shares[None], clusters)._apply(a)
+    return Clustering(labels, centers, _cost(a, labels, centers, counts), converged)
+
+
+def _cost(a: Operand, labels: Array, centers: Array, counts: Array) -> Float[Array, ""]:
+    if isinstance(a, ColumnMajor):
+        return ((a.T - centers.T[:, labels]) ** 2).sum()
+    if isinstance(a, jax.Array):
+        return ((a - centers[labels]) ** 2).sum()
+    # Entry by entry: a difference of sums of squares would cancel on a column with a large mean.
+    if isinstance(a, BCOO):
+        a = a.sum_duplicates(nse=a.nse)
+        (rows, columns), entries = a.indices.T, a.data
+    else:
+        summed = scipy.sparse.coo_array(a, copy=True)
+        summed.sum_duplicates()
+        (rows, columns), entries = summed.coords, summed.data
+    places = labels.at[rows].get(mode="fill", fill_value=len(centers)), columns  # BCOO has padding
+    stored = ((entries - centers.at[places].get(mode="fill", fill_value=0)) ** 2).sum()
+    filled = jnp.zeros(centers.shape, jnp.int32).at[places].add(1, mode="drop")
+    return stored + ((counts[:, None] - filled).astype(centers.dtype) * centers**2).sum()

@@ -1,0 +1,111 @@
+"""k-means on points of few dimensions: greedy k-means++ and Lloyd's iterations, compiled."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from lsketch.core.linalg.lapack import reciprocal
+from lsketch.core.parallel.control import cond, fori_loop, while_loop
+from lsketch.core.products import matmul
+
+
+class Partition(NamedTuple):
+    """The outcome of one start."""
+
+    labels: Int[Array, " n"]
+    cost: Float[Array, ""]
+    converged: Bool[Array, ""]
+
+
+@jax.jit(static_argnames=("clusters", "restarts"))
+def best_partition(
+    key: PRNGKeyArray,
+    points: Float[Array, "n m"],
+    clusters: int,
+    restarts: int,
+    max_steps: int,
+    tolerance: float,
+) -> Partition:
+    """The best of `restarts` runs. The cost is in units of its own."""
+    # Distances come from inner products, which would cancel on a large mean.
+    points *= reciprocal(jnp.abs(points).max())
+    points -= points.mean(axis=0, keepdims=True)
+
+    def run(key: PRNGKeyArray) -> Partition:
+        return lloyd(points, plus_plus(key, points, clusters), max_steps, tolerance)
+
+    runs = lax.map(run, jax.random.split(key, restarts))
+    return jax.tree.map(lambda field: field[runs.cost.argmin()], runs)
+
+
+def plus_plus(key: PRNGKeyArray, points: Float[Array, "n m"], clusters: int) -> Float[Array, "k m"]:
+    """k-means++ (Arthur and Vassilvitskii, 2007), keeping the best of a few draws at each step."""
+    norms = (points**2).sum(axis=1)
+    draws = jax.random.uniform(key, (clusters, 2 + int(math.log(clusters))), points.dtype)
+
+    def distances_to(indices: Array) -> Array:
+        products = matmul(points[indices], points.T)
+        return jnp.maximum(norms[None, :] + norms[indices, None] - 2 * products, 0)
+
+    def add_center(nearest: Array, draw: Array) -> tuple[Array, Array]:
+        ladder = jnp.cumsum(nearest)
+        candidates = (ladder[None, :-1] <= draw[:, None] * ladder[-1]).sum(axis=1)
+        options = jnp.minimum(nearest[None, :], distances_to(candidates))
+        best = options.sum(axis=1).argmin()
+        return options[best], candidates[best]
+
+    first = jnp.minimum((draws[0, :1] * len(points)).astype(int), len(points) - 1)
+    _, others = lax.scan(add_center, distances_to(first)[0], draws[1:])
+    return points[jnp.concatenate([first, others])]
+
+
+def lloyd(
+    points: Float[Array, "n m"], centers: Float[Array, "k m"], max_steps: int, tolerance: float
+) -> Partition:
+    """Lloyd's iterations, until the centres' squared shift is `tolerance` of the variance."""
+    clusters = len(centers)
+    threshold = tolerance * (points**2).mean()
+
+    def assign(centers: Array) -> Array:
+        scores = (centers**2).sum(axis=1)[:, None] - 2 * matmul(centers, points.T)
+        # Two plain reductions are several times faster than XLA's argmin.
+        is_nearest = scores == scores.min(axis=0, keepdims=True)
+        index = jnp.arange(clusters, dtype=jnp.int32)[:, None]
+        labels = jnp.where(is_nearest, index, clusters - 1).min(axis=0)
+        is_empty = jnp.bincount(labels, length=clusters) == 0
+        return cond(is_empty.any(), lambda: _refill(points, centers, labels), lambda: labels)
+
+    def step(state: tuple) -> tuple:
+        centers, _, explained, _, steps = state
+        labels = assign(centers)
+        counts = jnp.bincount(labels, length=clusters).astype(points.dtype)[:, None]
+        moved = jax.ops.segment_sum(points, labels, clusters) / counts
+        # Repeated points can swap clusters for ever, but then the cost no longer falls.
+        now_explained = (counts * moved**2).sum()
+        converged = (((moved - centers) ** 2).sum() <= threshold) | (now_explained <= explained)
+        return moved, labels, now_explained, converged, steps + 1
+
+    def goes_on(state: tuple) -> Array:
+        _, _, explained, converged, steps = state
+        return ~converged & (steps < max_steps) & ~jnp.isnan(explained)
+
+    start = centers, jnp.zeros(len(points), jnp.int32), -1.0, False, 0
+    centers, labels, _, converged, _ = while_loop(goes_on, step, start)
+    return Partition(labels, ((points - centers[labels]) ** 2).sum(), jnp.asarray(converged))
+
+
+def _refill(points: Array, centers: Array, labels: Array) -> Array:
+    """Gives each empty cluster the point that is farthest from its centre, and not alone there."""
+    distances = ((points - centers[labels]) ** 2).sum(axis=1)
+
+    def refill(cluster: Array, labels: Array) -> Array:
+        counts = jnp.bincount(labels, length=len(centers))
+        farthest = jnp.where(counts[labels] > 1, distances, -1).argmax()
+        label = jnp.where(counts[cluster] == 0, cluster, labels[farthest])
+        return labels.at[farthest].set(label.astype(labels.dtype))
+
+    return fori_loop(0, len(centers), refill, labels)

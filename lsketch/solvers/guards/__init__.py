@@ -1,0 +1,1 @@
+"""What gives a learned sketch a guarantee."""

@@ -1,0 +1,135 @@
+"""Convex constraints, each given by its Euclidean projection, and projection in other norms."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from lsketch.core.checks import check_number
+from lsketch.core.linalg.lapack import guarded_svd, reciprocal
+from lsketch.core.matrices import as_columns
+from lsketch.core.parallel.control import cond, while_loop
+from lsketch.core.products import frobenius_norm, matmul
+
+Projection = Callable[[Array], Array]
+
+_MAX_ITERATIONS = 2000
+_RELAXATION = 1.6
+_ITERATIONS_PER_PENALTY = 25
+_INNER_TOLERANCE = 1e-4
+
+
+class _Admm(NamedTuple):
+    feasible: Float[Array, "d responses"]
+    dual: Float[Array, "d responses"]
+    penalty: Float[Array, ""]
+    steps: Int[Array, ""]
+    best: Float[Array, "d responses"]
+    """The feasible step with the least `distance` so far."""
+    distance: Float[Array, ""]
+    is_done: Bool[Array, ""]
+
+
+def l1_ball(radius: float) -> Projection:
+    """The constraint that the absolute entries of x add up to at most `radius`: the LASSO.
+
+    The result maps x to the nearest such point. It is a pytree, so the radius may be traced.
+    """
+    check_number("radius", radius)
+    return jax.tree_util.Partial(_onto_l1_ball, radius)
+
+
+def nuclear_ball(radius: float) -> Projection:
+    """The constraint that the singular values of x add up to at most `radius`; see `l1_ball`."""
+    check_number("radius", radius)
+    return jax.tree_util.Partial(_onto_nuclear_ball, radius)
+
+
+def _onto_l1_ball(radius: float, x: Array) -> Array:
+    """Soft thresholding (Duchi et al., 2008). A point inside the ball stays exactly as it is."""
+    limit, sizes = jnp.asarray(radius, x.dtype), jnp.abs(x)
+    # Measured down from the largest entry, a small radius is not lost in the rounding of x.
+    below = sizes.max() - sizes
+    totals = limit + jnp.cumsum(jnp.sort(below.ravel()))
+    level = (totals / jnp.arange(1, x.size + 1, dtype=x.dtype)).min()
+    projected = jnp.where(sizes.sum() <= limit, x, jnp.sign(x) * jnp.maximum(level - below, 0))
+    return jnp.where((limit >= 0) & jnp.isfinite(x).all(), projected, jnp.nan)
+
+
+def _onto_nuclear_ball(radius: float, x: Array) -> Array:
+    u, s, vt = guarded_svd(as_columns(x))
+    projected = matmul(u * _onto_l1_ball(radius, s)[None, :], vt).reshape(x.shape)
+    return jnp.where(s.sum() <= radius, x, projected)
+
+
+def constrained_step(
+    project: Projection,
+    x: Float[Array, "d responses"],
+    step: Float[Array, "d responses"],
+    whitener: Float[Array, "d d"],
+) -> tuple[Float[Array, "d responses"], Float[Array, ""]]:
+    """The feasible step from x that is nearest to `step` in the norm `|whitener^-1 .|`.
+
+    This is ADMM (Boyd et al., 2011), which needs only the Euclidean projection, and unlike a
+    gradient method is not slowed by a few large eigenvalues.
+
+    Returns:
+        The step, and a bound on its distance from the nearest one, in that norm. So the units of
+        the columns cannot hide a distance.
+    """
+    axes, lengths, _ = guarded_svd(whitener)
+    eps = jnp.finfo(x.dtype).eps
+    weights = jnp.maximum(jnp.nan_to_num(lengths[-1] / lengths), eps**2)[:, None]  # ascending
+    curvature, target = weights**2, matmul(axes.T, step)
+
+    def norm(move: Array) -> Array:
+        return frobenius_norm(weights * matmul(axes.T, move))
+
+    def iterate(state: _Admm) -> _Admm:
+        feasible, dual, penalty = state.feasible, state.dual, state.penalty
+        pull = curvature * target + penalty * matmul(axes.T, feasible - dual)
+        free = matmul(axes, pull / (curvature + penalty))
+        trial = _RELAXATION * free + (1 - _RELAXATION) * feasible + dual
+        moved = project(x + trial) - x
+        dual = trial - moved
+        # The dual is normal to the set, so what it leaves of the gradient bounds the distance.
+        left = weights * (matmul(axes.T, moved) - target) + penalty * matmul(axes.T, dual) / weights
+        distance = frobenius_norm(left)
+        slack = _INNER_TOLERANCE * norm(moved) + 4 * eps * (norm(x) + norm(step))
+        # Balance the two causes of that distance from time to time.
+        primal_gap = norm(free - moved)
+        dual_gap = penalty * frobenius_norm(matmul(axes.T, moved - feasible) / weights)
+        ratio = jnp.where(dual_gap > 0, primal_gap * reciprocal(dual_gap), 9)
+        balanced = jnp.clip(penalty * jnp.clip(jnp.sqrt(ratio), 0.2, 5), curvature[0, 0], 1)
+        balanced = jnp.where((state.steps + 1) % _ITERATIONS_PER_PENALTY == 0, balanced, penalty)
+        is_best = ~(distance >= state.distance)
+        return _Admm(
+            feasible=moved,
+            dual=dual * (penalty / balanced),
+            penalty=balanced,
+            steps=state.steps + 1,
+            best=jnp.where(is_best, moved, state.best),
+            distance=jnp.where(is_best, distance, state.distance),
+            is_done=~(distance > slack),
+        )
+
+    def solve() -> tuple[Array, Array]:
+        penalty = jnp.exp(jnp.log(curvature).mean())
+        start = _Admm(
+            feasible=jnp.zeros_like(x),
+            dual=matmul(axes, curvature * target) / penalty,  # right if x is already optimal
+            penalty=penalty,
+            steps=jnp.int32(0),
+            best=jnp.zeros_like(x),
+            distance=jnp.array(jnp.inf, x.dtype),
+            is_done=jnp.bool_(False),
+        )
+        end = while_loop(
+            lambda state: ~state.is_done & (state.steps < _MAX_ITERATIONS), iterate, start
+        )
+        return end.best, end.distance / lengths[-1]
+
+    is_feasible = (project(x + step) == x + step).all()
+    return cond(is_feasible, lambda: (step, jnp.zeros((), x.dtype)), solve)

@@ -1,0 +1,73 @@
+"""How well a sketch embeds a matrix's columns, estimated without an SVD of the matrix."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from lsketch.core.checks import check_key
+from lsketch.core.linalg.inverse import whitener
+from lsketch.core.linalg.lapack import guarded_svd, inverse_square_root
+from lsketch.core.matrices import Matrix, as_matrix
+from lsketch.core.parallel.meshes import on_any_mesh
+from lsketch.core.products import Operand, jit_unless_scipy, matmul
+from lsketch.sketches.base import Sketch, as_operand, check_sketch
+from lsketch.sketches.random import identity_sketch, sparse_jl_sketch
+from lsketch.solvers.results import check_solution
+
+_ROWS_PER_COLUMN = 100
+_LEAST_ROWS = 1000
+
+
+class Distortion(NamedTuple):
+    """With U an orthonormal basis of the columns, and S the sketch."""
+
+    z1: Float[Array, ""]
+    """The least eigenvalue of `(S U)^T S U`: one at best, and zero if S misses a direction."""
+    z2: Float[Array, ""]
+    """`|(S U)^T S U - I|_2`: zero at best. A plain IHS step scales the error by at most z2 / z1."""
+
+
+@on_any_mesh
+def estimate_distortion(key: PRNGKeyArray, sketch: Sketch, a: Matrix) -> Distortion:
+    """Estimates Z1 and Z2 for a sketch (size, n) and a matrix (n, d), in input-sparsity time.
+
+    This is ESTIMATE from Algorithm 6 of Li et al., "Learning the Positions in CountSketch". A
+    sparse embedding of 100 d rows, and at least 1,000, stands in for `a`. That leaves an error of
+    up to about 0.2, and none if n is no larger.
+    """
+    check_key(key)
+    check_sketch(sketch)
+    a = as_matrix(a, "a")
+    result = _estimate(sketch, as_operand(sketch, a), key)
+    check_solution(result.z2, sketch, a)
+    return result
+
+
+@jit_unless_scipy()
+def _estimate(sketch: Sketch, a: Operand, key: PRNGKeyArray) -> Distortion:
+    return distortion_of(sketch._apply(a), *reference_frame(key, a))
+
+
+def reference_frame(key: PRNGKeyArray, a: Operand) -> tuple[Array, Array]:
+    """R for which `a @ R` is nearly orthonormal, and the projector on the null space of that."""
+    n, d = a.shape
+    size = max(_ROWS_PER_COLUMN * d, _LEAST_ROWS)
+    is_exact = n <= size
+    sketch = (
+        identity_sketch(n, n, a.dtype)
+        if is_exact
+        else sparse_jl_sketch(key, size, n, dtype=a.dtype)
+    )
+    sketched = sketch._apply(a)
+    frame = whitener(sketched)
+    gram = matmul(matmul(sketched, frame).T, matmul(sketched, frame))
+    root = inverse_square_root(gram)
+    return matmul(frame, root), jnp.eye(d, dtype=a.dtype) - matmul(root, matmul(gram, root))
+
+
+def distortion_of(sketched: Float[Array, "size d"], frame: Array, null: Array) -> Distortion:
+    """The distortion of a sketch whose product with the matrix is `sketched`."""
+    embedded = matmul(sketched, frame)
+    eigenvalues = guarded_svd(matmul(embedded.T, embedded) + null)[1]
+    return Distortion(eigenvalues[-1], jnp.abs(eigenvalues - 1).max())

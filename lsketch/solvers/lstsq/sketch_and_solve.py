@@ -1,0 +1,77 @@
+"""Sketch-and-solve regression."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array
+
+from lsketch.core.implicit.blockwise import Blockwise
+from lsketch.core.linalg.inverse import shortest_solution
+from lsketch.core.matrices import (
+    Matrix,
+    as_columns,
+    check_lazy_matrix,
+    is_dask,
+    unwrap_dask,
+    working_dtype,
+)
+from lsketch.core.parallel.meshes import on_any_mesh
+from lsketch.core.products import Operand, jit_unless_scipy, to_operand
+from lsketch.sketches.base import Sketch, check_height, check_sketch
+from lsketch.sketches.random import identity_sketch
+from lsketch.solvers.lstsq.system import check_system
+from lsketch.solvers.results import check_solution
+
+
+@on_any_mesh
+def regress(sketch: Sketch, a: Matrix, b: Matrix) -> Array:
+    """`(S A)^+ S b`: the shortest x that minimises `|sketch @ (a @ x - b)|`.
+
+    With a CountSketch of order `d^2 / epsilon^2` rows, the squared residual is within 1 + epsilon
+    of the least possible, with constant probability ("A Framework for Learned CountSketch",
+    Algorithm 4 and Lemma A.4). Guard a learned sketch with `approx_check`. It reads `a` and `b`
+    once, and works under `jit`, `vmap` and `grad`.
+
+    Args:
+        sketch: Of shape (size, n). The size may be below d.
+        a: A real matrix of shape (n, d): NumPy, JAX, SciPy sparse, BCOO or Dask.
+        b: Of shape (n,) or (n, responses), dense or sparse.
+
+    Returns:
+        x, of shape (d,) or (d, responses).
+
+    Raises:
+        ValueError: If the shapes do not fit, or the data is not finite. Under a JAX
+            transformation, non-finite data gives NaNs.
+    """
+    check_sketch(sketch)
+    if is_dask(unwrap_dask(a)):
+        return _regress_on_blocks(sketch, unwrap_dask(a), unwrap_dask(b))
+    a, b = check_system(a, b)
+    check_height(sketch, a)
+    dtype = working_dtype(sketch.dtype, a.dtype, b.dtype)
+    b = b if working_dtype(sketch.dtype, b.dtype) == dtype else b.astype(dtype)
+    x = _regress(sketch, to_operand(a, dtype), sketch @ b)
+    check_solution(x, sketch, a, b)
+    return x
+
+
+@jit_unless_scipy()
+def _regress(sketch: Sketch, a: Operand, sketched_b: Array) -> Array:
+    return shortest_solution(sketch._apply(a), sketched_b)
+
+
+def _regress_on_blocks(sketch: Sketch, a: Any, b: Any) -> Array:
+    check_lazy_matrix(a, "a")
+    if np.shape(b)[:1] != a.shape[:1]:
+        raise ValueError(
+            f"a has {a.shape[0]} rows, so b must too, but has the shape {np.shape(b)}."
+        )
+    sketched = sketch @ Blockwise(a, a.dtype, checked_as="a")
+    if is_dask(b):
+        check_lazy_matrix(as_columns(b), "b")
+        target = sketch @ Blockwise(as_columns(b), b.dtype, checked_as="b")
+        target = target.reshape(-1, *b.shape[1:])
+    else:
+        target = sketch @ b
+    return regress(identity_sketch(len(sketched), len(sketched), sketched.dtype), sketched, target)

@@ -1,0 +1,176 @@
+"""Low-rank approximation that reads the matrix through sketches alone."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from lsketch.core.checks import check_rank, is_traced
+from lsketch.core.linalg.basis import Basis, column_basis, with_fixed_signs
+from lsketch.core.linalg.lapack import guarded_svd, inverse_square_root, one_blas_thread, reciprocal
+from lsketch.core.matrices import (
+    Matrix,
+    as_matrix,
+    check_known_shape,
+    is_dask,
+    unwrap_dask,
+    working_dtype,
+)
+from lsketch.core.parallel.meshes import on_any_mesh
+from lsketch.core.products import Operand, jit_unless_scipy, matmul, to_operand, transpose
+from lsketch.core.rounding import check_spectrum
+from lsketch.sketches.base import Sketch
+from lsketch.sketches.two_sided import TwoSidedSketch, check_two_sided
+from lsketch.solvers.results import check_result
+from lsketch.solvers.svd.completion import complete
+from lsketch.solvers.svd.factors import LowRank
+from lsketch.solvers.svd.one_read import is_out_of_memory, is_stream, on_host, read_once
+from lsketch.solvers.svd.one_read_dask import read_dask_once
+
+
+def low_rank_two_sided(
+    sketches: TwoSidedSketch, a: Matrix | Iterable[Matrix], *, rank: int
+) -> LowRank:
+    """A rank-`rank` approximation of `a` from its sketches alone, so that one read is enough.
+
+    With inner sketches it is `A R^T Z S A`. For `C = V A R^T`, `D = S A W^T` and `G = V A W^T`,
+    `Z = C^+ [P_C G P_D]_k D^+` is the best Z as V and W see it. This is Algorithm 2 of Li et al.,
+    "Learning the Positions in CountSketch". If V and W are affine embeddings with error eta, the
+    squared error is within 1 + O(eta) of that of the best Z.
+
+    With a pair, it keeps all that S or R saw of `a`, estimates the rest as in
+    `(A R^T) (S A R^T)^+ (S A)`, and truncates the sum. Directions that nearly cancel in the core
+    `S A R^T` are left out of the estimate, so an ill-conditioned core cannot blow it up. A matrix
+    of rank `rank` with no such direction is recovered exactly. What both sketches miss leaves no
+    trace, so a learned pair has no guarantee on matrices unlike its training set.
+
+    A matrix in memory works under `jit`, `vmap` and `grad`. Other input is read once, from Python,
+    and only its sketches are kept.
+
+    Args:
+        sketches: For matrices of shape (n, d).
+        a: A real matrix of shape (n, d): NumPy, JAX, SciPy sparse, BCOO, a `numpy.memmap` or a Dask
+            array. Or an iterable of its blocks of rows, in order, as from `io.read_rows`.
+        rank: At most the smallest of n, d and the sketches' sizes.
+
+    Returns:
+        `(u, s, vt)`, of shapes (n, rank), (rank,) and (rank, d).
+
+    Raises:
+        ValueError: If the shapes do not fit, or `a` is not finite. Under a JAX transformation a
+            non-finite `a` gives NaNs.
+    """
+    check_two_sided(sketches)
+    size = min(part.shape[0] for part in sketches.parts)
+    rank = check_rank(rank, size=size, shape=sketches.matrix_shape)
+    a = unwrap_dask(a)
+    if is_stream(a):
+        return _solve_in_one_read(sketches, a, rank)
+    if is_out_of_memory(a) and not is_traced(sketches):
+        _check_unread(sketches, a)
+        return _solve_in_one_read(sketches, a, rank)
+    return _solve_in_memory(sketches, a, rank)
+
+
+def _check_shape(sketches: TwoSidedSketch, shape: tuple[int, ...]) -> None:
+    if shape != sketches.matrix_shape:
+        is_flipped = shape[::-1] == sketches.matrix_shape
+        raise ValueError(
+            f"The sketches take matrices of shape {sketches.matrix_shape}, but a has shape "
+            f"{shape}: {'transpose a' if is_flipped else 'use sketches made for that shape'}."
+        )
+
+
+def _check_unread(sketches: TwoSidedSketch, a: Any) -> None:
+    check_known_shape(a, "a")
+    _check_shape(sketches, a.shape)
+
+
+@on_any_mesh
+def _solve_in_memory(sketches: TwoSidedSketch, given: Any, rank: int) -> LowRank:
+    a = as_matrix(given, "a")
+    _check_shape(sketches, a.shape)
+    with one_blas_thread():
+        result = _solve(sketches, to_operand(a, working_dtype(sketches.dtype, a.dtype)), rank)
+        check_result(result.s, sketches, a)
+        check_spectrum(a, result.s)
+    return result
+
+
+def _solve_in_one_read(sketches: TwoSidedSketch, a: Any, rank: int) -> LowRank:
+    if is_traced(sketches):
+        raise TypeError(
+            "Blocks are read from Python: call this outside jit, vmap and grad, or join them."
+        )
+    left, right, inner_left, _ = sketches.parts
+    on_the_left = [left] if sketches.is_pair else [left, inner_left]
+    read = read_dask_once if is_dask(a) else read_once
+    sketched = read(on_host(*on_the_left), on_host(right), a)
+    dtype = working_dtype(sketched.rows.dtype)
+    with np.errstate(over="ignore"):  # reported below, with its cause
+        columns, rows = (x.astype(dtype, copy=False) for x in (sketched.columns, sketched.rows))
+    size = left.shape[0]
+    with one_blas_thread():
+        result = _from_products(sketches, columns, rows[:size], rows[size:], rank)
+        # A is gone. Its largest entry and `S A`, which was not rounded, stand in for it.
+        check_result(result.s, sketches, np.array([sketched.magnitude]))
+        check_spectrum(sketched.rows[:size], result.s)
+    return jax.block_until_ready(result)
+
+
+@jit_unless_scipy("rank")
+def _solve(sketches: TwoSidedSketch, a: Operand, rank: int) -> LowRank:
+    columns, rows = sketches.right._apply(transpose(a)).T, sketches.left._apply(a)
+    va = None if sketches.inner_left is None else sketches.inner_left._apply(a)
+    return _from_products(sketches, columns, rows, va, rank)
+
+
+@on_any_mesh
+def _from_products(sketches: Any, columns: Any, rows: Any, va: Any, rank: int) -> LowRank:
+    """The answer from `A R^T`, `S A` and `V A`. A pair does not need the last."""
+    if sketches.is_pair:
+        return complete(sketches.left, sketches.right, columns, rows, rank)
+    return _as_svd(*factor(sketches, columns, rows, va, rank), rank)
+
+
+def factor(
+    sketches: TwoSidedSketch,
+    ar: Float[Array, "n size"],
+    sa: Float[Array, "size d"],
+    va: Float[Array, "inner d"],
+    rank: int,
+) -> tuple[Basis, Array, Basis]:
+    """Algorithm 2's answer as `columns.vectors @ core @ rows.vectors.T`."""
+    columns, rows = column_basis(ar), column_basis(sa.T)
+    return columns, _fit_core(sketches, columns, rows, va, rank), rows
+
+
+@jax.jit(static_argnames="rank")
+def _fit_core(
+    sketches: TwoSidedSketch, columns: Basis, rows: Basis, va: Float[Array, "inner d"], rank: int
+) -> Array:
+    # Bases stand in for A R^T and S A. So C and D are well conditioned, whatever the spectrum.
+    inner_left, inner_right = sketches.parts[2:]
+    c, c_whitener = _whitened_sketch(inner_left, columns)
+    d, d_whitener = _whitened_sketch(inner_right, rows)
+    u, s, vt = guarded_svd(matmul(inner_right._apply(matmul(va.T, c)).T, d))
+    truncated = matmul(u[:, :rank] * s[None, :rank], vt[:rank])
+    return matmul(matmul(c_whitener, truncated), d_whitener)
+
+
+def _whitened_sketch(sketch: Sketch, basis: Basis) -> tuple[Array, Array]:
+    """`sketch @ basis @ whitener`, with orthonormal columns on its range, and the whitener."""
+    sketched = sketch._apply(basis.vectors * basis.in_span[None, :])
+    scale = jax.lax.stop_gradient(reciprocal(jnp.abs(sketched).max()))
+    whitener = scale * inverse_square_root(matmul(scale * sketched.T, scale * sketched))
+    return matmul(sketched, whitener), whitener
+
+
+@jax.jit(static_argnames="rank")
+def _as_svd(columns: Basis, core: Array, rows: Basis, rank: int) -> LowRank:
+    u, s, vt = guarded_svd(core)
+    u, vt = matmul(columns.vectors, u[:, :rank]), matmul(vt[:rank], rows.vectors.T)
+    return LowRank(*with_fixed_signs((u, s[:rank], vt)))
