@@ -16,12 +16,12 @@ from ml_collections import ConfigDict
 
 from experiments.common.data import load_matrix
 from experiments.common.report import announce, mean_and_spread, run_experiment, write_results
-from experiments.common.timing import timed
 from lsketch import columns
 from lsketch.columns.greedy import check_column_count
 from lsketch.core.checks import check_choice, check_count
 from lsketch.core.matrices import to_numpy
 from lsketch.core.text import format_table
+from lsketch.evaluate.timing import timed
 from lsketch.io.writing.figures import new_figure, save_figure
 
 _PROTOCOLS = ("regular", "lazy_greedy", "greedy", "greedy+swaps", "stream+swaps")

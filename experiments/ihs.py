@@ -18,11 +18,11 @@ from ml_collections import ConfigDict
 import lsketch
 from experiments.common.data import load_systems
 from experiments.common.report import announce, run_experiment, write_results
-from experiments.common.timing import timed
 from lsketch import sketches, solvers
 from lsketch.core.checks import check_choice, check_count
 from lsketch.core.matrices import to_numpy
 from lsketch.core.text import format_table
+from lsketch.evaluate.timing import timed
 from lsketch.io.writing.figures import new_figure, save_figure
 from lsketch.learn.regression import METHODS
 

@@ -15,11 +15,12 @@ import lsketch
 from experiments.common.data import load_systems, title_of
 from experiments.common.peers import at_each_thread_count, best_time
 from experiments.common.report import announce, mean_and_spread, run_experiment, write_results
-from experiments.common.timing import Task, race, timed
+from experiments.common.timing import Task, race
 from experiments.lra import plots as lra_plots
 from lsketch.core.checks import check_choice, check_count
 from lsketch.core.matrices import to_numpy
 from lsketch.core.text import format_table
+from lsketch.evaluate.timing import timed
 from lsketch.learn.regression import METHODS
 
 _GUARD = "+approx_check"

@@ -17,10 +17,11 @@ import lsketch
 from experiments.common.data import load_matrix
 from experiments.common.peers import at_each_thread_count, best_time, incremental_pca
 from experiments.common.report import announce, run_experiment, write_results
-from experiments.common.timing import race, timed
+from experiments.common.timing import race
 from lsketch import stream
 from lsketch.core.checks import check_choice, check_count, check_rank
 from lsketch.core.text import format_table
+from lsketch.evaluate.timing import timed
 from lsketch.io.writing.figures import new_figure, save_figure
 from lsketch.metrics import best_error, covariance_error, projection_error
 from lsketch.sketches import fast_jl_sketch

@@ -15,7 +15,7 @@ import lsketch
 from lsketch import columns, stream
 from lsketch.cli import main
 from lsketch.core.products import aligned_copy
-from lsketch.io.sketch_file import Purpose, save_with_purpose
+from lsketch.io.sketch_file import LearnedFor, save_learned
 from lsketch.sketches import RowSample, two_sided_sketch
 from tests.reference import FORMS, normal, similar_matrices, truncate, with_spectrum
 
@@ -197,7 +197,7 @@ def test_a_sketch_keeps_its_own_copy():
 
 @pytest.mark.parametrize("sketch", [SKETCH, lsketch.DenseSketch(SKETCH.to_dense()), BOTH])
 def test_load_then_save_keeps_the_rank_and_the_drift_limit(sketch, tmp_path):
-    save_with_purpose(tmp_path / "a.npz", sketch, Purpose(3, 0.25))
+    save_learned(tmp_path / "a.npz", sketch, LearnedFor(3, 0.25))
     lsketch.save(tmp_path / "b.npz", loaded := lsketch.load(tmp_path / "a.npz"))
     lsketch.save(tmp_path / "c.npz", lsketch.mixed_sketch(KEY, loaded))
     with np.load(tmp_path / "b.npz") as same, np.load(tmp_path / "c.npz") as changed:

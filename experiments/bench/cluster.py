@@ -16,8 +16,8 @@ import numpy as np
 import lsketch
 from experiments.common.data import relative_excess, squared_spectrum
 from experiments.common.report import announce
-from experiments.common.timing import timed
 from lsketch.core.extras import import_extra
+from lsketch.evaluate.timing import timed
 
 _WORKERS = 2
 _WORKER_BYTES = 800e6

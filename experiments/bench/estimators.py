@@ -10,8 +10,9 @@ from sklearn.decomposition import PCA, IncrementalPCA
 from experiments.common.data import squared_spectrum
 from experiments.common.peers import at_each_thread_count, best_time, finalists
 from experiments.common.report import announce
-from experiments.common.timing import Comparison, Task, fresh_process, race, timed
+from experiments.common.timing import Comparison, Task, fresh_process, race
 from lsketch.estimators import SketchedPCA, StreamingPCA
+from lsketch.evaluate.timing import timed
 from lsketch.io import matrix_to_frame
 
 COMPONENTS = 30

@@ -15,8 +15,9 @@ import lsketch.learn  # now, and not on the clock
 from experiments.common.data import enlarge_frame, resize_frame
 from experiments.common.peers import at_each_thread_count, best_time
 from experiments.common.report import announce
-from experiments.common.timing import Comparison, fresh_process, peak_megabytes, race, timed
+from experiments.common.timing import Comparison, fresh_process, peak_megabytes, race
 from lsketch.core.text import size_text
+from lsketch.evaluate.timing import timed
 from lsketch.io import read_matrices
 
 _GROWTH = 10

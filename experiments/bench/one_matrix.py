@@ -16,8 +16,9 @@ from experiments.common.peers import (
     l1_by_highs,
 )
 from experiments.common.report import announce
-from experiments.common.timing import Comparison, Task, fresh_process, peak_megabytes, race, timed
+from experiments.common.timing import Comparison, Task, fresh_process, peak_megabytes, race
 from lsketch.columns import lp_regression
+from lsketch.evaluate.timing import timed
 from lsketch.io import random_noisy
 from lsketch.metrics import best_error, projection_error
 

@@ -11,8 +11,8 @@ import lsketch
 from configs import lra_bottle, lra_mail, mrr_electricity
 from experiments.common.data import read_mail, relative_excess, squared_spectrum
 from experiments.common.report import announce
+from lsketch.datasets.examples import example_path
 from lsketch.io import example_matrices, read_matrices
-from lsketch.io.examples import example_path
 
 _TOLERANCES = (0.005, 0.0005)
 _WEEK = 168

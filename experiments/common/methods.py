@@ -15,6 +15,7 @@ from experiments.common.data import is_video
 from lsketch import learn
 from lsketch.core.checks import check_choice, check_count, check_rank
 from lsketch.core.matrices import to_numpy
+from lsketch.evaluate.solvers import solver_for
 from lsketch.learn.options import METHODS
 from lsketch.sketches import two_sided_sketch
 
@@ -141,8 +142,7 @@ def solver_of(method: str, sketch: Any, seed: int, config: ConfigDict) -> Callab
 
 
 def _solve(sketch: Any, step: str, seed: int, a: Any, **options: Any) -> tuple:
-    is_two_sided = isinstance(sketch, lsketch.TwoSidedSketch)
-    solver: Callable = lsketch.low_rank_two_sided if is_two_sided else lsketch.low_rank
+    solver = solver_for(sketch)
     if step == "approx_check":
         return lsketch.approx_check(jax.random.key(seed), solver, sketch, a, **options).solution
     return solver(sketch, a, **options)

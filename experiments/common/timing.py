@@ -21,6 +21,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from lsketch.core.products import aligned_empty
+from lsketch.evaluate.timing import seconds_per_call
 
 _SECONDS_PER_TURN = 0.06
 _SECONDS_TO_RUN_IN = 0.15  # after a pause, threaded code is slower for about this long
@@ -81,17 +82,6 @@ def fresh_process() -> ProcessPoolExecutor:
     return ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn"))
 
 
-def timed(call: Callable[[], Any]) -> tuple[Any, float]:
-    """The result of `call`, and the seconds until it was ready."""
-    start = time.perf_counter()
-    result = call()
-    if hasattr(result, "block_until_ready"):
-        result.block_until_ready()  # the general form would add a tenth to the fastest calls
-    elif not isinstance(result, np.ndarray):
-        jax.block_until_ready(result)
-    return result, time.perf_counter() - start
-
-
 def peak_megabytes() -> float | None:
     """This process's peak, known on Linux only. `getrusage` would report the parent's peak."""
     status = Path("/proc/self/status")
@@ -120,9 +110,4 @@ def _as_malloc_places_it(a: Any) -> Any:
 
 def _take_turn(name: Any) -> float:
     call = functools.partial(_prepared[name].function, _prepared[name].a)
-    seconds: list[float] = []
-    elapsed = 0.0
-    while elapsed < _SECONDS_TO_RUN_IN + _SECONDS_PER_TURN:
-        elapsed += (last := timed(call)[1])
-        seconds += [last] if elapsed > _SECONDS_TO_RUN_IN else []
-    return statistics.median(seconds)
+    return seconds_per_call(call, _SECONDS_PER_TURN, run_in=_SECONDS_TO_RUN_IN)

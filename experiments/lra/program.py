@@ -19,10 +19,11 @@ from experiments.common.data import HeldOut, is_video, load_split, resize_frame,
 from experiments.common.peers import at_each_thread_count, best_time
 from experiments.common.report import announce, mean_and_spread, write_results
 from experiments.common.svd_peers import RandomizedSVD
-from experiments.common.timing import Task, race, timed
+from experiments.common.timing import Task, race
 from experiments.lra import plots as lra_plots
 from lsketch.core.checks import check_rank
 from lsketch.core.text import format_table
+from lsketch.evaluate.timing import timed
 from lsketch.metrics import leverage_drift
 
 

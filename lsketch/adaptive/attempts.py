@@ -52,8 +52,8 @@ def no_attempt(state: State) -> Attempt:
 def through_sketch(state: State, a: Any) -> Attempt:
     """One dense product, after a round on the sketched matrix from the last matrix's vectors."""
     assert state.sketch is not None
-    sketched = state.sketch._apply(a)
-    start = state.sketch._apply(state.left[:, : state.plan.width])
+    sketched = state.sketch.apply(a)
+    start = state.sketch.apply(state.left[:, : state.plan.width])
     rows = combine_rows(small_basis(start), sketched)
     rows *= reciprocal(jnp.abs(rows[0]).max())  # or the next product could overflow
     rows = combine_rows(small_basis(matmul(sketched, rows.T)), sketched)

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lsketch.core.matrices import HostMatrix
+from lsketch.core.progress_bar import progress_bar
 from lsketch.core.read_options import option_fields
 from lsketch.core.rounding import SMALL_SINGULAR_VALUES, reaches_rounding, warn
 from lsketch.core.text import printable, size_text
 from lsketch.io.one_pass import OnePass
 from lsketch.io.reading import Matrices
-from lsketch.learn.training.progress import progress_bar
 
 
 class Report(NamedTuple):

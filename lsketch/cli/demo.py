@@ -8,8 +8,9 @@ import jax
 
 from lsketch.adaptive import LowRankIterator, init, low_rank_each
 from lsketch.cli.common import Report, evenly_spaced
+from lsketch.cli.findings import payoff_facts, payoff_table
 from lsketch.core.text import size_text
-from lsketch.evaluate.errors import compare_with_rivals
+from lsketch.evaluate.payoff import compare_with_rivals
 from lsketch.io import example_matrices
 from lsketch.sketches import count_sketch
 
@@ -31,9 +32,10 @@ def run(arguments: Namespace) -> Report:
     results, seconds = _timed(solve_all())  # the second run, which need not compile
 
     sample, random = [matrices[index] for index in measured], count_sketch(key, 2 * rank, shape[0])
-    facts, table = compare_with_rivals(
+    payoff = compare_with_rivals(
         lambda a: kept[id(a)], random, lambda: sample, rank, seconds / len(matrices)
     )
+    facts, table = payoff_facts(payoff), payoff_table(payoff)
     facts |= {"matrices": len(matrices), "shape": shape, "rank": rank, "refined": results.refined}
     # The keys that it shares with the report of `learn`. Here learning is part of the solve.
     facts |= {

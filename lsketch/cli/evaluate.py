@@ -1,6 +1,5 @@
 """`lsketch evaluate`: a saved sketch's error on any matrices."""
 
-import statistics
 from argparse import Namespace
 
 import jax
@@ -13,10 +12,13 @@ from lsketch.cli.common import (
     read_options,
     wrote,
 )
-from lsketch.cli.saved_sketch import height_of, load_sketch, solver_of
+from lsketch.cli.findings import check_drift, error_cells
+from lsketch.cli.saved_sketch import load_sketch
 from lsketch.core.text import format_table
-from lsketch.evaluate.drift import check_drift, shortfalls_of
-from lsketch.evaluate.errors import Errors, measure_errors
+from lsketch.evaluate.drift import shortfalls_of
+from lsketch.evaluate.errors import Errors
+from lsketch.evaluate.payoff import EXACT
+from lsketch.evaluate.solvers import left_sketch, solver_of
 from lsketch.io.reading import read_matrices
 from lsketch.io.writing.atomic import check_writable
 from lsketch.io.writing.figures import figure_format, new_figure, save_figure
@@ -27,7 +29,7 @@ _SMALLEST_SHOWN = 1e-7  # an exact answer has no place on a logarithmic axis
 
 def run(arguments: Namespace) -> Report:
     """Carries out the command."""
-    sketch, purpose, rank, solve = load_sketch(arguments)
+    sketch, learned_for, rank, solve = load_sketch(arguments)
     matrices = read_matrices(arguments.input, **read_options(arguments))
     if arguments.plot:  # everything that can fail, before the long part
         check_writable(arguments.plot, [arguments.sketch, *matrices.paths])
@@ -37,24 +39,25 @@ def run(arguments: Namespace) -> Report:
     key = jax.random.key(arguments.seed)
     solvers["random"] = solver_of(random_rival(key, sketch), rank)
     indices = evenly_spaced(len(matrices), arguments.sample)
-    sample = each_matrix(matrices[indices], "measure", height_of(sketch))
-    errors = measure_errors(sample, solvers, rank)
+    sample = each_matrix(matrices[indices], "measure", left_sketch(sketch).shape[1])
+    errors = Errors()
+    errors.measure(sample, solvers, rank)
 
     facts = {
         "matrices": len(matrices),
         "rank": rank,
-        "best_error": statistics.fmean(errors.best),
-        "excess_error": errors.mean("learned"),
-        "random_excess_error": errors.mean("random"),
-        "guarded_excess_error": errors.mean("guarded") if arguments.guard else None,
+        "best_error": errors.mean_best(),
+        "excess_error": errors.mean_excess("learned"),
+        "random_excess_error": errors.mean_excess("random"),
+        "guarded_excess_error": errors.mean_excess("guarded") if arguments.guard else None,
         "measured": indices,
         "excess_errors": errors.excess,
         "drift": None,
     }
-    if purpose and purpose.rank == rank:
+    if learned_for and learned_for.rank == rank:
         values = shortfalls_of(key, sketch, matrices[indices], rank)
         shortfalls = dict(zip(indices, values, strict=True))
-        facts |= check_drift(shortfalls, purpose.drift_limit, arguments.guard)
+        facts |= check_drift(shortfalls, learned_for.drift_limit, arguments.guard)
     text = (
         f"On {len(indices)} of {len(matrices)} matrices at rank {rank}, with errors as shares of "
         f"the Frobenius norm:\n\n{_table(errors)}"
@@ -75,8 +78,8 @@ def run(arguments: Namespace) -> Report:
 
 def _table(errors: Errors) -> str:
     rows = [
-        [f"{name} sketch", *errors.cells(name), f"{100 * max(excess):.4f}%"]
+        [f"{name} sketch", *error_cells(errors, name), f"{100 * max(excess):.4f}%"]
         for name, excess in errors.excess.items()
     ]
-    rows.append(["exact SVD", *errors.cells(), "0.0000%"])
+    rows.append([EXACT, *error_cells(errors, EXACT), "0.0000%"])
     return format_table(["method", "error", "excess", "worst excess"], rows)

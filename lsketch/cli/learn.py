@@ -10,14 +10,15 @@ import jax
 import numpy as np
 
 from lsketch.cli.common import Report, each_matrix, evenly_spaced, read_options, wrote
-from lsketch.cli.saved_sketch import solver_of
+from lsketch.cli.findings import payoff_facts, payoff_table
 from lsketch.core.checks import check_rank
 from lsketch.core.matrices import working_dtype
 from lsketch.core.text import size_text
 from lsketch.evaluate.drift import drift_limit, shortfalls_of
-from lsketch.evaluate.errors import compare_with_rivals
+from lsketch.evaluate.payoff import compare_with_rivals
+from lsketch.evaluate.solvers import solver_of
 from lsketch.io.reading import Matrices, read_matrices
-from lsketch.io.sketch_file import Purpose, save_with_purpose
+from lsketch.io.sketch_file import LearnedFor, save_learned
 from lsketch.io.writing.atomic import check_writable
 from lsketch.learn import learn_low_rank
 from lsketch.learn.data.compression import compressed_width
@@ -25,7 +26,6 @@ from lsketch.sketches import Sketch
 from lsketch.solvers.guards.approx_check import random_rival
 
 _MOST_HELD_OUT = 16
-_TIMING_NOISE = 1.1
 
 
 def run(arguments: Namespace) -> Report:
@@ -36,7 +36,7 @@ def run(arguments: Namespace) -> Report:
     sketch, report = _learn_and_report(
         matrices, arguments.rank, arguments.size or 2 * arguments.rank, arguments.seed, **options
     )
-    save_with_purpose(arguments.out, sketch, Purpose(arguments.rank, report.facts["drift_limit"]))
+    save_learned(arguments.out, sketch, LearnedFor(arguments.rank, report.facts["drift_limit"]))
     facts = report.facts | {"out": str(arguments.out), "notes": matrices.notes}
     return Report(facts, f"{report.text}\n{wrote(arguments.out)}")
 
@@ -66,6 +66,7 @@ def _learn_and_report(
     start = time.perf_counter()
     source = each_matrix(matrices[training], "read", height)
     sketch = learn_low_rank(learn_key, source, rank=rank, size=size, **options)
+    learning_seconds = time.perf_counter() - start
     facts = {
         "matrices": len(matrices),
         "shape": first.shape,
@@ -73,19 +74,18 @@ def _learn_and_report(
         "size": size,
         "trained_on": len(training),
         "held_out": held_out,
-        "learning_seconds": time.perf_counter() - start,
+        "learning_seconds": learning_seconds,
     }
     random = random_rival(random_key, sketch)
     passes = functools.partial(each_matrix, matrices[held_out], "measure", height)
-    more, table = compare_with_rivals(solver_of(sketch, rank), random, passes, rank)
+    payoff = compare_with_rivals(solver_of(sketch, rank), random, passes, rank)
     key = jax.random.key(seed)
-    more["drift_limit"] = drift_limit(
+    facts |= payoff_facts(payoff)
+    facts["drift_limit"] = drift_limit(
         shortfalls_of(key, sketch, passes(), rank), shortfalls_of(key, random, passes(), rank)
     )
-    saved = more["rival_seconds"] - more["seconds"]
-    is_faster = more["speed_up"] > _TIMING_NOISE
-    more["pays_after"] = math.ceil(facts["learning_seconds"] / saved) if is_faster else None
-    return sketch, Report(facts | more, _describe(facts | more, table))
+    facts["pays_after"] = payoff.pays_after(learning_seconds)
+    return sketch, Report(facts, _describe(facts, payoff_table(payoff)))
 
 
 def _describe(facts: dict, table: str) -> str:

@@ -7,10 +7,10 @@ import numpy as np
 
 from lsketch.cli.common import Report, read_options, warn_of_rounding, wrote
 from lsketch.core.matrices import HostMatrix
+from lsketch.core.progress_bar import progress_bar
 from lsketch.core.text import size_text
 from lsketch.io.reading import read_rows
 from lsketch.io.writing.atomic import atomic_write, check_writable
-from lsketch.learn.training.progress import progress_bar
 from lsketch.stream import error_bound, read
 from lsketch.stream.centered import CenteredDirections
 from lsketch.stream.whole_pass import summarise

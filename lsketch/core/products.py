@@ -78,7 +78,7 @@ class Implicit(abc.ABC):
 
 
 Operand: TypeAlias = Matrix | ColumnMajor | Implicit
-"""A float matrix from `to_operand`, to be passed to a function under `jit_unless_scipy`."""
+"""A float matrix from `to_operand`, to be passed to a function under `jit_unless_on_host`."""
 
 
 def aligned_empty(
@@ -130,7 +130,7 @@ def aligned_rows(a: np.ndarray, dtype: DTypeLike) -> np.ndarray:
     return rows
 
 
-def jit_unless_scipy(*static: str) -> Callable[[Callable], Callable]:
+def jit_unless_on_host(*static: str) -> Callable[[Callable], Callable]:
     """`jax.jit` for a function whose second argument is an operand; `static` names arguments.
 
     SciPy multiplies its own matrices, which spares a compilation for each count of non-zeros.

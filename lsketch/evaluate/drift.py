@@ -4,15 +4,13 @@ The *shortfall* of a result is the share of its squared error that one more prod
 It is zero for the exact SVD, ignores the matrix's scale, and is estimated within the solve.
 """
 
-import logging
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from lsketch.core.matrices import HostMatrix
-from lsketch.core.text import listing
 from lsketch.solvers import low_rank_with_estimate
 
 _USUAL_FACTOR = 4
@@ -20,6 +18,15 @@ _WORST_FACTOR = 1.5
 _NEGLIGIBLE = 1e-3
 _WORRYING_SHARE = 0.1
 _WORRYING_FACTOR = 3
+
+
+class Drift(NamedTuple):
+    """The result of `find_drift`."""
+
+    matrices: list[int]
+    """The indices of those above the limit."""
+    is_worrying: bool
+    """Whether they are many, or any is far above it."""
 
 
 def shortfalls_of(
@@ -37,21 +44,9 @@ def drift_limit(learned: Sequence[float], random: Sequence[float]) -> float:
     return float(max(limit, _WORST_FACTOR * np.quantile(learned, 0.9), _NEGLIGIBLE))
 
 
-def check_drift(shortfalls: dict[int, float], limit: float, is_guarded: bool) -> dict:
-    """Warns if many matrices are above the limit, or any is far above. Returns the facts."""
+def find_drift(shortfalls: dict[int, float], limit: float) -> Drift:
+    """Judges the shortfalls of the matrices with these indices."""
     drifted = [index for index, value in shortfalls.items() if value > limit]
-    is_drifting = (
-        len(drifted) > _WORRYING_SHARE * len(shortfalls)
-        or max(shortfalls.values()) > _WORRYING_FACTOR * limit
-    )
-    if is_drifting:
-        logging.getLogger("lsketch").warning(
-            "lsketch: warning: the data has drifted from the training data, and the sketch is less "
-            "accurate on %d of %d matrices (%s). If their rows are in the same order as then, "
-            "learn it again%s.",
-            len(drifted),
-            len(shortfalls),
-            listing(drifted),
-            "" if is_guarded else ", or pass --guard",
-        )
-    return {"drift": is_drifting, "drifted_matrices": drifted}
+    are_many = len(drifted) > _WORRYING_SHARE * len(shortfalls)
+    is_any_far = max(shortfalls.values()) > _WORRYING_FACTOR * limit
+    return Drift(drifted, are_many or is_any_far)

@@ -1,10 +1,9 @@
-from lsketch.datasets.synthetic import adversarial as adversarial
-from lsketch.datasets.synthetic import random_noisy as random_noisy
-from lsketch.datasets.synthetic import spiked_covariance as spiked_covariance
-from lsketch.datasets.synthetic import spikes_and_ones as spikes_and_ones
-from lsketch.datasets.synthetic import zipfian as zipfian
-
+from .examples import adversarial as adversarial
 from .examples import example_matrices as example_matrices
+from .examples import random_noisy as random_noisy
+from .examples import spiked_covariance as spiked_covariance
+from .examples import spikes_and_ones as spikes_and_ones
+from .examples import zipfian as zipfian
 from .formats.images import frame_to_matrix as frame_to_matrix
 from .formats.images import matrix_to_frame as matrix_to_frame
 from .reading import Matrices as Matrices

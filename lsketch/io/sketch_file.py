@@ -36,7 +36,7 @@ _KINDS: dict[str, tuple[Callable[..., Sketch], tuple[str, ...]]] = {
 _SIDES = ("left", "right", "inner_left", "inner_right")
 
 
-class Purpose(NamedTuple):
+class LearnedFor(NamedTuple):
     """What `lsketch learn` records beside a sketch, for the other commands."""
 
     rank: int
@@ -53,13 +53,13 @@ def save(path: str | os.PathLike, sketch: Sketch | TwoSidedSketch | Summary) -> 
     The write is atomic: if it fails or is interrupted, an existing file stays as it was. A sketch
     that comes unchanged from `load` keeps the rank and the drift limit of its file.
     """
-    save_with_purpose(path, sketch, getattr(sketch, "_purpose", None))
+    save_learned(path, sketch, getattr(sketch, "_learned_for", None))
 
 
-def save_with_purpose(path: str | os.PathLike, sketch: Any, purpose: Purpose | None) -> None:
+def save_learned(path: str | os.PathLike, sketch: Any, learned_for: LearnedFor | None) -> None:
     """`save`, with what the sketch was learned for."""
     arrays: dict[str, Any] = {"format_version": _version_for(sketch)}
-    arrays |= purpose._asdict() if purpose else {}
+    arrays |= learned_for._asdict() if learned_for else {}
     if isinstance(sketch, TwoSidedSketch):
         arrays["kinds"] = ["two_sided"]
         check_two_sided(sketch)
@@ -83,13 +83,13 @@ def load(path: str | os.PathLike, *, max_bytes: int = MAX_BYTES) -> Any:
         ValueError: If the file is damaged, is not a sketch, comes from a newer release, or claims
             more than `max_bytes`.
     """
-    sketch, purpose = load_with_purpose(InputFile(Path(path), ReadOptions(max_bytes=max_bytes)))
-    if purpose:  # outside the pytree, so that a sketch made from this one does not inherit it
-        vars(sketch)["_purpose"] = purpose
+    sketch, learned_for = load_learned(InputFile(Path(path), ReadOptions(max_bytes=max_bytes)))
+    if learned_for:  # outside the pytree, so that a sketch made from this one does not inherit it
+        vars(sketch)["_learned_for"] = learned_for
     return sketch
 
 
-def load_with_purpose(file: InputFile) -> tuple[Any, Purpose | None]:
+def load_learned(file: InputFile) -> tuple[Any, LearnedFor | None]:
     """`load`, and what the sketch was learned for, if the file says so."""
     path = file.path
     with path.open("rb") as stream:
@@ -97,7 +97,9 @@ def load_with_purpose(file: InputFile) -> tuple[Any, Purpose | None]:
             with zipfile.ZipFile(stream) as archive:
                 file.check_bytes(sum(item.file_size for item in archive.infolist()), "its arrays")
                 read = functools.partial(_read_array, file, archive)
-                return _build(read), _purpose(read) if "rank.npy" in archive.namelist() else None
+                return _build(read), _learned_for(
+                    read
+                ) if "rank.npy" in archive.namelist() else None
         except InputError:
             raise
         except _NewerFormatError as error:
@@ -145,9 +147,9 @@ def _read_array(
     return read_member(file, archive, name)
 
 
-def _purpose(read: Callable[[str], np.ndarray]) -> Purpose:
+def _learned_for(read: Callable[[str], np.ndarray]) -> LearnedFor:
     check_number("drift_limit", limit := read("drift_limit").item())
-    return Purpose(check_count("rank", read("rank").item()), limit)
+    return LearnedFor(check_count("rank", read("rank").item()), limit)
 
 
 def _build(read: Callable[..., np.ndarray]) -> Sketch | TwoSidedSketch | Summary:

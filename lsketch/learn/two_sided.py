@@ -123,7 +123,7 @@ def two_sided_loss(
         for part, side, scale in zip(sketches.parts, 2 * sides, 2 * scales, strict=True)
     ]
     a = jnp.diag(spectrum)
-    sa, ra, va = (part._apply(a) for part in parts[:3])
+    sa, ra, va = (part.apply(a) for part in parts[:3])
     columns, core, rows = factor(TwoSidedSketch(*parts), ra.T, sa, va, rank)  # a is symmetric
     x = matmul(matmul(columns.vectors, core), rows.vectors.T)
     rest = jnp.where(jnp.arange(width) < rank, 0, spectrum)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from lsketch.core.implicit import as_real_or_implicit
 from lsketch.core.matrices import Matrix, as_columns, is_dask, unwrap_dask, working_dtype
 from lsketch.core.parallel.meshes import on_any_mesh
-from lsketch.core.products import Implicit, Operand, jit_unless_scipy, to_operand
+from lsketch.core.products import Implicit, Operand, jit_unless_on_host, to_operand
 
 
 class Sketch(abc.ABC):
@@ -77,7 +77,7 @@ def product(sketch: Sketch, a: Any) -> Array:
     return _apply(sketch, as_operand(sketch, a))
 
 
-@jit_unless_scipy()
+@jit_unless_on_host()
 def _apply(sketch: Sketch, a: Operand) -> Array:
     return sketch.apply(a)
 

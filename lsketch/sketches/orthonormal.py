@@ -6,12 +6,12 @@ from jaxtyping import PRNGKeyArray
 from lsketch.core.checks import check_count, check_key
 from lsketch.core.linalg.basis import column_basis
 from lsketch.core.matrices import Matrix, as_matrix, check_finite, working_dtype
-from lsketch.core.products import jit_unless_scipy, left_product, right_product, to_operand
+from lsketch.core.products import jit_unless_on_host, left_product, right_product, to_operand
 from lsketch.sketches.dense import DenseSketch
 from lsketch.sketches.random import gaussian_sketch
 
-_right_product = jit_unless_scipy()(lambda x, a: right_product(a, x))
-_left_product = jit_unless_scipy()(left_product)
+_right_product = jit_unless_on_host()(lambda x, a: right_product(a, x))
+_left_product = jit_unless_on_host()(left_product)
 
 
 def orthonormal_sketch(

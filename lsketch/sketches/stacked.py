@@ -37,7 +37,7 @@ class StackedSketch(Sketch, struct.PyTreeNode):
         return stack(*(part if isinstance(part, Sketch) else DenseSketch(part) for part in parts))
 
     def _apply(self, a: Operand) -> Float[Array, "size d"]:
-        return jnp.concatenate([part._apply(a) for part in self.parts])
+        return jnp.concatenate([part.apply(a) for part in self.parts])
 
 
 def parts_of(sketch: Sketch) -> tuple[Sketch, ...]:

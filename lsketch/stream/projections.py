@@ -33,7 +33,7 @@ class Projection(RandomSummary):
     takes_sparse: ClassVar[bool] = True
 
     def _add(self, chunk: Operand, count: Int[Array, ""]) -> Self:
-        product = _next_columns(self, chunk.shape[0])._apply(chunk)
+        product = _next_columns(self, chunk.shape[0]).apply(chunk)
         return self.replace(rows=self.rows + product, count=self.count + count)
 
     def _merge(self, other: Self) -> Self:

@@ -12,9 +12,9 @@ from jaxtyping import Array, Float
 from lsketch.core.checks import is_traced
 from lsketch.core.matrices import as_real, check_finite, working_dtype
 from lsketch.core.parallel.tasks import Parcel, compute, in_a_tree, spans, task
-from lsketch.core.products import Implicit, jit_unless_scipy, left_product, to_operand
+from lsketch.core.products import Implicit, jit_unless_on_host, left_product, to_operand
 
-_left_product = jit_unless_scipy()(left_product)
+_left_product = jit_unless_on_host()(left_product)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

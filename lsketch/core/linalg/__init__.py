@@ -1,1 +1,1 @@
-"""Factorisations that are guarded against hangs, wild scales and derivatives that are not finite."""
+"""Factorisations, guarded against hangs, wild scales and derivatives that are not finite."""

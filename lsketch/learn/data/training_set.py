@@ -16,7 +16,7 @@ from lsketch.core.matrices import (
     working_dtype,
 )
 from lsketch.core.products import aligned_empty
-from lsketch.learn.training.progress import progress_bar
+from lsketch.core.progress_bar import progress_bar
 
 
 class TrainingSet:

@@ -4,9 +4,7 @@ import contextlib
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from tqdm import tqdm
-
-_DELAY_SECONDS = 0.5
+from lsketch.core.progress_bar import progress_bar
 
 
 class Progress(NamedTuple):
@@ -22,13 +20,6 @@ class Progress(NamedTuple):
 
 
 Callback = Callable[[Progress], object]
-
-
-def progress_bar(stage: str, total: int | None, show: bool) -> tqdm:
-    """A bar on standard error, drawn only on a terminal and only once the work proves long."""
-    return tqdm(
-        desc=stage, total=total, disable=None if show else True, delay=_DELAY_SECONDS, leave=False
-    )
 
 
 @contextlib.contextmanager

@@ -13,7 +13,7 @@ from lsketch.core.checks import check_count, check_key, check_number
 from lsketch.core.linalg.basis import column_basis
 from lsketch.core.matrices import Matrix, as_matrix
 from lsketch.core.parallel.meshes import on_any_mesh
-from lsketch.core.products import ColumnMajor, Operand, jit_unless_scipy, right_product
+from lsketch.core.products import ColumnMajor, Operand, jit_unless_on_host, right_product
 from lsketch.core.rounding import check_spread
 from lsketch.sketches.base import Sketch, as_operand, check_sketch
 from lsketch.sketches.sparse import SparseSketch
@@ -81,7 +81,7 @@ def kmeans(
     return result
 
 
-@jit_unless_scipy("clusters", "restarts")
+@jit_unless_on_host("clusters", "restarts")
 def _cluster(
     sketch: Sketch,
     a: Operand,
@@ -91,12 +91,12 @@ def _cluster(
     max_steps: int,
     tolerance: float,
 ) -> Clustering:
-    rows = column_basis(sketch._apply(a).T)
+    rows = column_basis(sketch.apply(a).T)
     points = lax.stop_gradient(right_product(a, rows.vectors * rows.in_span[None, :]))
     labels, _, converged = best_partition(key, points, clusters, restarts, max_steps, tolerance)
     counts = jnp.bincount(labels, length=clusters).astype(jnp.int32)
     shares = 1 / counts[labels].astype(points.dtype)
-    centers = SparseSketch(labels[None], shares[None], clusters)._apply(a)
+    centers = SparseSketch(labels[None], shares[None], clusters).apply(a)
     return Clustering(labels, centers, _cost(a, labels, centers, counts), converged)
 
 

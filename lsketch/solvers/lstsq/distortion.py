@@ -10,7 +10,7 @@ from lsketch.core.linalg.inverse import whitener
 from lsketch.core.linalg.lapack import guarded_svd, inverse_square_root
 from lsketch.core.matrices import Matrix, as_matrix
 from lsketch.core.parallel.meshes import on_any_mesh
-from lsketch.core.products import Operand, jit_unless_scipy, matmul
+from lsketch.core.products import Operand, jit_unless_on_host, matmul
 from lsketch.sketches.base import Sketch, as_operand, check_sketch
 from lsketch.sketches.random import identity_sketch, sparse_jl_sketch
 from lsketch.solvers.results import check_solution
@@ -44,9 +44,9 @@ def estimate_distortion(key: PRNGKeyArray, sketch: Sketch, a: Matrix) -> Distort
     return result
 
 
-@jit_unless_scipy()
+@jit_unless_on_host()
 def _estimate(sketch: Sketch, a: Operand, key: PRNGKeyArray) -> Distortion:
-    return distortion_of(sketch._apply(a), *reference_frame(key, a))
+    return distortion_of(sketch.apply(a), *reference_frame(key, a))
 
 
 def reference_frame(key: PRNGKeyArray, a: Operand) -> tuple[Array, Array]:
@@ -59,7 +59,7 @@ def reference_frame(key: PRNGKeyArray, a: Operand) -> tuple[Array, Array]:
         if is_exact
         else sparse_jl_sketch(key, size, n, dtype=a.dtype)
     )
-    sketched = sketch._apply(a)
+    sketched = sketch.apply(a)
     frame = whitener(sketched)
     gram = matmul(matmul(sketched, frame).T, matmul(sketched, frame))
     root = inverse_square_root(gram)

@@ -162,13 +162,13 @@ def _metric(
     def draw(step: Array) -> Array:
         key = jax.random.fold_in(draw_key, step)
         if callable(fresh):
-            return fresh(key)._apply(a)
+            return fresh(key).apply(a)
         assert fresh is not None
-        return count_sketch(key, fresh, a.shape[0], dtype=a.dtype)._apply(a)
+        return count_sketch(key, fresh, a.shape[0], dtype=a.dtype).apply(a)
 
     if not given:
         return lambda step: (whitener(draw(step)), jnp.bool_(False))
-    products = [sketch._apply(a) for sketch in given]
+    products = [sketch.apply(a) for sketch in given]
     whiteners = jnp.stack([whitener(product) for product in products])
     if fresh is None:
         return lambda step: (whiteners[step % len(given)], jnp.bool_(False))

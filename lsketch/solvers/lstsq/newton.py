@@ -69,7 +69,7 @@ def _checked_regression(
     sketch: Sketch, a: Operand, y: Array, step_size: float | None, tolerance: float, steps: int
 ) -> Solution:
     """The sketch's own measure of the residual must hold in a trusted frame too."""
-    result = _regress(whitener(sketch._apply(a)), a, y, step_size, tolerance, steps)
+    result = _regress(whitener(sketch.apply(a)), a, y, step_size, tolerance, steps)
     frame = trusted_whitener(a)
     residual = left_product(right_product(a, result.x[:, None]).T, a)[0] - y
     size, whole = (frobenius_norm(matmul(frame.T, vector)) for vector in (residual, y))
@@ -224,7 +224,7 @@ def _frame_of_round(sketches: tuple[Sketch, ...], number: Int[Array, ""], a: Ope
     """The preconditioner from the sketch of that round. Only that sketch is applied."""
 
     def from_first() -> Array:
-        return whitener(sketches[0]._apply(a))
+        return whitener(sketches[0].apply(a))
 
     if len(sketches) == 1:
         return from_first()

@@ -12,7 +12,7 @@ from lsketch.core.implicit import as_solvable
 from lsketch.core.linalg.inverse import whitener
 from lsketch.core.matrices import Matrix, as_matrix, working_dtype
 from lsketch.core.parallel.meshes import on_any_mesh
-from lsketch.core.products import Operand, jit_unless_scipy
+from lsketch.core.products import Operand, jit_unless_on_host
 from lsketch.sketches.base import Sketch, as_operand, check_height, check_sketch
 from lsketch.solvers.lstsq.conjugate_gradients import conjugate_gradients
 from lsketch.solvers.lstsq.descent import descend
@@ -41,9 +41,9 @@ def preconditioner(sketch: Sketch, a: Matrix) -> Float[Array, "d d"]:
     return result
 
 
-@jit_unless_scipy()
+@jit_unless_on_host()
 def _precondition(sketch: Sketch, a: Operand) -> Array:
-    return whitener(sketch._apply(a))
+    return whitener(sketch.apply(a))
 
 
 @on_any_mesh
@@ -118,6 +118,6 @@ def _prepare(
 def _descend(
     sketch: Sketch, a: Operand, b: Array, step_size: float | None, tolerance: float, steps: int
 ) -> Solution:
-    metric = whitener(sketch._apply(a)), jnp.bool_(False)
+    metric = whitener(sketch.apply(a)), jnp.bool_(False)
     result = descend(as_system(a, b), lambda _: metric, None, steps, step_size, tolerance)
     return result._replace(x=result.x.reshape(-1, *b.shape[1:]))

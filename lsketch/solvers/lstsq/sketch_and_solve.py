@@ -16,7 +16,7 @@ from lsketch.core.matrices import (
     working_dtype,
 )
 from lsketch.core.parallel.meshes import on_any_mesh
-from lsketch.core.products import Operand, jit_unless_scipy, to_operand
+from lsketch.core.products import Operand, jit_unless_on_host, to_operand
 from lsketch.sketches.base import Sketch, check_height, check_sketch
 from lsketch.sketches.random import identity_sketch
 from lsketch.solvers.lstsq.system import check_system
@@ -56,9 +56,9 @@ def regress(sketch: Sketch, a: Matrix, b: Matrix) -> Array:
     return x
 
 
-@jit_unless_scipy()
+@jit_unless_on_host()
 def _regress(sketch: Sketch, a: Operand, sketched_b: Array) -> Array:
-    return shortest_solution(sketch._apply(a), sketched_b)
+    return shortest_solution(sketch.apply(a), sketched_b)
 
 
 def _regress_on_blocks(sketch: Sketch, a: Any, b: Any) -> Array:

@@ -18,7 +18,8 @@ from lsketch.core.linalg.lapack import noise_level, reciprocal
 from lsketch.core.products import matmul
 from lsketch.sketches.sparse import SparseSketch
 from lsketch.solvers.svd.directions import top_directions
-from lsketch.solvers.svd.low_rank import LowRank, Options, solve_with
+from lsketch.solvers.svd.factors import LowRank
+from lsketch.solvers.svd.low_rank import best_within
 
 _DIRECTIONS_PER_RANK = 2
 _LEAST_VISIBILITY = 1 / 8  # of the share of a direction that random sketches would keep
@@ -54,7 +55,7 @@ def complete(
     right, transposed = _with_unit_rows(right, columns.T / unit)
     columns = transposed.T
 
-    core = left._apply(columns)
+    core = left.apply(columns)
     count = min(_DIRECTIONS_PER_RANK * rank, *left.shape, *right.shape)
     basis = top_directions(core, count).vectors
     u, s, vt = truncated_svd(matmul(core, basis), count)
@@ -64,15 +65,15 @@ def complete(
     unseen = tall.along * weights[None, :]
 
     def a_times(x: Array) -> Array:
-        seen = _spread(left, matmul(rows, x)) + matmul(tall.rest, right._apply(x))
+        seen = _spread(left, matmul(rows, x)) + matmul(tall.rest, right.apply(x))
         return seen + matmul(unseen, matmul(wide.along.T, x))
 
     def times_a(y: Array) -> Array:
-        seen = matmul(left._apply(y.T).T, rows) + _spread(right, matmul(y, tall.rest).T).T
+        seen = matmul(left.apply(y.T).T, rows) + _spread(right, matmul(y, tall.rest).T).T
         return seen + matmul(matmul(y, unseen), wide.along.T)
 
     start = times_a(column_basis(matmul(columns, v)).vectors.T)
-    factors, _ = solve_with(start, a_times, times_a, None, Options(rank))
+    factors = best_within(column_basis(start.T), a_times, rank)
     return factors._replace(s=unit * factors.s)
 
 

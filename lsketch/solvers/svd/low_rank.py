@@ -1,6 +1,7 @@
 """Low-rank approximation from one sketch."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +16,7 @@ from lsketch.core.linalg.lapack import one_blas_thread
 from lsketch.core.matrices import Matrix
 from lsketch.core.parallel.control import fori_loop
 from lsketch.core.parallel.meshes import on_any_mesh
-from lsketch.core.products import Operand, jit_unless_scipy, left_product, matmul, right_product
+from lsketch.core.products import Operand, jit_unless_on_host, left_product, matmul, right_product
 from lsketch.core.rounding import check_spectrum
 from lsketch.sketches.base import Sketch, as_operand, check_sketch
 from lsketch.solvers.results import check_result
@@ -143,7 +144,7 @@ def solve(sketch: Sketch, a: Operand, rank: int, power_iterations: int) -> LowRa
     return _solve(sketch, a, None, Options(rank, power_iterations))[0]
 
 
-@jit_unless_scipy("options")
+@jit_unless_on_host("options")
 def _solve(sketch: Sketch, a: Operand, key: Any, options: Options) -> tuple[LowRank, Any]:
     if not options.center:
         return _solve_as_given(sketch, a, key, options)
@@ -172,12 +173,17 @@ def _solve_as_given(
         for _ in range(1, power_iterations):
             rows = refine(rows)
     if key is None:
-        u, s, vt = truncated_svd(a_times(rows.vectors * rows.in_span[None, :]), rank)
-        return LowRank(*with_fixed_signs((u, s, matmul(vt, rows.vectors.T)))), None
+        return best_within(rows, a_times, rank), None
     probes = jax.random.normal(key, (sketched.shape[1], PROBES), sketched.dtype)
     projection = project(a_times, rows, probes)
     factors = with_fixed_signs(projection.top(rank))
     return LowRank(*factors), estimate_error(projection, rank)
+
+
+def best_within(rows: Basis, a_times: Callable[[Array], Array], rank: int) -> LowRank:
+    """The best approximation of A whose rows lie in a subspace, from one product with A."""
+    u, s, vt = truncated_svd(a_times(rows.vectors * rows.in_span[None, :]), rank)
+    return LowRank(*with_fixed_signs((u, s, matmul(vt, rows.vectors.T))))
 
 
 @jax.custom_jvp

@@ -20,7 +20,7 @@ from lsketch.core.matrices import (
     working_dtype,
 )
 from lsketch.core.parallel.meshes import on_any_mesh
-from lsketch.core.products import Operand, jit_unless_scipy, matmul, to_operand, transpose
+from lsketch.core.products import Operand, jit_unless_on_host, matmul, to_operand, transpose
 from lsketch.core.rounding import check_spectrum
 from lsketch.sketches.base import Sketch
 from lsketch.sketches.two_sided import TwoSidedSketch, check_two_sided
@@ -121,10 +121,10 @@ def _solve_in_one_read(sketches: TwoSidedSketch, a: Any, rank: int) -> LowRank:
     return jax.block_until_ready(result)
 
 
-@jit_unless_scipy("rank")
+@jit_unless_on_host("rank")
 def _solve(sketches: TwoSidedSketch, a: Operand, rank: int) -> LowRank:
-    columns, rows = sketches.right._apply(transpose(a)).T, sketches.left._apply(a)
-    va = None if sketches.inner_left is None else sketches.inner_left._apply(a)
+    columns, rows = sketches.right.apply(transpose(a)).T, sketches.left.apply(a)
+    va = None if sketches.inner_left is None else sketches.inner_left.apply(a)
     return _from_products(sketches, columns, rows, va, rank)
 
 
@@ -156,14 +156,14 @@ def _fit_core(
     inner_left, inner_right = sketches.parts[2:]
     c, c_whitener = _whitened_sketch(inner_left, columns)
     d, d_whitener = _whitened_sketch(inner_right, rows)
-    u, s, vt = guarded_svd(matmul(inner_right._apply(matmul(va.T, c)).T, d))
+    u, s, vt = guarded_svd(matmul(inner_right.apply(matmul(va.T, c)).T, d))
     truncated = matmul(u[:, :rank] * s[None, :rank], vt[:rank])
     return matmul(matmul(c_whitener, truncated), d_whitener)
 
 
 def _whitened_sketch(sketch: Sketch, basis: Basis) -> tuple[Array, Array]:
     """`sketch @ basis @ whitener`, with orthonormal columns on its range, and the whitener."""
-    sketched = sketch._apply(basis.vectors * basis.in_span[None, :])
+    sketched = sketch.apply(basis.vectors * basis.in_span[None, :])
     scale = jax.lax.stop_gradient(reciprocal(jnp.abs(sketched).max()))
     whitener = scale * inverse_square_root(matmul(scale * sketched.T, scale * sketched))
     return matmul(sketched, whitener), whitener
