@@ -5,12 +5,16 @@ READY := $(VENV)/.ready
 # Most of the tests' time is compilation, which learning's quick options halve. XLA aborts on a flag
 # that it does not know, so it is asked first.
 TEST_ENV = JAX_PLATFORMS=cpu OPENBLAS_NUM_THREADS=1 XLA_FLAGS="$$($(BIN)/python -m tests.quick_flags)"
+PYTEST = $(TEST_ENV) $(BIN)/pytest --numprocesses=2 --dist=loadfile
+QUICK_TESTS := tests/test_released.py tests/test_docstrings.py tests/core tests/io tests/test_metrics.py
 
-.PHONY: help install demo test wheel-check newest-check format bench clean
+.PHONY: help install demo lint check test docs wheel-check newest-check format bench clean
 
 help:
 	@echo "make demo         factor a video, then compare the papers' sketches with scikit-learn"
-	@echo "make test         lint, type-check and test"
+	@echo "make check        lint, type-check and run the quick tests, in about two minutes"
+	@echo "make test         the same with all tests"
+	@echo "make docs         build the manual as a site, in site/"
 	@echo "make bench        measure speed against scikit-learn, SciPy and NumPy"
 	@echo "make format       format the code, and fix what ruff can"
 	@echo "make install      only set up $(VENV), as each of the above does"
@@ -32,11 +36,20 @@ demo: $(READY)
 	$(BIN)/python -m experiments.lra --config=configs/lra_bunny.py --config.trials=2 \
 		--config.methods="('random', 'values', 'inner_product', 'search', 'dense', 'cluster')"
 
-test: $(READY)
+lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports --no-logo
 	$(BIN)/mypy
-	$(TEST_ENV) $(BIN)/pytest --numprocesses=2 --dist=loadfile
+
+check: lint
+	$(PYTEST) $(QUICK_TESTS)
+
+test: lint
+	$(PYTEST)
+
+docs: $(READY)
+	PATH="$(abspath $(BIN)):$$PATH" mkdocs build --strict
 
 wheel-check:
 	PYTHON=$(PYTHON) .ci/check-wheel
@@ -52,4 +65,4 @@ bench: $(READY)
 	$(BIN)/python -m experiments.bench
 
 clean:
-	rm -rf $(VENV) .mypy_cache .pytest_cache .ruff_cache lsketch.egg-info
+	rm -rf $(VENV) .mypy_cache .pytest_cache .ruff_cache .import_linter_cache site lsketch.egg-info

@@ -36,3 +36,5 @@ from .solvers import nuclear_ball as nuclear_ball
 from .solvers import regress as regress
 from .stream import frequent_directions as frequent_directions
 from .stream import sample_rows as sample_rows
+
+__version__: str

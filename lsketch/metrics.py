@@ -31,6 +31,10 @@ def best_error(a: Matrix, *, rank: int) -> float:
 
     Takes a full, dense SVD. A sparse matrix of more than 2^24 entries stays sparse, and its error
     is then known to about 1e-8 of its norm.
+
+    Args:
+        a: A dense or sparse matrix of shape (n, d).
+        rank: The rank.
     """
     rank = check_count("rank", rank)
     if not _stays_sparse(a) or 2 * rank >= min(a.shape):
@@ -44,7 +48,7 @@ def best_error(a: Matrix, *, rank: int) -> float:
 def excess_error(
     a: Matrix, factors: tuple[ArrayLike, ArrayLike, ArrayLike], *, best: float | None = None
 ) -> float:
-    """`|A - X|_F - |A - A_k|_F`, the error of Li et al., "Learning the Positions in CountSketch".
+    """`|A - X|_F - |A - A_k|_F`, as in [Li et al. (2023)](https://arxiv.org/abs/2306.06611).
 
     Args:
         a: A matrix of shape (n, d). A sparse one is treated as in `best_error`.
@@ -60,20 +64,25 @@ def excess_error(
         )
     for factor in (u, s, vt):
         check_finite(factor, "The approximation")
-    if _stays_sparse(a) and (unit := _in_units(a)[1]):
+    unit = _in_units(a)[1] if _stays_sparse(a) else 0
+    if unit:  # |A - X|^2 = |A|^2 - 2 <A, X> + |X|^2, with no dense matrix
         left = u * s / unit
-        overlap, own = (left * (to_host(a) @ vt.T)).sum() / unit, (left.T @ left) * (vt @ vt.T)
-        error = unit * float(max(1 - 2 * overlap + own.sum(), 0)) ** 0.5
+        overlap = (left * (to_host(a) @ vt.T)).sum() / unit
+        own = ((left.T @ left) * (vt @ vt.T)).sum()
+        error = unit * float(max(1 - 2 * overlap + own, 0)) ** 0.5
     else:
         error = _norm(_dense_float64(a, "a") - (u * s) @ vt)
     return error - (best_error(a, rank=s.size) if best is None else best)
 
 
 def covariance_error(a: Matrix, b: Matrix) -> float:
-    """`|A^T A - B^T B|_2 / |A|_F^2`, for a matrix `a` (n, d) and its sketch `b` (size, d).
+    """`|A^T A - B^T B|_2 / |A|_F^2`: how well a summary B keeps the covariance of A.
 
-    From Desai, Ghashami and Phillips, "Improved Practical Matrix Sketching with Guarantees",
-    section 5. A sparse `a` of more than 1,000 columns stays sparse.
+    From section 5 of [Desai, Ghashami and Phillips](https://arxiv.org/abs/1501.06561).
+
+    Args:
+        a: Of shape (n, d). A sparse one of more than 1,000 columns stays sparse.
+        b: Its summary, of shape (size, d).
     """
     a, b, unit = _in_units_of_a(a, b)
     if not unit:
@@ -93,24 +102,35 @@ def covariance_error(a: Matrix, b: Matrix) -> float:
 def projection_error(a: Matrix, b: Matrix, *, rank: int, best: float | None = None) -> float:
     """`|A - A P|_F^2 / |A - A_k|_F^2`, where P projects on the top k right singular vectors of B.
 
-    It is at least one. The source and the shapes are those of `covariance_error`, and `best` is as
-    in `excess_error`. An error within rounding of zero counts as the best possible.
+    It is at least one. An error within rounding of zero counts as the best possible. From section 5
+    of [Desai, Ghashami and Phillips](https://arxiv.org/abs/1501.06561).
+
+    Args:
+        a: Of shape (n, d).
+        b: Its summary, of shape (size, d).
+        rank: k.
+        best: As in `excess_error`.
     """
     best = best_error(a, rank=rank) if best is None else best
     precision = np.finfo(np.promote_types(as_matrix(b, "b").dtype, np.float32)).eps
     a, b, unit = _in_units_of_a(a, b)
     v = scipy.linalg.orth(b.T)[:, : check_count("rank", rank)]
-    residual = 1 - _norm(a @ v) ** 2 if scipy.sparse.issparse(a) else _norm(a - a @ v @ v.T) ** 2
+    if not unit:
+        return 1.0
+    if scipy.sparse.issparse(a):
+        residual = 1 - _norm(a @ v) ** 2
+    else:
+        residual = _norm(a - a @ v @ v.T) ** 2
     rounding = 64 * np.finfo(np.float64).eps + (32 * float(precision)) ** 2
-    return max(residual, rounding) / max((best / unit) ** 2, rounding) if unit else 1.0
+    return max(residual, rounding) / max((best / unit) ** 2, rounding)
 
 
 def leverage_drift(a: Matrix, b: Matrix, *, rank: int) -> float:
     """How far the important rows of `b` are from those of `a`, from 0 (the same) to 1 (disjoint).
 
     This is the total variation distance between their ridge leverage distributions. It adds to
-    the probability that rows sampled from `a` fail on `b` (Li et al., "Learning the Positions in
-    CountSketch", Theorem 5.1 and appendix A.2). Takes a full, dense SVD of each.
+    the probability that rows sampled from `a` fail on `b` (Theorem 5.1 and appendix A.2 of
+    [Li et al. (2023)](https://arxiv.org/abs/2306.06611)). Takes a full, dense SVD of each.
 
     Args:
         a: A matrix of shape (n, d), such as a training matrix or their mean.
@@ -143,7 +163,8 @@ def _in_units(given: Matrix) -> tuple[Any, float]:
 
 
 def _in_units_of_a(given: Matrix, sketch: Matrix) -> tuple[Any, np.ndarray, float]:
-    (a, unit), b = _in_units(given), _dense_float64(sketch, "b")
+    a, unit = _in_units(given)
+    b = _dense_float64(sketch, "b")
     if a.shape[1] != b.shape[1]:
         raise ValueError(f"a has {a.shape[1]} columns and b has {b.shape[1]}: pass b = sketch @ a.")
     return a, b / (unit or 1), unit

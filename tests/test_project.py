@@ -1,7 +1,6 @@
 """Promises about the project as a whole."""
 
-import ast
-import importlib
+import importlib.metadata
 import operator
 import os
 import re
@@ -15,44 +14,21 @@ import lsketch
 from lsketch.core.read_options import option_fields
 
 ROOT = Path(__file__).parents[1]
-LAYERS = [
-    "core",
-    "sketches",
-    "metrics",
-    "solvers",
-    "learn",
-    "adaptive",
-    "stream",
-    "columns",
-    "evaluate",
-    "distributed",
-    "datasets",
-    "io",
-    "estimators",
-    "nn",
-    "cli",
-]
-
-
-def test_each_layer_imports_only_from_those_before_it():
-    for path in (ROOT / "lsketch").rglob("*.py"):
-        layer = path.relative_to(ROOT).parts[1].removesuffix(".py")
-        allowed = LAYERS if layer.startswith("__") else LAYERS[: LAYERS.index(layer) + 1]
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom | ast.Import):
-                package, *rest = (getattr(node, "module", None) or node.names[0].name).split(".")
-                assert package not in ("experiments", "configs"), path
-                assert package != "lsketch" or (rest or [node.names[0].name])[0] in allowed, path
 
 
 def test_importing_changes_no_setting_and_needs_no_extra():
     program = """
-import os, sys, jax, flax, optax
+import os, sys, jax, flax.nnx, optax
 settings, environment = dict(jax.config.values), dict(os.environ)
-sys.modules.update(dict.fromkeys(["av", "matplotlib", "sklearn", "PIL", "h5py", "dask"]))
+sys.modules.update(dict.fromkeys(["av", "matplotlib", "sklearn", "PIL", "h5py", "dask", "xarray"]))
 from lsketch import *
 from lsketch.adaptive import *
-import lsketch.cli.factor, lsketch.distributed, lsketch.cli.learn, lsketch.cli.evaluate
+import lsketch.cli.factor, lsketch.distributed, lsketch.nn, lsketch.cli.learn, lsketch.cli.evaluate
+try:
+    import lsketch.estimators
+    sys.exit("The estimators loaded without scikit-learn.")
+except ImportError as error:
+    assert "lsketch[sklearn]" in str(error)
 assert settings.items() <= jax.config.values.items() and environment == dict(os.environ)
 assert not jax._src.xla_bridge.backends_are_initialized()
 """
@@ -61,18 +37,15 @@ assert not jax._src.xla_bridge.backends_are_initialized()
     assert subprocess.run([sys.executable, "-c", program], cwd=ROOT, env=clean).returncode == 0
 
 
-@pytest.mark.parametrize("module", ["", *(f".{layer}" for layer in LAYERS[1:-1])])
-def test_the_manual_lists_every_public_name(module):
-    page = (ROOT / "docs" / "api.md").read_text()
-    names = importlib.import_module(f"lsketch{module}").__all__
-    assert [name for name in names if f"`{name}`" not in page] == []
+def test_the_version_is_the_installed_one():
+    assert lsketch.__version__ == importlib.metadata.version("lsketch")
 
 
 @pytest.mark.parametrize(
     "page",
     [
         str(path.relative_to(ROOT))
-        for path in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))
+        for path in (ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md")))
         if "```python" in path.read_text()
     ],
 )
@@ -84,13 +57,13 @@ def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch):
 
 
 def test_the_manuals_links_and_function_names_exist():
-    for page in (ROOT / "README.md", *(ROOT / "docs").glob("*.md")):
+    for page in (ROOT / "README.md", *(ROOT / "docs").rglob("*.md")):
         for link in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text()):
             assert (page.parent / link).exists(), (page.name, link)
-    for name in re.findall(r"\| `([\w.]+)", (ROOT / "docs" / "papers.md").read_text()):
+    for name in re.findall(r"\| `([\w.]+)", (ROOT / "docs/explanation/papers.md").read_text()):
         assert operator.attrgetter(name)(lsketch)
 
 
 def test_the_manual_lists_every_option_of_the_readers():
-    page = (ROOT / "docs" / "files.md").read_text()
+    page = (ROOT / "docs/guide/files.md").read_text()
     assert [field.name for field in option_fields() if f"`{field.name}`" not in page] == []

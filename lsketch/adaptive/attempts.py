@@ -41,12 +41,29 @@ class Attempt(NamedTuple):
         return self.error / (1 + self.excess)
 
 
+class Refinement(NamedTuple):
+    """Where the power iterations stand."""
+
+    attempt: Attempt
+    shift: Float[Array, "full_width d"]
+    """What the next iteration subtracts from its product."""
+    iterations: Int[Array, ""]
+    has_searched: Bool[Array, ""]
+    """Whether one of them has searched the residual for a missed direction."""
+
+
 def no_attempt(state: State) -> Attempt:
     """It falls short, and leaves the last matrix's vectors as the start."""
-    plan, dtype = state.plan, state.noise.dtype
-    shapes = (plan.n, plan.rank), (plan.rank,), (plan.rank, plan.d), (plan.full_width,), ()
-    u, s, vt, spectrum, zero = (jnp.zeros(shape, dtype) for shape in shapes)
-    return Attempt((u, s, vt), zero + jnp.inf, zero, jnp.bool_(False), state.left, spectrum)
+    plan = state.plan
+    zeros = functools.partial(jnp.zeros, dtype=state.noise.dtype)
+    return Attempt(
+        factors=(zeros((plan.n, plan.rank)), zeros(plan.rank), zeros((plan.rank, plan.d))),
+        excess=zeros(()) + jnp.inf,
+        error=zeros(()),
+        is_in_doubt=jnp.bool_(False),
+        left=state.left,
+        s=zeros(plan.full_width),
+    )
 
 
 def through_sketch(state: State, a: Any) -> Attempt:
@@ -60,44 +77,45 @@ def through_sketch(state: State, a: Any) -> Attempt:
     projection = _project(state, a, rows, turn=0)
     factors, excess, error = _measure(state, a, projection)
     has_grown = _is_far_above(error / (1 + excess), state.usual_error, factors, state)
-    return Attempt(factors, excess, error, has_grown, *_with_residual(state, projection))
+    left, s = _with_residual(state, projection)
+    return Attempt(factors, excess, error, is_in_doubt=has_grown, left=left, s=s)
 
 
-def refine(state: State, a: Any, first: Attempt) -> tuple[Attempt, Int[Array, ""], Array]:
+def refine(state: State, a: Any, first: Attempt) -> Refinement:
     """Power iterations, for as long as the result falls short or is in doubt.
 
     The estimate cannot see a new direction that is nearly orthogonal to the start. But the error
     then grows by at least that direction's strength. So a result whose error has grown that much
     is in doubt, and the next iteration searches its residual. The doubt ends if that finds little.
-
-    Returns:
-        The result, the number of iterations, and whether there was such a search.
     """
 
-    def goes_on(carry: tuple) -> Array:
-        last, _, turn, _ = carry
-        return ((last.excess > state.tolerance) | last.is_in_doubt) & (turn < _MOST_ITERATIONS)
+    def goes_on(now: Refinement) -> Array:
+        falls_short = now.attempt.excess > state.tolerance
+        return (falls_short | now.attempt.is_in_doubt) & (now.iterations < _MOST_ITERATIONS)
 
-    def iterate(carry: tuple) -> tuple:
-        last, shift, turn, has_searched = carry
-        projection = _project(state, a, combine_rows(last.left, a) - shift, turn + 1)
+    def iterate(now: Refinement) -> Refinement:
+        last, turn = now.attempt, now.iterations + 1
+        projection = _project(state, a, combine_rows(last.left, a) - now.shift, turn)
         factors, excess, error = _measure(state, a, projection)
-        best_error, has_searched = error / (1 + excess), has_searched | last.is_in_doubt
+        best_error = error / (1 + excess)
+        has_searched = now.has_searched | last.is_in_doubt
         has_grown = _is_far_above(best_error, state.usual_error, factors, state)
         has_found = _is_far_above(last.best_error, best_error, factors, state)
         is_in_doubt = jnp.where(has_searched, last.is_in_doubt & has_found, has_grown)
 
-        searching, plain = _with_residual(state, projection), _without_noise(projection)
-        left, s = (jnp.where(is_in_doubt, *pair) for pair in zip(searching, plain, strict=True))
+        searching_left, searching_s = _with_residual(state, projection)
+        plain_left, plain_s = _without_noise(projection)
+        left = jnp.where(is_in_doubt, searching_left, plain_left)
+        s = jnp.where(is_in_doubt, searching_s, plain_s)
         # Iterating with A'A - s_min^2 / 2 speeds up a flat spectrum (dashSVD: Feng et al., 2024).
         weakest = projection.s[-1]
         shift = (weakest / 2 * (weakest * reciprocal(s)))[:, None] * projection.vt
-        return Attempt(factors, excess, error, is_in_doubt, left, s), shift, turn + 1, has_searched
+        attempt = Attempt(factors, excess, error, is_in_doubt, left, s)
+        return Refinement(attempt, shift, turn, has_searched)
 
     no_shift = jnp.zeros((state.plan.full_width, state.plan.d), state.noise.dtype)
-    start = first, no_shift, jnp.int32(0), jnp.bool_(False)
-    last, _, iterations, has_searched = while_loop(goes_on, iterate, start)
-    return last, iterations, has_searched
+    start = Refinement(first, no_shift, iterations=jnp.int32(0), has_searched=jnp.bool_(False))
+    return while_loop(goes_on, iterate, start)
 
 
 def _project(state: State, a: Any, rows: Array, turn: Array | int) -> Projection:
@@ -113,11 +131,14 @@ def _measure(state: State, a: Any, projection: Projection) -> tuple[Factors, Arr
     scale = reciprocal(unit)
     if isinstance(a, Centered):
         mean_norm = frobenius_norm(a.left) * frobenius_norm(a.right)
-        total, kept = ((scale * a.source.data) ** 2).sum(), scale * jnp.append(s, mean_norm)
+        total = ((scale * a.source.data) ** 2).sum()
+        kept = scale * jnp.append(s, mean_norm)
     elif isinstance(a, BCOO):
-        total, kept = ((scale * a.data) ** 2).sum(), scale * s
-    else:  # a large mean is taken out first
-        total, kept = squared_distance(a, scale * s[0] * u[:, 0], vt[0], scale), scale * s[1:]
+        total = ((scale * a.data) ** 2).sum()
+        kept = scale * s
+    else:  # the top triplet, which may be a large mean, is taken out first
+        total = squared_distance(a, scale * s[0] * u[:, 0], vt[0], scale)
+        kept = scale * s[1:]
     finest = scale * jnp.minimum(s[-1], estimate.error / 4)
     is_accurate = 16 * jnp.finfo(s.dtype).eps * total < finest**2
     error = unit * jnp.sqrt(jnp.abs(total - (kept**2).sum()))

@@ -22,7 +22,9 @@ class LowRankIterator(Iterator[LowRank]):
     """
 
     def __init__(self, solved: Generator[Solved, None, None], tolerance: float) -> None:
-        self._solved, self._tolerance, self._has_warned = solved, tolerance, False
+        self._solved = solved
+        self._tolerance = tolerance
+        self._has_warned = False
         self.estimates: list[float] = []
         self.refined = 0
         self.learned = 0
@@ -84,6 +86,12 @@ def low_rank_each(
 
     Raises:
         ValueError: On reaching a matrix of another shape, or one that is not finite.
+
+    Examples:
+        >>> frames = np.random.default_rng(0).random((6, 30, 8))
+        >>> results = lsketch.low_rank_each(key, frames, rank=2)
+        >>> [s.shape for u, s, vt in results][0], max(results.estimates) <= 0.005
+        ((2,), True)
     """
     check_options(key, rank, tolerance, center)
     check_matrices(matrices)

@@ -46,11 +46,13 @@ def solve_each(
     The options are those of `init`.
     """
     source = iter(matrices)
-    if not (head := list(itertools.islice(source, 1))):
+    head = list(itertools.islice(source, 1))
+    if not head:
         return
     if is_traced(head):
         raise TypeError("low_rank_each runs from Python: under jit, scan lsketch.adaptive.update.")
     state = off_the_mesh(init)(key, as_matrix(head[0], name_of(0)), **options)
+    # Popped, so that the first matrix is not kept to the end.
     batches = in_batches(itertools.chain([head.pop()], source), state, name_of)
     leaves, structure = jax.tree.flatten(state)
     start = _Lane(functools.partial(jit(solve_batch), structure), leaves, name_of)
@@ -78,7 +80,8 @@ class _Lane:
             reports = list(zip(*map(np.asarray, fields), strict=True))
 
         def checked(place: int) -> Solved:
-            result, name = as_factors(factors[place]), self.name_of(batch.start + place)
+            result = as_factors(factors[place])
+            name = self.name_of(batch.start + place)
             check_result(result.s, (), batch.matrix(place), name=name)
             check_spectrum(batch.given[place], result.s)
             return unshifted(result, batch.origins[place]), Report(*reports[place])

@@ -34,7 +34,8 @@ def lay_out(a: Matrix, state: State, name: str) -> Any:
             "shape in a run of its own."
         )
     a = a.T if plan.is_transposed else a
-    if is_dense(a) and a.dtype.kind in "iu" and a.dtype.itemsize <= 2 and a.dtype.isnative:
+    is_narrow_integer = a.dtype.kind in "iu" and a.dtype.itemsize <= 2 and a.dtype.isnative
+    if is_dense(a) and is_narrow_integer:
         return a
     if a.dtype != dtype:
         if a.dtype.itemsize > dtype.itemsize:
@@ -42,13 +43,15 @@ def lay_out(a: Matrix, state: State, name: str) -> Any:
         a = a.astype(dtype)
     if is_dense(a):
         return a
-    return a.sum_duplicates(a.nse) if isinstance(a, BCOO) and is_traced(a) else _padded(to_host(a))
+    if isinstance(a, BCOO) and is_traced(a):
+        return a.sum_duplicates(a.nse)
+    return _padded(to_host(a))
 
 
 def _padded(a: Any) -> BCOO:
     """Each count of non-zeros costs a compilation, so it goes up to a power of two."""
     entries = scipy.sparse.coo_array(a, copy=True)
     entries.sum_duplicates()
-    padding = max(1 << entries.nnz.bit_length(), _LEAST_NONZEROS) - entries.nnz
+    padding = max(2 ** entries.nnz.bit_length(), _LEAST_NONZEROS) - entries.nnz
     indices = np.pad(np.stack(entries.coords, axis=1, dtype=np.int32), ((0, padding), (0, 0)))
     return BCOO(jax.device_put((np.pad(entries.data, (0, padding)), indices)), shape=a.shape)

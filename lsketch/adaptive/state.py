@@ -20,6 +20,7 @@ from lsketch.solvers.svd.estimate import PROBES
 
 _LANE_WIDTH = 16  # a dense product takes as long as the next multiple of this many columns
 _STARTS = 1021  # where in the noise a draw may start
+_STRIDE = 67  # between the starts of two matrices: more than one of them takes turns
 
 
 class Plan(NamedTuple):
@@ -91,7 +92,7 @@ class State:
 
     def draw(self, turn: Array | int, shape: tuple[int, ...]) -> Array:
         """Normal numbers for a turn within this matrix. Drawing new ones would take longer."""
-        start = (67 * (self.count % _STARTS) + turn) % _STARTS
+        start = (_STRIDE * (self.count % _STARTS) + turn) % _STARTS
         return lax.dynamic_slice_in_dim(self.noise, start, math.prod(shape)).reshape(shape)
 
 

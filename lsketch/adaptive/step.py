@@ -46,6 +46,10 @@ class Report(NamedTuple):
 def update(state: State, a: Matrix) -> tuple[State, tuple[LowRank, Report]]:
     """Solves one matrix. It is pure, and works under `jit` and as the body of `lax.scan`.
 
+    Args:
+        state: From `init`, or from the last call.
+        a: A dense or sparse matrix of the shape that `init` was given.
+
     Returns:
         The next state, and the matrix's factors and report. Under a JAX transformation, a matrix
         that is not finite gives NaNs, and the matrix after it starts afresh.
@@ -63,7 +67,8 @@ def update(state: State, a: Matrix) -> tuple[State, tuple[LowRank, Report]]:
 @jax.jit
 def solve_and_learn(state: State, a: Array | BCOO) -> tuple[State, tuple[LowRank, Report]]:
     """`update` for a matrix from `lay_out`, without its checks."""
-    plan, rows, mean = state.plan, a, None
+    plan = state.plan
+    rows, mean = a, None
     if plan.is_tiny and isinstance(a, BCOO):
         rows = a.todense()
     if plan.center:
@@ -97,10 +102,12 @@ def _adaptively(state: State, a: Any) -> tuple[State, Factors, Report]:
     first = no_attempt(state)
     if state.sketch is not None and isinstance(a, jax.Array):
         first = cond(state.schedule.has_sketch, lambda: through_sketch(state, a), lambda: first)
-    last, iterations, has_searched = refine(state, a, first)
+    refined = refine(state, a, first)
+    last = refined.attempt
     schedule, sketch, learned = _keep_or_learn(state, first.excess <= state.tolerance, last)
 
-    usual_error = jnp.minimum(jnp.where(has_searched, jnp.inf, state.usual_error), last.best_error)
+    usual_before = jnp.where(refined.has_searched, jnp.inf, state.usual_error)
+    usual_error = jnp.minimum(usual_before, last.best_error)
     # What a matrix of low rank, or one with a NaN, leaves open is filled at random.
     is_useful = jnp.abs(last.left).max(axis=0) > 0
     state = dataclasses.replace(
@@ -110,7 +117,7 @@ def _adaptively(state: State, a: Any) -> tuple[State, Factors, Report]:
         schedule=schedule,
         sketch=sketch,
     )
-    return state, last.factors, Report(last.excess, last.error, iterations, learned)
+    return state, last.factors, Report(last.excess, last.error, refined.iterations, learned)
 
 
 def _keep_or_learn(state: State, has_served: Array, last: Attempt) -> tuple[Schedule, Any, Array]:
@@ -119,10 +126,10 @@ def _keep_or_learn(state: State, has_served: Array, last: Attempt) -> tuple[Sche
         return state.schedule, None, jnp.bool_(False)
     has_sketch, strikes, pause = state.schedule
     has_failed = has_sketch & ~has_served
-    strikes = jnp.where(
-        has_served, 0, jnp.minimum(strikes + has_failed.astype(jnp.int32), _MOST_STRIKES)
-    )
-    pause = jnp.maximum(jnp.where(has_failed, (1 << strikes) >> _FREE_STRIKES, pause - 1), 0)
+    strikes = jnp.minimum(strikes + has_failed.astype(jnp.int32), _MOST_STRIKES)
+    strikes = jnp.where(has_served, 0, strikes)
+    new_pause = 2**strikes // 2**_FREE_STRIKES
+    pause = jnp.maximum(jnp.where(has_failed, new_pause, pause - 1), 0)
     learns = ~has_served & (pause == 0) & (last.s[0] > 0)
 
     def learn() -> Any:

@@ -26,7 +26,8 @@ _SIDE_BY_SIDE_OPTIONS = (
 
 def generator_of(key: PRNGKeyArray) -> np.random.Generator:
     """Draws on the host: each draw or sort inside a program adds a tenth of a second to compile."""
-    if is_traced(data := jax.random.key_data(key)):
+    data = jax.random.key_data(key)
+    if is_traced(data):
         raise TypeError("Learning runs from Python: call it outside jit, vmap and grad.")
     return np.random.default_rng(np.asarray(data))
 

@@ -4,7 +4,7 @@ import math
 import os
 import sys
 from collections.abc import Iterable
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -45,7 +45,8 @@ def as_real(a: Any, name: str) -> Matrix:
     if isinstance(a, BCSR):
         a = a.to_bcoo()
     if isinstance(a, BCOO):
-        a = a.update_layout(n_batch=0, n_dense=0) if a.n_batch or a.n_dense else a
+        if a.n_batch or a.n_dense:
+            a = a.update_layout(n_batch=0, n_dense=0)
     elif scipy.sparse.issparse(a):
         a = scipy.sparse.csr_array(a)
     elif not isinstance(a, jax.Array):
@@ -117,7 +118,8 @@ def check_collection(matrices: Any, name: str) -> None:
 
 def check_matrices(matrices: Any) -> None:
     """`check_collection` for the argument `matrices`, whose items each have two axes."""
-    if len(shape := getattr(matrices, "shape", ())) == 2:
+    shape = getattr(matrices, "shape", ())
+    if len(shape) == 2:
         raise ValueError(
             f"matrices must be a 3-D array or a sequence of matrices, but is one matrix of "
             f"shape {shape}: to take it alone, pass [matrix]."
@@ -125,14 +127,14 @@ def check_matrices(matrices: Any) -> None:
     check_collection(matrices, "matrices")
 
 
-def is_dense(a: Any) -> bool:
+def is_dense(a: Any) -> TypeGuard[np.ndarray | jax.Array]:
     """Whether it is a NumPy or a JAX array."""
     return isinstance(a, np.ndarray | jax.Array)
 
 
-def stored_entries(a: Matrix) -> Any:
+def stored_entries(a: Any) -> Any:
     """The array that holds the numbers of `a`: for a sparse matrix, its non-zeros."""
-    return a if isinstance(a, np.ndarray | jax.Array) else a.data
+    return a if is_dense(a) else a.data
 
 
 def largest_magnitude(a: Matrix, name: str) -> float:
@@ -179,7 +181,7 @@ def working_dtype(*dtypes: DTypeLike) -> np.dtype:
 def to_float(a: Any, name: str) -> Array:
     """Returns a dense, finite array of real numbers as a JAX array in its working dtype."""
     a = as_real(a, name)
-    if not isinstance(a, np.ndarray | jax.Array):
+    if not is_dense(a):
         raise TypeError(f"{name} must be a dense array, not {type(a).__name__}.")
     with np.errstate(over="ignore"):  # reported below, as an infinity
         a = own_copy(a, working_dtype(a.dtype))

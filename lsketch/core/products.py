@@ -92,7 +92,9 @@ def aligned_empty(
     buffer = np.empty(length + ALIGNMENT, np.uint8)
     start = -buffer.ctypes.data % ALIGNMENT
     flat = buffer[start : start + length].view(dtype)
-    return flat.reshape(shape, order="F" if like is not None and is_column_major(like) else "C")
+    if like is not None and is_column_major(like):
+        return flat.reshape(shape, order="F")
+    return flat.reshape(shape)
 
 
 def aligned_copy(a: np.ndarray, dtype: DTypeLike) -> np.ndarray:
@@ -162,12 +164,15 @@ def right_product(a: Operand, x: Float[Array, "d m"]) -> Float[Array, "n m"]:
         return matmul(a, x)
     if isinstance(a, ColumnMajor):
         # Without the barriers, XLA moves the transposes onto the large factor.
-        return lax.optimization_barrier(matmul(lax.optimization_barrier(x.T), a.T)).T
+        thin = lax.optimization_barrier(x.T)
+        return lax.optimization_barrier(matmul(thin, a.T)).T
     if isinstance(a, Implicit):
         return a.times(x)
     if isinstance(a, BCOO):
         return a @ x
-    return BCOO.from_scipy_sparse(a) @ x if is_traced(x) else jnp.asarray(a @ np.asarray(x))
+    if is_traced(x):
+        return BCOO.from_scipy_sparse(a) @ x
+    return jnp.asarray(a @ np.asarray(x))
 
 
 def left_product(x: Float[Array, "m n"], a: Operand) -> Float[Array, "m d"]:
@@ -179,12 +184,18 @@ def left_product(x: Float[Array, "m n"], a: Operand) -> Float[Array, "m d"]:
 
 def transposed_product(x: Float[Array, "n m"], a: Operand) -> Float[Array, "m d"]:
     """`x.T @ a`. Without the barriers, XLA moves a transpose onto `a`, which is far slower."""
-    return lax.optimization_barrier(left_product(lax.optimization_barrier(x.T), a))
+    thin = lax.optimization_barrier(x.T)
+    return lax.optimization_barrier(left_product(thin, a))
 
 
 def transpose(a: Operand) -> Operand:
     """The transpose of an operand, without moving its entries."""
     return ColumnMajor(a) if isinstance(a, np.ndarray | jax.Array) else a.T
+
+
+def as_array(a: Any) -> Array:
+    """A dense operand as a plain array, which transposes a column-major one."""
+    return a.T.T if isinstance(a, ColumnMajor) else a
 
 
 def frobenius_norm(x: Array) -> Float[Array, ""]:

@@ -51,7 +51,8 @@ class ReadOptions:
 
     def __post_init__(self) -> None:
         for field in option_fields():
-            value, kind = getattr(self, field.name), field.metadata["kind"]
+            value = getattr(self, field.name)
+            kind = field.metadata["kind"]
             if value is None and field.default is None:
                 continue
             accepted = {int: numbers.Integral, float: numbers.Real}.get(kind, kind)

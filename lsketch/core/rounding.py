@@ -12,7 +12,7 @@ import scipy.sparse
 
 from lsketch.core.checks import is_traced
 from lsketch.core.implicit.operator import Operator
-from lsketch.core.matrices import as_columns, stored_entries
+from lsketch.core.matrices import as_columns, stored_entries, to_host
 
 SMALL_SINGULAR_VALUES = "the smaller singular values are near that rounding"
 
@@ -63,12 +63,12 @@ def check_fit(a: Any, b: Any, x: Any) -> None:
         if a.shape[1] > _FEW_COLUMNS:
             return
         a = a.on_host(np.eye(a.shape[1]))
-    if not all(isinstance(part, np.ndarray) or scipy.sparse.issparse(part) for part in (a, b)):
-        a, b = (part.todense() if hasattr(part, "nse") else part for part in (a, b))
-    b, d = as_columns(b), a.shape[1]
+    a, b = to_host(a), as_columns(to_host(b))
+    d = a.shape[1]
     if d > _FEW_COLUMNS and not (_has_large_mean(a) or _has_large_mean(b)):
         return  # the full check would take longer than the solve
-    left, right = _sketched(a, 8 * d + 100), _sketched(b, 8 * d + 100)
+    rows = 8 * d + 100
+    left, right = _sketched(a, rows), _sketched(b, rows)
     norms = np.hypot.reduce(left, axis=0, initial=0)
     left = left / np.where(norms > 0, norms, 1)
     right = right / max(np.abs(right).max(), np.finfo(float).tiny)
@@ -88,7 +88,8 @@ def check_spread(a: Any, result: Any) -> None:
     """Warns if the rows of `a` differ only in their last digits of float32."""
     if is_narrowed(a, result):
         rows = _sample(a)
-        spread, size = np.abs(rows - rows[:1]).max(), np.abs(rows).max()
+        spread = np.abs(rows - rows[:1]).max()
+        size = np.abs(rows).max()
         if 0 < spread < 10 * _NEAR_ROUNDING * size and not _is_exact(rows):
             warn("the rows differ by little more than that rounding")
 

@@ -45,6 +45,12 @@ def low_rank_each(
 
     Returns:
         Dask arrays `(u, s, vt)`, of shapes (count, n, rank), (count, rank) and (count, rank, d).
+
+    Examples:
+        >>> import dask.array as da
+        >>> u, s, vt = lsketch.distributed.low_rank_each(key, da.ones((6, 30, 8)), rank=2)
+        >>> u.shape
+        (6, 30, 2)
     """
     check_options(key, rank, tolerance, center)
     stack = _in_whole_matrices(unwrap_dask(stack))

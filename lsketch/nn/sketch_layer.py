@@ -24,7 +24,7 @@ class SketchLayer(nnx.Module):
         size: The number of rows of the result.
 
     Examples:
-        >>> layer = lsketch.nn.SketchLayer(lsketch.count_sketch(jax.random.key(0), 4, 30))
+        >>> layer = lsketch.nn.SketchLayer(lsketch.count_sketch(key, 4, 30))
         >>> layer(np.ones((8, 30, 5))).shape
         (8, 4, 5)
         >>> lsketch.low_rank(layer.sketch, np.eye(30), rank=2).u.shape

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from lsketch.core.checks import check_count, check_key
 from lsketch.core.matrices import to_float
-from lsketch.core.products import ColumnMajor, Operand, left_product, matmul
+from lsketch.core.products import ColumnMajor, Operand, as_array, left_product, matmul
 from lsketch.sketches.base import Sketch
 from lsketch.sketches.sample import RowSample
 
@@ -57,7 +57,7 @@ class HadamardSketch(Sketch, struct.PyTreeNode):
     def _apply(self, a: Operand) -> Float[Array, "size d"]:
         if not isinstance(a, jax.Array | ColumnMajor):  # the transform would fill in a sparse one
             return left_product(self.to_dense().astype(a.dtype), a)
-        scaled = self.scales.astype(a.dtype)[:, None] * a.T.T
+        scaled = self.scales.astype(a.dtype)[:, None] * as_array(a)
         padded = jnp.pad(scaled, ((0, _order(len(scaled)) - len(scaled)), (0, 0)))
         return _transform(padded)[self.rows]
 
@@ -68,9 +68,15 @@ def fast_jl_sketch(
     """Draws a subsampled randomised Hadamard transform of shape (size, n), for any n.
 
     It keeps squared norms in expectation, and costs O(n d log n) on a dense matrix (n, d) whatever
-    the size. This is the fast JLT of Ailon and Chazelle (2006), as in "Improved Practical Matrix
-    Sketching with Guarantees", section 2.2, with distinct rows in place of a sparse Gaussian
-    factor, so that there is no density to tune.
+    the size. This is the fast JLT of Ailon and Chazelle (2006), as in section 2.2 of
+    [Desai, Ghashami and Phillips](https://arxiv.org/abs/1501.06561), with distinct rows in place
+    of a sparse Gaussian factor, so that there is no density to tune.
+
+    Args:
+        key: A JAX random key.
+        size: The number of rows of the sketch.
+        n: The number of rows of the matrices that it takes.
+        dtype: float32, or float64 if x64 is on.
     """
     check_key(key)
     size, n = check_count("size", size), check_count("n", n)
@@ -80,6 +86,7 @@ def fast_jl_sketch(
 
 
 def _order(n: int) -> int:
+    """The first power of two from n on."""
     return 1 << (n - 1).bit_length()
 
 
@@ -88,8 +95,7 @@ def _transform(x: Float[Array, "order d"]) -> Float[Array, "order d"]:
     order, done = len(x), 1
     while done < order:
         radix = min(_RADIX, order // done)
-        x = matmul(
-            jnp.asarray(scipy.linalg.hadamard(radix), x.dtype)[None], x.reshape(done, radix, -1)
-        )
+        butterflies = jnp.asarray(scipy.linalg.hadamard(radix), x.dtype)
+        x = matmul(butterflies[None], x.reshape(done, radix, -1))
         done *= radix
     return x.reshape(order, -1)

@@ -37,6 +37,5 @@ def _shares_and_energy(a: Float[Array, "n d"]) -> tuple[Float[Array, "n r"], Flo
     """Each row's share of each singular direction, and the relative energy of the directions."""
     u, s, _ = guarded_svd(a)
     is_used = (a != 0).any(axis=1, keepdims=True)  # LAPACK leaves rounding error in rows of zeros
-    return jnp.where(is_used, u**2, 0), (
-        jnp.where(s > noise_level(s), s, 0) * reciprocal(s[0])
-    ) ** 2
+    energy = (jnp.where(s > noise_level(s), s, 0) * reciprocal(s[0])) ** 2
+    return jnp.where(is_used, u**2, 0), energy

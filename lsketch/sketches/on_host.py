@@ -27,8 +27,10 @@ def suits_the_host(a: Any) -> bool:
         return is_plain and a.nbytes >= _WORTH_SAVING_A_COPY
     if not isinstance(a, jax.Array) or a.ndim != 2 or a.shape[0] < _TALL or is_traced(a):
         return False
-    has_short_rows = _TALL * _SHORT_ROW_BYTES <= a.nbytes <= len(a) * _SHORT_ROW_BYTES
-    return has_short_rows and [device.platform for device in a.devices()] == ["cpu"]
+    is_large = a.nbytes >= _TALL * _SHORT_ROW_BYTES
+    has_short_rows = a.nbytes <= len(a) * _SHORT_ROW_BYTES
+    is_on_one_cpu = [device.platform for device in a.devices()] == ["cpu"]
+    return is_large and has_short_rows and is_on_one_cpu
 
 
 def dense_product(size: int, positions: np.ndarray, values: np.ndarray, a: np.ndarray) -> Any:
@@ -48,7 +50,8 @@ def sparse_product(size: int, positions: np.ndarray, values: np.ndarray, a: Any)
         entries = slice(a.indptr[start], a.indptr[stop])
         # Each entry's row. `numpy.repeat` would take longer than all the rest.
         rows = np.bincount(a.indptr[start + 1 : stop + 1] - entries.start)[:-1].cumsum()
-        buckets, weights = (x[:, start:stop].take(rows, axis=1) for x in (positions, values))
+        buckets = positions[:, stretch].take(rows, axis=1)
+        weights = values[:, stretch].take(rows, axis=1)
         columns = np.broadcast_to(a.indices[entries], buckets.shape)
         moved = (weights * a.data[entries]).ravel(), (buckets.ravel(), columns.ravel())
         return scipy.sparse.coo_array(moved, shape=(size, a.shape[1])).toarray()

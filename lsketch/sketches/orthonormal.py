@@ -21,8 +21,8 @@ def orthonormal_sketch(
 
     This is the non-oblivious random projection. With power iterations, its rows come to span the
     top left singular vectors of `a`, as in a randomised SVD. Either never overstates the cost of a
-    projection, and `certify` has a tighter bound for it (Chowdhury, Yang and Drineas, "Structural
-    Conditions for Projection-Cost Preservation via Randomized Matrix Multiplication", section 5).
+    projection, and `certify` has a tighter bound for it (section 5 of
+    [Chowdhury, Yang and Drineas](https://arxiv.org/abs/1705.10102)).
 
     Args:
         key: A JAX random key.
@@ -31,7 +31,8 @@ def orthonormal_sketch(
         power_iterations: Each reads `a` twice more.
     """
     check_key(key)
-    size, a = check_count("size", size), as_matrix(a, "a")
+    size = check_count("size", size)
+    a = as_matrix(a, "a")
     power_iterations = check_count("power_iterations", power_iterations, minimum=0)
     check_finite(a, "a")
     operand = to_operand(a, working_dtype(a.dtype))

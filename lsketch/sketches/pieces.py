@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from lsketch.core.checks import is_traced
-from lsketch.core.products import ColumnMajor, Operand
+from lsketch.core.products import ColumnMajor, Operand, as_array
 
 _MAX_LENGTH = 12
 _SHORT_LENGTH = 6
@@ -37,11 +37,11 @@ class Pieces(NamedTuple):
 def cut_into_pieces(positions: Int[Array, "s n"], size: int) -> Pieces:
     """Groups the non-zeros at `positions` by bucket."""
     # Padding adds a quarter at most, unless pieces would be so short that adding them costs more.
-    total, mean = positions.size, positions.size // size
-    length = min(max(mean // 4, min(mean, _SHORT_LENGTH), 1), _MAX_LENGTH)
-    return _cut(
-        positions, _by_bucket(positions, size), size, length, min(total // length + size, total)
-    )
+    per_bucket = positions.size // size
+    length = max(per_bucket // 4, min(per_bucket, _SHORT_LENGTH), 1)
+    length = min(length, _MAX_LENGTH)
+    most_pieces = min(positions.size // length + size, positions.size)
+    return _cut(positions, _by_bucket(positions, size), size, length, most_pieces)
 
 
 def whole_buckets(positions: Int[Array, "s n"], size: int, length: int) -> Pieces:
@@ -104,8 +104,8 @@ def _sum_pieces(all_weights: Array, all_rows: Array, a: Any) -> Any:
 def _sum_buckets_jvp(size: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     # The tangent is a scatter, so that its transpose, the gradient, is a single gather.
     _, positions, values, a = primals
-    *_, d_values, d_a = tangents
-    a, d_a = a.T.T, d_a.T.T  # plain arrays, also from column-major ones
+    _, _, d_values, d_a = tangents
+    a, d_a = as_array(a), as_array(d_a)
     tangent = jnp.zeros((size, a.shape[1]), a.dtype)
     for buckets, value, d_value in zip(positions, values, d_values, strict=True):
         tangent = tangent.at[buckets].add(

@@ -21,6 +21,17 @@ def count_sketch(
     It keeps squared norms in expectation. With `size` of order k^2 + k / epsilon, `low_rank` comes
     within a factor 1 + epsilon of the best rank-k error, with constant probability, on any one
     matrix (Clarkson and Woodruff, 2017).
+
+    Args:
+        key: A JAX random key.
+        size: The number of rows of the sketch.
+        n: The number of rows of the matrices that it takes.
+        dtype: float32, or float64 if x64 is on.
+
+    Examples:
+        >>> sketch = lsketch.count_sketch(key, 4, 30)
+        >>> (sketch @ np.ones((30, 5))).shape
+        (4, 5)
     """
     check_key(key)
     positions, signs = _draw(key, check_count("size", size), check_count("n", n), dtype)
@@ -41,6 +52,13 @@ def sparse_jl_sketch(
 
     It stacks `nonzeros` CountSketches, scaled to keep squared norms in expectation. That brings the
     size of a subspace embedding from d^2 towards d (Nelson and Nguyen, 2013).
+
+    Args:
+        key: A JAX random key.
+        size: The number of rows of the sketch.
+        n: The number of rows of the matrices that it takes.
+        nonzeros: How many buckets each row is added to.
+        dtype: float32, or float64 if x64 is on.
     """
     check_key(key)
     stacked = in_layers(key, functools.partial(count_sketch, n=n, dtype=dtype), size, nonzeros)
@@ -71,6 +89,12 @@ def gaussian_sketch(
     It keeps squared norms in expectation. For `size` above k + 1, the row space of the product
     holds a matrix whose expected squared error is at most 1 + k / (size - k - 1) times that of the
     best rank-k matrix (Halko, Martinsson and Tropp, 2011).
+
+    Args:
+        key: A JAX random key.
+        size: The number of rows of the sketch.
+        n: The number of rows of the matrices that it takes.
+        dtype: float32, or float64 if x64 is on.
     """
     check_key(key)
     size, n = check_count("size", size), check_count("n", n)
@@ -83,7 +107,13 @@ def sign_sketch(
     """Draws a sketch of shape (size, n) whose entries are `size ** -0.5` with random signs.
 
     It keeps squared norms in expectation, and with order `d / epsilon^2` rows embeds any d columns
-    ("Improved Practical Matrix Sketching with Guarantees", section 2.2).
+    (section 2.2 of [Desai, Ghashami and Phillips](https://arxiv.org/abs/1501.06561)).
+
+    Args:
+        key: A JAX random key.
+        size: The number of rows of the sketch.
+        n: The number of rows of the matrices that it takes.
+        dtype: float32, or float64 if x64 is on.
     """
     check_key(key)
     size, n = check_count("size", size), check_count("n", n)

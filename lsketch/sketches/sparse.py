@@ -1,7 +1,6 @@
 """A sketch with a few non-zeros in each column."""
 
 import dataclasses
-import itertools
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -124,8 +123,10 @@ def concatenate(sketches: Sequence[SparseSketch]) -> SparseSketch:
     if len(sketches) == 1:
         return sketches[0]
     dtype = working_dtype(*(sketch.dtype for sketch in sketches))
-    *offsets, size = itertools.accumulate((sketch.size for sketch in sketches), initial=0)
-    positions = [sketch.positions + start for sketch, start in zip(sketches, offsets, strict=True)]
+    positions, size = [], 0
+    for sketch in sketches:
+        positions.append(sketch.positions + size)
+        size += sketch.size
     values = [sketch.values.astype(dtype) for sketch in sketches]
     return SparseSketch(jnp.concatenate(positions), jnp.concatenate(values), size)
 
@@ -133,9 +134,8 @@ def concatenate(sketches: Sequence[SparseSketch]) -> SparseSketch:
 def select_rows(rows: Int[Array, " count"], values: Array, size: int, n: int) -> SparseSketch:
     """The sketch whose bucket j holds `values[j]` times row `rows[j]`. The rows are distinct."""
     positions = jnp.zeros(n, jnp.int32).at[rows].set(jnp.arange(len(rows), dtype=jnp.int32))
-    return SparseSketch(
-        positions[None], jnp.zeros(n, values.dtype).at[rows].set(values)[None], size
-    )
+    weights = jnp.zeros(n, values.dtype).at[rows].set(values)
+    return SparseSketch(positions[None], weights[None], size)
 
 
 def _as_positions(given: Any, shape: tuple[int, ...], size: int) -> Int[Array, "s n"]:

@@ -51,11 +51,18 @@ def stack(*sketches: Sketch) -> Sketch:
 
     The row space of the stacked product contains that of each part, so `low_rank` does at least
     as well with the stack as with any part. A random part thus gives a learned sketch its
-    worst-case guarantee (Li et al., "Learning the Positions in CountSketch", appendix D).
+    worst-case guarantee (appendix D of [Li et al. (2023)](https://arxiv.org/abs/2306.06611)).
+
+    Args:
+        *sketches: From top to bottom.
 
     Returns:
         A `SparseSketch` if all the parts are sparse, and a `DenseSketch` if all are dense. In a
         mixed stack the sparse parts stay sparse.
+
+    Examples:
+        >>> lsketch.stack(lsketch.count_sketch(key, 4, 30), lsketch.DenseSketch(np.eye(30))).shape
+        (34, 30)
     """
     parts = [part for sketch in sketches for part in parts_of(sketch)]
     if not parts:

@@ -61,17 +61,22 @@ class TwoSidedSketch(struct.PyTreeNode):
 def two_sided_sketch(key: PRNGKeyArray, left: Sketch, right: Sketch) -> TwoSidedSketch:
     """Completes S, of shape (size, n), and R, of shape (size, d), with two inner CountSketches.
 
-    These have five times the rows of the larger of S and R, as in Li et al., "Learning the
-    Positions in CountSketch", appendix G.1. Where that is no saving, they are identities.
+    These have five times the rows of the larger of S and R, as in appendix G.1 of
+    [Li et al. (2023)](https://arxiv.org/abs/2306.06611). Where that is no saving, they are
+    identities.
+
+    Args:
+        key: A JAX random key.
+        left: S, for the rows.
+        right: R, for the columns.
     """
     check_key(key)
     check_sketch(left)
     check_sketch(right)
     size = _INNER_PER_BUCKET * max(left.shape[0], right.shape[0])
-    inner_left, inner_right = (
-        embedding(key, size, outer.shape[1], outer.dtype)
-        for key, outer in zip(jax.random.split(key), (left, right), strict=True)
-    )
+    left_key, right_key = jax.random.split(key)
+    inner_left = embedding(left_key, size, left.shape[1], left.dtype)
+    inner_right = embedding(right_key, size, right.shape[1], right.dtype)
     return TwoSidedSketch(left, right, inner_left, inner_right)
 
 

@@ -88,7 +88,8 @@ def column_basis(x: Float[Array, "n m"]) -> Basis:
 def _column_basis_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Basis, Basis]:
     # Any basis of the span will do, so take the one that does not turn within the span.
     (x,), (dx,) = primals, tangents
-    basis, weights = column_basis(x), _column_weights(x)
+    basis = column_basis(x)
+    weights = _column_weights(x)
     span = basis.vectors * basis.in_span[None, :]
     u, s, vt = guarded_svd(matmul(span.T, x * weights))
     inverse_s = reciprocal(s, cutoff=_TANGENT_MARGIN * noise_level(s))
@@ -166,7 +167,9 @@ def _whiten(x: Float[Array, "n m"]) -> _Whitened:
 
     def turn(last: _Pass) -> _Pass:
         # Longest first: a product with such a basis has nearly orthogonal columns itself.
-        squares, axes = (part[..., ::-1] for part in jnp.linalg.eigh(finite_or_zero(last.gram)[0]))
+        gram, _ = finite_or_zero(last.gram)
+        squares, axes = jnp.linalg.eigh(gram)
+        squares, axes = squares[::-1], axes[:, ::-1]
         lengths = jnp.sqrt(jnp.maximum(squares, jnp.finfo(x.dtype).eps))[None, :]
         coordinates = matmul((axes * lengths * last.norms).T, last.coordinates)
         columns = matmul(last.columns, axes / lengths / last.norms)

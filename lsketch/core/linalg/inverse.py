@@ -44,16 +44,16 @@ def pseudo_inverse(x: Float[Array, "m d"]) -> Float[Array, "d m"]:
     is_tall = x.shape[0] >= x.shape[1]
     scales = column_scales(x) if is_tall else jnp.ones(x.shape[1], x.dtype)
     u, s, vt = guarded_svd(x / scales[None, :])
-    is_kept, v = is_invertible(s, x.shape), vt.T / scales[:, None]
+    is_kept = is_invertible(s, x.shape)
+    v = vt.T / scales[:, None]
     inverse = matmul(v * jnp.where(is_kept, reciprocal(s), 0)[None, :], u.T)
     if not is_tall:
         return inverse
 
     def shortest() -> Array:  # in the user's units, not in the scaled ones
         null = column_basis(jnp.where(is_kept[None, :], 0, v))
-        vectors = jnp.where(
-            (jnp.arange(len(s)) < jnp.count_nonzero(~is_kept))[None, :], null.vectors, 0
-        )
+        is_null = jnp.arange(len(s)) < jnp.count_nonzero(~is_kept)
+        vectors = jnp.where(is_null[None, :], null.vectors, 0)
         return inverse - matmul(vectors, matmul(vectors.T, inverse))
 
     return cond(is_kept.all(), lambda: inverse, shortest)
@@ -86,7 +86,10 @@ def whitener_and_rank(
     """`whitener`, and whether the columns of `x` are independent."""
     scales = column_scales(x)
     square = jnp.pad(x / scales[None, :], ((0, max(x.shape[1] - len(x), 0)), (0, 0)))
-    _, s, vt = truncated_svd(square, x.shape[1]) if len(x) > _VERY_TALL else guarded_svd(square)
+    if len(x) > _VERY_TALL:
+        _, s, vt = truncated_svd(square, x.shape[1])
+    else:
+        _, s, vt = guarded_svd(square)
     is_kept = s > cutoff * jnp.finfo(s.dtype).eps * s[0] if cutoff else is_invertible(s, x.shape)
     weakest = jnp.where(is_kept, s, jnp.maximum(s[0], 1)).min()
     return vt.T / jnp.maximum(s, weakest)[None, :] / scales[:, None], is_kept.all()

@@ -1,22 +1,18 @@
-"""Guards around LAPACK, against hangs, idle threads, and derivatives that are not finite."""
+"""Guards around LAPACK, against hangs and against derivatives that are not finite."""
 
-import contextlib
 import functools
-import importlib
-import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from lsketch.core.linalg.blas_threads import one_blas_thread as one_blas_thread
 from lsketch.core.products import matmul
 
 Factors = tuple[Array, Array, Array]
 
 _GRAM_NOISE = 32  # in units of eps times the top eigenvalue
-_LOCK = threading.Lock()
-_SAVED: list[list] = []  # an entry for each caller inside `one_blas_thread`; the first has settings
 
 
 def finite_or_zero(x: Array) -> tuple[Array, Bool[Array, ""]]:
@@ -46,33 +42,6 @@ def unbatched_on_cpu(function: Callable) -> Callable:
     return choose
 
 
-@contextlib.contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """Limits BLAS to one thread until the last caller, in any thread, has left. Also a decorator.
-
-    After a LAPACK call, idle BLAS threads spin on the cores that XLA's products need next. On
-    two cores that halves the speed of learning.
-    """
-    with _LOCK:
-        _SAVED.append([] if _SAVED else [(blas, blas.get_num_threads()) for blas in _libraries()])
-        for blas, _ in _SAVED[-1]:
-            blas.set_num_threads(1)
-    try:
-        yield
-    finally:
-        with _LOCK:
-            for blas, threads in _SAVED.pop():
-                blas.set_num_threads(threads)
-
-
-@functools.cache
-def _libraries() -> list:
-    import threadpoolctl  # only now, since importing it sets an environment variable
-
-    importlib.import_module("scipy.linalg")  # loads the BLAS that JAX calls
-    return threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
-
-
 def reciprocal(x: Array, *, cutoff: Array | float = 0.0) -> Array:
     """`1 / x` where `|x| > cutoff` and zero elsewhere: the pseudo-inverse of a diagonal."""
     is_large = jnp.abs(x) > cutoff
@@ -96,7 +65,8 @@ def guarded_svd(x: Float[Array, "n m"]) -> Factors:
     Singular vectors have no derivative among equal singular values. There they are held still.
     """
     x, is_finite = finite_or_zero(x)
-    u, s, vt = (jnp.where(is_finite, f, jnp.nan) for f in jnp.linalg.svd(x, full_matrices=False))
+    factors = jnp.linalg.svd(x, full_matrices=False)
+    u, s, vt = (jnp.where(is_finite, factor, jnp.nan) for factor in factors)
     return u, s, vt
 
 

@@ -13,24 +13,28 @@ from jax import lax
 
 def while_loop(goes_on: Callable, body: Callable, start: Any) -> Any:
     """`lax.while_loop`."""
-    if axes := _varying_axes(start, lambda: (body(start), goes_on(start))):
+    axes = _varying_axes(start, lambda: (body(start), goes_on(start)))
+    if axes:
         return lax.while_loop(goes_on, lambda x: _vary(body(x), axes), _vary(start, axes))
     return lax.while_loop(goes_on, body, start)
 
 
 def fori_loop(first: Any, stop: Any, body: Callable, start: Any) -> Any:
     """`lax.fori_loop`."""
-    if axes := _varying_axes(start, lambda: body(jax.numpy.asarray(first), start)):
+    axes = _varying_axes(start, lambda: body(jax.numpy.asarray(first), start))
+    if axes:
         return lax.fori_loop(first, stop, lambda i, x: _vary(body(i, x), axes), _vary(start, axes))
     return lax.fori_loop(first, stop, body, start)
 
 
 def cond(is_so: Any, if_so: Callable, if_not: Callable, *operands: Any) -> Any:
     """`lax.cond`."""
-    if axes := _varying_axes(is_so, lambda: (if_so(*operands), if_not(*operands))):
-        branches = (lambda *x: _vary(if_so(*x), axes)), (lambda *x: _vary(if_not(*x), axes))
-        return lax.cond(is_so, *branches, *operands)
-    return lax.cond(is_so, if_so, if_not, *operands)
+    axes = _varying_axes(is_so, lambda: (if_so(*operands), if_not(*operands)))
+    if not axes:
+        return lax.cond(is_so, if_so, if_not, *operands)
+    return lax.cond(
+        is_so, lambda *x: _vary(if_so(*x), axes), lambda *x: _vary(if_not(*x), axes), *operands
+    )
 
 
 def _varying_axes(given: Any, results: Callable) -> frozenset:

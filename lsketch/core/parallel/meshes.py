@@ -34,10 +34,9 @@ def on_any_mesh(function: Function) -> Function:
             return function(*new_arguments, **new_options)
 
         whole = NamedSharding(mesh, PartitionSpec())
+        placed = jax.sharding.auto_axes(with_arrays, axes=mesh.explicit_axes, out_sharding=whole)
         with _context(mesh, arrays):
-            return jax.sharding.auto_axes(with_arrays, axes=mesh.explicit_axes, out_sharding=whole)(
-                arrays
-            )
+            return placed(arrays)
 
     return cast(Function, run)
 
