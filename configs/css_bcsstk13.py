@@ -1,4 +1,4 @@
-"""Column selection in a sparse stiffness matrix. docs/experiments.md has the source."""
+"""Column selection in a sparse stiffness matrix. docs/guide/experiments.md has the source."""
 
 from ml_collections import ConfigDict
 

@@ -1,4 +1,4 @@
-"""Column selection among the words of 150 messages. docs/experiments.md has the source."""
+"""Column selection among the words of 150 messages. docs/guide/experiments.md has the source."""
 
 from ml_collections import ConfigDict
 

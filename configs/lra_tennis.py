@@ -1,4 +1,4 @@
-"""Low-rank approximation of sparse graphs. docs/experiments.md says where to get them."""
+"""Low-rank approximation of sparse graphs. docs/guide/experiments.md says where to get them."""
 
 from ml_collections import ConfigDict
 

@@ -1,4 +1,4 @@
-"""One-pass sketches of spoken letters. docs/experiments.md says where to get them."""
+"""One-pass sketches of spoken letters. docs/guide/experiments.md says where to get them."""
 
 from ml_collections import ConfigDict
 

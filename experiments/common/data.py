@@ -107,7 +107,7 @@ def _saying_where_to_get(path: str) -> Iterator[None]:
     except FileNotFoundError:
         raise FileNotFoundError(
             f"There is no file {path}: pass --config.data.path=FILE. "
-            "docs/experiments.md says where to get the data."
+            "docs/guide/experiments.md says where to get the data."
         ) from None
 
 

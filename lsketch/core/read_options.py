@@ -16,7 +16,7 @@ def _option(default: Any, kind: type, placeholder: str, meaning: str) -> Any:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class ReadOptions:
-    """What to take from a file. docs/files.md has the details."""
+    """What to take from a file. docs/guide/files.md has the details."""
 
     variable: str | None = _option(
         None, str, "NAME", "the array or sheet in a file of several; a pattern such as 'frame*'"

@@ -31,7 +31,7 @@ def read_matrices(source: Source, **options: Any) -> "Matrices":
         source: A file, a folder or a glob pattern, or a list of these.
         **options: `variable`, `axis`, `stride`, `limit`, `window`, `hop`, `transpose`, `upright`,
             `fill` and `max_bytes`; for tables also `header`, `skip_rows`, `skip_footer`, `columns`,
-            `drop`, `delimiter`, `decimal` and `encoding`. See docs/files.md.
+            `drop`, `delimiter`, `decimal` and `encoding`. See docs/guide/files.md.
 
     Raises:
         ValueError: If a file is damaged or ambiguous. The message names the option that settles it.

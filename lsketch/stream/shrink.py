@@ -1,4 +1,4 @@
-"""The rules by which the variants of Frequent Directions make room. See docs/streaming.md.
+"""The rules by which the variants of Frequent Directions make room. See docs/guide/streaming.md.
 
 A rule sees the squared singular values of a full buffer, in descending order. It says which stay,
 and how much one direction can have lost. From Desai, Ghashami and Phillips, "Improved Practical

@@ -1,4 +1,4 @@
-"""A wide sketch from a clustering of the rows. docs/method.md explains why it works."""
+"""A wide sketch from a clustering of the rows. docs/explanation/method.md explains why it works."""
 
 import math
 

@@ -58,7 +58,7 @@ def search_positions(
 
     A sweep draws a batch of matrices, and visits the non-zeros in random blocks. Every move of
     every non-zero in a block is scored in closed form. The best moves are made together, and
-    kept only if the batch's loss falls. This method is lsketch's own; see docs/method.md.
+    kept only if the batch's loss falls. This method is lsketch's own; see docs/explanation/method.md.
 
     Args:
         key: A JAX random key.

@@ -2,7 +2,7 @@
 
 Take S and R with orthonormal rows, `B = S A`, `C = A R'` and the core `K = S A R'`. They fix all of
 A but the block that both sketches miss. That block is estimated as in `C K^+ B`, from the top
-directions of K. docs/method.md has the formulas.
+directions of K. docs/explanation/method.md has the formulas.
 """
 
 import math

@@ -2,7 +2,7 @@
 
 A few Gaussian probes G ride along in the dense product `A V`. With V's part taken out, `A G` is
 a sample of the residual. Its part along each left vector shows what more iterations would gain.
-docs/method.md has the derivation and the limits.
+docs/explanation/method.md has the derivation and the limits.
 """
 
 from collections.abc import Callable
