@@ -49,7 +49,7 @@ test: lint
 	$(PYTEST)
 
 docs: $(READY)
-	PATH="$(abspath $(BIN)):$$PATH" mkdocs build --strict
+	NO_MKDOCS_2_WARNING=1 PATH="$(abspath $(BIN)):$$PATH" mkdocs build --strict
 
 wheel-check:
 	PYTHON=$(PYTHON) .ci/check-wheel

@@ -21,7 +21,7 @@ from lsketch.adaptive.step import Report
 from lsketch.core.checks import is_traced
 from lsketch.core.compiling import jit_side_by_side
 from lsketch.core.linalg.lapack import one_blas_thread
-from lsketch.core.matrices import Matrix, as_matrix
+from lsketch.core.matrices import Matrix, as_matrix, each_item
 from lsketch.core.parallel.meshes import off_the_mesh
 from lsketch.core.parallel.threads import map_in_lanes
 from lsketch.core.rounding import check_spectrum
@@ -45,7 +45,7 @@ def solve_each(
 
     The options are those of `init`.
     """
-    source = iter(matrices)
+    source = each_item(matrices)
     head = list(itertools.islice(source, 1))
     if not head:
         return

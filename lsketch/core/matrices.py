@@ -3,7 +3,7 @@
 import math
 import os
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any, TypeAlias, TypeGuard
 
 import jax
@@ -20,6 +20,8 @@ from lsketch.core.checks import is_traced
 Matrix: TypeAlias = np.ndarray | jax.Array | BCOO | scipy.sparse.sparray | scipy.sparse.spmatrix
 """A dense or sparse array of real numbers."""
 HostMatrix: TypeAlias = np.ndarray | scipy.sparse.csr_array
+
+_MOST_BLOCK_BYTES = 2**30
 
 
 def is_dask(a: Any) -> bool:
@@ -125,6 +127,17 @@ def check_matrices(matrices: Any) -> None:
             f"shape {shape}: to take it alone, pass [matrix]."
         )
     check_collection(matrices, "matrices")
+
+
+def each_item(matrices: Any) -> Iterator:
+    """Iterates over a collection. A block of a Dask array is computed once for all its items."""
+    matrices = unwrap_dask(matrices)
+    if not is_dask(matrices):
+        yield from matrices
+        return
+    for index in range(matrices.numblocks[0]):
+        block = matrices.blocks[index]
+        yield from block.compute() if block.nbytes <= _MOST_BLOCK_BYTES else block
 
 
 def is_dense(a: Any) -> TypeGuard[np.ndarray | jax.Array]:

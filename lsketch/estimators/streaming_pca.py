@@ -168,7 +168,8 @@ class StreamingPCA(IncrementalPCA):
 
     def _take(self, X: Any, is_first: bool) -> None:
         self._validate_params()
-        x = validate_data(self, X, accept_sparse="csr", dtype=FLOATS, reset=is_first)
+        dtype = FLOATS if is_first else self._rows.dtype
+        x = validate_data(self, X, accept_sparse="csr", dtype=dtype, reset=is_first)
         rows = self._start(x) if is_first else self._rows
         if self.n_components not in (None, rows.rank):
             raise ValueError(

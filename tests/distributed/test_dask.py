@@ -94,6 +94,11 @@ def test_bad_input(call, message):
         call(da.from_array(A, 45))
 
 
+def note_size(block, note):
+    note(block.size)
+    return block
+
+
 def assert_within_the_tolerance(factors, stack):
     for a, *parts in zip(stack, *factors, strict=True):
         best = np.linalg.norm(np.linalg.svd(a.astype(float), compute_uv=False)[3:])
@@ -103,12 +108,8 @@ def assert_within_the_tolerance(factors, stack):
 @pytest.mark.parametrize("chunks", [((5, 0, 7), 90, 60), (4, 45, 60)])
 def test_a_stack_is_solved_lazily_and_once(chunks):
     made = []
-
-    def note(block):
-        made.append(block.size)
-        return block
-
-    stack = xarray.DataArray(da.from_array(STACK, chunks).map_blocks(note, meta=STACK[:0]))
+    blocks = da.from_array(STACK, chunks).map_blocks(note_size, made.append, meta=STACK[:0])
+    stack = xarray.DataArray(blocks)
     u, s, vt = lsketch.distributed.low_rank_each(KEY, stack, rank=3)
     assert (u.shape, s.shape, vt.shape, made) == ((12, 90, 3), (12, 3), (12, 3, 60), [])
     assert_within_the_tolerance(dask.compute(u, s, vt, scheduler="threads"), STACK)
@@ -158,3 +159,18 @@ def test_a_missed_tolerance_is_reported(monkeypatch):
 def test_a_bad_stack(change, message):
     with dask.config.set(scheduler="sync"), pytest.raises((ValueError, TypeError), match=message):
         lsketch.distributed.low_rank_each(KEY, change(da.from_array(STACK)), rank=3).s.compute()
+
+
+@pytest.mark.parametrize(
+    "read",
+    [
+        lambda stack: list(lsketch.low_rank_each(KEY, stack, rank=3)),
+        lambda stack: lsketch.learn_low_rank(KEY, stack, rank=3, size=6, method="random"),
+    ],
+)
+def test_a_stack_that_comes_to_the_caller_has_each_block_made_once(read):
+    made = []
+    stack = da.from_array(STACK, (4, 45, 60)).map_blocks(note_size, made.append, meta=STACK[:0])
+    with dask.config.set(scheduler="sync"):
+        read(xarray.DataArray(stack))
+    assert sum(made) == STACK.size

@@ -1,0 +1,65 @@
+site_name: lsketch
+site_description: Learn sparse sketching matrices from data, in JAX.
+use_directory_urls: false # the site then also opens from the disk
+
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, navigation.indexes, content.code.copy]
+
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: false
+            separate_signature: true
+            merge_init_into_class: true
+            show_source: false
+            filters: ["!^_", "!^tree_"]
+
+validation:
+  omitted_files: warn
+  anchors: warn
+  unrecognized_links: warn
+
+nav:
+  - index.md
+  - Guide:
+      - guide/choosing.md
+      - guide/command.md
+      - guide/files.md
+      - guide/python.md
+      - guide/estimators.md
+      - guide/streaming.md
+      - guide/columns.md
+      - guide/clusters.md
+      - guide/experiments.md
+  - Reference:
+      - reference/index.md
+      - reference/sketches.md
+      - reference/adaptive.md
+      - reference/solvers.md
+      - reference/learn.md
+      - reference/stream.md
+      - reference/columns.md
+      - reference/io.md
+      - reference/metrics.md
+      - reference/estimators.md
+      - reference/nn.md
+      - reference/distributed.md
+      - reference/file-format.md
+  - Explanation:
+      - explanation/method.md
+      - explanation/papers.md
+      - explanation/results.md
+  - contributing.md
