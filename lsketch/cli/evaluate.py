@@ -22,7 +22,7 @@ from lsketch.evaluate.solvers import left_sketch, solver_of
 from lsketch.io.reading import read_matrices
 from lsketch.io.writing.atomic import check_writable
 from lsketch.io.writing.figures import figure_format, new_figure, save_figure
-from lsketch.solvers.guards.approx_check import random_rival
+from lsketch.solvers.guards.mixed import random_rival
 
 _SMALLEST_SHOWN = 1e-7  # an exact answer has no place on a logarithmic axis
 

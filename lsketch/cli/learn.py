@@ -23,7 +23,7 @@ from lsketch.io.writing.atomic import check_writable
 from lsketch.learn import learn_low_rank
 from lsketch.learn.data.compression import compressed_width
 from lsketch.sketches import Sketch
-from lsketch.solvers.guards.approx_check import random_rival
+from lsketch.solvers.guards.mixed import random_rival
 
 _MOST_HELD_OUT = 16
 

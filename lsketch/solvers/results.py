@@ -35,7 +35,8 @@ def check_result(
         return
     magnitude = largest_magnitude(as_real(a, name), name)
     _check_sketches(sketches)
-    if not np.isfinite(top) or 0 < magnitude < smallest ** (1 / power):
+    has_underflowed = 0 < magnitude < smallest ** (1 / power)
+    if not np.isfinite(top) or has_underflowed:
         raise out_of_range(name, magnitude, limits.dtype)
 
 

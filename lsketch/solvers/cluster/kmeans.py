@@ -49,8 +49,9 @@ def kmeans(
     The partition is found in the projection, by k-means++ and Lloyd's iterations; the centres and
     the cost are those of the original rows. With a CountSketch of order `clusters^2 / epsilon^2`
     rows, or any sketch stacked on one (`mixed_sketch`), projecting costs a factor 1 + O(epsilon):
-    "A Framework for Learned CountSketch", section 4.3 and Theorem 4.6. Learn the sketch with
-    `learn_low_rank`, at a rank of `clusters`. Works under `jit` and `vmap`.
+    section 4.3 and Theorem 4.6 of
+    [A Framework for Learned CountSketch](https://openreview.net/forum?id=RDiiCiIH3_B).
+    Learn the sketch with `learn_low_rank`, at a rank of `clusters`. Works under `jit` and `vmap`.
 
     Args:
         key: A JAX random key.
@@ -62,9 +63,19 @@ def kmeans(
         tolerance: A run ends when the squared shift of its centres is at most this share of the
             variance per projected coordinate.
 
+    Returns:
+        A `Clustering`, with labels of shape (n,) and centres of shape (clusters, d).
+
     Raises:
         ValueError: If the shapes do not fit, or `a` is not finite. Under a JAX transformation a
             non-finite `a` gives a NaN cost.
+
+    Examples:
+        >>> a = np.random.default_rng(0).normal(size=(40, 6))
+        >>> a[:10] += 100
+        >>> labels = lsketch.kmeans(key, lsketch.count_sketch(key, 12, 40), a, clusters=2).labels
+        >>> sorted(np.bincount(labels).tolist())
+        [10, 30]
     """
     check_key(key)
     check_sketch(sketch)
@@ -73,7 +84,8 @@ def kmeans(
     clusters = check_count("clusters", clusters)
     if clusters > a.shape[0]:
         raise ValueError(f"clusters is {clusters}, but a has only {a.shape[0]} rows to cluster.")
-    restarts, max_steps = check_count("restarts", restarts), check_count("max_steps", max_steps)
+    restarts = check_count("restarts", restarts)
+    max_steps = check_count("max_steps", max_steps)
     check_number("tolerance", tolerance)
     result = _cluster(sketch, operand, key, clusters, restarts, max_steps, tolerance)
     check_result(result.cost, sketch, a, power=2)
@@ -95,6 +107,7 @@ def _cluster(
     points = lax.stop_gradient(right_product(a, rows.vectors * rows.in_span[None, :]))
     labels, _, converged = best_partition(key, points, clusters, restarts, max_steps, tolerance)
     counts = jnp.bincount(labels, length=clusters).astype(jnp.int32)
+    # The means are a sketch too, with a bucket for each cluster.
     shares = 1 / counts[labels].astype(points.dtype)
     centers = SparseSketch(labels[None], shares[None], clusters).apply(a)
     return Clustering(labels, centers, _cost(a, labels, centers, counts), converged)
@@ -108,12 +121,16 @@ def _cost(a: Operand, labels: Array, centers: Array, counts: Array) -> Float[Arr
     # Entry by entry: a difference of sums of squares would cancel on a column with a large mean.
     if isinstance(a, BCOO):
         a = a.sum_duplicates(nse=a.nse)
-        (rows, columns), entries = a.indices.T, a.data
+        rows, columns = a.indices.T
+        entries = a.data
     else:
         summed = scipy.sparse.coo_array(a, copy=True)
         summed.sum_duplicates()
-        (rows, columns), entries = summed.coords, summed.data
-    places = labels.at[rows].get(mode="fill", fill_value=len(centers)), columns  # BCOO has padding
-    stored = ((entries - centers.at[places].get(mode="fill", fill_value=0)) ** 2).sum()
-    filled = jnp.zeros(centers.shape, jnp.int32).at[places].add(1, mode="drop")
-    return stored + ((counts[:, None] - filled).astype(centers.dtype) * centers**2).sum()
+        rows, columns = summed.coords
+        entries = summed.data
+    owners = labels.at[rows].get(mode="fill", fill_value=len(centers))  # BCOO has padding
+    center_entries = centers.at[owners, columns].get(mode="fill", fill_value=0)
+    cost_of_stored = ((entries - center_entries) ** 2).sum()
+    stored = jnp.zeros(centers.shape, jnp.int32).at[owners, columns].add(1, mode="drop")
+    cost_of_zeros = ((counts[:, None] - stored).astype(centers.dtype) * centers**2).sum()
+    return cost_of_stored + cost_of_zeros

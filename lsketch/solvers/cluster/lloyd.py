@@ -21,6 +21,17 @@ class Partition(NamedTuple):
     converged: Bool[Array, ""]
 
 
+class _State(NamedTuple):
+    """What one of Lloyd's iterations hands to the next."""
+
+    centers: Float[Array, "k m"]
+    labels: Int[Array, " n"]
+    explained: Float[Array, ""] | float
+    """The points' sum of squares, less the cost."""
+    converged: Bool[Array, ""] | bool
+    steps: Int[Array, ""] | int
+
+
 @jax.jit(static_argnames=("clusters", "restarts"))
 def best_partition(
     key: PRNGKeyArray,
@@ -36,24 +47,28 @@ def best_partition(
     points -= points.mean(axis=0, keepdims=True)
 
     def run(key: PRNGKeyArray) -> Partition:
-        return lloyd(points, plus_plus(key, points, clusters), max_steps, tolerance)
+        return lloyd(points, kmeans_plus_plus(key, points, clusters), max_steps, tolerance)
 
     runs = lax.map(run, jax.random.split(key, restarts))
     return jax.tree.map(lambda field: field[runs.cost.argmin()], runs)
 
 
-def plus_plus(key: PRNGKeyArray, points: Float[Array, "n m"], clusters: int) -> Float[Array, "k m"]:
+def kmeans_plus_plus(
+    key: PRNGKeyArray, points: Float[Array, "n m"], clusters: int
+) -> Float[Array, "k m"]:
     """k-means++ (Arthur and Vassilvitskii, 2007), keeping the best of a few draws at each step."""
     norms = (points**2).sum(axis=1)
-    draws = jax.random.uniform(key, (clusters, 2 + int(math.log(clusters))), points.dtype)
+    draws_per_step = 2 + int(math.log(clusters))
+    draws = jax.random.uniform(key, (clusters, draws_per_step), points.dtype)
 
     def distances_to(indices: Array) -> Array:
         products = matmul(points[indices], points.T)
         return jnp.maximum(norms[None, :] + norms[indices, None] - 2 * products, 0)
 
     def add_center(nearest: Array, draw: Array) -> tuple[Array, Array]:
-        ladder = jnp.cumsum(nearest)
-        candidates = (ladder[None, :-1] <= draw[:, None] * ladder[-1]).sum(axis=1)
+        # `nearest` has each point's squared distance to a centre, which is its weight in the draw.
+        cumulative = jnp.cumsum(nearest)
+        candidates = (cumulative[None, :-1] <= draw[:, None] * cumulative[-1]).sum(axis=1)
         options = jnp.minimum(nearest[None, :], distances_to(candidates))
         best = options.sum(axis=1).argmin()
         return options[best], candidates[best]
@@ -79,23 +94,24 @@ def lloyd(
         is_empty = jnp.bincount(labels, length=clusters) == 0
         return cond(is_empty.any(), lambda: _refill(points, centers, labels), lambda: labels)
 
-    def step(state: tuple) -> tuple:
-        centers, _, explained, _, steps = state
-        labels = assign(centers)
+    def step(last: _State) -> _State:
+        labels = assign(last.centers)
         counts = jnp.bincount(labels, length=clusters).astype(points.dtype)[:, None]
         moved = jax.ops.segment_sum(points, labels, clusters) / counts
+        explained = (counts * moved**2).sum()
+        shift = ((moved - last.centers) ** 2).sum()
         # Repeated points can swap clusters for ever, but then the cost no longer falls.
-        now_explained = (counts * moved**2).sum()
-        converged = (((moved - centers) ** 2).sum() <= threshold) | (now_explained <= explained)
-        return moved, labels, now_explained, converged, steps + 1
+        converged = (shift <= threshold) | (explained <= last.explained)
+        return _State(moved, labels, explained, converged, last.steps + 1)
 
-    def goes_on(state: tuple) -> Array:
-        _, _, explained, converged, steps = state
-        return ~converged & (steps < max_steps) & ~jnp.isnan(explained)
+    def goes_on(last: _State) -> Array:
+        return ~last.converged & (last.steps < max_steps) & ~jnp.isnan(last.explained)
 
-    start = centers, jnp.zeros(len(points), jnp.int32), -1.0, False, 0
-    centers, labels, _, converged, _ = while_loop(goes_on, step, start)
-    return Partition(labels, ((points - centers[labels]) ** 2).sum(), jnp.asarray(converged))
+    labels = jnp.zeros(len(points), jnp.int32)
+    start = _State(centers, labels, explained=-1.0, converged=False, steps=0)
+    end = while_loop(goes_on, step, start)
+    cost = ((points - end.centers[end.labels]) ** 2).sum()
+    return Partition(end.labels, cost, jnp.asarray(end.converged))
 
 
 def _refill(points: Array, centers: Array, labels: Array) -> Array:

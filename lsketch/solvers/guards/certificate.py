@@ -14,10 +14,16 @@ from lsketch.core.matrices import Matrix, check_finite, largest_magnitude, to_nu
 from lsketch.sketches.base import Sketch, check_height, check_sketch
 
 _MAX_ITERATIONS = 100
+_LEAST_PROGRESS = 1e-10  # of an iteration, as a share of the ratio
+_ROUNDING = 256  # of the sketched Gram matrix, in units of eps
 
 
 class Certificate(NamedTuple):
-    """What `certify` returns."""
+    """What `certify` returns.
+
+    The theorem, the lemma and the equations are those of
+    [Chowdhury, Yang and Drineas](https://arxiv.org/abs/1705.10102).
+    """
 
     error: float
     """For every rank-k projection, the sketched cost is `1 +- error` times the true one."""
@@ -32,58 +38,87 @@ class Certificate(NamedTuple):
 def certify(sketch: Sketch, a: Matrix, *, rank: int) -> Certificate:
     """A proven bound on how far `sketch @ a` distorts the cost of any projection of that rank.
 
-    It evaluates Theorem 2's conditions for both of the paper's weightings, and Lemma 6's too if
-    the sketch lengthens no vector of `a`'s column space, as with orthonormal rows. The best result
-    is returned. Each condition enters with its own epsilon, as in the proofs, so the error is never
-    above the theorems' multiple of the largest. It takes a full, dense SVD of `a` in float64, and
-    holds up to the rounding of `sketch @ a`.
+    The cost of a projection P is `|A - A P|_F^2`. Theorem 2 of
+    [Chowdhury, Yang and Drineas](https://arxiv.org/abs/1705.10102) bounds its distortion by four
+    conditions on the sketch. Their Lemma 6 needs only two, if the sketch lengthens no vector of
+    `a`'s column space, as with orthonormal rows. Both are tried with both of the paper's
+    weightings, and the best result is returned.
+
+    Each condition enters with its own epsilon, as in the proofs, so the error is never above the
+    theorems' multiple of the largest. It takes a full, dense SVD of `a` in float64, and holds up
+    to the rounding of `sketch @ a`.
 
     Args:
         sketch: Any sketch of shape (size, n). Its scale matters: learning for `low_rank` ignores
             scale, so such a sketch earns a useful error only with its rows made orthonormal.
         a: A real matrix of shape (n, d).
-        rank: k, below d.
+        rank: The rank of the projections, below d.
+
+    Returns:
+        A `Certificate`: the bound, and how it was proven.
+
+    Examples:
+        >>> a = np.random.default_rng(0).normal(size=(40, 6))
+        >>> lossless = lsketch.DenseSketch(np.eye(40))
+        >>> lsketch.certify(lossless, a, rank=2).error < 0.001
+        True
     """
-    squares, z, rounding = _in_singular_coordinates(sketch, a, rank)
+    squares, deviation, rounding = _in_singular_coordinates(sketch, a, rank)
     least_cost = squares[rank:].sum()
-    is_contraction = np.linalg.eigvalsh(z).max(initial=0) <= rounding
-    weightings = {"top": (1.0 * (np.arange(len(squares)) < rank), min(rank, len(squares)))}
+    is_contraction = np.linalg.eigvalsh(deviation).max(initial=0) <= rounding
+
+    certificates = []
+    for name, (weights, head) in _weightings(squares, rank, least_cost).items():
+        # The conditions are relative to a projection's cost, which is at least `least_cost`.
+        tail = np.sqrt(squares[head:] / (least_cost or 1))
+        in_tail = tail[:, None] * deviation[head:, head:] * tail
+        spectral = np.abs(np.linalg.eigvalsh(weights[:, None] * deviation * weights)).max(initial=0)
+        cross = np.linalg.norm(weights[:, None] * deviation[:, head:] * tail)
+        frobenius = rank**0.5 * np.linalg.norm(in_tail)
+        trace = abs(np.trace(in_tail))
+        inverse = 1 / weights[head - 1] if head else 0
+        error = inverse**2 * spectral + 2 * inverse * cross + frobenius + trace
+        all_four = float(spectral), float(cross), float(frobenius), float(trace)
+        certificates.append(Certificate(float(error), all_four, "Theorem 2", name))
+        if is_contraction:
+            error = (inverse * spectral**0.5 + trace**0.5) ** 2
+            only_two = float(spectral), float(trace)
+            certificates.append(Certificate(float(error), only_two, "Lemma 6", name))
+    return min(certificates)  # by their first field, the error
+
+
+def _weightings(
+    squares: np.ndarray, rank: int, least_cost: float
+) -> dict[str, tuple[np.ndarray, int]]:
+    """By name: a weight for each singular direction, and how many come before the tail."""
+    is_top = np.arange(len(squares)) < rank
+    weightings = {"top": (is_top.astype(float), min(rank, len(squares)))}
     if least_cost:
         ridge = least_cost / rank
         weightings["ridge"] = np.sqrt(squares / (squares + ridge)), int((squares >= ridge).sum())
-
-    certificates = []
-    for name, (weights, head) in weightings.items():
-        # The conditions are relative to a projection's cost, which is at least `least_cost`.
-        tail = np.sqrt(squares[head:] / (least_cost or 1))
-        in_tail = tail[:, None] * z[head:, head:] * tail
-        spectral = np.abs(np.linalg.eigvalsh(weights[:, None] * z * weights)).max(initial=0)
-        cross = np.linalg.norm(weights[:, None] * z[:, head:] * tail)
-        frobenius, trace = rank**0.5 * np.linalg.norm(in_tail), abs(np.trace(in_tail))
-        inverse = 1 / weights[head - 1] if head else 0
-        error = inverse**2 * spectral + 2 * inverse * cross + frobenius + trace
-        conditions = tuple(map(float, (spectral, cross, frobenius, trace)))
-        certificates.append(Certificate(float(error), conditions, "Theorem 2", name))
-        if is_contraction:
-            error = (inverse * spectral**0.5 + trace**0.5) ** 2
-            certificates.append(Certificate(float(error), conditions[::3], "Lemma 6", name))
-    return min(certificates)
+    return weightings
 
 
 def cost_distortion(sketch: Sketch, a: Matrix, *, rank: int) -> float:
     """The largest `|sketched cost / true cost - 1|` of any projection of that rank.
 
-    This is the least error in the paper's Definition 1. It is a ratio of traces, whose maximum
-    Dinkelbach's iteration finds with a few eigendecompositions. The arguments are those of
-    `certify`.
+    This is the least error in Definition 1 of
+    [Chowdhury, Yang and Drineas](https://arxiv.org/abs/1705.10102), which `certify` bounds. It is a
+    ratio of traces, whose maximum Dinkelbach's iteration finds with a few eigendecompositions.
+
+    Args:
+        sketch: Of shape (size, n). Its scale matters, as in `certify`.
+        a: A real matrix of shape (n, d).
+        rank: The rank of the projections, below d.
     """
-    squares, z, _ = _in_singular_coordinates(sketch, a, rank)
+    squares, deviation, _ = _in_singular_coordinates(sketch, a, rank)
     if len(squares) <= rank:  # a projection can leave out any one direction, and nothing else
-        return float(np.abs(np.linalg.eigvalsh(z)).max(initial=0))
+        return float(np.abs(np.linalg.eigvalsh(deviation)).max(initial=0))
     # A projection may also spend its rank on directions in which `a` is zero.
     idle = min(rank, np.shape(a)[1] - len(squares))
-    squares, z = np.pad(squares, (0, idle)), np.pad(z, (0, idle))
-    change = np.sqrt(squares)[:, None] * z * np.sqrt(squares)
+    squares = np.pad(squares, (0, idle))
+    deviation = np.pad(deviation, (0, idle))
+    change = np.sqrt(squares)[:, None] * deviation * np.sqrt(squares)
     return max(_largest_ratio(sign * change, squares, rank) for sign in (1, -1))
 
 
@@ -91,9 +126,9 @@ def _largest_ratio(change: np.ndarray, squares: np.ndarray, rank: int) -> float:
     """The maximum of `tr(X' change X) / tr(X' diag(squares) X)`, where X lacks `rank` columns."""
     ratio = np.diagonal(change)[rank:].sum() / squares[rank:].sum()
     for _ in range(_MAX_ITERATIONS):
-        x = np.linalg.eigh(change - np.diag(ratio * squares))[1][:, rank:]
+        x = np.linalg.eigh(change - np.diag(ratio * squares)).eigenvectors[:, rank:]
         better = (x * (change @ x)).sum() / (squares @ x**2).sum()
-        if better <= ratio + 1e-10 * abs(ratio):
+        if better <= ratio + _LEAST_PROGRESS * abs(ratio):
             break
         ratio = better
     return float(ratio)
@@ -102,7 +137,7 @@ def _largest_ratio(change: np.ndarray, squares: np.ndarray, rank: int) -> float:
 def _in_singular_coordinates(
     sketch: Sketch, given: Matrix, rank: int
 ) -> tuple[np.ndarray, np.ndarray, float]:
-    """The non-zero squared singular values, `(S U)' S U - I`, and the size of its rounding."""
+    """The non-zero squared singular values, the deviation `(S U)' S U - I`, and its rounding."""
     check_sketch(sketch)
     a = to_numpy(given, "a").astype(np.float64)
     check_height(sketch, a)
@@ -114,5 +149,5 @@ def _in_singular_coordinates(
     count = int((s > max(a.shape) * np.finfo(np.float64).eps * s[0]).sum())
     sketched = np.asarray(sketch @ u, np.float64)[:, :count]
     check_finite(sketched, "The sketch")
-    rounding = 256 * float(np.finfo(working_dtype(sketch.dtype)).eps)
+    rounding = _ROUNDING * float(np.finfo(working_dtype(sketch.dtype)).eps)
     return s[:count] ** 2, sketched.T @ sketched - np.eye(count), rounding

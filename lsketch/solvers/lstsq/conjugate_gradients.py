@@ -1,4 +1,7 @@
-"""Preconditioned CGLS: the loop behind `least_squares`."""
+"""Preconditioned conjugate gradients (CGLS): the loop behind `least_squares`.
+
+A frame is a preconditioner: a matrix R for which `a @ R` is nearly orthonormal.
+"""
 
 from typing import NamedTuple
 
@@ -13,6 +16,7 @@ from lsketch.core.products import Operand, matmul
 from lsketch.sketches.base import Sketch
 from lsketch.solvers.lstsq.system import Solution, System, as_system, finish
 from lsketch.solvers.lstsq.verdict import (
+    OBJECTIVE_ROUNDING,
     is_near_optimum,
     most_overstated,
     negligible_gain,
@@ -46,12 +50,24 @@ class _Iterate(NamedTuple):
     steps: Int[Array, ""]
 
 
+class _Runs(NamedTuple):
+    """What one run hands to the next."""
+
+    point: _Point
+    frame: Float[Array, "d d"]
+    converged: Bool[Array, ""]
+    runs: Int[Array, ""]
+    own_steps: Int[Array, ""]
+    """The steps of the first run, the only one with the user's sketch."""
+
+
 @jax.jit(static_argnames="steps")
 def conjugate_gradients(
     sketch: Sketch, a: Operand, b: Array, tolerance: float, steps: int
 ) -> Solution:
     """A run with the user's sketch. Unless that proves its result, a trusted one takes over."""
-    system, sketched = as_system(a, b), sketch.apply(a)
+    system = as_system(a, b)
+    sketched = sketch.apply(a)
     own_frame, has_full_rank = whitener_and_rank(sketched)
     own_bound = jnp.where(has_full_rank, most_overstated(sketch).astype(b.dtype), jnp.inf)
 
@@ -59,20 +75,25 @@ def conjugate_gradients(
         gain = bound * _squares(matmul(frame.T, point.downhill))
         return is_near_optimum(gain, system.b, point.residual, tolerance).all()
 
-    def run_and_judge(carry: tuple) -> tuple:
-        point, frame, _, runs, own_steps = carry
-        is_first = runs == 0
+    def run_and_judge(last: _Runs) -> _Runs:
+        is_first = last.runs == 0
         most_steps = jnp.where(is_first & ~has_full_rank, 0, steps)  # it may be no help at all
-        point = _run(system, point, frame, tolerance, most_steps)
-        needs_trusted = is_first & ~is_proven(point, frame, own_bound)
-        frame = cond(needs_trusted, lambda: trusted_whitener(a), lambda: frame)
-        converged = (is_first & ~needs_trusted) | is_proven(point, frame, 1.0)
-        return point, frame, converged, runs + 1, jnp.where(is_first, point.steps, own_steps)
+        point = _run(system, last.point, last.frame, tolerance, most_steps)
+        needs_trusted = is_first & ~is_proven(point, last.frame, own_bound)
+        frame = cond(needs_trusted, lambda: trusted_whitener(a), lambda: last.frame)
+        return _Runs(
+            point=point,
+            frame=frame,
+            converged=(is_first & ~needs_trusted) | is_proven(point, frame, bound=1.0),
+            runs=last.runs + 1,
+            own_steps=jnp.where(is_first, point.steps, last.own_steps),
+        )
 
-    def goes_on(carry: tuple) -> Array:
-        point, _, converged, runs, _ = carry
-        can_go_on = (runs < _MOST_RUNS) & (point.steps < steps) & jnp.isfinite(point.history[0])
-        return (runs == 0) | (~converged & can_go_on)
+    def goes_on(last: _Runs) -> Array:
+        point = last.point
+        has_room = (last.runs < _MOST_RUNS) & (point.steps < steps)
+        can_go_on = has_room & jnp.isfinite(point.history[0])
+        return (last.runs == 0) | (~last.converged & can_go_on)
 
     # A poor sketch can give a start far worse than zero, whose rounding error would stay.
     z = matmul(matmul(sketched, own_frame).T, sketch.apply(system.b))
@@ -80,11 +101,14 @@ def conjugate_gradients(
     x, residual = _better(system, guess, jnp.zeros_like(guess), system.b)
     history = jnp.zeros(steps + 1, x.dtype).at[0].set(_squares(residual).sum() / 2)
     start = _Point(x, residual, system.downhill(residual), history, jnp.int32(0))
-    carry = start, own_frame, jnp.bool_(False), jnp.int32(0), jnp.int32(0)
-    end, _, converged, _, own_steps = while_loop(goes_on, run_and_judge, carry)
+    first = _Runs(
+        start, own_frame, converged=jnp.bool_(False), runs=jnp.int32(0), own_steps=jnp.int32(0)
+    )
+    last = while_loop(goes_on, run_and_judge, first)
+    end = last.point
     history = end.history * system.unit * system.unit
     x = end.x.reshape(-1, *b.shape[1:])
-    return finish(x, history, converged, end.steps, end.steps - own_steps)
+    return finish(x, history, last.converged, end.steps, fallbacks=end.steps - last.own_steps)
 
 
 def _run(system: System, start: _Point, frame: Array, tolerance: float, steps: Array) -> _Point:
@@ -98,7 +122,8 @@ def _run(system: System, start: _Point, frame: Array, tolerance: float, steps: A
         length = jnp.where(is_done, 0, slope * reciprocal(_squares(change)))
         residual = last.residual - length[None, :] * change
         downhill = matmul(frame.T, system.downhill(residual))
-        gain, stretch = _squares(downhill), jnp.maximum(last.stretch, length)
+        gain = _squares(downhill)
+        stretch = jnp.maximum(last.stretch, length)
         return _Iterate(
             z=last.z + length[None, :] * last.direction,
             residual=residual,
@@ -135,7 +160,7 @@ def _run(system: System, start: _Point, frame: Array, tolerance: float, steps: A
 def _better(system: System, new: Array, old: Array, old_residual: Array) -> tuple[Array, Array]:
     """For each response, the new x and its residual, unless the old is better. A NaN stays."""
     residual = system.b - system.times(new)
-    rounding = 1 + 16 * jnp.finfo(residual.dtype).eps
+    rounding = 1 + OBJECTIVE_ROUNDING * jnp.finfo(residual.dtype).eps
     is_worse = (_squares(residual) > rounding * _squares(old_residual))[None, :]
     return jnp.where(is_worse, old, new), jnp.where(is_worse, old_residual, residual)
 

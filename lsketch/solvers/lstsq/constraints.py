@@ -18,10 +18,16 @@ Projection = Callable[[Array], Array]
 _MAX_ITERATIONS = 2000
 _RELAXATION = 1.6
 _ITERATIONS_PER_PENALTY = 25
+# The limits on the factor by which the penalty changes, and its square if there is no dual gap.
+_LEAST_FACTOR = 0.2
+_MOST_FACTOR = 5
+_RATIO_WITHOUT_DUAL_GAP = 9
 _INNER_TOLERANCE = 1e-4
 
 
 class _Admm(NamedTuple):
+    """What one iteration of ADMM hands to the next."""
+
     feasible: Float[Array, "d responses"]
     dual: Float[Array, "d responses"]
     penalty: Float[Array, ""]
@@ -35,21 +41,33 @@ class _Admm(NamedTuple):
 def l1_ball(radius: float) -> Projection:
     """The constraint that the absolute entries of x add up to at most `radius`: the LASSO.
 
-    The result maps x to the nearest such point. It is a pytree, so the radius may be traced.
+    Args:
+        radius: A number that is not negative. It may be traced, since the result is a pytree.
+
+    Returns:
+        A function for `ihs`, which maps x, of any shape, to the nearest such point.
     """
     check_number("radius", radius)
     return jax.tree_util.Partial(_onto_l1_ball, radius)
 
 
 def nuclear_ball(radius: float) -> Projection:
-    """The constraint that the singular values of x add up to at most `radius`; see `l1_ball`."""
+    """The constraint that the singular values of x add up to at most `radius`.
+
+    Args:
+        radius: As in `l1_ball`.
+
+    Returns:
+        A function for `ihs`, which maps x, of shape (d, responses), to the nearest such point.
+    """
     check_number("radius", radius)
     return jax.tree_util.Partial(_onto_nuclear_ball, radius)
 
 
 def _onto_l1_ball(radius: float, x: Array) -> Array:
     """Soft thresholding (Duchi et al., 2008). A point inside the ball stays exactly as it is."""
-    limit, sizes = jnp.asarray(radius, x.dtype), jnp.abs(x)
+    limit = jnp.asarray(radius, x.dtype)
+    sizes = jnp.abs(x)
     # Measured down from the largest entry, a small radius is not lost in the rounding of x.
     below = sizes.max() - sizes
     totals = limit + jnp.cumsum(jnp.sort(below.ravel()))
@@ -82,7 +100,8 @@ def constrained_step(
     axes, lengths, _ = guarded_svd(whitener)
     eps = jnp.finfo(x.dtype).eps
     weights = jnp.maximum(jnp.nan_to_num(lengths[-1] / lengths), eps**2)[:, None]  # ascending
-    curvature, target = weights**2, matmul(axes.T, step)
+    curvature = weights**2
+    target = matmul(axes.T, step)
 
     def norm(move: Array) -> Array:
         return frobenius_norm(weights * matmul(axes.T, move))
@@ -95,15 +114,17 @@ def constrained_step(
         moved = project(x + trial) - x
         dual = trial - moved
         # The dual is normal to the set, so what it leaves of the gradient bounds the distance.
-        left = weights * (matmul(axes.T, moved) - target) + penalty * matmul(axes.T, dual) / weights
-        distance = frobenius_norm(left)
+        off_target = weights * (matmul(axes.T, moved) - target)
+        distance = frobenius_norm(off_target + penalty * matmul(axes.T, dual) / weights)
         slack = _INNER_TOLERANCE * norm(moved) + 4 * eps * (norm(x) + norm(step))
         # Balance the two causes of that distance from time to time.
         primal_gap = norm(free - moved)
         dual_gap = penalty * frobenius_norm(matmul(axes.T, moved - feasible) / weights)
-        ratio = jnp.where(dual_gap > 0, primal_gap * reciprocal(dual_gap), 9)
-        balanced = jnp.clip(penalty * jnp.clip(jnp.sqrt(ratio), 0.2, 5), curvature[0, 0], 1)
+        ratio = jnp.where(dual_gap > 0, primal_gap * reciprocal(dual_gap), _RATIO_WITHOUT_DUAL_GAP)
+        factor = jnp.clip(jnp.sqrt(ratio), _LEAST_FACTOR, _MOST_FACTOR)
+        balanced = jnp.clip(penalty * factor, curvature[0, 0], 1)
         balanced = jnp.where((state.steps + 1) % _ITERATIONS_PER_PENALTY == 0, balanced, penalty)
+        # The negated comparisons are true for a NaN, which so ends the loop and is passed on.
         is_best = ~(distance >= state.distance)
         return _Admm(
             feasible=moved,
@@ -114,6 +135,9 @@ def constrained_step(
             distance=jnp.where(is_best, distance, state.distance),
             is_done=~(distance > slack),
         )
+
+    def goes_on(state: _Admm) -> Array:
+        return ~state.is_done & (state.steps < _MAX_ITERATIONS)
 
     def solve() -> tuple[Array, Array]:
         penalty = jnp.exp(jnp.log(curvature).mean())
@@ -126,9 +150,7 @@ def constrained_step(
             distance=jnp.array(jnp.inf, x.dtype),
             is_done=jnp.bool_(False),
         )
-        end = while_loop(
-            lambda state: ~state.is_done & (state.steps < _MAX_ITERATIONS), iterate, start
-        )
+        end = while_loop(goes_on, iterate, start)
         return end.best, end.distance / lengths[-1]
 
     is_feasible = (project(x + step) == x + step).all()

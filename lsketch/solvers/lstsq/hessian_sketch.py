@@ -45,8 +45,9 @@ def ihs(
     """Minimises `|a @ x - b|^2 / 2` over a convex set, with a sketched Hessian in each step.
 
     If the sketches embed the columns of `a` with error rho, each step shrinks `|a @ (x - best)|`
-    by O(rho) (Pilanci and Wainwright, 2016; Li et al., "Learning the Positions in CountSketch",
-    equation 2.2). A step reads `a` twice. The whole solve works under `jit` and `vmap`.
+    by O(rho). This is the iterative Hessian sketch of Pilanci and Wainwright (2016), and equation
+    2.2 of [Li et al. (2023)](https://arxiv.org/abs/2306.06611). A step reads `a` twice. The whole
+    solve works under `jit` and `vmap`.
 
     Args:
         key: A JAX random key, for fresh sketches and the guard.
@@ -60,7 +61,7 @@ def ihs(
         line_search: With it, the objective never rises. Without it, the step is the paper's, and
             a poor sketch makes it diverge.
         guard: Whether each step draws a CountSketch of the same size, and uses it if its estimated
-            Z2 / Z1 is lower (the paper's Algorithm 6; see `estimate_distortion`).
+            `z2 / z1` is lower; see `estimate_distortion`. This is Algorithm 6 of Li et al.
         tolerance: Stops when a step promises to move `a @ x` by less than this share of the
             residual. By default the root of the dtype's precision.
 
@@ -72,24 +73,37 @@ def ihs(
     Raises:
         ValueError: If the shapes do not fit, or the data is not finite. Under a JAX
             transformation, non-finite data gives NaNs.
+
+    Examples:
+        >>> a = np.random.default_rng(0).normal(size=(40, 6))
+        >>> sketch = lsketch.count_sketch(key, 12, 40)
+        >>> solution = lsketch.ihs(key, sketch, a, a @ np.arange(6), constraint=lsketch.l1_ball(2))
+        >>> round(float(abs(solution.x).sum()), 2)
+        2.0
     """
     check_key(key)
     a, b = check_system(a, b)
     given, fresh = _sources(key, sketch, a, guard)
     dtype = working_dtype(a.dtype, b.dtype, *(part.dtype for part in given))
     steps = check_count("steps", steps, minimum=0)
-    project = _as_projection(constraint, jax.ShapeDtypeStruct((a.shape[1], *b.shape[1:]), dtype))
-    data = for_loops(a, dtype), dense_target(b, dtype)
-    options = project, tolerance_for(tolerance, dtype), fresh, steps, bool(line_search)
-    result = _solve(key, given, *data, *options)
-    check_solution(result.history[0] if not line_search else result.history, given, a, b)
+    like_x = jax.ShapeDtypeStruct((a.shape[1], *b.shape[1:]), dtype)
+    project = _as_projection(constraint, like_x)
+    operand = for_loops(a, dtype)
+    target = dense_target(b, dtype)
+    tolerance = tolerance_for(tolerance, dtype)
+    result = _solve(
+        key, given, operand, target, project, tolerance, fresh, steps, bool(line_search)
+    )
+    # A fixed step may diverge on sound data, so then only the start must be finite.
+    must_be_finite = result.history if line_search else result.history[0]
+    check_solution(must_be_finite, given, a, b)
     return result
 
 
 def _sources(
     key: PRNGKeyArray, sketch: Sketch | Sequence[Sketch] | int | Draw, a: Matrix, guard: bool
 ) -> tuple[tuple[Sketch, ...], int | Draw | None]:
-    """The given sketches, and how to draw fresh ones."""
+    """The given sketches, and how to draw fresh ones: a CountSketch's size, a function or None."""
     if isinstance(sketch, Sketch | list | tuple):
         given = (sketch,) if isinstance(sketch, Sketch) else tuple(sketch)
         if not given:
@@ -97,12 +111,13 @@ def _sources(
         for part in given:
             check_sketch(part)
             check_height(part, a)
-        return given, max(part.shape[0] for part in given) if guard else None
+        guard_size = max(part.shape[0] for part in given) if guard else None
+        return given, guard_size
     if guard:
         raise ValueError("guard compares a learned sketch with a random one: pass a Sketch.")
     if not callable(sketch):
         if getattr(sketch, "ndim", 0):
-            check_sketch(sketch)
+            check_sketch(sketch)  # refuses an array, with a better message than a size would get
         return (), check_count("The size of the sketch", sketch)
     example = jax.eval_shape(sketch, key)
     check_sketch(example)
@@ -118,11 +133,12 @@ def _as_projection(constraint: Projection | None, x: jax.ShapeDtypeStruct) -> Pr
         raise TypeError(
             f"constraint must be a projection such as lsketch.l1_ball(radius), not {constraint!r}."
         )
-    is_ours = isinstance(constraint, jax.tree_util.Partial)
-    project = constraint if is_ours else jax.tree_util.Partial(constraint)
-    if not is_ours and (shape := getattr(jax.eval_shape(constraint, x), "shape", None)) != x.shape:
+    if isinstance(constraint, jax.tree_util.Partial):
+        return constraint
+    shape = getattr(jax.eval_shape(constraint, x), "shape", None)
+    if shape != x.shape:
         raise ValueError(f"constraint must keep the shape {x.shape} of x, but returns {shape}.")
-    return project
+    return jax.tree_util.Partial(constraint)
 
 
 @jax.jit(static_argnames=("fresh", "steps", "line_search"))
@@ -145,11 +161,11 @@ def _solve(
 
     result = descend(
         as_system(a, b),
-        _metric(key, given, fresh, a),
-        project if constraint else None,
-        steps,
-        None if line_search else 1.0,
-        tolerance,
+        metric=_metric(key, given, fresh, a),
+        project=project if constraint else None,
+        steps=steps,
+        step_size=None if line_search else 1.0,
+        tolerance=tolerance,
     )
     return result._replace(x=result.x.reshape(shape))
 
@@ -173,16 +189,18 @@ def _metric(
     if fresh is None:
         return lambda step: (whiteners[step % len(given)], jnp.bool_(False))
 
-    frame = reference_frame(frame_key, a)
-    ratios = jnp.stack([_ratio(distortion_of(product, *frame)) for product in products])
+    frame, null = reference_frame(frame_key, a)
+    ratios = jnp.stack([_error_factor(distortion_of(product, frame, null)) for product in products])
 
     def guarded(step: Array) -> tuple[Array, Array]:
-        product, turn = draw(step), step % len(given)
-        is_fallback = _ratio(distortion_of(product, *frame)) < ratios[turn]
+        product = draw(step)
+        turn = step % len(given)
+        is_fallback = _error_factor(distortion_of(product, frame, null)) < ratios[turn]
         return jnp.where(is_fallback, whitener(product), whiteners[turn]), is_fallback
 
     return guarded
 
 
-def _ratio(distortion: Distortion) -> Array:
+def _error_factor(distortion: Distortion) -> Array:
+    """The most that a plain step with such a sketch multiplies the error by."""
     return distortion.z2 / jnp.maximum(distortion.z1, jnp.finfo(distortion.z1.dtype).eps)

@@ -4,6 +4,7 @@ import contextlib
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 from scipy.sparse.linalg import LinearOperator
 
@@ -31,8 +32,15 @@ from lsketch.solvers.results import check_solution
 def preconditioner(sketch: Sketch, a: Matrix) -> Float[Array, "d d"]:
     """An invertible R for which `sketch @ a @ R` has orthonormal columns, as far as its rank goes.
 
-    If the sketch (size, n) embeds the columns of `a` (n, d) with error epsilon, the condition
-    number of `a @ R` is at most (1 + epsilon) / (1 - epsilon) (Rokhlin and Tygert, 2008).
+    If the sketch embeds the columns of `a` with error epsilon, the condition number of `a @ R` is
+    at most (1 + epsilon) / (1 - epsilon) (Rokhlin and Tygert, 2008).
+
+    Args:
+        sketch: Of shape (size, n).
+        a: A real matrix of shape (n, d): NumPy, JAX, SciPy sparse or BCOO.
+
+    Returns:
+        R, of shape (d, d).
     """
     check_sketch(sketch)
     a = as_matrix(a, "a")
@@ -68,13 +76,23 @@ def least_squares(
 
     Returns:
         A `Solution`, as from `ihs`.
+
+    Examples:
+        >>> a = np.random.default_rng(0).normal(size=(40, 6))
+        >>> b = np.random.default_rng(1).normal(size=40)
+        >>> solution = lsketch.least_squares(lsketch.count_sketch(key, 12, 40), a, b)
+        >>> np.allclose(solution.x, np.linalg.lstsq(a, b)[0], atol=0.001)
+        True
     """
     is_operator = isinstance(a, LinearOperator)
-    a = as_solvable(a, "a") if is_operator else a
-    data, steps, tolerance = _prepare(sketch, a, b, steps, tolerance)
+    if is_operator:
+        a = as_solvable(a, "a")
+    operand, target, dtype = _prepare(sketch, a, b)
+    steps = check_count("steps", steps, minimum=0)
+    tolerance = tolerance_for(tolerance, dtype)
     # An operator's products are Python calls, so the loop around them runs in Python too.
     with jax.disable_jit() if is_operator else contextlib.nullcontext():
-        result = conjugate_gradients(sketch, *data, tolerance, steps)
+        result = conjugate_gradients(sketch, operand, target, tolerance, steps)
     check_solution(result.history, sketch, a, b)
     return result
 
@@ -91,33 +109,54 @@ def preconditioned_descent(
 ) -> Solution:
     """Gradient descent from zero on `|a @ R @ z - b|^2 / 2`, with R from `preconditioner`.
 
-    This is appendix B.4 of Li et al., "Learning the Positions in CountSketch". A fixed `step_size`
-    converges if it is below twice Z1 (see `estimate_distortion`); by default a line search sets
-    it. The other arguments and the result are those of `least_squares`, which is faster.
+    This is appendix B.4 of [Li et al. (2023)](https://arxiv.org/abs/2306.06611). `least_squares` is
+    faster.
+
+    Args:
+        sketch: Of shape (size, n).
+        a: A real matrix of shape (n, d): NumPy, JAX, SciPy sparse or BCOO.
+        b: Of shape (n,) or (n, responses).
+        steps: The most steps to take.
+        step_size: A fixed step, which converges if it is below twice the `z1` of
+            `estimate_distortion`. By default a line search sets it.
+        tolerance: As in `ihs`.
+
+    Returns:
+        A `Solution`, as from `ihs`.
     """
     if step_size is not None:
         check_number("step_size", step_size)
-    data, steps, tolerance = _prepare(sketch, a, b, steps, tolerance)
-    result = _descend(sketch, *data, step_size, tolerance, steps)
-    check_solution(result.history[0] if step_size is not None else result.history, sketch, a, b)
+    operand, target, dtype = _prepare(sketch, a, b)
+    steps = check_count("steps", steps, minimum=0)
+    tolerance = tolerance_for(tolerance, dtype)
+    result = _descend(sketch, operand, target, step_size, tolerance, steps)
+    # A fixed step may diverge on sound data, so then only the start must be finite.
+    must_be_finite = result.history if step_size is None else result.history[0]
+    check_solution(must_be_finite, sketch, a, b)
     return result
 
 
-def _prepare(
-    sketch: Sketch, a: Matrix, b: Matrix, steps: int, tolerance: float | None
-) -> tuple[tuple[Operand, Array], int, float]:
+def _prepare(sketch: Sketch, a: Matrix, b: Matrix) -> tuple[Operand, Array, np.dtype]:
+    """Checks the system. Returns a and b as the loops take them, and their common dtype."""
     check_sketch(sketch)
     a, b = check_system(a, b)
     check_height(sketch, a)
     dtype = working_dtype(sketch.dtype, a.dtype, b.dtype)
-    data = for_loops(a, dtype), dense_target(b, dtype)
-    return data, check_count("steps", steps, minimum=0), tolerance_for(tolerance, dtype)
+    return for_loops(a, dtype), dense_target(b, dtype), dtype
 
 
 @jax.jit(static_argnames="steps")
 def _descend(
     sketch: Sketch, a: Operand, b: Array, step_size: float | None, tolerance: float, steps: int
 ) -> Solution:
-    metric = whitener(sketch.apply(a)), jnp.bool_(False)
-    result = descend(as_system(a, b), lambda _: metric, None, steps, step_size, tolerance)
+    frame = whitener(sketch.apply(a))
+    is_fallback = jnp.bool_(False)
+    result = descend(
+        as_system(a, b),
+        metric=lambda _: (frame, is_fallback),
+        project=None,
+        steps=steps,
+        step_size=step_size,
+        tolerance=tolerance,
+    )
     return result._replace(x=result.x.reshape(-1, *b.shape[1:]))

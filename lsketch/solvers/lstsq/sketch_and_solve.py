@@ -28,9 +28,10 @@ def regress(sketch: Sketch, a: Matrix, b: Matrix) -> Array:
     """`(S A)^+ S b`: the shortest x that minimises `|sketch @ (a @ x - b)|`.
 
     With a CountSketch of order `d^2 / epsilon^2` rows, the squared residual is within 1 + epsilon
-    of the least possible, with constant probability ("A Framework for Learned CountSketch",
-    Algorithm 4 and Lemma A.4). Guard a learned sketch with `approx_check`. It reads `a` and `b`
-    once, and works under `jit`, `vmap` and `grad`.
+    of the least possible, with constant probability: Algorithm 4 and Lemma A.4 of
+    [A Framework for Learned CountSketch](https://openreview.net/forum?id=RDiiCiIH3_B).
+    Guard a learned sketch with `approx_check`. It reads `a` and `b` once, and works under `jit`,
+    `vmap` and `grad`.
 
     Args:
         sketch: Of shape (size, n). The size may be below d.
@@ -43,6 +44,13 @@ def regress(sketch: Sketch, a: Matrix, b: Matrix) -> Array:
     Raises:
         ValueError: If the shapes do not fit, or the data is not finite. Under a JAX
             transformation, non-finite data gives NaNs.
+
+    Examples:
+        >>> a = np.random.default_rng(0).normal(size=(40, 6))
+        >>> sketch = lsketch.count_sketch(key, 12, 40)
+        >>> x = lsketch.regress(sketch, a, a @ np.arange(6))
+        >>> np.allclose(x, np.arange(6), atol=0.001)
+        True
     """
     check_sketch(sketch)
     if is_dask(unwrap_dask(a)):
@@ -50,7 +58,8 @@ def regress(sketch: Sketch, a: Matrix, b: Matrix) -> Array:
     a, b = check_system(a, b)
     check_height(sketch, a)
     dtype = working_dtype(sketch.dtype, a.dtype, b.dtype)
-    b = b if working_dtype(sketch.dtype, b.dtype) == dtype else b.astype(dtype)
+    if working_dtype(sketch.dtype, b.dtype) != dtype:
+        b = b.astype(dtype)
     x = _regress(sketch, to_operand(a, dtype), sketch @ b)
     check_solution(x, sketch, a, b)
     return x
@@ -74,4 +83,5 @@ def _regress_on_blocks(sketch: Sketch, a: Any, b: Any) -> Array:
         target = target.reshape(-1, *b.shape[1:])
     else:
         target = sketch @ b
-    return regress(identity_sketch(len(sketched), len(sketched), sketched.dtype), sketched, target)
+    identity = identity_sketch(len(sketched), len(sketched), sketched.dtype)
+    return regress(identity, sketched, target)

@@ -14,10 +14,12 @@ from lsketch.sketches.base import Sketch
 from lsketch.sketches.random import identity_sketch, sparse_jl_sketch
 from lsketch.sketches.sparse import SparseSketch
 
+OBJECTIVE_ROUNDING = 16  # a smaller rise of the squared residual is none, in units of eps
 _ROWS_PER_COLUMN = 20
 _LEAST_ROWS = 1000
 _RANK_CUTOFF = 8  # in units of eps; a weaker direction of A counts as zero
 _ROUNDING = 128  # of b, in units of eps
+_NEGLIGIBLE_CHANGE = 4  # of the residual, as a share of b, in units of eps
 
 
 def trusted_whitener(a: Operand) -> Float[Array, "d d"]:
@@ -41,7 +43,7 @@ def most_overstated(sketch: Sketch) -> Float[Array, ""]:
 
 def negligible_gain(b: Array, residual: Array, tolerance: float) -> Float[Array, " responses"]:
     """For each response, the fall in its squared residual that is not worth another step."""
-    rounding = (4 * jnp.finfo(b.dtype).eps) ** 2 * (b**2).sum(axis=0)
+    rounding = (_NEGLIGIBLE_CHANGE * jnp.finfo(b.dtype).eps) ** 2 * (b**2).sum(axis=0)
     return tolerance**2 * (residual**2).sum(axis=0) + rounding
 
 

@@ -60,7 +60,8 @@ def complete(
     basis = top_directions(core, count).vectors
     u, s, vt = truncated_svd(matmul(core, basis), count)
     v = matmul(basis, vt.T)
-    tall, wide = _beyond_core(left, columns, core, v), _beyond_core(right, rows.T, core.T, u)
+    tall = _beyond_core(left, columns, core, v)
+    wide = _beyond_core(right, rows.T, core.T, u)
     weights = _inverse_weights(s, tall, wide, _random_share(left) * _random_share(right))
     unseen = tall.along * weights[None, :]
 
@@ -79,7 +80,8 @@ def complete(
 
 def _with_unit_rows(sketch: SparseSketch, product: Array) -> tuple[SparseSketch, Array]:
     """The sketch with orthonormal rows, and its product. Buckets are orthogonal already."""
-    positions, values = sketch.positions[0], sketch.values[0].astype(product.dtype)
+    positions = sketch.positions[0]
+    values = sketch.values[0].astype(product.dtype)
     squares = jax.ops.segment_sum(values**2, positions, sketch.size)
     scales = lax.rsqrt(jnp.where(squares > 0, squares, 1))
     return sketch.replace(values=(values * scales[positions])[None]), product * scales[:, None]

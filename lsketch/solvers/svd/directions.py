@@ -40,7 +40,9 @@ def _fold(x: Float[Array, "size d"], height: int) -> Float[Array, "height d"]:
     weights = np.random.default_rng(0).normal(size=(len(layers), height, 1)).astype(x.dtype)
 
     def add(total: Array, pair: tuple) -> tuple[Array, None]:
-        return total + pair[0] * pair[1], None
+        weight, layer = pair
+        return total + weight * layer, None
 
     # Unrolled, the sum is one pass.
-    return lax.scan(add, jnp.zeros_like(layers[0]), (weights, layers), unroll=16)[0]
+    folded, _ = lax.scan(add, jnp.zeros_like(layers[0]), (weights, layers), unroll=16)
+    return folded

@@ -67,7 +67,8 @@ def estimate_error(projection: Projection, rank: int) -> Estimate:
     # In these units no square overflows.
     unit = jnp.maximum(projection.s[0], jnp.abs(projection.across).max())
     scale = reciprocal(unit)
-    squares, across = (scale * projection.s) ** 2, scale * projection.across
+    squares = (scale * projection.s) ** 2
+    across = scale * projection.across
     residuals = ((scale * projection.along) ** 2).mean(axis=1)
     gram = matmul(across.T, across)
     squared_error = squares[rank:].sum() + residuals.sum() + jnp.diagonal(gram).mean()
@@ -75,6 +76,7 @@ def estimate_error(projection: Projection, rank: int) -> Estimate:
     eps = jnp.finfo(squares.dtype).eps
     residuals = jnp.maximum(residuals - (_LEAK * eps) ** 2 * squares, 0)
     gains = gains_from_residuals(squares, residuals)[:rank]
+    # A triplet that was dropped may, with its residual, outgrow the weakest one that was kept.
     overtaking = jnp.maximum(squares[rank:] + residuals[rank:] - squares[rank - 1], 0)
     unseen = overtaking.sum() + _gain_outside(gram, squares[:rank])
 
@@ -106,7 +108,8 @@ def _gain_outside(gram: Float[Array, "probes probes"], squares: Float[Array, " r
     The diagonal estimates the sum of the residual's squared singular values, and the other entries
     that of their fourth powers. The ratio is at most the largest square.
     """
-    count, total = len(gram), jnp.diagonal(gram).mean()
+    count = len(gram)
+    total = jnp.diagonal(gram).mean()
     others = gram - jnp.diag(jnp.diagonal(gram))
     strength = (others**2).sum() / (count * (count - 1)) * reciprocal(total)
     # Only half of it counts, or chance would raise false alarms on a flat spectrum.

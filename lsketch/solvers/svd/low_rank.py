@@ -24,7 +24,7 @@ from lsketch.solvers.svd.directions import top_directions
 from lsketch.solvers.svd.estimate import PROBES, Estimate, estimate_error, project
 from lsketch.solvers.svd.factors import CenteredLowRank, LowRank, unshifted
 
-_NOISE = 64  # in units of eps
+_NOISE = 64  # a column below this share of the largest is rounding error, in units of eps
 
 
 class Options(NamedTuple):
@@ -48,7 +48,7 @@ def low_rank(
 ) -> LowRank:
     """The best rank-`rank` approximation of `a` whose rows lie in the row space of `sketch @ a`.
 
-    This is Algorithm 1 of Li et al., "Learning the Positions in CountSketch" (ICLR 2023). It
+    This is Algorithm 1 of [Li et al. (2023)](https://arxiv.org/abs/2306.06611). It
     reads `a` twice, and works under `jit`, `vmap` and `grad`. The result is best in the
     Frobenius norm, and exact if the row space holds the top right singular vectors of `a`.
 
@@ -75,9 +75,17 @@ def low_rank(
     Raises:
         ValueError: If the shapes do not fit, or `a` is not finite. Under a JAX transformation,
             where values cannot be inspected, a non-finite `a` gives NaNs.
+
+    Examples:
+        >>> a = np.random.default_rng(0).normal(size=(40, 6))
+        >>> sketch = lsketch.count_sketch(key, 12, 40)
+        >>> u, s, vt = lsketch.low_rank(sketch, a, rank=2)
+        >>> u.shape, s.shape, vt.shape
+        ((40, 2), (2,), (2, 6))
     """
     options = _as_options(rank, power_iterations, oversample, center)
-    return checked_solve(sketch, a, None, options)[0]
+    factors, _ = checked_solve(sketch, a, None, options)
+    return factors
 
 
 @on_any_mesh
@@ -96,7 +104,19 @@ def low_rank_with_estimate(
     The last product with `a` gets eight more columns, drawn from `key`. The estimate is no bound.
     A small excess is usually right within a factor of two, and a large one is understated. It
     overlooks a direction that the sketch misses wholly, unless that is several times as strong as
-    the weakest one found. The other arguments are those of `low_rank`.
+    the weakest one found.
+
+    Args:
+        key: A JAX random key.
+        sketch: Of shape (size, n).
+        a: A real matrix of shape (n, d), of any kind that `low_rank` takes.
+        rank: At most the smallest of size, n and d.
+        power_iterations: As in `low_rank`.
+        oversample: As in `low_rank`.
+        center: As in `low_rank`.
+
+    Returns:
+        The factors, as from `low_rank`, and their `Estimate`.
     """
     check_key(key)
     return checked_solve(sketch, a, key, _as_options(rank, power_iterations, oversample, center))
@@ -115,14 +135,14 @@ def checked_solve(sketch: Sketch, a: Any, key: Any, options: Options) -> tuple[L
     """The factors, and with a key their `Estimate`."""
     check_sketch(sketch)
     # For a JAX array the other checks run once, when tracing: they take a tenth of a solve.
-    is_plain = isinstance(a, jax.Array)
+    is_jax_array = isinstance(a, jax.Array)
     origin = None
-    if not is_plain:
+    if not is_jax_array:
         a = as_solvable(a, "a")
         if options.center:
             a, origin = shift(a)
     with one_blas_thread():
-        solver = _compiled if is_plain else _prepare_and_solve
+        solver = _compiled_prepare_and_solve if is_jax_array else _prepare_and_solve
         factors, estimate = solver(sketch, a, key, options)
         check_result(factors.s, sketch, a)
         check_spectrum(a, factors.s)
@@ -136,12 +156,13 @@ def _prepare_and_solve(sketch: Sketch, a: Any, key: Any, options: Options) -> tu
     return _solve(sketch, operand, key, options)
 
 
-_compiled = jax.jit(_prepare_and_solve, static_argnames="options")
+_compiled_prepare_and_solve = jax.jit(_prepare_and_solve, static_argnames="options")
 
 
 def solve(sketch: Sketch, a: Operand, rank: int, power_iterations: int) -> LowRank:
     """`low_rank` without its checks."""
-    return _solve(sketch, a, None, Options(rank, power_iterations))[0]
+    factors, _ = _solve(sketch, a, None, Options(rank, power_iterations))
+    return factors
 
 
 @jit_unless_on_host("options")
@@ -156,7 +177,8 @@ def _solve(sketch: Sketch, a: Operand, key: Any, options: Options) -> tuple[LowR
 def _solve_as_given(
     sketch: Sketch, a: Operand, key: PRNGKeyArray | None, options: Options
 ) -> tuple[LowRank, Estimate | None]:
-    rank, power_iterations, oversample = options.rank, options.power_iterations, options.oversample
+    rank = options.rank
+    power_iterations = options.power_iterations
     sketched = sketch.apply(a)
     a_times = functools.partial(right_product, a)
 
@@ -164,7 +186,8 @@ def _solve_as_given(
         columns = column_basis(_hold_noise_still(a_times(rows.vectors)))
         return column_basis(_hold_noise_still(left_product(columns.vectors.T, a).T))
 
-    rows = top_directions(sketched, len(sketched) if oversample is None else rank + oversample)
+    width = len(sketched) if options.oversample is None else rank + options.oversample
+    rows = top_directions(sketched, width)
     if power_iterations > 0:
         rows = refine(rows)  # outside the loop, since it can change the shape of the basis
     if power_iterations > 1 and is_traced(rows):
@@ -194,6 +217,7 @@ def _hold_noise_still(x: Float[Array, "n m"]) -> Float[Array, "n m"]:
 
 @_hold_noise_still.defjvp
 def _hold_noise_still_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    (x,), (dx,) = primals, tangents
+    (x,) = primals
+    (dx,) = tangents
     sizes = jnp.abs(x).max(axis=0, keepdims=True)
     return x, jnp.where(sizes > _NOISE * jnp.finfo(x.dtype).eps * sizes.max(), dx, 0)

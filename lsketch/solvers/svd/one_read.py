@@ -1,5 +1,6 @@
 """`L A` and `A R'` from one pass over the rows of A, on the host.
 
+L stands for all the sketches of the rows, one under another, and R is the sketch of the columns.
 SciPy's products need no compilation for each height of block, and a block is added only to the
 buckets that it touches. So a wide sketch costs no more per row than a narrow one.
 """
@@ -90,16 +91,18 @@ def read_once(left: HostSketch, right: HostSketch, a: Any) -> Sketched:
         return read_blocks(left, right, [a])
     # A few rows of such a file lie all over it, so it is read by columns.
     flipped = read_blocks(right, left, [a.T])
-    return Sketched(flipped.rows.T, flipped.columns.T, flipped.magnitude)
+    return Sketched(columns=flipped.rows.T, rows=flipped.columns.T, magnitude=flipped.magnitude)
 
 
 def read_blocks(left: HostSketch, right: HostSketch, blocks: Iterable) -> Sketched:
     """Both products. Each block is finished with before the next is asked for."""
     n, d = left.shape[1], right.shape[1]
     dtype = np.promote_types(left.dtype, right.dtype)
-    columns, rows = np.zeros((n, right.shape[0]), dtype), np.zeros((left.shape[0], d), dtype)
-    length = max(_ENTRIES_PER_CHUNK // d, _LEAST_ROWS)
-    seen, magnitude = 0, 0.0
+    columns = np.zeros((n, right.shape[0]), dtype)
+    rows = np.zeros((left.shape[0], d), dtype)
+    rows_per_chunk = max(_ENTRIES_PER_CHUNK // d, _LEAST_ROWS)
+    seen = 0
+    magnitude = 0.0
     for index, given in enumerate(blocks):
         block = _as_block(given, f"Block {index} of a", d)
         if seen + block.shape[0] > n:
@@ -110,7 +113,7 @@ def read_blocks(left: HostSketch, right: HostSketch, blocks: Iterable) -> Sketch
         if np.promote_types(block.dtype, dtype) != dtype:
             dtype = np.dtype(np.float64)
             columns, rows = columns.astype(dtype, copy=False), rows.astype(dtype, copy=False)
-        step = length if isinstance(block, np.ndarray) else max(block.shape[0], 1)
+        step = rows_per_chunk if isinstance(block, np.ndarray) else max(block.shape[0], 1)
         for start in range(0, block.shape[0], step):
             # An overflow shows in the result, where the caller reports it with its cause.
             with np.errstate(over="ignore", invalid="ignore"):

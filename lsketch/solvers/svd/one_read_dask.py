@@ -48,7 +48,8 @@ def _read(left_part: tuple[np.ndarray, HostSketch], right: HostSketch, block: An
 @np.errstate(over="ignore", invalid="ignore")  # the solver reports an overflow, with its cause
 def _side_by_side(first: _Share, second: _Share) -> _Share:
     one, other = first.sketched, second.sketched
-    columns, rows = one.columns + other.columns, np.hstack([one.rows, other.rows])
+    columns = one.columns + other.columns
+    rows = np.hstack([one.rows, other.rows])
     return _Share(first.buckets, Sketched(columns, rows, max(one.magnitude, other.magnitude)))
 
 

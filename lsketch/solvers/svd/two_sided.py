@@ -36,10 +36,11 @@ def low_rank_two_sided(
 ) -> LowRank:
     """A rank-`rank` approximation of `a` from its sketches alone, so that one read is enough.
 
-    With inner sketches it is `A R^T Z S A`. For `C = V A R^T`, `D = S A W^T` and `G = V A W^T`,
-    `Z = C^+ [P_C G P_D]_k D^+` is the best Z as V and W see it. This is Algorithm 2 of Li et al.,
-    "Learning the Positions in CountSketch". If V and W are affine embeddings with error eta, the
-    squared error is within 1 + O(eta) of that of the best Z.
+    S is the sketch of the rows and R that of the columns. With inner sketches V and W, the result
+    is `A R^T Z S A`. For `C = V A R^T`, `D = S A W^T` and `G = V A W^T`,
+    `Z = C^+ [P_C G P_D]_k D^+` is the best Z as V and W see it. This is Algorithm 2 of
+    [Li et al. (2023)](https://arxiv.org/abs/2306.06611). If V and W are affine embeddings with
+    error eta, the squared error is within 1 + O(eta) of that of the best Z.
 
     With a pair, it keeps all that S or R saw of `a`, estimates the rest as in
     `(A R^T) (S A R^T)^+ (S A)`, and truncates the sum. Directions that nearly cancel in the core
@@ -62,6 +63,13 @@ def low_rank_two_sided(
     Raises:
         ValueError: If the shapes do not fit, or `a` is not finite. Under a JAX transformation a
             non-finite `a` gives NaNs.
+
+    Examples:
+        >>> a = np.random.default_rng(0).normal(size=(40, 6))
+        >>> left, right = lsketch.count_sketch(key, 12, 40), lsketch.count_sketch(key, 4, 6)
+        >>> blocks = iter([a[:25], a[25:]])
+        >>> lsketch.low_rank_two_sided(lsketch.TwoSidedSketch(left, right), blocks, rank=2).u.shape
+        (40, 2)
     """
     check_two_sided(sketches)
     size = min(part.shape[0] for part in sketches.parts)
@@ -70,7 +78,8 @@ def low_rank_two_sided(
     if is_stream(a):
         return _solve_in_one_read(sketches, a, rank)
     if is_out_of_memory(a) and not is_traced(sketches):
-        _check_unread(sketches, a)
+        check_known_shape(a, "a")
+        _check_shape(sketches, a.shape)
         return _solve_in_one_read(sketches, a, rank)
     return _solve_in_memory(sketches, a, rank)
 
@@ -82,11 +91,6 @@ def _check_shape(sketches: TwoSidedSketch, shape: tuple[int, ...]) -> None:
             f"The sketches take matrices of shape {sketches.matrix_shape}, but a has shape "
             f"{shape}: {'transpose a' if is_flipped else 'use sketches made for that shape'}."
         )
-
-
-def _check_unread(sketches: TwoSidedSketch, a: Any) -> None:
-    check_known_shape(a, "a")
-    _check_shape(sketches, a.shape)
 
 
 @on_any_mesh
@@ -111,8 +115,9 @@ def _solve_in_one_read(sketches: TwoSidedSketch, a: Any, rank: int) -> LowRank:
     sketched = read(on_host(*on_the_left), on_host(right), a)
     dtype = working_dtype(sketched.rows.dtype)
     with np.errstate(over="ignore"):  # reported below, with its cause
-        columns, rows = (x.astype(dtype, copy=False) for x in (sketched.columns, sketched.rows))
-    size = left.shape[0]
+        columns = sketched.columns.astype(dtype, copy=False)
+        rows = sketched.rows.astype(dtype, copy=False)
+    size = left.shape[0]  # `S A` lies above `V A`
     with one_blas_thread():
         result = _from_products(sketches, columns, rows[:size], rows[size:], rank)
         # A is gone. Its largest entry and `S A`, which was not rounded, stand in for it.
@@ -123,7 +128,8 @@ def _solve_in_one_read(sketches: TwoSidedSketch, a: Any, rank: int) -> LowRank:
 
 @jit_unless_on_host("rank")
 def _solve(sketches: TwoSidedSketch, a: Operand, rank: int) -> LowRank:
-    columns, rows = sketches.right.apply(transpose(a)).T, sketches.left.apply(a)
+    columns = sketches.right.apply(transpose(a)).T
+    rows = sketches.left.apply(a)
     va = None if sketches.inner_left is None else sketches.inner_left.apply(a)
     return _from_products(sketches, columns, rows, va, rank)
 
@@ -133,7 +139,8 @@ def _from_products(sketches: Any, columns: Any, rows: Any, va: Any, rank: int) -
     """The answer from `A R^T`, `S A` and `V A`. A pair does not need the last."""
     if sketches.is_pair:
         return complete(sketches.left, sketches.right, columns, rows, rank)
-    return _as_svd(*factor(sketches, columns, rows, va, rank), rank)
+    left_basis, core, right_basis = factor(sketches, columns, rows, va, rank)
+    return _as_svd(left_basis, core, right_basis, rank)
 
 
 def factor(
@@ -143,7 +150,7 @@ def factor(
     va: Float[Array, "inner d"],
     rank: int,
 ) -> tuple[Basis, Array, Basis]:
-    """Algorithm 2's answer as `columns.vectors @ core @ rows.vectors.T`."""
+    """`A R^T Z S A`, as in `low_rank_two_sided`, as `columns.vectors @ core @ rows.vectors.T`."""
     columns, rows = column_basis(ar), column_basis(sa.T)
     return columns, _fit_core(sketches, columns, rows, va, rank), rows
 
@@ -153,10 +160,11 @@ def _fit_core(
     sketches: TwoSidedSketch, columns: Basis, rows: Basis, va: Float[Array, "inner d"], rank: int
 ) -> Array:
     # Bases stand in for A R^T and S A. So C and D are well conditioned, whatever the spectrum.
-    inner_left, inner_right = sketches.parts[2:]
+    _, _, inner_left, inner_right = sketches.parts
     c, c_whitener = _whitened_sketch(inner_left, columns)
     d, d_whitener = _whitened_sketch(inner_right, rows)
-    u, s, vt = guarded_svd(matmul(inner_right.apply(matmul(va.T, c)).T, d))
+    projected_g = matmul(inner_right.apply(matmul(va.T, c)).T, d)  # `P_C G P_D`, in c and d
+    u, s, vt = guarded_svd(projected_g)
     truncated = matmul(u[:, :rank] * s[None, :rank], vt[:rank])
     return matmul(matmul(c_whitener, truncated), d_whitener)
 
@@ -172,5 +180,6 @@ def _whitened_sketch(sketch: Sketch, basis: Basis) -> tuple[Array, Array]:
 @jax.jit(static_argnames="rank")
 def _as_svd(columns: Basis, core: Array, rows: Basis, rank: int) -> LowRank:
     u, s, vt = guarded_svd(core)
-    u, vt = matmul(columns.vectors, u[:, :rank]), matmul(vt[:rank], rows.vectors.T)
+    u = matmul(columns.vectors, u[:, :rank])
+    vt = matmul(vt[:rank], rows.vectors.T)
     return LowRank(*with_fixed_signs((u, s[:rank], vt)))

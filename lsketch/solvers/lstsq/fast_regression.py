@@ -1,0 +1,136 @@
+"""The normal equations, solved by sketch-preconditioned gradient descent."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from lsketch.core.checks import check_count, check_number
+from lsketch.core.linalg.inverse import whitener
+from lsketch.core.linalg.lapack import reciprocal
+from lsketch.core.matrices import Matrix, as_matrix, to_float, working_dtype
+from lsketch.core.parallel.control import while_loop
+from lsketch.core.parallel.meshes import on_any_mesh
+from lsketch.core.products import Operand, frobenius_norm, left_product, matmul, right_product
+from lsketch.sketches.base import Sketch, check_height, check_sketch
+from lsketch.solvers.lstsq.system import Solution, finish, for_loops, tolerance_for
+from lsketch.solvers.lstsq.verdict import trusted_whitener
+from lsketch.solvers.results import check_solution
+
+_TRUSTED_SLACK = 4  # the residual that the trusted frame allows, times the tolerance
+
+
+class _State(NamedTuple):
+    """What one step hands to the next. x is a multiple of `frame @ z`."""
+
+    z: Float[Array, " d"]
+    best_z: Float[Array, " d"]
+    residual: Float[Array, " d"]
+    history: Array
+    steps: Int[Array, ""]
+
+
+@on_any_mesh
+def fast_regression(
+    sketch: Sketch,
+    a: Matrix,
+    y: Float[Array, " d"],
+    *,
+    steps: int = 100,
+    step_size: float | None = None,
+    tolerance: float | None = None,
+) -> Solution:
+    """Solves `a.T @ a @ x = y`, by the fast regression solver of van den Brand et al. (2021).
+
+    With R from `preconditioner` and `M = (a R)^T a R`, it runs gradient descent on
+    `|M z - R^T y|^2 / 2` and returns `R z`, as in appendix B.3 of
+    [Li et al. (2023)](https://arxiv.org/abs/2306.06611). Convergence is linear, at a rate set by
+    the sketch and not by `a`.
+
+    Args:
+        sketch: Of shape (size, n).
+        a: A real matrix of shape (n, d): NumPy, JAX, SciPy sparse or BCOO.
+        y: A vector of shape (d,), in the row space of `a`.
+        steps: The most steps to take. Each reads `a` four times.
+        step_size: A fixed step, as in the paper. By default an exact line search sets it.
+        tolerance: The relative residual at which to stop; by default the root of the precision.
+
+    Returns:
+        A `Solution` whose history is the relative residual `|M z - R^T y| / |R^T y|`.
+    """
+    check_sketch(sketch)
+    a = as_matrix(a, "a")
+    y = to_float(y, "y")
+    check_height(sketch, a)
+    if y.shape != a.shape[1:]:
+        raise ValueError(f"y must have an entry for each of a's {a.shape[1]} columns: {y.shape}.")
+    if step_size is not None:
+        check_number("step_size", step_size)
+    dtype = working_dtype(sketch.dtype, a.dtype, y.dtype)
+    tolerance = tolerance_for(tolerance, dtype)
+    steps = check_count("steps", steps, minimum=0)
+    operand = for_loops(a, dtype)
+    result = _checked_regression(sketch, operand, y.astype(dtype), step_size, tolerance, steps)
+    check_solution(result.history[0], sketch, a)
+    return result
+
+
+@jax.jit(static_argnames="steps")
+def _checked_regression(
+    sketch: Sketch, a: Operand, y: Array, step_size: float | None, tolerance: float, steps: int
+) -> Solution:
+    """The sketch's own measure of the residual must hold in a trusted frame too."""
+    result = solve_normal_equations(whitener(sketch.apply(a)), a, y, step_size, tolerance, steps)
+    frame = trusted_whitener(a)
+    residual = _gram_times(a, result.x) - y
+    size = frobenius_norm(matmul(frame.T, residual))
+    whole = frobenius_norm(matmul(frame.T, y))
+    allowed = jnp.maximum(_TRUSTED_SLACK * tolerance, jnp.finfo(y.dtype).eps ** 0.25)
+    return result._replace(converged=result.converged & (size <= allowed * whole))
+
+
+def solve_normal_equations(
+    frame: Array, a: Operand, y: Array, step_size: float | None, tolerance: float, steps: int
+) -> Solution:
+    """The descent of `fast_regression`, with the preconditioner `frame` and no checks."""
+    target = matmul(frame.T, y)
+    unit = frobenius_norm(target)
+
+    def hessian_times(z: Array) -> Array:
+        return matmul(_gram_times(a, matmul(frame, z)), frame)
+
+    def take_step(last: _State) -> _State:
+        downhill = hessian_times(last.residual)
+        change = hessian_times(downhill)
+        best_length = (downhill**2).sum() * reciprocal((change**2).sum())
+        length = best_length if step_size is None else step_size
+        residual = last.residual - length * change
+        z = last.z + length * downhill
+        size = jnp.linalg.norm(residual)
+        is_past = jnp.arange(steps + 1, dtype=last.steps.dtype) <= last.steps
+        least_size = jnp.where(is_past, last.history, jnp.inf).min()
+        return _State(
+            z=z,
+            best_z=jnp.where(size <= least_size, z, last.best_z),
+            residual=residual,
+            history=last.history.at[last.steps + 1].set(size),
+            steps=last.steps + 1,
+        )
+
+    def goes_on(last: _State) -> Array:
+        size = last.history[last.steps]
+        return (size > tolerance) & (last.steps < steps) & jnp.isfinite(size)
+
+    residual = target * reciprocal(unit)
+    history = jnp.zeros(steps + 1, y.dtype).at[0].set(jnp.linalg.norm(residual))
+    start = _State(jnp.zeros_like(y), jnp.zeros_like(y), residual, history, jnp.int32(0))
+    end = while_loop(goes_on, take_step, start)
+    x = unit * matmul(frame, end.best_z)
+    converged = end.history[end.steps] <= tolerance
+    return finish(x, end.history, converged, end.steps)
+
+
+def _gram_times(a: Operand, x: Float[Array, " d"]) -> Float[Array, " d"]:
+    """`a.T @ a @ x`."""
+    return left_product(right_product(a, x[:, None]).T, a)[0]
