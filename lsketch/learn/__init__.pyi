@@ -2,6 +2,7 @@ from .data.compression import Compressed as Compressed
 from .data.compression import compress as compress
 from .data.systems import Systems as Systems
 from .data.systems import compress_systems as compress_systems
+from .embedding import learn_embedding as learn_embedding
 from .low_rank import learn_low_rank as learn_low_rank
 from .objectives.losses import bound_loss as bound_loss
 from .objectives.losses import exact_loss as exact_loss
@@ -18,7 +19,6 @@ from .placement.one_shot import column_sampling_sketch as column_sampling_sketch
 from .placement.one_shot import exact_svd_sketch as exact_svd_sketch
 from .placement.one_shot import one_shot_sketch as one_shot_sketch
 from .placement.search import search_positions as search_positions
-from .regression import learn_embedding as learn_embedding
 from .regression import learn_regression as learn_regression
 from .training.progress import Progress as Progress
 from .training.sharding import shard as shard

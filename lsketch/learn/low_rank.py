@@ -14,18 +14,22 @@ from lsketch.core.parallel.meshes import off_the_mesh
 from lsketch.learn.data.compression import compress_sides
 from lsketch.learn.data.training_set import TrainingSet
 from lsketch.learn.objectives.losses import at_rank, bound_loss, exact_loss, few_shot_loss
-from lsketch.learn.options import METHODS, Recipe
+from lsketch.learn.options import LearningOptions
+from lsketch.learn.placement.for_low_rank import place_for_low_rank
 from lsketch.learn.placement.greedy import Weights
 from lsketch.learn.placement.wide import learn_by_clustering
 from lsketch.learn.training.progress import Callback
 from lsketch.learn.training.sharding import check_mesh, shard
 from lsketch.sketches.base import Sketch
+from lsketch.sketches.random import draw_sparse_on_host
 
 _LOSSES: dict[str, Callable] = {
     "bound": bound_loss,
     "exact": exact_loss,
     "few_shot": functools.partial(few_shot_loss, best_scale=True),
 }
+_STEPS = 1000
+_STEPS_AFTER_SEARCH = 150  # the search has set good values already
 
 
 @off_the_mesh
@@ -54,7 +58,7 @@ def learn_low_rank(
 
     Matrices are read once, one at a time, and weigh the same whatever their scale. A learned
     sketch has no guarantee on data unlike them: `mixed_sketch` and `approx_check` add one.
-    The papers' methods are from Li et al., "Learning the Positions in CountSketch" (ICLR 2023).
+    The numbered algorithms are those of [Li et al. (2023)](https://arxiv.org/abs/2306.06611).
 
     Args:
         key: A JAX random key.
@@ -62,16 +66,17 @@ def learn_low_rank(
         rank: The rank that will be asked of `low_rank`.
         size: The number of rows of the sketch. Twice the rank is a good choice, and for
             "cluster" an eighth of n.
-        method: One of
-            "cluster": a wide sketch with orthonormal rows, from a clustering of the rows. It needs
-            one to eight matrices and no training. Solve with `low_rank(..., oversample=4)`.
-            "search": position search, then trained values. The most accurate narrow sparse one.
-            "greedy": the paper's Algorithm 3, then trained values.
-            "inner_product": the paper's Algorithm 4 on the mean matrix, then trained values.
-            "values": random positions, trained values (Indyk, Vakilian and Yuan, 2019).
-            "random": a CountSketch. The matrices are only checked.
-            "dense": the top left singular vectors that the matrices share. The most accurate
-            sketch, but slower to apply.
+        method: One of these:
+
+            - "cluster": a wide sketch with orthonormal rows, from a clustering of the rows. It
+              needs one to eight matrices and no training. Solve with `low_rank(..., oversample=4)`.
+            - "search": position search, then trained values. The most accurate narrow sparse one.
+            - "greedy": Algorithm 3, then trained values.
+            - "inner_product": Algorithm 4 on the mean matrix, then trained values.
+            - "values": random positions, trained values (Indyk, Vakilian and Yuan, 2019).
+            - "random": a CountSketch. The matrices are only checked.
+            - "dense": the top left singular vectors that the matrices share. The most accurate
+              sketch, but slower to apply.
         nonzeros: Non-zeros per column of a sparse sketch. More lower the error, and cost time.
         effort: Multiplies the default sweeps, steps and rounds: a longer time, for a lower error.
         loss: What the values are trained on: "bound", "exact" or "few_shot". See `bound_loss`,
@@ -90,12 +95,19 @@ def learn_low_rank(
 
     Returns:
         A sketch of shape (size, n): a `SparseSketch`, except for the method "dense".
+
+    Examples:
+        >>> matrices = np.random.default_rng(0).normal(size=(4, 40, 6))
+        >>> sketch = lsketch.learn_low_rank(key, matrices, rank=2, size=12, method="cluster")
+        >>> lsketch.low_rank(sketch, matrices[0], rank=2, oversample=4).vt.shape
+        (2, 6)
     """
     check_key(key)
     check_choice("loss", loss, _LOSSES)
     if steps is None:
-        steps = check_count("effort", effort) * (150 if method == "search" else 1000)
-    recipe = Recipe(
+        usual_steps = _STEPS_AFTER_SEARCH if method == "search" else _STEPS
+        steps = check_count("effort", effort) * usual_steps
+    options = LearningOptions(
         size=size,
         steps=steps,
         nonzeros=nonzeros,
@@ -109,7 +121,7 @@ def learn_low_rank(
         callback=callback,
         progress=progress,
     )
-    recipe.check_method(method, (*METHODS, "cluster"))
+    options.check_method(method)
     rank = check_rank(rank, size=size)
     if mesh is not None:
         check_mesh(mesh)
@@ -120,18 +132,23 @@ def learn_low_rank(
     if method == "random":
         training.check()
         check_rank(rank, size=size, shape=training.shape)
-        return recipe.random(place_key, training.shape[0], training.dtype)
+        height, _ = training.shape
+        return draw_sparse_on_host(place_key, options.size, height, training.dtype, nonzeros)
 
     if method == "cluster":
-        return learn_by_clustering(place_key, training, rank, (recipe.size,), effort)[0]
+        (wide,) = learn_by_clustering(place_key, training, rank, (options.size,), effort)
+        return wide
 
     # The dense sketch reads only the top `rank` directions, so a smaller form serves it.
-    (data,) = compress_sides(compress_key, training, rank if method == "dense" else recipe.size)
+    (data,) = compress_sides(compress_key, training, rank if method == "dense" else options.size)
     check_rank(rank, size=size, shape=training.shape)
-    data, mean = data if mesh is None else shard(data, mesh), None
+    if mesh is not None:
+        data = shard(data, mesh)
+    mean = None
     if method == "inner_product":
-        mean = compress_sides(compress_key, [training.mean()], recipe.size)[0].rows[0]
-    sketch = recipe.place_for_low_rank((place_key, search_key), method, data, mean, rank)
+        (compressed_mean,) = compress_sides(compress_key, [training.mean()], options.size)
+        mean = compressed_mean.rows[0]
+    sketch = place_for_low_rank(place_key, search_key, method, data, mean, rank, options)
     if method == "dense" or size >= training.shape[0]:
         return sketch
-    return recipe.train(values_key, sketch, data, at_rank(_LOSSES[loss], rank))
+    return options.train(values_key, sketch, data, at_rank(_LOSSES[loss], rank))

@@ -4,22 +4,20 @@ from collections.abc import Iterable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from lsketch.core.checks import check_count, check_key, check_rank
-from lsketch.core.linalg.lapack import noise_level, reciprocal
 from lsketch.core.matrices import Matrix
 from lsketch.core.parallel.meshes import off_the_mesh
-from lsketch.core.products import matmul
-from lsketch.learn.data.compression import Compressed, compress_sides
+from lsketch.learn.data.compression import compress_sides
 from lsketch.learn.data.training_set import TrainingSet
 from lsketch.learn.objectives.losses import at_rank
-from lsketch.learn.options import METHODS, Recipe
+from lsketch.learn.objectives.two_sided_loss import two_sided_loss
+from lsketch.learn.options import METHODS, LearningOptions
+from lsketch.learn.placement.for_low_rank import place_for_low_rank
 from lsketch.learn.placement.wide import learn_by_clustering
-from lsketch.sketches.dense import DenseSketch
+from lsketch.sketches.random import draw_sparse_on_host
 from lsketch.sketches.two_sided import TwoSidedSketch, two_sided_sketch
-from lsketch.solvers.svd.two_sided import factor
 
 
 @off_the_mesh
@@ -40,10 +38,10 @@ def learn_two_sided(
     pair of wide sketches, from a clustering of the rows and one of the columns. It needs one to
     eight matrices and no training.
 
-    With the others, S is placed as `learn_low_rank` would place it, and R likewise on the
-    transposes. The inner sketches have random positions, and `5 * size` rows. Then the values of
-    all four are trained together, on the error of the solve itself ("A Framework for Learned
-    CountSketch", section 4.2).
+    With the others, S, the sketch of the rows, is placed as `learn_low_rank` would place it, and R
+    likewise on the transposes. The inner sketches have random positions, and `5 * size` rows. Then
+    the values of all four are trained together, on the error of the solve, as in section 4.2 of
+    [A Framework for Learned CountSketch](https://openreview.net/forum?id=RDiiCiIH3_B).
 
     The result has no guarantee on unlike matrices: `mixed_sketch` and `approx_check` add one.
 
@@ -56,38 +54,49 @@ def learn_two_sided(
         method: Any method of `learn_low_rank`. With "dense", only the inner values are trained.
         steps: Steps on the values.
         batch_size: Matrices per step on the values.
-        **options: Any other option of `learn_low_rank`, except for `loss`.
+        **options: Any other option of `learn_low_rank`, except for `loss` and `mesh`.
+
+    Returns:
+        A `TwoSidedSketch` for matrices of shape (n, d).
+
+    Examples:
+        >>> matrices = np.random.default_rng(0).normal(size=(4, 40, 6))
+        >>> pair = lsketch.learn_two_sided(key, matrices, rank=2, size=(12, 4), method="cluster")
+        >>> pair.left.shape, pair.right.shape
+        ((12, 40), (4, 6))
     """
     check_key(key)
     sizes = _as_sizes(size, method)
-    recipe = Recipe(size=min(sizes), steps=steps, batch_size=batch_size, **options)
-    recipe.check_method(method, (*METHODS, "cluster"))
-    size, rank = recipe.size, check_rank(rank, size=recipe.size)
-    compress_key, inner_key, values_key, *side_keys = jax.random.split(key, 5)
+    size = min(sizes)
+    learning = LearningOptions(size=size, steps=steps, batch_size=batch_size, **options)
+    learning.check_method(method)
+    rank = check_rank(rank, size=size)
+    compress_key, inner_key, values_key, left_key, right_key = jax.random.split(key, 5)
     training = TrainingSet(
-        matrices, keep_mean=method == "inner_product", one_width=True, progress=recipe.progress
+        matrices, keep_mean=method == "inner_product", one_width=True, progress=learning.progress
     )
     if method == "cluster":
-        return TwoSidedSketch(*learn_by_clustering(key, training, rank, sizes, recipe.effort))
+        return TwoSidedSketch(*learn_by_clustering(key, training, rank, sizes, learning.effort))
     if method == "random":
         training.check()
         check_rank(rank, size=size, shape=training.shape)
-        sides = zip(side_keys, training.shape, strict=True)
-        return two_sided_sketch(
-            inner_key, *(recipe.random(*side, training.dtype) for side in sides)
-        )
+        height, width = training.shape
+        left = draw_sparse_on_host(left_key, size, height, training.dtype, learning.nonzeros)
+        right = draw_sparse_on_host(right_key, size, width, training.dtype, learning.nonzeros)
+        return two_sided_sketch(inner_key, left, right)
 
-    data = compress_sides(compress_key, training, size, sides=2)
+    sides = compress_sides(compress_key, training, size, sides=2)
     check_rank(rank, size=size, shape=training.shape)
-    means: list = [None, None]
+    means: list[Array | None] = [None, None]
     if method == "inner_product":
-        means = [side.rows[0] for side in compress_sides(compress_key, [training.mean()], size, 2)]
-    left, right = (
-        recipe.place_for_low_rank(tuple(jax.random.split(key)), method, side, mean, rank)
-        for key, side, mean in zip(side_keys, data, means, strict=True)
-    )
-    sketches = two_sided_sketch(inner_key, left, right)
-    return recipe.train(values_key, sketches, data, at_rank(two_sided_loss, rank))
+        compressed_means = compress_sides(compress_key, [training.mean()], size, sides=2)
+        means = [side.rows[0] for side in compressed_means]
+    placed = []
+    for side_key, side, mean in zip((left_key, right_key), sides, means, strict=True):
+        place_key, search_key = jax.random.split(side_key)
+        placed.append(place_for_low_rank(place_key, search_key, method, side, mean, rank, learning))
+    sketches = two_sided_sketch(inner_key, *placed)
+    return learning.train(values_key, sketches, sides, at_rank(two_sided_loss, rank))
 
 
 def _as_sizes(size: Any, method: str) -> tuple[int, int]:
@@ -101,31 +110,3 @@ def _as_sizes(size: Any, method: str) -> tuple[int, int]:
             'number, or use method="cluster".'
         )
     return rows, columns
-
-
-def two_sided_loss(
-    sketches: TwoSidedSketch, sides: tuple[Compressed, Compressed], *, rank: int
-) -> Float[Array, ""]:
-    """`|A - X|_F^2 - |A - A_k|_F^2` for the two-sided solve, run in singular coordinates.
-
-    It is exact if compression lost nothing. Otherwise the random columns of both sides are paired
-    into a tail with the right energy in each row and column.
-    """
-    spectrum, width = sides[0].spectrum, sides[0].rows.shape[1]
-    scales = [reciprocal(spectrum, cutoff=noise_level(spectrum))] * 2
-    if width > len(spectrum):
-        norms = [jnp.linalg.norm(side.rows[:, len(spectrum) :], axis=0) for side in sides]
-        scales = [jnp.concatenate([scales[0], reciprocal(norm)]) for norm in norms]
-        # Few columns carry the whole tail, which on a flat spectrum would outgrow the signal.
-        spectrum = jnp.concatenate([spectrum, jnp.minimum(norms[0], spectrum[len(norms[0])])])
-    parts = [
-        DenseSketch((part @ side.rows) * scale[None, :])
-        for part, side, scale in zip(sketches.parts, 2 * sides, 2 * scales, strict=True)
-    ]
-    a = jnp.diag(spectrum)
-    sa, ra, va = (part.apply(a) for part in parts[:3])
-    columns, core, rows = factor(TwoSidedSketch(*parts), ra.T, sa, va, rank)  # a is symmetric
-    x = matmul(matmul(columns.vectors, core), rows.vectors.T)
-    rest = jnp.where(jnp.arange(width) < rank, 0, spectrum)
-    # Expanded about A_k, since a difference of two squared norms would cancel.
-    return ((x - jnp.diag(spectrum - rest)) ** 2).sum() - 2 * (rest * jnp.diagonal(x)).sum()

@@ -5,10 +5,12 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, PRNGKeyArray
 
 from lsketch.core.checks import check_count, check_key
+from lsketch.core.compiling import generator_of, jit_quickly
 from lsketch.sketches.dense import DenseSketch
 from lsketch.sketches.sparse import SparseSketch, concatenate
 
@@ -45,6 +47,23 @@ def sparse_jl_sketch(
     check_key(key)
     stacked = in_layers(key, functools.partial(count_sketch, n=n, dtype=dtype), size, nonzeros)
     return stacked.replace(values=stacked.values / nonzeros**0.5)
+
+
+def draw_sparse_on_host(
+    key: PRNGKeyArray, size: int, n: int, dtype: DTypeLike, nonzeros: int = 1
+) -> SparseSketch:
+    """A CountSketch for each non-zero, one under another, from NumPy's generator.
+
+    Learning starts from it, since it has no draw to compile. Unlike `count_sketch` it cannot run
+    under `jit`, and the two give different sketches for one key.
+    """
+    random = generator_of(key)
+    sizes = np.array(layer_sizes(size, nonzeros))
+    last_buckets = sizes.cumsum() - 1
+    offsets = random.integers(sizes[:, None], size=(len(sizes), n))
+    positions = last_buckets[:, None] - offsets
+    signs = random.choice(np.array([-1, 1], dtype), positions.shape)
+    return jit_quickly(SparseSketch, "size")(positions.astype(np.int32), signs, size=size)
 
 
 def in_layers(

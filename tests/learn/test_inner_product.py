@@ -10,12 +10,12 @@ from tests.reference import dense, normal
 
 @pytest.mark.parametrize("seed", range(3))
 def test_follows_algorithm_4(seed, monkeypatch):
-    a, founders = normal(seed, 40 + seed, 6), np.array([3, 17, 20, 31])
-    monkeypatch.setattr(jax.random, "choice", lambda *_: jax.numpy.asarray(founders))
+    a, centres = normal(seed, 40 + seed, 6), np.array([3, 17, 20, 31])
+    monkeypatch.setattr(jax.random, "choice", lambda *_, **__: jax.numpy.asarray(centres))
     sketch = inner_product_placement(jax.random.key(seed), a, rank=2, size=4)
     positions, values = np.asarray(sketch.positions[0]), np.asarray(sketch.values[0])
     unit = a / np.linalg.norm(a, axis=1, keepdims=True)
-    np.testing.assert_array_equal(positions, np.abs(unit @ unit[founders].T).argmax(axis=1))
+    np.testing.assert_array_equal(positions, np.abs(unit @ unit[centres].T).argmax(axis=1))
     for bucket in range(4):
         top, own = np.linalg.svd(a[positions == bucket])[0][:, 0], values[positions == bucket]
         assert abs(top @ own) == pytest.approx(np.sqrt(len(own)), rel=1e-4)
@@ -38,7 +38,7 @@ def test_rows_of_zeros_are_still_sketched(key, seen):
     assert len(set(sketch.positions[0].tolist())) == 4
 
 
-def test_the_stacked_output_adds_the_founders(key):
+def test_the_stacked_output_adds_the_centres(key):
     a, options = normal(0, 40, 7), {"rank": 2, "size": 4}
     first, second = np.split(dense(inner_product_placement(key, a, stacked=True, **options)), 2)
     np.testing.assert_allclose(first, dense(inner_product_placement(key, a, **options)), atol=1e-5)

@@ -74,6 +74,15 @@ def test_fast_greedy_picks_what_the_general_form_picks(key, d):
     data = compress_systems(
         key, normal(0, 4, N, d, dtype=float), normal(1, 4, N, dtype=float), size=SIZE
     )
-    fast = greedy_by_scores(SystemLoss(False), data, SIZE, np.arange(N), "signs", 1, None, False)
+    fast = greedy_by_scores(
+        SystemLoss(False),
+        data,
+        size=SIZE,
+        order=np.arange(N),
+        weights="signs",
+        nonzeros=1,
+        callback=None,
+        progress=False,
+    )
     general = greedy_placement(data, regression_loss, size=SIZE, order=np.arange(N))
     np.testing.assert_array_equal(dense(fast), dense(general))

@@ -28,7 +28,7 @@ from lsketch.learn.data.training_set import TrainingSet, in_few_widths
 from lsketch.sketches.dense import DenseSketch
 from lsketch.solvers.svd.low_rank import solve
 
-_HEAD_PER_BUCKET = 3
+_HEAD_PER_BUCKET = 3  # singular triplets that are kept, for each row of the sketch
 
 
 class Compressed(struct.PyTreeNode):
@@ -63,10 +63,14 @@ def compress(
         matrices: A 3-D array, or dense or sparse matrices of shapes (n, d_i).
         size: The size of the sketch that will be learned.
         progress: Whether to draw a progress bar on a terminal.
+
+    Returns:
+        A `Compressed`, whose rows have the shape (count, n, width).
     """
     check_key(key)
     size = check_count("size", size)
-    return compress_sides(key, TrainingSet(matrices, progress=progress), size)[0]
+    (compressed,) = compress_sides(key, TrainingSet(matrices, progress=progress), size)
+    return compressed
 
 
 @one_blas_thread()
@@ -74,8 +78,9 @@ def compress_sides(
     key: PRNGKeyArray, matrices: Iterable[HostMatrix], size: int, sides: int = 1
 ) -> tuple[Compressed, ...]:
     """`compress` for a `TrainingSet`. A second side holds the transposes, from the same SVDs."""
-    spectrum, *rows = stack_examples(map(Compressor(key, size, sides), in_few_widths(matrices)))
-    return tuple(Compressed(side, spectrum) for side in rows)
+    compress_one = Compressor(key, size, sides)
+    spectrum, *rows_of_sides = stack_examples(map(compress_one, in_few_widths(matrices)))
+    return tuple(Compressed(rows, spectrum) for rows in rows_of_sides)
 
 
 def compressed_width(shape: tuple[int, ...], size: int) -> int:
@@ -88,23 +93,28 @@ class Compressor:
     """Compresses one matrix after another. All have the same height and dtype."""
 
     def __init__(self, key: PRNGKeyArray, size: int, sides: int = 1) -> None:
-        self._random, self._size, self._sides = generator_of(key), size, sides
-        self._starts: dict[int, Array] = {}
+        self._random = generator_of(key)
+        self._size = size
+        self._sides = sides
+        self._start: Array | None = None  # of the randomised SVD; kept while its shape fits
 
     def __call__(self, a: HostMatrix) -> list[Array]:
         """The top singular values; for each side, the vectors and combinations of the rest."""
-        head, size = min(_HEAD_PER_BUCKET * self._size, *a.shape), self._size
-        if head not in self._starts:
-            self._starts = {head: jax.device_put(self._normal(head, a.shape[0], a.dtype))}
-        mixings = [self._normal(length, size, a.dtype) for length in a.shape[::-1][: self._sides]]
+        height, width = a.shape
+        head = min(_HEAD_PER_BUCKET * self._size, height, width)
+        if self._start is None or len(self._start) != head:
+            self._start = jax.device_put(self._normal(head, height, a.dtype))
+        row_lengths = (width, height)[: self._sides]  # of A, and of its transpose
+        mixings = [self._normal(length, self._size, a.dtype) for length in row_lengths]
         compiled = _compress if scipy.sparse.issparse(a) else jit_quickly(_compress)
-        return compiled(self._starts[head], to_operand(a, a.dtype), mixings)
+        return compiled(self._start, to_operand(a, a.dtype), mixings)
 
     def _normal(self, height: int, width: int, dtype: np.dtype) -> np.ndarray:
         return self._random.standard_normal((height, width), dtype) / self._size**0.5
 
 
 def _compress(start: Float[Array, "head n"], a: Operand, mixings: list) -> list[Array]:
+    """There is a Gaussian matrix in `mixings` for each side, to combine what the SVD leaves."""
     # From a Gaussian start, these columns are near enough to orthogonal to need no basis.
     columns = right_product(a, column_basis(left_product(start, a).T).vectors)
     u, s, vt = solve(DenseSketch(columns.T), a, len(start), power_iterations=0)

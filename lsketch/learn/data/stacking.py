@@ -12,41 +12,56 @@ from lsketch.core.products import ALIGNMENT
 
 def stack_examples(examples: Iterable[Sequence[Array]]) -> list[Array]:
     """Stacks all first arrays, all second arrays, and so on. Last axes are padded with zeros."""
-    piles: list[_Pile] = []
+    stacks: list[_GrowingStack] = []
     # The next example is under way while this one is awaited.
     for arrays, _ in itertools.pairwise(itertools.chain(examples, [()])):
-        piles = piles or [_Pile(array.shape, array.dtype) for array in arrays]
-        for pile, array in zip(piles, arrays, strict=True):
-            pile.add(np.asarray(array))
-    return [jax.device_put(pile.view()) for pile in piles]
+        if not stacks:
+            stacks = [_GrowingStack(array.shape, array.dtype) for array in arrays]
+        for stack, array in zip(stacks, arrays, strict=True):
+            stack.add(np.asarray(array))
+    return [jax.device_put(stack.view()) for stack in stacks]
 
 
-class _Pile:
+class _GrowingStack:
     """It grows by `realloc`, which moves the pages of a large block and does not copy them."""
 
     def __init__(self, shape: tuple[int, ...], dtype: np.dtype) -> None:
-        self._bytes, self._start = np.zeros(0, np.uint8), 0
-        self._count, self._shape, self._dtype = 0, shape, dtype
+        self._bytes = np.zeros(0, np.uint8)
+        self._start = 0  # the first aligned byte, from which XLA can read in place
+        self._count = 0
+        self._shape = shape
+        self._dtype = dtype
 
     def add(self, array: np.ndarray) -> None:
-        if array.shape[-1] > self._shape[-1]:
-            wider = _Pile(array.shape, self._dtype)
-            for earlier in self.view():
-                wider.add(earlier)
-            vars(self).update(vars(wider))
-        used, old_start = self._nbytes(), self._start
-        self._count += 1
-        self._bytes.resize(self._nbytes() + ALIGNMENT, refcheck=False)
-        self._start = -self._bytes.ctypes.data % ALIGNMENT
-        if self._start != old_start:
-            self._bytes[self._start :][:used] = self._bytes[old_start:][:used]
+        width = array.shape[-1]
+        if width > self._shape[-1]:
+            self._widen(array.shape)
+        self._add_slot()
         slot = self.view()[-1]
-        slot[..., : array.shape[-1]], slot[..., array.shape[-1] :] = array, 0
+        slot[..., :width] = array
+        slot[..., width:] = 0
 
     def view(self) -> np.ndarray:
         """Valid until the next `add`."""
         flat = self._bytes[self._start :][: self._nbytes()].view(self._dtype)
         return flat.reshape(self._count, *self._shape)
+
+    def _widen(self, shape: tuple[int, ...]) -> None:
+        wider = _GrowingStack(shape, self._dtype)
+        for earlier in self.view():
+            wider.add(earlier)
+        self._bytes = wider._bytes
+        self._start = wider._start
+        self._shape = shape
+
+    def _add_slot(self) -> None:
+        used = self._nbytes()
+        old_start = self._start
+        self._count += 1
+        self._bytes.resize(self._nbytes() + ALIGNMENT, refcheck=False)
+        self._start = -self._bytes.ctypes.data % ALIGNMENT
+        if self._start != old_start:
+            self._bytes[self._start :][:used] = self._bytes[old_start:][:used]
 
     def _nbytes(self) -> int:
         return self._count * int(np.prod(self._shape)) * self._dtype.itemsize

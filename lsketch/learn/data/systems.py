@@ -27,7 +27,8 @@ from lsketch.learn.data.stacking import stack_examples
 from lsketch.learn.data.training_set import TrainingSet
 from lsketch.sketches.random import gaussian_sketch
 
-_SIGNAL = 3  # times the norm of the residual
+_SIGNAL = 3  # the norm of B's part along each column of Y, times that of the residual
+_LEAST_RESIDUAL = 100  # as a share of B, in units of eps
 
 
 class Systems(struct.PyTreeNode):
@@ -49,6 +50,11 @@ class Systems(struct.PyTreeNode):
     metric: Float[Array, "*count width width"]
     target: Float[Array, "*count width responses"]
     unused: Float[Array, "*count width"]
+
+
+def width_of(systems: Systems) -> int:
+    """The number of columns of Y, for one system or for many."""
+    return systems.unused.shape[-1]
 
 
 @one_blas_thread()
@@ -73,6 +79,9 @@ def compress_systems(
             embedding, which needs a size of at least d.
         size: The size of the sketch that will be learned.
         progress: Whether to draw a progress bar on a terminal.
+
+    Returns:
+        The `Systems`, whose rows have the shape (count, n, width + responses).
     """
     check_key(key)
     size = check_count("size", size)
@@ -81,8 +90,10 @@ def compress_systems(
     def compress(index: int, a: HostMatrix, b: Array) -> tuple[Array, ...]:
         own_key = jax.random.fold_in(key, index)
         if a.shape[1] > size:
-            return _wide(own_key, compress_one(a)[1], b, size)
-        return _tall(own_key, a if isinstance(a, np.ndarray) else a.toarray(), b, size)
+            _, y = compress_one(a)
+            return _compress_wide(own_key, y, b, size)
+        dense = a if isinstance(a, np.ndarray) else a.toarray()
+        return _compress_tall(own_key, dense, b, size)
 
     systems = enumerate(read_systems(a_matrices, b_matrices, size, progress))
     return Systems(*stack_examples(compress(index, a, b) for index, (a, b) in systems))
@@ -105,15 +116,15 @@ def read_systems(
     check_collection(b_matrices, "b_matrices")
     missing: Any = object()
     shape = None
-    for index, (a, given) in enumerate(
-        itertools.zip_longest(training, b_matrices, fillvalue=missing)
-    ):
+    pairs = itertools.zip_longest(training, b_matrices, fillvalue=missing)
+    for index, (a, given) in enumerate(pairs):
         if a is missing or given is missing:
             short = "a_matrices" if a is missing else "b_matrices"
             raise ValueError(f"{short} ends after {index} items: pass one b for each a.")
         name = f"Right-hand side {index}"
         b = to_unit_scale(as_columns(as_real(given, name)), name).astype(a.dtype)
-        shape = shape or (a.shape[0], b.shape[1])
+        if shape is None:
+            shape = a.shape[0], b.shape[1]
         if b.shape != shape:
             raise ValueError(
                 f"{name} has the shape {b.shape}, but must have {shape}: as many rows as its "
@@ -123,9 +134,11 @@ def read_systems(
 
 
 @jax.jit(static_argnames="size")
-def _tall(key: PRNGKeyArray, a: Array, b: Array, size: int) -> tuple[Array, ...]:
+def _compress_tall(key: PRNGKeyArray, a: Array, b: Array, size: int) -> tuple[Array, ...]:
+    """The fields of `Systems`, for an A with at most `size` columns."""
     basis, is_used = range_basis(a)
-    residual = b = _few_responses(key, b, size)
+    b = _few_responses(key, b, size)
+    residual = b
     if b.size:
         for _ in range(2):  # the second pass removes the rounding error of the first
             residual -= matmul(basis, matmul(basis.T, residual))
@@ -134,15 +147,22 @@ def _tall(key: PRNGKeyArray, a: Array, b: Array, size: int) -> tuple[Array, ...]
     # part of moderate size still makes that costly, and is safe from the solver's ridge.
     target = jnp.outer(is_used, jnp.ones(b.shape[1], a.dtype)) * _SIGNAL / max(b.shape[1], 1) ** 0.5
     rows = jnp.hstack([basis, residual + matmul(basis, target)])
-    return rows, jnp.eye(len(is_used), dtype=a.dtype), target, 1 - is_used
+    metric = jnp.eye(len(is_used), dtype=a.dtype)
+    unused = 1 - is_used
+    return rows, metric, target, unused
 
 
 @jax.jit(static_argnames="size")
-def _wide(key: PRNGKeyArray, y: Array, b: Array, size: int) -> tuple[Array, ...]:
+def _compress_wide(key: PRNGKeyArray, y: Array, b: Array, size: int) -> tuple[Array, ...]:
+    """The fields of `Systems`, for an A with more columns, which was compressed to `y`."""
     b = _few_responses(jax.random.fold_in(key, 1), b, size)
-    q, r = jnp.linalg.qr(y)
-    b *= _inverse_norm(b - matmul(q[:, :size], matmul(q[:, :size].T, b)), b)
-    return jnp.hstack([y, b]), r, matmul(q.T, b), jnp.zeros(y.shape[1], y.dtype)
+    basis, metric = jnp.linalg.qr(y)
+    residual = b - matmul(basis[:, :size], matmul(basis[:, :size].T, b))
+    b *= _inverse_norm(residual, b)
+    rows = jnp.hstack([y, b])
+    target = matmul(basis.T, b)
+    unused = jnp.zeros(y.shape[1], y.dtype)
+    return rows, metric, target, unused
 
 
 def _few_responses(key: PRNGKeyArray, b: Array, size: int) -> Array:
@@ -153,5 +173,5 @@ def _few_responses(key: PRNGKeyArray, b: Array, size: int) -> Array:
 
 def _inverse_norm(residual: Array, b: Array) -> Array:
     """A system that is solved up to rounding must not have that rounding blown up."""
-    floor = 100 * jnp.finfo(b.dtype).eps * frobenius_norm(b)
+    floor = _LEAST_RESIDUAL * jnp.finfo(b.dtype).eps * frobenius_norm(b)
     return reciprocal(jnp.maximum(frobenius_norm(residual), floor))

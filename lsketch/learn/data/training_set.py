@@ -38,7 +38,9 @@ class TrainingSet:
         one_width: bool = False,
     ) -> None:
         check_matrices(matrices)
-        self._matrices, self._progress, self._keep_mean = matrices, progress, keep_mean
+        self._matrices = matrices
+        self._progress = progress
+        self._keep_mean = keep_mean
         self._one_width = one_width
         self._sum: HostMatrix | None = None
         self.shape = (0, 0)
@@ -70,8 +72,10 @@ class TrainingSet:
             )
         a = to_host(as_matrix(given, name))
         if self.shape == (0, 0):
-            self.shape, self.dtype = a.shape, working_dtype(a.dtype)
-        height, width = self.shape[0], max(self.shape[1], a.shape[1])
+            self.shape = a.shape
+            self.dtype = working_dtype(a.dtype)
+        height = self.shape[0]
+        width = max(self.shape[1], a.shape[1])
         if a.shape[0] != height:
             raise ValueError(
                 f"{name} has {a.shape[0]} rows, but the first has {height}. Training matrices "
@@ -92,10 +96,13 @@ class TrainingSet:
 
 def in_few_widths(matrices: Iterable[HostMatrix]) -> Iterator[HostMatrix]:
     """Each new shape costs a compilation, so other widths than the first go up to powers of two."""
-    first = 0
+    first_width = None
     for a in matrices:
-        first = first or a.shape[1]
-        yield a if a.shape[1] == first else pad_columns(a, 1 << (a.shape[1] - 1).bit_length())
+        width = a.shape[1]
+        if first_width is None:
+            first_width = width
+        next_power_of_two = 2 ** (width - 1).bit_length()
+        yield a if width == first_width else pad_columns(a, next_power_of_two)
 
 
 def pad_columns(a: HostMatrix, width: int) -> HostMatrix:

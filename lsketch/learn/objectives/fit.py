@@ -40,7 +40,8 @@ def span_of(buckets: Float[Array, "size width"]) -> Span:
     ridge = 2 * jnp.finfo(buckets.dtype).eps * jnp.where(largest > 0, largest, 1)
     q, _ = jnp.linalg.qr(jnp.hstack([buckets, ridge * identity]).T)
     q = jnp.where(is_finite, q, jnp.nan)
-    return Span(q.T, q[-len(buckets) :] / ridge, ridge)  # the last rows say ridge * I = q @ R
+    # The last rows of the factorisation say `ridge * I = q @ R`.
+    return Span(basis=q.T, inverse=q[-len(buckets) :] / ridge, ridge=ridge)
 
 
 def fit_target(span: Span, target: Float[Array, "rank head"]) -> Fit:
@@ -51,4 +52,5 @@ def fit_target(span: Span, target: Float[Array, "rank head"]) -> Fit:
     residual = jnp.pad(target, ((0, 0), (0, total - head))) - matmul(coordinates, span.basis)
     # A second projection removes the rounding error of a large mean, which would swamp the rest.
     residual -= matmul(matmul(residual, span.basis.T), span.basis)
-    return Fit(matmul(coordinates, span.inverse.T), residual[:, :-size], (residual**2).sum())
+    coefficients = matmul(coordinates, span.inverse.T)
+    return Fit(coefficients, residual[:, :-size], loss=(residual**2).sum())

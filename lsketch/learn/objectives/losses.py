@@ -24,12 +24,13 @@ from lsketch.sketches.base import Sketch
 def bound_loss(sketch: Sketch, matrix: Compressed, *, rank: int) -> Float[Array, ""]:
     """`|A_k - A_k P|_F^2`, where P projects on the row space of `sketch @ A` and k is `rank`.
 
-    `A_k P` is one rank-k matrix in that row space, so this is an upper bound on `exact_loss`.
-    It is the cheaper of the two, and the objective of the position search.
+    `A_k` is the best rank-k approximation of A. `A_k P` is one rank-k matrix in that row space, so
+    this is an upper bound on `exact_loss`. It is the cheaper of the two, and the objective of the
+    position search.
 
     Args:
         sketch: Of shape (size, n).
-        matrix: One compressed matrix, with rows of shape (n, width).
+        matrix: One matrix from `compress`, with rows of shape (n, width).
         rank: At most the size.
     """
     rank = check_rank(rank, size=sketch.shape[0])
@@ -41,16 +42,22 @@ def bound_loss(sketch: Sketch, matrix: Compressed, *, rank: int) -> Float[Array,
 def exact_loss(sketch: Sketch, matrix: Compressed, *, rank: int) -> Float[Array, ""]:
     """`|A - X|_F^2 - |A - A_k|_F^2`, where X is what `low_rank` returns and k is `rank`.
 
-    Up to a constant, this is the loss of Indyk, Vakilian and Yuan (2019) and of Li et al.,
-    "Learning the Positions in CountSketch", section 4. It is exact if compression lost nothing,
-    and an estimate otherwise. The arguments are those of `bound_loss`.
+    Up to a constant, this is the loss of Indyk, Vakilian and Yuan (2019), and of section 4 of
+    [Li et al. (2023)](https://arxiv.org/abs/2306.06611). It is exact if compression lost nothing,
+    and an estimate otherwise.
+
+    Args:
+        sketch: Of shape (size, n).
+        matrix: One matrix from `compress`, with rows of shape (n, width).
+        rank: At most the size.
     """
     rank = check_rank(rank, size=sketch.shape[0])
     buckets = sketch @ matrix.rows
     span = span_of(lax.stop_gradient(buckets))
     spectrum = matrix.spectrum.astype(buckets.dtype)
     # The left singular vectors of X, in the coordinates of those of A.
-    left = guarded_svd(spectrum[:, None] * span.basis[:, : len(spectrum)].T)[0][:, :rank]
+    u, _, _ = guarded_svd(spectrum[:, None] * span.basis[:, : len(spectrum)].T)
+    left = u[:, :rank]
     fit = fit_target(span, left.T * spectrum[None, :])
     # What choosing them costs, as squared residuals: a difference of norms would cancel.
     missed = jnp.eye(left.shape[1], len(left), dtype=left.dtype) - matmul(left[:rank], left.T)
@@ -65,8 +72,14 @@ def few_shot_loss(
     """`|U_k^T S^T S U - [I 0]|_F^2`: the loss of FewShotSGD (Indyk, Wagner and Woodruff, 2021).
 
     U holds the left singular vectors that compression kept. The loss needs no factorisation, and
-    so is cheap, but only stands in for the error. The arguments are those of `bound_loss`. With
-    `best_scale`, S is first multiplied by the number that suits it best, which `low_rank` ignores.
+    so is cheap, but only stands in for the error.
+
+    Args:
+        sketch: Of shape (size, n).
+        matrix: One matrix from `compress`, with rows of shape (n, width).
+        rank: At most the size.
+        best_scale: Whether S, the sketch, is first multiplied by the number that suits it best.
+            `low_rank` ignores that scale.
     """
     rank = check_rank(rank, size=sketch.shape[0])
     inverse = reciprocal(matrix.spectrum, cutoff=noise_level(matrix.spectrum))

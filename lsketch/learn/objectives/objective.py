@@ -47,7 +47,10 @@ def total_gains(curves: Any, values: Float[Array, "block size"]) -> Float[Array,
 
 
 class Moves(NamedTuple):
-    """The vectors `d = t e_j - v e_i`, for a block of rows now in buckets i with values v."""
+    """The vectors `d = t e_j - v e_i`, for a block of rows now in buckets i with values v.
+
+    A move to bucket j, with the value t, adds d to the row's column of the sketch.
+    """
 
     positions: Int[Array, " block"]
     values: Float[Array, " block"]
@@ -59,10 +62,12 @@ class Moves(NamedTuple):
 
     def quadratic(self, gram: Float[Array, "size size"]) -> Quadratic:
         """`d' gram d`, for a symmetric matrix."""
-        v, diagonal = self.values[:, None], jnp.diagonal(gram)
+        v = self.values[:, None]
+        diagonal = jnp.diagonal(gram)
         return v**2 * diagonal[self.positions, None], -2 * v * gram[self.positions], diagonal[None]
 
 
 def evaluate(quadratic: Quadratic, t: Array) -> Array:
     """The value at `t`."""
-    return quadratic[0] + t * (quadratic[1] + t * quadratic[2])
+    constant, linear, square = quadratic
+    return constant + t * (linear + t * square)

@@ -76,7 +76,11 @@ def gain_curves(
     positions: Int[Array, " block"],
     values: Float[Array, " block"],
 ) -> GainCurves:
-    """Scores every move of each of `rows`, which now stand at `positions` with `values`."""
+    """Scores every move of each of `rows`, which now stand at `positions` with `values`.
+
+    The letters are those of the formula at the top. A digit gives the power of t: `d'Hd` is
+    `h0 + h1 t + h2 t^2`.
+    """
     basis = span.basis[:, : rows.shape[1]]
     coordinates = matmul(rows, basis.T)
     c = matmul(coordinates, span.inverse.T)
@@ -87,7 +91,9 @@ def gain_curves(
     moves = Moves(positions, values)
     h0, h1, h2 = moves.quadratic(matmul(span.inverse, span.inverse.T))
     k0, k1, k2 = moves.quadratic(matmul(fit.coefficients.T, fit.coefficients))
-    g0, f0 = 1 + moves.linear(c)[0], moves.linear(f)[0]
+    c0, _, _ = moves.linear(c)
+    g0 = 1 + c0
+    f0, _, _ = moves.linear(f)
     return GainCurves(
         numerator=(
             x_squared * h0 - b_squared * k0 + 2 * g0 * f0,
@@ -104,7 +110,8 @@ def best_values(curves: GainCurves, limit: float, axes: Axes = ()) -> Float[Arra
     Each curve is `gain(0) + (p t + q t^2) / (1 + r t + s t^2)`. With p, q, r and s averaged over
     the matrices the maximum has a closed form, which is exact for a single matrix.
     """
-    (n0, n1, n2), (d0, d1, d2) = curves
+    n0, n1, n2 = curves.numerator
+    d0, d1, d2 = curves.denominator
     at_zero = n0 / d0
     terms = n1 - at_zero * d1, n2 - at_zero * d2, d1, d2
     p, q, r, s = mean_over(axes, [(term / d0).mean(axis=0) for term in terms])

@@ -19,12 +19,13 @@ from lsketch.sketches.base import Sketch
 def regression_loss(sketch: Sketch, system: Systems) -> Float[Array, ""]:
     """The excess squared residual of `regress`, as a share of the least squared residual.
 
-    Up to a constant and a factor, it is the loss of "A Framework for Learned CountSketch", section
-    4.1. For a sketch with fewer rows than A has columns it is an estimate; see `compress_systems`.
+    Up to a constant and a factor, it is the loss in section 4.1 of
+    [A Framework for Learned CountSketch](https://openreview.net/forum?id=RDiiCiIH3_B).
+    For a sketch with fewer rows than A has columns it is an estimate; see `compress_systems`.
 
     Args:
         sketch: Of shape (size, n).
-        system: One system from `compress_systems`.
+        system: One system from `compress_systems`, with rows of shape (n, width + responses).
     """
     if not system.target.size:
         raise ValueError("The system has no right-hand side: pass b_matrices to compress_systems.")
@@ -37,19 +38,27 @@ def regression_loss(sketch: Sketch, system: Systems) -> Float[Array, ""]:
 def embedding_loss(sketch: Sketch, system: Systems) -> Float[Array, ""]:
     """`|(A R)^T A R - I|_F`, where `S A = Q R^-1` is a QR factorisation and S the sketch.
 
-    A loss below epsilon makes S a subspace embedding with that error (Li et al., "Learning the
-    Positions in CountSketch", Lemma 6.2). `system` comes from `compress_systems` with no B.
+    A loss below epsilon makes S a subspace embedding with that error, by Lemma 6.2 of
+    [Li et al. (2023)](https://arxiv.org/abs/2306.06611).
+
+    Args:
+        sketch: Of shape (size, n).
+        system: One system from `compress_systems` with no B, with rows of shape (n, width).
     """
     if system.target.size:
         raise ValueError("An embedding takes no right-hand side: leave out b_matrices.")
     buckets = sketch @ system.rows
     fit = solve_system(lax.stop_gradient(buckets), system)
     loss = jnp.sqrt(fit.loss)
-    return with_gradient(loss, _gradients(fit)[0] * reciprocal(2 * loss), buckets)
+    in_w, _ = _gradients(fit)
+    return with_gradient(loss, in_w * reciprocal(2 * loss), buckets)
 
 
 def _gradients(fit: Solved) -> tuple[Array, Array]:
-    """Of the squared loss in W and in F. The change in x is `J (dF - dW x) + P dW' G`."""
+    """The gradients of the squared loss in W and in F, for the sketched system `W x = F`.
+
+    The change in x is `J (dF - dW x) + P dW' G`, with J and G from `Solved`, and `P = root' root`.
+    """
     in_x = 2 * matmul(fit.metric.T, fit.error)
     in_f = matmul(fit.inverse.T, in_x)
     through_p = matmul(fit.root.T, matmul(fit.root, in_x))

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from lsketch.core.products import matmul
-from lsketch.learn.data.systems import Systems
+from lsketch.learn.data.systems import Systems, width_of
 from lsketch.learn.objectives.fit import span_of
 from lsketch.learn.objectives.objective import Moves, Quadratic, evaluate, total_gains
 from lsketch.learn.training.sharding import Axes, mean_over
@@ -26,6 +26,7 @@ from lsketch.learn.training.sharding import Axes, mean_over
 _RELATIVE = (1.0, -1.0, 1.5, -1.5, 0.6, -0.6)
 _ABSOLUTE = (1.0, -1.0)
 _MAX_VALUE = 4.0
+_WIDE_RIDGE = 100  # in units of eps
 
 
 class Solved(NamedTuple):
@@ -36,10 +37,11 @@ class Solved(NamedTuple):
     root: Float[Array, "_ width"]
     """For a row a of Y, `b = root @ a` and `p = root.T @ b`."""
     coupling: Float[Array, "size size"]
-    """H."""
+    """H: `I - W J` if W is tall, and the inverse of `W W'` if it is wide."""
     dual: Float[Array, "size responses"]
-    """G."""
+    """G: `H F`, or `-J'` for an embedding."""
     x: Float[Array, "width responses"]
+    """The solution, or the inverse of `W'W` for an embedding."""
     metric: Float[Array, "width width"]
     error: Float[Array, "width responses"]
     """`metric @ x - target`."""
@@ -47,10 +49,16 @@ class Solved(NamedTuple):
 
 
 class SystemCurves(NamedTuple):
-    """Inner products as quadratics in t. With `j = metric @ J @ d` and `q = G'd`, `jp` is j'p."""
+    """The inner products that make up the change in the loss, most of them quadratics in t.
+
+    They are between four vectors: `j = metric @ J @ d`, p times the metric, `q = G'd` and r. A
+    field is named after its two: `jp` is `j'p`. An e between them is the present error, so `jeq`
+    is `j' error q`.
+    """
 
     g: Quadratic
     h: Quadratic
+    """`d'Hd`."""
     b_squared: Array
     jj: Quadratic
     jp: Quadratic
@@ -58,7 +66,6 @@ class SystemCurves(NamedTuple):
     qq: Quadratic
     qr: Quadratic
     rr: Array
-    # The same with the present error between the two vectors.
     jeq: Quadratic
     jer: Quadratic
     peq: Quadratic
@@ -66,33 +73,44 @@ class SystemCurves(NamedTuple):
 
     def at(self, t: Float[Array, "block size"]) -> Float[Array, "block size"]:
         """The fall in the loss for the values `t`."""
-        g, h, b_squared, jj, jp, pp, qq, qr, rr, jeq, jer, peq, per = (
-            evaluate(field, t) if isinstance(field, tuple) else field for field in self
-        )
-        inverse = 1 / (b_squared * h + g**2)
-        # The solution moves by outer(j, s) + outer(p, w), and these make s and w from q and r.
-        s_q, s_r, w_q, w_r = -b_squared * inverse, g * inverse, g * inverse, h * inverse
-        linear = s_q * jeq + s_r * jer + w_q * peq + w_r * per
-        ss = s_q**2 * qq + 2 * s_q * s_r * qr + s_r**2 * rr
-        sw = s_q * w_q * qq + (s_q * w_r + s_r * w_q) * qr + s_r * w_r * rr
-        ww = w_q**2 * qq + 2 * w_q * w_r * qr + w_r**2 * rr
-        return -2 * linear - (jj * ss + 2 * jp * sw + pp * ww)
+        g = evaluate(self.g, t)
+        h = evaluate(self.h, t)
+        jj = evaluate(self.jj, t)
+        jp = evaluate(self.jp, t)
+        qq = evaluate(self.qq, t)
+        qr = evaluate(self.qr, t)
+        jeq = evaluate(self.jeq, t)
+        jer = evaluate(self.jer, t)
+        peq = evaluate(self.peq, t)
+        inverse = 1 / (self.b_squared * h + g**2)
+        # The error moves by outer(j, s) + outer(p, w), for s = s_q q + s_r r and w = w_q q + w_r r.
+        s_q = -self.b_squared * inverse
+        s_r = g * inverse
+        w_q = g * inverse
+        w_r = h * inverse
+        linear = s_q * jeq + s_r * jer + w_q * peq + w_r * self.per
+        ss = s_q**2 * qq + 2 * s_q * s_r * qr + s_r**2 * self.rr
+        sw = s_q * w_q * qq + (s_q * w_r + s_r * w_q) * qr + s_r * w_r * self.rr
+        ww = w_q**2 * qq + 2 * w_q * w_r * qr + w_r**2 * self.rr
+        return -2 * linear - (jj * ss + 2 * jp * sw + self.pp * ww)
 
 
 def solve_system(buckets: Float[Array, "size columns"], system: Systems) -> Solved:
     """Solves the regression that `buckets` sketch; with no B, inverts their Gram matrix."""
-    size, width = len(buckets), system.unused.shape[0]
+    size = len(buckets)
+    width = width_of(system)
     w, f = buckets[:, :width], buckets[:, width:]
     eps = jnp.finfo(w.dtype).eps
     if size >= width:
         # Y is orthonormal and the values are near one, so the ridge needs no scale of its own.
         span = span_of(jnp.hstack([w.T, jnp.diag(jnp.maximum(system.unused, eps**0.25))]))
         q = span.basis[:, :size]
-        inverse, root = matmul(span.inverse, q), span.inverse.T
+        inverse = matmul(span.inverse, q)
+        root = span.inverse.T
         coupling = jnp.eye(size, dtype=w.dtype) - matmul(q.T, q)
         dual = matmul(coupling, f)
     else:
-        span = span_of(jnp.hstack([w, 100 * eps * jnp.eye(size, dtype=w.dtype)]))
+        span = span_of(jnp.hstack([w, _WIDE_RIDGE * eps * jnp.eye(size, dtype=w.dtype)]))
         q = span.basis[:, :width]
         inverse = matmul(q.T, span.inverse.T)
         root = jnp.eye(span.basis.shape[1], width, dtype=w.dtype) - matmul(span.basis.T, q)
@@ -102,9 +120,19 @@ def solve_system(buckets: Float[Array, "size columns"], system: Systems) -> Solv
         x = matmul(inverse, f)
         error = matmul(system.metric, x) - system.target
     else:
-        x, dual = matmul(root.T, root), -inverse.T
+        x = matmul(root.T, root)
+        dual = -inverse.T
         error = matmul(system.metric, x) - system.metric
-    return Solved(inverse, root, coupling, dual, x, system.metric, error, (error**2).sum())
+    return Solved(
+        inverse=inverse,
+        root=root,
+        coupling=coupling,
+        dual=dual,
+        x=x,
+        metric=system.metric,
+        error=error,
+        loss=(error**2).sum(),
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -116,7 +144,8 @@ class SystemLoss:
     def targets(self, data: Systems, batch: Array, weights: Array) -> Systems:
         """The systems without their rows."""
         scale = jnp.sqrt(weights)[:, None, None]
-        metric, target = scale * data.metric[batch], scale * data.target[batch]
+        metric = scale * data.metric[batch]
+        target = scale * data.target[batch]
         return Systems(data.rows[batch, :0], metric, target, data.unused[batch])
 
     def fit(self, buckets: Array, target: Systems) -> Solved:
@@ -127,12 +156,14 @@ class SystemLoss:
         self, fit: Solved, rows: Array, positions: Int[Array, " block"], values: Array
     ) -> SystemCurves:
         """The inner products of the change in the solution."""
-        a, rest = jnp.split(rows, [len(fit.x)], axis=1)
+        a, responses = jnp.split(rows, [len(fit.x)], axis=1)
         b = matmul(a, fit.root.T)
         p = matmul(b, fit.root)
-        r = rest - matmul(a, fit.x) if rest.size else -p
-        j, p = matmul(fit.metric, fit.inverse), matmul(p, fit.metric.T)
-        je, pe = matmul(j.T, fit.error), matmul(p, fit.error)
+        r = responses - matmul(a, fit.x) if responses.size else -p
+        j = matmul(fit.metric, fit.inverse)
+        p = matmul(p, fit.metric.T)
+        je = matmul(j.T, fit.error)
+        pe = matmul(p, fit.error)
         moves = Moves(positions, values)
         c0, c1, c2 = moves.linear(matmul(a, fit.inverse))
         jeq = matmul(je, fit.dual.T)

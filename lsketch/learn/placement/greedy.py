@@ -29,6 +29,7 @@ _WEIGHTS = {
     "grid": tuple(sorted(np.linspace(-2, 2, 10), key=lambda t: -abs(t))),
 }
 _ROWS_PER_REPORT = 64
+_LOSS_ROUNDING = 16  # in units of eps
 
 Weights = str | Sequence[float]
 
@@ -48,8 +49,8 @@ def greedy_placement(
 
     For each row, all pairs of a bucket and a weight are evaluated on all examples, as one vmapped
     batch. That suits accelerators and new problems; `greedy_low_rank` is far faster for low rank.
-    This is Algorithm 1 of "A Framework for Learned CountSketch", and Algorithm 3 of Li et al.,
-    "Learning the Positions in CountSketch".
+    This is Algorithm 3 of [Li et al. (2023)](https://arxiv.org/abs/2306.06611), and Algorithm 1 of
+    [A Framework for Learned CountSketch](https://openreview.net/forum?id=RDiiCiIH3_B).
 
     Args:
         data: A pytree of arrays whose leading axis counts the examples.
@@ -67,7 +68,7 @@ def greedy_placement(
     """
     dtype = working_dtype(*(leaf.dtype for leaf in jax.tree.leaves(data)))
     place = functools.partial(_place_by_loss, data=data, loss=loss)
-    return _run(place, None, dtype, size, order, weights, nonzeros, callback, progress)
+    return _place_all_rows(place, None, dtype, size, order, weights, nonzeros, callback, progress)
 
 
 def greedy_low_rank(
@@ -84,34 +85,59 @@ def greedy_low_rank(
     """`greedy_placement` for `bound_loss` at `rank`, with all candidates scored in closed form.
 
     With the rows in order of falling norm, it gives the heavy rows of spiked and Zipfian matrices
-    buckets of their own, and beats a random sketch by a constant factor ("A Framework for Learned
-    CountSketch", Theorem 4.5). `data` comes from `compress`; the other arguments are the same.
+    buckets of their own, and beats a random sketch by a constant factor: Theorem 4.5 of
+    [A Framework for Learned CountSketch](https://openreview.net/forum?id=RDiiCiIH3_B).
+
+    Args:
+        data: The training matrices, from `compress`.
+        rank: The rank that the sketch is for, at most the size.
+        size: The number of buckets.
+        order: A permutation of `range(n)`: the order in which to place the rows.
+        weights: As in `greedy_placement`.
+        nonzeros: As in `greedy_placement`.
+        callback: Called with a `Progress` after every 64 rows.
+        progress: Whether to draw a progress bar on a terminal.
+
+    Returns:
+        A sketch of shape (size, n).
     """
     objective = Bound(check_rank(rank, size=check_count("size", size)))
-    return greedy_by_scores(objective, data, size, order, weights, nonzeros, callback, progress)
+    return greedy_by_scores(
+        objective,
+        data,
+        size=size,
+        order=order,
+        weights=weights,
+        nonzeros=nonzeros,
+        callback=callback,
+        progress=progress,
+    )
 
 
 def greedy_by_scores(
     objective: Objective,
     data: Any,
+    *,
     size: int,
     order: ArrayLike,
     weights: Weights,
     nonzeros: int,
     callback: Callback | None,
     progress: bool,
-    founders: int = 0,
+    seed_rows: int = 0,
 ) -> SparseSketch:
     """Greedy placement of the rows of `data.rows`, for any objective with a closed form.
 
-    The first `founders` rows are not scored: each opens a bucket of its own.
+    The first `seed_rows` rows are not scored: each opens a bucket of its own.
     """
     count, height, width = data.rows.shape
     if np.size(order) != height:
         raise ValueError(f"order has {np.size(order)} entries, but the data has {height} rows.")
     buckets = jnp.zeros((count, size, width), data.rows.dtype)
-    place = functools.partial(_place_by_scores, data=data, objective=objective, founders=founders)
-    return _run(place, buckets, buckets.dtype, size, order, weights, nonzeros, callback, progress)
+    place = functools.partial(_place_by_scores, data=data, objective=objective, seed_rows=seed_rows)
+    return _place_all_rows(
+        place, buckets, buckets.dtype, size, order, weights, nonzeros, callback, progress
+    )
 
 
 def row_order(key: PRNGKeyArray, rows: Float[Array, "count n width"], order: str) -> Array:
@@ -133,7 +159,7 @@ def candidate_weights(weights: Weights) -> np.ndarray:
     return values
 
 
-def _run(
+def _place_all_rows(
     place: Callable,
     state: Any,
     dtype: np.dtype,
@@ -144,13 +170,15 @@ def _run(
     callback: Callback | None,
     progress: bool,
 ) -> SparseSketch:
+    """Calls `place` for a few rows at a time. It hands `state` on from one call to the next."""
     rows = np.asarray(order)
     if rows.ndim != 1 or not rows.size or not np.array_equal(np.sort(rows), np.arange(rows.size)):
         raise ValueError("order must name each row once: pass a permutation of range(n).")
     shape = len(layer_sizes(size, nonzeros)), rows.size
     sketch = SparseSketch(jnp.zeros(shape, jnp.int32), jnp.zeros(shape, dtype), size)
     candidates = jnp.asarray(candidate_weights(weights), dtype)
-    total, rows = sketch.values.size, rows.astype(np.int32)
+    total = sketch.values.size
+    rows = rows.astype(np.int32)
     with one_blas_thread(), reporting("greedy", total, callback, progress) as report:
         for start in range(0, total, _ROWS_PER_REPORT):
             stop = min(start + _ROWS_PER_REPORT, total)
@@ -179,17 +207,22 @@ def _place_by_loss(
         return jax.vmap(loss, in_axes=(None, 0))(sketch, data).mean()
 
     def place(step: Array, sketch: SparseSketch) -> SparseSketch:
-        entry = step // len(order), order[step % len(order)]
+        layer = step // len(order)
+        row = order[step % len(order)]
 
         def put(bucket: Array, weight: Array) -> SparseSketch:
-            positions = sketch.positions.at[entry].set(bucket)
-            return SparseSketch(positions, sketch.values.at[entry].set(weight), sketch.size)
+            positions = sketch.positions.at[layer, row].set(bucket)
+            return SparseSketch(positions, sketch.values.at[layer, row].set(weight), sketch.size)
 
-        candidates = jnp.meshgrid(jnp.arange(sketch.size, dtype=jnp.int32), weights)
-        losses = jax.vmap(lambda *move: mean_loss(put(*move)))(*map(jnp.ravel, candidates))
+        def loss_after(bucket: Array, weight: Array) -> Array:
+            return mean_loss(put(bucket, weight))
+
+        all_buckets, all_weights = jnp.meshgrid(jnp.arange(sketch.size, dtype=jnp.int32), weights)
+        losses = jax.vmap(loss_after)(all_buckets.ravel(), all_weights.ravel())
         before = jnp.nan_to_num(mean_loss(sketch), nan=0, posinf=0)
         gains = before - losses.reshape(len(weights), -1)
-        return put(*_best_move(gains, before, weights, sketch.positions, entry))
+        bucket, weight = _best_move(gains, before, weights, sketch.positions, layer, row)
+        return put(bucket, weight)
 
     sketch = lax.fori_loop(start, stop, place, sketch)
     return sketch, state, mean_loss(sketch)
@@ -205,26 +238,31 @@ def _place_by_scores(
     stop: int,
     data: Any,
     objective: Objective,
-    founders: int,
+    seed_rows: int,
 ) -> tuple[SparseSketch, Array, Array]:
     count = len(buckets)
     targets = objective.targets(data, jnp.arange(count), jnp.ones(count, buckets.dtype))
     fit_all = jax.vmap(objective.fit)
-    unplaced = jnp.zeros(1, jnp.int32), jnp.zeros(1, buckets.dtype)
+    # A row that is not yet placed has the value zero.
+    old_position = jnp.zeros(1, jnp.int32)
+    old_value = jnp.zeros(1, buckets.dtype)
+
+    def curves_of(fit: Any, row: Array) -> Any:
+        return objective.curves(fit, row[None], old_position, old_value)
 
     def place(step: Array, carry: tuple) -> tuple:
         positions, values, buckets = carry
-        entry = step // len(order), order[step % len(order)]
-        rows = data.rows[:, entry[1]]
-        score = jax.vmap(lambda fit, row: objective.curves(fit, row[None], *unplaced))
+        layer = step // len(order)
+        row = order[step % len(order)]
+        rows = data.rows[:, row]  # that row of each matrix
         fits = fit_all(buckets, targets)
-        gains = total_gains(score(fits, rows), weights[:, None])
-        bucket, weight = _best_move(gains, fits.loss.sum(), weights, positions, entry)
-        bucket = jnp.where(step < founders, step, bucket).astype(bucket.dtype)
-        weight = jnp.where(step < founders, 1, weight)
+        gains = total_gains(jax.vmap(curves_of)(fits, rows), weights[:, None])
+        bucket, weight = _best_move(gains, fits.loss.sum(), weights, positions, layer, row)
+        bucket = jnp.where(step < seed_rows, step, bucket).astype(bucket.dtype)
+        weight = jnp.where(step < seed_rows, 1, weight)
         return (
-            positions.at[entry].set(bucket),
-            values.at[entry].set(weight),
+            positions.at[layer, row].set(bucket),
+            values.at[layer, row].set(weight),
             buckets.at[:, bucket].add(weight * rows),
         )
 
@@ -239,14 +277,15 @@ def _best_move(
     loss: Array,
     weights: Array,
     positions: Int[Array, "s n"],
-    entry: tuple[Array, Array],
+    layer: Array,
+    row: Array,
 ) -> tuple[Array, Array]:
     """The first move as good as the best up to rounding, into a bucket that the row is not in."""
-    layer, row = entry
     earlier = jnp.where(jnp.arange(len(positions)) < layer, positions[:, row], -1)
     is_free = (jnp.arange(gains.shape[1])[None, :] != earlier[:, None]).all(axis=0, keepdims=True)
     gains = jnp.where(jnp.isfinite(gains) & is_free, gains, -jnp.inf)
     eps = jnp.finfo(gains.dtype).eps
-    slack = jnp.sqrt(eps) * jnp.abs(gains.max()) + 16 * eps * jnp.abs(loss)
-    weight, bucket = jnp.divmod((gains >= gains.max() - slack).argmax(), gains.shape[1])
-    return bucket.astype(jnp.int32), weights[weight]
+    slack = jnp.sqrt(eps) * jnp.abs(gains.max()) + _LOSS_ROUNDING * eps * jnp.abs(loss)
+    first_best = (gains >= gains.max() - slack).argmax()
+    weight_index, bucket = jnp.divmod(first_best, gains.shape[1])
+    return bucket.astype(jnp.int32), weights[weight_index]

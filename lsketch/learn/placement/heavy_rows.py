@@ -11,7 +11,7 @@ from lsketch.core.checks import check_count, check_key
 from lsketch.core.linalg.lapack import reciprocal
 from lsketch.core.matrices import Matrix, as_matrix, check_finite, to_float, working_dtype
 from lsketch.core.products import right_product, to_operand
-from lsketch.learn.data.systems import Systems
+from lsketch.learn.data.systems import Systems, width_of
 from lsketch.sketches.random import count_sketch
 from lsketch.sketches.sparse import SparseSketch
 
@@ -21,10 +21,18 @@ _HEAVY = 5  # times the mean leverage
 def find_heavy_rows(data: Systems, *, count: int) -> Int[Array, " count"]:
     """The rows whose leverage is most often five times the mean, from the heaviest down.
 
-    This is the oracle of Li et al., "Learning the Positions in CountSketch", appendix B.1. Ties go
-    to the higher mean leverage. `data` comes from `compress_systems`.
+    This is the oracle in appendix B.1 of [Li et al. (2023)](https://arxiv.org/abs/2306.06611). Ties
+    go to the higher mean leverage.
+
+    Args:
+        data: The training systems, from `compress_systems`.
+        count: How many rows to find, at most n.
+
+    Returns:
+        Row numbers, of shape (count,).
     """
-    height, width = data.rows.shape[1], data.unused.shape[1]
+    height = data.rows.shape[1]
+    width = width_of(data)
     if check_count("count", count, minimum=0) > height:
         raise ValueError(f"count is {count}, but the matrices have only {height} rows.")
 
@@ -47,18 +55,29 @@ def heavy_row_sketch(
 ) -> SparseSketch:
     """A sketch (size, n) that keeps the distinct `rows`, and hashes the rest into other buckets.
 
-    If `rows` hold all leverage scores above `epsilon / d`, order `d polylog(d / epsilon) /
-    epsilon^2` further buckets give a subspace embedding, where a CountSketch needs `d^2 /
-    epsilon^2` (Li et al., "Learning the Positions in CountSketch", Theorem 6.1).
+    If `rows` hold all leverage scores above `epsilon / d`, then order
+    `d polylog(d / epsilon) / epsilon^2` further buckets give a subspace embedding, where a
+    CountSketch needs `d^2 / epsilon^2`: Theorem 6.1 of
+    [Li et al. (2023)](https://arxiv.org/abs/2306.06611).
+
+    Args:
+        key: A JAX random key.
+        rows: Fewer than `size` distinct row numbers, as from `find_heavy_rows`.
+        size: The number of buckets, with those of the heavy rows.
+        n: The number of rows of the matrices.
+        dtype: The type of the values.
     """
-    size, n, heavy = check_count("size", size), check_count("n", n), np.asarray(rows)
+    size = check_count("size", size)
+    n = check_count("n", n)
+    heavy = np.asarray(rows)
     if heavy.ndim != 1 or len(np.intersect1d(heavy, np.arange(n))) != len(heavy):
         raise ValueError(f"rows must list distinct row numbers, from 0 to {n - 1}.")
     if len(heavy) >= size:
         raise ValueError(f"{len(heavy)} heavy rows leave no bucket for the rest: raise the size.")
-    light, heavy = count_sketch(key, size - len(heavy), n, dtype=dtype), heavy.astype(np.int32)
-    own = jnp.arange(len(heavy), dtype=jnp.int32)
-    positions = (light.positions + len(heavy)).at[0, heavy].set(own)
+    light = count_sketch(key, size - len(heavy), n, dtype=dtype)
+    heavy = heavy.astype(np.int32)
+    own_buckets = jnp.arange(len(heavy), dtype=jnp.int32)
+    positions = (light.positions + len(heavy)).at[0, heavy].set(own_buckets)
     return SparseSketch(positions, light.values.at[0, heavy].set(1), size)
 
 
@@ -68,17 +87,22 @@ def match_rows(
     """Finds known heavy rows in a matrix whose rows come in another order.
 
     Each row of `reference` in turn takes the nearest row of `a` that is still free, compared along
-    a few random directions (Li et al., "Learning the Positions in CountSketch", appendix B.1). It
-    reads `a` once. Pass the result to `heavy_row_sketch`.
+    a few random directions, as in appendix B.1 of
+    [Li et al. (2023)](https://arxiv.org/abs/2306.06611). It reads `a` once.
 
     Args:
         key: A JAX random key.
         reference: The heavy rows of the mean training matrix, heaviest first, on the scale of `a`.
+            Of shape (count, d).
         a: A dense or sparse matrix of shape (n, d).
         projections: The number of directions.
+
+    Returns:
+        Row numbers of `a`, of shape (count,), for `heavy_row_sketch`.
     """
     check_key(key)
-    reference, a = to_float(as_matrix(reference, "reference"), "reference"), as_matrix(a, "a")
+    reference = to_float(as_matrix(reference, "reference"), "reference")
+    a = as_matrix(a, "a")
     if reference.shape[1] != a.shape[1] or len(reference) > a.shape[0]:
         raise ValueError(
             f"reference, of shape {reference.shape}, must have the columns of a, of shape "
@@ -86,14 +110,13 @@ def match_rows(
         )
     check_finite(a, "a")
     dtype = working_dtype(reference.dtype, a.dtype)
-    directions = jax.random.normal(
-        key, (a.shape[1], check_count("projections", projections)), dtype
-    )
+    projections = check_count("projections", projections)
+    directions = jax.random.normal(key, (a.shape[1], projections), dtype)
     directions *= reciprocal(jnp.abs(reference).max())  # keeps the squares in range
     operand = to_operand(a, dtype)
-    points = right_product(
-        jnp.asarray(operand) if isinstance(operand, np.ndarray) else operand, directions
-    )
+    if isinstance(operand, np.ndarray):
+        operand = jnp.asarray(operand)
+    points = right_product(operand, directions)
     return _nearest_free(right_product(reference.astype(dtype), directions), points)
 
 
@@ -104,4 +127,5 @@ def _nearest_free(wanted: Array, points: Array) -> Array:
         nearest = jnp.where(is_free, distances, jnp.inf).argmin()
         return is_free.at[nearest].set(False), nearest
 
-    return lax.scan(take, jnp.ones(len(points), bool), wanted)[1]
+    _, matches = lax.scan(take, jnp.ones(len(points), bool), wanted)
+    return matches

@@ -1,5 +1,7 @@
 """Baselines that make a sketch from one matrix, in closed form."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -19,7 +21,7 @@ def one_shot_sketch(key: PRNGKeyArray, a: Matrix, *, size: int, vectors: int = 2
     The rows are split at random into equal blocks. A block's first bucket takes its top left
     singular vector. With `vectors=2` there are half as many blocks, and a second bucket takes
     another of those vectors, drawn in proportion to its squared singular value. This follows
-    Li et al., "Learning the Positions in CountSketch", appendix A.3.
+    appendix A.3 of [Li et al. (2023)](https://arxiv.org/abs/2306.06611).
 
     Args:
         key: A JAX random key.
@@ -39,11 +41,12 @@ def one_shot_sketch(key: PRNGKeyArray, a: Matrix, *, size: int, vectors: int = 2
 @jax.jit(static_argnames=("size", "vectors"))
 def _one_shot(key: PRNGKeyArray, a: Float[Array, "n d"], size: int, vectors: int) -> SparseSketch:
     order_key, draw_key = jax.random.split(key)
-    blocks = -(-size // vectors)
+    blocks = math.ceil(size / vectors)
     slots, block = jnp.divmod(jax.random.permutation(order_key, len(a)), blocks)
     # Zeros pad each block, so that it has at least two singular vectors.
-    shape = blocks, max(-(-len(a) // blocks), 2), max(a.shape[1], 2)
-    u, s, _ = lax.map(guarded_svd, jnp.zeros(shape, a.dtype).at[block, slots, : a.shape[1]].set(a))
+    block_height = max(math.ceil(len(a) / blocks), 2)
+    padded = jnp.zeros((blocks, block_height, max(a.shape[1], 2)), a.dtype)
+    u, s, _ = lax.map(guarded_svd, padded.at[block, slots, : a.shape[1]].set(a))
     second = 1 + jax.random.categorical(draw_key, 2 * jnp.log(s[:, 1:]))
     values = jnp.stack([u[block, slots, 0], u[block, slots, second[block]]])[:vectors]
     positions = jnp.stack([block, block + blocks])[:vectors]
@@ -55,11 +58,16 @@ def _one_shot(key: PRNGKeyArray, a: Float[Array, "n d"], size: int, vectors: int
 def exact_svd_sketch(a: Matrix, *, size: int) -> DenseSketch:
     """The top `size` left singular vectors of `a`, of shape (n, d), as a sketch (size, n).
 
-    It is optimal for `a` itself. This is the baseline "exact SVD" of "A Framework for Learned
-    CountSketch", section 5. Rows beyond `min(n, d)` are zero.
+    It is optimal for `a` itself. This is the baseline "exact SVD" in section 5 of
+    [A Framework for Learned CountSketch](https://openreview.net/forum?id=RDiiCiIH3_B).
+
+    Args:
+        a: A matrix of shape (n, d). A sparse one is made dense.
+        size: The number of rows of the sketch. Those beyond `min(n, d)` are zero.
     """
     size = check_count("size", size)
-    top = guarded_svd(to_unit_scale(a, "a"))[0][:, :size].T
+    u, _, _ = guarded_svd(to_unit_scale(a, "a"))
+    top = u[:, :size].T
     return DenseSketch(jnp.pad(top, ((0, size - len(top)), (0, 0))))
 
 
@@ -67,7 +75,13 @@ def column_sampling_sketch(key: PRNGKeyArray, a: Matrix, *, size: int) -> Sparse
     """A sketch (size, n) that picks distinct rows by their squared norms in `a`, of shape (n, d).
 
     Each has the inverse of its norm as its value, up to a common factor. Given `a.T`, it picks
-    columns: the baseline "column sampling" of "A Framework for Learned CountSketch", section 5.
+    columns: the baseline "column sampling" in section 5 of
+    [A Framework for Learned CountSketch](https://openreview.net/forum?id=RDiiCiIH3_B).
+
+    Args:
+        key: A JAX random key.
+        a: A matrix of shape (n, d). A sparse one is made dense.
+        size: How many rows to pick.
     """
     check_key(key)
     size = check_count("size", size)
@@ -81,4 +95,5 @@ def draw_distinct(key: PRNGKeyArray, weights: Float[Array, " n"], count: int) ->
     """Draws up to `count` distinct indices, each in proportion to its weight."""
     # The floor lets the draw go on when too few have any weight.
     weights += jnp.finfo(weights.dtype).eps ** 2
-    return jax.random.choice(key, len(weights), (min(count, len(weights)),), False, weights)
+    count = min(count, len(weights))
+    return jax.random.choice(key, len(weights), (count,), replace=False, p=weights)

@@ -1,4 +1,7 @@
-"""Position search: keep moving non-zeros to the bucket and value that lower the loss most."""
+"""Position search: keep moving non-zeros to the bucket and value that lower the loss most.
+
+docs/method.md describes the method.
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -18,15 +21,15 @@ from lsketch.learn.data.compression import Compressed
 from lsketch.learn.objectives.objective import Objective, total_gains
 from lsketch.learn.objectives.scores import Bound
 from lsketch.learn.training.progress import Callback, reporting
-from lsketch.learn.training.sharding import Axes, OverData, mean_over, own_row
+from lsketch.learn.training.sharding import Axes, DataParallelStep, mean_over, own_row
 from lsketch.learn.training.values import normalise_buckets
 from lsketch.sketches.sparse import SparseSketch
 
 # Early sweeps give the matrices random weights, which shakes the search out of poor local optima.
 # The weights are log-normal, and their spread falls from this to zero.
 _START_SPREAD = 1.5
-_WARM_PART = 0.75
-_BLOCKS = 24
+_WARM_PART = 0.75  # the share of the sweeps that have such weights
+_BLOCKS = 24  # in a sweep, as far as these lengths allow
 _MIN_BLOCK_LENGTH = 8
 _MAX_BLOCK_LENGTH = 256
 # How the share of a block that may move changes after a success, and after a failure.
@@ -58,7 +61,7 @@ def search_positions(
 
     A sweep draws a batch of matrices, and visits the non-zeros in random blocks. Every move of
     every non-zero in a block is scored in closed form. The best moves are made together, and
-    kept only if the batch's loss falls. This method is lsketch's own; see docs/method.md.
+    kept only if the batch's loss falls. This method is lsketch's own.
 
     Args:
         key: A JAX random key.
@@ -75,12 +78,14 @@ def search_positions(
     check_key(key)
     objective = Bound(check_rank(rank, size=sketch.size))
     sweeps = default_sweeps(sketch.shape[1]) if sweeps is None else sweeps
-    return search_by_scores(key, objective, sketch, data, sweeps, callback, progress)
+    return search_by_scores(
+        key, objective, sketch, data, sweeps=sweeps, callback=callback, progress=progress
+    )
 
 
 def default_sweeps(height: int) -> int:
     """More for short matrices, where sweeps are cheap."""
-    return _afford(40_000, height, 12, 80)
+    return _affordable_count(height, budget=40_000, least=12, most=80)
 
 
 def search_by_scores(
@@ -88,6 +93,7 @@ def search_by_scores(
     objective: Objective,
     sketch: SparseSketch,
     data: Any,
+    *,
     sweeps: int,
     callback: Callback | None,
     progress: bool,
@@ -98,16 +104,21 @@ def search_by_scores(
     To `polish` a good start, it sweeps on large batches, with no random weights.
     """
     height = sketch.shape[1]
-    batch_size = _afford(160_000 if polish else 64_000, height, 32, 512 if polish else 64)
+    if polish:
+        batch_size = _affordable_count(height, budget=160_000, least=32, most=512)
+    else:
+        batch_size = _affordable_count(height, budget=64_000, least=32, most=64)
     sweeps = check_count("sweeps", sweeps, minimum=0)
     sketch = sketch.replace(values=sketch.values.astype(data.rows.dtype))
-    share, random = np.ones((), sketch.dtype), generator_of(key)
-    run_sweep = OverData(_sweep, data, objective=objective)
+    share = np.ones((), sketch.dtype)
+    random = generator_of(key)
+    run_sweep = DataParallelStep(_sweep, data, objective=objective)
     with one_blas_thread(), reporting("search", sweeps, callback, progress) as report:
         for sweep in range(sweeps):
-            spread = _START_SPREAD * max(1 - (sweep + 1) / (_WARM_PART * sweeps), 0) ** 0.5
+            temperature = max(1 - (sweep + 1) / (_WARM_PART * sweeps), 0)
+            spread = 0 if polish else _START_SPREAD * temperature**0.5
             batches = run_sweep.draw_batch(random, batch_size)
-            weights = random.lognormal(0, 0 if polish else spread, batches.shape)
+            weights = random.lognormal(0, spread, batches.shape)
             blocks = _cut_into_blocks(random.permutation(sketch.values.size).astype(np.int32))
             sketch, share, loss = run_sweep(
                 sketch, share, batches, weights.astype(sketch.dtype), blocks
@@ -127,7 +138,9 @@ def _sweep(
     axes: Axes,
 ) -> tuple[SparseSketch, Array, Array]:
     """Visits every non-zero. `share` is the part of a block that may move at once."""
-    height, batch, weights = sketch.shape[1], own_row(axes, batches), own_row(axes, all_weights)
+    height = sketch.shape[1]
+    batch = own_row(axes, batches)
+    weights = own_row(axes, all_weights)
     targets = objective.targets(data, batch, weights)
 
     def evaluate(positions: Array, values: Array, buckets: Array) -> _State:
@@ -136,9 +149,11 @@ def _sweep(
     def visit(carry: tuple[_State, Array], block: Array) -> tuple[tuple[_State, Array], None]:
         state, share = carry
         rows = data.rows[batch[:, None], block[None, :] % height]
-        trial = evaluate(*_make_moves(objective, state, block, rows, share, axes))
+        positions, values, buckets = _make_moves(objective, state, block, rows, share, axes)
+        trial = evaluate(positions, values, buckets)
+        new_loss, old_loss = mean_over(axes, (trial.fit.loss.sum(), state.fit.loss.sum()))
         # Moves are scored alone but made together, so they can overshoot: then make fewer.
-        is_better = jnp.less_equal(*mean_over(axes, (trial.fit.loss.sum(), state.fit.loss.sum())))
+        is_better = new_loss <= old_loss
         state = jax.tree.map(lambda new, old: jnp.where(is_better, new, old), trial, state)
         share = jnp.clip(jnp.where(is_better, _GROW * share, _SHRINK * share), 1 / len(block), 1)
         return (state, share), None
@@ -148,11 +163,12 @@ def _sweep(
     (state, share), _ = lax.scan(visit, (start, share), blocks)
     shape = sketch.values.shape
     sketch = SparseSketch(state.positions.reshape(shape), state.values.reshape(shape), sketch.size)
-    sketch = normalise_buckets(sketch) if objective.ignores_bucket_scale else sketch
+    if objective.ignores_bucket_scale:
+        sketch = normalise_buckets(sketch)
     return sketch, share, mean_over(axes, (state.fit.loss / weights).mean())
 
 
-def _afford(budget: int, height: int, least: int, most: int) -> int:
+def _affordable_count(height: int, *, budget: int, least: int, most: int) -> int:
     """Work grows with the height, so short matrices can afford more sweeps and larger batches."""
     return min(max(budget // height, least), most)
 
@@ -181,9 +197,9 @@ def _make_moves(
 
     choice, gain = gains.argmax(axis=1), gains.max(axis=1)
     place_in_block = (gain[None, :] > gain[:, None]).sum(axis=1).astype(share.dtype)
-    moves = (gain > 0) & (place_in_block < share * len(block))
-    positions = jnp.where(moves, choice.astype(jnp.int32), old_positions)
-    values = jnp.where(moves, candidates[jnp.arange(len(block)), choice], old_values)
+    is_moved = (gain > 0) & (place_in_block < share * len(block))
+    positions = jnp.where(is_moved, choice.astype(jnp.int32), old_positions)
+    values = jnp.where(is_moved, candidates[jnp.arange(len(block)), choice], old_values)
 
     def columns(positions: Array, values: Array) -> Array:
         return SparseSketch(positions[None], values[None], gains.shape[1]).to_dense()

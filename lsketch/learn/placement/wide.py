@@ -31,14 +31,14 @@ def learn_by_clustering(
 
     Reads each matrix once, and keeps only a few matrices' worth of features.
     """
-    random, width = generator_of(key), rank + _SPARE_VECTORS
-    sides: list[list[Array]] = [[] for _ in sizes]
+    random = generator_of(key)
+    width = rank + _SPARE_VECTORS
+    sides: list[list[Array]] = [[] for _ in sizes]  # each has a block of features for each matrix
     start = None
     for a in in_few_widths(training):
         if start is None:
-            start = DenseSketch(
-                jax.device_put(random.standard_normal((width, a.shape[0]), a.dtype))
-            )
+            normal = random.standard_normal((width, a.shape[0]), a.dtype)
+            start = DenseSketch(jax.device_put(normal))
         compiled = _features if scipy.sparse.issparse(a) else jit_quickly(_features, "rank")
         features = compiled(start, to_operand(a, a.dtype), rank=rank)
         for blocks, block in zip(sides, features, strict=False):
@@ -64,7 +64,7 @@ def _place(
 
 
 def _features(start: DenseSketch, a: Operand, rank: int) -> list[Float[Array, "_ width"]]:
-    """Those of the rows, and those of the columns."""
+    """The features of the rows, and those of the columns."""
     width = start.shape[0]
     u, s, vt = solve(start, a, min(width, *a.shape), power_iterations=1)
     padding = (0, 0), (0, width - len(s))
@@ -76,4 +76,5 @@ def _merge(blocks: list[Array]) -> list[Array]:
     kept = len(blocks) // 2
     width = kept * blocks[0].shape[1]
     u, s, _ = truncated_svd(jnp.hstack(blocks), width)
-    return jnp.split(jnp.pad(u * s[None, :], ((0, 0), (0, width - len(s)))), kept, axis=1)
+    merged = jnp.pad(u * s[None, :], ((0, 0), (0, width - len(s))))
+    return jnp.split(merged, kept, axis=1)

@@ -5,6 +5,7 @@ pass between devices, and every device holds the whole sketch.
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, TypeAlias, TypeVar
 
@@ -34,18 +35,25 @@ def shard(data: Data, mesh: Mesh) -> Data:
     Args:
         data: A pytree of arrays whose leading axis counts the examples, as from `compress`.
         mesh: Any `jax.sharding.Mesh`. All its axes split the examples.
+
+    Returns:
+        The same pytree, with the leading axis of each array split over the devices.
     """
     check_mesh(mesh)
     leaves, structure = jax.tree.flatten(data)
-    here = len(mesh.local_devices)
-    layout = np.array([-(-len(leaves[0]) // here), *(n for x in leaves for n in x.shape[1:])])
+    count = len(leaves[0])
+    local_devices = len(mesh.local_devices)
+    # Each process tells the others its examples per device, and then their dimensions.
+    dimensions = [length for leaf in leaves for length in leaf.shape[1:]]
+    layout = np.array([math.ceil(count / local_devices), *dimensions])
     layouts = multihost_utils.process_allgather(layout) if mesh.is_multi_process else layout[None]
     if (layouts[:, 1:] != layout[None, 1:]).any():
         raise ValueError(
             "The processes' training data differ in shape: give all of them matrices of one "
             "height, and of one width if that is below three times the size."
         )
-    order = np.arange(here * layouts[:, 0].max()) % len(leaves[0])
+    per_device = layouts[:, 0].max()
+    order = np.arange(local_devices * per_device) % count
     plain = Mesh(mesh.devices, mesh.axis_names)
     sharding = NamedSharding(plain, PartitionSpec(plain.axis_names))
     spread = functools.partial(jax.make_array_from_process_local_data, sharding)
@@ -61,15 +69,17 @@ def check_mesh(mesh: Any) -> None:
         )
 
 
-class OverData:
+class DataParallelStep:
     """`step(data, *arguments, axes=, **static)`, compiled for where `data` lies."""
 
     def __init__(self, step: Callable, data: Any, **static: Any) -> None:
         first = jax.tree.leaves(data)[0]
         sharding = getattr(first, "sharding", None)
-        is_split = isinstance(sharding, NamedSharding) and not sharding.is_fully_replicated
-        self._mesh = sharding.mesh if isinstance(sharding, NamedSharding) and is_split else None
-        self._data, self._count = data, len(first)
+        self._mesh = None
+        if isinstance(sharding, NamedSharding) and not sharding.is_fully_replicated:
+            self._mesh = sharding.mesh
+        self._data = data
+        self._count = len(first)
         self._compiled = _compile(step, self._mesh, **static)
 
     def __call__(self, *arguments: Any) -> Any:
@@ -83,8 +93,9 @@ class OverData:
     def draw_batch(self, random: np.random.Generator, size: int) -> np.ndarray:
         """For each device, a row of distinct indices into its own examples."""
         devices = self._mesh.size if self._mesh else 1
-        count, share = self._count // devices, -(-size // devices)
-        rows = [random.choice(count, min(share, count), replace=False) for _ in range(devices)]
+        examples = self._count // devices
+        drawn = min(math.ceil(size / devices), examples)
+        rows = [random.choice(examples, drawn, replace=False) for _ in range(devices)]
         return np.array(rows, np.int32)
 
 
@@ -105,7 +116,8 @@ def _compile(step: Callable, mesh: Any, **static: Any) -> Callable:
 
     if mesh is None:
         return jit_quickly(call)
-    split, whole = PartitionSpec(mesh.axis_names), PartitionSpec()
+    split = PartitionSpec(mesh.axis_names)
+    whole = PartitionSpec()
     return jit_quickly(
         jax.shard_map(call, mesh=mesh, in_specs=(split, whole), out_specs=whole, check_vma=False)
     )

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from lsketch.core.compiling import generator_of
 from lsketch.core.linalg.lapack import one_blas_thread, reciprocal
 from lsketch.core.parallel.meshes import off_the_mesh
 from lsketch.learn.training.progress import Callback, reporting
-from lsketch.learn.training.sharding import Axes, OverData, mean_over, own_row
+from lsketch.learn.training.sharding import Axes, DataParallelStep, mean_over, own_row
 from lsketch.sketches.sparse import SparseSketch
 
 Loss = Callable[[Any, Any], Float[Array, ""]]
@@ -25,6 +25,17 @@ Sketches = TypeVar("Sketches")
 _LEARNING_RATE = 0.2
 _STEPS_PER_REPORT = 25
 _CPU_CACHE_BYTES = 2**21
+
+
+class _State(NamedTuple):
+    """What one step on the values hands to the next."""
+
+    values: list[Array]
+    """Those of each sparse sketch."""
+    optimizer_state: optax.OptState
+    scale: Float[Array, ""]
+    """The factor on the loss."""
+    losses: Float[Array, " steps"]
 
 
 @off_the_mesh
@@ -42,9 +53,9 @@ def train_values(
 ) -> Sketches:
     """Lowers the mean of `loss` over `data` by stochastic gradient descent on `sketch.values`.
 
-    This is the method of Indyk, Vakilian and Yuan (2019), and the second stage of Li et al.,
-    "Learning the Positions in CountSketch". The optimiser sees the loss divided by its size at
-    the start, so one learning rate suits data of any scale.
+    This is the method of Indyk, Vakilian and Yuan (2019), and the second stage of
+    [Li et al. (2023)](https://arxiv.org/abs/2306.06611). The optimiser sees the loss divided by its
+    size at the start, so one learning rate suits data of any scale.
 
     Args:
         key: A JAX random key.
@@ -76,8 +87,9 @@ def train_values(
     if steps == 0:
         return sketch
     optimizer = optimizer or _default_optimizer(steps)
-    state, scale = optimizer.init(values), jnp.zeros((), values[0].dtype)
-    take_steps = OverData(_take_steps, data, loss=loss, optimizer=optimizer)
+    state = optimizer.init(values)
+    scale = jnp.zeros((), values[0].dtype)
+    take_steps = DataParallelStep(_take_steps, data, loss=loss, optimizer=optimizer)
     random = generator_of(key)
     with one_blas_thread(), reporting("values", steps, callback, progress) as report:
         for start in range(0, steps, _STEPS_PER_REPORT):
@@ -105,9 +117,15 @@ def check_optimizer(optimizer: Any) -> None:
         )
 
     def one_step(values: list[Array]) -> Any:
-        optimiser, zero = _with_extra_arguments(optimizer), values[0].sum()
-        extras = {"value": zero, "grad": values, "value_fn": lambda trial: trial[0].sum()}
-        updates, _ = optimiser.update(values, optimiser.init(values), values, **extras)
+        wrapped = _with_extra_arguments(optimizer)
+        updates, _ = wrapped.update(
+            values,
+            wrapped.init(values),
+            values,
+            value=values[0].sum(),
+            grad=values,
+            value_fn=lambda trial: trial[0].sum(),
+        )
         return optax.apply_updates(values, updates)
 
     try:
@@ -121,13 +139,13 @@ def check_optimizer(optimizer: Any) -> None:
 
 def _with_extra_arguments(optimizer: Any) -> optax.GradientTransformationExtraArgs:
     is_wrapper = isinstance(optimizer, optax.MultiSteps)  # it passes them on, but is no tuple
-    able = optimizer if is_wrapper else optax.with_extra_args_support(optimizer)
+    inner = optimizer if is_wrapper else optax.with_extra_args_support(optimizer)
 
     def update(*arguments: Any, **extras: Any) -> Any:
         with jax.numpy_dtype_promotion("standard"):  # optax's schedules mix integers and floats
-            return able.update(*arguments, **extras)
+            return inner.update(*arguments, **extras)
 
-    return optax.GradientTransformationExtraArgs(able.init, update)
+    return optax.GradientTransformationExtraArgs(inner.init, update)
 
 
 @jax.jit
@@ -135,7 +153,9 @@ def normalise_buckets(sketch: SparseSketch) -> SparseSketch:
     """Scales each bucket's values to a root mean square of one, which keeps the row space."""
     positions, values = sketch.positions, sketch.values
     zeros = jnp.zeros(sketch.size, sketch.dtype)
-    scale = jnp.sqrt(zeros.at[positions].add(1) * reciprocal(zeros.at[positions].add(values**2)))
+    counts = zeros.at[positions].add(1)
+    squares = zeros.at[positions].add(values**2)
+    scale = jnp.sqrt(counts * reciprocal(squares))
     return sketch.replace(values=values * scale[positions])
 
 
@@ -190,27 +210,28 @@ def _take_steps(
     def loss_of(values: list[Array], example: Any) -> Array:
         return loss(_with_values(sketch, values), example).astype(scale.dtype)
 
-    def take_step(step: Array, carry: tuple) -> tuple:
-        values, state, scale, losses = carry
+    def take_step(step: Array, last: _State) -> _State:
         batch = own_row(axes, batches)[step]
-        value, grad = _batch_mean(
-            functools.partial(jax.value_and_grad(loss_of), values), data, batch, axes
-        )
-        scale = jnp.where(scale > 0, scale, reciprocal(jnp.abs(value)))
+        value_and_grad = functools.partial(jax.value_and_grad(loss_of), last.values)
+        value, grad = _batch_mean(value_and_grad, data, batch, axes)
+        scale = jnp.where(last.scale > 0, last.scale, reciprocal(jnp.abs(value)))
         grad = [scale.astype(part.dtype) * part for part in grad]
+
+        def scaled_loss(trial: list[Array]) -> Array:
+            return scale * _batch_mean(functools.partial(loss_of, trial), data, batch, axes)
+
         # Line searches, as in optax.lbfgs, need the extra arguments.
-        updates, state = _with_extra_arguments(optimizer).update(
+        updates, optimizer_state = _with_extra_arguments(optimizer).update(
             grad,
-            state,
-            values,
+            last.optimizer_state,
+            last.values,
             value=scale * value,
             grad=grad,
-            value_fn=lambda trial: (
-                scale * _batch_mean(functools.partial(loss_of, trial), data, batch, axes)
-            ),
+            value_fn=scaled_loss,
         )
-        return optax.apply_updates(values, updates), state, scale, losses.at[step].set(value)
+        values = optax.apply_updates(last.values, updates)
+        return _State(values, optimizer_state, scale, last.losses.at[step].set(value))
 
-    carry = _values_of(sketch), state, scale, jnp.zeros(_STEPS_PER_REPORT, scale.dtype)
-    values, state, scale, losses = lax.fori_loop(0, steps, take_step, carry)
-    return _with_values(sketch, values), state, scale, losses
+    start = _State(_values_of(sketch), state, scale, jnp.zeros(_STEPS_PER_REPORT, scale.dtype))
+    end = lax.fori_loop(0, steps, take_step, start)
+    return _with_values(sketch, end.values), end.optimizer_state, end.scale, end.losses
