@@ -18,13 +18,18 @@ from lsketch.core.text import printable
 
 _CACHE_VARIABLE = "JAX_COMPILATION_CACHE_DIR"
 _OBJECTS_BETWEEN_COLLECTIONS = 200_000
+_ROUNDING_WARNING = "The data was rounded"
+# As a shell reports them: 128 plus the number of the signal.
+_EXIT_INTERRUPTED = 130
+_EXIT_BROKEN_PIPE = 141
 
 
 def run() -> None:
     """The entry point: it owns the process, so it may set signal handlers and JAX's cache."""
     for name in ("SIGTERM", "SIGHUP"):  # leave as after Ctrl-C, so that no temporary file stays
-        if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) is signal.SIG_DFL:
-            signal.signal(getattr(signal, name), signal.default_int_handler)
+        number = getattr(signal, name, None)
+        if number is not None and signal.getsignal(number) is signal.SIG_DFL:
+            signal.signal(number, signal.default_int_handler)
     sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     # Importing JAX makes many lasting objects. Searching them for garbage, and taking them apart
     # at the end, would add half a second.
@@ -46,10 +51,10 @@ def main(argv: Sequence[str], *, keep_compiled: bool = False) -> int:
             report = command.run(arguments)
         print(json.dumps(report.facts, allow_nan=False) if arguments.json else report.text)
     except KeyboardInterrupt:
-        return _fail("interrupted.", 130)
+        return _fail("interrupted.", _EXIT_INTERRUPTED)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or the exit complains too
-        return 141
+        return _EXIT_BROKEN_PIPE
     except OSError as error:
         return _fail(f"{error.filename}: {error.strerror}." if error.filename else str(error))
     except MemoryError:
@@ -65,17 +70,21 @@ def _warning_in_one_line() -> Iterator[None]:
     seen: set[str] = set()
 
     def show(message: Warning | str, *_: object, **__: object) -> None:
-        if (text := _with_flags(message)) not in seen:
-            seen.add(text)
+        text = _with_flags(message)
+        # All warnings of rounding have one cause and one fix, so the first stands for the others.
+        topic = _ROUNDING_WARNING if text.startswith(_ROUNDING_WARNING) else text
+        if topic not in seen:
+            seen.add(topic)
             logging.getLogger("lsketch").warning("lsketch: warning: %s", printable(text))
 
     with warnings.catch_warnings():
-        warnings.filterwarnings("always", "The data was rounded")
+        warnings.filterwarnings("always", _ROUNDING_WARNING)
         warnings.showwarning = show
         yield
 
 
 def _with_flags(message: object) -> str:
+    """A message of the library, with the command's flags in place of JAX's settings."""
     return (
         str(message)
         .replace("pass float64 data with jax_enable_x64 on", "pass --float64")

@@ -48,10 +48,11 @@ def build_parser() -> argparse.ArgumentParser:
         "--version", action="version", version=importlib.metadata.version("lsketch")
     )
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for name, add_own in _COMMANDS.items():
-        summary, _, details = (add_own.__doc__ or "").partition("\n")
+    for name, add_arguments in _COMMANDS.items():
+        # The function's docstring is the command's help.
+        summary, _, details = (add_arguments.__doc__ or "").partition("\n")
         command = commands.add_parser(name, help=summary, description=summary + details)
-        add_own(command)
+        add_arguments(command)
         command.add_argument("--json", action="store_true", help="print the report as JSON")
         command.add_argument("--float64", action="store_true", help="keep double precision data so")
         command.add_argument("--seed", type=_at_least(0), default=0, metavar="N", help="(0)")
@@ -190,12 +191,15 @@ def _add_input(command: argparse.ArgumentParser, is_one_matrix: bool = False) ->
     for field in option_fields():
         if field.name in left_out:
             continue
-        flag, about = "--" + field.name.replace("_", "-"), field.metadata
-        form: dict = {"type": about["kind"], "metavar": about["placeholder"]}
-        if about["kind"] is bool:
-            form = {
-                "action": argparse.BooleanOptionalAction if field.default is None else "store_true"
-            }
+        flag = "--" + field.name.replace("_", "-")
+        about = field.metadata
+        form: dict[str, Any]
+        if about["kind"] is not bool:
+            form = {"type": about["kind"], "metavar": about["placeholder"]}
+        elif field.default is None:
+            form = {"action": argparse.BooleanOptionalAction}
+        else:
+            form = {"action": "store_true"}
         group.add_argument(flag, default=field.default, help=about["meaning"], **form)
 
 

@@ -15,9 +15,14 @@ def run(arguments: Namespace) -> Report:
     """Carries out the command."""
     check_exponent(arguments.p)
     rows = read_rows(arguments.input, **read_options(arguments))
-    a, key = rows.load(), jax.random.key(arguments.seed)
+    a = rows.load()
+    key = jax.random.key(arguments.seed)
     indices = sorted(select_columns(key, a, count=arguments.count, p=arguments.p).tolist())
-    names = [rows.names[index] for index in indices] if rows.names else None
-    lines = [f"{i}\t{printable(rows.names[i])}" if names else str(i) for i in indices]
+    if rows.names:
+        names = [rows.names[index] for index in indices]
+        lines = [f"{index}\t{printable(rows.names[index])}" for index in indices]
+    else:
+        names = None
+        lines = [str(index) for index in indices]
     facts = {"shape": a.shape, "columns": indices, "names": names, "notes": rows.notes}
     return Report(facts, "\n".join(lines))

@@ -2,14 +2,12 @@
 
 from argparse import Namespace
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any, NamedTuple
-
-import numpy as np
 
 from lsketch.core.matrices import HostMatrix
 from lsketch.core.progress_bar import progress_bar
 from lsketch.core.read_options import option_fields
-from lsketch.core.rounding import SMALL_SINGULAR_VALUES, reaches_rounding, warn
 from lsketch.core.text import printable, size_text
 from lsketch.io.one_pass import OnePass
 from lsketch.io.reading import Matrices
@@ -45,16 +43,23 @@ def each_matrix(
             bar.update()
 
 
-def warn_of_rounding(dtype: np.dtype, s: Any) -> None:
-    """Warns if data of `dtype` was rounded, and the singular values `s` reach down to that."""
-    if np.promote_types(dtype, s.dtype) != s.dtype and reaches_rounding(s):
-        warn(SMALL_SINGULAR_VALUES)
+def factors_facts(path: Path, shapes: dict[str, tuple[int, ...]], notes: list[str]) -> dict:
+    """The keys that the reports of `factor` and `svd` share."""
+    count, rank = shapes["s"]
+    return {"matrices": count, "rank": rank, "shapes": shapes, "out": str(path), "notes": notes}
 
 
-def evenly_spaced(count: int, most: int) -> list[int]:
-    """At most `most` of the indices below `count`, each at the end of an equal stretch."""
-    taken = min(count, most)
-    return (np.arange(1, taken + 1) * count // taken - 1).tolist()
+def describe_factors(facts: dict, *remarks: str) -> str:
+    """The report of `factor` or `svd`, for people."""
+    shapes = facts["shapes"]
+    _, height, _ = shapes["u"]
+    _, _, width = shapes["vt"]
+    solved = (
+        f"Solved {facts['matrices']} matrices of {height} x {width} at rank {facts['rank']} in "
+        f"{facts['seconds']:.1f} s."
+    )
+    arrays = ", ".join(f"{name} {size_text(shape)}" for name, shape in shapes.items())
+    return "\n".join([solved, *remarks, f"{wrote(facts['out'])}: {arrays}"])
 
 
 def wrote(path: Any) -> str:

@@ -7,10 +7,11 @@ from argparse import Namespace
 import jax
 
 from lsketch.adaptive import LowRankIterator, init, low_rank_each
-from lsketch.cli.common import Report, evenly_spaced
+from lsketch.cli.common import Report
 from lsketch.cli.findings import payoff_facts, payoff_table
 from lsketch.core.text import size_text
 from lsketch.evaluate.payoff import compare_with_rivals
+from lsketch.evaluate.splits import evenly_spaced
 from lsketch.io import example_matrices
 from lsketch.sketches import count_sketch
 
@@ -24,18 +25,26 @@ _MEASURED = 6
 
 def run(arguments: Namespace) -> Report:
     """Carries out the command."""
-    matrices, rank = list(example_matrices(arguments.data)), _RANKS[arguments.data]
-    key, shape = jax.random.key(arguments.seed), matrices[0].shape
-    measured = evenly_spaced(len(matrices), _MEASURED)
+    matrices = list(example_matrices(arguments.data))
+    rank = _RANKS[arguments.data]
+    shape = matrices[0].shape
+    key = jax.random.key(arguments.seed)
     solve_all = functools.partial(low_rank_each, key, matrices, rank=rank)
-    kept = {id(a): factors for a, factors in zip(matrices, solve_all(), strict=True)}
-    results, seconds = _timed(solve_all())  # the second run, which need not compile
+    factors_by_id = {id(a): factors for a, factors in zip(matrices, solve_all(), strict=True)}
+    results = solve_all()  # the second run, which need not compile
+    seconds = _seconds_to_finish(results)
 
-    sample, random = [matrices[index] for index in measured], count_sketch(key, 2 * rank, shape[0])
+    measured = evenly_spaced(len(matrices), _MEASURED)
+    sample = [matrices[index] for index in measured]
     payoff = compare_with_rivals(
-        lambda a: kept[id(a)], random, lambda: sample, rank, seconds / len(matrices)
+        solve=lambda a: factors_by_id[id(a)],
+        random=count_sketch(key, 2 * rank, shape[0]),
+        each_matrix=lambda: sample,
+        rank=rank,
+        own_seconds=seconds / len(matrices),
     )
-    facts, table = payoff_facts(payoff), payoff_table(payoff)
+    table = payoff_table(payoff)
+    facts = payoff_facts(payoff)
     facts |= {"matrices": len(matrices), "shape": shape, "rank": rank, "refined": results.refined}
     # The keys that it shares with the report of `learn`. Here learning is part of the solve.
     facts |= {
@@ -58,8 +67,8 @@ def run(arguments: Namespace) -> Report:
     return Report(facts, text)
 
 
-def _timed(results: LowRankIterator) -> tuple[LowRankIterator, float]:
+def _seconds_to_finish(results: LowRankIterator) -> float:
     start = time.perf_counter()
     for _ in results:
         pass
-    return results, time.perf_counter() - start
+    return time.perf_counter() - start

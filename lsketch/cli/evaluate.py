@@ -1,25 +1,21 @@
 """`lsketch evaluate`: a saved sketch's error on any matrices."""
 
 from argparse import Namespace
+from typing import Any
 
 import jax
 import numpy as np
 
-from lsketch.cli.common import (
-    Report,
-    each_matrix,
-    evenly_spaced,
-    read_options,
-    wrote,
-)
+from lsketch.cli.common import Report, each_matrix, read_options, wrote
 from lsketch.cli.findings import check_drift, error_cells
-from lsketch.cli.saved_sketch import load_sketch
+from lsketch.cli.saved_sketch import SavedSketch, load_sketch
 from lsketch.core.text import format_table
 from lsketch.evaluate.drift import shortfalls_of
 from lsketch.evaluate.errors import Errors
 from lsketch.evaluate.payoff import EXACT
-from lsketch.evaluate.solvers import left_sketch, solver_of
-from lsketch.io.reading import read_matrices
+from lsketch.evaluate.solvers import solver_of
+from lsketch.evaluate.splits import evenly_spaced
+from lsketch.io.reading import Matrices, read_matrices
 from lsketch.io.writing.atomic import check_writable
 from lsketch.io.writing.figures import figure_format, new_figure, save_figure
 from lsketch.solvers.guards.approx_check import random_rival
@@ -29,23 +25,19 @@ _SMALLEST_SHOWN = 1e-7  # an exact answer has no place on a logarithmic axis
 
 def run(arguments: Namespace) -> Report:
     """Carries out the command."""
-    sketch, learned_for, rank, solve = load_sketch(arguments)
+    saved = load_sketch(arguments)
     matrices = read_matrices(arguments.input, **read_options(arguments))
     if arguments.plot:  # everything that can fail, before the long part
         check_writable(arguments.plot, [arguments.sketch, *matrices.paths])
         figure_format(arguments.plot)
-        figure = new_figure(8, 4)
-    solvers = {"learned": solver_of(sketch, rank)} | ({"guarded": solve} if arguments.guard else {})
+        figure = new_figure(width=8, height=4)
     key = jax.random.key(arguments.seed)
-    solvers["random"] = solver_of(random_rival(key, sketch), rank)
     indices = evenly_spaced(len(matrices), arguments.sample)
-    sample = each_matrix(matrices[indices], "measure", left_sketch(sketch).shape[1])
-    errors = Errors()
-    errors.measure(sample, solvers, rank)
+    errors = _measure(key, saved, matrices[indices], arguments.guard)
 
     facts = {
         "matrices": len(matrices),
-        "rank": rank,
+        "rank": saved.rank,
         "best_error": errors.mean_best(),
         "excess_error": errors.mean_excess("learned"),
         "random_excess_error": errors.mean_excess("random"),
@@ -54,26 +46,41 @@ def run(arguments: Namespace) -> Report:
         "excess_errors": errors.excess,
         "drift": None,
     }
-    if learned_for and learned_for.rank == rank:
-        values = shortfalls_of(key, sketch, matrices[indices], rank)
+    if saved.learned_for and saved.learned_for.rank == saved.rank:
+        values = shortfalls_of(key, saved.sketch, matrices[indices], saved.rank)
         shortfalls = dict(zip(indices, values, strict=True))
-        facts |= check_drift(shortfalls, learned_for.drift_limit, arguments.guard)
+        facts |= check_drift(shortfalls, saved.learned_for.drift_limit, arguments.guard)
     text = (
-        f"On {len(indices)} of {len(matrices)} matrices at rank {rank}, with errors as shares of "
-        f"the Frobenius norm:\n\n{_table(errors)}"
+        f"On {len(indices)} of {len(matrices)} matrices at rank {saved.rank}, with errors as "
+        f"shares of the Frobenius norm:\n\n{_table(errors)}"
     )
     if arguments.plot:
-        axes = figure.subplots()
-        for name, excess in errors.excess.items():
-            shown = 100 * np.maximum(excess, _SMALLEST_SHOWN)
-            axes.semilogy(indices, shown, ".-", label=f"{name} sketch")
-        axes.set(xlabel="matrix", ylabel="error above the exact SVD's (% of the norm)")
-        axes.set_title(f"{arguments.sketch.name}, rank {rank}", parse_math=False)
-        axes.grid(alpha=0.3)
-        axes.legend()
+        _plot(figure, indices, errors, title=f"{arguments.sketch.name}, rank {saved.rank}")
         save_figure(figure, arguments.plot)
         text += f"\n\n{wrote(arguments.plot)}"
     return Report(facts | {"notes": matrices.notes}, text)
+
+
+def _measure(key: jax.Array, saved: SavedSketch, sample: Matrices, with_guard: bool) -> Errors:
+    """The errors of the saved sketch, and of a random one of its size."""
+    solvers = {"learned": solver_of(saved.sketch, saved.rank)}
+    if with_guard:
+        solvers["guarded"] = saved.solve
+    solvers["random"] = solver_of(random_rival(key, saved.sketch), saved.rank)
+    errors = Errors()
+    errors.measure(each_matrix(sample, "measure", saved.height), solvers, saved.rank)
+    return errors
+
+
+def _plot(figure: Any, indices: list[int], errors: Errors, title: str) -> None:
+    axes = figure.subplots()
+    for name, excess in errors.excess.items():
+        percent = 100 * np.maximum(excess, _SMALLEST_SHOWN)
+        axes.semilogy(indices, percent, ".-", label=f"{name} sketch")
+    axes.set(xlabel="matrix", ylabel="error above the exact SVD's (% of the norm)")
+    axes.set_title(title, parse_math=False)
+    axes.grid(alpha=0.3)
+    axes.legend()
 
 
 def _table(errors: Errors) -> str:

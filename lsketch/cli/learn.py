@@ -1,15 +1,12 @@
 """`lsketch learn`: learn a sketch, and say on held-out matrices what it is worth."""
 
 import functools
-import math
 import time
 from argparse import Namespace
-from typing import Any
 
 import jax
-import numpy as np
 
-from lsketch.cli.common import Report, each_matrix, evenly_spaced, read_options, wrote
+from lsketch.cli.common import Report, each_matrix, read_options, wrote
 from lsketch.cli.findings import payoff_facts, payoff_table
 from lsketch.core.checks import check_rank
 from lsketch.core.matrices import working_dtype
@@ -17,6 +14,7 @@ from lsketch.core.text import size_text
 from lsketch.evaluate.drift import drift_limit, shortfalls_of
 from lsketch.evaluate.payoff import compare_with_rivals
 from lsketch.evaluate.solvers import solver_of
+from lsketch.evaluate.splits import training_and_held_out
 from lsketch.io.reading import Matrices, read_matrices
 from lsketch.io.sketch_file import LearnedFor, save_learned
 from lsketch.io.writing.atomic import check_writable
@@ -25,48 +23,56 @@ from lsketch.learn.data.compression import compressed_width
 from lsketch.sketches import Sketch
 from lsketch.solvers.guards.approx_check import random_rival
 
-_MOST_HELD_OUT = 16
+_BYTES_PER_MEGABYTE = 10**6
 
 
 def run(arguments: Namespace) -> Report:
     """Carries out the command."""
     matrices = read_matrices(arguments.input, **read_options(arguments))
     check_writable(arguments.out, matrices.paths)
-    options = {name: getattr(arguments, name) for name in ("memory", "nonzeros", "effort")}
-    sketch, report = _learn_and_report(
-        matrices, arguments.rank, arguments.size or 2 * arguments.rank, arguments.seed, **options
-    )
+    sketch, report = _learn_and_report(matrices, arguments)
     save_learned(arguments.out, sketch, LearnedFor(arguments.rank, report.facts["drift_limit"]))
     facts = report.facts | {"out": str(arguments.out), "notes": matrices.notes}
     return Report(facts, f"{report.text}\n{wrote(arguments.out)}")
 
 
-def _learn_and_report(
-    matrices: Matrices, rank: int, size: int, seed: int, memory: float = math.inf, **options: Any
-) -> tuple[Sketch, Report]:
-    """Learns on most of the matrices, within `memory` megabytes, and measures on the others."""
+def _learn_and_report(matrices: Matrices, arguments: Namespace) -> tuple[Sketch, Report]:
+    """Learns on most of the matrices, within --memory, and measures on the others."""
     if len(matrices) < 2:
         raise ValueError(
             f"{matrices.origin(0)} is one matrix, and learning needs several. Cut a long table "
             "with --window, name more files, or summarise it with 'lsketch stream'."
         )
+    rank = arguments.rank
+    size = arguments.size or 2 * rank
     first = matrices[0]
-    check_rank(rank, size=size, shape=first.shape)
-    if size > (height := first.shape[0]):
-        raise ValueError(
-            f"A sketch of {size} rows cannot shrink matrices of {size_text(first.shape)}: lower "
-            "--size, or pass --transpose."
-        )
-    held_out = evenly_spaced(len(matrices), min(max(len(matrices) // 5, 1), _MOST_HELD_OUT))
-    rest = np.delete(np.arange(len(matrices)), held_out)
-    each = height * compressed_width(first.shape, size) * working_dtype(first.dtype).itemsize
-    training = rest[evenly_spaced(len(rest), int(min(max(1e6 * memory / each, 1), len(rest))))]
+    _check_size(rank, size, first.shape)
+    height = first.shape[0]
+    bytes_each = height * compressed_width(first.shape, size) * working_dtype(first.dtype).itemsize
+    most_training = arguments.memory * _BYTES_PER_MEGABYTE // bytes_each
+    training, held_out = training_and_held_out(len(matrices), most_training)
 
-    learn_key, random_key = jax.random.split(jax.random.key(seed))
+    key = jax.random.key(arguments.seed)
+    learn_key, random_key = jax.random.split(key)
     start = time.perf_counter()
     source = each_matrix(matrices[training], "read", height)
-    sketch = learn_low_rank(learn_key, source, rank=rank, size=size, **options)
+    sketch = learn_low_rank(
+        learn_key,
+        source,
+        rank=rank,
+        size=size,
+        nonzeros=arguments.nonzeros,
+        effort=arguments.effort,
+    )
     learning_seconds = time.perf_counter() - start
+
+    random = random_rival(random_key, sketch)
+    each_held_out = functools.partial(each_matrix, matrices[held_out], "measure", height)
+    payoff = compare_with_rivals(solver_of(sketch, rank), random, each_held_out, rank)
+    limit = drift_limit(
+        learned=shortfalls_of(key, sketch, each_held_out(), rank),
+        random=shortfalls_of(key, random, each_held_out(), rank),
+    )
     facts = {
         "matrices": len(matrices),
         "shape": first.shape,
@@ -75,17 +81,20 @@ def _learn_and_report(
         "trained_on": len(training),
         "held_out": held_out,
         "learning_seconds": learning_seconds,
+        **payoff_facts(payoff),
+        "drift_limit": limit,
+        "pays_after": payoff.pays_after(learning_seconds),
     }
-    random = random_rival(random_key, sketch)
-    passes = functools.partial(each_matrix, matrices[held_out], "measure", height)
-    payoff = compare_with_rivals(solver_of(sketch, rank), random, passes, rank)
-    key = jax.random.key(seed)
-    facts |= payoff_facts(payoff)
-    facts["drift_limit"] = drift_limit(
-        shortfalls_of(key, sketch, passes(), rank), shortfalls_of(key, random, passes(), rank)
-    )
-    facts["pays_after"] = payoff.pays_after(learning_seconds)
     return sketch, Report(facts, _describe(facts, payoff_table(payoff)))
+
+
+def _check_size(rank: int, size: int, shape: tuple[int, int]) -> None:
+    check_rank(rank, size=size, shape=shape)
+    if size > shape[0]:
+        raise ValueError(
+            f"A sketch of {size} rows cannot shrink matrices of {size_text(shape)}: lower "
+            "--size, or pass --transpose."
+        )
 
 
 def _describe(facts: dict, table: str) -> str:

@@ -15,7 +15,7 @@ from lsketch.sketches import Sketch, TwoSidedSketch
 from lsketch.solvers import mixed_sketch
 
 
-class Loaded(NamedTuple):
+class SavedSketch(NamedTuple):
     """A sketch from a file, ready to use."""
 
     sketch: Sketch | TwoSidedSketch
@@ -24,16 +24,24 @@ class Loaded(NamedTuple):
     solve: Solver
     """With the guard, if the user asked for it."""
 
+    @property
+    def height(self) -> int:
+        """How many rows a matrix must have."""
+        return left_sketch(self.sketch).shape[1]
 
-def load_sketch(arguments: Namespace) -> Loaded:
+
+def load_sketch(arguments: Namespace) -> SavedSketch:
     """Reads SKETCH, and applies --rank and --guard."""
     file = InputFile(arguments.sketch, ReadOptions(**read_options(arguments)))
     sketch, learned_for = load_learned(file)
     if not isinstance(sketch, Sketch | TwoSidedSketch):
         raise file.error("it holds the state of a stream: name a file from 'lsketch learn'.")
-    rank = arguments.rank or (learned_for and learned_for.rank)
-    if not rank:
+    if arguments.rank:
+        rank = arguments.rank
+    elif learned_for:
+        rank = learned_for.rank
+    else:
         raise file.error("it does not say which rank it was learned for: pass --rank.")
     check_rank(rank, size=left_sketch(sketch).shape[0])
     used = mixed_sketch(jax.random.key(arguments.seed), sketch) if arguments.guard else sketch
-    return Loaded(sketch, learned_for, rank, solver_of(used, rank))
+    return SavedSketch(sketch, learned_for, rank, solver_of(used, rank))

@@ -5,15 +5,38 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lsketch.cli.common import Report, read_options, warn_of_rounding, wrote
+from lsketch.cli.common import Report, read_options, wrote
 from lsketch.core.matrices import HostMatrix
 from lsketch.core.progress_bar import progress_bar
+from lsketch.core.rounding import SMALL_SINGULAR_VALUES, reaches_rounding, warn
 from lsketch.core.text import size_text
-from lsketch.io.reading import read_rows
+from lsketch.io.reading import Rows, read_rows
 from lsketch.io.writing.atomic import atomic_write, check_writable
 from lsketch.stream import error_bound, read
 from lsketch.stream.centered import CenteredDirections
 from lsketch.stream.whole_pass import summarise
+
+_BYTES_PER_ENTRY_OF_B = 32  # the summary holds a buffer of several times B, and copies of that
+
+
+class _CountedBlocks:
+    """One pass over the rows, behind a progress bar. It remembers their number and their dtypes."""
+
+    def __init__(self, rows: Rows, arguments: Namespace) -> None:
+        self._rows = rows
+        self._arguments = arguments
+        self.height = 0
+        self.dtypes: set[np.dtype] = set()
+
+    def __iter__(self) -> Iterator[HostMatrix]:
+        with progress_bar("rows", None, show=True) as bar:
+            for block in self._rows:
+                height, width = block.shape
+                _check_memory(self._arguments, width)
+                yield block
+                self.height += height
+                self.dtypes.add(block.dtype)
+                bar.update(height)
 
 
 def run(arguments: Namespace) -> Report:
@@ -21,52 +44,65 @@ def run(arguments: Namespace) -> Report:
     if arguments.out_mean and not arguments.center:
         raise ValueError("--out-mean needs --center: add it.")
     rows = read_rows(arguments.input, **read_options(arguments))
-    check_writable(arguments.out, rows.paths)
-    if arguments.out_mean:
-        check_writable(arguments.out_mean, rows.paths)
-        if arguments.out_mean.resolve() == arguments.out.resolve():
-            raise ValueError("--out and --out-mean name the same file: give each its own.")
-    heights, dtypes = [], set()
+    _check_outputs(arguments, rows)
 
-    def each_block() -> Iterator[HostMatrix]:
-        with progress_bar("rows", None, show=True) as bar:
-            for block in rows:
-                if 32 * arguments.size * max(block.shape[1], arguments.size) > arguments.max_bytes:
-                    raise ValueError(
-                        f"--size {arguments.size} on rows of {block.shape[1]} entries takes more "
-                        "memory than --max-bytes allows: lower the one, or raise the other."
-                    )
-                yield block
-                heights.append(block.shape[0])
-                dtypes.add(block.dtype)
-                bar.update(block.shape[0])
-
-    state = summarise(None, "lazy_fd", each_block(), size=arguments.size, center=arguments.center)
+    blocks = _CountedBlocks(rows, arguments)
+    state = summarise(None, "lazy_fd", blocks, size=arguments.size, center=arguments.center)
     assert state is not None
-    b, bound = np.asarray(read(state)), float(error_bound(state))
-    s = np.hypot.reduce(b, axis=1, initial=0)
-    warn_of_rounding(
-        np.result_type(*dtypes), s[: max(min(sum(heights) - arguments.center, b.shape[1]), 1)]
-    )
+    b = np.asarray(read(state))
+    bound = float(error_bound(state))
+    shape = blocks.height, b.shape[1]
+    singular_values = np.hypot.reduce(b, axis=1, initial=0)  # the rows of B are orthogonal
+    _warn_of_rounding(singular_values, np.result_type(*blocks.dtypes), shape, arguments.center)
+
     with atomic_write(arguments.out) as file:
         np.save(file, b)
         if isinstance(state, CenteredDirections) and arguments.out_mean:
             with atomic_write(arguments.out_mean) as mean_file:
                 np.save(mean_file, np.asarray(state.mean))
     facts = {
-        "shape": (sum(heights), b.shape[1]),
+        "shape": shape,
         "size": arguments.size,
-        "singular_values": s.tolist(),
+        "singular_values": singular_values.tolist(),
         "error_bound": bound if np.isfinite(bound) else None,
         "out": str(arguments.out),
         "notes": rows.notes,
     }
     subject = "the centred A" if arguments.center else "A"
     text = (
-        f"Summarised {subject} ({size_text(facts['shape'])}) by B ({size_text(b.shape)}). "
+        f"Summarised {subject} ({size_text(shape)}) by B ({size_text(b.shape)}). "
         f"|A'A - B'B|_2 is at most {bound:.4g}.\n{wrote(arguments.out)}"
     )
     if arguments.out_mean:
         facts["out_mean"] = str(arguments.out_mean)
         text += f"\n{wrote(arguments.out_mean)}"
     return Report(facts, text)
+
+
+def _check_outputs(arguments: Namespace, rows: Rows) -> None:
+    check_writable(arguments.out, rows.paths)
+    if arguments.out_mean:
+        check_writable(arguments.out_mean, rows.paths)
+        if arguments.out_mean.resolve() == arguments.out.resolve():
+            raise ValueError("--out and --out-mean name the same file: give each its own.")
+
+
+def _check_memory(arguments: Namespace, width: int) -> None:
+    entries = arguments.size * max(width, arguments.size)  # of B, or of its Gram matrix
+    if _BYTES_PER_ENTRY_OF_B * entries > arguments.max_bytes:
+        raise ValueError(
+            f"--size {arguments.size} on rows of {width} entries takes more memory than "
+            "--max-bytes allows: lower the one, or raise the other."
+        )
+
+
+def _warn_of_rounding(
+    singular_values: np.ndarray, dtype: np.dtype, shape: tuple[int, int], is_centered: bool
+) -> None:
+    """Warns if data of `dtype` was rounded, and the singular values reach down to that."""
+    height, width = shape
+    independent_rows = height - 1 if is_centered else height
+    full_rank = max(min(independent_rows, width), 1)  # any further values are truly zero
+    was_rounded = np.promote_types(dtype, singular_values.dtype) != singular_values.dtype
+    if was_rounded and reaches_rounding(singular_values[:full_rank]):
+        warn(SMALL_SINGULAR_VALUES)

@@ -33,8 +33,8 @@ def shortfalls_of(
     key: PRNGKeyArray, sketch: Any, matrices: Iterable[HostMatrix], rank: int
 ) -> list[float]:
     """Each matrix's shortfall under a one-sided sketch."""
-    estimates = (low_rank_with_estimate(key, sketch, a, rank=rank)[1] for a in matrices)
-    return [float(estimate.shortfall) for estimate in estimates]
+    results = (low_rank_with_estimate(key, sketch, a, rank=rank) for a in matrices)
+    return [float(estimate.shortfall) for _, estimate in results]
 
 
 def drift_limit(learned: Sequence[float], random: Sequence[float]) -> float:

@@ -15,7 +15,9 @@ from lsketch.evaluate.solvers import Solver, solver_of
 from lsketch.evaluate.timing import seconds_per_call
 from lsketch.sketches import Sketch
 
-LEARNED, RANDOM, EXACT = "learned sketch", "random sketch", "exact SVD"
+LEARNED = "learned sketch"
+RANDOM = "random sketch"
+EXACT = "exact SVD"
 
 _MOST_POWER_ITERATIONS = 3
 _ROUNDING = 1e-6  # errors that differ by less are the same
@@ -55,7 +57,8 @@ def compare_with_rivals(
     `each_matrix` starts a new pass over the same matrices. `own_seconds` is the time of `solve`,
     if that is known already.
     """
-    solvers, errors = {LEARNED: solve, RANDOM: solver_of(random, rank)}, Errors()
+    solvers = {LEARNED: solve, RANDOM: solver_of(random, rank)}
+    errors = Errors()
     errors.measure(each_matrix(), solvers, rank)
 
     def is_as_good(name: str) -> bool:

@@ -192,3 +192,11 @@ def test_stream_centres_and_writes_the_means(command):
     assert "same file" in command(
         "stream far.npy --size 4 --center --out b.npy --out-mean b.npy", 1
     )
+
+
+@pytest.mark.parametrize("spread", [1, 1e6])  # the library warns as well, or only the command
+def test_stream_warns_of_rounding_once(command, caplog, spread):
+    rows = 1e9 + np.random.default_rng(0).normal(size=(50, 6)) * [spread, 1, 1, 1, 1, 1]
+    np.save("offset.npy", rows)
+    command("stream offset.npy --size 4 --out b.npy")
+    assert caplog.text.count("rounded to float32") == 1
