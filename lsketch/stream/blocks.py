@@ -33,13 +33,15 @@ def as_block(given: Any, name: str) -> Matrix:
         check_known_shape(given, "rows")
         return given
     block = as_real(given, name)
-    if block.ndim == 1 and block.shape[0]:
+    if block.shape == (0,):  # such as an empty list, which shows no width
+        return np.zeros((0, 0), np.float32)
+    if block.ndim == 1:
         return as_real(block.reshape((1, block.shape[0])), name)
-    if block.ndim != 2 and block.shape != (0,):
+    if block.ndim != 2:
         raise ValueError(
             f"{name} must be rows of shape (count, width), but has shape {block.shape}."
         )
-    return block if block.ndim == 2 else np.zeros((0, 0), np.float32)
+    return block
 
 
 def each_block(rows: Matrix | Iterable[Matrix]) -> Iterator[Matrix]:
@@ -98,7 +100,8 @@ def chunk_length(width: int) -> int:
 def _each_part(block: Matrix, length: int, dtype: np.dtype, name: str) -> Iterator[Any]:
     """Reads `length` rows at a time, and refuses those that `dtype` cannot hold."""
     block = to_host(block) if isinstance(block, jax.Array | BCOO) else block
-    limits, largest = np.finfo(dtype), 0.0
+    limits = np.finfo(dtype)
+    largest = 0.0
     for start in range(0, block.shape[0], length):
         part = as_real(block[start : start + length], name)
         # Room is left for sums of rows, and for the reciprocals of their norms.

@@ -46,7 +46,8 @@ class CenteredDirections(Directions):
         new_share, old_share = self._shares(count)
         # The rows add up to zero about their own mean, so the gap needs no row of its own.
         rows = jnp.where(is_real, differences - (mean - old_share**0.5 * gap)[None, :], 0)
-        return self._add(rows, count).replace(
+        added = self._add(rows, count)
+        return added.replace(
             count=self.count + count,
             origin=origin,
             offset=self.offset + new_share * gap,

@@ -44,20 +44,27 @@ class Directions(Summary):
 
     def _add(self, chunk: Operand, count: Int[Array, ""]) -> Self:
         rows = jnp.asarray(chunk)
-        capacity, slots = len(self.rows), jnp.arange(len(self.rows), dtype=jnp.int32)
-        is_used = (rows != 0).any(axis=1)  # a row of zeros must not force a step
-        order, total = jnp.nonzero(is_used, size=len(rows))[0], is_used.sum(dtype=jnp.int32)
+        capacity = len(self.rows)
+        slots = jnp.arange(capacity, dtype=jnp.int32)
+        is_nonzero = (rows != 0).any(axis=1)  # a row of zeros must not force a step
+        (nonzero_rows,) = jnp.nonzero(is_nonzero, size=len(rows))
+        total = is_nonzero.sum(dtype=jnp.int32)
 
-        def fill(carry: tuple[Self, Array]) -> tuple[Self, Array]:
+        def has_rows_left(carry: tuple[Self, Array]) -> Array:
+            _, taken = carry
+            return taken < total
+
+        def fill_buffer(carry: tuple[Self, Array]) -> tuple[Self, Array]:
             state, taken = carry
             state = cond(state.filled == capacity, state._make_room, lambda: state)
             filled = jnp.minimum(state.filled + total - taken, capacity)
             is_new = (state.filled <= slots) & (slots < filled)
-            sources = order[jnp.clip(slots - state.filled + taken, 0, len(rows) - 1)]
+            sources = nonzero_rows[jnp.clip(slots - state.filled + taken, 0, len(rows) - 1)]
             buffer = jnp.where(is_new[:, None], rows[sources], state.rows)
             return state.replace(rows=buffer, filled=filled), taken + filled - state.filled
 
-        return while_loop(lambda carry: carry[1] < total, fill, (self, jnp.int32(0)))[0]
+        state, _ = while_loop(has_rows_left, fill_buffer, (self, jnp.int32(0)))
+        return state
 
     def _make_room(self) -> Self:
         kept, loss = reduce_rows(self.rows, self._rule)
@@ -94,17 +101,25 @@ def empty_directions(
     """The state before any row. Only some methods take an `alpha`."""
     fixed = ALPHAS[method]
     if alpha is None:
-        usual = _LAZY_ALPHA if method == "lazy_fd" else _PAPER_ALPHA
-        alpha = usual if fixed is None else fixed
+        alpha = _default_alpha(method)
     check_number("alpha", alpha)
-    if alpha > 1 or fixed not in (None, alpha):
+    if alpha > 1 or (fixed is not None and alpha != fixed):
         allowed = "from 0 to 1" if fixed is None else f"left out for the method {method!r}"
         raise ValueError(f"alpha must be {allowed}, but is {alpha}.")
     if method == "space_saving" and size < 2:
         raise ValueError("space_saving moves energy between two rows: use a size of at least 2.")
     rows = jnp.zeros((Rule(method, size, alpha).capacity, width), dtype)
     zero = jnp.zeros((), dtype)
-    return Directions(method, size, rows, float(alpha), jnp.int32(0), zero, zero)
+    return Directions(
+        method, size, rows, alpha=float(alpha), filled=jnp.int32(0), shrinkage=zero, rounding=zero
+    )
+
+
+def _default_alpha(method: str) -> float:
+    fixed = ALPHAS[method]
+    if fixed is not None:
+        return fixed
+    return _LAZY_ALPHA if method == "lazy_fd" else _PAPER_ALPHA
 
 
 def error_bound(state: Summary) -> Float[Array, ""]:
@@ -115,6 +130,12 @@ def error_bound(state: Summary) -> Float[Array, ""]:
     `|A|_F^2` for each step. Where `init` states a guarantee, the sum is at most that, except for
     "space_saving". Projecting A on the top k rows of B then costs at most k times the bound more
     than the optimum, in squared error; for "space_saving", 2 k times.
+
+    Args:
+        state: The state of a variant of Frequent Directions.
+
+    Returns:
+        A scalar.
     """
     if not isinstance(state, Directions):
         raise TypeError(
@@ -126,7 +147,8 @@ def error_bound(state: Summary) -> Float[Array, ""]:
 
 @jax.jit
 def _error_bound(state: Directions) -> Array:
-    cut_by_reading = _spectrum(state.rows, state.size + 1)[0][state.size :].sum()
+    s, _ = _spectrum(state.rows, state.size + 1)
+    cut_by_reading = s[state.size :].sum()  # the first value that `read` leaves out, if any
     rounding = jnp.hypot(state.rounding, _rounding_of(state.rows, _READ_ROUNDING))
     return jnp.hypot(state.shrinkage, cut_by_reading) ** 2 + rounding**2
 
@@ -138,5 +160,6 @@ def _rounding_of(rows: Array, units: float) -> Float[Array, ""]:
 
 def _spectrum(rows: Array, count: int) -> tuple[Array, Array]:
     """Up to `count` singular values, and their right singular vectors."""
-    v, s, ut = truncated_svd(rows.T, min(count, *rows.shape))
-    return with_fixed_signs((ut.T, s, v.T))[1:]
+    v, s, ut = truncated_svd(rows.T, min(count, min(rows.shape)))
+    _, s, vt = with_fixed_signs((ut.T, s, v.T))
+    return s, vt

@@ -1,6 +1,5 @@
 """One interface for all one-pass summaries: `init`, `update`, `merge` and `read`."""
 
-from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -23,7 +22,7 @@ from lsketch.stream.shrink import ALPHAS
 from lsketch.stream.summary import RandomSummary, Summary
 
 METHODS = (*ALPHAS, *SAMPLERS, *PROJECTIONS)
-_COUNTING = (RandomSummary, CenteredDirections)
+_STATES_WITH_COUNT = (RandomSummary, CenteredDirections)
 State = TypeVar("State", bound=Summary)
 
 
@@ -43,21 +42,23 @@ def init(
     With a strength t, Frequent Directions guarantees for every stream A and every k < t that
     `|A^T A - B^T B|_2 <= |A - A_k|_F^2 / (t - k)`, and that projecting A on the first k rows of B
     has at most `t / (t - k)` times the least squared error. The other methods are random, and
-    `B^T B` is an unbiased estimate of `A^T A`. All but "lazy_fd" are from Desai, Ghashami and
-    Phillips, "Improved Practical Matrix Sketching with Guarantees".
+    `B^T B` is an unbiased estimate of `A^T A`. All but "lazy_fd" are from
+    [Desai, Ghashami and Phillips](https://arxiv.org/abs/1501.06561).
 
     Args:
         key: A JAX random key. The variants of Frequent Directions draw nothing, and take None.
-        method: A variant of Frequent Directions, with its strength:
-            "lazy_fd": `alpha * size`. The fastest and the most accurate, with a buffer of about
-            `3 * size` rows. The others hold `size` rows.
-            "fd": `size`. "compensative_fd": the same, and keeps the Frobenius norm.
-            "alpha_fd": `alpha * size`.
-            "fast_fd", "fast_alpha_fd": half the strength, with far fewer steps.
-            "space_saving": `(size - 1) / 2`, and keeps the Frobenius norm.
-            "isvd": no guarantee.
-            Or a sampler by squared row norm: "norm" (with replacement), "priority" or "varopt".
-            Or a projection: "signs", "hashing" (CountSketch) or "osnap".
+        method: A variant of Frequent Directions (FD), a sampler or a projection:
+
+            - "lazy_fd": FD of strength `alpha * size`. The fastest and the most accurate, with a
+                buffer of about `3 * size` rows. The others hold `size` rows.
+            - "fd": of strength `size`.
+            - "compensative_fd": the same, and keeps the Frobenius norm.
+            - "alpha_fd": of strength `alpha * size`.
+            - "fast_fd", "fast_alpha_fd": of half the strength, with far fewer steps.
+            - "space_saving": of strength `(size - 1) / 2`, and keeps the Frobenius norm.
+            - "isvd": FD with no guarantee.
+            - "norm" (with replacement), "priority", "varopt": samplers by squared row norm.
+            - "signs", "hashing" (CountSketch), "osnap": projections.
         size: The number of rows of B.
         width: The length of a row.
         alpha: From 0 to 1, where the strength names it. By default 0.2, and 0.4 for "lazy_fd".
@@ -71,9 +72,10 @@ def init(
     if not jnp.issubdtype(dtype, jnp.floating):
         raise TypeError(f"dtype must be float32 or float64, but is {np.dtype(dtype)}.")
     dtype = working_dtype(dtype)
-    for name, value, methods in (("alpha", alpha, ALPHAS), ("nonzeros", nonzeros, PROJECTIONS)):
-        if value is not None and method not in methods:
-            raise ValueError(f"The method {method!r} has no {name}: leave it out.")
+    if alpha is not None and method not in ALPHAS:
+        raise ValueError(f"The method {method!r} has no alpha: leave it out.")
+    if nonzeros is not None and method not in PROJECTIONS:
+        raise ValueError(f"The method {method!r} has no nonzeros: leave it out.")
     if check_flag("center", center) and method not in ALPHAS:
         raise ValueError(f'The method {method!r} cannot centre: use "lazy_fd".')
     if method in ALPHAS:
@@ -102,7 +104,8 @@ def update(state: State, block: Matrix) -> State:
             such an entry leaves NaNs in later reads.
     """
     _check_state(state)
-    block = as_block(block, "The block")
+    name = "The block"
+    block = as_block(block, name)
     if block.shape == (0, 0):
         return state
     if block.shape[1] != state.width:
@@ -113,7 +116,7 @@ def update(state: State, block: Matrix) -> State:
     if not block.shape[0]:
         return state
     _check_length(state, block.shape[0])
-    dtype, name = state.rows.dtype, "The block"
+    dtype = state.rows.dtype
     with one_blas_thread():
         if isinstance(state, CenteredDirections):
             for chunk, count, shift in each_shifted_chunk(block, dtype, name):
@@ -122,8 +125,10 @@ def update(state: State, block: Matrix) -> State:
         else:
             for chunk, count in each_chunk(block, dtype, name, state.takes_sparse):
                 jax.block_until_ready(state)
-                add: Callable = type(state)._add if scipy.sparse.issparse(chunk) else _add
-                state = add(state, chunk, np.int32(count))
+                if scipy.sparse.issparse(chunk):  # jit cannot take SciPy's matrices
+                    state = state._add(chunk, np.int32(count))  # type: ignore[arg-type]
+                else:
+                    state = _add(state, chunk, np.int32(count))
         return jax.block_until_ready(state)
 
 
@@ -134,16 +139,19 @@ def merge(first: State, second: State) -> State:
     Both must come from `init` with the same options, and random ones from different keys, which
     is checked only against the first stream in each. Any order of merges will do. A sampler
     numbers the rows of `second` after those of `first`.
+
+    Args:
+        first: The state of one stream.
+        second: The state of the stream that follows it.
     """
     _check_state(first)
     _check_state(second)
-    layouts = [(jax.tree.structure(s), s.rows.shape, s.rows.dtype) for s in (first, second)]
-    if layouts[0] != layouts[1]:
+    if _layout(first) != _layout(second):
         raise ValueError(
             f"Cannot merge {_describe(first)} with {_describe(second)}: make both with the same "
             "arguments of init."
         )
-    if isinstance(second, _COUNTING) and not is_traced(second):
+    if isinstance(second, _STATES_WITH_COUNT) and not is_traced(second):
         _check_length(first, int(second.count))
     if isinstance(second, RandomSummary) and not is_traced(first, second):
         assert isinstance(first, RandomSummary)
@@ -164,6 +172,12 @@ def read(state: Summary) -> Float[Array, "size width"]:
 
     For Frequent Directions, B is `s[:, None] * vt`: orthogonal rows, the longest first. Rows that
     the stream was too short, or too narrow, to fill are zero.
+
+    Args:
+        state: From `init`, `update`, `merge` or `lsketch.load`.
+
+    Returns:
+        B, of shape (size, width).
     """
     _check_state(state)
     return _read(state)
@@ -201,13 +215,23 @@ def _check_state(state: Any) -> None:
 
 
 def _check_length(state: Summary, more: int) -> None:
+    if not isinstance(state, _STATES_WITH_COUNT) or is_traced(state):
+        return
     most = np.iinfo(np.int32).max
-    if isinstance(state, _COUNTING) and not is_traced(state) and int(state.count) + more > most:
+    if int(state.count) + more > most:
         raise ValueError(f"This summary counts at most {most} rows: start another for the rest.")
 
 
+def _layout(state: Summary) -> tuple:
+    """What two states share if `init` made them with the same options."""
+    return jax.tree.structure(state), state.rows.shape, state.rows.dtype
+
+
 def _describe(state: Summary) -> str:
-    extras = [f", {n} {getattr(state, n)}" for n in ("alpha", "nonzeros") if hasattr(state, n)]
+    details = [f"{state.size} x {state.width}", str(state.rows.dtype)]
+    for option in ("alpha", "nonzeros"):
+        if hasattr(state, option):
+            details.append(f"{option} {getattr(state, option)}")
     if isinstance(state, CenteredDirections):
-        extras.append(", centred")
-    return f"{state.method} ({state.size} x {state.width}, {state.rows.dtype}{''.join(extras)})"
+        details.append("centred")
+    return f"{state.method} ({', '.join(details)})"

@@ -50,18 +50,21 @@ def empty_projection(
     usual = {"signs": size, "hashing": 1, "osnap": min(_OSNAP_NONZEROS, size)}[method]
     if method != "osnap" and nonzeros not in (None, usual):
         raise ValueError(f'nonzeros is for the method "osnap": leave it out for {method!r}.')
-    nonzeros = len(layer_sizes(size, usual if nonzeros is None else nonzeros))
+    layers = layer_sizes(size, usual if nonzeros is None else nonzeros)
     rows = jnp.zeros((size, width), dtype)
-    return Projection(method, size, rows, **random_fields(key), nonzeros=nonzeros)
+    return Projection(method, size, rows, nonzeros=len(layers), **random_fields(key))
 
 
 @jax.jit(static_argnames="length")
 def _next_columns(state: Projection, length: int) -> Sketch:
+    """The columns of the sketch for the next `length` rows of the stream."""
     sizes = np.array(layer_sizes(state.size, state.nonzeros), np.int32)
     draw = functools.partial(jax.random.randint, shape=sizes.shape, minval=0, maxval=2 * sizes)
     # One draw gives a bucket in each layer, and with its lowest bit a sign.
-    draws = jax.vmap(draw, out_axes=1)(state._row_keys(length))
-    values = (1 - 2 * (draws % 2)).astype(state.rows.dtype) / state.nonzeros**0.5
+    draws = jax.vmap(draw, out_axes=1)(state.row_keys(length))
+    signs = 1 - 2 * (draws % 2)
+    values = signs.astype(state.rows.dtype) / state.nonzeros**0.5
     if state.method == "signs":
         return DenseSketch(values)
-    return SparseSketch((sizes.cumsum() - sizes)[:, None] + draws // 2, values, state.size)
+    layer_starts = sizes.cumsum() - sizes
+    return SparseSketch(layer_starts[:, None] + draws // 2, values, state.size)

@@ -40,7 +40,8 @@ def reduce_rows(rows: Float[Array, "capacity width"], rule: Rule) -> Reduced:
             squares, axes = by_svd()
             return _shrink(squares, axes, rule)
         squares, axes = jnp.linalg.eigh(gram, symmetrize_input=False)
-        squares, axes = jnp.maximum(squares[::-1], 0), axes[:, ::-1].T
+        squares = jnp.maximum(squares[::-1], 0)  # the largest first
+        axes = axes[:, ::-1].T
         is_resolved = squares[rule.kept] > margin * squares[0]
         squares, axes = cond(is_resolved, lambda: (squares, axes), by_svd)
         return _shrink(squares, axes, rule)
@@ -54,6 +55,7 @@ def reduce_rows(rows: Float[Array, "capacity width"], rule: Rule) -> Reduced:
 
 
 def _shrink(squares: Array, axes: Array, rule: Rule) -> tuple[Float[Array, "kept capacity"], Array]:
+    """The matrix that mixes the buffer into the kept rows, and the most that a direction loses."""
     if rule.method == "space_saving":
         # The weakest direction takes over the energy of the next, unless it is only rounding error.
         weakest, moved = squares[-1], squares[-2]
@@ -61,7 +63,8 @@ def _shrink(squares: Array, axes: Array, rule: Rule) -> tuple[Float[Array, "kept
         last = jnp.where(is_real, axes[-1] * jnp.sqrt(1 + moved * reciprocal(weakest)), axes[-2])
         return axes[:-1].at[-1].set(last), jnp.where(is_real, moved, weakest)
     shrunk, delta = rule.shrink(squares)
-    return jnp.sqrt(shrunk * reciprocal(squares[: rule.kept]))[:, None] * axes[: rule.kept], delta
+    factors = jnp.sqrt(shrunk * reciprocal(squares[: rule.kept]))
+    return factors[:, None] * axes[: rule.kept], delta
 
 
 def _follow_subspace(

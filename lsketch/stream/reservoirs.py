@@ -16,7 +16,9 @@ from lsketch.core.linalg.lapack import reciprocal
 from lsketch.core.products import Operand, frobenius_norm, row_norms
 from lsketch.stream.summary import RandomSummary, random_fields
 
-_DRAWING, _MERGING = 1, 2  # purposes of keys
+# Each use has random keys of its own.
+_DRAWING = 1
+_MERGING = 2
 
 
 class Reservoir(RandomSummary):
@@ -24,7 +26,8 @@ class Reservoir(RandomSummary):
 
     Attributes:
         indices: Their places in the stream.
-        marks: A number for each, in the units of a norm; zero for an unused slot.
+        marks: The root of each one's priority or adjusted weight, so in the units of a norm. It is
+            zero for an unused slot.
     """
 
     indices: Int[Array, " capacity"]
@@ -38,12 +41,13 @@ class Reservoir(RandomSummary):
     def _choose(self, key: PRNGKeyArray, marks: Array) -> tuple[Array, Array]:
         """The winners, and their new marks, among the present rows followed by the rivals."""
 
-    def _targets(self) -> Float[Array, " size"]:
+    def _target_norms(self) -> Float[Array, " size"]:
         """The norm that each sampled row is scaled to."""
         return self.marks
 
-    def _weights(self) -> Float[Array, " size"]:
-        return self._targets() * reciprocal(row_norms(self.rows[: self.size]))
+    def weights(self) -> Float[Array, " size"]:
+        """The factor on each sampled row."""
+        return self._target_norms() * reciprocal(row_norms(self.rows[: self.size]))
 
     def _add(self, chunk: Operand, count: Int[Array, ""]) -> Self:
         rows = jnp.asarray(chunk)
@@ -57,26 +61,27 @@ class Reservoir(RandomSummary):
     def _compete(
         self, rows: Array, places: Array, indices: Array, marks: Array, count: Array
     ) -> Self:
-        key = self._key(self.count + count, _MERGING)
+        """Lets `rows[places]` compete for the slots. They stand at `indices` among `count` rows."""
+        key = self.key_for(self.count + count, _MERGING)
         all_marks = jnp.concatenate([self.marks, marks])
         winners, marks = self._choose(key, all_marks)
         marks = jnp.where(jnp.isfinite(all_marks).all(), marks, jnp.nan)
-        held, is_used = len(self.rows), marks > 0
+        is_used = marks > 0
+
+        held = len(self.rows)
         new_rows = rows[places[jnp.maximum(winners - held, 0)]]
         old_rows = self.rows[jnp.minimum(winners, held - 1)]
+        winning_rows = jnp.where((winners < held)[:, None], old_rows, new_rows)
+        all_indices = jnp.concatenate([self.indices, self.count + indices])
         return self.replace(
-            rows=jnp.where(
-                is_used[:, None], jnp.where((winners < held)[:, None], old_rows, new_rows), 0
-            ),
-            indices=jnp.where(
-                is_used, jnp.concatenate([self.indices, self.count + indices])[winners], 0
-            ),
+            rows=jnp.where(is_used[:, None], winning_rows, 0),
+            indices=jnp.where(is_used, all_indices[winners], 0),
             marks=marks,
             count=self.count + count,
         )
 
     def _read(self) -> Float[Array, "size width"]:
-        return self._weights()[:, None] * self.rows[: self.size]
+        return self.weights()[:, None] * self.rows[: self.size]
 
     def _is_consistent(self) -> bool:
         is_seen = (self.indices >= 0) & (self.indices < jnp.maximum(self.count, 1))
@@ -87,7 +92,8 @@ class NormSampler(Reservoir):
     """Independent draws by squared norm. Every mark is `|A|_F / sqrt(size)`."""
 
     def _candidates(self, norms: Array) -> tuple[Array, Array]:
-        places = draw_by_weight(self._key(self.count, _DRAWING), _shares(norms), self.size)
+        key = self.key_for(self.count, _DRAWING)
+        places = draw_by_weight(key, _relative_squares(norms), self.size)
         return places, jnp.full(self.size, frobenius_norm(norms) / self.size**0.5)
 
     def _choose(self, key: PRNGKeyArray, marks: Array) -> tuple[Array, Array]:
@@ -101,7 +107,7 @@ class PrioritySampler(Reservoir):
     """The rows of highest priority, `norm^2 / uniform`, and one more that sets the threshold."""
 
     def _candidates(self, norms: Array) -> tuple[Array, Array]:
-        keys = self._row_keys(len(norms))
+        keys = self.row_keys(len(norms))
         uniform = 1 - jax.vmap(lambda key: jax.random.uniform(key, (), norms.dtype))(keys)
         return jnp.arange(len(norms), dtype=jnp.int32), norms * lax.rsqrt(uniform)
 
@@ -109,7 +115,7 @@ class PrioritySampler(Reservoir):
         best, winners = lax.top_k(marks, self.size + 1)
         return winners, best
 
-    def _targets(self) -> Float[Array, " size"]:
+    def _target_norms(self) -> Float[Array, " size"]:
         return jnp.maximum(row_norms(self.rows[: self.size]), self.marks[-1])
 
 
@@ -120,7 +126,7 @@ class VarOptSampler(Reservoir):
         return jnp.arange(len(norms), dtype=jnp.int32), norms
 
     def _choose(self, key: PRNGKeyArray, marks: Array) -> tuple[Array, Array]:
-        winners, threshold = draw_varopt(key, _shares(marks), self.size)
+        winners, threshold = draw_varopt(key, _relative_squares(marks), self.size)
         return winners, jnp.maximum(marks[winners], marks.max() * jnp.sqrt(threshold))
 
 
@@ -135,28 +141,34 @@ def empty_reservoir(
     key: PRNGKeyArray, method: str, size: int, width: int, dtype: DTypeLike
 ) -> Reservoir:
     """The state before any row."""
-    slots = size + (method == "priority")
-    fields = {"indices": jnp.zeros(slots, jnp.int32), "marks": jnp.zeros(slots, dtype)}
-    rows = jnp.zeros((slots, width), dtype)
-    return SAMPLERS[method](method, size, rows, **random_fields(key), **fields)
+    slots = size + 1 if method == "priority" else size
+    return SAMPLERS[method](
+        method,
+        size,
+        rows=jnp.zeros((slots, width), dtype),
+        indices=jnp.zeros(slots, jnp.int32),
+        marks=jnp.zeros(slots, dtype),
+        **random_fields(key),
+    )
 
 
 def draw_by_weight(key: PRNGKeyArray, weights: Float[Array, " n"], count: int) -> Array:
     """Independent draws in proportion to `weights`. One of weight zero is drawn only if all are."""
     # A long running sum in float32 is not monotone, and would leak chance to rows of zeros.
-    ladder = lax.cummax(jnp.where(weights > 0, jnp.cumsum(weights), 0))
-    draws = ladder[-1] * (1 - jax.random.uniform(key, (count,), weights.dtype))
-    return jnp.searchsorted(ladder, draws).astype(jnp.int32)
+    cumulative = lax.cummax(jnp.where(weights > 0, jnp.cumsum(weights), 0))
+    draws = cumulative[-1] * (1 - jax.random.uniform(key, (count,), weights.dtype))
+    return jnp.searchsorted(cumulative, draws).astype(jnp.int32)
 
 
 def draw_varopt(key: PRNGKeyArray, weights: Float[Array, " n"], count: int) -> tuple[Array, Array]:
     """Distinct draws, each with the chance `min(1, weight / threshold)`, and the threshold."""
     threshold = _threshold(weights, count)
     chances = jnp.where(weights >= threshold, jnp.sign(weights), weights * reciprocal(threshold))
-    return lax.top_k(_round_in_pairs(key, chances), count)[1], threshold
+    _, drawn = lax.top_k(_pivotal_sampling(key, chances), count)
+    return drawn, threshold
 
 
-def _shares(norms: Array) -> Array:
+def _relative_squares(norms: Array) -> Array:
     return (norms * reciprocal(norms.max())) ** 2
 
 
@@ -169,25 +181,30 @@ def _threshold(weights: Array, size: int) -> Float[Array, ""]:
     return jnp.where(rest > 0, taus.min(), 0)
 
 
-def _round_in_pairs(key: PRNGKeyArray, chances: Float[Array, " n"]) -> Float[Array, " n"]:
+def _pivotal_sampling(key: PRNGKeyArray, chances: Float[Array, " n"]) -> Float[Array, " n"]:
     """Rounds each chance to 0 or 1, keeping its mean and the sum, with no positive correlation.
 
-    Each in turn meets the one entry that is still undecided (pivotal sampling).
+    Each in turn meets the pivot, the one entry that is still undecided. One of the two is rounded,
+    and the other is the next pivot.
     """
 
     def meet(carry: tuple, entry: tuple) -> tuple[tuple, tuple[Array, Array]]:
-        (holder, held), (index, chance, uniform) = carry, entry
-        total = held + chance
-        is_over = total >= 1
-        stays = jnp.where(is_over, uniform * (2 - total) >= 1 - chance, uniform * total < held)
-        undecided, decided = jnp.where(stays, holder, index), jnp.where(stays, index, holder)
-        return (undecided, jnp.where(is_over, total - 1, total)), (
-            decided,
-            is_over.astype(chances.dtype),
+        pivot, pivot_chance = carry
+        index, chance, uniform = entry
+        total = pivot_chance + chance
+        rounds_up = total >= 1
+        pivot_stays = jnp.where(
+            rounds_up, uniform * (2 - total) >= 1 - chance, uniform * total < pivot_chance
         )
+        next_pivot = jnp.where(pivot_stays, pivot, index)
+        decided = jnp.where(pivot_stays, index, pivot)
+        remainder = jnp.where(rounds_up, total - 1, total)
+        outcome = rounds_up.astype(chances.dtype)
+        return (next_pivot, remainder), (decided, outcome)
 
     n = len(chances)
-    entries = jnp.arange(n, dtype=jnp.int32), chances, jax.random.uniform(key, (n,), chances.dtype)
-    start = jnp.int32(n), jnp.zeros((), chances.dtype)
-    (last, left), (decided, outcomes) = lax.scan(meet, start, entries)
-    return jnp.zeros_like(chances).at[decided].set(outcomes).at[last].set(left)
+    indices = jnp.arange(n, dtype=jnp.int32)
+    uniforms = jax.random.uniform(key, (n,), chances.dtype)
+    no_pivot = jnp.int32(n), jnp.zeros((), chances.dtype)  # out of range, so it is never written
+    (last, remainder), (decided, outcomes) = lax.scan(meet, no_pivot, (indices, chances, uniforms))
+    return jnp.zeros_like(chances).at[decided].set(outcomes).at[last].set(remainder)

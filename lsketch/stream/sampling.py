@@ -44,50 +44,63 @@ def sample_rows(
 
     Args:
         key: A JAX random key.
-        rows: A. The first three methods read it once, and also take an iterable of row blocks.
+        rows: A. The methods by squared norm read it once, and also take an iterable of row blocks.
             The others take a full, dense SVD.
         size: The number of rows to pick. For a guarantee, see `sample_size`.
-        method: From Desai, Ghashami and Phillips, "Improved Practical Matrix Sketching with
-            Guarantees", sections 2.1 and 3.2:
-            "varopt": by squared norm, without replacement. It keeps the Frobenius norm exactly.
-            "priority": by squared norm, without replacement.
-            "norm": by squared norm, with replacement.
-            "leverage": by rank-k leverage, with replacement. Rows of leverage zero are left out.
-            "top_leverage": the rows of highest leverage, each with the weight one. It is biased.
-            From Chowdhury, Yang and Drineas, "Structural Conditions for Projection-Cost
-            Preservation via Randomized Matrix Multiplication", both with replacement:
-            "mixed": half by leverage, half by the residual's squared norm (equation 27).
-            "ridge": by ridge leverage (equation 39).
+        method: The first five are from sections 2.1 and 3.2 of
+            [Desai, Ghashami and Phillips](https://arxiv.org/abs/1501.06561), and the last two from
+            equations 27 and 39 of [Chowdhury, Yang and Drineas](https://arxiv.org/abs/1705.10102).
+
+            - "varopt": by squared norm, without replacement. It keeps the Frobenius norm exactly.
+            - "priority": by squared norm, without replacement.
+            - "norm": by squared norm, with replacement.
+            - "leverage": by rank-k leverage, with replacement. Rows of leverage zero are left out.
+            - "top_leverage": the rows of highest leverage, each with the weight one. It is biased.
+            - "mixed": half by leverage, half by the residual's squared norm, with replacement.
+            - "ridge": by ridge leverage, with replacement.
         rank: k, for the last four methods.
 
     Returns:
         A sketch of shape (size, n), with `.indices` and `.weights`.
+
+    Examples:
+        >>> a = np.ones((100, 4), np.float32)
+        >>> sample = lsketch.sample_rows(key, a, size=5)
+        >>> b = sample @ a
+        >>> b.shape, round(float(np.linalg.norm(b)))  # the norm of a is 20
+        ((5, 4), 20)
     """
     check_key(key)
     check_choice("method", method, SAMPLING_METHODS)
     size = check_count("size", size)
-    if (rank is None) != (method in SAMPLERS):
-        fix = "pass rank=k" if rank is None else "leave it out"
-        raise ValueError(
-            f"The method {method!r} {'needs a' if rank is None else 'has no'} rank: {fix}."
-        )
-    if method in SAMPLERS and (state := summarise(key, method, rows, size=size)):
-        return read_sample(state)
-    if method in SAMPLERS or getattr(rows, "shape", ())[:1] == (0,):
-        return RowSample(jnp.zeros(size, jnp.int32), jnp.zeros(size, jnp.float32), 0)
+    if method in SAMPLERS:
+        if rank is not None:
+            raise ValueError(f"The method {method!r} has no rank: leave it out.")
+        state = summarise(key, method, rows, size=size)
+        return _sample_of_no_rows(size) if state is None else read_sample(state)
+    if rank is None:
+        raise ValueError(f"The method {method!r} needs a rank: pass rank=k.")
+    shape = getattr(rows, "shape", ())
+    if shape and shape[0] == 0:
+        return _sample_of_no_rows(size)
     if isinstance(rows, Iterator):
         raise TypeError(f'The method {method!r} needs the whole matrix: for blocks, use "varopt".')
     scores = _SCORES[method](to_unit_scale(rows, "rows"), check_count("rank", rank))
-    if method != "top_leverage":
-        return _with_replacement(key, scores, size)
-    top, indices = lax.top_k(jnp.pad(scores, (0, size)), size)
-    return RowSample(jnp.where(top > 0, indices, 0), (top > 0).astype(top.dtype), len(scores))
+    if method == "top_leverage":
+        return _highest(scores, size)
+    return _with_replacement(key, scores, size)
 
 
 def read_sample(state: Summary) -> RowSample:
     """Which rows a one-pass sampler holds, and their weights: `read(state)` is `sample @ A`.
 
     Call it outside `jit`, since the sample's shape is the length of the stream.
+
+    Args:
+        state: The state of the method "norm", "priority" or "varopt".
+
+    Returns:
+        A sketch of shape (size, n), for a stream of n rows, with `.indices` and `.weights`.
     """
     if not isinstance(state, Reservoir):
         raise TypeError(
@@ -100,8 +113,15 @@ def sample_size(*, rank: int, epsilon: float, delta: float, method: str = "ridge
     """How many rows `sample_rows` needs to preserve the cost of every projection of that rank.
 
     With probability `1 - delta`, the four conditions of `certify` then hold with `epsilon`. The
-    costs are within `5 epsilon` for "mixed", and `(4 + 2 sqrt(2)) epsilon` for "ridge" (Chowdhury,
-    Yang and Drineas, sections 4.2 and 4.3). Far fewer rows usually do; `certify` shows if they did.
+    costs are within `5 epsilon` for "mixed", and `(4 + 2 sqrt(2)) epsilon` for "ridge", by sections
+    4.2 and 4.3 of [Chowdhury, Yang and Drineas](https://arxiv.org/abs/1705.10102). Far fewer rows
+    usually do; `certify` shows if they did.
+
+    Args:
+        rank: The rank of the projections.
+        epsilon: The accuracy, between 0 and 1.
+        delta: The chance of failure, between 0 and 1.
+        method: "ridge" or "mixed", as in `sample_rows`.
     """
     check_choice("method", method, ("mixed", "ridge"))
     k = check_count("rank", rank)
@@ -109,20 +129,32 @@ def sample_size(*, rank: int, epsilon: float, delta: float, method: str = "ridge
         check_number(name, value)
         if not 0 < value < 1:
             raise ValueError(f"{name} must lie between 0 and 1, but is {value}.")
-    dimension, markov = (k, 8) if method == "mixed" else (2 * k, 32)
-    spectral = (1 + epsilon / 3) * 4 * k * math.log(16 * (1 + dimension) / delta)
-    return math.ceil(max(spectral, markov * k / delta) / epsilon**2)
+    dimension = k if method == "mixed" else 2 * k
+    markov_factor = 8 if method == "mixed" else 32
+    for_spectral_norm = (1 + epsilon / 3) * 4 * k * math.log(16 * (1 + dimension) / delta)
+    for_frobenius_norm = markov_factor * k / delta
+    return math.ceil(max(for_spectral_norm, for_frobenius_norm) / epsilon**2)
 
 
 def sampled_product(key: PRNGKeyArray, a: Matrix, b: Matrix, *, size: int) -> Float[Array, "p q"]:
     """An unbiased estimate of `a @ b` from `size` of its outer products.
 
     They are drawn in proportion to their norms, which makes the expected squared error at most
-    `|a|_F^2 |b|_F^2 / size` (Chowdhury, Yang and Drineas, Algorithm 1 and Lemma 4). `a` has the
-    shape (p, n) and `b` (n, q). Either may be sparse.
+    `|a|_F^2 |b|_F^2 / size`: Algorithm 1 and Lemma 4 of
+    [Chowdhury, Yang and Drineas](https://arxiv.org/abs/1705.10102).
+
+    Args:
+        key: A JAX random key.
+        a: Of shape (p, n), dense or sparse.
+        b: Of shape (n, q), dense or sparse.
+        size: How many of the n outer products to draw, with replacement.
+
+    Returns:
+        The estimate, of shape (p, q).
     """
     check_key(key)
-    size, a, b = check_count("size", size), as_matrix(a, "a"), as_matrix(b, "b")
+    size = check_count("size", size)
+    a, b = as_matrix(a, "a"), as_matrix(b, "b")
     if a.shape[1] != b.shape[0]:
         raise ValueError(f"a @ b is not defined for the shapes {a.shape} and {b.shape}.")
     scores: Any = 1
@@ -136,6 +168,16 @@ def sampled_product(key: PRNGKeyArray, a: Matrix, b: Matrix, *, size: int) -> Fl
     return product
 
 
+def _sample_of_no_rows(size: int) -> RowSample:
+    return RowSample(jnp.zeros(size, jnp.int32), jnp.zeros(size, jnp.float32), 0)
+
+
+def _highest(scores: Float[Array, " n"], size: int) -> RowSample:
+    top, indices = lax.top_k(jnp.pad(scores, (0, size)), size)  # size may be above n
+    is_used = top > 0
+    return RowSample(jnp.where(is_used, indices, 0), is_used.astype(top.dtype), len(scores))
+
+
 @jax.jit(static_argnames="size")
 def _with_replacement(key: PRNGKeyArray, scores: Float[Array, " n"], size: int) -> RowSample:
     indices = draw_by_weight(key, scores, size)
@@ -145,4 +187,4 @@ def _with_replacement(key: PRNGKeyArray, scores: Float[Array, " n"], size: int) 
 
 @jax.jit
 def _weights(state: Reservoir) -> Array:
-    return state._weights()
+    return state.weights()

@@ -46,12 +46,13 @@ class Rule:
     @property
     def span(self) -> int:
         """How many of the smallest singular values may shrink."""
-        return max(math.ceil(round(self.alpha * self.size, 6)), 1)
+        count = round(self.alpha * self.size, 6)  # or 0.28 * 25 would come out just above 7
+        return max(math.ceil(count), 1)
 
     @property
     def strength(self) -> int:
         """A step gives up at least this many times the energy that one direction can lose."""
-        return -(-self.span // 2) if self.method.startswith("fast") else self.span
+        return math.ceil(self.span / 2) if self.method.startswith("fast") else self.span
 
     @property
     def kept(self) -> int:
@@ -62,7 +63,8 @@ class Rule:
 
     def shrink(self, squares: Float[Array, " capacity"]) -> Shrunk:
         """The new squares of the first `kept` directions, and the most that any has lost."""
-        delta = cut = squares[self.kept]
+        delta = squares[self.kept]
+        cut = delta
         if self.method == "lazy_fd":
             # What is dropped counts towards the energy that the guarantee needs given up.
             cut = jnp.maximum(delta - squares[self.kept :].sum() / self.strength, 0)

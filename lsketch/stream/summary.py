@@ -61,14 +61,14 @@ class RandomSummary(Summary):
     seed: UInt[Array, " 2"]
     count: Int[Array, ""]
 
-    def _key(self, number: Int[Array, ""], purpose: int = 0) -> PRNGKeyArray:
+    def key_for(self, number: Int[Array, ""], purpose: int = 0) -> PRNGKeyArray:
         """The key for the row, or the step, that has this number."""
         key = jax.random.wrap_key_data(self.seed, impl=_KEY_TYPE)
         return jax.random.fold_in(jax.random.fold_in(key, purpose), number)
 
-    def _row_keys(self, length: int) -> PRNGKeyArray:
+    def row_keys(self, length: int) -> PRNGKeyArray:
         """Keys for the next rows, which do not depend on how the stream is cut into blocks."""
-        return jax.vmap(self._key)(self.count + jnp.arange(length, dtype=jnp.int32))
+        return jax.vmap(self.key_for)(self.count + jnp.arange(length, dtype=jnp.int32))
 
     def _is_consistent(self) -> bool:
         return bool(self.count >= 0)

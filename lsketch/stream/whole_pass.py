@@ -32,10 +32,10 @@ def frequent_directions(
     """Summarises a long matrix A in one pass, by `size` orthogonal rows B, the longest first.
 
     They estimate the top right singular vectors of A, times their singular values. For every k
-    below `t = alpha * size`, `|A^T A - B^T B|_2` is at most
-    `|A - A_k|_F^2 / (t - k)` (Desai, Ghashami and Phillips, "Improved Practical Matrix Sketching
-    with Guarantees", Theorem 3.1), plus rounding, which matters on a large mean and which
-    `stream.error_bound` covers. `lsketch.stream` can also pause, save and merge.
+    below `t = alpha * size`, `|A^T A - B^T B|_2` is at most `|A - A_k|_F^2 / (t - k)`, by
+    Theorem 3.1 of [Desai, Ghashami and Phillips](https://arxiv.org/abs/1501.06561). Rounding adds
+    to that, which matters on a large mean and which `stream.error_bound` covers. `lsketch.stream`
+    can also pause, save and merge.
 
     Args:
         rows: A matrix (n, d), which may be sparse, a memory map or a Dask array; or an iterable of
@@ -49,6 +49,12 @@ def frequent_directions(
 
     Returns:
         B, of shape (size, d). For an iterable with no block at all, d is 0.
+
+    Examples:
+        >>> a = np.outer(np.ones(100), [3, 0, 4]).astype(np.float32)  # of rank 1 and norm 50
+        >>> b = lsketch.frequent_directions(a, size=2)
+        >>> b.shape, round(float(np.linalg.norm(b[0])))
+        ((2, 3), 50)
     """
     check_choice("method", method, ALPHAS)
     if check_flag("return_mean", return_mean) and not center:
@@ -60,7 +66,8 @@ def frequent_directions(
     else:
         state = summarise(None, method, rows, **options)
     if state is None:
-        b, mean = jnp.zeros((size, 0), jnp.float32), jnp.zeros(0, jnp.float32)
+        b = jnp.zeros((size, 0), jnp.float32)
+        mean = jnp.zeros(0, jnp.float32)
         return (b, mean) if return_mean else b
     return (read(state), state.mean) if return_mean else read(state)
 
@@ -72,14 +79,15 @@ def summarise(
     init(key, method, width=1, **options)  # checks the options before any row is read
     blocks = itertools.dropwhile(lambda block: block.shape == (0, 0), each_block(rows))
     state = None
-    is_checked = options.get("center", False)  # then a large mean goes before the cast
+    # With centring, a large mean is taken off before the cast, and does no harm.
+    must_check_spread = method in ALPHAS and not options.get("center", False)
     for block in blocks:
         if state is None:
             dtype = working_dtype(block.dtype)
             state = init(key, method, width=block.shape[1], dtype=dtype, **options)
-        if method in ALPHAS and not is_checked and block.shape[0] > 1:
-            is_checked = True
+        if must_check_spread and block.shape[0] > 1:
             check_spread(block, state.rows)
+            must_check_spread = False
         state = update(state, block)
     return state
 
@@ -91,5 +99,7 @@ def _summarise_blocks(method: str, rows: Any, **options: Any) -> Summary | None:
     check_lazy_matrix(rows, "rows")
     dtype = working_dtype(rows.dtype)
     start = Parcel(init(None, method, width=rows.shape[1], dtype=dtype, **options))
-    states = [task(update, start, block) for block in spanning(rows, axis=1).to_delayed().ravel()]
-    return compute([in_a_tree(merge, states)])[0]
+    blocks = spanning(rows, axis=1).to_delayed().ravel()
+    states = [task(update, start, block) for block in blocks]
+    (merged,) = compute([in_a_tree(merge, states)])
+    return merged
