@@ -23,25 +23,40 @@ def p_stable_sketch(
     """Draws a sketch (size, n) of p-stable entries over `size ** (1 / p)`: Cauchy for p = 1.
 
     Each entry of `sketch @ x` is distributed as `|x|_p` times one entry of the sketch. So it keeps
-    entrywise l_p costs up to logarithmic factors ("An Efficient Protocol for Distributed Column
-    Subset Selection in the Entrywise l_p Norm", Lemmas 2 and 3).
+    entrywise l_p costs up to logarithmic factors: Lemmas 2 and 3 of
+    [the paper on distributed column selection](https://openreview.net/forum?id=n1wPkibo2R).
+
+    Args:
+        key: A JAX random key.
+        size: The rows of the sketch.
+        n: The rows of the matrices that it is applied to.
+        p: At least 1, and below 2.
+        dtype: float32, or float64 if x64 is on.
     """
     check_key(key)
     check_exponent(p)
     shape = check_count("size", size), check_count("n", n)
     eps = jnp.finfo(dtype).eps
-    first, second = jax.random.uniform(key, (2, *shape), dtype, eps, 1 - eps)
+    first, second = jax.random.uniform(key, (2, *shape), dtype, minval=eps, maxval=1 - eps)
     # The method of Chambers, Mallows and Stuck (1976).
-    angle, wait = jnp.pi * (first - 0.5), -jnp.log(second)
-    tail = (jnp.cos((1 - p) * angle) / wait) ** ((1 - p) / p)
+    angle = jnp.pi * (first - 0.5)
+    exponential = -jnp.log(second)
+    tail = (jnp.cos((1 - p) * angle) / exponential) ** ((1 - p) / p)
     return DenseSketch(jnp.sin(p * angle) * tail / (size * jnp.cos(angle)) ** (1 / p))
 
 
 def lewis_weights(a: Matrix, *, p: float = 1.0) -> Float[Array, " d"]:
-    """The l_p Lewis weight of each column of `a`, of shape (n, d), where n should be small.
+    """The l_p Lewis weight of each column of `a`.
 
-    They are the w with `w_j ** (2 / p) = a_j' (A W^(1 - 2 / p) A')^+ a_j`. They lie in [0, 1] and
-    add up to the rank. Sampling by them keeps `|x' A|_p` for all x (Cohen and Peng, 2015).
+    They are the w with `w_j ** (2 / p) = a_j' (A W^(1 - 2 / p) A')^+ a_j`. They lie between 0 and
+    1, and add up to the rank. Sampling by them keeps `|x' A|_p` for all x (Cohen and Peng, 2015).
+
+    Args:
+        a: A real matrix of shape (n, d), where n should be small. It is made dense.
+        p: At least 1, and below 2.
+
+    Returns:
+        The weights, of shape (d,).
     """
     check_exponent(p)
     return lewis_iteration(to_unit_scale(a, "a"), p)

@@ -73,10 +73,12 @@ def strong_coreset(
 ) -> Coreset:
     """The server's step: `size` weighted columns that keep the l_{p,2} cost of every subspace.
 
-    The weighted cost is unbiased, and within `1 +- epsilon` for a size of order `t log t /
-    epsilon^2`, where the sketch has t rows (Lemma 4). Columns are drawn without replacement, half
-    by the Lewis weights of `sketch @ a` and half by their own l_p cost. So a column that dwarfs the
-    rest is certain to be sent, and a server with at most `size` columns sends them all.
+    The weighted cost is unbiased, and within `1 +- epsilon` for a size of order
+    `t log t / epsilon^2`, where the sketch has t rows: Lemma 4 of
+    [the paper on distributed column selection](https://openreview.net/forum?id=n1wPkibo2R).
+    Columns are drawn without replacement, half by the Lewis weights of `sketch @ a` and half by
+    their own l_p cost. So a column that dwarfs the rest is certain to be sent, and a server with at
+    most `size` columns sends them all.
 
     Args:
         key: A JAX random key, different for each server.
@@ -89,46 +91,53 @@ def strong_coreset(
     check_key(key)
     check_sketch(sketch)
     check_exponent(p)
-    size, start = check_count("size", size), check_count("start", start, minimum=0)
+    size = check_count("size", size)
+    start = check_count("start", start, minimum=0)
     part: Any = to_host(as_real(a, "a"))
     if part.ndim != 2:
         raise ValueError(f"a must be columns of shape (n, d), but has shape {part.shape}.")
     check_height(sketch, part)
-    dtype, width = working_dtype(sketch.dtype, part.dtype), part.shape[1]
+    dtype = working_dtype(sketch.dtype, part.dtype)
+    height, width = part.shape
     # Padding to a power of two keeps the number of compiled shapes small.
-    padded = max(1 << (width - 1).bit_length(), size)
-    sketched, norms, done = np.zeros((sketch.shape[0], padded), dtype), np.zeros(padded, dtype), 0
-    for chunk, count in each_chunk(as_real(part.T, "a"), dtype, "a"):
-        for array, result in zip((sketched, norms), _measure(sketch, chunk, p), strict=True):
-            array[..., done : done + count] = np.asarray(result)[..., :count]
-        done += count
-    if not np.isfinite(sketched).all():
-        raise ValueError(f"The sketch of a leaves the range of {dtype}: rescale a.")
+    power_of_two = 2 ** (width - 1).bit_length()
+    padded_width = max(power_of_two, size)
+    sketched, norms = _measure_in_chunks(sketch, part, padded_width, dtype, p)
     with one_blas_thread():
-        places, factors = map(
-            np.asarray, _draw(key, sketched, norms, np.arange(padded) < width, size, p)
-        )
+        places, factors = _draw(key, sketched, norms, np.arange(padded_width) < width, size, p)
+        places, factors = np.asarray(places), np.asarray(factors)
     is_real = places < width
-    columns, picked = np.zeros((part.shape[0], size), dtype), part[:, places[is_real]]
+    picked = part[:, places[is_real]]
+    columns = np.zeros((height, size), dtype)
     columns[:, is_real] = picked.toarray() if scipy.sparse.issparse(picked) else picked
-    fields = (
-        np.where(is_real, start + places, -1),
-        factors * is_real,
-        columns,
-        sketched[:, places] * factors,
+    return Coreset(
+        indices=jnp.asarray(np.where(is_real, start + places, -1)),
+        weights=jnp.asarray(np.where(is_real, factors, 0)),
+        columns=jnp.asarray(columns),
+        sketched=jnp.asarray(sketched[:, places] * factors),
     )
-    return Coreset(*map(jnp.asarray, fields))
 
 
 def merge_coresets(
     key: PRNGKeyArray, first: Coreset, second: Coreset, *, p: float = 1.0
 ) -> Coreset:
-    """A coreset of the union, as large as the first: one step of Algorithm 7."""
+    """A coreset of the union, as large as the first.
+
+    This is one step of Algorithm 7 of
+    [the paper on distributed column selection](https://openreview.net/forum?id=n1wPkibo2R).
+
+    Args:
+        key: A JAX random key.
+        first: From `strong_coreset`, or from an earlier merge.
+        second: Another, of other columns, made with the same sketch.
+        p: As both were made with.
+    """
     check_key(key)
     check_exponent(p)
     _check_alike([first, second])
     with one_blas_thread():
-        return jax.block_until_ready(_reduce(key, _join([first, second]), len(first.indices), p))
+        merged = _reduce(key, _join([first, second]), len(first.indices), p)
+        return jax.block_until_ready(merged)
 
 
 def coordinate(
@@ -142,13 +151,16 @@ def coordinate(
 ) -> Selection:
     """The coordinator's step: chooses `count` of the columns that the servers sent.
 
+    It ends Algorithm 1 of
+    [the paper on distributed column selection](https://openreview.net/forum?id=n1wPkibo2R).
+
     Args:
         key: A JAX random key.
         coresets: One from each server.
         count: At most the number of columns in them.
         p: As the servers had it.
-        method: How to choose on the sketches: "greedy" (Algorithm 5), "lazy_greedy" (Algorithm 2)
-            or "regular" (Algorithm 4).
+        method: How to choose on the sketches: "greedy" (`greedy_columns`), "lazy_greedy" (the same
+            with a `delta` of 0.1) or "regular" (`regular_columns`).
         swaps: Whether to go on by swapping columns, as long as that lowers the true l_p cost of
             the weighted coresets. This is lsketch's own, and needs no more communication.
     """
@@ -171,7 +183,7 @@ def coordinate(
             picks = pick_by_lewis_weights(key, sketched, allowed, count, p)
         else:
             delta = _LAZY_DELTA if method == "lazy_greedy" else None
-            picks = pick_greedily(key, sketched, allowed, count, p, delta)[0]
+            picks = pick_greedily(key, sketched, allowed, count, p, delta).picks
         if swaps:
             picks = swap_columns(weighted * factors, allowed, picks, p)
         columns = jax.block_until_ready(joined.columns[:, picks])
@@ -182,10 +194,13 @@ def coordinate(
 
 def _narrow_gaps(norms: np.ndarray) -> np.ndarray:
     """Factors that keep columns with wild entries far above the rest, but within the precision."""
-    order = np.argsort(norms)
-    logs = np.log(np.maximum(norms[order], norms[norms > 0].min(initial=np.inf), dtype=float))
-    excess = np.maximum(np.diff(logs) - np.log(_WIDEST_GAP), 0) if norms.any() else 0 * norms[1:]
     factors = np.ones_like(norms)
+    if not norms.any():
+        return factors
+    order = np.argsort(norms)
+    least_positive = norms[norms > 0].min(initial=np.inf)
+    logs = np.log(np.maximum(norms[order], least_positive, dtype=float))
+    excess = np.maximum(np.diff(logs) - np.log(_WIDEST_GAP), 0)
     factors[order[1:]] = np.exp(-np.cumsum(excess))
     return factors
 
@@ -201,6 +216,23 @@ def _check_alike(coresets: Sequence[Coreset]) -> None:
 
 def _join(coresets: Sequence[Coreset]) -> Coreset:
     return jax.tree.map(lambda *fields: jnp.concatenate(fields, axis=-1), *coresets)
+
+
+def _measure_in_chunks(
+    sketch: Sketch, part: Any, padded_width: int, dtype: np.dtype, p: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The sketch and the l_p norm of each column, and then zeros up to `padded_width`."""
+    sketched = np.zeros((sketch.shape[0], padded_width), dtype)
+    norms = np.zeros(padded_width, dtype)
+    done = 0
+    for chunk, count in each_chunk(as_real(part.T, "a"), dtype, "a"):
+        chunk_sketched, chunk_norms = _measure(sketch, chunk, p)
+        sketched[:, done : done + count] = np.asarray(chunk_sketched)[:, :count]
+        norms[done : done + count] = np.asarray(chunk_norms)[:count]
+        done += count
+    if not np.isfinite(sketched).all():
+        raise ValueError(f"The sketch of a leaves the range of {dtype}: rescale a.")
+    return sketched, norms
 
 
 @jax.jit(static_argnames="p")
@@ -220,7 +252,7 @@ def _draw(
     """Which columns to keep, and the factor on each."""
     lewis = lewis_iteration(sketched * reciprocal(jnp.abs(sketched).max()), p)
     costs = (norms * reciprocal(norms.max())) ** p
-    shares = sum(part * reciprocal(part.sum()) for part in (lewis, costs))
+    shares = sum(scores * reciprocal(scores.sum()) for scores in (lewis, costs))
     # The floor lets zero columns take spare slots, since the coordinator may need them.
     weights = jnp.where(is_real, shares + jnp.finfo(lewis.dtype).eps ** 2, 0)
     places, threshold = draw_varopt(key, weights, size)

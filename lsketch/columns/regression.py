@@ -1,10 +1,9 @@
 """Regression in the entrywise l_p norm, for all columns at once."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import jax.scipy.linalg
 import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
@@ -20,6 +19,14 @@ from lsketch.core.rounding import check_fit
 from lsketch.stream.blocks import each_chunk
 
 
+class _Fit(NamedTuple):
+    """X, and for each column the l_p norm of its residual and its own."""
+
+    x: Float[Array, "k d"]
+    residual_norms: Float[Array, " d"]
+    target_norms: Float[Array, " d"]
+
+
 @on_any_mesh
 def lp_regression(basis: Matrix, a: Matrix, *, p: float = 1.0) -> Float[Array, "k d"]:
     """The X that minimises the sum of `|basis @ X - a| ** p` over all entries.
@@ -30,31 +37,40 @@ def lp_regression(basis: Matrix, a: Matrix, *, p: float = 1.0) -> Float[Array, "
 
     Args:
         basis: Of shape (n, k). Its columns may be zero or dependent.
-        a: Of shape (n, d) or (n,), dense or sparse. For a vector, X is a vector.
+        a: Of shape (n, d) or (n,), dense or sparse.
         p: At least 1, and below 2.
+
+    Returns:
+        X, of shape (k, d), or (k,) for a vector.
     """
     a = as_real(a, "a")
-    x = _solve_in_chunks(basis, as_columns(a), p)[0]
+    x = _solve_in_chunks(basis, as_columns(a), p).x
     check_fit(as_real(basis, "basis"), a, x)
     return x[:, 0] if a.ndim == 1 else x
 
 
 def lp_error(a: Matrix, columns: ArrayLike, *, p: float = 1.0) -> float:
-    """`min |A[:, columns] @ X - A|_p / |A|_p` in the entrywise norm, for `a` of shape (n, d).
+    """`min |A[:, columns] @ X - A|_p / |A|_p` in the entrywise norm.
 
     It solves `lp_regression` for every column. A zero matrix has the error zero.
+
+    Args:
+        a: A, of shape (n, d), dense or sparse.
+        columns: Indices from 0 to d - 1, as from `select_columns`.
+        p: At least 1, and below 2.
     """
-    host, columns = to_host(as_matrix(a, "a")), np.asarray(columns)
+    host = to_host(as_matrix(a, "a"))
+    columns = np.asarray(columns)
     is_list = columns.ndim == 1 and columns.size and columns.dtype.kind in "iu"
     if not is_list or columns.min() < 0 or columns.max() >= host.shape[1]:
         raise ValueError(f"columns must list column numbers, from 0 to {host.shape[1] - 1}.")
-    _, *norms = _solve_in_chunks(host[:, columns], host, p)
-    error, whole = (np.linalg.norm(np.asarray(x, np.float64), p) for x in norms)
+    fit = _solve_in_chunks(host[:, columns], host, p)
+    error = np.linalg.norm(np.asarray(fit.residual_norms, np.float64), p)
+    whole = np.linalg.norm(np.asarray(fit.target_norms, np.float64), p)
     return float(error / whole) if whole else 0.0
 
 
-def _solve_in_chunks(basis: Matrix, given: Matrix, p: float) -> list[Array]:
-    """X, and for each column the norm of its residual and its own."""
+def _solve_in_chunks(basis: Matrix, given: Matrix, p: float) -> _Fit:
     check_exponent(p)
     a: Any = as_matrix(given, "a")
     basis = as_matrix(basis, "basis")
@@ -64,19 +80,19 @@ def _solve_in_chunks(basis: Matrix, given: Matrix, p: float) -> list[Array]:
         )
     dtype = working_dtype(basis.dtype, a.dtype)
     dense = jnp.hstack([chunk[:count].T for chunk, count in each_chunk(basis.T, dtype, "basis")])
-    parts = []
+    fits = []
     with one_blas_thread():
         for chunk, count in each_chunk(as_real(a.T, "a"), dtype, "a"):
-            results = jax.block_until_ready(_regress(dense, chunk, p))
-            parts.append([result[..., :count] for result in results])
-    return [jnp.concatenate(part, axis=-1) for part in zip(*parts, strict=True)]
+            padded = jax.block_until_ready(_regress(dense, chunk, p))
+            fits.append(_Fit._make(field[..., :count] for field in padded))
+    return _Fit._make(jnp.concatenate(pieces, axis=-1) for pieces in zip(*fits, strict=True))
 
 
 @jax.jit(static_argnames="p")
-def _regress(basis: Float[Array, "n k"], targets: Float[Array, "d n"], p: float) -> list[Array]:
+def _regress(basis: Float[Array, "n k"], targets: Float[Array, "d n"], p: float) -> _Fit:
     x, residuals = lp_fit(basis, targets, p)
     x, residuals = refit_without_wild_entries(basis, targets, x, residuals, p)
-    return [x, _lp_norms(residuals, p), _lp_norms(targets, p)]
+    return _Fit(x, _lp_norms(residuals, p), _lp_norms(targets, p))
 
 
 def _lp_norms(rows: Float[Array, "d n"], p: float) -> Float[Array, " d"]:

@@ -1,5 +1,7 @@
 """Iteratively reweighted least squares, for many columns at once."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import jax.scipy.linalg
@@ -15,16 +17,24 @@ _MAX_STEPS = 300
 _TOLERANCE = 1e-5
 # Residuals below this share of their column's mean are weighted as if they were that large.
 _SMOOTHING = 3e-4
-_STRETCHES = (1.0, 2.0, 4.0)
+_STEP_LENGTHS = (1.0, 2.0, 4.0)
+
+
+class _Iterate(NamedTuple):
+    residuals: Float[Array, "d n"]
+    costs: Float[Array, " d"]
+    gain: Float[Array, ""]
+    """The mean share of a cost that the last step took off."""
+    steps_taken: Array | int
 
 
 def lp_fit(
-    basis: Array, targets: Array, p: float, emphasis: Array | None = None
+    basis: Array, targets: Array, p: float, entry_weights: Array | None = None
 ) -> tuple[Array, Array]:
     """X and the residuals, for targets of any scale."""
     scales = column_scales(targets.T)[:, None]
     unit = targets / scales
-    residuals = lp_residuals(basis, unit, p, _MAX_STEPS, emphasis)
+    residuals = lp_residuals(basis, unit, p, _MAX_STEPS, entry_weights)
     return shortest_solution(basis, (unit - residuals).T) * scales.T, residuals * scales
 
 
@@ -33,44 +43,58 @@ def lp_residuals(
     targets: Float[Array, "d n"],
     p: float,
     steps: int,
-    emphasis: Array | None = None,
+    entry_weights: Array | None = None,
 ) -> Float[Array, "d n"]:
     """What is left of each row of `targets`, of moderate entries, after its best fit.
 
-    `emphasis` multiplies each entry's cost.
+    `entry_weights` multiply the entries' costs.
     """
 
     def cost_of(residuals: Array) -> Array:
-        return lp_cost(residuals if emphasis is None else residuals * emphasis ** (1 / p), p)
+        if entry_weights is not None:
+            residuals = residuals * entry_weights ** (1 / p)
+        return lp_cost(residuals, p)
 
     q, in_span = range_basis(basis)
+    k = q.shape[1]
     # Every normal matrix is a weighted sum of the same outer products: one product gives all.
-    upper = np.triu_indices(q.shape[1])
-    place = np.zeros(2 * q.shape[1:], np.int32)
-    place[upper] = place.T[upper] = np.arange(len(upper[0]))
-    pairs = q[:, upper[0]] * q[:, upper[1]]
+    first, second = np.triu_indices(k)
+    pairs = q[:, first] * q[:, second]
+    pair_of_entry = np.zeros((k, k), np.int32)
+    pair_of_entry[first, second] = np.arange(len(first))
+    pair_of_entry[second, first] = np.arange(len(first))
 
-    def take_step(state: tuple) -> tuple:
-        residuals, costs, _, count = state
-        weights = lp_weights(residuals, p) * (1 if emphasis is None else emphasis)
-        normal = matmul(weights, pairs)[:, place] + jnp.diag(1 - in_span)[None]
-        change = matmul(jax.vmap(_solve_positive)(normal, matmul(weights * residuals, q)), q.T)
+    def take_step(state: _Iterate) -> _Iterate:
+        residuals, costs = state.residuals, state.costs
+        weights = lp_weights(residuals, p)
+        if entry_weights is not None:
+            weights = weights * entry_weights
+        normal = matmul(weights, pairs)[:, pair_of_entry] + jnp.diag(1 - in_span)[None]
+        coefficients = jax.vmap(_solve_positive)(normal, matmul(weights * residuals, q))
+        change = matmul(coefficients, q.T)
+
         # Reweighting creeps along one direction for many steps, so longer steps are tried too.
-        trials = jnp.stack([costs, *(cost_of(residuals - t * change) for t in _STRETCHES)])
+        costs_after_steps = [cost_of(residuals - length * change) for length in _STEP_LENGTHS]
+        trials = jnp.stack([costs, *costs_after_steps])
         best = jnp.where(jnp.isnan(trials), jnp.inf, trials).argmin(axis=0)
-        length = jnp.array((0.0, *_STRETCHES), q.dtype)[best][:, None]
+        length = jnp.array((0.0, *_STEP_LENGTHS), q.dtype)[best][:, None]
         residuals = jnp.where(length > 0, residuals - length * change, residuals)
-        lower = jnp.take_along_axis(trials, best[None], axis=0)[0]
-        gain = ((costs - lower) * reciprocal(costs)).sum() / jnp.maximum(jnp.sign(costs).sum(), 1)
-        return residuals, lower, gain, count + 1
+        new_costs = jnp.take_along_axis(trials, best[None], axis=0)[0]
 
-    start = targets - matmul(matmul(targets, q), q.T)
-    state = start, cost_of(start), jnp.ones((), q.dtype), 0
-    residuals, costs, *_ = while_loop(
-        lambda state: (state[2] > _TOLERANCE) & (state[3] < steps), take_step, state
+        total_gain = ((costs - new_costs) * reciprocal(costs)).sum()
+        nonzero_costs = jnp.maximum(jnp.sign(costs).sum(), 1)
+        return _Iterate(residuals, new_costs, total_gain / nonzero_costs, state.steps_taken + 1)
+
+    def goes_on(state: _Iterate) -> Array:
+        return (state.gain > _TOLERANCE) & (state.steps_taken < steps)
+
+    least_squares = targets - matmul(matmul(targets, q), q.T)
+    start = _Iterate(
+        least_squares, cost_of(least_squares), gain=jnp.ones((), q.dtype), steps_taken=0
     )
+    end = while_loop(goes_on, take_step, start)
     # A sparse target is often best left alone, which reweighting only comes near.
-    return jnp.where((cost_of(targets) < costs)[:, None], targets, residuals)
+    return jnp.where((cost_of(targets) < end.costs)[:, None], targets, end.residuals)
 
 
 def lp_cost(rows: Float[Array, "d n"], p: float) -> Float[Array, " d"]:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -33,6 +33,20 @@ from lsketch.core.parallel.tasks import Parcel, compute, spanning, spans, task
 _ROWS_PER_PICK = 8
 _CANDIDATES_PER_PICK = 20
 _LEAST_CANDIDATES = 200
+_LEAST_SENT_PER_PICK = 5  # by each server
+
+# Each use has random keys of its own.
+_SKETCHING = 0
+_SERVING = 1
+_CHOOSING = 2
+_MERGING = 3
+
+
+class _Node(NamedTuple):
+    """A node of the merge-and-reduce tree: a coreset of `2 ** level` blocks."""
+
+    level: int
+    coreset: Coreset
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -57,17 +71,19 @@ class Plan:
     def serve(self, key: PRNGKeyArray, part: Matrix, start: int, servers: int = 1) -> Coreset:
         """A server's step. All servers get the same key, and make the sketch from it."""
         rows = self.sketch_size or _ROWS_PER_PICK * self.count
-        sketch = p_stable_sketch(jax.random.fold_in(key, 0), rows, part.shape[0], p=self.p)
+        sketch = p_stable_sketch(jax.random.fold_in(key, _SKETCHING), rows, part.shape[0], p=self.p)
         # Swaps take time in the square of all candidates, so many servers each send fewer.
         candidates = max(_CANDIDATES_PER_PICK * self.count, _LEAST_CANDIDATES)
-        size = self.coreset_size or max(candidates // servers, 5 * self.count)
-        own_key = jax.random.fold_in(jax.random.fold_in(key, 1), start)
+        size = self.coreset_size or max(candidates // servers, _LEAST_SENT_PER_PICK * self.count)
+        own_key = jax.random.fold_in(jax.random.fold_in(key, _SERVING), start)
         return strong_coreset(own_key, sketch, part, size=size, p=self.p, start=start)
 
     def choose(self, key: PRNGKeyArray, coresets: Sequence[Coreset]) -> Selection:
         """The coordinator's step."""
-        options: dict = {name: getattr(self, name) for name in ("count", "p", "method", "swaps")}
-        return coordinate(jax.random.fold_in(key, 2), coresets, **options)
+        own_key = jax.random.fold_in(key, _CHOOSING)
+        return coordinate(
+            own_key, coresets, count=self.count, p=self.p, method=self.method, swaps=self.swaps
+        )
 
 
 def select_columns(
@@ -76,10 +92,11 @@ def select_columns(
     """Picks distinct columns that rebuild the others with a small entrywise l_p error.
 
     With p = 1 a few wild entries sway the choice far less than they sway an SVD. `lp_regression`
-    gives the right factor, and `lp_error` the error. This is Algorithm 1 of "An Efficient Protocol
-    for Distributed Column Subset Selection in the Entrywise l_p Norm", followed by swaps. With the
+    gives the right factor, and `lp_error` the error. This is Algorithm 1 of [An Efficient Protocol
+    for Distributed Column Subset Selection in the Entrywise l_p
+    Norm](https://openreview.net/forum?id=n1wPkibo2R), followed by swaps. By its Theorem 6, with the
     method "regular" and `count` near `k polylog k`, the error is within about `k ** (1/p - 1/2)`
-    times that of the best k columns (Theorem 6).
+    times that of the best k columns.
 
     Args:
         key: A JAX random key.
@@ -90,6 +107,14 @@ def select_columns(
         **options: `method` and `swaps`, as in `coordinate`; `sketch_size`, by default `8 * count`;
             and `coreset_size`, the columns that each server sends. By default that is `20 * count`
             and at least 200 in all, and at least `5 * count` for each.
+
+    Returns:
+        The columns' indices, of shape (count,).
+
+    Examples:
+        >>> a = np.diag(np.float32([1, 1000, 1, 1000]))
+        >>> sorted(lsketch.select_columns(key, a, count=2, swaps=False).tolist())
+        [1, 3]
     """
     a = unwrap_dask(a)
     if is_dask(a):
@@ -104,7 +129,8 @@ def _select_from_blocks(key: PRNGKeyArray, a: Any, **options: Any) -> Int[Array,
     check_key(key)
     check_lazy_matrix(a, "a")
     check_column_count(options["count"], a.shape[1])
-    plan, a = Plan(**options), spanning(a, axis=0)
+    plan = Plan(**options)
+    a = spanning(a, axis=0)
     blocks = a.to_delayed().ravel()
     coresets = [
         task(plan.serve, Parcel(key), block, start, len(blocks))
@@ -116,11 +142,18 @@ def _select_from_blocks(key: PRNGKeyArray, a: Any, **options: Any) -> Int[Array,
 def run_protocol(key: PRNGKeyArray, parts: Sequence[Matrix], **options: Any) -> Selection:
     """Plays the protocol on one machine, with a server for each of `parts`, and counts the words.
 
-    The parts have the shapes (n, d_i), and stand side by side. The options are those of
-    `select_columns`, with `count`.
+    This is Algorithm 1 of
+    [the paper on distributed column selection](https://openreview.net/forum?id=n1wPkibo2R).
+
+    Args:
+        key: A JAX random key.
+        parts: The servers' columns, each of shape (n, d_i). Side by side they are A.
+        **options: `count`, and any others of `select_columns`.
     """
     check_key(key)
-    plan, coresets, start = Plan(**options), [], 0
+    plan = Plan(**options)
+    coresets = []
+    start = 0
     for given in parts:
         part = _as_part(given)
         coresets.append(plan.serve(key, part, start, len(parts)))
@@ -129,32 +162,44 @@ def run_protocol(key: PRNGKeyArray, parts: Sequence[Matrix], **options: Any) -> 
 
 
 def select_from_stream(key: PRNGKeyArray, blocks: Iterable[Matrix], **options: Any) -> Selection:
-    """Selects columns in one pass, by merge-and-reduce (Algorithm 7 and Theorem 9).
+    """Selects columns in one pass, by merge-and-reduce.
 
-    It holds one coreset for each doubling of the number of blocks. A block is a column (n,) or
-    several (n, d_i); many at once are much faster. The options are those of `select_columns`, with
-    `count`.
+    It holds one coreset for each doubling of the number of blocks: Algorithm 7 and Theorem 9 of
+    [the paper on distributed column selection](https://openreview.net/forum?id=n1wPkibo2R).
+
+    Args:
+        key: A JAX random key.
+        blocks: Each is one column (n,) or several (n, d_i). Many at once are much faster.
+        **options: `count`, and any others of `select_columns`.
     """
     check_key(key)
-    plan, start = Plan(**options), 0
-    levels: list[tuple[int, Coreset]] = []
+    plan = Plan(**options)
+    merging_key = jax.random.fold_in(key, _MERGING)
 
-    def merged(first: Coreset, second: Coreset, number: int) -> Coreset:
-        own_key = jax.random.fold_in(jax.random.fold_in(jax.random.fold_in(key, 3), start), number)
+    def merged(first: Coreset, second: Coreset, seen: int, number: int) -> Coreset:
+        """`number` tells apart the merges that happen after `seen` columns."""
+        own_key = jax.random.fold_in(jax.random.fold_in(merging_key, seen), number)
         return merge_coresets(own_key, first, second, p=plan.p)
 
+    stack: list[_Node] = []  # the highest level first
+    seen = 0
     for given in blocks:
         block = _as_part(given)
-        level, coreset = 0, plan.serve(key, block, start)
-        start += block.shape[1]
-        while levels and levels[-1][0] == level:
-            level, coreset = level + 1, merged(levels.pop()[1], coreset, len(levels))
-        levels.append((level, coreset))
-    check_column_count(plan.count, start)
-    while len(levels) > 1:
-        last = levels.pop()[1]
-        levels[-1] = 0, merged(levels[-1][1], last, jnp.iinfo(jnp.int32).max - len(levels))
-    return plan.choose(key, [levels[0][1]])
+        coreset = plan.serve(key, block, start=seen)
+        seen += block.shape[1]
+        level = 0
+        while stack and stack[-1].level == level:
+            earlier = stack.pop().coreset
+            coreset = merged(earlier, coreset, seen, number=len(stack))
+            level += 1
+        stack.append(_Node(level, coreset))
+    check_column_count(plan.count, seen)
+
+    coreset = stack.pop().coreset
+    while stack:
+        number = jnp.iinfo(jnp.int32).max - len(stack)
+        coreset = merged(stack.pop().coreset, coreset, seen, number)
+    return plan.choose(key, [coreset])
 
 
 def _as_part(given: Matrix) -> Matrix:

@@ -1,5 +1,7 @@
 """Local search on the true l_p cost, among the columns that the coordinator holds."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -16,6 +18,15 @@ _MAX_SWEEPS = 3
 _LEAST_GAIN = 1e-3
 
 
+class _Search(NamedTuple):
+    picks: Int[Array, " count"]
+    cost: Float[Array, ""]
+    visits: Array | int
+    """How many picks have been reconsidered, each in turn."""
+    last_swap: Array | int
+    """The visit that made the last swap."""
+
+
 @jax.jit(static_argnames="p")
 def swap_columns(
     columns: Float[Array, "n m"], allowed: Bool[Array, " m"], picks: Int[Array, " count"], p: float
@@ -26,7 +37,8 @@ def swap_columns(
     large factor for a single column, since p-stable entries have no variance.
     """
     targets = columns.T * reciprocal(jnp.abs(columns).max())
-    count, shortlist = len(picks), min(_SHORTLIST, len(targets))
+    count = len(picks)
+    shortlist = min(_SHORTLIST, len(targets))
 
     def residuals_of(picks: Array, left_out: Array | int = -1) -> Array:
         basis = jnp.where((jnp.arange(count) != left_out)[:, None], targets[picks], 0)
@@ -35,30 +47,35 @@ def swap_columns(
     def cost_of(picks: Array) -> Array:
         return lp_cost(residuals_of(picks), p).sum()
 
-    def visit(state: tuple) -> tuple:
-        picks, cost, visits, last_swap = state
-        slot, is_free = visits % count, allowed.at[picks].set(False)
-        promise = jnp.where(is_free, _promise(residuals_of(picks, slot), p), -jnp.inf)
-        rivals = lax.top_k(promise, shortlist)[1]
+    def visit(search: _Search) -> _Search:
+        picks = search.picks
+        slot = search.visits % count
+        is_free = allowed.at[picks].set(False)
+        gains = jnp.where(is_free, _predicted_gains(residuals_of(picks, slot), p), -jnp.inf)
+        _, rivals = lax.top_k(gains, shortlist)
         costs = lax.map(lambda rival: cost_of(picks.at[slot].set(rival)), rivals)
         costs = jnp.where(is_free[rivals], costs, jnp.inf)
-        is_better = costs.min() < (1 - _LEAST_GAIN) * cost
-        picks = jnp.where(is_better, picks.at[slot].set(rivals[costs.argmin()]), picks)
-        cost = jnp.where(is_better, costs.min(), cost)
-        last_swap = jnp.where(is_better, visits, last_swap)
-        return picks, cost, visits + 1, last_swap
+        is_better = costs.min() < (1 - _LEAST_GAIN) * search.cost
+        return _Search(
+            picks=jnp.where(is_better, picks.at[slot].set(rivals[costs.argmin()]), picks),
+            cost=jnp.where(is_better, costs.min(), search.cost),
+            visits=search.visits + 1,
+            last_swap=jnp.where(is_better, search.visits, search.last_swap),
+        )
 
-    def goes_on(state: tuple) -> Array:
-        *_, visits, last_swap = state
-        return (visits - last_swap <= count) & (visits < _MAX_SWEEPS * count)
+    def goes_on(search: _Search) -> Array | bool:
+        has_swapped_lately = search.visits - search.last_swap <= count
+        return has_swapped_lately & (search.visits < _MAX_SWEEPS * count)
 
-    return while_loop(goes_on, visit, (picks, cost_of(picks), 0, -1))[0]
+    start = _Search(picks, cost_of(picks), visits=0, last_swap=-1)
+    return while_loop(goes_on, visit, start).picks
 
 
-def _promise(residuals: Float[Array, "m n"], p: float) -> Float[Array, " m"]:
+def _predicted_gains(residuals: Float[Array, "m n"], p: float) -> Float[Array, " m"]:
     """What one reweighted step along each residual would take off the cost of all of them."""
     weights = lp_weights(residuals, p)
     directions = residuals * reciprocal(jnp.abs(residuals).max(axis=1, keepdims=True))
-    slopes, curvatures = matmul(weights * residuals, directions.T), matmul(weights, directions.T**2)
+    slopes = matmul(weights * residuals, directions.T)
+    curvatures = matmul(weights, directions.T**2)
     units = reciprocal(jnp.abs(residuals).mean(axis=1, keepdims=True) ** (2 - p))
     return (units * slopes**2 * reciprocal(curvatures)).sum(axis=0)
