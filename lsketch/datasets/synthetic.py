@@ -17,8 +17,19 @@ def spiked_covariance(
 ) -> Float[Array, "count n d"]:
     """Matrices whose rows are random unit vectors, except for `heavy` rows of length `norm`.
 
-    The heavy rows stand at random places, the same in every matrix. From "A Framework for Learned
-    CountSketch", appendix C.1.
+    The heavy rows stand at random places, the same in every matrix. From appendix C.1 of
+    [A Framework for Learned CountSketch](https://openreview.net/forum?id=RDiiCiIH3_B).
+
+    Args:
+        key: A JAX random key.
+        count: The number of matrices.
+        n: The rows of each.
+        d: The columns of each.
+        heavy: The number of heavy rows, at most n.
+        norm: Their length.
+
+    Returns:
+        The matrices, of shape (count, n, d).
     """
     check_key(key)
     shape = check_count("count", count), check_count("n", n), check_count("d", d)
@@ -34,8 +45,17 @@ def spiked_covariance(
 def zipfian(key: PRNGKeyArray, count: int, n: int, d: int) -> Float[Array, "count n d"]:
     """Matrices with random orthogonal rows: `2 ** (i + 1)` of length `n / 2 ** i`, for i from 1.
 
-    Each row has the same length in every matrix, and d must be at least n. From "A Framework for
-    Learned CountSketch", appendix C.2.
+    Each row has the same length in every matrix. From appendix C.2 of
+    [A Framework for Learned CountSketch](https://openreview.net/forum?id=RDiiCiIH3_B).
+
+    Args:
+        key: A JAX random key.
+        count: The number of matrices.
+        n: The rows of each.
+        d: The columns of each, at least n.
+
+    Returns:
+        The matrices, of shape (count, n, d).
     """
     check_key(key)
     count, n = check_count("count", count), check_count("n", n)
@@ -44,7 +64,7 @@ def zipfian(key: PRNGKeyArray, count: int, n: int, d: int) -> Float[Array, "coun
     order_key, rows_key = jax.random.split(key)
     noise = jax.random.normal(rows_key, (count, d, n), jnp.float32)
     rows = lax.map(lambda x: column_basis(x).vectors.T, noise)
-    levels = np.floor(np.log2(np.arange(n) + 4)) - 1
+    levels = np.floor(np.log2(np.arange(n) + 4)) - 1  # each row's i: four 1s, eight 2s, ...
     return _with_norms(order_key, rows, n / 2**levels)
 
 
@@ -53,12 +73,23 @@ def random_noisy(
 ) -> Float[Array, "n d"]:
     """Gaussian rows in a random subspace of dimension `signal`, plus Gaussian noise everywhere.
 
-    The signal's standard deviations fall from 1 in steps of `1 / signal`. From "Improved Practical
-    Matrix Sketching with Guarantees", section 4, whose table of ranks fits that step, where its
-    text says `1 / d`.
+    The signal's standard deviations fall from 1 in steps of `1 / signal`. From section 4 of
+    [Desai, Ghashami and Phillips](https://arxiv.org/abs/1501.06561), whose table of ranks fits that
+    step, where its text says `1 / d`.
+
+    Args:
+        key: A JAX random key.
+        n: The number of rows.
+        d: The number of columns.
+        signal: The dimension of the subspace, at most d.
+        noise: The standard deviation of the noise.
+
+    Returns:
+        A matrix of shape (n, d).
     """
     check_number("noise", noise)
-    basis_key, signal_key, noise_key = _split_for(key, n, d, check_count("signal", signal))
+    _check_subspace(key, n, d, check_count("signal", signal))
+    basis_key, signal_key, noise_key = jax.random.split(key, 3)
     strengths = 1 - jnp.arange(signal, dtype=jnp.float32)[None, :] / signal
     rows = jax.random.normal(signal_key, (n, signal), jnp.float32) * strengths
     rows = matmul(rows, _random_basis(basis_key, signal, d))
@@ -71,11 +102,25 @@ def adversarial(
     """Random unit rows: half in a subspace of dimension `first`, then half in an orthogonal one.
 
     The few directions of the second half are the strongest, but each of its rows is weaker than
-    what iSVD already holds. From "Improved Practical Matrix Sketching with Guarantees", section 4.
+    what iSVD already holds. From section 4 of
+    [Desai, Ghashami and Phillips](https://arxiv.org/abs/1501.06561).
+
+    Args:
+        key: A JAX random key.
+        n: The number of rows.
+        d: The number of columns, at least `first + second`.
+        first: The dimension of the first half's subspace.
+        second: The dimension of the second half's.
+
+    Returns:
+        A matrix of shape (n, d).
     """
     dimension = check_count("first", first) + check_count("second", second)
-    basis_key, rows_key, _ = _split_for(key, n, d, dimension)
-    is_in_part = (np.arange(n) < n // 2)[:, None] == (np.arange(dimension) < first)[None, :]
+    _check_subspace(key, n, d, dimension)
+    basis_key, rows_key, _ = jax.random.split(key, 3)
+    is_first_half = np.arange(n) < n // 2
+    is_first_subspace = np.arange(dimension) < first
+    is_in_part = is_first_half[:, None] == is_first_subspace[None, :]
     rows = jax.random.normal(rows_key, (n, dimension), jnp.float32) * is_in_part
     rows /= jnp.linalg.norm(rows, axis=1, keepdims=True)
     return matmul(rows, _random_basis(basis_key, dimension, d))
@@ -87,8 +132,17 @@ def spikes_and_ones(
     """`n ** 1.5` times an identity of order `spikes`, then a block of ones of order n, plus noise.
 
     An SVD of rank `spikes` takes the spikes and misses the ones, which are most of the l1 norm.
-    From "An Efficient Protocol for Distributed Column Subset Selection in the Entrywise l_p Norm",
-    section 6.
+    From section 6 of [An Efficient Protocol for Distributed Column Subset Selection in the
+    Entrywise l_p Norm](https://openreview.net/forum?id=n1wPkibo2R).
+
+    Args:
+        key: A JAX random key.
+        n: The order of the block of ones.
+        spikes: The order of the identity.
+        noise: The standard deviation of the Gaussian noise on every entry.
+
+    Returns:
+        A matrix of shape (n + spikes, n + spikes).
     """
     check_key(key)
     check_number("noise", noise)
@@ -97,12 +151,11 @@ def spikes_and_ones(
     return blocks + noise * jax.random.normal(key, blocks.shape, jnp.float32)
 
 
-def _split_for(key: PRNGKeyArray, n: int, d: int, dimension: int) -> PRNGKeyArray:
+def _check_subspace(key: PRNGKeyArray, n: int, d: int, dimension: int) -> None:
     check_key(key)
     check_count("n", n)
     if check_count("d", d) < dimension:
         raise ValueError(f"{dimension} orthogonal directions need as many columns, but d is {d}.")
-    return jax.random.split(key, 3)
 
 
 def _random_basis(key: PRNGKeyArray, dimension: int, d: int) -> Float[Array, "dimension d"]:

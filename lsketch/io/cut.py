@@ -24,6 +24,7 @@ class Cut:
     axes: tuple[int, ...]
     """Those that count the pieces, the slowest first."""
     starts: range
+    """Where each piece starts, with the counting axes taken as one."""
     length: int | None
 
     def __post_init__(self) -> None:
@@ -41,10 +42,11 @@ class Cut:
 
     def read(self, numbers: Iterable[int]) -> Iterator[HostMatrix]:
         """The pieces of these numbers. In one pass over a video, they are the decoder's own."""
-        ours, theirs = itertools.tee(self._index(self.starts[number]) for number in numbers)
-        pieces = self.stored.read(theirs)
+        wanted = (self._index(self.starts[number]) for number in numbers)
+        indices, indices_for_reader = itertools.tee(wanted)
+        pieces = self.stored.read(indices_for_reader)
         with self.file.explaining():
-            for index, piece in zip(ours, pieces, strict=not self.stored.is_guessed):
+            for index, piece in zip(indices, pieces, strict=not self.stored.is_guessed):
                 if isinstance(piece, np.ndarray) and not self.stored.is_guessed:
                     piece = aligned_copy(piece, piece.dtype.newbyteorder("="))
                 self._check_or_fill(piece, index)
@@ -52,28 +54,29 @@ class Cut:
 
     def origin(self, number: int) -> str:
         """Where a piece comes from, for a message."""
-        return f"{self.file.path}" + (f", matrix {number}" if len(self.starts) > 1 else "")
+        if len(self.starts) > 1:
+            return f"{self.file.path}, matrix {number}"
+        return str(self.file.path)
 
     def _index(self, start: int) -> Index:
         index: list[int | slice] = [slice(None)] * len(self.stored.shape)
         slowest, *others = self.axes
         for axis in reversed(others):
-            start, index[axis] = divmod(start, self.stored.shape[axis])
+            index[axis] = start % self.stored.shape[axis]
+            start //= self.stored.shape[axis]
         index[slowest] = slice(start, start + self.length) if self.length else start
         return tuple(index)
 
     def _check_or_fill(self, piece: HostMatrix, index: Index) -> None:
-        entries, options = stored_entries(piece), self.file.options
-        if entries.dtype.kind != "f" or (is_finite := np.isfinite(entries)).all():
+        options = self.file.options
+        entries = stored_entries(piece)
+        if entries.dtype.kind != "f":
+            return
+        is_finite = np.isfinite(entries)
+        if is_finite.all():
             return
         if options.fill is None:
-            place = list(np.unravel_index(is_finite.argmin(), entries.shape))
-            if not isinstance(piece, np.ndarray):
-                place = [axis[place[0]] for axis in piece.tocoo().coords]
-            in_file = [
-                (part.start or 0) + place.pop(0) if isinstance(part, slice) else part
-                for part in index
-            ]
+            in_file = _place_in_file(piece, index, int(is_finite.argmin()))
             raise self.file.error(
                 f"the entry [{listing(in_file)}], counted from 0, is missing, NaN or infinite. "
                 f"Replace such entries with {options.say('fill', 0)}."
@@ -86,23 +89,29 @@ class Cut:
         entries[~is_finite] = options.fill
 
 
+def _place_in_file(piece: HostMatrix, index: Index, entry: int) -> list[int]:
+    """Where, in the whole array, the piece at `index` has its stored entry of this number."""
+    if isinstance(piece, np.ndarray):
+        in_piece = list(np.unravel_index(entry, piece.shape))
+    else:
+        in_piece = [coordinates[entry] for coordinates in piece.tocoo().coords]
+    in_file = []
+    for part in index:
+        if isinstance(part, slice):
+            in_file.append((part.start or 0) + int(in_piece.pop(0)))
+        else:
+            in_file.append(part)
+    return in_file
+
+
 def into_matrices(file: InputFile, stored: Stored) -> Cut:
     """A piece for each matrix of a collection, or for each window of one matrix."""
-    options, axis = file.options, _slowest_axis(file, stored)
-    extent, window, is_collection = stored.shape[axis], options.window, len(stored.shape) > 2
-    if is_collection and not window:
+    axis = _slowest_axis(file, stored)
+    if file.options.window:
+        return _windows(file, stored, axis, file.options.window)
+    if len(stored.shape) > 2:
         return _collection(file, stored, axis)
-    if not window:
-        return Cut(file, stored, (axis,), range(1), extent)
-    if is_collection or window > extent:
-        raise file.error(
-            f"{options.say('window', window)} needs one table with that many "
-            f"{('rows', 'columns')[axis == 1]}, but this is {size_text(stored.shape)}."
-        )
-    starts = range(0, extent - window + 1, options.hop or window)
-    if rest := extent - starts[-1] - window:
-        file.note(f"set aside the last {rest} {('rows', 'columns')[axis]}, which fill no window.")
-    return Cut(file, stored, (axis,), starts, window)
+    return Cut(file, stored, (axis,), range(1), stored.shape[axis])
 
 
 def into_blocks(file: InputFile, stored: Stored) -> Cut:
@@ -113,9 +122,10 @@ def into_blocks(file: InputFile, stored: Stored) -> Cut:
             f"{file.options.say('flatten', True)} makes a row of each."
         )
         return into_matrices(file, stored)
-    axis = int(file.options.transpose)
+    axis = 1 if file.options.transpose else 0
+    row_bytes = 8 * stored.shape[1 - axis]  # as float64
     budget = min(BLOCK_BYTES, file.options.max_bytes)
-    length = max(budget // (8 * stored.shape[1 - axis]), 1)
+    length = max(budget // row_bytes, 1)
     return Cut(file, stored, (axis,), range(0, stored.shape[axis], length), length)
 
 
@@ -124,19 +134,35 @@ def into_snapshots(file: InputFile, stored: Stored) -> Cut:
     if len(stored.shape) <= 3:
         return into_matrices(file, stored)
     axis = _slowest_axis(file, stored)
-    cut = Cut(file, stored, (axis,), range(stored.shape[axis]), None)
+    cut = Cut(file, stored, (axis,), range(stored.shape[axis]), length=None)
     file.note(f"made a row of each volume of {size_text(cut.piece_shape)}, along axis {axis}.")
     return cut
 
 
 def _slowest_axis(file: InputFile, stored: Stored) -> int:
-    axis, axes = file.options.axis, len(stored.shape)
+    """The first of the axes that count pieces, from 0."""
+    axis = file.options.axis
+    ndim = len(stored.shape)
     if axis is None:
-        return axes - 1 if stored.counts_last and axes > 2 else 0
-    if not -axes <= axis < axes or (stored.is_pages and axis % axes):
+        return ndim - 1 if stored.counts_last and ndim > 2 else 0
+    if not -ndim <= axis < ndim or (stored.is_pages and axis % ndim != 0):
         what = "frames or pages" if stored.is_pages else f"an array of {size_text(stored.shape)}"
         raise file.error(f"{file.options.say('axis', axis)} does not fit {what}: leave it out.")
-    return axis % axes
+    return axis % ndim
+
+
+def _windows(file: InputFile, stored: Stored, axis: int, window: int) -> Cut:
+    extent = stored.shape[axis]
+    lines = "columns" if axis == 1 else "rows"
+    if len(stored.shape) > 2 or window > extent:
+        raise file.error(
+            f"{file.options.say('window', window)} needs one table with that many {lines}, but "
+            f"this is {size_text(stored.shape)}."
+        )
+    starts = range(0, extent - window + 1, file.options.hop or window)
+    if rest := extent - starts[-1] - window:
+        file.note(f"set aside the last {rest} {lines}, which fill no window.")
+    return Cut(file, stored, (axis,), starts, window)
 
 
 def _collection(file: InputFile, stored: Stored, slowest: int) -> Cut:
@@ -145,10 +171,11 @@ def _collection(file: InputFile, stored: Stored, slowest: int) -> Cut:
     if stored.counts_last:
         others.reverse()
     axes = (slowest, *others[:-2])
-    cut = Cut(file, stored, axes, range(math.prod(stored.shape[axis] for axis in axes)), None)
+    count = math.prod(stored.shape[axis] for axis in axes)
+    cut = Cut(file, stored, axes, range(count), length=None)
     if len(axes) > 1:
         file.note(
-            f"took its array of {size_text(stored.shape)} as {len(cut.starts)} matrices of "
+            f"took its array of {size_text(stored.shape)} as {count} matrices of "
             f"{size_text(cut.piece_shape)}, counted by the axes {listing(axes)}, the last fastest."
         )
     return cut

@@ -16,10 +16,12 @@ from lsketch.core.read_options import ReadOptions
 from lsketch.core.text import printable, size_text
 
 Index = tuple[int | slice, ...]
+"""An integer or a slice for each axis of an array, as NumPy takes them. No slice has a step."""
 Read = Callable[[Iterable[Index]], Iterator[Any]]
 """A module's function, or a `functools.partial` of one, so that it can be pickled."""
 
 _MACHINE_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EMFILE, errno.ENFILE, errno.EAGAIN)
+_LONGEST_CAUSE = 200  # characters
 
 
 class InputError(ValueError):
@@ -28,18 +30,29 @@ class InputError(ValueError):
 
 @dataclasses.dataclass(frozen=True)
 class Stored:
-    """An array in a file. It holds neither the numbers nor an open file."""
+    """An array in a file, as a reader returns it. It holds neither the numbers nor an open file.
+
+    Only `shape` and `read` are needed. The caller cuts the array into matrices, and applies the
+    options `axis`, `stride`, `limit`, `window`, `hop`, `transpose`, `flatten` and `fill`.
+    """
 
     shape: tuple[int, ...]
+    """Two axes for one matrix, and more for a collection."""
     read: Read
-    """Makes one pass, and yields the array at each index."""
+    """`read(indices)` opens the file, and yields `array[index]` for each `Index` in turn.
+
+    Each is a NumPy or SciPy CSR array of real numbers, with NaN for what is missing. It is called
+    anew for each pass, and must pickle: use a `functools.partial` of a module's function, and no
+    lambda. For a format with no partial reads, `InputFile.loaded_whole` makes one.
+    """
     itemsize: int = 0
-    """The bytes that reading takes for each entry; zero if the size has been checked already."""
+    """The bytes of each entry, to hold a piece to `max_bytes`; 0 if the reader has checked that."""
     counts_last: bool = False
     """Whether the format's users count matrices by the last axes, and not by the first."""
     is_pages: bool = False
-    """Whether it can only be read along the first axis."""
+    """Whether it can only be read along the first axis. Then each index starts with an integer."""
     names: tuple[str, ...] = ()
+    """The names of the columns, if the file has any."""
     is_guessed: bool = False
     """Whether the count of pages is a guess. Then `read` ends where they do."""
     companions: tuple[Path, ...] = ()
@@ -51,16 +64,27 @@ class Shared:
 
     def __init__(self) -> None:
         self.notes: dict[str, str] = {}
-        self.last: dict[Callable, Any] = {}
+        self.last_loaded: dict[Callable, Any] = {}  # at most one array, under its loading function
         self.may_guess_counts = False
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"last": {}}  # another process reads the numbers for itself
+        return vars(self) | {"last_loaded": {}}  # another process reads the numbers for itself
 
 
 @dataclasses.dataclass(frozen=True)
 class InputFile:
-    """A path, with the user's options."""
+    """What a reader is given: a path, with the user's options. It can be pickled.
+
+    A reader opens `path`, and calls:
+
+    - `check_bytes` before it loads anything whose size the file dictates;
+    - `check_real` on the dtype that the file declares;
+    - `raise file.error(...)` to refuse the file, with the cause and the fix;
+    - `note` for whatever it sets aside or assumes;
+    - `loaded_whole` for the `read` of its `Stored`, if the format has no partial reads.
+
+    It need not catch a parser's exceptions: the caller reports them as damage to this file.
+    """
 
     path: Path
     options: ReadOptions
@@ -88,10 +112,11 @@ class InputFile:
             logging.getLogger("lsketch").warning("%s", self.shared.notes[text])
 
     def _about(self, text: str) -> str:
-        return printable(f"{self.path}{', ' if self.part else ''}{self.part}: {text}")
+        place = f"{self.path}, {self.part}" if self.part else self.path
+        return printable(f"{place}: {text}")
 
     def check_bytes(self, count: int, what: str) -> None:
-        """Refuses to take more memory than the limit."""
+        """Refuses to take `count` bytes for `what`, such as "a page", above `max_bytes`."""
         if count > self.options.max_bytes:
             raise self.error(
                 f"{what} would take {count:,} bytes, above the limit of "
@@ -101,10 +126,8 @@ class InputFile:
 
     def check_sparse(self, shape: tuple[int, ...], nonzeros: int) -> None:
         """`check_bytes` for a sparse matrix, which needs a pointer for each row or column."""
-        self.check_bytes(
-            8 * sum(shape) + 16 * nonzeros,
-            f"a sparse matrix of {size_text(shape)} with {nonzeros} entries",
-        )
+        nbytes = 8 * sum(shape) + 16 * nonzeros  # each entry has a value and an index
+        self.check_bytes(nbytes, f"a sparse matrix of {size_text(shape)} with {nonzeros} entries")
 
     def check_real(self, dtype: np.dtype) -> None:
         """Refuses anything but real numbers."""
@@ -118,16 +141,20 @@ class InputFile:
             raise self.error(f"no matrix: it holds {what}. Save a plain array of numbers.")
 
     def loaded_whole(self, load: Callable[[], Any], array: Any = None) -> Read:
-        """A `Read` for a format that has no partial reads. Pass `array` if it is at hand."""
+        """A `Read` for a format that has no partial reads.
+
+        `load()` returns the whole array, and must pickle. Pass `array` if it is at hand.
+        """
         if array is not None:
-            self.shared.last = {load: array}
+            self.shared.last_loaded = {load: array}
         return functools.partial(self._read_whole, load)
 
     def _read_whole(self, load: Callable[[], Any], indices: Iterable[Index]) -> Iterator[Any]:
-        whole = self.shared.last.get(load)
+        whole = self.shared.last_loaded.get(load)
         if whole is None:
-            self.shared.last = {}  # frees the memory first
-            self.shared.last = {load: (whole := load())}
+            self.shared.last_loaded = {}  # frees the memory first
+            whole = load()
+            self.shared.last_loaded = {load: whole}
         for index in indices:
             yield whole[index]
 
@@ -139,7 +166,8 @@ class InputFile:
         except (InputError, MissingExtraError, PermissionError, FileNotFoundError, MemoryError):
             raise
         except Exception as error:  # the parsers share no base class for damaged input
-            cause = " ".join(str(error).split()).rstrip(".")[:200] or type(error).__name__
+            one_line = " ".join(str(error).split())
+            cause = one_line.rstrip(".")[:_LONGEST_CAUSE] or type(error).__name__
             if isinstance(error, OSError) and error.errno in _MACHINE_ERRORS:
                 raise self.error(f"the system could not read it just now ({cause}).") from error
             if isinstance(error, NotImplementedError):

@@ -3,16 +3,26 @@
 import dataclasses
 import sys
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 from lsketch.core.matrices import HostMatrix
 from lsketch.core.read_options import ReadOptions
 from lsketch.io.cut import Cut
 from lsketch.io.paths import Source, find_files
-from lsketch.io.reading import Opened, cut_into_matrices
+from lsketch.io.reading import OpenedFiles, chosen_places, cut_into_matrices
 
 
-class OnePass(Opened):
+class _Begun(NamedTuple):
+    """A cut that the pass has reached."""
+
+    first_index: int
+    """The index, in the pass, of its first matrix."""
+    cut: Cut
+    numbers: range
+    """Those of its pieces that the pass takes."""
+
+
+class OnePass(OpenedFiles):
     """The matrices of `read_matrices(source, **options)`, for one pass. Do not write to them.
 
     Attributes:
@@ -20,32 +30,32 @@ class OnePass(Opened):
     """
 
     def __init__(self, source: Source, **options: Any) -> None:
-        self._options = chosen = ReadOptions(**options)
-        files = find_files(source, chosen)
+        self._options = ReadOptions(**options)
+        files = find_files(source, self._options)
         # A stride that runs on into the next file needs the true count.
-        files[0].shared.may_guess_counts = len(files) == 1 or chosen.stride == 1
+        files[0].shared.may_guess_counts = len(files) == 1 or self._options.stride == 1
         super().__init__(files, cut_into_matrices(files))
-        places = range(0, sum(len(cut.starts) for cut in self._cuts), chosen.stride)
-        self.expected = len(places[: chosen.limit])
-        self._begun: list[tuple[int, Cut, range]] = []  # each with the index of its first matrix
+        self.expected = len(chosen_places(self._cuts, self._options))
+        self._begun: list[_Begun] = []
 
     def __iter__(self) -> Iterator[HostMatrix]:
-        stride, left = self._options.stride, self._options.limit or sys.maxsize
-        index = passed = 0
+        stride = self._options.stride
+        limit = self._options.limit or sys.maxsize
+        index = 0
+        pieces_before = 0
         for cut in self._cuts:
-            whole = (
-                dataclasses.replace(cut, starts=range(sys.maxsize))
-                if cut.stored.is_guessed
-                else cut
-            )
-            numbers = range(-passed % stride, len(whole.starts), stride)[: left - index]
-            self._begun.append((index, cut, numbers))
-            for a in whole.read(numbers):
+            readable = cut
+            if cut.stored.is_guessed:  # read on until the pages end
+                readable = dataclasses.replace(cut, starts=range(sys.maxsize))
+            first = -pieces_before % stride  # the stride runs on from the cut before
+            numbers = range(first, len(readable.starts), stride)[: limit - index]
+            self._begun.append(_Begun(index, cut, numbers))
+            for a in readable.read(numbers):
                 yield a
                 index += 1
-            passed += len(cut.starts)
+            pieces_before += len(cut.starts)
 
     def origin(self, index: int) -> str:
         """Where a matrix that the pass has reached comes from, for a message."""
-        first, cut, numbers = next(entry for entry in reversed(self._begun) if entry[0] <= index)
-        return cut.origin(numbers[index - first])
+        begun = next(begun for begun in reversed(self._begun) if begun.first_index <= index)
+        return begun.cut.origin(begun.numbers[index - begun.first_index])

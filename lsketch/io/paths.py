@@ -28,12 +28,18 @@ def find_files(source: Source, options: ReadOptions) -> list[InputFile]:
     if not names or "" in names:
         raise ValueError("The input's name is empty: name a file, a folder or a pattern.")
     # A shell expands a pattern in alphabetical order, with frame10 before frame2.
-    if names in (sorted(names), sorted(names, key=lambda x: re.sub(r"[\W_]", "", x.casefold()))):
+    if _is_alphabetical(names):
         names = natural_order(names)
     shared = Shared()
     places = [InputFile(Path(name).expanduser(), options, shared) for name in names]
     paths = [path for place in places for path in _expand(place)]
     return [InputFile(path, options, shared) for path in _each_pair_once(paths)]
+
+
+def _is_alphabetical(names: list[str]) -> bool:
+    """By the characters' codes, or with case and punctuation ignored, as many locales sort."""
+    by_letters = sorted(names, key=lambda name: re.sub(r"[\W_]", "", name.casefold()))
+    return names == sorted(names) or names == by_letters
 
 
 def _each_pair_once(paths: list[Path]) -> list[Path]:
@@ -49,8 +55,10 @@ def _expand(place: InputFile) -> list[Path]:
         found = [str(path) for path in place.path.iterdir() if not path.name.startswith(".")]
     elif place.path.exists():
         raise place.error("it is a pipe or a device, and is read more than once: name a file.")
-    elif not (found := glob.glob(str(place.path), recursive=True)):  # noqa: PTH207  (absolute too)
-        raise FileNotFoundError(errno.ENOENT, "No such file, folder or match", str(place.path))
+    else:
+        found = glob.glob(str(place.path), recursive=True)  # noqa: PTH207  (absolute too)
+        if not found:
+            raise FileNotFoundError(errno.ENOENT, "No such file, folder or match", str(place.path))
     paths = [Path(name) for name in natural_order(found)]
     # A link to nothing stays in, so that a lost matrix is an error.
     ranks = {path: precedence(path) for path in paths if path.is_file() or not path.exists()}

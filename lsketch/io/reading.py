@@ -31,30 +31,47 @@ def read_matrices(source: Source, **options: Any) -> "Matrices":
         source: A file, a folder or a glob pattern, or a list of these.
         **options: `variable`, `axis`, `stride`, `limit`, `window`, `hop`, `transpose`, `upright`,
             `fill` and `max_bytes`; for tables also `header`, `skip_rows`, `skip_footer`, `columns`,
-            `drop`, `delimiter`, `decimal` and `encoding`. See docs/files.md.
+            `drop`, `delimiter`, `decimal` and `encoding`. The manual's page on files explains them.
+
+    Returns:
+        A lazy sequence of NumPy or SciPy matrices.
 
     Raises:
         ValueError: If a file is damaged or ambiguous. The message names the option that settles it.
+
+    Examples:
+        >>> np.save("frames.npy", np.ones((6, 4, 3)))
+        >>> matrices = lsketch.io.read_matrices("frames.npy", stride=2)
+        >>> len(matrices), matrices[0].shape
+        (3, (4, 3))
     """
     chosen = ReadOptions(**options)
     files = find_files(source, chosen)
     cuts = cut_into_matrices(files)
-    places = range(0, sum(len(cut.starts) for cut in cuts), chosen.stride)
-    return Matrices(files, cuts, places[: chosen.limit])
+    return Matrices(files, cuts, chosen_places(cuts, chosen))
+
+
+def chosen_places(cuts: list[Cut], options: ReadOptions) -> range:
+    """The pieces that `stride` and `limit` leave, numbered through all cuts."""
+    count = sum(len(cut.starts) for cut in cuts)
+    return range(0, count, options.stride)[: options.limit]
 
 
 def cut_into_matrices(files: list[InputFile]) -> list[Cut]:
     """Opens as many of the files as the option `limit` needs."""
-    options, cuts, count = files[0].options, [], 0
+    options = files[0].options
     if options.flatten:
         raise ValueError(
             f"{options.say('flatten', True)} makes one long matrix, not a collection: leave it "
             "out, or use read_rows."
         )
+    cuts = []
+    certain_count = 0
     for file, stored in _arrays(files):
-        cuts.append(into_matrices(file, stored))
-        count += 1 if stored.is_guessed else len(cuts[-1].starts)
-        if options.limit and count > (options.limit - 1) * options.stride:
+        cut = into_matrices(file, stored)
+        cuts.append(cut)
+        certain_count += 1 if stored.is_guessed else len(cut.starts)
+        if options.limit and certain_count > (options.limit - 1) * options.stride:
             break
     return cuts
 
@@ -63,22 +80,35 @@ def read_rows(source: Source, **options: Any) -> "Rows":
     """Opens files as one long matrix: an iterable of blocks of rows, for `frequent_directions`.
 
     Several matrices stand one under another. With `flatten=True` each frame, band or volume is one
-    row instead. The other arguments are those of `read_matrices`, but `stride` and `limit` count
-    rows, and there are no windows.
+    row instead.
+
+    Args:
+        source: A file, a folder or a glob pattern, or a list of these.
+        **options: `flatten`, and those of `read_matrices`. Here `stride` and `limit` count rows,
+            and there are no windows.
+
+    Returns:
+        An iterable of blocks of shape (count, width). Its `load()` gives the whole matrix.
+
+    Examples:
+        >>> np.save("frames.npy", np.ones((6, 4, 3)))
+        >>> lsketch.io.read_rows("frames.npy", flatten=True).load().shape
+        (6, 12)
     """
     chosen = ReadOptions(**options)
     if chosen.window:
         raise ValueError(f"One long matrix has no windows: leave {chosen.say('window')} out.")
     files = find_files(source, chosen)
-    cut = into_snapshots if chosen.flatten else into_blocks
-    return Rows(files, [cut(file, stored) for file, stored in _arrays(files)])
+    into_pieces = into_snapshots if chosen.flatten else into_blocks
+    return Rows(files, [into_pieces(file, stored) for file, stored in _arrays(files)])
 
 
-class Opened:
+class OpenedFiles:
     """What all results of reading share."""
 
     def __init__(self, files: list[InputFile], cuts: list[Cut]) -> None:
-        self._files, self._cuts = files, cuts
+        self._files = files
+        self._cuts = cuts
 
     @property
     def paths(self) -> list[Path]:
@@ -99,7 +129,7 @@ class Opened:
         return list(self._files[0].shared.notes.values())
 
 
-class Matrices(Opened, Sequence):
+class Matrices(OpenedFiles, Sequence):
     """What `read_matrices` returns. Its items are NumPy or SciPy arrays, in the file's dtype.
 
     A slice or a list of indices gives another lazy sequence. Going through it in order is fastest.
@@ -109,6 +139,7 @@ class Matrices(Opened, Sequence):
     def __init__(self, files: list[InputFile], cuts: list[Cut], places: Sequence[int]) -> None:
         super().__init__(files, cuts)
         self._places = places
+        # The place of each cut's first piece.
         self._firsts = list(itertools.accumulate((len(cut.starts) for cut in cuts), initial=0))
 
     def __len__(self) -> int:
@@ -130,15 +161,20 @@ class Matrices(Opened, Sequence):
             yield from self._cuts[number].read(place - first for place in places)
 
     def origin(self, index: int) -> str:
-        """Where a matrix comes from, for a message."""
-        number = self._cut_number(place := self._places[index])
+        """Where a matrix comes from, for a message.
+
+        Args:
+            index: The matrix's index in this sequence.
+        """
+        place = self._places[index]
+        number = self._cut_number(place)
         return self._cuts[number].origin(place - self._firsts[number])
 
     def _cut_number(self, place: int) -> int:
         return bisect.bisect_right(self._firsts, place) - 1
 
 
-class Rows(Opened):
+class Rows(OpenedFiles):
     """What `read_rows` returns. Each pass over it reads the files again."""
 
     def __iter__(self) -> Iterator[HostMatrix]:
@@ -148,11 +184,13 @@ class Rows(Opened):
         return self._stacked()
 
     def _flattened(self) -> Iterator[HostMatrix]:
-        options, shape = self._files[0].options, None
-        places = range(0, sum(len(cut.starts) for cut in self._cuts), options.stride)
-        pieces = Matrices(self._files, self._cuts, places[: options.limit])
+        places = chosen_places(self._cuts, self._files[0].options)
+        pieces = Matrices(self._files, self._cuts, places)
+        shape = None
         for index, piece in enumerate(pieces):
-            if piece.shape != (shape := shape or piece.shape):
+            if shape is None:
+                shape = piece.shape
+            if piece.shape != shape:
                 raise InputError(
                     f"{printable(pieces.origin(index))}: it is {size_text(piece.shape)}, but those "
                     f"before it are {size_text(shape)}. Flatten matrices of one shape."
@@ -160,23 +198,30 @@ class Rows(Opened):
             yield piece.reshape(1, -1)
 
     def _stacked(self) -> Iterator[HostMatrix]:
-        options, seen, width = self._files[0].options, 0, 0
+        options = self._files[0].options
+        seen = 0
+        width = None
         end = options.limit * options.stride if options.limit else math.inf
         for cut in self._cuts:
             for block in cut.read(range(len(cut.starts))):
-                if block.shape[1] != (width := width or block.shape[1]):
+                if width is None:
+                    width = block.shape[1]
+                if block.shape[1] != width:
                     raise cut.file.error(
                         f"it has {block.shape[1]} columns, but the rows before it have {width}. "
                         "Name files of one width."
                     )
+                first = -seen % options.stride  # the stride runs on from the block before
                 stop = int(min(end - seen, block.shape[0]))
-                yield block[-seen % options.stride : stop : options.stride]
-                if (seen := seen + block.shape[0]) >= end:
+                yield block[first : stop : options.stride]
+                seen += block.shape[0]
+                if seen >= end:
                     return
 
     def load(self) -> HostMatrix:
         """The whole matrix, within `max_bytes`. It is sparse if any file's is."""
-        blocks, nbytes = [], 0
+        blocks = []
+        nbytes = 0
         for block in self:
             nbytes += stored_entries(block).nbytes
             self._files[0].check_bytes(nbytes, "the start of the matrix alone")

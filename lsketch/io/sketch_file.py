@@ -26,12 +26,20 @@ from lsketch.stream.centered import CenteredDirections
 from lsketch.stream.summary import Summary
 
 FORMAT_VERSION = 2
-# For each kind of sketch: its class, and the arguments of its constructor.
-_KINDS: dict[str, tuple[Callable[..., Sketch], tuple[str, ...]]] = {
-    "sparse": (SparseSketch, ("positions", "values", "size")),
-    "dense": (DenseSketch, ("matrix",)),
-    "sample": (RowSample, ("indices", "weights", "n")),
-    "hadamard": (HadamardSketch, ("rows", "scales")),
+
+
+class _Kind(NamedTuple):
+    """A class of sketch, and the arguments of its constructor, which are also its attributes."""
+
+    cls: Callable[..., Sketch]
+    fields: tuple[str, ...]
+
+
+_KINDS = {
+    "sparse": _Kind(SparseSketch, ("positions", "values", "size")),
+    "dense": _Kind(DenseSketch, ("matrix",)),
+    "sample": _Kind(RowSample, ("indices", "weights", "n")),
+    "hadamard": _Kind(HadamardSketch, ("rows", "scales")),
 }
 _SIDES = ("left", "right", "inner_left", "inner_right")
 
@@ -52,6 +60,15 @@ def save(path: str | os.PathLike, sketch: Sketch | TwoSidedSketch | Summary) -> 
 
     The write is atomic: if it fails or is interrupted, an existing file stays as it was. A sketch
     that comes unchanged from `load` keeps the rank and the drift limit of its file.
+
+    Args:
+        path: The file to write. Its folder must exist.
+        sketch: A sketch, a `TwoSidedSketch`, or a state from `lsketch.stream`.
+
+    Examples:
+        >>> lsketch.save("sketch.npz", lsketch.count_sketch(key, 4, 20))
+        >>> lsketch.load("sketch.npz").shape
+        (4, 20)
     """
     save_learned(path, sketch, getattr(sketch, "_learned_for", None))
 
@@ -59,7 +76,8 @@ def save(path: str | os.PathLike, sketch: Sketch | TwoSidedSketch | Summary) -> 
 def save_learned(path: str | os.PathLike, sketch: Any, learned_for: LearnedFor | None) -> None:
     """`save`, with what the sketch was learned for."""
     arrays: dict[str, Any] = {"format_version": _version_for(sketch)}
-    arrays |= learned_for._asdict() if learned_for else {}
+    if learned_for:
+        arrays |= learned_for._asdict()
     if isinstance(sketch, TwoSidedSketch):
         arrays["kinds"] = ["two_sided"]
         check_two_sided(sketch)
@@ -69,7 +87,11 @@ def save_learned(path: str | os.PathLike, sketch: Any, learned_for: LearnedFor |
         arrays |= {"kinds": ["stream"], **arrays_of_summary(sketch)}
     else:
         arrays |= _arrays_of(sketch, "")
-    _build(lambda name, _=None: np.asarray(arrays[name]))  # never write what `load` would refuse
+
+    def read(name: str, default: Any = None) -> np.ndarray:
+        return np.asarray(arrays[name])
+
+    _build(read)  # never write what `load` would refuse
     with atomic_write(path) as file:
         np.savez(file, **arrays)
 
@@ -79,9 +101,19 @@ def load(path: str | os.PathLike, *, max_bytes: int = MAX_BYTES) -> Any:
 
     Nothing is unpickled. A float64 sketch comes back as float32 unless x64 is on.
 
+    Args:
+        path: A file from `save`, or from the command `lsketch learn`.
+        max_bytes: The most memory that its arrays may take.
+
     Raises:
         ValueError: If the file is damaged, is not a sketch, comes from a newer release, or claims
             more than `max_bytes`.
+
+    Examples:
+        >>> sketch = lsketch.count_sketch(key, 4, 20)
+        >>> lsketch.save("sketch.npz", sketch)
+        >>> np.array_equal(lsketch.load("sketch.npz").values, sketch.values)
+        True
     """
     sketch, learned_for = load_learned(InputFile(Path(path), ReadOptions(max_bytes=max_bytes)))
     if learned_for:  # outside the pytree, so that a sketch made from this one does not inherit it
@@ -97,9 +129,10 @@ def load_learned(file: InputFile) -> tuple[Any, LearnedFor | None]:
             with zipfile.ZipFile(stream) as archive:
                 file.check_bytes(sum(item.file_size for item in archive.infolist()), "its arrays")
                 read = functools.partial(_read_array, file, archive)
-                return _build(read), _learned_for(
-                    read
-                ) if "rank.npy" in archive.namelist() else None
+                sketch = _build(read)
+                has_rank = "rank.npy" in archive.namelist()
+                learned_for = _learned_for(read) if has_rank else None
+                return sketch, learned_for
         except InputError:
             raise
         except _NewerFormatError as error:
@@ -125,15 +158,15 @@ def _arrays_of(sketch: Sketch, prefix: str) -> dict[str, Any]:
     kinds = [_kind_of(part) for part in parts]
     arrays: dict[str, Any] = {f"{prefix}kinds": kinds}
     for index, (part, kind) in enumerate(zip(parts, kinds, strict=True)):
-        for field in _KINDS[kind][1]:
+        for field in _KINDS[kind].fields:
             arrays[f"{prefix}{field}_{index}"] = np.asarray(getattr(part, field))
     return arrays
 
 
 def _kind_of(part: Sketch) -> str:
-    for kind, (cls, _) in _KINDS.items():
-        if type(part) is cls:
-            return kind
+    for name, kind in _KINDS.items():
+        if type(part) is kind.cls:
+            return name
     raise TypeError(f"Cannot save a {type(part).__name__}: save DenseSketch(sketch.to_dense()).")
 
 
@@ -148,7 +181,8 @@ def _read_array(
 
 
 def _learned_for(read: Callable[[str], np.ndarray]) -> LearnedFor:
-    check_number("drift_limit", limit := read("drift_limit").item())
+    limit = read("drift_limit").item()
+    check_number("drift_limit", limit)
     return LearnedFor(check_count("rank", read("rank").item()), limit)
 
 
@@ -162,7 +196,8 @@ def _build(read: Callable[..., np.ndarray]) -> Sketch | TwoSidedSketch | Summary
         return build_summary(read, center=version > 1 and read("center").item())
     if read("kinds").tolist() != ["two_sided"]:
         return _build_stack(read, "")
-    sketches = from_parts(*(_build_stack(read, f"{side}_") for side in _SIDES))
+    parts = [_build_stack(read, f"{side}_") for side in _SIDES]
+    sketches = from_parts(*parts)
     check_two_sided(sketches)
     return sketches
 
@@ -173,5 +208,6 @@ def _build_stack(read: Callable[[str], np.ndarray], prefix: str) -> Sketch:
         if kind not in _KINDS:
             raise ValueError(f"it holds a sketch of the unknown kind {kind!r}")
         cls, fields = _KINDS[kind]
-        parts.append(cls(*(read(f"{prefix}{field}_{index}") for field in fields)))
+        arguments = [read(f"{prefix}{field}_{index}") for field in fields]
+        parts.append(cls(*arguments))
     return stack(*parts)

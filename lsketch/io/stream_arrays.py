@@ -33,8 +33,8 @@ def build_summary(read: Callable[..., np.ndarray], center: bool) -> Summary:
         raise ValueError(f"rows has the shape {rows.shape}, which does not fit the size {size}")
     method = read("method").item()
     start = functools.partial(init, method=method, size=size, width=rows.shape[1], dtype=rows.dtype)
-    state = start(jax.random.key(0))
-    options = {name: read(name).item() for name in ("alpha", "nonzeros") if hasattr(state, name)}
+    plain = start(jax.random.key(0))  # shows which options the method has
+    options = {name: read(name).item() for name in ("alpha", "nonzeros") if hasattr(plain, name)}
     state = start(jax.random.key(0), center=center, **options)
 
     def restore(path: tuple, blank: jax.Array) -> jax.Array:
@@ -42,7 +42,9 @@ def build_summary(read: Callable[..., np.ndarray], center: bool) -> Summary:
         array = read(name, np.asarray(blank)) if name in _OPTIONAL else read(name)
         if (array.shape, array.dtype.kind) != (blank.shape, blank.dtype.kind):
             raise ValueError(f"{name} must be {blank.dtype} of shape {blank.shape}")
-        return jnp.asarray(to_float(array, name) if array.dtype.kind == "f" else array, blank.dtype)
+        if array.dtype.kind == "f":
+            return jnp.asarray(to_float(array, name), blank.dtype)
+        return jnp.asarray(array, blank.dtype)
 
     state = jax.tree.map_with_path(restore, state)
     if not state._is_consistent():

@@ -12,7 +12,7 @@ from lsketch.io.input_file import InputFile
 DECOMPRESSORS: dict[str, Callable] = {"gz": gzip.open, "bz2": bz2.open, "xz": lzma.open}
 LEGACY_ENCODING = "cp1252"
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -33,10 +33,10 @@ def encoding_of(file: InputFile) -> str:
             raise file.error(f"{given} is unknown: use a name such as cp1252.") from None
     with _open_bytes(file) as stream:
         start = stream.read(_SAMPLE_BYTES)
-    for mark, encoding in _MARKS:
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if start.startswith(mark):
             return encoding
-    if start.count(0) > len(start) // 4:
+    if start.count(0) > len(start) // 4:  # in UTF-16, one byte of each ASCII character is zero
         return "utf-16-be" if start[::2].count(0) > start[1::2].count(0) else "utf-16-le"
     try:
         codecs.getincrementaldecoder("utf-8")().decode(start)
@@ -48,7 +48,8 @@ def encoding_of(file: InputFile) -> str:
 def read_lines(file: InputFile) -> Iterator[str]:
     """Yields each line, with a line feed for any line ending."""
     with io.TextIOWrapper(_open_bytes(file), encoding_of(file), errors="replace") as text:
-        for number, line in enumerate(iter(lambda: text.readline(_LONGEST_LINE), ""), 1):
+        lines = iter(lambda: text.readline(_LONGEST_LINE), "")
+        for number, line in enumerate(lines, 1):
             if "\0" in line:
                 raise file.error(f"line {number} holds a zero byte: it is damaged, or is not text.")
             if len(line) == _LONGEST_LINE:
@@ -60,4 +61,5 @@ def read_lines(file: InputFile) -> Iterator[str]:
 
 
 def _open_bytes(file: InputFile) -> io.BufferedReader:
-    return DECOMPRESSORS.get(file.path.suffix[1:].lower(), open)(file.path, "rb")
+    opener = DECOMPRESSORS.get(file.path.suffix[1:].lower(), open)
+    return opener(file.path, "rb")

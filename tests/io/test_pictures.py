@@ -119,7 +119,8 @@ def test_a_missing_extra_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "av", None)
     with pytest.raises(ImportError, match=r"av is missing.*\[video\]"):
         example_matrices("bunny")
-    monkeypatch.setitem(examples.EXAMPLES, "pines", ("not-installed", "pines.npy", 2))
+    absent = examples.EXAMPLES["pines"]._replace(package="not-installed")
+    monkeypatch.setitem(examples.EXAMPLES, "pines", absent)
     with pytest.raises(ImportError, match=r"\[data\]"):
         example_matrices("pines")
 

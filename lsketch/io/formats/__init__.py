@@ -1,4 +1,29 @@
-"""One reader for each format, chosen by the file's extension."""
+"""One reader for each format, chosen by the file's extension.
+
+To add a format:
+
+1. Write a module in this folder with a reader: a function from an `InputFile` to a list with a
+   `Stored` for each array that the user wants, which is usually one. Both classes are in
+   `lsketch/io/input_file.py`. The reader finds the shape, and leaves the numbers to `Stored.read`.
+   For two int32 sizes followed by a float32 matrix, this is all:
+
+       def open_toy(file: InputFile) -> list[Stored]:
+           height, width = np.fromfile(file.path, "<i4", count=2).tolist()
+           file.check_bytes(4 * height * width, "its matrix")
+           load = functools.partial(_load, file, (height, width))
+           return [Stored((height, width), file.loaded_whole(load))]
+
+       def _load(file: InputFile, shape: tuple[int, int]) -> np.ndarray:
+           return np.fromfile(file.path, "<f4", offset=8).reshape(shape)
+
+2. Import it here, and enter it under its extension, in lower case, in `_BINARY`, `_TEXT` or
+   `_SPECIALISED` below. `read_matrices`, `read_rows` and every command then read it.
+3. Name the format in the docstring of `read_matrices`, and in `_INPUT` in `cli/arguments.py`.
+
+`nifti.py` is a short reader that reads piece by piece, and loads an optional package with
+`import_extra`. For a file of several arrays, call `choose_variables` from `io/variables.py`. For a
+table with a header and labels, follow `io/tables/delimited.py`.
+"""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -37,10 +62,13 @@ def _open_pair(file: InputFile) -> list[Stored]:
 
 _PLAIN_TEXT = ("txt", "dat")
 _NO_DATA = ("readme", "license", "licence")
+
+# Formats that may also be compressed, as in .csv.gz. `read_lines` in `io/text.py` undoes that.
 _TEXT: dict[str, Reader] = {
     **dict.fromkeys(("csv", "tsv", "tab", *_PLAIN_TEXT), open_delimited),
     **dict.fromkeys(("mtx", "mm"), open_matrix_market),
 }
+# The usual place for a new format.
 _BINARY: dict[str, Reader] = {
     "npy": open_npy,
     "npz": open_npz,
@@ -49,6 +77,7 @@ _BINARY: dict[str, Reader] = {
     **dict.fromkeys(("png", "jpg", "jpeg", "tif", "tiff", "bmp", "gif", "webp"), _open_picture),
     **dict.fromkeys(("mp4", "m4v", "mov", "mkv", "webm", "avi", "mpg", "mpeg", "wmv"), open_video),
 }
+# Formats that count as data in a folder only if no other format does: see `precedence`.
 _SPECIALISED: dict[str, Reader] = {
     **dict.fromkeys(("nc", "nc4", "cdf"), open_netcdf),
     **dict.fromkeys(("nii", "nii.gz"), open_nifti),
@@ -66,14 +95,19 @@ def reader_of(path: Path) -> Reader | None:
         inner = Path(path.stem).suffix[1:].lower()
         return _TEXT.get(inner) or _READERS.get(f"{inner}.{extension}")
     may_be_cube = extension == "dat" or extension not in _READERS
-    if may_be_cube and (header := header_of(path)) and is_envi_header(header):
+    header = header_of(path) if may_be_cube else None
+    if header and is_envi_header(header):
         return _open_pair
     return _READERS.get(extension)
 
 
 def precedence(path: Path) -> int | None:
-    """Of the files in a folder, only those of the lowest precedence are data. None never is."""
-    reader, extension = reader_of(path), path.suffix[1:].lower()
+    """Of the files in a folder, only those of the lowest precedence are data. None never is.
+
+    The order is: most formats (0), .txt and .dat (1), `_SPECIALISED` (2), a README or licence (3).
+    """
+    reader = reader_of(path)
+    extension = path.suffix[1:].lower()
     if reader is None or path.name.startswith("~$"):  # Excel's lock on an open workbook
         return None
     if reader is _open_pair and not (header_of(path) or data_files_of(path)):

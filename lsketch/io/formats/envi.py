@@ -33,7 +33,8 @@ class _Cube(NamedTuple):
     @property
     def line_bytes(self) -> int:
         """The size of one line of one band."""
-        return self.shape[2] * self.dtype.itemsize
+        _, _, samples = self.shape
+        return samples * self.dtype.itemsize
 
     def mapped(self) -> np.ndarray:
         """Map it anew for each piece, so that pages already read do not stay resident."""
@@ -45,9 +46,11 @@ class _Cube(NamedTuple):
 
 def header_of(path: Path) -> Path | None:
     """The header beside a data file: cube.hdr or cube.img.hdr for cube.img."""
-    starts = [path.name, path.stem] if path.suffix[1:].lower() in _DATA_EXTENSIONS else [path.name]
-    names = (f"{start}.{end}" for start in starts for end in ("hdr", "HDR"))
-    return next((path.parent / name for name in names if (path.parent / name).is_file()), None)
+    stems = [path.name]
+    if path.suffix[1:].lower() in _DATA_EXTENSIONS:
+        stems.append(path.stem)
+    headers = (path.parent / f"{stem}.{ending}" for stem in stems for ending in ("hdr", "HDR"))
+    return next((header for header in headers if header.is_file()), None)
 
 
 def data_files_of(header: Path) -> list[Path]:
@@ -75,7 +78,8 @@ def open_envi(file: InputFile) -> list[Stored]:
         envi.check_compatibility(header)
     except envi.EnviException as error:
         raise file.error(f"its header cannot be used: {error}") from None
-    if not (kind := header.get("file type") or "envi").startswith(("envi", "other")):
+    kind = header.get("file type") or "envi"
+    if not kind.startswith(("envi", "other")):
         raise file.error(f"its header describes a file of the type {kind}: name that file.")
     if header.get("file compression", "0") != "0":
         raise file.error("it is compressed: gunzip it, and take that line out of its header.")
@@ -128,11 +132,13 @@ def _packing(file: InputFile, header: dict[str, Any]) -> Packing:
         file.note(f"divided by its reflectance scale factor, {divisor:g}.")
     if any(float(gain) != 1 for gain in np.ravel(header.get("data gain values", []))):
         file.note("did not apply its data gain values.")
-    return Packing(missing, 1 / divisor)
+    return Packing(missing, scale=1 / divisor)
 
 
 def _read(cube: _Cube, packing: Packing, indices: Iterable[Index]) -> Iterator[np.ndarray]:
     """In BIL and BIP a band is spread over the whole file, so a second is worth a reordering."""
+    _, lines, samples = cube.shape
+    band_bytes = lines * cube.line_bytes
     with contextlib.ExitStack() as stack:
         by_band = None
         for turn, index in enumerate(indices):
@@ -140,25 +146,32 @@ def _read(cube: _Cube, packing: Packing, indices: Iterable[Index]) -> Iterator[n
             if cube.interleave == "bsq" or isinstance(band, slice):
                 yield packing.unpack(cube.mapped()[index])
             elif turn == 0:
-                yield packing.unpack(np.concatenate([x[band].copy() for _, x in _stretches(cube)]))
+                yield packing.unpack(_one_band(cube, band))
             else:
-                by_band = by_band or _reorder(cube, stack.enter_context(tempfile.TemporaryFile()))
-                by_band.seek(band * cube.shape[1] * cube.line_bytes)
-                numbers = np.frombuffer(by_band.read(cube.shape[1] * cube.line_bytes), cube.dtype)
-                yield packing.unpack(numbers.reshape(cube.shape[1:]))
+                if by_band is None:
+                    by_band = stack.enter_context(tempfile.TemporaryFile())
+                    _reorder(cube, by_band)
+                by_band.seek(band * band_bytes)
+                numbers = np.frombuffer(by_band.read(band_bytes), cube.dtype)
+                yield packing.unpack(numbers.reshape(lines, samples))
 
 
-def _reorder(cube: _Cube, target: IO[bytes]) -> IO[bytes]:
+def _one_band(cube: _Cube, band: int) -> np.ndarray:
+    return np.concatenate([stretch[band].copy() for _, stretch in _stretches(cube)])
+
+
+def _reorder(cube: _Cube, target: IO[bytes]) -> None:
     """Copies the cube, band after band."""
-    for line, stretch in _stretches(cube):
-        for band, lines in enumerate(np.ascontiguousarray(stretch)):
-            target.seek((band * cube.shape[1] + line) * cube.line_bytes)
-            target.write(lines.tobytes())
-    return target
+    _, lines, _ = cube.shape
+    for first_line, stretch in _stretches(cube):
+        for band, numbers in enumerate(np.ascontiguousarray(stretch)):
+            target.seek((band * lines + first_line) * cube.line_bytes)
+            target.write(numbers.tobytes())
 
 
 def _stretches(cube: _Cube) -> Iterator[tuple[int, np.ndarray]]:
     """A few lines of all bands at a time, with the number of the first."""
-    step = max(_MAPPED_BYTES // (cube.shape[0] * cube.line_bytes), 1)
-    for line in range(0, cube.shape[1], step):
+    bands, lines, _ = cube.shape
+    step = max(_MAPPED_BYTES // (bands * cube.line_bytes), 1)
+    for line in range(0, lines, step):
         yield line, cube.mapped()[:, line : line + step]

@@ -36,18 +36,25 @@ def open_hdf5(file: InputFile) -> list[Stored]:
 
         def visit(name: str, node: Any) -> None:
             is_array = hasattr(node, "shape") or "MATLAB_sparse" in node.attrs
-            if is_array and "MATLAB_sparse" not in node.parent.attrs and name[0] != "#":
+            if is_array and not _is_internal_to_matlab(name, node):
                 variables[name] = _describe(node)
 
         root.visititems(visit)
-        return [
-            (_dense if hasattr(root[name], "shape") else _sparse)(file, root[name], variables[name])
-            for name in choose_variables(file, variables)
-        ]
+        arrays = []
+        for name in choose_variables(file, variables):
+            node = root[name]
+            open_array = _dense if hasattr(node, "shape") else _sparse
+            arrays.append(open_array(file, node, variables[name]))
+        return arrays
 
 
 def _open(file: InputFile) -> Any:
     return import_extra("h5py", "hdf5").File(file.path, "r", rdcc_nbytes=CHUNK_CACHE_BYTES)
+
+
+def _is_internal_to_matlab(name: str, node: Any) -> bool:
+    """Whether it is a part of a sparse matrix, or lies in a group such as "#refs#"."""
+    return "MATLAB_sparse" in node.parent.attrs or name.startswith("#")
 
 
 def _describe(node: Any) -> Variable:
@@ -90,21 +97,26 @@ def _packing(file: InputFile, data: Any) -> Packing:
         except (TypeError, ValueError):
             raise file.error(f"the {name} of {data.name} is no number: correct it.") from None
 
-    scales, offsets = numbers("scale_factor") or [1], numbers("add_offset") or [0]
+    scales = numbers("scale_factor") or [1]
+    offsets = numbers("add_offset") or [0]
     if len(scales) > 1 or len(offsets) > 1:
         raise file.error(f"{data.name} has several scales or offsets: save it unpacked.")
-    if (scales, offsets) != ([1], [0]):
+    scale, offset = scales[0], offsets[0]
+    if scale != 1 or offset != 0:
         file.note(f"applied the scale_factor and add_offset of {data.name}.")
-    return Packing((*numbers("_FillValue"), *numbers("missing_value")), scales[0], offsets[0])
+    missing = numbers("_FillValue") + numbers("missing_value")
+    return Packing(tuple(missing), scale, offset)
 
 
 def _read_dense(
     file: InputFile, name: str, packing: Packing, indices: Iterable[Index]
 ) -> Iterator[np.ndarray]:
-    with _open(file) as root, _naming_missing_filters(file, data := root[name]):
-        is_matlab = "MATLAB_class" in data.attrs
-        for index in indices:
-            yield packing.unpack(data[index[::-1]].T if is_matlab else data[index])
+    with _open(file) as root:
+        data = root[name]
+        with _naming_missing_filters(file, data):
+            is_matlab = "MATLAB_class" in data.attrs
+            for index in indices:
+                yield packing.unpack(data[index[::-1]].T if is_matlab else data[index])
 
 
 @contextlib.contextmanager
@@ -136,11 +148,12 @@ def _missing_filters(data: Any) -> list[str]:
 
 
 def _sparse(file: InputFile, group: Any, variable: Variable) -> Stored:
-    name, parts = group.name, [part for part in ("data", "ir", "jc") if part in group]
+    # The values, their rows, and where each column starts.
+    parts = [part for part in ("data", "ir", "jc") if part in group]
     for part in parts:
         _check_storage(file, group[part])
     file.check_sparse(variable.shape, max(group[part].size for part in parts))
-    load = functools.partial(_load_sparse, file, name, parts, variable.shape)
+    load = functools.partial(_load_sparse, file, group.name, parts, variable.shape)
     return Stored(variable.shape, file.loaded_whole(load))
 
 

@@ -24,12 +24,26 @@ _MPO_ENTRIES = 0xB002
 
 
 def frame_to_matrix(frame: np.ndarray) -> np.ndarray:
-    """An RGB frame (height, width, 3) as the matrix (3 * width, height) that the papers use."""
+    """An RGB frame as the matrix that the papers use, with a column for each scan line.
+
+    Args:
+        frame: Of shape (height, width, 3).
+
+    Returns:
+        A matrix of shape `(3 * width, height)`.
+    """
     return frame.reshape(len(frame), -1).T
 
 
 def matrix_to_frame(matrix: np.ndarray) -> np.ndarray:
-    """The inverse of `frame_to_matrix`."""
+    """The inverse of `frame_to_matrix`.
+
+    Args:
+        matrix: Of shape `(3 * width, height)`.
+
+    Returns:
+        An RGB frame of shape (height, width, 3).
+    """
     return matrix.T.reshape(matrix.shape[1], -1, 3)
 
 
@@ -39,7 +53,8 @@ def open_image(file: InputFile) -> list[Stored]:
         _check_size(file, image)
         orientation = orientation_to_apply(file, _orientation(image))
         height, width = turned_size(image.height, image.width, orientation)
-        shape = (height, width) if image.mode in (*_GREY, "LA") else (3 * width, height)
+        is_grey = image.mode in _GREY or image.mode == "LA"  # LA is grey with transparency
+        shape = (height, width) if is_grey else (3 * width, height)
         pages = _pages(file, image)
     read = functools.partial(_read, file, pages, orientation)
     return [stored_pages(file, len(pages), shape, read)]
@@ -75,7 +90,8 @@ def _pages(file: InputFile, image: Any) -> list[int]:
     count = getattr(image, "n_frames", 1)
     if image.format != "MPO":
         return list(range(count))
-    pages, size = [0], image.size
+    pages = [0]
+    size = image.size
     for page, entry in enumerate(image.mpinfo[_MPO_ENTRIES][1:], 1):
         if "Thumbnail" not in entry["Attribute"]["MPType"]:
             with contextlib.suppress(ValueError):  # an editor cut it off, and kept its entry
@@ -125,7 +141,8 @@ def _pixels(file: InputFile, image: Any) -> np.ndarray:
         if "LA;" in str(image.tile):
             raise file.error("this layout of 16-bit channels is not read: save grey or plain RGB.")
         low = _low_bytes(file, image.tell())
-        return (np.asarray(image).astype(np.uint16) << 8 | low)[:, :, :3]
+        high = np.asarray(image).astype(np.uint16)
+        return ((high << 8) | low)[:, :, :3]
     if image.mode == "LA":
         return np.asarray(image)[:, :, 0]
     return np.asarray(image.convert("RGBA"))[:, :, :3]

@@ -12,11 +12,15 @@ from lsketch.io.formats.numpy_files import checked_csr
 from lsketch.io.input_file import InputFile, Stored
 from lsketch.io.variables import Variable, choose_variables
 
+# The major numbers that SciPy gives these versions of the format.
+_VERSION_4 = 0
+_VERSION_7_3 = 2
+
 
 def open_matlab(file: InputFile) -> list[Stored]:
     """The chosen variables. Before version 7.3, each can only be loaded whole."""
     with file.path.open("rb") as stream:
-        if stream.read(4) == b"\x89HDF" or scipy.io.matlab.matfile_version(stream)[0] == 2:
+        if stream.read(4) == b"\x89HDF" or _version(stream) == _VERSION_7_3:
             return open_hdf5(file)
         contents = _contents(stream)
     variables = {
@@ -36,9 +40,14 @@ def open_matlab(file: InputFile) -> list[Stored]:
     return arrays
 
 
+def _version(stream: IO[bytes]) -> int:
+    major, _ = scipy.io.matlab.matfile_version(stream)
+    return major
+
+
 def _contents(stream: IO[bytes]) -> dict[str, tuple[tuple[int, ...], str]]:
     """The shape and the class of each variable."""
-    if scipy.io.matlab.matfile_version(stream)[0] == 0:
+    if _version(stream) == _VERSION_4:
         return {name: (shape, kind) for name, shape, kind in scipy.io.whosmat(stream)}
     # `whosmat` fails on an object such as a string, and does not say that a logical is sparse.
     version_5 = scipy.io.matlab._mio5
@@ -54,8 +63,9 @@ def _contents(stream: IO[bytes]) -> dict[str, tuple[tuple[int, ...], str]]:
             contents["an object"] = (), "such as a string or a table"
         elif header.name:  # the one with no name is MATLAB's own store of objects
             shape = reader._matrix_reader.shape_from_header(header)
-            is_logical = header.is_logical and kind != "sparse"
-            contents[header.name.decode("latin1")] = shape, "logical" if is_logical else kind
+            if header.is_logical and kind != "sparse":
+                kind = "logical"
+            contents[header.name.decode("latin1")] = shape, kind
         stream.seek(following)
     return contents
 

@@ -39,13 +39,14 @@ def open_matrix_market(file: InputFile) -> list[Stored]:
 def _numbered_lines(file: InputFile) -> Iterator[tuple[int, str]]:
     """The banner, and then each line that is neither empty nor a comment."""
     lines = ((number, line.strip().lower()) for number, line in enumerate(read_lines(file), 1))
-    filled = (entry for entry in lines if entry[1])
+    filled = ((number, line) for number, line in lines if line)
     yield from itertools.islice(filled, 1)
-    yield from (entry for entry in filled if entry[1][0] != "%")
+    yield from ((number, line) for number, line in filled if not line.startswith("%"))
 
 
 def _read_header(file: InputFile, lines: Iterator[tuple[int, str]]) -> _Header:
-    banner = _BANNER.fullmatch(next(lines, (0, ""))[1])
+    _, first_line = next(lines, (0, ""))
+    banner = _BANNER.fullmatch(first_line)
     if not banner:
         raise file.error("no matrix: it must start with '%%MatrixMarket matrix' and three words.")
     layout, field, symmetry = banner.groups()
@@ -53,36 +54,64 @@ def _read_header(file: InputFile, lines: Iterator[tuple[int, str]]) -> _Header:
     if field not in _VALUES:
         raise file.error(f"it has {field} values, and only real data is supported.")
     number, line = next(lines, (2, ""))
-    if not re.fullmatch(r"\d+\s+\d+" + (r"\s+\d+" if layout == "coordinate" else ""), line):
+    size_pattern = r"\d+\s+\d+\s+\d+" if layout == "coordinate" else r"\d+\s+\d+"
+    if not re.fullmatch(size_pattern, line):
         raise file.error(f"line {number} must give the matrix's size, but is {line[:40]!r}.")
-    height, width, *entries = map(int, line.split())
+    sizes = [int(word) for word in line.split()]
+    height, width = sizes[:2]
     if symmetry != "general" and height != width:
         raise file.error(f"it is called {symmetry}, but is {height} x {width}.")
-    if entries:
-        file.check_sparse((height, width), entries[0] * (1 if symmetry == "general" else 2))
+    if layout == "coordinate":
+        entries = sizes[-1]
+        file.check_sparse((height, width), entries if symmetry == "general" else 2 * entries)
     else:
         file.check_bytes(8 * height * width, f"a matrix of {size_text((height, width))}")
-        triangle = height * (height + (-1 if symmetry == "skew-symmetric" else 1)) // 2
-        entries = [height * width if symmetry == "general" else triangle]
-    return _Header(layout, field, symmetry, (height, width), entries[0])
+        entries = _dense_entries(height, width, symmetry)
+    return _Header(layout, field, symmetry, (height, width), entries)
+
+
+def _dense_entries(height: int, width: int, symmetry: str) -> int:
+    """How many entries a dense matrix lists: with any symmetry, only a triangle."""
+    if symmetry == "general":
+        return height * width
+    if symmetry == "skew-symmetric":
+        return height * (height - 1) // 2
+    return height * (height + 1) // 2
+
+
+def _entry_pattern(header: _Header) -> str:
+    value = f"(?:{_VALUES[header.field]})"
+    if header.layout == "array":
+        return value
+    if header.field == "pattern":
+        return r"\d+\s+\d+"
+    return rf"\d+\s+\d+\s+{value}"
+
+
+def _header_text(header: _Header) -> str:
+    sizes = list(header.shape)
+    if header.layout == "coordinate":
+        sizes.append(header.entries)
+    banner = f"%%MatrixMarket matrix {header.layout} {header.field} {header.symmetry}"
+    return f"{banner}\n{' '.join(map(str, sizes))}\n"
 
 
 def _load(file: InputFile) -> Any:
     lines = _numbered_lines(file)
-    layout, field, symmetry, shape, entries = _read_header(file, lines)
-    place = r"\d+\s+\d+" + (r"\s+" if _VALUES[field] else "") if layout == "coordinate" else ""
-    is_entry = re.compile(f"{place}(?:{_VALUES[field]})", re.ASCII).fullmatch
+    header = _read_header(file, lines)
+    entries = header.entries
+    is_entry = re.compile(_entry_pattern(header), re.ASCII).fullmatch
     with tempfile.TemporaryDirectory() as folder:
-        clean, count = Path(folder) / "clean.mtx", 0
+        clean = Path(folder) / "clean.mtx"
+        count = 0
         with clean.open("w") as out:
-            print(f"%%MatrixMarket matrix {layout} {field} {symmetry}", file=out)
-            print(*((*shape, entries) if layout == "coordinate" else shape), file=out)
+            out.write(_header_text(header))
             for count, (number, line) in enumerate(lines, 1):
                 line = line.replace("d", "e")  # Fortran's exponent
                 if count > entries or not is_entry(line):
                     raise file.error(
-                        f"line {number} is not one of the {entries} {field} entries that the "
-                        f"header announces: correct {line[:40]!r}, or the header."
+                        f"line {number} is not one of the {entries} {header.field} entries that "
+                        f"the header announces: correct {line[:40]!r}, or the header."
                     )
                 out.write(line.replace("+", "") + "\n")
         if count < entries:

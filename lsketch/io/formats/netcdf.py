@@ -32,7 +32,8 @@ def open_netcdf(file: InputFile) -> list[Stored]:
         found = dict(_all_variables(root))
         if root.data_model.startswith("NETCDF3"):
             _check_claimed_size(file, found.values())
-        coordinates = _coordinates(found) - {(file.options.variable or "").removeprefix("/")}
+        wanted = (file.options.variable or "").removeprefix("/")
+        coordinates = _coordinates(found) - {wanted}
         variables = {
             name: Variable(data.shape, "" if _holds_numbers(data) else "not numbers")
             for name, data in found.items()
@@ -92,13 +93,16 @@ def _all_variables(group: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
 
 
 def _coordinates(found: dict[str, Any]) -> set[str]:
-    owners = [*found.values(), *{data.group() for data in found.values()}]
+    """The names of the variables that only describe others."""
+    groups = {data.group() for data in found.values()}
+    owners = [*found.values(), *groups]
     references = [str(getattr(owner, key, "")) for owner in owners for key in _REFERENCES]
     named = {word.rpartition("/")[2] for word in " ".join(references).split()}
     return {
         name
         for name, data in found.items()
-        if data.name in (*named, *data.dimensions)
+        if data.name in named
+        or data.name in data.dimensions
         or data.name.lower() in _COORDINATE_NAMES
         or data.name.lower().endswith(_BOUNDS_ENDINGS)
         or str(getattr(data, "standard_name", "")) in _COORDINATE_NAMES
@@ -126,13 +130,21 @@ def _read(file: InputFile, name: str, indices: Iterable[Index]) -> Iterator[np.n
         data = root[name]
         data.set_auto_maskandscale(False)
         if chunk := _chunk_shape(data):
-            # Enough for the chunks that one step along the counting axis needs, and no more.
-            axis = file.options.axis or int(data.ndim == 2 and file.options.transpose)
-            spans = [math.ceil(extent / n) * n for extent, n in zip(data.shape, chunk, strict=True)]
-            spans[axis] = chunk[axis]
-            data.set_var_chunk_cache(min(math.prod(spans) * data.dtype.itemsize, CHUNK_CACHE_BYTES))
+            data.set_var_chunk_cache(_cache_bytes(file, data, chunk))
         for index in indices:
             yield _decoded(data, data[index])
+
+
+def _cache_bytes(file: InputFile, data: Any, chunk: list[int]) -> int:
+    """Enough for the chunks that one step along the counting axis needs, and no more."""
+    usual_axis = 1 if data.ndim == 2 and file.options.transpose else 0
+    axis = file.options.axis or usual_axis
+    spans = [
+        math.ceil(extent / length) * length
+        for extent, length in zip(data.shape, chunk, strict=True)
+    ]
+    spans[axis] = chunk[axis]
+    return min(math.prod(spans) * data.dtype.itemsize, CHUNK_CACHE_BYTES)
 
 
 def _decoded(data: Any, stored: np.ndarray) -> np.ndarray:

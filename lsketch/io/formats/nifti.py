@@ -15,7 +15,8 @@ from lsketch.io.input_file import Index, InputFile, Stored
 def open_nifti(file: InputFile) -> list[Stored]:
     """The file's one array, scaled as its header says."""
     image = import_extra("nibabel", "nifti").load(file.path, mmap=False)
-    data, path = image.dataobj, Path(image.file_map["image"].filename).absolute()
+    data = image.dataobj
+    path = Path(image.file_map["image"].filename).absolute()
     file.check_real(data.dtype)
     shape = tuple(map(int, data.shape))
     end = data.offset + math.prod(shape) * data.dtype.itemsize
@@ -25,12 +26,12 @@ def open_nifti(file: InputFile) -> list[Stored]:
             f"({end:,} bytes), but it has {path.stat().st_size:,} bytes."
         )
     layout = shape, data.dtype, data.offset, data.slope, data.inter
-    itemsize = data.dtype.itemsize if (data.slope, data.inter) == (1, 0) else 8
+    is_scaled = data.slope != 1 or data.inter != 0
+    itemsize = 8 if is_scaled else data.dtype.itemsize
     read = functools.partial(_read, path, layout, end)
-    pair = tuple(Path(part.filename) for part in image.file_map.values())
-    return [
-        Stored(shape, read, itemsize, counts_last=True, companions=tuple(filter(Path.exists, pair)))
-    ]
+    parts = [Path(part.filename) for part in image.file_map.values()]
+    companions = tuple(part for part in parts if part.exists())
+    return [Stored(shape, read, itemsize, counts_last=True, companions=companions)]
 
 
 def _read(path: Path, layout: tuple, end: int, indices: Iterable[Index]) -> Iterator[np.ndarray]:

@@ -37,15 +37,16 @@ def open_npy(file: InputFile) -> list[Stored]:
 
 def _read_npy(file: InputFile, header: _Header, indices: Iterable[Index]) -> Iterator[np.ndarray]:
     for index in indices:
-        yield np.memmap(file.path, header.dtype, "r", header.start, header.shape, header.order)[
-            index
-        ]
+        array = np.memmap(file.path, header.dtype, "r", header.start, header.shape, header.order)
+        yield array[index]
 
 
 def open_npz(file: InputFile) -> list[Stored]:
     """The chosen members of an archive, or its sparse matrix."""
     with zipfile.ZipFile(file.path) as archive:
-        members = [name[:-4] for name in archive.namelist() if name.endswith(".npy")]
+        members = [
+            name.removesuffix(".npy") for name in archive.namelist() if name.endswith(".npy")
+        ]
         headers = {name: _member_header(file, archive, name) for name in members}
         if {"format_version", "kinds"} <= headers.keys():
             raise file.error("it holds a saved sketch, not data: check the order of the files.")
@@ -73,7 +74,8 @@ def _read_header(file: InputFile, stream: IO[bytes], length: int) -> _Header:
     parse = np.lib.format.read_array_header_1_0 if is_old else np.lib.format.read_array_header_2_0
     shape, is_fortran, dtype = parse(stream)
     header = _Header(shape, "F" if is_fortran else "C", dtype, stream.tell())
-    if min(shape, default=0) < 0 or (header.start + header.nbytes > length and not dtype.hasobject):
+    is_cut_short = header.start + header.nbytes > length and not dtype.hasobject
+    if is_cut_short or any(extent < 0 for extent in shape):
         raise file.error(
             f"it is cut short or damaged: its header claims {size_text(shape)} entries "
             f"({header.nbytes:,} bytes), but it has {length:,} bytes."
@@ -117,19 +119,22 @@ def _read_in_pieces(
 
 def _read_ahead(stream: IO[bytes], header: _Header, index: Index) -> np.ndarray | None:
     """The piece, if it is one run of bytes that lies ahead: a compressed stream cannot go back."""
-    flip = slice(None, None, 1 if header.order == "C" else -1)
-    parts, shape = list(index[flip]), list(header.shape[flip])
+    parts, shape = index, header.shape
+    if header.order == "F":  # the axis that changes slowest in the file comes first
+        parts, shape = parts[::-1], shape[::-1]
     start = header.start
     while isinstance(parts[0], int):
         start += parts[0] * math.prod(shape[1:]) * header.dtype.itemsize
         parts, shape = parts[1:], shape[1:]
-    span, step = range(shape[0])[parts[0]], math.prod(shape[1:]) * header.dtype.itemsize
-    start += span.start * step
-    if any(part != slice(None) for part in parts[1:]) or start < stream.tell():
+    span = range(shape[0])[parts[0]]
+    step_bytes = math.prod(shape[1:]) * header.dtype.itemsize
+    start += span.start * step_bytes
+    is_one_run = all(part == slice(None) for part in parts[1:])
+    if not is_one_run or start < stream.tell():
         return None
     stream.seek(start)
-    piece = np.frombuffer(stream.read(len(span) * step), header.dtype)
-    piece = piece.reshape(len(span), *shape[1:])
+    piece = np.frombuffer(stream.read(len(span) * step_bytes), header.dtype)
+    piece = piece.reshape((len(span), *shape[1:]))
     return piece if header.order == "C" else piece.T
 
 

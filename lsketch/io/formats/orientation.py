@@ -59,8 +59,13 @@ def turned_size(height: int, width: int, code: int) -> tuple[int, int]:
 
 def orientation_of_display_matrix(entries: bytes) -> int | None:
     """The code for a video's display matrix, or None if that turns by no multiple of 90 degrees."""
-    (a, b, _), (c, d, _), _ = np.sign(np.frombuffer(entries, np.int32)).reshape(3, 3).tolist()
-    if (a or d) and (b or c):
+    signs = np.sign(np.frombuffer(entries, np.int32)).reshape(3, 3)
+    (x_to_x, x_to_y), (y_to_x, y_to_y) = signs[:2, :2].tolist()
+    if (x_to_x or y_to_y) and (x_to_y or y_to_x):
         return None
-    wanted = (True, b, c) if b else (False, d, a)
-    return next((code for code, turn in _TURNS.items() if turn[:3] == wanted), AS_STORED)
+    is_swapped = x_to_y != 0
+    down, across = (x_to_y, y_to_x) if is_swapped else (y_to_y, x_to_x)
+    for code, turn in _TURNS.items():
+        if (turn.is_swapped, turn.down, turn.across) == (is_swapped, down, across):
+            return code
+    return AS_STORED

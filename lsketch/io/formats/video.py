@@ -23,6 +23,7 @@ from lsketch.io.input_file import Index, InputFile, Stored
 _CONTAINERS = "mov,matroska,avi,mpeg,mpegts,mpegvideo,asf"
 _BYTES_PER_PIXEL = 8
 _PIXELS_OF_8K = 8192 * 4352
+_SLACK_SECONDS = 0.5  # by which a header's duration may be too long, besides two frames
 
 
 def open_video(file: InputFile) -> list[Stored]:
@@ -31,33 +32,41 @@ def open_video(file: InputFile) -> list[Stored]:
     For one pass, it counts the packets instead, which takes no time and is nearly always right.
     """
     is_guessed = file.shared.may_guess_counts
-    most = file.options.limit and file.options.limit * file.options.stride
+    most = file.options.limit * file.options.stride if file.options.limit else None
     with _open(file, skip_loop_filter="all", skip_idct="all") as stream:
         frames = _frames(file, stream)
-        if (first := next(frames, None)) is None:
+        first = next(frames, None)
+        if first is None:
             raise file.error("no matrix: the video has no frame.")
         orientation = _orientation(file, first)
         shape = _matrix(first, _new_converter(), orientation).shape
         if not is_guessed:
-            count = 1 + sum(1 for _ in itertools.islice(frames, most and most - 1))
+            count = _count(itertools.chain([first], frames), most)
     if is_guessed:
         with _open(file) as stream:
-            packets = (x for x in stream.container.demux(stream) if x.size and not x.is_discard)
-            count = max(sum(1 for _ in itertools.islice(packets, most)), 1)
+            packets = stream.container.demux(stream)
+            shown = (packet for packet in packets if packet.size and not packet.is_discard)
+            count = max(_count(shown, most), 1)
     read = functools.partial(_read, file, orientation, is_guessed)
     return [Stored((count, *shape), read, is_pages=True, is_guessed=is_guessed)]
+
+
+def _count(items: Iterable[Any], most: int | None) -> int:
+    return sum(1 for _ in itertools.islice(items, most))
 
 
 def _read(
     file: InputFile, orientation: int, is_guessed: bool, indices: Iterable[Index]
 ) -> Iterator[np.ndarray]:
     with contextlib.ExitStack() as stack:
-        place, converter = None, _new_converter()
+        converter = _new_converter()
+        place = None  # the number of the frame that the decoder gives next
         for wanted, *_ in indices:
             assert isinstance(wanted, int)
             if place is None or wanted < place:  # seeking is not exact, so it starts again
                 stack.close()
-                frames, place = _frames(file, stack.enter_context(_open(file))), 0
+                frames = _frames(file, stack.enter_context(_open(file)))
+                place = 0
             frame = next(itertools.islice(frames, wanted - place, None), None)
             if frame is None and is_guessed:
                 return
@@ -131,17 +140,20 @@ def _orientation(file: InputFile, frame: Any) -> int:
 
 def _frames(file: InputFile, stream: Any) -> Iterator[Any]:
     """Decodes the frames. At their end, it notes if the header announced more."""
-    count, earliest, latest = 0, math.inf, -math.inf
+    count = 0
+    earliest, latest = math.inf, -math.inf
     for frame in stream.container.decode(stream):
         count += 1
-        earliest, latest = min(earliest, frame.time or 0), max(latest, frame.time or 0)
+        earliest = min(earliest, frame.time or 0)
+        latest = max(latest, frame.time or 0)
         yield frame
     if not count:
         return
-    announced, last = (stream.container.duration or 0) / 1e6, latest - earliest
+    announced = (stream.container.duration or 0) / 1e6  # from microseconds
+    last = latest - earliest
     if stream.frames > count:
         file.note(f"its header announces {stream.frames} frames, but it has {count}.")
-    elif not stream.frames and announced > last + 2 * last / count + 0.5:
+    elif not stream.frames and announced > last + 2 * last / count + _SLACK_SECONDS:
         file.note(f"its header announces {announced:.1f} s, but its frames end at {last:.1f} s.")
 
 

@@ -18,7 +18,11 @@ from lsketch.io.tables.layout import Layout, find_layout
 from lsketch.io.tables.rows import Row, Table, sample_of, without_footer
 
 _SUMMARY = re.compile(r"(grand |sub)?totals?:?|sum|summe|gesamt|mean|average")
-_ASIDE_AS_COMMENT = "a comment or the header again"
+
+# Why a row is set aside, in the words of the note.
+_EMPTY = "empty"
+_COMMENT = "a comment or the header again"
+_FOOTER = "a total or a remark under the table"
 
 
 def read_table(file: InputFile, table: Table) -> Stored:
@@ -37,15 +41,20 @@ class _Spool:
     def __init__(self, width: int) -> None:
         self._file = tempfile.TemporaryFile()  # noqa: SIM115  (it lives as long as this object)
         weakref.finalize(self, self._file.close)
-        self.shape = 0, width
+        self.height = 0
+        self.width = width
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.height, self.width
 
     def append(self, values: list[float]) -> None:
         self._file.write(array.array("d", values))
-        self.shape = self.shape[0] + 1, self.shape[1]
+        self.height += 1
 
     def extend(self, rows: np.ndarray) -> None:
         self._file.write(rows.tobytes())
-        self.shape = self.shape[0] + len(rows), self.shape[1]
+        self.height += len(rows)
 
     def __getitem__(self, index: Index) -> np.ndarray:
         self._file.flush()
@@ -61,11 +70,13 @@ def _load_blocks(file: InputFile, table: Table, layout: Layout) -> _Spool | None
     options = file.options
     if not table.blocks or options.skip_rows or options.skip_footer:
         return None
-    spool, ends_in_total = _Spool(len(layout.columns)), False
+    spool = _Spool(len(layout.columns))
+    ends_in_total = False
     for block, last in table.blocks(layout.columns):
         if block is None:
             return None
-        if (is_missing := ~np.isfinite(block)).any():
+        is_missing = ~np.isfinite(block)
+        if is_missing.any():
             if options.fill is None:
                 return None
             block[is_missing] = options.fill
@@ -89,36 +100,39 @@ def _load_rows(file: InputFile, table: Table, layout: Layout) -> _Spool:
     for row in _data_rows(file, table, layout, body()):
         _check_shape(file, layout, row, table.delimiter)
         spool.append(_numbers(file, layout, row, decimal))
-    if not spool.shape[0]:
+    if not spool.height:
         raise file.error("no matrix: no row of numbers is left.")
     return spool
 
 
 def _data_rows(file: InputFile, table: Table, layout: Layout, rows: Iterator[Row]) -> Iterator[Row]:
     """Leaves out blank rows, comments, repeats of the header, and totals and words at the end."""
-    aside: dict[str, list[int]] = {"empty": [], _ASIDE_AS_COMMENT: []}
+    aside: dict[str, list[int]] = {_EMPTY: [], _COMMENT: []}
     tail: list[Row] = []  # a footer, unless numbers follow
-    labels, is_after_gap = _label_columns(layout), False
+    labels = _label_columns(layout)
+    is_after_gap = False
     for row in rows:
         first = row.cells[layout.columns[0]] if layout.columns[0] < len(row.cells) else ""
         if _is_summary(row, labels):
-            reason = "footer"
-        elif table.names or (parse_quickly([first], ".") and row.cells[0][:1] != "#"):
-            reason = ""  # the usual row, settled quickly
+            reason = _FOOTER
+        elif table.names or (parse_quickly([first], ".") and not row.cells[0].startswith("#")):
+            reason = None  # the usual row, settled quickly
         else:
             reason = _reason_to_skip(layout, row)
         # On a sheet every row is as wide as the table, so only its place shows a remark.
-        if not (reason or table.delimiter) and (tail or is_after_gap) and _is_one_text(row):
-            reason = "footer"
-        is_after_gap = reason == "empty"
-        if reason in aside:
-            aside[reason].append(row.line)
-        elif reason:
+        may_be_remark = not table.delimiter and (tail or is_after_gap)
+        if reason is None and may_be_remark and _is_one_text(row):
+            reason = _FOOTER
+        is_after_gap = reason == _EMPTY
+        if reason is None:
+            yield from tail
+            yield row
+            tail = []
+        elif reason == _FOOTER:
             tail.append(row)
         else:
-            yield from (*tail, row)
-            tail = []
-    aside["a total or a remark under the table"] = [row.line for row in tail]
+            aside[reason].append(row.line)
+    aside[_FOOTER] = [row.line for row in tail]
     for reason, lines in aside.items():
         if lines:
             file.note(f"set aside line {listing(lines)}: {reason}.")
@@ -139,41 +153,42 @@ def _is_one_text(row: Row) -> bool:
     return [kind_of(cell) for cell in row.cells if cell.strip()] == [Kind.TEXT]
 
 
-def _reason_to_skip(layout: Layout, row: Row) -> str:
+def _reason_to_skip(layout: Layout, row: Row) -> str | None:
     if row.is_blank():
-        return "empty"
+        return _EMPTY
     cells = [cell.strip() for cell in row.cells]
     if cells == layout.names or cells[0].startswith("# "):
-        return _ASIDE_AS_COMMENT
-    if any(
-        kind_of(cells[c]) in (Kind.NUMBER, Kind.BROKEN) for c in layout.columns if c < len(cells)
-    ):
-        return ""
+        return _COMMENT
+    kinds = (kind_of(cells[column]) for column in layout.columns if column < len(cells))
+    if any(kind in (Kind.NUMBER, Kind.BROKEN) for kind in kinds):
+        return None
     if cells[0].startswith("#"):
-        return _ASIDE_AS_COMMENT
+        return _COMMENT
     # A label with empty cells beside it is a row that lacks its numbers.
-    is_remark = 0 in layout.columns or len(cells) < layout.width
-    fills_last_column = 1 < layout.width <= len(cells) and cells[layout.width - 1]
-    return "footer" if is_remark and not fills_last_column else ""
+    is_short = len(cells) < layout.width
+    is_remark = 0 in layout.columns or is_short
+    fills_last_column = layout.width > 1 and not is_short and cells[layout.width - 1] != ""
+    return _FOOTER if is_remark and not fills_last_column else None
 
 
 def _check_shape(file: InputFile, layout: Layout, row: Row, delimiter: str | None) -> None:
-    say, count = file.options.say, len(row.cells)
-    if (
-        delimiter
-        and "\n" in "".join(row.cells)
-        and any("\n" in cell and cell.count(delimiter) >= layout.width - 1 for cell in row.cells)
-    ):
+    say = file.options.say
+    count = len(row.cells)
+    if delimiter and _has_rows_in_a_cell(row, delimiter, layout.width):
         raise file.error(f"line {row.line} opens a quotation that takes in rows: close it.")
-    is_short = count < layout.width and any(
-        c not in layout.empty for c in range(count, layout.width)
-    )
+    absent = range(count, layout.width)
+    is_short = count < layout.width and any(column not in layout.empty for column in absent)
     # Where cells cannot shift, one beside the chosen columns does no harm.
     may_be_long = not delimiter and file.options.columns
     is_long = not may_be_long and "".join(row.cells[layout.width :]).strip()
     if is_long or (is_short and file.options.fill is None):
-        if_long = say("delimiter") if delimiter else say("columns")
-        ways = _ways_out(file, layout, row, say("fill", 0) if is_short else if_long)
+        if is_short:
+            fix = say("fill", 0)
+        elif delimiter:
+            fix = say("delimiter")
+        else:
+            fix = say("columns")
+        ways = _ways_out(file, layout, row, fix)
         raise file.error(
             f"line {row.line} has {count} cells, but the other rows have {layout.width}. Correct "
             f"it, or pass {ways}"
@@ -187,6 +202,12 @@ def _check_shape(file: InputFile, layout: Layout, row: Row, delimiter: str | Non
             )
 
 
+def _has_rows_in_a_cell(row: Row, delimiter: str, width: int) -> bool:
+    if "\n" not in "".join(row.cells):  # the usual row, settled quickly
+        return False
+    return any("\n" in cell and cell.count(delimiter) >= width - 1 for cell in row.cells)
+
+
 def _numbers(
     file: InputFile, layout: Layout, row: Row, find_mark: Callable[[], str]
 ) -> list[float]:
@@ -197,9 +218,12 @@ def _numbers(
     decimal = find_mark()
     if values := parse_quickly(cells, decimal):
         return values
-    values, fill, say = [], file.options.fill, file.options.say
+    say = file.options.say
+    fill = file.options.fill
+    values = []
     for column, cell in zip(layout.columns, cells, strict=True):
-        if (value := parse(cell, decimal)) is not None:
+        value = parse(cell, decimal)
+        if value is not None:
             values.append(value)
             continue
         place = f"line {row.line}, column {layout.describe(column)}"
@@ -222,8 +246,10 @@ def _note_fill(file: InputFile, layout: Layout, column: int) -> None:
 
 
 def _ways_out(file: InputFile, layout: Layout, row: Row, usual: str) -> str:
+    """The options that would get past a faulty row: the `usual` ones, and those for its place."""
     say = file.options.say
     if row.line == layout.first_line:
-        usual += "" if layout.names else f", {say('header', True)}"
+        if not layout.names:
+            usual += f", {say('header', True)}"
         return f"{usual} or {say('skip_rows', row.line)}."
     return f"{usual} or, for the last rows, {say('skip_footer')}"

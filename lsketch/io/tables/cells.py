@@ -11,6 +11,7 @@ _PLAIN = str.maketrans(
     | {chr(code + 0xFEE0): chr(code) for code in range(0x21, 0x7F)}  # full-width forms
 )
 _OTHER_MARK = {".": ",", ",": "."}
+# For each decimal mark. The one group captures the separator of thousands, if there is one.
 _NUMBERS = {
     mark: re.compile(
         rf"[-+]?(?=[{mark}]?\d)(?:\d*|[1-9]\d{{0,2}}([{other} '])\d{{3}}(?:\1\d{{3}})*)"
@@ -23,6 +24,7 @@ _MISSING = re.compile(
     r"[-+]?(nan|inf|infinity)|n/?a|null|none|[-?.\u2013\u2014]+|#[a-z/0]+[!?]|#n/a"
 )
 _DATE = re.compile(r"\d{1,2}\.\d{1,2}\.(\d\d|\d{4})?|\d{4}\.\d{1,2}\.\d{1,2}")
+# A number with a currency, a per cent sign, brackets or the like.
 _DECORATED = re.compile(r"""[-+(<>'="$€£¥\s]*\d[\d.,;'\s]*([eE][-+]?\d+)?[-%$€£¥)"\s]*""")
 
 
@@ -54,7 +56,8 @@ def parse(cell: str, decimal: str) -> float | None:
     match = _NUMBERS[decimal].fullmatch(text)
     if not match:
         return None
-    digits = text.replace(match[1], "") if match[1] else text
+    separator = match[1]
+    digits = text.replace(separator, "") if separator else text
     value = float(digits.replace(",", ".").lower().replace("d", "e"))
     return value if math.isfinite(value) else None
 

@@ -1,10 +1,11 @@
 """Which columns make the matrix: those that the user takes, or all with numbers but the labels."""
 
 import re
+from collections.abc import Iterable
 
 from lsketch.core.text import listing
 from lsketch.io.input_file import InputFile
-from lsketch.io.tables.header import LONG
+from lsketch.io.tables.header import MANY_VALUES
 from lsketch.io.tables.layout import Layout
 from lsketch.io.tables.rows import Row, Table, column_values, counts_rows
 
@@ -16,28 +17,46 @@ _COUNTER_NAME = re.compile(
 
 def choose_columns(file: InputFile, table: Table, layout: Layout, sample: list[Row]) -> Layout:
     """Applies `columns` and `drop`, and says what else it sets aside."""
-    options, body = file.options, [row for row in sample if row.line >= layout.first_line]
     dropped = _pick(file, layout, "drop")
-    if options.columns is not None:
+    if file.options.columns is not None:
         columns = [column for column in _pick(file, layout, "columns") if column not in dropped]
         layout = layout._replace(empty=[], words=[])
     else:
-        labels = [column for column in layout.columns if _is_label(table, layout, body, column)]
-        columns = [column for column in layout.columns if column not in labels + dropped]
-        reasons = {
-            "no numbers": set(range(layout.width)) - {*layout.columns, *layout.empty},
-            "empty": layout.empty,
-            f"a label by its name, unless {options.say('columns')} takes it": labels,
-        }
-        for reason, aside in reasons.items():
-            if aside := sorted(set(aside) - set(dropped)):
-                file.note(f"set aside column {listing(map(layout.describe, aside))}: {reason}.")
-        if 0 in columns and len(body) >= LONG and counts_rows(body, 0):
-            file.note(f"kept column 1, which counts the rows; {options.say('drop', '1')} drops it.")
+        body = [row for row in sample if row.line >= layout.first_line]
+        columns = _default_columns(file, table, layout, body, dropped)
     if not columns:
-        raise file.error(f"no matrix: no column is left. Choose some with {options.say('columns')}")
-    empty, words = (sorted(set(aside) - set(dropped)) for aside in (layout.empty, layout.words))
-    return layout._replace(columns=columns, empty=empty, words=words)
+        raise file.error(
+            f"no matrix: no column is left. Choose some with {file.options.say('columns')}"
+        )
+    return layout._replace(
+        columns=columns,
+        empty=_without(layout.empty, dropped),
+        words=_without(layout.words, dropped),
+    )
+
+
+def _default_columns(
+    file: InputFile, table: Table, layout: Layout, body: list[Row], dropped: list[int]
+) -> list[int]:
+    """All with numbers but the labels and the dropped. A note tells of the others."""
+    say = file.options.say
+    labels = [column for column in layout.columns if _is_label(table, layout, body, column)]
+    columns = [column for column in layout.columns if column not in labels + dropped]
+    reasons = {
+        "no numbers": _without(range(layout.width), layout.columns + layout.empty),
+        "empty": layout.empty,
+        f"a label by its name, unless {say('columns')} takes it": labels,
+    }
+    for reason, aside in reasons.items():
+        if unasked := _without(aside, dropped):
+            file.note(f"set aside column {listing(map(layout.describe, unasked))}: {reason}.")
+    if 0 in columns and len(body) >= MANY_VALUES and counts_rows(body, 0):
+        file.note(f"kept column 1, which counts the rows; {say('drop', '1')} drops it.")
+    return columns
+
+
+def _without(columns: Iterable[int], others: Iterable[int]) -> list[int]:
+    return sorted(set(columns) - set(others))
 
 
 def _is_label(table: Table, layout: Layout, body: list[Row], column: int) -> bool:
@@ -46,26 +65,45 @@ def _is_label(table: Table, layout: Layout, body: list[Row], column: int) -> boo
         return False
     if layout.names[column] in table.labels:
         return True
-    name, values = layout.names[column].casefold(), column_values(body, column)
+    name = layout.names[column].casefold()
+    values = column_values(body, column)
     is_ordered = values in (sorted(values), sorted(values, reverse=True))
     is_counter = is_ordered and _COUNTER_NAME.fullmatch(name)
-    return bool(is_counter or _LABEL_NAME.fullmatch(name) or not (name or column))
+    is_unnamed_index = column == 0 and not name
+    return bool(is_counter or _LABEL_NAME.fullmatch(name) or is_unnamed_index)
 
 
 def _pick(file: InputFile, layout: Layout, option: str) -> list[int]:
     """The columns in a list of names, numbers and ranges."""
-    given, picked = getattr(file.options, option), []
-    for item in [given] if given in layout.names else (given or "").split(","):
-        span = re.fullmatch(r"(\d+)(?:-(\d*))?", item := item.strip())
-        if item and item in layout.names:
+    given = getattr(file.options, option)
+    if given is None:
+        return []
+    items = [given] if given in layout.names else given.split(",")  # a name may hold a comma
+    picked = []
+    for item in map(str.strip, items):
+        if not item:
+            continue
+        if item in layout.names:
             picked += [column for column, name in enumerate(layout.names) if name == item]
-        elif span and 1 <= int(span[1]) <= (last := _last(span, layout.width)) <= layout.width:
-            picked += range(int(span[1]) - 1, last)
-        elif item:
+        elif span := _span(item, layout.width):
+            picked += span
+        else:
             known = listing(map(layout.describe, range(layout.width)))
             raise file.error(f"{file.options.say(option, item)} is none of its columns: {known}.")
     return picked
 
 
-def _last(span: re.Match, width: int) -> int:
-    return int(span[1] if span[2] is None else span[2] or width)
+def _span(item: str, width: int) -> range | None:
+    """The columns, from 0, that "4", "4-9" or "4-" means. None if it is no range of this table."""
+    match = re.fullmatch(r"(\d+)(?:-(\d*))?", item)
+    if not match:
+        return None
+    first_digits, last_digits = match.groups()
+    first = int(first_digits)
+    if last_digits is None:
+        last = first
+    elif last_digits:
+        last = int(last_digits)
+    else:
+        last = width
+    return range(first - 1, last) if 1 <= first <= last <= width else None

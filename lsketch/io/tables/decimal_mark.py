@@ -14,8 +14,9 @@ def find_decimal(
     """The mark of the first number that only one mark can explain. "1,234" is not such a one."""
     if file.options.decimal:
         return file.options.decimal
-    usual, has_whole = "," if delimiter == ";" else ".", False
-    doubts: dict[str, tuple[int, str]] = {}
+    usual = "," if delimiter == ";" else "."
+    has_whole = False
+    doubts: dict[str, tuple[int, str]] = {}  # for each mark, the first ambiguous line and cell
     for row in rows:
         cells = [row.cells[column] for column in columns if column < len(row.cells)]
         cells = [cell for cell in cells if not isinstance(cell, Typed)]
@@ -24,8 +25,10 @@ def find_decimal(
             continue
         for cell in cells:
             point, comma = parse(cell, "."), parse(cell, ",")
-            if (point is None) != (comma is None):
-                return "," if point is None else "."
+            if point is None and comma is not None:
+                return ","
+            if comma is None and point is not None:
+                return "."
             has_whole = has_whole or cell.isdigit()
             if point != comma:
                 doubts.setdefault("," if "," in cell else ".", (row.line, cell))
@@ -34,7 +37,8 @@ def find_decimal(
         line, cell = doubts.pop(usual)
         if usual == "," and not doubts:
             file.note(f"took the comma for the decimal mark, as in {cell!r} on line {line}.")
-    for line, cell in doubts.values():
+    if doubts:
+        line, cell = next(iter(doubts.values()))
         say = file.options.say
         raise file.error(
             f"line {line}: {cell!r} is ambiguous. Pass {say('decimal', '.')} to read "

@@ -5,7 +5,7 @@ import functools
 import itertools
 import re
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 from lsketch.io.input_file import InputFile, Stored
 from lsketch.io.tables.body import read_table
@@ -16,6 +16,18 @@ from lsketch.io.text import read_lines
 _DELIMITERS = "\t;|,"
 _NAMED = {"tab": "\t", "space": " "}
 _EXCEL_HINT = re.compile(r'"?sep=(.)"?\s*')
+# How much is tried with each delimiter.
+_TRIAL_LINES = 20
+_TRIAL_CHARACTERS = 2000  # of each line
+
+
+class _Score(NamedTuple):
+    """How well a delimiter cuts some lines."""
+
+    digits: int
+    """The characters in cells that are numbers. Zero if it leaves most lines uncut."""
+    misfits: int
+    """The cells that are no numbers, and the lines that it leaves uncut."""
 
 
 def open_delimited(file: InputFile) -> list[Stored]:
@@ -29,24 +41,32 @@ def _find_delimiter(file: InputFile) -> str:
     if given := file.options.delimiter:
         return _NAMED.get(given, given)
     start = file.options.skip_rows
-    lines = [line[:2000] for line in itertools.islice(read_lines(file), start, start + SAMPLE_ROWS)]
+    sample = itertools.islice(read_lines(file), start, start + SAMPLE_ROWS)
+    lines = [line[:_TRIAL_CHARACTERS] for line in sample]
     if lines and (hint := _EXCEL_HINT.fullmatch(lines[0])):
         return hint[1]
     lines = [line for line in lines if re.search(r"\d", line)]
-    lines = lines[len(lines) // 3 :][-20:]  # titles stand at the top
+    lines = lines[len(lines) // 3 :][-_TRIAL_LINES:]  # titles stand at the top
 
-    def score(delimiter: str) -> tuple[int, int]:
-        rows = [row for line in lines for row in _split([line], delimiter) if len(row) > 1]
-        cells = [cell.strip() for row in rows for cell in row if cell.strip()]
-        numbers = [cell for cell in cells if any_value(cell) is not None]
-        others = len(cells) - len(numbers) + len(lines) - len(rows)
-        return sum(map(len, numbers)) * (2 * len(rows) >= len(lines)), others
-
-    best = max(_DELIMITERS, key=lambda delimiter: score(delimiter)[0])
-    (digits, others), (spaced_digits, spaced_others) = score(best), score(" ")
+    scores = {delimiter: _score(lines, delimiter) for delimiter in _DELIMITERS}
+    best = max(scores, key=lambda delimiter: scores[delimiter].digits)
+    spaces = _score(lines, " ")
+    if scores[best].digits == 0:
+        return " " if spaces.digits > 0 else ","
     # Labels hold spaces too, so spaces count only if nothing else splits as cleanly.
-    is_spaced = spaced_digits > digits and (not digits or others > spaced_others == 0)
-    return " " if is_spaced else best if digits else ","
+    only_spaces_are_clean = spaces.misfits == 0 and scores[best].misfits > 0
+    if only_spaces_are_clean and spaces.digits > scores[best].digits:
+        return " "
+    return best
+
+
+def _score(lines: list[str], delimiter: str) -> _Score:
+    rows = [row for line in lines for row in _split([line], delimiter) if len(row) > 1]
+    cells = [cell.strip() for row in rows for cell in row if cell.strip()]
+    numbers = [cell for cell in cells if any_value(cell) is not None]
+    uncut_lines = len(lines) - len(rows)
+    digits = sum(map(len, numbers)) if len(rows) >= uncut_lines else 0
+    return _Score(digits, misfits=len(cells) - len(numbers) + uncut_lines)
 
 
 def _rows(file: InputFile, delimiter: str) -> Iterator[Row]:

@@ -7,11 +7,12 @@ from typing import NamedTuple
 
 from lsketch.io.tables.rows import Row
 
-LONG = 8
+MANY_VALUES = 8
 """This many values rise by chance once in 40,000 times."""
 
 # How many times larger than all others a row must be. Few rows say less, and so does a small row.
-_GAP_TO_MANY_ROWS, _GAP_TO_FEW_ROWS = 5, 20
+_GAP_TO_MANY_ROWS = 5
+_GAP_TO_FEW_ROWS = 20
 
 
 class Candidate(NamedTuple):
@@ -64,16 +65,15 @@ def is_unlike_the_rest(candidate: Candidate) -> bool:
 def _is_a_word_above_dates(candidate: Candidate) -> bool:
     if 0 in candidate.columns or len(candidate.body) <= 2:
         return False
-    labels = [row.cells[0] for row in (candidate.first, *candidate.body[:LONG])]
-    in_first, *in_others = (bool(re.search(r"\d", label)) for label in labels)
-    return not in_first and all(in_others)
+    is_word = not _has_digit(candidate.first.cells[0])
+    return is_word and all(_has_digit(row.cells[0]) for row in candidate.body[:MANY_VALUES])
 
 
 def _are_years(candidate: Candidate) -> bool:
     return (
         candidate.rises()
-        and all(name.is_integer() and 1900 <= name <= 2100 for name in candidate.names)
-        and not any(1900 <= value <= 2100 for value in candidate.rows[0])
+        and all(name.is_integer() and _may_be_year(name) for name in candidate.names)
+        and not any(_may_be_year(value) for value in candidate.rows[0])
     )
 
 
@@ -84,24 +84,27 @@ def _are_rising_counts_above_fractions(candidate: Candidate) -> bool:
 
 def _are_pandas_default_names(candidate: Candidate) -> bool:
     names, rows = candidate.names, candidate.rows
-    if not (candidate.rises() and candidate.has_only_digits()) or names != [*range(len(names))]:
+    counts_from_zero = names == list(range(len(names)))
+    if not (candidate.rises() and candidate.has_only_digits() and counts_from_zero):
         return False
     return not all(map(_are_whole, rows)) or not _rises(rows[0])
 
 
 def _is_the_only_row_that_rises(candidate: Candidate) -> bool:
-    is_long = len(candidate.names) >= LONG
+    is_long = len(candidate.names) >= MANY_VALUES
     return is_long and candidate.rises() and not any(map(_rises, candidate.rows))
 
 
 def _is_unlike_in_size(candidate: Candidate) -> bool:
     if not candidate.is_full() or len(candidate.rows) < 2:
         return False
-    size, others = _size(candidate.names), [_size(row) for row in candidate.rows]
-    largest, usual = max(others), statistics.median(others)
+    size = _size(candidate.names)
+    others = [_size(row) for row in candidate.rows]
+    largest = max(others)
+    usual = statistics.median(others)
     if not usual:
         return False  # most rows are nearly empty, so any other stands out
-    least = _GAP_TO_MANY_ROWS if len(others) >= LONG else _GAP_TO_FEW_ROWS
+    least = _GAP_TO_MANY_ROWS if len(others) >= MANY_VALUES else _GAP_TO_FEW_ROWS
     gap = max(least, largest / usual)  # data may fall steeply
     # A quantity may grow from almost nothing, so small numbers must look like names as well.
     is_like_names = len(candidate.names) > 1 and _are_whole(candidate.names)
@@ -116,6 +119,14 @@ def _is_the_only_whole_row(candidate: Candidate) -> bool:
     is_start = set(candidate.names) <= {-1, 0, 1}
     is_only = _are_whole(candidate.names) and not any(map(_are_whole, candidate.rows))
     return is_only and not is_start
+
+
+def _has_digit(cell: str) -> bool:
+    return re.search(r"\d", cell) is not None
+
+
+def _may_be_year(value: float) -> bool:
+    return 1900 <= value <= 2100
 
 
 def _size(values: list[float]) -> float:

@@ -68,9 +68,9 @@ def _rows_with_numbers(file: InputFile, table: Table, sample: list[Row]) -> list
     if rows := [row for row in sample if row.has_number()]:
         return rows
     say = file.options.say
+    fix = f"{say('skip_rows')} or {say('delimiter')}" if table.delimiter else say("skip_rows")
     raise file.error(
-        f"no matrix: its first {len(sample)} rows hold no number. If numbers follow, pass "
-        + (f"{say('skip_rows')} or {say('delimiter')}" if table.delimiter else say("skip_rows"))
+        f"no matrix: its first {len(sample)} rows hold no number. If numbers follow, pass {fix}"
     )
 
 
@@ -79,7 +79,7 @@ def _grid(rows: list[Row]) -> _Grid:
     lengths = collections.Counter(len(row.cells) for row in lower)
     width = max(lengths, key=lambda length: (lengths[length], length))
     filled = [column for column in range(width) if not _is_empty(lower, column)]
-    return _Grid(width, _numeric_columns(lower, width), filled[-1] - filled[0] + 1)
+    return _Grid(width, _numeric_columns(lower, width), used=filled[-1] - filled[0] + 1)
 
 
 def _with_columns(body: list[Row], width: int, names: list[str]) -> Layout:
@@ -164,7 +164,10 @@ def _is_units_in_dashes(row: Row, body: list[Row], grid: _Grid) -> bool:
         cells = (row.cells[column] for column in grid.columns if column < len(row.cells))
         return [bool(_NO_UNIT.fullmatch(cell.strip())) for cell in cells if cell.strip()]
 
-    if not dashes(row) or not all(dashes(row)) or any(any(dashes(other)) for other in body):
+    has_only_dashes = dashes(row) and all(dashes(row))
+    if not has_only_dashes:
+        return False
+    if any(any(dashes(other)) for other in body):
         return False
     label = row.cells[0].strip()
     is_format_of_dates = not re.search(r"\d", label) and re.search(r"\d", body[0].cells[0])
@@ -203,7 +206,7 @@ def _header_row(file: InputFile, above: list[Row], grid: _Grid) -> Row | None:
     """The last full row above the numbers, or the one before it if the last gives units."""
     above = [row for row in above if _is_full(row, grid) or not row.cells[0].startswith("#")]
     full = list(itertools.takewhile(lambda row: _is_full(row, grid), reversed(above)))
-    if len(full) > 1 and _is_names_above_units(full[1], full[0]):
+    if len(full) > 1 and _is_names_above_units(upper=full[1], lower=full[0]):
         return full[1]
     if full:
         return full[0]
@@ -211,7 +214,7 @@ def _header_row(file: InputFile, above: list[Row], grid: _Grid) -> Row | None:
 
 
 def _is_full(row: Row, grid: _Grid) -> bool:
-    filled = sum(bool(cell.strip()) for cell in row.cells)
+    filled = sum(1 for cell in row.cells if cell.strip())
     return len(row.cells) >= grid.width - 1 and filled > grid.used // 2
 
 
@@ -228,7 +231,8 @@ def _note_titles(file: InputFile, above: list[Row], header: Row | None) -> None:
 def _names(file: InputFile, table: Table, header: Row, width: int) -> list[str]:
     say = file.options.say
     names = [" ".join(cell.split()) for cell in header.cells]
-    names = names[1:] if names[0] == "#" and len(names) > width else names
+    if names[0] == "#" and len(names) > width:
+        names = names[1:]
     names[0] = names[0].removeprefix("# ")
     file.note(f"took line {header.line} for the columns' names.")
     is_guess = table.delimiter and not file.options.encoding
@@ -239,7 +243,8 @@ def _names(file: InputFile, table: Table, header: Row, width: int) -> list[str]:
             f"line {header.line} names {len(names)} columns, but the rows have {width}. Pass "
             f"{say('skip_rows', header.line)}, or {say('delimiter')}"
         )
-    return ([""] * (width - len(names)) + names)[:width]  # R leaves out the labels' name
+    unnamed = [""] * (width - len(names))  # R leaves out the labels' name
+    return unnamed + names[:width]
 
 
 def _refuse_what_may_be_decimal_commas(
@@ -247,7 +252,9 @@ def _refuse_what_may_be_decimal_commas(
 ) -> None:
     """One name above "1,5" may head one column, or be a title above two."""
     options = file.options
-    if not (table.delimiter and above) or layout.names or options.delimiter or layout.width != 2:
+    is_delimiter_guessed = table.delimiter and not options.delimiter
+    has_title_but_no_names = above and not layout.names
+    if not (is_delimiter_guessed and has_title_but_no_names and layout.width == 2):
         return
     if all(re.fullmatch(r"-?\d+(,\d+)?", ",".join(row.cells)) for row in body):
         raise file.error(

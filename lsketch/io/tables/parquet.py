@@ -15,6 +15,7 @@ from lsketch.io.tables.cells import cell_of_number
 from lsketch.io.tables.rows import Row, Table
 
 _BATCH_CELLS = 2**17
+_LEAST_BATCH_ROWS = 16
 _BUFFER_BYTES = 2**16
 _MISSING = "null"  # unlike an empty cell, a whole row of these is not skipped
 
@@ -29,8 +30,13 @@ def open_parquet(file: InputFile) -> list[Stored]:
             file.check_bytes(largest, "a column of a row group")
     index = (schema.pandas_metadata or {}).get("index_columns", [])
     labels = tuple(name for name in index if isinstance(name, str))
-    rows, blocks = functools.partial(_rows, file), functools.partial(_blocks, file)
-    return [read_table(file, Table(rows, names=tuple(schema.names), labels=labels, blocks=blocks))]
+    table = Table(
+        rows=functools.partial(_rows, file),
+        names=tuple(schema.names),
+        labels=labels,
+        blocks=functools.partial(_blocks, file),
+    )
+    return [read_table(file, table)]
 
 
 @contextlib.contextmanager
@@ -42,19 +48,26 @@ def _open(file: InputFile) -> Iterator[Any]:
 
 def _batches(file: InputFile) -> Iterator[Any]:
     with _open(file) as parquet:
-        height = max(_BATCH_CELLS // max(parquet.metadata.num_columns, 1), 16)
+        width = max(parquet.metadata.num_columns, 1)
+        height = max(_BATCH_CELLS // width, _LEAST_BATCH_ROWS)
         yield from parquet.iter_batches(height, use_threads=False)
 
 
 def _rows(file: InputFile) -> Iterator[Row]:
-    blocks = (zip(*map(_cells, batch.columns), strict=True) for batch in _batches(file))
-    numbered = enumerate(itertools.chain.from_iterable(blocks), 1)
+    rows = (cells for batch in _batches(file) for cells in _rows_of_batch(batch))
+    numbered = enumerate(rows, 1)
     for line, cells in itertools.islice(numbered, file.options.skip_rows, None):
         yield Row(line, list(cells))
 
 
+def _rows_of_batch(batch: Any) -> Iterator[tuple[str, ...]]:
+    columns = [_cells(column) for column in batch.columns]
+    return zip(*columns, strict=True)
+
+
 def _blocks(file: InputFile, columns: list[int]) -> Iterator[tuple[np.ndarray | None, Row]]:
-    types, line = import_extra("pyarrow.types", "parquet"), 0
+    types = import_extra("pyarrow.types", "parquet")
+    line = 0
     for batch in _batches(file):
         line += len(batch)
         last = Row(line, [cell for column in batch.columns for cell in _cells(column[-1:])])

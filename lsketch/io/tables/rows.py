@@ -9,7 +9,9 @@ import numpy as np
 from lsketch.io.tables.cells import Kind, any_value, kind_of
 
 SAMPLE_ROWS = 300
+# A wide table's sample has fewer rows.
 _SAMPLE_CELLS = 20_000
+_LEAST_SAMPLE_ROWS = 12
 
 
 class Row(NamedTuple):
@@ -53,13 +55,17 @@ class Table(NamedTuple):
 
 def without_footer(rows: Iterable[Row], count: int) -> Iterator[Row]:
     """Leaves out the last `count` rows that are not blank."""
-    waiting, filled = collections.deque[Row](), 0
+    waiting = collections.deque[Row]()
+    filled = 0  # how many of them are not blank
     for row in rows:
         waiting.append(row)
-        filled += not row.is_blank()
+        if not row.is_blank():
+            filled += 1
         while filled > count:
-            filled -= not waiting[0].is_blank()
-            yield waiting.popleft()
+            oldest = waiting.popleft()
+            if not oldest.is_blank():
+                filled -= 1
+            yield oldest
 
 
 def sample_of(rows: Iterable[Row]) -> list[Row]:
@@ -70,7 +76,8 @@ def sample_of(rows: Iterable[Row]) -> list[Row]:
         if not row.is_blank():
             sample.append(row)
             cells += len(row.cells)
-        if len(sample) >= SAMPLE_ROWS or (cells > _SAMPLE_CELLS and len(sample) >= 12):
+        enough_rows = _LEAST_SAMPLE_ROWS if cells > _SAMPLE_CELLS else SAMPLE_ROWS
+        if len(sample) >= enough_rows:
             break
     return sample
 

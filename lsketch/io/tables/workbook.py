@@ -28,7 +28,7 @@ def open_workbook(file: InputFile) -> list[Stored]:
     if file.starts_with(_OLD_OR_LOCKED_MARK):
         raise file.error("it has a password, or is an old .xls: save it as a plain .xlsx.")
     with zipfile.ZipFile(file.path) as archive:
-        parts = [x for x in archive.infolist() if x.filename.endswith((".xml", ".rels"))]
+        parts = [part for part in archive.infolist() if part.filename.endswith((".xml", ".rels"))]
     held = sum(part.file_size for part in parts if "worksheets/sheet" not in part.filename)
     file.check_bytes(_BYTES_PER_XML_BYTE * held, "its texts and styles")
     with _open(file, data_only=True) as book:
@@ -36,7 +36,8 @@ def open_workbook(file: InputFile) -> list[Stored]:
     tables = []
     for name in choose_variables(file, variables):
         part = dataclasses.replace(file, part=f"sheet {name}" if len(variables) > 1 else "")
-        rows = functools.partial(_rows, part, name, variables[name].shape[1])
+        _, width = variables[name].shape
+        rows = functools.partial(_rows, part, name, width)
         tables.append(read_table(part, Table(rows)))
     return tables
 
@@ -91,7 +92,7 @@ def _rows(file: InputFile, name: str, width: int) -> Iterator[Row]:
             cells += [""] * (width - len(cells))
             # A formula with no saved value looks like an empty cell, until formulas are read too.
             if unset := [column for column, cell in enumerate(row) if _may_be_formula(cell)]:
-                written = next(row for number, row in formulas if number == line)
+                written = next(formula_row for number, formula_row in formulas if number == line)
                 for column in unset:
                     if written[column].data_type == "f":
                         cells += [""] * (column + 1 - len(cells))

@@ -32,7 +32,10 @@ def jit_from_disk(function: Callable) -> Callable:
         def flat(*leaves: Any) -> Any:
             return function(static, *structure.unflatten(leaves))
 
-        exported = _read(path) or _write(path, jax.export.export(jax.jit(flat))(*shapes))
+        exported = _read(path)
+        if exported is None:
+            exported = jax.export.export(jax.jit(flat))(*shapes)
+            _write(path, exported)
         jitted: Any = jit_side_by_side(lambda _, *leaves: exported.call(*leaves))
         return jitted.lower(None, *shapes).compile()
 
@@ -59,7 +62,6 @@ def _read(path: Path) -> jax.export.Exported | None:
         return None
 
 
-def _write(path: Path, exported: jax.export.Exported) -> jax.export.Exported:
+def _write(path: Path, exported: jax.export.Exported) -> None:
     with contextlib.suppress(OSError), atomic_write(path) as file:  # a cache need not succeed
         file.write(zlib.compress(exported.serialize()))
-    return exported

@@ -33,7 +33,9 @@ class StackedArrays:
     """Writes to a new, seekable `file`. A wrong `expected` count costs only a copy, in `folder`."""
 
     def __init__(self, file: BinaryIO, expected: int, folder: Path) -> None:
-        self._file, self._folder, self._room = file, folder, max(expected, 1)
+        self._file = file
+        self._folder = folder
+        self._capacity = max(expected, 1)
         self._members: dict[str, _Member] = {}
         self._count = 0
 
@@ -41,8 +43,8 @@ class StackedArrays:
         """Adds one item to each array. The first call sets their names, shapes and dtypes."""
         if not self._members:
             self._lay_out({name: np.asarray(item) for name, item in items.items()})
-        if self._count == self._room:
-            self._resize(2 * self._room)
+        if self._count == self._capacity:
+            self._resize(2 * self._capacity)
         for name, member in self._members.items():
             data = np.ascontiguousarray(items[name], member.dtype).data
             self._file.seek(member.start + self._count * member.item_bytes)
@@ -52,7 +54,7 @@ class StackedArrays:
 
     def finish(self) -> dict[str, tuple[int, ...]]:
         """Completes the archive, and returns the shapes of its arrays."""
-        if self._count != self._room:
+        if self._count != self._capacity:
             self._resize(self._count)
         for member in self._members.values():
             self._file.seek(member.info.header_offset)
@@ -63,25 +65,32 @@ class StackedArrays:
         return {name: (self._count, *member.shape) for name, member in self._members.items()}
 
     def _lay_out(self, examples: Mapping[str, np.ndarray]) -> None:
-        self._members, self._count, offset = {}, 0, 0
+        """Gives each array its room, for items like these."""
+        offset = 0
         for name, example in examples.items():
-            header = _npy_header((self._room, *example.shape), example.dtype)
+            header = _npy_header((self._capacity, *example.shape), example.dtype)
+            data_bytes = self._capacity * example.nbytes
             info = zipfile.ZipInfo(f"{name}.npy")
-            info.header_offset, info.CRC = offset, zlib.crc32(header)
-            info.file_size = info.compress_size = len(header) + self._room * example.nbytes
+            info.header_offset = offset
+            info.CRC = zlib.crc32(header)
+            info.file_size = info.compress_size = len(header) + data_bytes
             self._file.seek(offset)
             self._file.write(info.FileHeader(zip64=True) + header)
             start = self._file.tell()
             self._members[name] = _Member(info, example.shape, example.dtype, start, example.nbytes)
-            offset = start + self._room * example.nbytes
+            offset = start + data_bytes
 
-    def _resize(self, room: int) -> None:
-        members, count = self._members, self._count
+    def _resize(self, capacity: int) -> None:
+        """Copies the file aside, and appends its items again."""
+        members = self._members
+        count = self._count
         with tempfile.TemporaryFile(dir=self._folder) as old:
             self._file.seek(0)
             shutil.copyfileobj(self._file, old)
             self._file.truncate(0)
-            self._members, self._count, self._room = {}, 0, room
+            self._members = {}
+            self._count = 0
+            self._capacity = capacity
             for index in range(count):
                 self.append({name: _read(old, member, index) for name, member in members.items()})
 

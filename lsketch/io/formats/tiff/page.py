@@ -12,9 +12,19 @@ from lsketch.io.formats.orientation import AS_STORED, ORIENTATION_TAG, turned, t
 from lsketch.io.formats.packing import Packing
 from lsketch.io.input_file import InputFile
 
-_WHITE_IS_ZERO, _RGB, _PALETTE, _CMYK, _YCBCR, _LAB = 0, 2, 3, 5, 6, 8  # photometric codes
-_PREMULTIPLIED_ALPHA, _ALPHA = 1, 2  # codes of extra samples
-_JPEG = 7
+# Photometric interpretations.
+_WHITE_IS_ZERO = 0
+_RGB = 2
+_PALETTE = 3
+_CMYK = 5
+_YCBCR = 6
+_LAB = 8
+# Meanings of an extra sample.
+_PREMULTIPLIED_ALPHA = 1
+_ALPHA = 2
+
+_UNSIGNED = 1  # a sample format
+_JPEG = 7  # a compression
 _NODATA_TAG = 42113
 
 
@@ -27,26 +37,29 @@ class Page:
     """
 
     def __init__(self, file: InputFile, page: Any) -> None:
-        self._file, self._page = file, page
-        self._tags = tags = page.keyframe  # some formats' pages share the first one's tags
+        tags = page.keyframe  # some formats' pages share the first one's tags
+        self._file = file
+        self._page = page
+        self._tags = tags
         self._planes, self._depth, height, width, self._interleaved = tags.shaped
         self._orientation = tags.tags.valueof(ORIENTATION_TAG, AS_STORED)
-        nodata = tags.tags.valueof(_NODATA_TAG, "").strip()
-        self._packing = Packing((float(nodata.replace(",", ".")),) if nodata else ())
-        self._last: tuple[tuple[int, int], np.ndarray] | None = None
+        self._packing = _packing(tags)
+        self._cached_place: tuple[int, int] | None = None  # a frame and a plane
+        self._cached_plane = np.zeros(0)
 
         has_alpha = tuple(tags.extrasamples) in ((_PREMULTIPLIED_ALPHA,), (_ALPHA,))
-        channels = tags.samplesperpixel - has_alpha
-        is_bytes = tags.bitspersample <= 8 and tags.sampleformat == 1
+        channels = tags.samplesperpixel - 1 if has_alpha else tags.samplesperpixel
+        is_bytes = tags.bitspersample <= 8 and tags.sampleformat == _UNSIGNED
         self._is_palette = tags.photometric == _PALETTE and channels == 1 and is_bytes
         self._is_grey_scale = channels == 1 and is_bytes
         is_jpeg = tags.compression == _JPEG and self._interleaved == 3
         space = _RGB if is_jpeg and tags.photometric == _YCBCR else tags.photometric  # as decoded
-        # tifffile gives such channels as they are stored, and Pillow makes RGB of them.
-        self._needs_pillow = is_bytes and (
-            (space, channels) in ((_CMYK, 4), (_YCBCR, 3), (_LAB, 3))
-            or (tags.photometric == _RGB and _PREMULTIPLIED_ALPHA in tags.extrasamples[:1])
+        is_other_space = (space, channels) in ((_CMYK, 4), (_YCBCR, 3), (_LAB, 3))
+        is_premultiplied = (
+            tags.photometric == _RGB and _PREMULTIPLIED_ALPHA in tags.extrasamples[:1]
         )
+        # tifffile gives such channels as they are stored, and Pillow makes RGB of them.
+        self._needs_pillow = is_bytes and (is_other_space or is_premultiplied)
         self._is_rgb = space == _RGB and channels == 3
         is_colour = self._is_rgb or self._is_palette or self._needs_pillow
         self._bands = 1 if is_colour else channels
@@ -73,7 +86,8 @@ class Page:
         return frame_to_matrix(pixels) if pixels.ndim == 3 else pixels
 
     def _check_readable(self) -> None:
-        file, tags = self._file, self._tags
+        file = self._file
+        tags = self._tags
         if tags.dtype is None:
             raise file.error(
                 f"samples of {tags.bitspersample} bits are not read: save 8, 16 or 32."
@@ -90,9 +104,11 @@ class Page:
 
     def _as_shown(self, stored: np.ndarray) -> np.ndarray:
         """Applies a palette, and puts grey of up to 8 bits on the usual scale, with 0 for black."""
-        tags, values = self._tags, self._packing.unpack(stored)
+        tags = self._tags
+        values = self._packing.unpack(stored)
         if self._is_palette:
-            colours = (tags.colormap.T >> 8).astype(np.uint8)[stored.astype(np.uint8)]
+            palette = (tags.colormap.T >> 8).astype(np.uint8)  # from 16 bits to 8
+            colours = palette[stored.astype(np.uint8)]
             is_missing = np.isnan(values)[:, :, None]
             return np.where(is_missing, np.float32("nan"), colours) if is_missing.any() else colours
         if not self._is_grey_scale:
@@ -105,14 +121,17 @@ class Page:
 
     def _sample(self, frame: int, layer: int, sample: int) -> np.ndarray:
         plane, place = divmod(sample, self._interleaved)
-        if self._last is None or self._last[0] != (frame, plane):
-            self._last = (frame, plane), self._read_plane(frame, plane)
-        return self._last[1][layer, :, :, place]
+        if self._cached_place != (frame, plane):
+            self._cached_plane = self._read_plane(frame, plane)
+            self._cached_place = frame, plane
+        return self._cached_plane[layer, :, :, place]
 
     def _read_plane(self, frame: int, plane: int) -> np.ndarray:
         """An array of (depth, height, width, interleaved samples)."""
-        page, tags = self._page, self._tags
-        handle, shape = page.parent.filehandle, tags.shaped[1:]
+        page = self._page
+        tags = self._tags
+        handle = page.parent.filehandle
+        shape = tags.shaped[1:]
         if tags.is_final:  # stored plainly, in one run of bytes
             plane_bytes = math.prod(shape) * tags.dtype.itemsize
             handle.seek(page.dataoffsets[0] + (frame * self._planes + plane) * plane_bytes)
@@ -122,12 +141,23 @@ class Page:
             return page.asarray().reshape(shape)
         # `asarray` would decode all the bands at once.
         pixels = np.full(shape, tags.nodata, tags.dtype)
-        each = len(page.dataoffsets) // self._planes
-        for index in range(plane * each, (plane + 1) * each):
+        segments_per_plane = len(page.dataoffsets) // self._planes
+        for index in range(plane * segments_per_plane, (plane + 1) * segments_per_plane):
             handle.seek(page.dataoffsets[index])
             data = handle.read(page.databytecounts[index]) or None
-            segment, (_, z, y, x, _), size = tags.decode(data, index, jpegtables=tags.jpegtables)
+            segment, corner, size = tags.decode(data, index, jpegtables=tags.jpegtables)
             if segment is not None:
-                part = pixels[z : z + size[0], y : y + size[1], x : x + size[2]]
-                part[...] = segment[: part.shape[0], : part.shape[1], : part.shape[2]]
+                _, z, y, x, _ = corner
+                depth, height, width, _ = size
+                part = pixels[z : z + depth, y : y + height, x : x + width]
+                depth, height, width, _ = part.shape  # a tile may reach beyond the edge
+                part[...] = segment[:depth, :height, :width]
         return pixels
+
+
+def _packing(tags: Any) -> Packing:
+    """With GDAL's mark for missing data, if the page has one."""
+    nodata = tags.tags.valueof(_NODATA_TAG, "").strip()
+    if not nodata:
+        return Packing()
+    return Packing(missing=(float(nodata.replace(",", ".")),))

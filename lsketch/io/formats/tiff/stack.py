@@ -29,7 +29,7 @@ class _Run(NamedTuple):
 def open_tiff(file: InputFile) -> list[Stored]:
     """A matrix for each page, or for each band of each page, in the order of the file."""
     with _open(file) as tiff:
-        is_extra = [bool(x.keyframe.subfiletype & _OVERVIEW_OR_MASK) for x in _walk(file, tiff)]
+        is_extra = [_is_overview_or_mask(page) for page in _walk(file, tiff)]
         if not is_extra:
             raise file.error("it is cut short or damaged: it has no page.")
         if any(is_extra) and not all(is_extra):
@@ -49,6 +49,10 @@ def _open(file: InputFile) -> Any:
     return import_extra("tifffile", "tiff").TiffFile(file.path, **plain)
 
 
+def _is_overview_or_mask(page: Any) -> bool:
+    return bool(page.keyframe.subfiletype & _OVERVIEW_OR_MASK)
+
+
 def _walk(file: InputFile, tiff: Any) -> Iterator[Any]:
     """Each directory. tifffile itself stops with no error where their chain breaks."""
     seen = set()
@@ -57,15 +61,15 @@ def _walk(file: InputFile, tiff: Any) -> Iterator[Any]:
             return
         seen.add(page.offset)
         if page.keyframe.is_final:  # some programs overstate the length of plain pixels
-            _check_end(file, tiff, page.dataoffsets[0] + page.nbytes)
+            end = page.dataoffsets[0] + page.nbytes
         else:
-            _check_end(file, tiff, max(map(operator.add, page.dataoffsets, page.databytecounts)))
+            end = max(map(operator.add, page.dataoffsets, page.databytecounts))
+        _check_end(file, tiff, end)
         yield page
     if seen:
         tiff.filehandle.seek(tiff.pages.next_page_offset)
-        (following,) = struct.unpack(
-            tiff.tiff.offsetformat, tiff.filehandle.read(tiff.tiff.offsetsize)
-        )
+        pointer = tiff.filehandle.read(tiff.tiff.offsetsize)
+        (following,) = struct.unpack(tiff.tiff.offsetformat, pointer)
         if following and following not in seen:
             raise file.error(f"it is cut short or damaged after {len(seen)} pages.")
 
@@ -79,7 +83,8 @@ def _check_end(file: InputFile, tiff: Any, end: int) -> None:
 
 def _run(file: InputFile, tiff: Any, directory: int) -> _Run:
     stored = tiff.pages[directory]
-    page, frames = Page(file, stored), _frames_behind(tiff, stored)
+    page = Page(file, stored)
+    frames = _frames_behind(tiff, stored)
     if frames > 1:
         if not stored.is_final:
             raise file.error(f"it is cut short: it announces {frames} frames, but has one.")
@@ -102,9 +107,14 @@ def _frames_behind(tiff: Any, page: Any) -> int:
 def _read(
     file: InputFile, directories: list[int], firsts: list[int], indices: Iterable[Index]
 ) -> Iterator[np.ndarray]:
+    """`firsts` has the number of the first matrix of each of the `directories`."""
+
+    def run_of(number: int) -> int:
+        return bisect.bisect_right(firsts, number) - 1
+
     numbers: Iterator[Any] = (index[0] for index in indices)
     with _open(file) as tiff:
-        for run, group in itertools.groupby(numbers, lambda x: bisect.bisect_right(firsts, x) - 1):
+        for run, group in itertools.groupby(numbers, run_of):
             page = Page(file, tiff.pages[directories[run]])
             for number in group:
                 frame, within = divmod(number - firsts[run], page.count)
