@@ -69,7 +69,7 @@ def low_rank_each(
     It aims at `|A - X|_F <= (1 + tolerance) |A - A_k|_F` for each matrix A and its result X. Each
     result's error is estimated, and one that falls short is refined by power iterations and
     learned from. Where sketches do not help, it stops learning them. The estimate is no bound:
-    docs/explanation/method.md says how it works. The same key and matrices give the same results.
+    the manual explains it under *How it works*. The same key and matrices give the same results.
 
     Args:
         key: A JAX random key.

@@ -20,7 +20,7 @@ from lsketch.adaptive.state import init
 from lsketch.adaptive.step import Report
 from lsketch.core.checks import is_traced
 from lsketch.core.compiling import jit_side_by_side
-from lsketch.core.linalg.lapack import one_blas_thread
+from lsketch.core.linalg.blas_threads import one_blas_thread
 from lsketch.core.matrices import Matrix, as_matrix, each_item
 from lsketch.core.parallel.meshes import off_the_mesh
 from lsketch.core.parallel.threads import map_in_lanes

@@ -14,7 +14,8 @@ from lsketch.adaptive.layout import lay_out, shift_if_centered
 from lsketch.adaptive.state import Schedule, State
 from lsketch.core.implicit.centered import center_columns
 from lsketch.core.linalg.basis import truncated_svd, with_fixed_signs
-from lsketch.core.linalg.lapack import Factors, one_blas_thread
+from lsketch.core.linalg.blas_threads import one_blas_thread
+from lsketch.core.linalg.lapack import Factors
 from lsketch.core.matrices import Matrix
 from lsketch.core.parallel.control import cond
 from lsketch.core.parallel.meshes import on_any_mesh

@@ -11,7 +11,7 @@ import jax
 
 from lsketch.adaptive.lanes import solve_each
 from lsketch.cli.common import Report, describe_factors, each_matrix, factors_facts, read_options
-from lsketch.core.linalg.lapack import one_blas_thread
+from lsketch.core.linalg.blas_threads import one_blas_thread
 from lsketch.core.text import listing
 from lsketch.io.one_pass import OnePass
 from lsketch.io.writing.atomic import check_writable

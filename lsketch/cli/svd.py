@@ -11,7 +11,7 @@ import jax
 from lsketch.cli.common import Report, describe_factors, each_matrix, factors_facts, read_options
 from lsketch.cli.findings import check_drift
 from lsketch.cli.saved_sketch import load_sketch
-from lsketch.core.linalg.lapack import one_blas_thread
+from lsketch.core.linalg.blas_threads import one_blas_thread
 from lsketch.core.matrices import HostMatrix
 from lsketch.core.parallel.threads import map_in_lanes
 from lsketch.core.text import size_text

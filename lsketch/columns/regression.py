@@ -11,8 +11,8 @@ from jaxtyping import Array, Float
 from lsketch.columns.reweighting import lp_cost, lp_fit
 from lsketch.columns.wild_entries import refit_without_wild_entries
 from lsketch.core.checks import check_exponent
+from lsketch.core.linalg.blas_threads import one_blas_thread
 from lsketch.core.linalg.inverse import column_scales
-from lsketch.core.linalg.lapack import one_blas_thread
 from lsketch.core.matrices import Matrix, as_columns, as_matrix, as_real, to_host, working_dtype
 from lsketch.core.parallel.meshes import on_any_mesh
 from lsketch.core.rounding import check_fit

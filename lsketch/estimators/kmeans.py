@@ -19,7 +19,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from lsketch.estimators.common import FLOATS, SMALL, precision_of, seed_from
 from lsketch.sketches.random import count_sketch
-from lsketch.solvers.cluster.kmeans import kmeans
+from lsketch.solvers import kmeans
 
 _LEAST_SPARE_ROWS = 32
 _FULL_STEPS = 3

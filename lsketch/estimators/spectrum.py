@@ -16,13 +16,14 @@ from lsketch.core.implicit.centered import (
     without_mean,
 )
 from lsketch.core.implicit.in_place import InPlace
-from lsketch.core.linalg.lapack import one_blas_thread
+from lsketch.core.linalg.blas_threads import one_blas_thread
 from lsketch.core.matrices import HostMatrix, largest_magnitude, out_of_range
 from lsketch.core.parallel.threads import over_stretches
 from lsketch.core.products import Implicit
 from lsketch.estimators.common import SMALL, Spectrum, precision_of
 from lsketch.sketches.base import Sketch
 from lsketch.sketches.on_host import as_csc
+from lsketch.sketches.random import draw_nonzeros_on_host
 from lsketch.solvers.svd.variances import Refined, refine_variances, start_from
 
 _TILE_ENTRIES = 2**18
@@ -113,8 +114,7 @@ class CenteredData:
         x, n = self._x, a.shape[0]
         if sketch is None and isinstance(x, np.ndarray) and x.flags.c_contiguous:
             size = max(n // _ROWS_PER_BUCKET, 2 * width)
-            signs = rng.choice(np.array([-1, 1], x.dtype), (1, n))
-            buckets = as_csc(size, rng.integers(size, size=(1, n), dtype=np.int32), signs).tocsr()
+            buckets = as_csc(size, *draw_nonzeros_on_host(rng, size, n, x.dtype)).tocsr()
             sums = np.vstack(over_stretches(lambda rows: buckets[rows] @ x, size, x.nbytes))
             left: Any = buckets.sum(axis=1)[:, None]
             return Centered(InPlace(sums, x.dtype), x.dtype, left, a.right)

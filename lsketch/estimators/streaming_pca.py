@@ -14,7 +14,7 @@ from sklearn.utils._param_validation import Interval
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from lsketch import stream
-from lsketch.core.linalg.lapack import one_blas_thread
+from lsketch.core.linalg.blas_threads import one_blas_thread
 from lsketch.estimators.common import FLOATS, SMALL, Spectrum, pca_attributes, precision_of
 from lsketch.stream.blocks import chunk_length
 

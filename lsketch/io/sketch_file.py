@@ -1,4 +1,4 @@
-"""A sketch, or a stream's state, as one .npz file. docs/reference/file-format.md describes the format."""
+"""A sketch, or a stream's state, as one .npz file. See docs/reference/file-format.md."""
 
 import functools
 import os

@@ -75,13 +75,20 @@ def draw_sparse_on_host(
     Learning starts from it, since it has no draw to compile. Unlike `count_sketch` it cannot run
     under `jit`, and the two give different sketches for one key.
     """
-    random = generator_of(key)
+    positions, signs = draw_nonzeros_on_host(generator_of(key), size, n, dtype, nonzeros)
+    return jit_quickly(SparseSketch, "size")(positions, signs, size=size)
+
+
+def draw_nonzeros_on_host(
+    random: np.random.Generator, size: int, n: int, dtype: DTypeLike, nonzeros: int = 1
+) -> tuple[np.ndarray, np.ndarray]:
+    """The positions and the signs of that sketch, each of shape (nonzeros, n)."""
     sizes = np.array(layer_sizes(size, nonzeros))
     last_buckets = sizes.cumsum() - 1
     offsets = random.integers(sizes[:, None], size=(len(sizes), n))
     positions = last_buckets[:, None] - offsets
     signs = random.choice(np.array([-1, 1], dtype), positions.shape)
-    return jit_quickly(SparseSketch, "size")(positions.astype(np.int32), signs, size=size)
+    return positions.astype(np.int32), signs
 
 
 def in_layers(

@@ -10,7 +10,8 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from lsketch.core.checks import check_choice, check_count, check_flag, check_key, is_traced
-from lsketch.core.linalg.lapack import one_blas_thread, unbatched_on_cpu
+from lsketch.core.linalg.blas_threads import one_blas_thread
+from lsketch.core.linalg.lapack import unbatched_on_cpu
 from lsketch.core.matrices import Matrix, working_dtype
 from lsketch.core.parallel.meshes import on_any_mesh
 from lsketch.stream.blocks import as_block, each_chunk, each_shifted_chunk

@@ -5,7 +5,8 @@ import pytest
 from jax.test_util import check_grads
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from lsketch.core.linalg.lapack import guarded_svd, one_blas_thread
+from lsketch.core.linalg.blas_threads import one_blas_thread
+from lsketch.core.linalg.lapack import guarded_svd
 from tests.reference import normal
 
 

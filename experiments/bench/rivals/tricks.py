@@ -8,7 +8,7 @@ import numpy as np
 
 import lsketch
 from lsketch.core.linalg.basis import truncated_svd
-from lsketch.core.linalg.lapack import one_blas_thread
+from lsketch.core.linalg.blas_threads import one_blas_thread
 from lsketch.sketches import gaussian_sketch
 
 

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from lsketch.core.linalg.blas_threads import one_blas_thread as one_blas_thread
 from lsketch.core.products import matmul
 
 Factors = tuple[Array, Array, Array]

@@ -12,7 +12,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from lsketch.core.checks import check_count, check_key
 from lsketch.core.compiling import generator_of, jit_quickly
 from lsketch.core.linalg.basis import column_basis
-from lsketch.core.linalg.lapack import one_blas_thread, reciprocal
+from lsketch.core.linalg.blas_threads import one_blas_thread
+from lsketch.core.linalg.lapack import reciprocal
 from lsketch.core.matrices import HostMatrix, Matrix
 from lsketch.core.parallel.meshes import off_the_mesh
 from lsketch.core.products import (

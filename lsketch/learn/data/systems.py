@@ -11,8 +11,9 @@ from flax import struct
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from lsketch.core.checks import check_count, check_key
+from lsketch.core.linalg.blas_threads import one_blas_thread
 from lsketch.core.linalg.inverse import range_basis
-from lsketch.core.linalg.lapack import one_blas_thread, reciprocal
+from lsketch.core.linalg.lapack import reciprocal
 from lsketch.core.matrices import (
     HostMatrix,
     Matrix,

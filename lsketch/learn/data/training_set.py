@@ -11,6 +11,7 @@ from lsketch.core.matrices import (
     Matrix,
     as_matrix,
     check_matrices,
+    each_item,
     largest_magnitude,
     to_host,
     working_dtype,
@@ -49,7 +50,7 @@ class TrainingSet:
     def __iter__(self) -> Iterator[HostMatrix]:
         total = len(self._matrices) if isinstance(self._matrices, Sized) else None
         with progress_bar("read", total, self._progress) as bar:
-            for index, given in enumerate(self._matrices):
+            for index, given in enumerate(each_item(self._matrices)):
                 yield self._admit(given, f"Training matrix {index}")
                 bar.update()
         if self.shape == (0, 0):

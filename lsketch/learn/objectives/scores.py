@@ -1,4 +1,4 @@
-"""The exact effect on the bound of moving one non-zero, in closed form. Derived in docs/explanation/method.md.
+"""The exact effect on the bound of moving one non-zero. Derived in docs/explanation/method.md.
 
 A move takes row a, with value v, out of bucket i, and adds it to bucket j with value t. The bucket
 sums W become `W + outer(d, a)`, with `d = t e_j - v e_i`, and the loss falls by

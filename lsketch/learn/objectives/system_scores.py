@@ -1,4 +1,4 @@
-"""The exact effect of moving one non-zero on a small least-squares problem. See docs/explanation/method.md.
+"""The exact effect of moving one non-zero on a small regression. See docs/explanation/method.md.
 
 A move adds `outer(d, row)` to the sketched system `W x = F`, with `d = t e_j - v e_i`. That changes
 the solution by a matrix of rank two,

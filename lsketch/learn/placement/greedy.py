@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from lsketch.core.checks import check_choice, check_count, check_rank
-from lsketch.core.linalg.lapack import one_blas_thread
+from lsketch.core.linalg.blas_threads import one_blas_thread
 from lsketch.core.matrices import to_float, working_dtype
 from lsketch.learn.data.compression import Compressed
 from lsketch.learn.objectives.objective import Objective, total_gains

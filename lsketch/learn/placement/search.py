@@ -1,6 +1,6 @@
 """Position search: keep moving non-zeros to the bucket and value that lower the loss most.
 
-docs/method.md describes the method.
+docs/explanation/method.md describes the method.
 """
 
 import math
@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from lsketch.core.checks import check_count, check_key, check_rank
 from lsketch.core.compiling import generator_of
-from lsketch.core.linalg.lapack import one_blas_thread
+from lsketch.core.linalg.blas_threads import one_blas_thread
 from lsketch.core.parallel.meshes import off_the_mesh
 from lsketch.core.products import matmul
 from lsketch.learn.data.compression import Compressed

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from lsketch.core.checks import check_rank
 from lsketch.core.compiling import generator_of, jit_quickly
 from lsketch.core.linalg.basis import truncated_svd
-from lsketch.core.linalg.lapack import one_blas_thread
+from lsketch.core.linalg.blas_threads import one_blas_thread
 from lsketch.core.products import Operand, to_operand
 from lsketch.learn.data.training_set import TrainingSet, in_few_widths
 from lsketch.learn.placement.cluster import cluster_rows, row_features

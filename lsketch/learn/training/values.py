@@ -13,7 +13,8 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from lsketch.core.checks import check_count, check_key
 from lsketch.core.compiling import generator_of
-from lsketch.core.linalg.lapack import one_blas_thread, reciprocal
+from lsketch.core.linalg.blas_threads import one_blas_thread
+from lsketch.core.linalg.lapack import reciprocal
 from lsketch.core.parallel.meshes import off_the_mesh
 from lsketch.learn.training.progress import Callback, reporting
 from lsketch.learn.training.sharding import Axes, DataParallelStep, mean_over, own_row

@@ -12,7 +12,7 @@ from lsketch.core.checks import check_count, check_flag, check_key, check_rank, 
 from lsketch.core.implicit import as_solvable
 from lsketch.core.implicit.centered import center_columns, shift
 from lsketch.core.linalg.basis import Basis, column_basis, truncated_svd, with_fixed_signs
-from lsketch.core.linalg.lapack import one_blas_thread
+from lsketch.core.linalg.blas_threads import one_blas_thread
 from lsketch.core.matrices import Matrix
 from lsketch.core.parallel.control import fori_loop
 from lsketch.core.parallel.meshes import on_any_mesh

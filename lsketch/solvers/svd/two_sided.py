@@ -10,7 +10,8 @@ from jaxtyping import Array, Float
 
 from lsketch.core.checks import check_rank, is_traced
 from lsketch.core.linalg.basis import Basis, column_basis, with_fixed_signs
-from lsketch.core.linalg.lapack import guarded_svd, inverse_square_root, one_blas_thread, reciprocal
+from lsketch.core.linalg.blas_threads import one_blas_thread
+from lsketch.core.linalg.lapack import guarded_svd, inverse_square_root, reciprocal
 from lsketch.core.matrices import (
     Matrix,
     as_matrix,
