@@ -1,4 +1,4 @@
-"""Column selection among the features of spoken letters. docs/guide/experiments.md has the source."""
+"""Column selection among features of spoken letters. docs/guide/experiments.md has the source."""
 
 from ml_collections import ConfigDict
 

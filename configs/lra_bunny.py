@@ -20,8 +20,15 @@ def get_config() -> ConfigDict:
     config.size = 40
     config.two_sided = False
     config.methods = (
-        *("random", "values", "inner_product", "greedy", "search", "dense"),
-        *("cluster", "wide_random", "neighbour_means"),
+        "random",
+        "values",
+        "inner_product",
+        "greedy",
+        "search",
+        "dense",
+        "cluster",
+        "wide_random",
+        "neighbour_means",
     )
     config.trials = 3
     config.seed = 0

@@ -1,4 +1,4 @@
-"""One-pass sketches of the paper's Adversarial matrix, on which iSVD fails."""
+"""One-pass sketches of the Adversarial matrix of Desai et al., on which iSVD fails."""
 
 from ml_collections import ConfigDict
 

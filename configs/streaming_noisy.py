@@ -1,4 +1,4 @@
-"""One-pass sketches of the paper's Random Noisy matrix. The other streaming configs start here."""
+"""One-pass sketches of Random Noisy from Desai et al. The other streaming configs start here."""
 
 from ml_collections import ConfigDict
 

@@ -7,7 +7,7 @@ import functools
 import itertools
 import statistics
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -20,13 +20,20 @@ from lsketch import columns
 from lsketch.columns.greedy import check_column_count
 from lsketch.core.checks import check_choice, check_count
 from lsketch.core.matrices import to_numpy
-from lsketch.core.text import format_table
+from lsketch.core.text import format_table, size_text
 from lsketch.evaluate.timing import timed
 from lsketch.io.writing.figures import new_figure, save_figure
 
 _PROTOCOLS = ("regular", "lazy_greedy", "greedy", "greedy+swaps", "stream+swaps")
 _DETERMINISTIC = ("svd", "pivoted_qr", "frobenius_greedy")
 METHODS = (*_DETERMINISTIC, "uniform", *_PROTOCOLS)
+
+
+class _Answer(NamedTuple):
+    chosen: Any
+    """The numbers of the columns, or for the SVD its left vectors."""
+    words: int | None = None
+    """How many numbers the servers and the coordinator sent, if that is counted."""
 
 
 def run(config: ConfigDict, workdir: Path) -> list[dict]:
@@ -43,61 +50,67 @@ def run(config: ConfigDict, workdir: Path) -> list[dict]:
     rows = []
     for count, method in itertools.product(counts, methods):
         announce(f"Running {method}, count {count}")
-        select = functools.partial(_select, method, a, parts, count)
-        select(config.seed)  # compiles
-        trials = [
-            timed(functools.partial(select, s))
-            for s in seeds[: 1 if method in _DETERMINISTIC else None]
-        ]
-        rows.append(
-            {
-                "method": method,
-                "count": count,
-                "errors": [_error(method, a, answer) for (answer, _), _ in trials],
-                "seconds": statistics.median(seconds for _, seconds in trials),
-                "words": trials[0][0][1],
-            }
-        )
+        rows.append(_measure(method, a, parts, count, seeds))
 
-    title = f"{config.data.name}, {a.shape[0]} x {a.shape[1]}, {config.servers} servers"
+    title = f"{config.data.name}, {size_text(a.shape)}, {config.servers} servers"
     print(f"\n{title}; the matrix has {a.size} words")
-    print(
-        format_table(["method", "count", "relative l1 error", "s", "words"], [*map(_cells, rows)])
-    )
+    header = ["method", "count", "relative l1 error", "s", "words"]
+    print(format_table(header, [_cells(row) for row in rows]))
     write_results(workdir / "results.json", {"config": config.to_dict(), "rows": rows})
     _plot(workdir / "errors.png", title, rows)
     return rows
 
 
-def _select(
-    method: str, a: np.ndarray, parts: list, count: int, seed: int
-) -> tuple[Any, int | None]:
-    """The columns, or for the SVD its left vectors; and the words sent, if they are counted."""
+def _measure(method: str, a: np.ndarray, parts: list, count: int, seeds: range) -> dict:
+    """One row of the table. `parts` are the columns of `a` that each server holds."""
+    select = functools.partial(_select, method, a, parts, count)
+    select(seeds[0])  # compiles
+    if method in _DETERMINISTIC:
+        seeds = seeds[:1]
+    trials = [timed(functools.partial(select, seed)) for seed in seeds]
+    answers, seconds = zip(*trials, strict=True)
+    return {
+        "method": method,
+        "count": count,
+        "errors": [_error(method, a, answer.chosen) for answer in answers],
+        "seconds": statistics.median(seconds),
+        "words": answers[0].words,
+    }
+
+
+def _select(method: str, a: np.ndarray, parts: list, count: int, seed: int) -> _Answer:
     key = jax.random.key(seed)
     if method == "svd":
-        return np.linalg.svd(a, full_matrices=False)[0][:, :count], None
+        return _Answer(np.linalg.svd(a, full_matrices=False).U[:, :count])
     if method == "pivoted_qr":
-        return scipy.linalg.qr(a, mode="r", pivoting=True)[1][:count], None
+        _, pivots = scipy.linalg.qr(a, mode="r", pivoting=True)
+        return _Answer(pivots[:count])
     if method == "frobenius_greedy":
-        return columns.frobenius_greedy(parts, count=count), None
+        return _Answer(columns.frobenius_greedy(parts, count=count))
     if method == "uniform":
-        return np.random.default_rng(seed).choice(a.shape[1], count, replace=False), None
+        return _Answer(np.random.default_rng(seed).choice(a.shape[1], count, replace=False))
     if method == "stream+swaps":
-        return columns.select_from_stream(key, parts, count=count).indices, None
+        return _Answer(columns.select_from_stream(key, parts, count=count).indices)
     base, _, swaps = method.partition("+")
-    chosen = columns.run_protocol(key, parts, count=count, method=base, swaps=bool(swaps))
-    return chosen.indices, chosen.words
+    selection = columns.run_protocol(key, parts, count=count, method=base, swaps=bool(swaps))
+    return _Answer(selection.indices, selection.words)
 
 
-def _error(method: str, a: np.ndarray, answer: Any) -> float:
+def _error(method: str, a: np.ndarray, chosen: Any) -> float:
     if method != "svd":
-        return columns.lp_error(a, answer)
-    return float(np.abs(a - answer @ (answer.T @ a)).sum(dtype=float) / np.abs(a).sum(dtype=float))
+        return columns.lp_error(a, chosen)
+    residual = a - chosen @ (chosen.T @ a)
+    return float(np.abs(residual).sum(dtype=float) / np.abs(a).sum(dtype=float))
 
 
 def _cells(row: dict) -> list[str]:
-    figures = mean_and_spread(row["errors"]), f"{row['seconds']:.2f}", str(row["words"] or "-")
-    return [row["method"], str(row["count"]), *figures]
+    return [
+        row["method"],
+        str(row["count"]),
+        mean_and_spread(row["errors"]),
+        f"{row['seconds']:.2f}",
+        str(row["words"] or "-"),
+    ]
 
 
 def _plot(path: Path, title: str, rows: list[dict]) -> None:
@@ -106,7 +119,8 @@ def _plot(path: Path, title: str, rows: list[dict]) -> None:
     panels = figure.subplots(1, len(counts), sharey=True, squeeze=False)[0]
     for axes, count in zip(panels, counts, strict=True):
         errors = {row["method"]: row["errors"] for row in rows if row["count"] == count}
-        means, spreads = ([f(trials) for trials in errors.values()] for f in (np.mean, np.std))
+        means = [np.mean(trials) for trials in errors.values()]
+        spreads = [np.std(trials) for trials in errors.values()]
         axes.barh(list(errors), means, xerr=spreads)
         axes.set(title=f"{count} columns", xlabel="relative l1 error")
     figure.suptitle(title, parse_math=False)

@@ -4,6 +4,7 @@ python -m experiments.ihs --config=configs/ihs_lasso.py [--config.radius_share=0
 """
 
 import functools
+import itertools
 import statistics
 from collections.abc import Callable
 from pathlib import Path
@@ -33,6 +34,7 @@ _RANDOM: dict[str, Callable] = {
     "gaussian": sketches.gaussian_sketch,
 }
 _ROUNDING = 1e-12  # relative errors below this are not used to estimate a rate
+_TIMED_CALLS = 30
 
 
 def run(config: ConfigDict, workdir: Path) -> list[dict]:
@@ -49,19 +51,11 @@ def run(config: ConfigDict, workdir: Path) -> list[dict]:
     for size in (check_count("rows_per_column", count) * d for count in config.rows_per_column):
         for method in config.methods:
             announce(f"Making {method}, size {size}")
-            if method in _RANDOM:
-                sources[size, method] = functools.partial(_RANDOM[method], size=size, n=n)
-                continue
-            # In least squares the Hessian's root is A at every x, so each round learns from A.
-            learned = [
-                lsketch.learn_embedding(key, [a for a, _ in training], size=size, method=method)
-                for key in _round_keys(jax.random.key(config.seed), rounds)
-            ]
-            sources[size, method] = learned if config.problem == "newton" else learned[0]
+            sources[size, method] = _sketch_source(method, size, training, rounds, config)
 
     with jax.enable_x64(True):
         problems = [
-            _Problem(config, seed, *pair) for seed, pair in enumerate(held_out, config.seed)
+            _Problem(config, seed, a, b) for seed, (a, b) in enumerate(held_out, config.seed)
         ]
         rows = [
             {"size": size, "method": method} | _measure(problems, source, config.steps)
@@ -84,6 +78,19 @@ def run(config: ConfigDict, workdir: Path) -> list[dict]:
     return rows
 
 
+def _sketch_source(method: str, size: int, training: list, rounds: int, config: ConfigDict) -> Any:
+    """A function that draws a sketch from a key, a learned sketch, or one for each round."""
+    matrices = [a for a, _ in training]
+    if method in _RANDOM:
+        return functools.partial(_RANDOM[method], size=size, n=matrices[0].shape[0])
+    # In least squares the Hessian's root is A at every x, so each round learns from A.
+    learned = [
+        lsketch.learn_embedding(key, matrices, size=size, method=method)
+        for key in _round_keys(jax.random.key(config.seed), rounds)
+    ]
+    return learned if config.problem == "newton" else learned[0]
+
+
 def _round_keys(key: PRNGKeyArray, rounds: int) -> list[PRNGKeyArray]:
     """The first round keeps `key`, so that more rounds leave its sketch as it is."""
     return [key, *(jax.random.fold_in(key, number) for number in range(1, rounds))]
@@ -93,11 +100,13 @@ class _Problem:
     """One held-out system, with its constraint and its least objective."""
 
     def __init__(self, config: ConfigDict, seed: int, a: Any, b: Any) -> None:
-        self._kind, self._key = config.problem, jax.random.key(seed)
+        self._kind = config.problem
+        self._key = jax.random.key(seed)
         self._rounds = config.rounds
         a, b = (to_numpy(x, "The data").astype(np.float64) for x in (a, b))
-        self._data = jax.device_put(a), jax.device_put(b)
-        free = np.linalg.lstsq(a, b)[0]
+        self._a = jax.device_put(a)
+        self._b = jax.device_put(b)
+        free = np.linalg.lstsq(a, b)[0]  # the solution with no constraint
         self._constraint = None
         self.best = float(((a @ free - b) ** 2).sum() / 2)
         if self._kind == "lasso":
@@ -106,7 +115,7 @@ class _Problem:
             radius = config.radius_share * np.linalg.norm(free, "nuc")
             self._constraint = lsketch.nuclear_ball(radius)
         if self._constraint:
-            lossless = lsketch.DenseSketch(jnp.linalg.qr(a)[0].T)
+            lossless = lsketch.DenseSketch(jnp.linalg.qr(a).Q.T)
             self.best = float(self.solve(lossless).history[-1])
 
     def draw(self, source: Any) -> Any:
@@ -119,16 +128,21 @@ class _Problem:
 
     def solve(self, source: Any, plain_steps: int | None = None) -> solvers.Solution:
         """Solves with the defaults, or takes that many of the paper's steps of length one."""
-        options: dict = {"steps": plain_steps, "tolerance": 0.0} if plain_steps else {}
-        if self._kind not in ("newton", "first_order"):
-            options |= {"constraint": self._constraint, "line_search": not plain_steps}
-            return lsketch.ihs(self._key, source, *self._data, **options)
-        options |= {"step_size": 1.0} if plain_steps else {}
+        is_plain = plain_steps is not None
+        options: dict = {"steps": plain_steps, "tolerance": 0.0} if is_plain else {}
         if self._kind == "first_order":
-            return solvers.preconditioned_descent(source, *self._data, **options)
-        options |= {"inner_steps": 1} if plain_steps else {}
-        start = jnp.zeros(self._data[0].shape[1])
-        return solvers.newton(source, _objective, _hessian_root, start, *self._data, **options)
+            if is_plain:
+                options["step_size"] = 1.0
+            return solvers.preconditioned_descent(source, self._a, self._b, **options)
+        if self._kind == "newton":
+            if is_plain:
+                options |= {"step_size": 1.0, "inner_steps": 1}
+            start = jnp.zeros(self._a.shape[1])
+            return solvers.newton(
+                source, _objective, _hessian_root, start, self._a, self._b, **options
+            )
+        options |= {"constraint": self._constraint, "line_search": not is_plain}
+        return lsketch.ihs(self._key, source, self._a, self._b, **options)
 
 
 def _objective(x: Array, a: Array, b: Array) -> Array:
@@ -143,36 +157,44 @@ def _measure(problems: list[_Problem], source: Any, steps: int) -> dict[str, Any
     solves = [functools.partial(problem.solve, problem.draw(source)) for problem in problems]
     histories = np.array([solve(steps).history for solve in solves])
     best = np.array([problem.best for problem in problems])[:, None]
+    # A run that diverged or became exact must stay finite and positive, for JSON and logarithms.
     errors = np.clip(np.nan_to_num(histories / best - 1, nan=np.inf), 1e-16, 1e100)
     solves[0]()  # compiles
     runs = [timed(solve) for solve in solves]
     with_defaults = [result for result, _ in runs]
 
-    def seconds(steps: int) -> float:
-        call = functools.partial(solves[0], steps)
-        return statistics.median(timed(call)[1] for _ in range(30))
+    def seconds_for(plain_steps: int) -> float:
+        calls = (timed(functools.partial(solves[0], plain_steps)) for _ in range(_TIMED_CALLS))
+        return statistics.median(seconds for _, seconds in calls)
 
     return {
         "median_errors": np.median(errors, axis=0).tolist(),
         "error_factor": float(np.median([_error_factor(curve) for curve in errors])),
-        "diverged": int((errors[:, -1] > errors[:, 1]).sum()),
+        "diverged": int(np.count_nonzero(errors[:, -1] > errors[:, 1])),
         "default_steps": float(np.median([result.steps for result in with_defaults])),
         "default_seconds": statistics.median(seconds for _, seconds in runs),
         "not_converged": sum(not result.converged for result in with_defaults),
-        "seconds": np.linspace(seconds(1), seconds(steps), steps).tolist(),
+        "seconds": np.linspace(seconds_for(1), seconds_for(steps), steps).tolist(),
     }
 
 
 def _error_factor(errors: np.ndarray) -> float:
     """The geometric mean of the error's change per step, from the first step on."""
-    last = max(int(np.cumprod(errors > _ROUNDING).sum()) - 1, 2)
+    above_rounding = list(itertools.takewhile(lambda error: error > _ROUNDING, errors))
+    last = max(len(above_rounding) - 1, 2)
     return float((errors[last] / errors[1]) ** (1 / (last - 1)))
 
 
 def _cells(row: dict) -> list[str]:
-    counts = [f"{row[name]:g}" for name in ("diverged", "default_steps", "not_converged")]
-    factor, time = f"{row['error_factor']:.4f}", f"{1e3 * row['default_seconds']:.2f}"
-    return [row["method"], str(row["size"]), factor, *counts, time]
+    return [
+        row["method"],
+        str(row["size"]),
+        f"{row['error_factor']:.4f}",
+        f"{row['diverged']:g}",
+        f"{row['default_steps']:g}",
+        f"{row['not_converged']:g}",
+        f"{1e3 * row['default_seconds']:.2f}",
+    ]
 
 
 def _plot(path: Path, title: str, rows: list[dict]) -> None:
@@ -181,17 +203,17 @@ def _plot(path: Path, title: str, rows: list[dict]) -> None:
     panels = figure.subplots(len(sizes), 2, sharey=True, squeeze=False)
     for row in rows:
         by_step, by_time = panels[sizes.index(row["size"])]
-        errors, style = row["median_errors"], "--" if row["method"] in _RANDOM else "-"
-        by_step.semilogy(errors, f"o{style}", label=row["method"])
-        by_time.semilogy(1e3 * np.array(row["seconds"]), errors[1:], f"o{style}")
+        errors = row["median_errors"]
+        style = "o--" if row["method"] in _RANDOM else "o-"
+        by_step.semilogy(errors, style, label=row["method"])
+        by_time.semilogy(1e3 * np.array(row["seconds"]), errors[1:], style)
         by_step.set(xlabel="plain steps", ylabel=f"size {row['size']}: median relative error")
         by_time.set(xlabel="time (ms)")
     for axes in panels.ravel():
         axes.grid(alpha=0.3)
     figure.suptitle(title, parse_math=False)
-    figure.legend(
-        *panels[0, 0].get_legend_handles_labels(), loc="outside right center", frameon=False
-    )
+    handles, labels = panels[0, 0].get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside right center", frameon=False)
     save_figure(figure, path)
 
 

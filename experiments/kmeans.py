@@ -14,7 +14,7 @@ from ml_collections import ConfigDict
 from sklearn.cluster import KMeans
 
 import lsketch
-from experiments.common.data import load_split, scaled, title_of
+from experiments.common.data import load_split, scaled, thinned, title_of
 from experiments.common.methods import apply_step, check_methods, make_base
 from experiments.common.peers import at_each_thread_count, best_time
 from experiments.common.report import announce, mean_and_spread, run_experiment, write_results
@@ -35,17 +35,19 @@ def run(config: ConfigDict, workdir: Path) -> list[dict]:
     options = {name: check_count(name, config[name]) for name in ("clusters", "restarts")}
     workdir.mkdir(parents=True, exist_ok=True)
     training, originals = load_split(config.data)
-    stride = -(-len(originals) // check_count("matrices", config.matrices))
-    matrices = [scaled(a)[0] for a in originals[::stride]]
+    originals_to_cluster = thinned(originals, check_count("matrices", config.matrices))
+    matrices = [scaled(a).matrix for a in originals_to_cluster]
     seeds = range(config.seed, config.seed + config.trials)
 
     def costs_of(cluster: Callable) -> np.ndarray:
+        """A row for each seed, and a column for each matrix."""
         return np.array([[_cost(a, cluster(a, seed)) for a in matrices] for seed in seeds])
 
     announce(f"Running {_PEER}")
     peers = {name: functools.partial(_by_scikit_learn, name, **options) for name in _ALGORITHMS}
     costs = {_PEER: costs_of(peers["lloyd"])}
-    ours, key = {}, jax.random.key(config.seed)
+    ours = {}
+    key = jax.random.key(config.seed)
     learned = functools.cache(lambda base: make_base(key, base, training, config))
     for method in config.methods:
         announce(f"Learning and running {method}")
@@ -56,26 +58,29 @@ def run(config: ConfigDict, workdir: Path) -> list[dict]:
 
     announce("Timing")
     a = matrices[0]
-    tasks: dict = {
-        name: Task(functools.partial(_each_seed, f, seeds), a) for name, f in ours.items()
-    }
+    tasks: dict = {}
+    for name, cluster in ours.items():
+        tasks[name] = Task(functools.partial(_each_seed, cluster, seeds), a)
     for name, peer in peers.items():
         tasks |= at_each_thread_count(name, functools.partial(_each_seed, peer, seeds), a)
     seconds = race(tasks, rounds=5)
-    algorithm, threads, seconds[_PEER] = best_time(seconds, _ALGORITHMS)
+    best_peer = best_time(seconds, _ALGORITHMS)
+    seconds[_PEER] = best_peer.seconds
 
+    peer_cost = costs[_PEER].sum(axis=1).mean() or 1
     rows = [
         {
             "method": name,
-            "relative_costs": (table.sum(axis=1) / (costs[_PEER].sum(axis=1).mean() or 1)).tolist(),
+            "relative_costs": (table.sum(axis=1) / peer_cost).tolist(),
             "seconds": seconds[name] / len(seeds),
         }
         for name, table in costs.items()
     ]
     print(f"\n{title_of(config.data, a)}, size {config.size}, {options}")
-    print(f"{_PEER} is timed at its best: {algorithm}, threads={threads}")
+    print(f"{_PEER} is timed at its best: {best_peer.name}, threads={best_peer.threads}")
     header = ["method", "cost / KMeans", "ms", "speed-up"]
-    print(format_table(header, [_cells(row, rows[0]["seconds"]) for row in rows]))
+    peer_seconds = best_peer.seconds / len(seeds)
+    print(format_table(header, [_cells(row, peer_seconds) for row in rows]))
     write_results(workdir / "results.json", {"config": config.to_dict(), "rows": rows})
     return rows
 

@@ -14,7 +14,7 @@ from jaxtyping import PRNGKeyArray
 from ml_collections import ConfigDict
 
 import lsketch
-from experiments.common.data import load_split, title_of
+from experiments.common.data import load_split, thinned, title_of
 from experiments.common.report import announce, run_experiment, write_results
 from lsketch import sketches
 from lsketch.core.checks import check_choice, check_count, check_rank
@@ -33,30 +33,32 @@ _SAMPLED = ("norm", "leverage", "mixed", "ridge")
 _POWER_ITERATIONS = {"non_oblivious": 0, "randomised_svd": 2}
 _LEARNED = {"learned": "search", "learned_dense": "dense"}
 METHODS = (*_SAMPLED, *_OBLIVIOUS, *_POWER_ITERATIONS, *_LEARNED)
+_SMALLEST_PLOTTED = 1e-7  # zero has no place on a logarithmic axis
 
 
 def run(config: ConfigDict, workdir: Path) -> list[dict]:
     """Runs the experiment, prints its table, and writes results and a picture."""
-    methods, rank = config.methods or METHODS, config.rank
+    methods = config.methods or METHODS
+    rank = config.rank
     for method in methods:
         check_choice("method", method, METHODS)
     for size in config.sizes:
         check_rank(rank, size=check_count("size", size))
     workdir.mkdir(parents=True, exist_ok=True)
     training, held_out = load_split(config.data)
-    matrices = held_out[:: -(-len(held_out) // check_count("matrices", config.matrices))]
+    matrices = thinned(held_out, check_count("matrices", config.matrices))
     learn_key, *keys = jax.random.split(jax.random.key(config.seed), 1 + len(matrices))
 
     rows = []
     for method in methods:
         announce(f"Running {method}")
         for size in config.sizes:
-            learned = (
-                _learn(learn_key, method, training, rank, size) if method in _LEARNED else None
-            )
+            learned = None
+            if method in _LEARNED:
+                learned = _learn(learn_key, method, training, rank, size)
             row: dict = {"method": method, "size": size, "certified": [], "observed": []}
             for key, a in zip(keys, matrices, strict=True):
-                sketch = learned or _draw(key, method, a, rank, size)
+                sketch = _draw(key, method, a, rank, size) if learned is None else learned
                 row["certified"].append(lsketch.certify(sketch, a, rank=rank).error)
                 row["observed"].append(cost_distortion(sketch, a, rank=rank))
             rows.append(row)
@@ -77,7 +79,8 @@ def run(config: ConfigDict, workdir: Path) -> list[dict]:
 def _learn(key: PRNGKeyArray, method: str, training: list, rank: int, size: int) -> lsketch.Sketch:
     """Learning fixes only the row space, so the rows are made orthonormal to fix the scale."""
     sketch = lsketch.learn_low_rank(key, training, rank=rank, size=size, method=_LEARNED[method])
-    return lsketch.DenseSketch(scipy.linalg.orth(np.asarray(sketch.to_dense(), np.float64).T).T)
+    rows = np.asarray(sketch.to_dense(), np.float64)
+    return lsketch.DenseSketch(scipy.linalg.orth(rows.T).T)
 
 
 def _draw(key: PRNGKeyArray, method: str, a: Any, rank: int, size: int) -> lsketch.Sketch:
@@ -94,17 +97,31 @@ def _draw(key: PRNGKeyArray, method: str, a: Any, rank: int, size: int) -> lsket
 
 def _cells(row: dict) -> list[str]:
     ratios = np.divide(row["certified"], np.maximum(row["observed"], 1e-12))
-    figures = np.median(row["certified"]), np.median(row["observed"]), ratios.min()
-    return [row["method"], str(row["size"]), *(f"{figure:.3f}" for figure in figures)]
+    return [
+        row["method"],
+        str(row["size"]),
+        f"{np.median(row['certified']):.3f}",
+        f"{np.median(row['observed']):.3f}",
+        f"{ratios.min():.3f}",
+    ]
+
+
+def _marker(method: str) -> str:
+    if method in _SAMPLED:
+        return "o"
+    if method in _OBLIVIOUS:
+        return "s"
+    return "^"
 
 
 def _plot(path: Path, title: str, rows: list[dict]) -> None:
     figure = new_figure(8, 5.5)
     axes = figure.subplots()
     for method in dict.fromkeys(row["method"] for row in rows):
-        points = np.hstack([(r["observed"], r["certified"]) for r in rows if r["method"] == method])
-        marker = "o" if method in _SAMPLED else "s" if method in _OBLIVIOUS else "^"
-        axes.loglog(*np.maximum(points, 1e-7), marker, alpha=0.6, markersize=5, label=method)
+        own_rows = [row for row in rows if row["method"] == method]
+        points = np.hstack([(row["observed"], row["certified"]) for row in own_rows])
+        observed, certified = np.maximum(points, _SMALLEST_PLOTTED)
+        axes.loglog(observed, certified, _marker(method), alpha=0.6, markersize=5, label=method)
     axes.axline((0.5, 0.5), (1, 1), color="black", linewidth=0.8, label="equal")
     axes.set(xlabel="distortion of the worst projection", ylabel="certified distortion")
     axes.set_title(title, parse_math=False)

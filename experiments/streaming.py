@@ -20,7 +20,7 @@ from experiments.common.report import announce, run_experiment, write_results
 from experiments.common.timing import race
 from lsketch import stream
 from lsketch.core.checks import check_choice, check_count, check_rank
-from lsketch.core.text import format_table
+from lsketch.core.text import format_table, size_text
 from lsketch.evaluate.timing import timed
 from lsketch.io.writing.figures import new_figure, save_figure
 from lsketch.metrics import best_error, covariance_error, projection_error
@@ -42,7 +42,9 @@ _MEASURES = {
     "projection": "projection error - 1",
     "seconds": "seconds",
 }
+_DETERMINISTIC = (*ALPHAS, "top_leverage")
 _WARM_UP_ROWS = 300
+_SMALLEST_PLOTTED = 1e-7  # zero has no place on a logarithmic axis
 
 
 def run(config: ConfigDict, workdir: Path) -> list[dict]:
@@ -62,14 +64,19 @@ def run(config: ConfigDict, workdir: Path) -> list[dict]:
         announce(f"Running {method}")
         for size in config.sizes:
             sketches, seconds = _sketch_and_time(method, a, size, config.rank, seeds)
-            errors = [
-                (covariance_error(a, b), projection_error(a, b, rank=config.rank, best=best))
-                for b in sketches
-            ]
-            measures = zip(_MEASURES, [*np.median(errors, axis=0).tolist(), seconds], strict=True)
-            rows.append({"method": method, "size": size, **dict(measures)})
+            covariance = [covariance_error(a, b) for b in sketches]
+            projection = [projection_error(a, b, rank=config.rank, best=best) for b in sketches]
+            rows.append(
+                {
+                    "method": method,
+                    "size": size,
+                    "covariance": float(np.median(covariance)),
+                    "projection": float(np.median(projection)),
+                    "seconds": seconds,
+                }
+            )
 
-    title = f"{config.data.name}, {a.shape[0]} x {a.shape[1]}, rank {config.rank}"
+    title = f"{config.data.name}, {size_text(a.shape)}, rank {config.rank}"
     print(f"\n{title}; random methods show the median of {len(seeds)} trials")
     header = ["method", "size", "covariance error", "projection error", "ms"]
     print(format_table(header, [_cells(row) for row in rows]))
@@ -79,14 +86,20 @@ def run(config: ConfigDict, workdir: Path) -> list[dict]:
 
 
 def _sketch_and_time(method: str, a: Any, size: int, rank: int, seeds: range) -> tuple[list, float]:
+    """The sketch of each trial, and the median time."""
     if method == PEER:
-        fit = functools.partial(incremental_pca, min(size, *a.shape), 3 * size)
-        return [fit(a)], best_time(race(at_each_thread_count(PEER, fit, a), rounds=1), [PEER])[2]
+        components = min(size, min(a.shape))
+        batch_size = 3 * size
+        fit = functools.partial(incremental_pca, components, batch_size)
+        sketch_of_peer = fit(a)
+        times = race(at_each_thread_count(PEER, fit, a), rounds=1)
+        return [sketch_of_peer], best_time(times, [PEER]).seconds
     sketch: Callable = functools.partial(_sketch, method, size, rank)
-    is_one_pass = method in ONE_PASS
-    sketch(0, a[:_WARM_UP_ROWS] if is_one_pass else a)
-    seeds = seeds[:1] if method in (*ALPHAS, "top_leverage") else seeds
-    sketches, seconds = zip(*(timed(functools.partial(sketch, s, a)) for s in seeds), strict=True)
+    sketch(0, a[:_WARM_UP_ROWS] if method in ONE_PASS else a)  # compiles
+    if method in _DETERMINISTIC:
+        seeds = seeds[:1]
+    trials = [timed(functools.partial(sketch, seed, a)) for seed in seeds]
+    sketches, seconds = zip(*trials, strict=True)
     return list(sketches), statistics.median(seconds)
 
 
@@ -96,34 +109,48 @@ def _sketch(method: str, size: int, rank: int, seed: int, a: Any) -> jax.Array:
         return fast_jl_sketch(key, size, a.shape[0]) @ a
     if method not in ONE_PASS:
         return lsketch.sample_rows(key, a, size=size, method=method, rank=rank) @ a
-    return stream.read(stream.update(stream.init(key, method, size=size, width=a.shape[1]), a))
+    empty = stream.init(key, method, size=size, width=a.shape[1])
+    return stream.read(stream.update(empty, a))
 
 
 def _cells(row: dict) -> list[str]:
-    errors = f"{row['covariance']:.5f}", f"{row['projection']:.4f}"
-    return [row["method"], str(row["size"]), *errors, f"{1e3 * row['seconds']:.0f}"]
+    return [
+        row["method"],
+        str(row["size"]),
+        f"{row['covariance']:.5f}",
+        f"{row['projection']:.4f}",
+        f"{1e3 * row['seconds']:.0f}",
+    ]
 
 
 def _plot(path: Path, title: str, rows: list[dict]) -> None:
-    families = {
-        name: present
-        for name, family in FAMILIES.items()
-        if (present := [m for m in family if any(row["method"] == m for row in rows)])
-    }
+    measured = {row["method"] for row in rows}
+    families = {}
+    for name, family in FAMILIES.items():
+        present = [method for method in family if method in measured]
+        if present:
+            families[name] = present
     figure = new_figure(13, 0.6 + 3.2 * len(families))
     grid = figure.subplots(len(families), len(_MEASURES), sharey="col", squeeze=False)
     for panels, (name, methods) in zip(grid, families.items(), strict=True):
         for axes, (measure, label) in zip(panels, _MEASURES.items(), strict=True):
             for method in methods:
-                points = np.array([(r["size"], r[measure]) for r in rows if r["method"] == method])
-                values = np.maximum(points[:, 1] - (measure == "projection"), 1e-7)
-                style = {"lazy_fd": "*-", PEER: "s--"}.get(method, ".-")
-                axes.semilogy(points[:, 0], values, style, label=method)
+                _plot_curve(axes, rows, method, measure)
             axes.set(xlabel="size", ylabel=label)
             axes.grid(alpha=0.3)
         panels[-1].legend(title=name, loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
     figure.suptitle(title, parse_math=False)
     save_figure(figure, path)
+
+
+def _plot_curve(axes: Any, rows: list[dict], method: str, measure: str) -> None:
+    own_rows = [row for row in rows if row["method"] == method]
+    sizes = [row["size"] for row in own_rows]
+    values = np.array([row[measure] for row in own_rows])
+    if measure == "projection":
+        values = values - 1  # it is a ratio to the least possible error
+    style = {"lazy_fd": "*-", PEER: "s--"}.get(method, ".-")
+    axes.semilogy(sizes, np.maximum(values, _SMALLEST_PLOTTED), style, label=method)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,7 @@
-"""The command line of `python -m experiments.bench`."""
+"""lsketch's speed, as ratios to the best-tuned peer in the same run. Run nothing else beside it.
+
+python -m experiments.bench [--only=apply,solve] [--data=DIR] [--workdir=DIR]
+"""
 
 from pathlib import Path
 
@@ -16,9 +19,10 @@ if __name__ == "__main__":
     _WORKDIR = flags.DEFINE_string("workdir", "results/bench", "Where to write results.json.")
 
     def _main() -> None:
-        inputs, parts = Inputs(data=Path(_DATA.value)), _ONLY.value or list(PARTS)
+        inputs = Inputs(data=Path(_DATA.value))
         inputs.l1.path = _ISOLET.value
-        if not (_ONLY.value or Path(_ISOLET.value).is_file()):
+        parts = _ONLY.value or list(PARTS)
+        if not _ONLY.value and not Path(_ISOLET.value).is_file():
             announce(f"Skipping the part l1, as there is no {_ISOLET.value}: pass --isolet=FILE.")
             parts.remove("l1")
         run(lra_bunny.get_config(), inputs, parts, _ROUNDS.value, Path(_WORKDIR.value))

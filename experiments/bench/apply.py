@@ -20,17 +20,22 @@ _ROWS_PER_BUCKET = 200
 
 def compare_on_frame(sketch: lsketch.SparseSketch, frame: np.ndarray, rounds: int) -> list:
     """With learned buckets."""
-    return _compare(sketch, frame.astype(np.float32, order="C"), "learned buckets", 1.5, rounds)
+    a = frame.astype(np.float32, order="C")
+    return _compare(sketch, a, "learned buckets", target=1.5, rounds=rounds)
 
 
 def compare_on_tall(shape: tuple[int, int], rounds: int) -> list[Comparison]:
     """With a CountSketch, on a dense matrix, a sparse one, and a sparse one ten times as wide."""
-    (n, d), random = shape, np.random.default_rng(0)
+    n, d = shape
+    rng = np.random.default_rng(0)
     sketch = lsketch.count_sketch(jax.random.key(0), n // _ROWS_PER_BUCKET, n)
-    comparisons = _compare(sketch, random.standard_normal(shape, np.float32), "dense", 1, rounds)
+    comparisons = _compare(
+        sketch, rng.standard_normal(shape, np.float32), "dense", target=1, rounds=rounds
+    )
+    kind = f"CSR at {_DENSITY:.0%}"
     for width in (d, 10 * d):
-        a = scipy.sparse.random_array((n, width), density=_DENSITY, dtype=np.float32, rng=random)
-        comparisons += _compare(sketch, a.tocsr(), f"CSR at {_DENSITY:.0%}", 1, rounds)
+        a = scipy.sparse.random_array((n, width), density=_DENSITY, dtype=np.float32, rng=rng)
+        comparisons += _compare(sketch, a.tocsr(), kind, target=1, rounds=rounds)
     return comparisons
 
 
@@ -45,9 +50,11 @@ def ways_to_read(a: Any) -> dict[tuple, Task]:
 
 def _compare(sketch: Any, a: Any, kind: str, target: float, rounds: int) -> list[Comparison]:
     announce(f"Timing sketch @ a: {kind}")
-    is_dense, apply = isinstance(a, np.ndarray), functools.partial(operator.matmul, sketch)
-    ours = {"": Task(apply, a, on_device=is_dense)}
-    ours |= {", from NumPy": Task(apply, a)} if is_dense else {}
+    is_dense = isinstance(a, np.ndarray)
+    apply = functools.partial(operator.matmul, sketch)
+    ours = {"lsketch": Task(apply, a, on_device=is_dense)}
+    if is_dense:
+        ours["from NumPy"] = Task(apply, a)
     peers = {  # SciPy's sparse products use one thread at any setting
         f"SciPy {layout}": Task(
             functools.partial(operator.matmul, sketch.to_scipy().asformat(layout)),
@@ -58,15 +65,18 @@ def _compare(sketch: Any, a: Any, kind: str, target: float, rounds: int) -> list
     }
     reads = ways_to_read(a)
     seconds = race({**ours, **peers, **reads}, rounds=rounds)
-    peer, read = min(peers, key=seconds.__getitem__), min(reads, key=seconds.__getitem__)
+    peer = min(peers, key=seconds.__getitem__)
+    read, threads = min(reads, key=seconds.__getitem__)
+    two_reads = 2 * seconds[read, threads]
     case = f"sketch @ a, {size_text(a.shape)}, size {sketch.size}, {kind}"
-    return [
-        Comparison(case, seconds[""], f"two reads ({read[0]})", 2 * seconds[read], 1),
-        *(
-            Comparison(case + name, seconds[name], peer, seconds[peer], 1 if name else target)
-            for name in ours
-        ),
+    rows = [
+        Comparison(case, seconds["lsketch"], f"two reads ({read})", two_reads, target=1),
+        Comparison(case, seconds["lsketch"], peer, seconds[peer], target),
     ]
+    if is_dense:
+        case += ", from NumPy"
+        rows.append(Comparison(case, seconds["from NumPy"], peer, seconds[peer], target=1))
+    return rows
 
 
 def _times(x: np.ndarray, a: Any) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""A Dask cluster on this machine, and the benchmark's data that does not fit in it."""
+"""The benchmark's parts `dask` and `stack`: a local cluster, and data that does not fit in it."""
 
 import contextlib
 import functools
@@ -21,9 +21,12 @@ from lsketch.evaluate.timing import timed
 
 _WORKERS = 2
 _WORKER_BYTES = 800e6
-_BLOCK = 8000, 1000
-_RANK, _SIZE = 10, 20
-_FRAMES_PER_BLOCK, _FRAME_RANK = 16, 20
+_ENTRY_BYTES = 4  # float32
+_BLOCK_SHAPE = (8000, 1000)
+_RANK = 10
+_SIZE = 20
+_FRAMES_PER_BLOCK = 16
+_FATAL_BLOCK = 5
 
 
 @contextlib.contextmanager
@@ -45,8 +48,8 @@ def local_cluster(workers: int, memory_limit: float = 0) -> Iterator[Any]:
 
 
 def kill_a_worker_once(block: Any, marker: Path, caller: int, block_id: tuple = (0,)) -> Any:
-    """For `map_blocks`: the first worker to make the block number five is killed."""
-    if block_id[0] == 5 and os.getpid() != caller and not marker.exists():
+    """For `map_blocks`: the first worker to make the block `_FATAL_BLOCK` is killed."""
+    if block_id[0] == _FATAL_BLOCK and os.getpid() != caller and not marker.exists():
         marker.touch()
         os.kill(os.getpid(), signal.SIGKILL)
     return block
@@ -57,8 +60,8 @@ def store_factors(factors: Any, folder: Path) -> list[np.ndarray]:
     paths = [folder / f"{name}.npy" for name in factors._fields]
     for path, array in zip(paths, factors, strict=True):
         np.lib.format.open_memmap(path, "w+", array.dtype, array.shape)
-    array = import_extra("dask.array", "dask")
-    array.store(list(factors), [_NpyFile(path) for path in paths], lock=False)
+    dask_array = import_extra("dask.array", "dask")
+    dask_array.store(list(factors), [_NpyFile(path) for path in paths], lock=False)
     return [np.load(path, mmap_mode="r") for path in paths]
 
 
@@ -74,46 +77,51 @@ class _NpyFile:
 
 def beyond_memory(folder: Path, times: float = 4) -> dict[str, Any]:
     """Solves a matrix on disk that is `times` as large as all the workers' memory together."""
-    array = import_extra("dask.array", "dask")
-    blocks = int(np.ceil(times * _WORKERS * _WORKER_BYTES / (4 * np.prod(_BLOCK))))
-    announce(f"Writing {blocks * 4e-9 * np.prod(_BLOCK):.1f} GB, and solving it on a Dask cluster")
-    rng = np.random.default_rng(0)
-    right = rng.standard_normal((_RANK, _BLOCK[1]), np.float32)
-    noise, gram = 0.1 * rng.standard_normal(_BLOCK, np.float32), np.zeros((_RANK, _RANK))
+    blocks = _blocks_to_fill(times, _BLOCK_SHAPE)
+    gigabytes = blocks * _ENTRY_BYTES * math.prod(_BLOCK_SHAPE) / 1e9
+    announce(f"Writing {gigabytes:.1f} GB, and solving it on a Dask cluster")
     with tempfile.TemporaryDirectory(dir=folder) as scratch:
         path = Path(scratch).resolve() / "matrix.f32"
-        with path.open("wb") as file:
-            for _ in range(blocks):
-                left = rng.standard_normal((_BLOCK[0], _RANK), np.float32)
-                gram += left.T @ left
-                (left @ right + noise).tofile(file)
-        chunks = blocks * _BLOCK[:1], _BLOCK[1:]
-        a = array.map_blocks(
-            functools.partial(_read_block, path, _BLOCK), chunks=chunks, meta=noise[:0, :0]
-        )
+        true_values = _write_signal_and_noise(path, blocks)
+        a = _open_blocks(path, blocks, _BLOCK_SHAPE)
         sketch = lsketch.count_sketch(jax.random.key(0), _SIZE, a.shape[0])
         with local_cluster(_WORKERS, _WORKER_BYTES) as client:
             before = set(client.nthreads())
             factors, svd_seconds = timed(lambda: lsketch.low_rank(sketch, a, rank=_RANK))
             b, stream_seconds = timed(lambda: lsketch.frequent_directions(a, size=_SIZE))
             restarts = len(before - set(client.nthreads()))
-    true = np.linalg.svd(np.linalg.cholesky(gram).T @ right, compute_uv=False)
-    found = np.stack([factors.s, np.linalg.norm(b[:_RANK], axis=1)])
+    found_values = np.stack([factors.s, np.linalg.norm(b[:_RANK], axis=1)])
     return {
         "gigabytes": a.nbytes / 1e9,
         "worker_gigabytes": _WORKERS * _WORKER_BYTES / 1e9,
         "low_rank_seconds": svd_seconds,
         "frequent_directions_seconds": stream_seconds,
-        "singular_value_error": float(np.abs(found / true - 1).max()),
+        "singular_value_error": float(np.abs(found_values / true_values - 1).max()),
         "restarted_workers": restarts,
     }
 
 
-def stack_beyond_memory(frames: Sequence[np.ndarray], folder: Path, times: float) -> dict[str, Any]:
+def _write_signal_and_noise(path: Path, blocks: int) -> np.ndarray:
+    """Writes a matrix of rank `_RANK` plus noise, and returns the signal's singular values."""
+    height, width = _BLOCK_SHAPE
+    rng = np.random.default_rng(0)
+    right = rng.standard_normal((_RANK, width), np.float32)
+    noise = 0.1 * rng.standard_normal(_BLOCK_SHAPE, np.float32)
+    left_gram = np.zeros((_RANK, _RANK))
+    with path.open("wb") as file:
+        for _ in range(blocks):
+            left = rng.standard_normal((height, _RANK), np.float32)
+            left_gram += left.T @ left
+            (left @ right + noise).tofile(file)
+    return np.linalg.svd(np.linalg.cholesky(left_gram).T @ right, compute_uv=False)
+
+
+def stack_beyond_memory(
+    frames: Sequence[np.ndarray], rank: int, folder: Path, times: float
+) -> dict[str, Any]:
     """From a stack on disk, `times` the workers' memory, to factors on disk. A worker is killed."""
-    array = import_extra("dask.array", "dask")
-    shape = (_FRAMES_PER_BLOCK, *frames[0].shape)
-    blocks = max(math.ceil(times * _WORKERS * _WORKER_BYTES / (4 * math.prod(shape))), 6)
+    block_shape = (_FRAMES_PER_BLOCK, *frames[0].shape)
+    blocks = max(_blocks_to_fill(times, block_shape), _FATAL_BLOCK + 1)
     count = blocks * _FRAMES_PER_BLOCK
     announce(f"Writing {count} frames, and solving them on a Dask cluster")
     with tempfile.TemporaryDirectory(dir=folder) as name:
@@ -121,20 +129,20 @@ def stack_beyond_memory(frames: Sequence[np.ndarray], folder: Path, times: float
         with (scratch / "stack.f32").open("wb") as file:
             for index in range(count):
                 np.ascontiguousarray(frames[index % len(frames)], np.float32).tofile(file)
-        read = functools.partial(_read_block, scratch / "stack.f32", shape)
+        stack = _open_blocks(scratch / "stack.f32", blocks, block_shape)
         meta = np.empty((0, 0, 0), np.float32)
-        stack = array.map_blocks(read, chunks=(blocks * shape[:1], *shape[1:]), meta=meta)
         stack = stack.map_blocks(kill_a_worker_once, scratch / "killed", os.getpid(), meta=meta)
-        lazy = lsketch.distributed.low_rank_each(jax.random.key(0), stack, rank=_FRAME_RANK)
+        lazy = lsketch.distributed.low_rank_each(jax.random.key(0), stack, rank=rank)
         with local_cluster(_WORKERS, _WORKER_BYTES) as client:
             before = set(client.nthreads())
             (u, s, vt), seconds = timed(lambda: store_factors(lazy, scratch))
             restarts = len(before - set(client.nthreads()))
         spectra = [squared_spectrum(frame) for frame in frames]
-        excesses = [
-            relative_excess(frames[i % len(frames)], (u[i], s[i], vt[i]), spectra[i % len(frames)])
-            for i in range(count)
-        ]
+        excesses = []
+        for index in range(count):
+            source = index % len(frames)
+            factors = (u[index], s[index], vt[index])
+            excesses.append(relative_excess(frames[source], factors, spectra[source]))
     return {
         "stack_gigabytes": stack.nbytes / 1e9,
         "stack_matrices": count,
@@ -145,6 +153,21 @@ def stack_beyond_memory(frames: Sequence[np.ndarray], folder: Path, times: float
     }
 
 
+def _blocks_to_fill(times: float, block_shape: tuple[int, ...]) -> int:
+    """How many blocks make `times` the memory of all workers."""
+    return math.ceil(times * _WORKERS * _WORKER_BYTES / (_ENTRY_BYTES * math.prod(block_shape)))
+
+
+def _open_blocks(path: Path, blocks: int, block_shape: tuple[int, ...]) -> Any:
+    """A Dask array of the file's blocks, joined along the first axis."""
+    length, *other_lengths = block_shape
+    chunks = ((length,) * blocks, *other_lengths)
+    meta = np.empty((0,) * len(block_shape), np.float32)
+    read = functools.partial(_read_block, path, block_shape)
+    return import_extra("dask.array", "dask").map_blocks(read, chunks=chunks, meta=meta)
+
+
 def _read_block(path: Path, shape: tuple[int, ...], block_id: tuple = (0,)) -> np.ndarray:
     count = math.prod(shape)
-    return np.fromfile(path, np.float32, count, offset=4 * count * block_id[0]).reshape(shape)
+    offset = _ENTRY_BYTES * count * block_id[0]
+    return np.fromfile(path, np.float32, count, offset=offset).reshape(shape)

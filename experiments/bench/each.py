@@ -1,8 +1,7 @@
 """The benchmark's part `each`: `low_rank_each` on decoded frames, with its learning."""
 
-import collections
 import functools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -23,6 +22,8 @@ _TIMED_FRAMES = 12
 _EXTRA_VECTORS = (4, 12, 20, 28, 44)
 _TARGET = 5
 _TARGET_ON_OWN_KERNELS = 1.3
+# For each axis that can be sketched, the function that makes it the first axis of a frame.
+_SIDES: dict[str, Callable] = {"rows": np.asarray, "scan lines": np.transpose}
 
 
 def compare_sequences(name: str, frames: list, rank: int, rounds: int) -> list[Comparison]:
@@ -32,25 +33,31 @@ def compare_sequences(name: str, frames: list, rank: int, rounds: int) -> list[C
     sample = HeldOut([frames[place] for place in places], rank)
     results = lsketch.low_rank_each(jax.random.key(0), frames, rank=rank)
     chosen = [factors for index, factors in enumerate(results) if index in places]
-    ours = (x._replace(s=x.s * scale) for x, scale in zip(chosen, sample.scales, strict=True))
-    error = sample.mean_error(lambda _: next(ours))
+    rescaled = [
+        factors._replace(s=factors.s * scale)
+        for factors, scale in zip(chosen, sample.scales, strict=True)
+    ]
+    error = sample.mean_error_of(rescaled)
 
-    tasks, run = {"lsketch": Task(functools.partial(_each, rank), frames)}, frames[:_TIMED_FRAMES]
+    tasks = {"lsketch": Task(functools.partial(_by_lsketch, rank), frames)}
+    first_frames = frames[:_TIMED_FRAMES]
     peers = []
     for peer, (setting, task) in tuned_peers(error, sample, rank).items():
-        peers.append(label := f"{peer}, {setting}, threads={task.threads}")
-        tasks[label] = Task(functools.partial(_as_floats, setting), run, task.threads)
+        label = f"{peer}, {setting}, threads={task.threads}"
+        peers.append(label)
+        tasks[label] = Task(functools.partial(_by_peer, setting), first_frames, task.threads)
     announce("Tuning the two ways without learning")
     leads = [frames[place - _LEAD : place] for place in places]
-    own = {
+    without_learning = {
         "a random sketch": _random_sketches(error, sample, rank),
         "the previous frame": _previous_frames(error, sample, leads, rank),
     }
-    for ways in own.values():
-        tasks |= {label: Task(function, run) for label, function in ways.items()}
+    for variants in without_learning.values():
+        tasks |= {label: Task(function, first_frames) for label, function in variants.items()}
 
     announce(f"Timing all on {name}")
-    seconds = {x: total / len(tasks[x].a) for x, total in race(tasks, rounds=rounds).items()}
+    totals = race(tasks, rounds=rounds)
+    seconds = {label: totals[label] / len(task.a) for label, task in tasks.items()}  # per frame
 
     def against(case: str, label: str, target: float | None = None) -> Comparison:
         return Comparison(case, seconds["lsketch"], label, seconds[label], target)
@@ -59,91 +66,85 @@ def compare_sequences(name: str, frames: list, rank: int, rounds: int) -> list[C
         f"low_rank_each, {name}, {size_text(frames[0].shape)}, rank {rank}, error {error:.4f}, "
         f"{results.refined} of {len(frames)} refined"
     )
-    first, *others = sorted(peers, key=seconds.__getitem__)
-    return [
-        against(case, first, _TARGET),
-        *(against("  and", label) for label in others),
-        *(
-            against(f"  and {way}", min(ways, key=seconds.__getitem__), _TARGET_ON_OWN_KERNELS)
-            for way, ways in own.items()
-        ),
-    ]
+    fastest_peer, *other_peers = sorted(peers, key=seconds.__getitem__)
+    rows = [against(case, fastest_peer, _TARGET)]
+    rows += [against("  and", label) for label in other_peers]
+    for way, variants in without_learning.items():
+        fastest_variant = min(variants, key=seconds.__getitem__)
+        rows.append(against(f"  and {way}", fastest_variant, _TARGET_ON_OWN_KERNELS))
+    return rows
 
 
 def _random_sketches(error: float, sample: HeldOut, rank: int) -> dict[str, Callable]:
     """For each side and count of iterations, the narrowest that is as accurate."""
-    ways: dict[str, Callable] = {}
-    for side, turn in _SIDES.items():
+    variants: dict[str, Callable] = {}
+    for side, orient in _SIDES.items():
+        height = len(orient(sample.matrices[0]))
         for iterations in (1, 2):
             for size in _sizes(rank, sample):
-                sketch = lsketch.count_sketch(
-                    jax.random.key(0), size, len(turn(sample.matrices[0]))
-                )
+                sketch = lsketch.count_sketch(jax.random.key(0), size, height)
                 solve = functools.partial(
                     lsketch.low_rank, sketch, rank=rank, power_iterations=iterations
                 )
-                if is_accurate := sample.mean_error(_on_side(turn, solve)) <= error:
+                results = [_solve_on_side(orient, solve, a) for a in sample.matrices]
+                is_accurate = sample.mean_error_of(results) <= error
+                if is_accurate:
                     break
             if is_accurate or iterations == 2:
-                label = f"size={size}, power_iterations={iterations}, {side}{_unless(is_accurate)}"
-                ways[label] = functools.partial(_solve_all, turn, solve)
-    return ways
+                label = f"size={size}, power_iterations={iterations}, {side}{_caveat(is_accurate)}"
+                variants[label] = functools.partial(_solve_all, orient, solve)
+    return variants
 
 
 def _previous_frames(
     error: float, sample: HeldOut, leads: Sequence[list], rank: int
 ) -> dict[str, Callable]:
     """For each side, the narrowest start from the frame before that is as accurate."""
-    ways: dict[str, Callable] = {}
-    for side, turn in _SIDES.items():
+    variants: dict[str, Callable] = {}
+    for side, orient in _SIDES.items():
         for size in _sizes(rank, sample):
-            starts = [tricks.follow(map(turn, lead), size) for lead in leads]
-            steps = (functools.partial(tricks.step, start, rank) for start in starts)
-            if is_accurate := sample.mean_error(_in_turn(turn, steps)) <= error:
+            starts = [tricks.follow(map(orient, lead), size) for lead in leads]
+            results = [
+                _solve_on_side(orient, functools.partial(tricks.step, start, rank), a)
+                for start, a in zip(starts, sample.matrices, strict=True)
+            ]
+            is_accurate = sample.mean_error_of(results) <= error
+            if is_accurate:
                 break
-        follow = functools.partial(_follow_all, turn, starts[0], size)
-        ways[f"size={size}, {side}{_unless(is_accurate)}"] = follow
-    return ways
-
-
-_SIDES: dict[str, Callable] = {"rows": np.asarray, "scan lines": np.transpose}
+        label = f"size={size}, {side}{_caveat(is_accurate)}"
+        variants[label] = functools.partial(_follow_all, orient, starts[0], size)
+    return variants
 
 
 def _sizes(rank: int, sample: HeldOut) -> list[int]:
-    return sorted({min(rank + extra, *sample.matrices[0].shape) for extra in _EXTRA_VECTORS})
+    largest = min(sample.matrices[0].shape)
+    return sorted({min(rank + extra, largest) for extra in _EXTRA_VECTORS})
 
 
-def _unless(is_accurate: bool) -> str:
+def _caveat(is_accurate: bool) -> str:
     return "" if is_accurate else " (less accurate)"
 
 
-def _on_side(turn: Callable, solve: Callable) -> Callable:
-    def solved(a: np.ndarray) -> tuple:
-        u, s, vt = solve(turn(a))
-        return (vt.T, s, u.T) if turn is np.transpose else (u, s, vt)
-
-    return solved
+def _solve_on_side(orient: Callable, solve: Callable, a: np.ndarray) -> tuple:
+    """The factors of `a`, from those of `orient(a)`."""
+    u, s, vt = solve(orient(a))
+    return (vt.T, s, u.T) if orient is np.transpose else (u, s, vt)
 
 
-def _in_turn(turn: Callable, solvers: Iterable[Callable]) -> Callable:
-    """A solver that uses the next of `solvers` for each matrix."""
-    remaining = iter(solvers)
-    return lambda a: _on_side(turn, next(remaining))(a)
+def _by_lsketch(rank: int, frames: list) -> None:
+    for _ in lsketch.low_rank_each(jax.random.key(0), frames, rank=rank):
+        pass
 
 
-def _each(rank: int, frames: list) -> None:
-    collections.deque(lsketch.low_rank_each(jax.random.key(0), frames, rank=rank), maxlen=0)
-
-
-def _as_floats(solve: Callable, frames: list) -> None:
+def _by_peer(solve: Callable, frames: list) -> None:
     for a in frames:
         solve(a.astype(np.float32))
 
 
-def _solve_all(turn: Callable, solve: Callable, frames: list) -> None:
+def _solve_all(orient: Callable, solve: Callable, frames: list) -> None:
     for a in frames:
-        solve(turn(a))
+        solve(orient(a))
 
 
-def _follow_all(turn: Callable, start: Any, size: int, frames: list) -> Any:
-    return tricks.follow(map(turn, frames), size, start)
+def _follow_all(orient: Callable, start: Any, size: int, frames: list) -> Any:
+    return tricks.follow(map(orient, frames), size, start)

@@ -20,6 +20,9 @@ from lsketch.core.text import size_text
 from lsketch.evaluate.timing import timed
 from lsketch.io import read_matrices
 
+# Learning may take as long as this many exact SVDs of one frame.
+_ALLOWED_SVDS = 20
+_ALLOWED_SVDS_FOR_LARGE = 60
 _GROWTH = 10
 _GROWTH_MATRICES = 24
 _GROWTH_SWEEPS = 12
@@ -37,13 +40,14 @@ def compare_learning(training: list, rank: int, size: int, rounds: int) -> list[
     turns = []
     for _ in range(rounds):
         with fresh_process() as worker:
-            seconds = worker.submit(_twice, training, rank, size).result()
-        turns.append((*seconds, _svd_seconds(training[0])))
+            first, second = worker.submit(_learn_twice, training, rank, size).result()
+        turns.append((first, second, _svd_seconds(training[0])))
     first, second, svd = map(statistics.median, zip(*turns, strict=True))
-    case, peer = f"learn_low_rank, {len(training)} of {size_text(training[0].shape)}", "20 SVDs"
+    case = f"learn_low_rank, {len(training)} of {size_text(training[0].shape)}"
+    peer = f"{_ALLOWED_SVDS} SVDs"
     return [
-        Comparison(f"{case}, with compilation", first, peer, 20 * svd, 1),
-        Comparison(f"{case}, already compiled", second, peer, 20 * svd),
+        Comparison(f"{case}, with compilation", first, peer, _ALLOWED_SVDS * svd, target=1),
+        Comparison(f"{case}, already compiled", second, peer, _ALLOWED_SVDS * svd),
     ]
 
 
@@ -52,40 +56,49 @@ def compare_large(training: list, count: int, rank: int, size: int, folder: Path
     announce(f"Learning from {count} enlarged frames")
     first = enlarge_frame(training[0])
     with tempfile.TemporaryDirectory(dir=folder) as scratch:
-        path, shape = Path(scratch) / "frames.npy", (count, *first.shape[::-1])
+        path = Path(scratch) / "frames.npy"
+        shape = (count, *first.T.shape)
         stored = np.lib.format.open_memmap(path, "w+", first.dtype, shape)
         for index, frame in enumerate(itertools.islice(training, count)):
             stored[index :: len(training)] = enlarge_frame(frame).T
         stored.flush()
         del stored
         with fresh_process() as worker:
-            seconds, megabytes = worker.submit(_from_file, path, rank, size).result()
+            seconds, megabytes = worker.submit(_learn_from_file, path, rank, size).result()
     memory = f", peak memory {megabytes:.0f} MB" if megabytes else ""
     case = f"learn_low_rank, {count} of {size_text(first.shape)}, with compilation{memory}"
-    return Comparison(case, seconds, "60 SVDs", 60 * _svd_seconds(first), 1)
+    allowed = _ALLOWED_SVDS_FOR_LARGE * _svd_seconds(first)
+    return Comparison(case, seconds, f"{_ALLOWED_SVDS_FOR_LARGE} SVDs", allowed, target=1)
 
 
 def compare_growth(training: Sequence, rank: int, size: int) -> Comparison:
     """Ten times the rows against ten times the time, at equal sweeps and without compilation."""
     announce("Timing learn_low_rank on ten times the rows")
-    (n, d), seconds = training[0].shape, []
+    n, d = training[0].shape
+    seconds = {}
     for height in (n, _GROWTH * n):
         frames = [resize_frame(a, (height, d // 2)) for a in training[:_GROWTH_MATRICES]]
-        learn(frames, rank, size, sweeps=1)
-        seconds.append(learn(frames, rank, size, sweeps=_GROWTH_SWEEPS)[1])
+        learn(frames, rank, size, sweeps=1)  # compiles
+        _, seconds[height] = learn(frames, rank, size, sweeps=_GROWTH_SWEEPS)
     case = f"learn_low_rank, {len(frames)} of {size_text(frames[0].shape)}"
-    return Comparison(case, seconds[1], f"{_GROWTH} times that of {n} rows", _GROWTH * seconds[0])
+    peer = f"{_GROWTH} times that of {n} rows"
+    return Comparison(case, seconds[_GROWTH * n], peer, _GROWTH * seconds[n])
 
 
-def _twice(training: list, rank: int, size: int) -> list[float]:
-    return [learn(training, rank, size)[1] for _ in range(2)]
+def _learn_twice(training: list, rank: int, size: int) -> tuple[float, float]:
+    """The seconds of the first call, which compiles, and of the second."""
+    _, first = learn(training, rank, size)
+    _, second = learn(training, rank, size)
+    return first, second
 
 
-def _from_file(path: Path, rank: int, size: int) -> tuple[float, float | None]:
-    return learn(read_matrices(path, transpose=True), rank, size)[1], peak_megabytes()
+def _learn_from_file(path: Path, rank: int, size: int) -> tuple[float, float | None]:
+    """The seconds that it takes, and the peak memory."""
+    _, seconds = learn(read_matrices(path, transpose=True), rank, size)
+    return seconds, peak_megabytes()
 
 
 def _svd_seconds(frame: np.ndarray) -> float:
     svd = functools.partial(np.linalg.svd, full_matrices=False)
-    times = race(at_each_thread_count("svd", svd, frame.astype(np.float32, order="C")), rounds=3)
-    return best_time(times, ["svd"])[2]
+    tasks = at_each_thread_count("svd", svd, frame.astype(np.float32, order="C"))
+    return best_time(race(tasks, rounds=3), ["svd"]).seconds

@@ -1,7 +1,8 @@
-"""The parts of the benchmark that run on one large matrix."""
+"""The benchmark's parts `least_squares`, `stream` and `l1`, which run on one large matrix."""
 
 import functools
 import itertools
+import math
 
 import jax
 import numpy as np
@@ -18,14 +19,17 @@ from experiments.common.peers import (
 from experiments.common.report import announce
 from experiments.common.timing import Comparison, Task, fresh_process, peak_megabytes, race
 from lsketch.columns import lp_regression
+from lsketch.core.text import size_text
 from lsketch.evaluate.timing import timed
 from lsketch.io import random_noisy
 from lsketch.metrics import best_error, projection_error
 
 _CONDITION = 1e6
 _ROWS_PER_COLUMN = 50
-_SIZE, _RANK = 50, 10
+_SIZE = 50
+_RANK = 10
 _L1_COLUMNS = 20
+_L1_TRIAL_STEP = 32  # HiGHS's method is chosen on one column in this many
 _BATCH_SIZES = (50, 100, 200, 500, 2500)
 
 
@@ -37,19 +41,19 @@ def compare_least_squares(shape: tuple[int, int], rounds: int) -> Comparison:
     u, v = (np.linalg.qr(rng.normal(size=(length, d)))[0] for length in shape)
     a = (u * np.geomspace(1, 1 / _CONDITION, d)) @ v.T
     b = u @ rng.normal(size=d) + rng.normal(size=n) * (d / n) ** 0.5
-    peers = {"numpy.linalg.lstsq": functools.partial(_by_numpy, b)} | {
-        f"scipy.linalg.lstsq, {driver}": functools.partial(_by_scipy, driver, b)
-        for driver in ("gelsd", "gelsy", "gelss")
-    }
-    heat: dict = {}
+    peers = {"numpy.linalg.lstsq": functools.partial(_by_numpy, b)}
+    for driver in ("gelsd", "gelsy", "gelss"):
+        peers[f"scipy.linalg.lstsq, {driver}"] = functools.partial(_by_scipy, driver, b)
+    candidates: dict = {}
     for name, peer in peers.items():
-        heat |= at_each_thread_count(name, peer, a)
+        candidates |= at_each_thread_count(name, peer, a)
     solve = functools.partial(_by_lsketch, b)
-    seconds = race({"lsketch": Task(solve, a), **finalists(heat)}, rounds=rounds)
+    seconds = race({"lsketch": Task(solve, a), **finalists(candidates)}, rounds=rounds)
     name, threads, peer_seconds = best_time(seconds, peers)
     ours, theirs = (np.linalg.norm(a @ method(a) - b) for method in (solve, peers[name]))
     case = f"least_squares, {n} x {d}, residual over the peer's 1{ours / theirs - 1:+.0e}"
-    return Comparison(case, seconds["lsketch"], f"{name}, threads={threads}", peer_seconds, 2)
+    label = f"{name}, threads={threads}"
+    return Comparison(case, seconds["lsketch"], label, peer_seconds, target=2)
 
 
 def compare_streams(shape: tuple[int, int], rounds: int) -> Comparison:
@@ -57,55 +61,59 @@ def compare_streams(shape: tuple[int, int], rounds: int) -> Comparison:
     announce("Timing frequent_directions")
     a = np.asarray(random_noisy(jax.random.key(0), *shape))
     sketch = functools.partial(lsketch.frequent_directions, size=_SIZE)
-    heat: dict = {}
+    candidates: dict = {}
     for batch_size in _BATCH_SIZES:
-        heat |= at_each_thread_count(
-            batch_size, functools.partial(incremental_pca, _SIZE, batch_size), a
-        )
-    seconds = race({"lsketch": Task(sketch, a), **finalists(heat)}, rounds=rounds)
+        fit = functools.partial(incremental_pca, _SIZE, batch_size)
+        candidates |= at_each_thread_count(batch_size, fit, a)
+    seconds = race({"lsketch": Task(sketch, a), **finalists(candidates)}, rounds=rounds)
     batch_size, threads, peer_seconds = best_time(seconds, _BATCH_SIZES)
     error = projection_error(a, sketch(a), rank=_RANK, best=best_error(a, rank=_RANK))
-    case = f"frequent_directions, {shape[0]} x {shape[1]}, projection error {error:.5f}"
+    case = f"frequent_directions, {size_text(shape)}, projection error {error:.5f}"
     peer = f"IncrementalPCA, batch_size={batch_size}, threads={threads}"
-    return Comparison(case, seconds["lsketch"], peer, peer_seconds, 4)
+    return Comparison(case, seconds["lsketch"], peer, peer_seconds, target=4)
 
 
 def compare_l1_regression(a: np.ndarray, rounds: int) -> Comparison:
     """`lp_regression` of all columns on evenly spaced ones, against HiGHS column by column."""
     announce("Timing l1 regression")
-    basis = a[:, :: -(-a.shape[1] // _L1_COLUMNS)]
+    basis = a[:, :: math.ceil(a.shape[1] / _L1_COLUMNS)]
     peers = {
         name: functools.partial(l1_by_highs, name, basis) for name in ("highs-ds", "highs-ipm")
     }
-    heat = race({name: Task(peer, a[:, 1::32], 1) for name, peer in peers.items()}, rounds=1)
-    name, solve = min(heat, key=heat.__getitem__), functools.partial(lp_regression, basis)
+    few_columns = a[:, 1::_L1_TRIAL_STEP]
+    trials = {name: Task(peer, few_columns, threads=1) for name, peer in peers.items()}
+    trial_seconds = race(trials, rounds=1)
+    name = min(trial_seconds, key=trial_seconds.__getitem__)
+    solve = functools.partial(lp_regression, basis)
     seconds = race({"lsketch": Task(solve, a)}, rounds=rounds)["lsketch"]
-    best, peer_seconds = timed(lambda: peers[name](a))  # too long to repeat
-    cost = np.abs(basis.astype(float) @ np.asarray(solve(a), float) - a).sum() / best.sum()
-    case = (
-        f"lp_regression, {a.shape[0]} x {a.shape[1]} on {basis.shape[1]}, cost {cost:.5f} of least"
-    )
-    return Comparison(case, seconds, f"SciPy linprog, {name}", peer_seconds, 20)
+    least_costs, peer_seconds = timed(lambda: peers[name](a))  # too long to repeat
+    residual = basis.astype(float) @ np.asarray(solve(a), float) - a
+    cost = np.abs(residual).sum() / least_costs.sum()
+    case = f"lp_regression, {size_text(a.shape)} on {basis.shape[1]}, cost {cost:.5f} of least"
+    return Comparison(case, seconds, f"SciPy linprog, {name}", peer_seconds, target=20)
 
 
 def stream_growth(shape: tuple[int, int]) -> list[dict]:
     """The time and the process's peak memory for a stream, and for one of ten times the rows."""
     announce("Timing a longer stream")
-    block = np.asarray(random_noisy(jax.random.key(0), shape[0] // 10, shape[1]))
+    n, d = shape
+    block = np.asarray(random_noisy(jax.random.key(0), n // 10, d))
     results = []
     for blocks in (10, 100):
         with fresh_process() as worker:
-            results.append(worker.submit(_stream, block, blocks).result())
+            results.append(worker.submit(_measure_stream, block, blocks).result())
     return results
 
 
-def _stream(block: np.ndarray, blocks: int) -> dict:
+def _measure_stream(block: np.ndarray, blocks: int) -> dict:
     def sketch(blocks: int) -> jax.Array:
-        copies = map(np.copy, itertools.repeat(block, blocks))  # one that was kept would show
+        # Copies, so that a block that is kept shows in the peak memory.
+        copies = map(np.copy, itertools.repeat(block, blocks))
         return lsketch.frequent_directions(copies, size=_SIZE)
 
-    sketch(1)
-    seconds = np.median([timed(functools.partial(sketch, blocks))[1] for _ in range(3)])
+    sketch(1)  # compiles
+    runs = (timed(functools.partial(sketch, blocks)) for _ in range(3))
+    seconds = np.median([seconds for _, seconds in runs])
     return {"rows": blocks * len(block), "seconds": float(seconds), "megabytes": peak_megabytes()}
 
 

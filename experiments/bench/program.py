@@ -1,11 +1,8 @@
-"""lsketch's speed, as ratios to the best-tuned peer in the same run. Run nothing else beside it.
-
-python -m experiments.bench [--only=apply,solve] [--data=DIR] [--workdir=DIR]
-"""
+"""Runs the parts of the benchmark in turn, and reports what each has measured."""
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from ml_collections import ConfigDict
@@ -27,23 +24,48 @@ from experiments.bench.solve import compare_solves
 from experiments.bench.tolerance import measure_excesses, video_paths
 from experiments.bench.two_sided import compare_one_read
 from experiments.bench.wide import compare_wide
-from experiments.common.data import enlarge_frame, load_matrix, load_split
+from experiments.common.data import enlarge_frame, load_matrix, load_split, thinned
 from experiments.common.report import announce, write_results
 from experiments.common.timing import Comparison
 from lsketch.core.checks import check_choice, check_count
 from lsketch.core.text import format_table
 from lsketch.io import read_matrices
 
-_ON_VIDEO = ("learn", "apply", "solve")
-_ON_SEQUENCES = ("command", "each", "tolerance", "wide")
-_ON_DASK = ("dask", "stack", "two_sided")
-PARTS = (*_ON_SEQUENCES, *_ON_VIDEO, "least_squares", "stream", "l1", "estimators", *_ON_DASK)
+PARTS = (
+    "command",
+    "each",
+    "tolerance",
+    "wide",
+    "learn",
+    "apply",
+    "solve",
+    "least_squares",
+    "stream",
+    "l1",
+    "estimators",
+    "dask",
+    "stack",
+    "two_sided",
+)
 _MOST_HELD_OUT = 9  # tuning the peers solves each of them hundreds of times
+_LEAD = 4  # training frames that lead up to each held-out one
+_ALL_ROWS = 10**6  # more than the mail has
 
 
 @dataclasses.dataclass(frozen=True)
 class Inputs:
-    """What the parts run on, besides the video."""
+    """What the parts run on, besides the video.
+
+    Attributes:
+        data: The folder with the data sets that no wheel brings.
+        many_frames: How many enlarged frames the part `learn` reads from a file.
+        tall: The shape of the matrix in `apply` and `least_squares`.
+        streams: The shapes of the matrices in `stream`.
+        l1: The description of the data in `l1`.
+        times_the_memory: The size of the data in `dask` and `stack`, over the workers' memory.
+        patches: How many patches of the video `estimators` fits.
+        patch_shape: The height and the width of a patch, in pixels.
+    """
 
     data: Path = Path("data")
     many_frames: int = 400
@@ -52,105 +74,174 @@ class Inputs:
     l1: ConfigDict = dataclasses.field(default_factory=lambda: css_isolet.get_config().data)
     times_the_memory: float = 4
     patches: int = 20_000
+    patch_shape: tuple[int, int] = (25, 40)
+
+
+@dataclasses.dataclass
+class _Results:
+    """What one part has measured, or several. The fields are keys of results.json."""
+
+    rows: list[Comparison] = dataclasses.field(default_factory=list)
+    stream_growth: list[dict] = dataclasses.field(default_factory=list)
+    dask: dict[str, float] = dataclasses.field(default_factory=dict)
+    excesses: list[dict] = dataclasses.field(default_factory=list)
+
+    def extend(self, other: "_Results") -> None:
+        self.rows += other.rows
+        self.stream_growth += other.stream_growth
+        self.dask |= other.dask
+        self.excesses += other.excesses
+
+    def text(self) -> str:
+        blocks = []
+        if self.rows:
+            header = ["case", "lsketch ms", "peer ms", "speed-up", "target", "peer"]
+            blocks.append(format_table(header, [row.cells() for row in self.rows]))
+        if self.excesses:
+            cells = [[str(value) for value in row.values()] for row in self.excesses]
+            blocks.append(format_table(list(self.excesses[0]), cells))
+        for entry in self.stream_growth:
+            line = f"frequent_directions on {entry['rows']} rows: {entry['seconds']:.2f} s"
+            if entry["megabytes"]:
+                line += f", peak memory {entry['megabytes']:.0f} MB"
+            blocks.append(line)
+        for name, value in self.dask.items():
+            blocks.append(f"Dask, from disk: {name} {value:.3g}")
+        return "\n".join(blocks)
 
 
 def run(
     config: ConfigDict, inputs: Inputs, parts: Sequence[str], rounds: int, workdir: Path
 ) -> list[Comparison]:
-    """Runs the benchmark, and prints and writes its table. `config` describes the video."""
+    """Runs the benchmark, and prints and writes its table. `config` describes the video.
+
+    Each part's results are printed and written as it ends, so an interrupted run keeps them.
+    """
     rounds = check_count("rounds", rounds)
     for part in parts:
         check_choice("part", part, PARTS)
     workdir.mkdir(parents=True, exist_ok=True)
-    table = load_matrix(inputs.l1, 0) if "l1" in parts else None  # a missing file ends it at once
-    is_on_video = set(parts) & set(_ON_VIDEO)
-    growth, few_rounds = [], -(-rounds // 4)  # these calls take seconds
-    comparisons = _on_sequences(config, inputs, parts, rounds, workdir)
-    comparisons += _on_video(config, inputs, parts, rounds, workdir) if is_on_video else []
-    excesses = measure_excesses(config, inputs.data) if "tolerance" in parts else []
+    # Read now, so that a missing file ends the run at once.
+    l1_matrix = load_matrix(inputs.l1, seed=0) if "l1" in parts else None
+    few_rounds = _few(rounds)
+    results = _Results()
+
+    def report(measured: _Results) -> None:
+        results.extend(measured)
+        record = {"config": config.to_dict()} | dataclasses.asdict(results)
+        print(measured.text(), end="\n\n", flush=True)
+        write_results(workdir / "results.json", record)
+
+    if {"command", "each", "wide"} & set(parts):
+        for rows in _command_each_and_wide(config, inputs, parts, rounds, workdir):
+            report(_Results(rows))
+    if "learn" in parts:
+        report(_Results(_learning(config, inputs, few_rounds, workdir)))
+    if {"apply", "solve"} & set(parts):
+        for rows in _apply_and_solve(config, inputs, parts, rounds, workdir):
+            report(_Results(rows))
+    if "tolerance" in parts:
+        report(_Results(excesses=measure_excesses(config, inputs.data)))
     if "two_sided" in parts:
-        comparisons += compare_one_read(config, few_rounds)
+        report(_Results(compare_one_read(config, few_rounds)))
     if "least_squares" in parts:
-        comparisons.append(compare_least_squares(inputs.tall, few_rounds))
+        report(_Results([compare_least_squares(inputs.tall, few_rounds)]))
     if "stream" in parts:
-        comparisons += [compare_streams(shape, few_rounds) for shape in inputs.streams]
-        growth = stream_growth(inputs.streams[0])
-    if table is not None:
-        comparisons.append(compare_l1_regression(table, few_rounds))
-    on_disk = beyond_memory(workdir, inputs.times_the_memory) if "dask" in parts else {}
+        rows = [compare_streams(shape, few_rounds) for shape in inputs.streams]
+        report(_Results(rows, stream_growth=stream_growth(inputs.streams[0])))
+    if l1_matrix is not None:
+        report(_Results([compare_l1_regression(l1_matrix, few_rounds)]))
+    if "dask" in parts:
+        report(_Results(dask=beyond_memory(workdir, inputs.times_the_memory)))
     if "stack" in parts:
-        frames = [frame[::2, ::2] for frame in load_split(config.data)[0]]
-        on_disk |= stack_beyond_memory(frames, workdir, inputs.times_the_memory)
+        report(_Results(dask=_stack(config, inputs, workdir)))
     if "estimators" in parts:
-        comparisons += _on_estimators(config, inputs, rounds)
+        report(_Results(_estimators(config, inputs, rounds)))
 
-    header = ["case", "lsketch ms", "peer ms", "speed-up", "target", "peer"]
-    print(format_table(header, [comparison.cells() for comparison in comparisons]))
-    if excesses:
-        print(format_table(list(excesses[0]), [list(map(str, x.values())) for x in excesses]))
-    for entry in growth:
-        memory = f", peak memory {entry['megabytes']:.0f} MB" if entry["megabytes"] else ""
-        print(f"frequent_directions on {entry['rows']} rows: {entry['seconds']:.2f} s{memory}")
-    for name, value in on_disk.items():
-        print(f"Dask, from disk: {name} {value:.3g}")
-    rows = [dataclasses.asdict(comparison) for comparison in comparisons]
-    results = {"config": config.to_dict(), "rows": rows, "stream_growth": growth, "dask": on_disk}
-    write_results(workdir / "results.json", results | {"excesses": excesses})
-    return comparisons
+    print("All parts together:")
+    print(results.text())
+    return results.rows
 
 
-def _on_sequences(
+def _few(rounds: int) -> int:
+    """The rounds for calls that take seconds."""
+    return math.ceil(rounds / 4)
+
+
+def _command_each_and_wide(
     config: ConfigDict, inputs: Inputs, parts: Sequence[str], rounds: int, workdir: Path
-) -> list[Comparison]:
-    if not {"command", "each", "wide"} & set(parts):
-        return []
-    videos, comparisons = video_paths(config, inputs.data), []
-    for name, path in videos.items():
+) -> Iterator[list[Comparison]]:
+    """Yields the rows of each of these parts, one video after another."""
+    half_the_rounds = math.ceil(rounds / 2)
+    for name, path in video_paths(config, inputs.data).items():
         if "command" in parts:
             target = 2.5 if name == "bottle" else 2
-            comparisons += compare_commands(path, config.rank, target, -(-rounds // 2), workdir)
+            yield compare_commands(path, config.rank, target, half_the_rounds, workdir)
         if "each" in parts:
             frames = list(read_matrices(path))
-            frames = frames if name == "bottle" else list(map(enlarge_frame, frames))
-            comparisons += compare_sequences(name, frames, config.rank, -(-rounds // 2))
+            if name != "bottle":
+                frames = [enlarge_frame(frame) for frame in frames]
+            yield compare_sequences(name, frames, config.rank, half_the_rounds)
         if "wide" in parts:
-            comparisons += compare_wide(name, path, config, rounds)
-    return comparisons
+            yield compare_wide(name, path, config, rounds)
 
 
-def _on_estimators(config: ConfigDict, inputs: Inputs, rounds: int) -> list[Comparison]:
-    x = patches(load_split(config.data)[0], inputs.patches)
-    comparisons = compare_pca("video patches", x, 2, rounds)
-    comparisons.append(compare_streaming_pca("video patches", x, math.ceil(rounds / 4)))
-    mail = streaming_mail.get_config().data
-    mail.path = str(inputs.data / Path(mail.path).name)
-    if Path(mail.path).is_file():
-        mail.rows = 10**6  # all of them
-        comparisons += compare_pca("mail", load_matrix(mail, 0), 1, rounds)
-    return comparisons
+def _enlarged_rank_and_size(config: ConfigDict) -> tuple[int, int]:
+    """Half as large again, like the enlarged frames."""
+    return 3 * config.rank // 2, 3 * config.size // 2
 
 
-def _on_video(
+def _learning(config: ConfigDict, inputs: Inputs, rounds: int, workdir: Path) -> list[Comparison]:
+    training, _ = load_split(config.data)
+    large_rank, large_size = _enlarged_rank_and_size(config)
+    rows = compare_learning(training, config.rank, config.size, rounds)
+    rows.append(compare_large(training, inputs.many_frames, large_rank, large_size, workdir))
+    rows.append(compare_growth(training, config.rank, config.size))
+    return rows
+
+
+def _apply_and_solve(
     config: ConfigDict, inputs: Inputs, parts: Sequence[str], rounds: int, workdir: Path
-) -> list[Comparison]:
+) -> Iterator[list[Comparison]]:
+    """Yields the rows of each of these parts, which share a sketch for each size of frame."""
     training, held_out = load_split(config.data)
-    # Four frames lead up to each held-out one.
-    runs = [[*training[4 * i : 4 * i + 4], frame] for i, frame in enumerate(held_out)]
-    runs = runs[:: -(-len(runs) // _MOST_HELD_OUT)]
-    small, large = (config.rank, config.size), (3 * config.rank // 2, 3 * config.size // 2)
-    comparisons = []
-    if "learn" in parts:
-        comparisons += compare_learning(training, *small, -(-rounds // 4))
-        comparisons.append(compare_large(training, inputs.many_frames, *large, workdir))
-        comparisons.append(compare_growth(training, *small))
-    for rank, size in (small, large) if {"apply", "solve"} & set(parts) else ():
-        if (rank, size) == large:
-            training = list(map(enlarge_frame, training))
-            runs = [list(map(enlarge_frame, run)) for run in runs]
+    all_clips = [
+        [*training[_LEAD * index : _LEAD * (index + 1)], frame]
+        for index, frame in enumerate(held_out)
+    ]
+    clips = thinned(all_clips, _MOST_HELD_OUT)
+    rank, size = config.rank, config.size
+    for is_enlarged in (False, True):
+        if is_enlarged:
+            rank, size = _enlarged_rank_and_size(config)
+            training = [enlarge_frame(frame) for frame in training]
+            clips = [[enlarge_frame(frame) for frame in clip] for clip in clips]
         announce(f"Learning a sketch of size {size}")
         sketch, _ = learn(training, rank, size)
         if "apply" in parts:
-            comparisons += compare_on_frame(sketch, runs[0][-1], rounds)
+            first_held_out = clips[0][-1]
+            yield compare_on_frame(sketch, first_held_out, rounds)
         if "solve" in parts:
-            comparisons += compare_solves(sketch, training, runs, rank, rounds, workdir)
-    return comparisons + (compare_on_tall(inputs.tall, rounds) if "apply" in parts else [])
+            yield compare_solves(sketch, training, clips, rank, rounds, workdir)
+    if "apply" in parts:
+        yield compare_on_tall(inputs.tall, rounds)
+
+
+def _stack(config: ConfigDict, inputs: Inputs, workdir: Path) -> dict[str, float]:
+    training, _ = load_split(config.data)
+    halved = [frame[::2, ::2] for frame in training]
+    return stack_beyond_memory(halved, config.rank, workdir, inputs.times_the_memory)
+
+
+def _estimators(config: ConfigDict, inputs: Inputs, rounds: int) -> list[Comparison]:
+    training, _ = load_split(config.data)
+    x = patches(training, inputs.patches, inputs.patch_shape)
+    del training  # hundreds of megabytes that the timing does not need
+    rows = compare_pca("video patches", x, target=2, rounds=rounds)
+    rows.append(compare_streaming_pca("video patches", x, _few(rounds)))
+    mail = streaming_mail.get_config().data
+    mail.path = str(inputs.data / Path(mail.path).name)
+    if Path(mail.path).is_file():
+        mail.rows = _ALL_ROWS
+        rows += compare_pca("mail", load_matrix(mail, seed=0), target=1, rounds=rounds)
+    return rows

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -24,90 +24,126 @@ _BATCH = 8
 _FLOOR_FACTOR = 1.4
 
 
+class _Contender(NamedTuple):
+    """A solver with its mean error, and for a tuned peer its setting as text."""
+
+    error: float
+    task: Task
+    setting: str = ""
+
+
 def compare_solves(
     sketch: lsketch.Sketch,
     training: Sequence,
-    runs: Sequence[Sequence],
+    clips: Sequence[Sequence],
     rank: int,
     rounds: int,
     folder: Path,
 ) -> list[Comparison]:
-    """Each of `runs` is a few consecutive frames that end in a held-out one. Also draws a plot."""
-    frames = [run[-1] for run in runs]
-    held_out, size = HeldOut(frames, rank), sketch.shape[0]
-    a, solve = held_out.matrices[0], functools.partial(lsketch.low_rank, sketch, rank=rank)
-    errors = {"lsketch": held_out.mean_error(solve)}
-    tasks = {"lsketch": Task(solve, a, on_device=True)}
+    """Each of `clips` is a few consecutive frames that end in a held-out one. Also draws a plot."""
+    frames = [clip[-1] for clip in clips]
+    held_out = HeldOut(frames, rank)
+    a = held_out.matrices[0]
+    size = sketch.shape[0]
+    solve = functools.partial(lsketch.low_rank, sketch, rank=rank)
 
-    def enter(name: str, function: Callable, task: Task | None = None) -> None:
-        errors[name] = held_out.mean_error(function)
-        tasks[name] = task or Task(function, a, on_device=True)
-
-    tuned = {}
-    for name, (setting, task) in tuned_peers(errors["lsketch"], held_out, rank).items():
-        enter(name, setting, task)
-        tuned[name] = f"{setting}, threads={task.threads}"
-    enter("randomized_svd, n_iter=0", *fastest([RandomizedSVD(rank, 0, size - rank)], a))
-    enter("lsketch, one power iteration", functools.partial(solve, power_iterations=1))
-    enter("one fixed basis", functools.partial(tricks.project, tricks.basis(training, size), rank))
-    starts = {
-        id(last): tricks.follow((scaled(frame)[0] for frame in run[:-1]), size)
-        for last, run in zip(held_out.matrices, runs, strict=True)
-    }
-    errors["the previous frame"] = held_out.mean_error(
-        lambda x: tricks.step(starts[id(x)], rank, x)
-    )
-    tasks["the previous frame"] = Task(
-        functools.partial(tricks.step, starts[id(a)], rank), a, None, True
-    )
+    contenders = {"lsketch": _on_device(solve, held_out)}
+    our_error = contenders["lsketch"].error
+    contenders |= _peers(our_error, held_out, rank, size)
+    iterated = functools.partial(solve, power_iterations=1)
+    contenders["lsketch, one power iteration"] = _on_device(iterated, held_out)
+    project = functools.partial(tricks.project, tricks.basis(training, size), rank)
+    contenders["one fixed basis"] = _on_device(project, held_out)
+    contenders["the previous frame"] = _from_the_previous_frame(clips, held_out, rank, size)
 
     announce("Timing all solvers")
+    tasks = {name: contender.task for name, contender in contenders.items()}
     others = _other_tasks(sketch, rank, held_out, frames[0])
-    reads, products = ways_to_read(a), _ways_to_multiply(a, size)
+    reads = ways_to_read(a)
+    products = _ways_to_multiply(a, size)
     seconds = race({**tasks, **others, **reads, **products}, rounds=rounds)
     seconds["a vmapped batch"] /= _BATCH
-    title = f"{size_text(a.shape)}, rank {rank}, size {size}"
-    points = {name: (seconds[name], [error]) for name, error in errors.items()}
-    error_against_time(folder / f"error_vs_time_{len(a)}.png", title, points)
+    floor = min(seconds[name] for name in reads) + min(seconds[name] for name in products)
 
-    ours, case = seconds["lsketch"], f"low_rank, {title}, error {errors['lsketch']:.4f}"
-    rival = f"randomized_svd, {tuned['randomized_svd']}", seconds["randomized_svd"]
-    floor = sum(min(seconds[name] for name in ways) for ways in (reads, products))
+    title = f"{size_text(a.shape)}, rank {rank}, size {size}"
+    points = {name: (seconds[name], [contender.error]) for name, contender in contenders.items()}
+    error_against_time(folder / f"error_vs_time_{len(a)}.png", title, points)
+    return _rows(f"low_rank, {title}, error {our_error:.4f}", contenders, seconds, floor)
+
+
+def _rows(
+    case: str, contenders: dict[str, _Contender], seconds: dict[Any, float], floor: float
+) -> list[Comparison]:
+    ours = seconds["lsketch"]
+    peer = f"randomized_svd, {contenders['randomized_svd'].setting}"
+    peer_seconds = seconds["randomized_svd"]
+    rows = [Comparison(case, ours, peer, peer_seconds, target=6)]
     targets = {"a NumPy array": 4, "a uint8 frame": None, "a vmapped batch": None}
-    return [
-        Comparison(case, ours, *rival, 6),
-        *(Comparison(f"  from {x}", seconds[x], *rival, target) for x, target in targets.items()),
-        Comparison("  and the floor", ours, "1.4 (one read + A @ Q)", _FLOOR_FACTOR * floor, 1),
-        *(
-            Comparison(f"  and {x}, error {errors[x]:.4f}", ours, tuned.get(x, ""), seconds[x])
-            for x in list(errors)[1:]
-        ),
-        Comparison("  low_rank_two_sided", seconds["two-sided"], "low_rank", ours, 2),
-    ]
+    for source, target in targets.items():
+        rows.append(Comparison(f"  from {source}", seconds[source], peer, peer_seconds, target))
+    allowance = f"{_FLOOR_FACTOR} (one read + A @ Q)"
+    rows.append(Comparison("  and the floor", ours, allowance, _FLOOR_FACTOR * floor, target=1))
+    for name, contender in contenders.items():
+        if name != "lsketch":
+            label = f"  and {name}, error {contender.error:.4f}"
+            rows.append(Comparison(label, ours, contender.setting, seconds[name]))
+    rows.append(
+        Comparison("  low_rank_two_sided", seconds["two-sided"], "low_rank", ours, target=2)
+    )
+    return rows
+
+
+def _on_device(solve: Callable, held_out: HeldOut) -> _Contender:
+    return _Contender(held_out.mean_error(solve), Task(solve, held_out.matrices[0], on_device=True))
+
+
+def _peers(error: float, held_out: HeldOut, rank: int, size: int) -> dict[str, _Contender]:
+    """Each peer tuned to `error`, and `randomized_svd` with `size` vectors and no iteration."""
+    peers = {}
+    for name, (setting, task) in tuned_peers(error, held_out, rank).items():
+        text = f"{setting}, threads={task.threads}"
+        peers[name] = _Contender(held_out.mean_error(setting), task, text)
+    as_wide = RandomizedSVD(rank, n_iter=0, n_oversamples=size - rank)
+    _, task = fastest([as_wide], held_out.matrices[0])
+    peers["randomized_svd, n_iter=0"] = _Contender(held_out.mean_error(as_wide), task)
+    return peers
+
+
+def _from_the_previous_frame(
+    clips: Sequence[Sequence], held_out: HeldOut, rank: int, size: int
+) -> _Contender:
+    """Each held-out frame starts from the subspace that followed the frames before it."""
+    solvers = []
+    for clip in clips:
+        start = tricks.follow((scaled(frame).matrix for frame in clip[:-1]), size)
+        solvers.append(functools.partial(tricks.step, start, rank))
+    results = [solve(a) for solve, a in zip(solvers, held_out.matrices, strict=True)]
+    task = Task(solvers[0], held_out.matrices[0], on_device=True)
+    return _Contender(held_out.mean_error_of(results), task)
 
 
 def _other_tasks(sketch: Any, rank: int, held_out: HeldOut, frame: np.ndarray) -> dict[str, Task]:
-    a, key = held_out.matrices[0], jax.random.key(0)
+    """The same solve on other kinds of input, and with a sketch on both sides."""
+    a = held_out.matrices[0]
+    key = jax.random.key(0)
     solve = functools.partial(lsketch.low_rank, sketch, rank=rank)
     batch = np.stack([held_out.matrices[i % len(held_out.matrices)] for i in range(_BATCH)])
     # Its time does not depend on where the right sketch has its non-zeros.
     both = two_sided_sketch(key, sketch, lsketch.count_sketch(key, sketch.size, a.shape[1]))
+    solve_two_sided = functools.partial(lsketch.low_rank_two_sided, both, rank=rank)
     return {
         "a NumPy array": Task(solve, a),
         "a uint8 frame": Task(solve, frame),
         "a vmapped batch": Task(functools.partial(_vmapped, sketch, rank), batch, on_device=True),
-        "two-sided": Task(
-            functools.partial(lsketch.low_rank_two_sided, both, rank=rank), a, None, True
-        ),
+        "two-sided": Task(solve_two_sided, a, on_device=True),
     }
 
 
 def _ways_to_multiply(a: np.ndarray, size: int) -> dict[tuple, Task]:
     q = np.ones((a.shape[1], size), a.dtype)
     tasks = at_each_thread_count("A @ Q", functools.partial(_times, q), a)
-    return tasks | {
-        ("A @ Q", None): Task(functools.partial(_times, jax.device_put(q)), a, None, True)
-    }
+    tasks["A @ Q", None] = Task(functools.partial(_times, jax.device_put(q)), a, on_device=True)
+    return tasks
 
 
 def _times(q: Any, a: Any) -> Any:

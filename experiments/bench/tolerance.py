@@ -15,14 +15,17 @@ from lsketch.datasets.examples import example_path
 from lsketch.io import example_matrices, read_matrices
 
 _TOLERANCES = (0.005, 0.0005)
-_WEEK = 168
+_WORST_OVER_TOLERANCE = 5
+_HOURS_PER_WEEK = 168
 
 
 def video_paths(config: ConfigDict, folder: Path) -> dict[str, Path]:
     """The config's own video, and bottle if the folder has it."""
     own = Path(config.data.path) if config.data.path else example_path(config.data.name)
     bottle = _find(lra_bottle.get_config(), folder)
-    return ({"bottle": bottle} if bottle else {}) | {config.data.name: own}
+    paths = {"bottle": bottle} if bottle else {}
+    paths[config.data.name] = own
+    return paths
 
 
 def measure_excesses(config: ConfigDict, folder: Path) -> list[dict]:
@@ -36,7 +39,9 @@ def measure_excesses(config: ConfigDict, folder: Path) -> list[dict]:
                 jax.random.key(0), matrices, rank=rank, tolerance=tolerance
             )
             excess = np.array(list(map(relative_excess, matrices, list(results), spectra)))
-            is_met = excess.mean() <= tolerance and excess.max() <= 5 * tolerance
+            is_met = (
+                excess.mean() <= tolerance and excess.max() <= _WORST_OVER_TOLERANCE * tolerance
+            )
             rows.append(
                 {
                     "data": name,
@@ -54,19 +59,21 @@ def measure_excesses(config: ConfigDict, folder: Path) -> list[dict]:
 
 
 def _data_sets(config: ConfigDict, folder: Path) -> Iterator[tuple[str, list, int]]:
+    """Yields the name, the matrices and the rank of each data set that is at hand."""
     for name, video in video_paths(config, folder).items():
         yield name, list(read_matrices(video)), config.rank
     if not config.data.path:
-        yield (
-            "bikes",
-            list(read_matrices(example_path("bunny").with_name("bikes.mp4"))),
-            config.rank,
-        )
+        bikes = example_path("bunny").with_name("bikes.mp4")
+        yield "bikes", list(read_matrices(bikes)), config.rank
         yield "pines", list(example_matrices("pines")), 10
-    if path := _find(mrr_electricity.get_config(), folder):
-        yield "electricity", list(read_matrices(path, axis=1, window=_WEEK, hop=12)), 10
-    if path := _find(mail := lra_mail.get_config(), folder):
-        mail.data.path = str(path)
+    electricity_path = _find(mrr_electricity.get_config(), folder)
+    if electricity_path:
+        weeks = read_matrices(electricity_path, axis=1, window=_HOURS_PER_WEEK, hop=12)
+        yield "electricity", list(weeks), 10
+    mail = lra_mail.get_config()
+    mail_path = _find(mail, folder)
+    if mail_path:
+        mail.data.path = str(mail_path)
         yield "mail", read_mail(mail.data), 10
     # The signal has rank 10, so half of each result lies in the flat spectrum of the noise.
     normal = np.random.default_rng(0).standard_normal
@@ -77,6 +84,7 @@ def _data_sets(config: ConfigDict, folder: Path) -> Iterator[tuple[str, list, in
 
 def _find(config: ConfigDict, folder: Path) -> Path | None:
     path = folder / Path(config.data.path).name
-    if not path.is_file():
-        announce(f"Skipping {config.data.name}, as there is no {path}: pass --data=DIR.")
-    return path if path.is_file() else None
+    if path.is_file():
+        return path
+    announce(f"Skipping {config.data.name}, as there is no {path}: pass --data=DIR.")
+    return None

@@ -8,7 +8,6 @@ import bisect
 import bz2
 import copy
 import functools
-import itertools
 import zlib
 from collections.abc import Callable
 from typing import Any
@@ -35,13 +34,16 @@ def compare_one_read(config: ConfigDict, rounds: int) -> list[Comparison]:
     """Against `low_rank`, and against Dask's `svd_compressed` at no larger an error."""
     announce("Learning a pair of sketches, and tuning svd_compressed")
     config = copy.deepcopy(config)
-    config.data.split, config.two_sided = "future", True
+    config.data.split = "future"
+    config.two_sided = True
     training, held_out = load_split(config.data)
     few = [enlarge_frame(a) for a in evenly_spaced(training, config.wide.matrices)]
     pair = wide_sketch(jax.random.key(0), "cluster", few, config)
     frame = np.ascontiguousarray(enlarge_frame(held_out[-1]))
-    slow, quicker = _compressed(frame, bz2), _compressed(frame, zlib)
-    in_memory, squares = slow.persist(), squared_spectrum(frame)
+    slow = _compressed(frame, bz2)
+    quicker = _compressed(frame, zlib)
+    in_memory = slow.persist()
+    squares = squared_spectrum(frame)
 
     def excess_of(solve: Callable) -> float:
         return relative_excess(frame, solve(in_memory), squares)
@@ -55,27 +57,32 @@ def compare_one_read(config: ConfigDict, rounds: int) -> list[Comparison]:
 
     tasks: dict = {"read": Task(_read, slow)}
     for codec, a in {"bz2": slow, "zlib": quicker}.items():
-        tasks |= {("once", codec): Task(once, a), ("twice", codec): Task(twice, a)}
-    for (place, setting), rereads in itertools.product(enumerate(settings), (True, False)):
-        # Dask's own threads fill the cores, so BLAS gets one.
-        tasks[place, rereads] = Task(functools.partial(setting, compute=rereads), slow, threads=1)
+        tasks["once", codec] = Task(once, a)
+        tasks["twice", codec] = Task(twice, a)
+    for place, setting in enumerate(settings):
+        for rereads in (True, False):
+            # Dask's own threads fill the cores, so BLAS gets one.
+            solve = functools.partial(setting, compute=rereads)
+            tasks[place, rereads] = Task(solve, slow, threads=1)
     announce("Timing")
     seconds = race(tasks, rounds=rounds)
 
-    ours, case = seconds["once", "bz2"], f"low_rank_two_sided, bz2 blocks, excess {excess:.1e}"
+    ours = seconds["once", "bz2"]
+    case = f"low_rank_two_sided, bz2 blocks, excess {excess:.1e}"
     peer = f"low_rank, excess {excess_of(twice):.1e}"
     rows = [
         Comparison(case, ours, peer, seconds["twice", "bz2"], _TARGET),
         Comparison("  the same", ours, "the floor: making each block once", seconds["read"]),
     ]
-    for rereads, memory in {True: "reads again", False: "holds all blocks"}.items():
-        if settings:
-            peer_seconds, place = min((seconds[i, rereads], i) for i in range(len(settings)))
-            best = settings[place]
+    if settings:
+        for rereads, memory in {True: "reads again", False: "holds all blocks"}.items():
+            times = [seconds[place, rereads] for place in range(len(settings))]
+            best = settings[np.argmin(times)]
             peer = f"svd_compressed, {memory}, excess {excess_of(best):.1e}, {best.keywords}"
-            rows.append(Comparison("  the same", ours, peer, peer_seconds))
-    on_zlib = seconds["once", "zlib"], "low_rank", seconds["twice", "zlib"]
-    return [*rows, Comparison("  zlib blocks, which are quicker to make", *on_zlib)]
+            rows.append(Comparison("  the same", ours, peer, min(times)))
+    case = "  zlib blocks, which are quicker to make"
+    rows.append(Comparison(case, seconds["once", "zlib"], "low_rank", seconds["twice", "zlib"]))
+    return rows
 
 
 def _settings_within(excess: float, excess_of: Callable, rank: int) -> list[functools.partial]:
@@ -86,6 +93,8 @@ def _settings_within(excess: float, excess_of: Callable, rank: int) -> list[func
         return functools.partial(_by_dask, rank, iterator=iterator, **options)
 
     def least_place(iterations: int, iterator: str) -> int:
+        """The first place in `_OVERSAMPLES` that is accurate enough, or else its length."""
+
         def is_enough(oversamples: int) -> bool:
             return excess_of(call(iterations, iterator, oversamples)) <= excess
 

@@ -24,28 +24,31 @@ def compare_wide(name: str, path: Path, config: ConfigDict, rounds: int) -> list
     """Against the searched sketch and the exact SVD. Errors are on the `future` split."""
     announce(f"Learning a wide and a narrow sketch on {name}")
     config = copy.deepcopy(lra_bottle.get_config() if name == "bottle" else config)
-    config.data.path, config.data.split = str(path), "future"
+    config.data.path = str(path)
+    config.data.split = "future"
     training, originals = load_split(config.data)
-    held_out, key = HeldOut(originals, config.rank), jax.random.key(0)
-    wide = solver_of("cluster", wide_sketch(key, "cluster", training, config), 0, config)
+    held_out = HeldOut(originals, config.rank)
+    wide = solver_of("cluster", _learn_wide(config, training), seed=0, config=config)
     searched, _ = learn(training, config.rank, config.size)
     narrow = functools.partial(lsketch.low_rank, searched, rank=config.rank)
 
-    a, svd = held_out.matrices[0], functools.partial(np.linalg.svd, full_matrices=False)
+    a = held_out.matrices[0]
+    svd = functools.partial(np.linalg.svd, full_matrices=False)
     tasks = {
         "wide": Task(wide, a, on_device=True),
         "narrow": Task(narrow, a, on_device=True),
-        "learn": Task(functools.partial(_learn, config), training),
+        "learn": Task(functools.partial(_learn_wide, config), training),
     }
     seconds = race(tasks | at_each_thread_count("svd", svd, a), rounds=rounds)
     case = f"low_rank, {name}, clustered, error {held_out.mean_error(wide):.4f}"
     peer = f"{_ALLOWED} times size {config.size}, searched, error {held_out.mean_error(narrow):.4f}"
     learning = f"  learning it from {config.wide.matrices} frames"
+    svd_seconds = best_time(seconds, ["svd"]).seconds
     return [
-        Comparison(case, seconds["wide"], peer, _ALLOWED * seconds["narrow"], 1),
-        Comparison(learning, seconds["learn"], "one exact SVD", best_time(seconds, ["svd"])[2], 1),
+        Comparison(case, seconds["wide"], peer, _ALLOWED * seconds["narrow"], target=1),
+        Comparison(learning, seconds["learn"], "one exact SVD", svd_seconds, target=1),
     ]
 
 
-def _learn(config: ConfigDict, training: list) -> lsketch.SparseSketch:
+def _learn_wide(config: ConfigDict, training: list) -> lsketch.SparseSketch:
     return wide_sketch(jax.random.key(0), "cluster", training, config)

@@ -2,9 +2,10 @@
 
 import contextlib
 import json
+import math
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -50,34 +51,49 @@ def load_split(data: ConfigDict) -> tuple[list, list]:
     count = len(matrices)
     if count < 5:
         raise ValueError(f"Holding out a fifth takes at least 5 matrices, but there are {count}.")
-    held_out = range(4, count, 5) if data.split == "interleaved" else range(count)[-(count // 5) :]
+    if data.split == "interleaved":
+        held_out = range(4, count, 5)
+    else:
+        held_out = range(count - count // 5, count)
     training = [a for index, a in enumerate(matrices) if index not in held_out]
     return training, [matrices[index] for index in held_out]
 
 
 def load_systems(data: ConfigDict) -> tuple[list[tuple], list[tuple]]:
     """Training and held-out pairs (A, B), where B is the last `data.responses` columns."""
-    split = _windows(data) if data.name == "electricity" else load_split(data)
+    is_electricity = data.name == "electricity"
+    training, held_out = _split_into_windows(data) if is_electricity else load_split(data)
     responses = check_count("responses", data.responses)
-    if responses >= split[0][0].shape[1]:
+    if responses >= training[0].shape[1]:
         raise ValueError(f"responses is {responses}, which leaves no column for A.")
-    if data.name != "electricity":
-        split = split[0], [scaled(a)[0] for a in split[1]]
-    training, held_out = ([(a[:, :-responses], a[:, -responses:]) for a in part] for part in split)
-    return training, held_out
+    if not is_electricity:
+        held_out = [scaled(a).matrix for a in held_out]
+
+    def as_systems(matrices: list) -> list[tuple]:
+        return [(a[:, :-responses], a[:, -responses:]) for a in matrices]
+
+    return as_systems(training), as_systems(held_out)
 
 
-def _windows(data: ConfigDict) -> tuple[list, list]:
+def _split_into_windows(data: ConfigDict) -> tuple[list, list]:
     """Windows of consecutive hours. The last fifth of the hours is in no training window."""
     table = _open(read_rows, data).load()
-    width, stride = check_count("window", data.window), check_count("stride", data.stride)
-    if table.shape[1] // 5 < width:
+    width = check_count("window", data.window)
+    stride = check_count("stride", data.stride)
+    held_out_hours = table.shape[1] // 5
+    if held_out_hours < width:
         raise ValueError(f"{data.path} must hold a table of at least {5 * width} columns.")
-    training, held_out = (
-        [part[:, start : start + width] for start in range(0, part.shape[1] - width + 1, stride)]
-        for part in np.split(table, [-(table.shape[1] // 5)], axis=1)
-    )
-    return training, held_out
+
+    def windows(hours: np.ndarray) -> list:
+        starts = range(0, hours.shape[1] - width + 1, stride)
+        return [hours[:, start : start + width] for start in starts]
+
+    return windows(table[:, :-held_out_hours]), windows(table[:, -held_out_hours:])
+
+
+def thinned(items: Sequence, most: int) -> Sequence:
+    """Every so many of `items`, from the first on, so that at most `most` remain."""
+    return items[:: math.ceil(len(items) / most)]
 
 
 def load_matrix(data: ConfigDict, seed: int) -> Any:
@@ -89,15 +105,16 @@ def load_matrix(data: ConfigDict, seed: int) -> Any:
     if data.name == "mail":
         return _mail_tf_idf(data)[:rows]
     a = _open(read_rows, data, limit=rows).load()
-    return (
-        np.ascontiguousarray(a, np.float32) if isinstance(a, np.ndarray) else a.astype(np.float32)
-    )
+    if isinstance(a, np.ndarray):
+        return np.ascontiguousarray(a, np.float32)
+    return a.astype(np.float32)
 
 
 def _open(reader: Callable, data: ConfigDict, **defaults: Any) -> Any:
     chosen = {name: value for name, value in data.read.items() if value is not None}
+    options = defaults | chosen
     with _saying_where_to_get(data.path):
-        return reader(data.path, flag_prefix="--config.data.read.", **defaults | chosen)
+        return reader(data.path, flag_prefix="--config.data.read.", **options)
 
 
 @contextlib.contextmanager
@@ -125,9 +142,12 @@ def title_of(data: ConfigDict, a: Any) -> str:
 
 def resize_frame(a: np.ndarray, shape: Sequence[int]) -> np.ndarray:
     """A frame's matrix, resampled to `shape` by taking the nearest pixels."""
-    frame, sizes = matrix_to_frame(a), (shape[1], shape[0] // 3)
-    for axis, size in enumerate(sizes):
-        frame = frame.take(np.linspace(0.5, frame.shape[axis] - 0.5, size).astype(int), axis)
+    frame = matrix_to_frame(a)
+    height = shape[1]
+    width = shape[0] // 3  # a pixel takes three rows of the matrix, one for each colour
+    for axis, length in enumerate((height, width)):
+        nearest = np.linspace(0.5, frame.shape[axis] - 0.5, length).astype(int)
+        frame = frame.take(nearest, axis)
     return frame_to_matrix(frame)
 
 
@@ -155,24 +175,31 @@ def _read_tennis(data: ConfigDict) -> list[scipy.sparse.csr_array]:
         record = json.loads(Path(data.path).read_bytes())
     graphs = [record[hour] for hour in sorted(filter(str.isdigit, record), key=int)]
     nodes = 1 + max(np.max(graph["edges"]) for graph in graphs)
-    return [
-        scipy.sparse.csr_array(
-            (np.array(graph["weights"], np.float32), np.array(graph["edges"], np.int32).T),
-            shape=(nodes, nodes),
-        )
-        for graph in graphs
-    ]
+    matrices = []
+    for graph in graphs:
+        weights = np.array(graph["weights"], np.float32)
+        edges = np.array(graph["edges"], np.int32)
+        matrices.append(scipy.sparse.csr_array((weights, edges.T), shape=(nodes, nodes)))
+    return matrices
 
 
 _COLLECTIONS = {"mail": read_mail, "tennis": _read_tennis}
 
 
-def scaled(a: Any) -> tuple[Any, float]:
-    """`a` as row-major float32 with a top singular value of 100, and what it was multiplied by."""
-    scale = TOP_SINGULAR_VALUE / (float(squared_spectrum(a)[0] ** 0.5) or 1)
+class Scaled(NamedTuple):
+    """A matrix after scaling, and what the original was multiplied by."""
+
+    matrix: Any
+    scale: float
+
+
+def scaled(a: Any) -> Scaled:
+    """`a` as row-major float32 with a top singular value of 100."""
+    top_singular_value = float(squared_spectrum(a)[0] ** 0.5)
+    scale = TOP_SINGULAR_VALUE / (top_singular_value or 1)
     if scipy.sparse.issparse(a):
-        return (a * scale).astype(np.float32), scale
-    return np.ascontiguousarray(a * scale, np.float32), scale
+        return Scaled((a * scale).astype(np.float32), scale)
+    return Scaled(np.ascontiguousarray(a * scale, np.float32), scale)
 
 
 class HeldOut:
@@ -181,7 +208,7 @@ class HeldOut:
     Training matrices need no such step, because learning ignores their scale.
 
     Attributes:
-        matrices: The results of `scaled`.
+        matrices: The matrices after `scaled`.
         scales: What each original was multiplied by.
     """
 
@@ -192,8 +219,15 @@ class HeldOut:
     def mean_error(self, solve: Callable[[Any], Any]) -> float:
         """The mean of `|A - X|_F - |A - A_k|_F`, where `solve` gives X as `(u, s, vt)`."""
         # All solves come first: taking turns with NumPy makes two thread pools compete.
-        solved = zip(self.matrices, [solve(a) for a in self.matrices], self._best, strict=True)
-        return float(np.mean([excess_error(a, factors, best=best) for a, factors, best in solved]))
+        return self.mean_error_of([solve(a) for a in self.matrices])
+
+    def mean_error_of(self, results: Sequence) -> float:
+        """The same mean, for results that are at hand: one `(u, s, vt)` for each matrix."""
+        errors = [
+            excess_error(a, factors, best=best)
+            for a, factors, best in zip(self.matrices, results, self._best, strict=True)
+        ]
+        return float(np.mean(errors))
 
 
 def squared_spectrum(a: Any) -> np.ndarray:
@@ -204,6 +238,9 @@ def squared_spectrum(a: Any) -> np.ndarray:
 
 def relative_excess(a: Any, factors: Any, squares: np.ndarray | None = None) -> float:
     """`|A - X|_F / |A - A_k|_F - 1`. `squares` is `squared_spectrum(a)`, if that is at hand."""
-    squares = squared_spectrum(a) if squares is None else squares
-    best = float(squares[len(factors[1]) :].sum() ** 0.5)
+    if squares is None:
+        squares = squared_spectrum(a)
+    _, singular_values, _ = factors
+    rank = len(singular_values)
+    best = float(squares[rank:].sum() ** 0.5)
     return excess_error(a, factors, best=best) / best

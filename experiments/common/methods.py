@@ -1,6 +1,11 @@
-"""The rows of the low-rank tables, by name: `BASE`, or `BASE+STEP`."""
+"""The rows of the low-rank tables, by name: `BASE`, or `BASE+STEP`.
+
+The base says how the sketch is made. A step then trains it further, or adds a guard.
+Algorithm 4 is that of Li et al., "Learning the Positions in CountSketch" (ICLR 2023).
+"""
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -24,12 +29,13 @@ _FEW_SHOT_STEPS = 50
 
 # Each maps a key, one matrix, the rank and the size to a sketch, with no training of values.
 _FROM_ONE_MATRIX: dict[str, Callable] = {
-    "1shot1vec": lambda key, a, _, size: learn.one_shot_sketch(key, a, size=size, vectors=1),
-    "1shot2vec": lambda key, a, _, size: learn.one_shot_sketch(key, a, size=size, vectors=2),
+    "1shot1vec": lambda key, a, rank, size: learn.one_shot_sketch(key, a, size=size, vectors=1),
+    "1shot2vec": lambda key, a, rank, size: learn.one_shot_sketch(key, a, size=size, vectors=2),
     "1shot_inner_product": lambda key, a, rank, size: _algorithm_4(key, a, rank, size),
-    "exact_svd": lambda _, a, __, size: learn.exact_svd_sketch(a, size=size),
-    "column_sampling": lambda key, a, _, size: learn.column_sampling_sketch(key, a, size=size),
+    "exact_svd": lambda key, a, rank, size: learn.exact_svd_sketch(a, size=size),
+    "column_sampling": lambda key, a, rank, size: learn.column_sampling_sketch(key, a, size=size),
 }
+# Each is Algorithm 4 with these options, on the sum of the normalised training matrices.
 _FROM_THE_MEAN: dict[str, dict] = {
     "algorithm_4": {},
     "algorithm_4_stacked": {"stacked": True},
@@ -59,27 +65,34 @@ def check_methods(config: ConfigDict) -> None:
 
 def make_base(key: PRNGKeyArray, base: str, training: Sequence, config: ConfigDict) -> Any:
     """The sketch of a method, before any step is applied to it."""
-    rank, size = config.rank, config.size
     if base in WIDE:
         return wide_sketch(key, base, training, config)
     if base in METHODS:
-        options = {name: value for name, value in config.learn.items() if value is not None}
-        if base == "dense":
-            options.pop("nonzeros", None)
-        if config.two_sided:
-            options.pop("loss", None)
-        learner: Callable = lsketch.learn_two_sided if config.two_sided else lsketch.learn_low_rank
-        return learner(key, training, rank=rank, size=size, method=base, **options)
+        return _learned_sketch(key, base, training, config)
     if base in _FROM_ONE_MATRIX:
-        a, make = _draw(key, training, 1)[0], _FROM_ONE_MATRIX[base]
+        (a,) = _draw(key, training, 1)
+        make = _FROM_ONE_MATRIX[base]
     else:
-        a = sum(x / (np.linalg.norm(x) or 1) for x in (to_numpy(a, "a") for a in training))
+        matrices = (to_numpy(matrix, "a") for matrix in training)
+        a = sum(matrix / (np.linalg.norm(matrix) or 1) for matrix in matrices)
         make = functools.partial(_algorithm_4, **_FROM_THE_MEAN[base])
     left_key, right_key, inner_key = jax.random.split(key, 3)
-    left = make(left_key, a, rank, size)
+    left = make(left_key, a, config.rank, config.size)
     if not config.two_sided:
         return left
-    return two_sided_sketch(inner_key, left, make(right_key, a.T, rank, size))
+    right = make(right_key, a.T, config.rank, config.size)
+    return two_sided_sketch(inner_key, left, right)
+
+
+def _learned_sketch(key: PRNGKeyArray, method: str, training: Sequence, config: ConfigDict) -> Any:
+    """Passes on those options of `config.learn` that are set, and that the learner takes."""
+    options = {name: value for name, value in config.learn.items() if value is not None}
+    if method == "dense":
+        options.pop("nonzeros", None)
+    if config.two_sided:
+        options.pop("loss", None)
+    learner: Callable = lsketch.learn_two_sided if config.two_sided else lsketch.learn_low_rank
+    return learner(key, training, rank=config.rank, size=config.size, method=method, **options)
 
 
 def wide_sketch(key: PRNGKeyArray, base: str, training: Sequence, config: ConfigDict) -> Any:
@@ -109,14 +122,16 @@ def evenly_spaced(matrices: Sequence, count: int) -> list:
 
 
 def _wide_size(length: int, field: str, config: ConfigDict) -> int:
-    return min(max(length // check_count(field, config.wide[field]), config.size), length)
+    buckets = length // check_count(field, config.wide[field])
+    return min(max(buckets, config.size), length)
 
 
 def _neighbour_means(size: int, n: int, channels: int) -> lsketch.SparseSketch:
     """Each bucket holds a run of neighbouring pixels, of one colour."""
     rows = np.arange(n)
-    by_colour = rows % channels * (n // channels) + rows // channels
-    positions = by_colour * size // n
+    pixel, colour = np.divmod(rows, channels)
+    place_by_colour = colour * (n // channels) + pixel
+    positions = place_by_colour * size // n
     values = np.bincount(positions)[positions] ** -0.5
     return lsketch.SparseSketch(jnp.array([positions]), jnp.array([values], jnp.float32), size)
 
@@ -149,10 +164,10 @@ def _solve(sketch: Any, step: str, seed: int, a: Any, **options: Any) -> tuple:
 
 
 def _algorithm_4(key: PRNGKeyArray, a: Any, rank: int, size: int, **options: Any) -> Any:
-    founders = (
-        -(-size // 2) if options.get("stacked") else size
-    )  # all rows of a table have one size
-    return learn.inner_product_placement(key, a, rank=rank, size=founders, **options)
+    if options.get("stacked"):
+        # Stacking doubles the sketch, and all methods in a table must have the same size.
+        size = math.ceil(size / 2)
+    return learn.inner_product_placement(key, a, rank=rank, size=size, **options)
 
 
 def _draw(key: PRNGKeyArray, training: Sequence, count: int) -> list:

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.optimize
@@ -14,9 +14,9 @@ from experiments.common.timing import Task, race
 def incremental_pca(size: int, batch_size: int, a: Any) -> np.ndarray:
     """`IncrementalPCA` as a sketch of the uncentred matrix: the mean takes one more row."""
     fit = IncrementalPCA(size, batch_size=batch_size).fit(a)
-    return np.vstack(
-        [fit.singular_values_[:, None] * fit.components_, a.shape[0] ** 0.5 * fit.mean_]
-    )
+    centred_sketch = fit.singular_values_[:, None] * fit.components_
+    mean_row = a.shape[0] ** 0.5 * fit.mean_
+    return np.vstack([centred_sketch, mean_row])
 
 
 def l1_by_highs(method: str, basis: np.ndarray, a: np.ndarray) -> np.ndarray:
@@ -33,15 +33,24 @@ def at_each_thread_count(name: Any, function: Any, a: np.ndarray) -> dict[tuple,
     return {(name, threads): Task(function, a, threads) for threads in {1, os.cpu_count() or 1}}
 
 
-def best_time(seconds: Mapping[Any, float], names: Iterable[Any]) -> tuple[Any, int, float]:
-    """The fastest name, its threads and its seconds, among tasks from `at_each_thread_count`."""
+class BestTime(NamedTuple):
+    """The fastest of some tasks from `at_each_thread_count`."""
+
+    name: Any
+    threads: int
+    seconds: float
+
+
+def best_time(seconds: Mapping[Any, float], names: Iterable[Any]) -> BestTime:
+    """The fastest task that has one of these names, at any thread count."""
     names = list(names)
     tasks = [task for task in seconds if isinstance(task, tuple) and task[0] in names]
     name, threads = min(tasks, key=seconds.__getitem__)
-    return name, threads, seconds[name, threads]
+    return BestTime(name, threads, seconds[name, threads])
 
 
-def finalists(heat: dict) -> dict:
+def finalists(candidates: dict) -> dict:
     """The two fastest tasks of one round."""
-    seconds = race(heat, rounds=1)
-    return {name: heat[name] for name in sorted(seconds, key=seconds.__getitem__)[:2]}
+    seconds = race(candidates, rounds=1)
+    fastest_first = sorted(seconds, key=seconds.__getitem__)
+    return {name: candidates[name] for name in fastest_first[:2]}

@@ -25,13 +25,15 @@ _MAX_OVERSAMPLING = 6  # times the rank
 
 @dataclasses.dataclass(frozen=True)
 class _Setting(abc.ABC):
+    """A peer with its options. Calling it gives the truncated SVD of a matrix."""
+
     rank: int
 
     @abc.abstractmethod
     def __call__(self, a: np.ndarray, seed: int = 0) -> tuple: ...
 
     def __str__(self) -> str:
-        return ", ".join(f"{name}={value}" for name, value in list(vars(self).items())[1:])
+        return ", ".join(f"{name}={value}" for name, value in vars(self).items() if name != "rank")
 
     def error(self, held_out: HeldOut, seed: int = 0) -> float:
         """The mean excess error."""
@@ -60,10 +62,11 @@ class RandomizedSVD(_Setting):
     def __call__(self, a: np.ndarray, seed: int = 0) -> tuple:
         """Returns `(u, s, vt)`."""
         options = dict(vars(self))
-        return randomized_svd(a, options.pop("rank"), random_state=seed, **options)
+        rank = options.pop("rank")
+        return randomized_svd(a, rank, random_state=seed, **options)
 
     def variants(self) -> list:
-        """Cheaper forms of this setting, which may be less accurate."""
+        """Cheaper forms of this setting. The first is the cheapest, the last the most exact."""
         return [
             dataclasses.replace(self, power_iteration_normalizer=normalizer, flip_sign=False)
             for normalizer in ("none", "LU")
@@ -72,6 +75,8 @@ class RandomizedSVD(_Setting):
 
 @dataclasses.dataclass(frozen=True)
 class _Iterated(_Setting):
+    """A randomised peer that is tuned like `RandomizedSVD`, but has no cheaper forms."""
+
     n_iter: int
     n_oversamples: int
     transpose: bool
@@ -101,9 +106,8 @@ class TorchLowRank(_Iterated):
         """Returns `(u, s, vt)`."""
         torch = importlib.import_module("torch")
         torch.default_generator.manual_seed(seed)
-        u, s, v = torch.svd_lowrank(
-            torch.from_numpy(a), self.rank + self.n_oversamples, self.n_iter
-        )
+        width = self.rank + self.n_oversamples
+        u, s, v = torch.svd_lowrank(torch.from_numpy(a), width, self.n_iter)
         return u[:, : self.rank].numpy(), s[: self.rank].numpy(), v[:, : self.rank].T.numpy()
 
 
@@ -134,7 +138,8 @@ class Svds(_Setting):
 def installed_peers() -> list[Any]:
     """The randomised methods that can run here."""
     optional = {"fbpca": Fbpca, "torch": TorchLowRank, "librla": Librla}
-    return [RandomizedSVD, *(x for name, x in optional.items() if importlib.util.find_spec(name))]
+    installed = [peer for module, peer in optional.items() if importlib.util.find_spec(module)]
+    return [RandomizedSVD, *installed]
 
 
 def settings_within(error: float, held_out: HeldOut, rank: int, peer: Any = RandomizedSVD) -> list:
@@ -148,15 +153,24 @@ def settings_within(error: float, held_out: HeldOut, rank: int, peer: Any = Rand
     def is_accurate(setting: _Setting) -> bool:
         return setting.is_within(error, held_out)
 
+    def can_be_accurate(variants: list) -> bool:
+        return is_accurate(variants[-1])
+
     found = []
-    for transpose in (False, True) if peer is RandomizedSVD else (False,):
+    transposes = (False, True) if peer is RandomizedSVD else (False,)
+    for transpose in transposes:
         # A wider basis than this costs more than another iteration does.
         most = min(_MAX_OVERSAMPLING * rank, min(held_out.matrices[0].shape) - rank)
         for n_iter in range(_MAX_ITERATIONS + 1):
-            ladder = [peer(rank, n_iter, extra, transpose).variants() for extra in range(most + 1)]
-            if is_accurate(ladder[-1][-1]):
-                most = bisect.bisect_left(ladder, True, hi=most, key=lambda x: is_accurate(x[-1]))
-                found.append(next(filter(is_accurate, ladder[most])))
+            by_oversampling = [
+                peer(rank, n_iter, oversampling, transpose).variants()
+                for oversampling in range(most + 1)
+            ]
+            if not can_be_accurate(by_oversampling[most]):
+                continue
+            least = bisect.bisect_left(by_oversampling, True, hi=most, key=can_be_accurate)
+            found.append(next(filter(is_accurate, by_oversampling[least])))
+            most = least  # more iterations are worth trying only with no more oversampling
     if not found:
         raise ValueError(f"No setting of {peer.name} that was tried reaches an error of {error}.")
     return found
@@ -175,9 +189,9 @@ def tuned_peers(error: float, held_out: HeldOut, rank: int) -> dict[str, tuple[A
 
 def fastest(settings: Sequence[Any], a: np.ndarray) -> tuple[Any, Task]:
     """The fastest setting on `a`, and its task at the best thread count."""
-    heat: dict = {}
+    tasks: dict = {}
     for setting in settings:
-        heat |= at_each_thread_count(setting, setting, a)
-    seconds = race(heat, rounds=3)
-    best = min(seconds, key=seconds.__getitem__)
-    return best[0], heat[best]
+        tasks |= at_each_thread_count(setting, setting, a)
+    seconds = race(tasks, rounds=3)
+    setting, threads = min(seconds, key=seconds.__getitem__)
+    return setting, tasks[setting, threads]

@@ -26,6 +26,7 @@ from lsketch.evaluate.timing import seconds_per_call
 _SECONDS_PER_TURN = 0.06
 _SECONDS_TO_RUN_IN = 0.15  # after a pause, threaded code is slower for about this long
 _SECONDS_TO_SETTLE = 0.15  # OpenBLAS threads spin for about a tenth of a second after a call
+_MISALIGNMENT = 16  # bytes
 
 _prepared: dict[Any, "Task"] = {}  # in a worker process: the tasks that it runs
 
@@ -57,8 +58,9 @@ class Comparison:
         verdict = ""
         if self.target is not None:
             verdict = f"{self.target:g}: {'met' if ratio >= self.target else 'MISSED'}"
-        times = [f"{1e3 * seconds:.2f}" for seconds in (self.seconds, self.peer_seconds)]
-        return [self.case, *times, f"{ratio:.2f}", verdict, self.peer]
+        milliseconds = f"{1e3 * self.seconds:.2f}"
+        peer_milliseconds = f"{1e3 * self.peer_seconds:.2f}"
+        return [self.case, milliseconds, peer_milliseconds, f"{ratio:.2f}", verdict, self.peer]
 
 
 def race(tasks: Mapping[Any, Task], *, rounds: int) -> dict[Any, float]:
@@ -72,8 +74,9 @@ def race(tasks: Mapping[Any, Task], *, rounds: int) -> dict[Any, float]:
         for _ in range(rounds):
             for threads, worker in workers.items():
                 time.sleep(_SECONDS_TO_SETTLE)
-                for name in (name for name, task in tasks.items() if task.threads == threads):
-                    turns[name].append(worker.submit(_take_turn, name).result())
+                for name, task in tasks.items():
+                    if task.threads == threads:
+                        turns[name].append(worker.submit(_take_turn, name).result())
     return {name: statistics.median(seconds) for name, seconds in turns.items()}
 
 
@@ -86,7 +89,11 @@ def peak_megabytes() -> float | None:
     """This process's peak, known on Linux only. `getrusage` would report the parent's peak."""
     status = Path("/proc/self/status")
     lines = status.read_text().splitlines() if status.is_file() else []
-    return next((int(line.split()[1]) / 1024 for line in lines if line.startswith("VmHWM")), None)
+    for line in lines:
+        if line.startswith("VmHWM"):
+            _, kilobytes, _ = line.split()
+            return int(kilobytes) / 1024
+    return None
 
 
 def _prepare(name: Any, task: Task) -> None:
@@ -102,7 +109,7 @@ def _as_malloc_places_it(a: Any) -> Any:
     """A copy 16 bytes past an aligned address, so that luck never spares lsketch its own copy."""
     if not isinstance(a, np.ndarray):
         return a
-    buffer = aligned_empty((a.nbytes + 16,), np.uint8)[16:]
+    buffer = aligned_empty((a.nbytes + _MISALIGNMENT,), np.uint8)[_MISALIGNMENT:]
     copy = buffer.view(a.dtype).reshape(a.shape, order="F" if np.isfortran(a) else "C")
     copy[...] = a
     return copy

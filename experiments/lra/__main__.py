@@ -1,4 +1,7 @@
-"""The command line of `python -m experiments.lra`."""
+"""Low-rank approximation: learn a sketch by each method, and compare them on held-out matrices.
+
+python -m experiments.lra --config=configs/lra_bunny.py [--config.rank=10] [--workdir=DIR]
+"""
 
 from experiments.common.report import run_experiment
 from experiments.lra.program import run

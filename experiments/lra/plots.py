@@ -9,6 +9,7 @@ import numpy as np
 import lsketch
 from experiments.common.data import HeldOut
 from lsketch.core.matrices import to_numpy
+from lsketch.evaluate.solvers import left_sketch
 from lsketch.io import matrix_to_frame
 from lsketch.io.writing.figures import new_figure, save_figure
 from lsketch.metrics import best_error, excess_error
@@ -26,17 +27,32 @@ def error_against_time(
         errors = np.maximum(trials, _SMALLEST_ERROR)
         mean = np.clip(errors.mean(), errors.min(), errors.max())
         span = [[mean - errors.min()], [errors.max() - mean]]
-        is_main = name in ("search", "lsketch")
-        marker = "*" if is_main else "s" if "svd" in name or name == "fbpca" else "o"
-        marker, size = "^" if "+" in name else marker, 16 if is_main else 7
+        marker, size = _marker_and_size(name)
         axes.errorbar(1e3 * seconds, mean, span, fmt=marker, markersize=size, label=name)
     axes.set(xscale="log", yscale="log", xlabel="time per matrix (ms)", ylabel="excess error")
     axes.xaxis.set_major_formatter("{x:g}")
-    axes.xaxis.set_minor_formatter(lambda x, _: f"{x:g}" * (f"{x:e}"[0] in "235"))
+    axes.xaxis.set_minor_formatter(_minor_tick_label)
     axes.set_title(title, parse_math=False)
     axes.grid(alpha=0.3, which="both")
     figure.legend(loc="outside right center", frameon=False)
     save_figure(figure, path)
+
+
+def _marker_and_size(method: str) -> tuple[str, int]:
+    """A star for the main method, a triangle for one with a step, and a square for an SVD."""
+    if method in ("search", "lsketch"):
+        return "*", 16
+    if "+" in method:
+        return "^", 7
+    if "svd" in method or method == "fbpca":
+        return "s", 7
+    return "o", 7
+
+
+def _minor_tick_label(value: float, position: int) -> str:
+    """Labels only 2, 3 and 5 times a power of ten."""
+    first_digit = f"{value:e}"[0]
+    return f"{value:g}" if first_digit in "235" else ""
 
 
 def rebuilt(
@@ -44,12 +60,15 @@ def rebuilt(
 ) -> None:
     """Shows a held-out matrix at the best rank k, and from the random and the learned sketch."""
     middle = len(held_out.matrices) // 2
-    given, scale = held_out.matrices[middle], held_out.scales[middle]
+    given = held_out.matrices[middle]
+    scale = held_out.scales[middle]
     a = to_numpy(given, "a")
     u, s, vt = np.linalg.svd(a, full_matrices=False)
     optimum = (u[:, :rank] * s[:rank]) @ vt[:rank]
-    names = [name for name in ("random", "search") if name in solvers]
-    names = list(dict.fromkeys([*names, *reversed(list(solvers))]))[:2]
+    # Two methods are shown. The last ones of the table stand in for a preferred one that is absent.
+    preferred = [name for name in ("random", "search") if name in solvers]
+    others = [name for name in reversed(list(solvers)) if name not in preferred]
+    names = (preferred + others)[:2]
 
     figure = new_figure(4.4 * (1 + len(names)), 5.6 if is_video else 8)
     top, bottom = figure.subplots(2, 1 + len(names))
@@ -63,13 +82,15 @@ def rebuilt(
 
     show(top[0], a, "held-out original")
     show(bottom[0], optimum, f"exact SVD, rank {rank}")
-    best, brightest = best_error(a, rank=rank), None
+    best = best_error(a, rank=rank)
+    brightest = None
     for column, name in enumerate(names, 1):
         u, s, vt = map(np.asarray, solvers[name](given))
         matrix = (u * s) @ vt
         show(top[column], matrix, f"{name}: error {excess_error(a, (u, s, vt), best=best):.3f}")
         gap = np.abs(matrix - optimum) / scale
-        gap = matrix_to_frame(gap).mean(axis=2) if is_video else gap
+        if is_video:
+            gap = matrix_to_frame(gap).mean(axis=2)
         brightest = brightest or np.quantile(gap, 0.995)  # one scale for all
         image = bottom[column].imshow(gap, cmap="magma", vmin=0, vmax=brightest)
         bottom[column].set(title=f"{name}: distance from the exact SVD", xticks=[], yticks=[])
@@ -79,7 +100,7 @@ def rebuilt(
 
 def positions(path: Path, sketches: Mapping[str, Any]) -> None:
     """Plots where each sparse sketch has its non-zeros, coloured by their values."""
-    left = {name: getattr(sketch, "left", sketch) for name, sketch in sketches.items()}
+    left = {name: left_sketch(sketch) for name, sketch in sketches.items()}
     sparse = {
         name: sketch for name, sketch in left.items() if isinstance(sketch, lsketch.SparseSketch)
     }
@@ -92,11 +113,18 @@ def positions(path: Path, sketches: Mapping[str, Any]) -> None:
         entries.eliminate_zeros()
         # Buckets have no order of their own; sorting them by where their weight lies shows bands.
         weight = np.bincount(entries.row, entries.data**2, sketch.size)
-        centre = np.bincount(entries.row, entries.data**2 * entries.col, sketch.size)
-        place = np.argsort(np.argsort(centre / np.where(weight > 0, weight, 1)))
+        moment = np.bincount(entries.row, entries.data**2 * entries.col, sketch.size)
+        centre = moment / np.where(weight > 0, weight, 1)
+        place = np.argsort(np.argsort(centre))
         area = np.clip(4000 / sketch.shape[1], 3, 25)
         dots = axes.scatter(
-            entries.col, place[entries.row], area, entries.data, cmap="coolwarm", vmin=-2, vmax=2
+            entries.col,
+            place[entries.row],
+            s=area,
+            c=entries.data,
+            cmap="coolwarm",
+            vmin=-2,
+            vmax=2,
         )
         axes.set(title=name, ylabel="bucket")
     panels[-1].set_xlabel("row of the matrix")

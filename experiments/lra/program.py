@@ -1,7 +1,4 @@
-"""Low-rank approximation: learn a sketch by each method, and compare them on held-out matrices.
-
-python -m experiments.lra --config=configs/lra_bunny.py [--config.rank=10] [--workdir=DIR]
-"""
+"""Learns a sketch by each method, measures it on held-out matrices, and reports the results."""
 
 import dataclasses
 import functools
@@ -20,7 +17,7 @@ from experiments.common.peers import at_each_thread_count, best_time
 from experiments.common.report import announce, mean_and_spread, write_results
 from experiments.common.svd_peers import RandomizedSVD
 from experiments.common.timing import Task, race
-from experiments.lra import plots as lra_plots
+from experiments.lra import plots
 from lsketch.core.checks import check_rank
 from lsketch.core.text import format_table
 from lsketch.evaluate.timing import timed
@@ -51,11 +48,13 @@ def run(config: ConfigDict, workdir: Path) -> list[Row]:
     training, originals = load_split(config.data)
     check_rank(config.rank, size=config.size, shape=training[0].shape)
     title = f"{title_of(config.data, training[0])}, rank {config.rank}, size {config.size}"
-    title += ", two-sided" if config.two_sided else ""
+    if config.two_sided:
+        title += ", two-sided"
     if "shift" in config:
         if not (is_video(config.data) and is_video(config.shift)):
             raise ValueError("A shift needs two videos: set data.path and shift.path.")
-        originals = [resize_frame(a, training[0].shape) for a in load_split(config.shift)[1]]
+        _, other_frames = load_split(config.shift)
+        originals = [resize_frame(a, training[0].shape) for a in other_frames]
         title += f", solving {config.shift.path or config.shift.name}"
     held_out = HeldOut(originals, config.rank)
 
@@ -67,17 +66,16 @@ def run(config: ConfigDict, workdir: Path) -> list[Row]:
     drift = leverage_drift(training[0], originals[-1], rank=config.rank)
 
     print(f"\n{title}; {len(training)} matrices to learn from, {len(originals)} held out")
-    print(format_table(["method", "error", "training s", "solve ms"], [r.cells() for r in rows]))
+    header = ["method", "error", "training s", "solve ms"]
+    print(format_table(header, [row.cells() for row in rows]))
     print(f"Drift from the first training matrix to the last held-out one: {drift:.2f}")
     results = {"config": config.to_dict(), "rows": list(map(dataclasses.asdict, rows))}
     write_results(workdir / "results.json", results | {"drift": drift})
 
     points = {row.method: (row.solve_seconds, row.errors) for row in rows}
-    lra_plots.error_against_time(workdir / "error_vs_time.png", title, points)
-    lra_plots.rebuilt(
-        workdir / "rebuilt.png", held_out, solvers, config.rank, is_video(config.data)
-    )
-    lra_plots.positions(workdir / "positions.png", sketches)
+    plots.error_against_time(workdir / "error_vs_time.png", title, points)
+    plots.rebuilt(workdir / "rebuilt.png", held_out, solvers, config.rank, is_video(config.data))
+    plots.positions(workdir / "positions.png", sketches)
     print(f"\nResults, sketches and pictures are in {workdir}")
     return rows
 
@@ -91,21 +89,24 @@ def _learn_and_test(
     def learn_base(base: str, seed: int) -> tuple[Any, float]:
         return timed(lambda: methods.make_base(jax.random.key(seed), base, training, config))
 
-    rows = [Row(method, [], []) for method in config.methods]
+    rows = [Row(method, errors=[], training_seconds=[]) for method in config.methods]
     sketches: dict[str, Any] = {}
     solvers: dict[str, Callable] = {}
     for row in rows:
         base, _, step = row.method.partition("+")
         for seed in range(config.seed, config.seed + config.trials):
-            sketch, seconds = learn_base(base, seed)
-            arguments = jax.random.key(seed), step, sketch, training, config.rank
-            sketch, more_seconds = timed(functools.partial(methods.apply_step, *arguments))
+            sketch, base_seconds = learn_base(base, seed)
+            key = jax.random.key(seed)
+            sketch, step_seconds = timed(
+                functools.partial(methods.apply_step, key, step, sketch, training, config.rank)
+            )
             solver = methods.solver_of(row.method, sketch, seed, config)
             row.errors.append(held_out.mean_error(solver))
-            row.training_seconds.append(seconds + more_seconds)
+            row.training_seconds.append(base_seconds + step_seconds)
             announce(f"{row.method}, seed {seed}: error {row.errors[-1]:.4f}")
             if seed == config.seed:
-                sketches[row.method], solvers[row.method] = sketch, solver
+                sketches[row.method] = sketch
+                solvers[row.method] = solver
     return rows, sketches, solvers
 
 
@@ -128,6 +129,11 @@ def _add_times_and_peers(
         row.solve_seconds = seconds[row.method]
     seeds = range(config.seed, config.seed + config.trials)
     return [
-        Row(name, [peer.error(held_out, seed) for seed in seeds], [], best_time(seconds, [name])[2])
+        Row(
+            name,
+            errors=[peer.error(held_out, seed) for seed in seeds],
+            training_seconds=[],
+            solve_seconds=best_time(seconds, [name]).seconds,
+        )
         for name, peer in peers.items()
     ]

@@ -16,6 +16,7 @@ from experiments.bench import program as bench
 from experiments.common import methods
 from experiments.common.data import HeldOut, load_split
 from experiments.common.svd_peers import RandomizedSVD, settings_within
+from experiments.common.timing import Comparison
 from tests.reference import algorithm_1, dense, truncate, with_spectrum
 from tests.videos import moving_frames, write_video
 
@@ -81,6 +82,8 @@ def test_a_mistake_ends_in_one_line(tmp_path):
         (["least_squares", "stream"], [2, 4]),
         (["l1", "dask"], [20]),
         (["two_sided"], [1.7]),
+        (["stack"], []),
+        (["estimators"], [2, 5]),
     ],
 )
 def test_bench_runs_every_comparison(parts, targets, config, tmp_path, monkeypatch):
@@ -89,13 +92,43 @@ def test_bench_runs_every_comparison(parts, targets, config, tmp_path, monkeypat
     monkeypatch.setattr(bench_each, "_EXTRA_VECTORS", (4,))
     monkeypatch.setattr(lsketch, "learn_low_rank", random)
     table = ConfigDict({"name": "spikes_and_ones", "rows": 40, "path": ""})
-    inputs = bench.Inputs(tmp_path, 6, (600, 5), ((600, 60),), table, times_the_memory=0.03)
+    inputs = bench.Inputs(
+        data=tmp_path,
+        many_frames=6,
+        tall=(600, 5),
+        streams=((600, 60),),
+        l1=table,
+        # A block of these frames is tiny, so the stack gets only the fewest that it takes.
+        times_the_memory=1e-4 if "stack" in parts else 0.03,
+        patches=200,
+        patch_shape=(4, 4),
+    )
     comparisons = bench.run(config, inputs, parts, 1, tmp_path)
     assert [comparison.target for comparison in comparisons if comparison.target] == targets
     results = json.loads((tmp_path / "results.json").read_text())
     assert len(results["rows"]) == len(comparisons)
-    assert [row["target"] for row in results["excesses"]] == ["met"] * 4 * ("tolerance" in parts)
-    assert "dask" not in parts or results["dask"]["singular_value_error"] < 0.02
+    verdicts = [row["target"] for row in results["excesses"]]
+    assert verdicts == (["met"] * 4 if "tolerance" in parts else [])
+    if "dask" in parts:
+        assert results["dask"]["singular_value_error"] < 0.02
+    if "stack" in parts:
+        assert results["dask"]["stack_matrices"] == 96
+        assert results["dask"]["stack_mean_excess"] <= 0.005
+        assert results["dask"]["stack_restarted_workers"] >= 1
+
+
+def test_an_interrupted_bench_keeps_what_it_has_measured(config, tmp_path, monkeypatch, capsys):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    row = Comparison("the first part", 1.0, "its peer", 2.0)
+    monkeypatch.setattr(bench, "compare_least_squares", lambda *_: row)
+    monkeypatch.setattr(bench, "compare_streams", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        bench.run(config, bench.Inputs(), ["least_squares", "stream"], 1, tmp_path)
+    assert "the first part" in capsys.readouterr().out
+    results = json.loads((tmp_path / "results.json").read_text())
+    assert [row["case"] for row in results["rows"]] == ["the first part"]
 
 
 def test_peer_settings_are_just_accurate_enough():

@@ -14,6 +14,7 @@ import numpy as np
 
 
 def _frames(arguments: argparse.Namespace, share: int) -> Iterator[np.ndarray]:
+    """The frames that fall to the process number `share`, as matrices."""
     with av.open(arguments.video) as video:
         decoded = video.decode(video=0)
         for frame in itertools.islice(decoded, share, arguments.limit, arguments.processes):
@@ -23,8 +24,8 @@ def _frames(arguments: argparse.Namespace, share: int) -> Iterator[np.ndarray]:
 def _solve(arguments: argparse.Namespace, share: int) -> list[tuple]:
     rank = arguments.rank
     if arguments.floor:  # factors of the right size, for no work
-        parts = ((a[:, :rank], a[0, :rank], a[:rank]) for a in _frames(arguments, share))
-        return [tuple(part.astype(np.float32) for part in three) for three in parts]
+        slices = ((a[:, :rank], a[0, :rank], a[:rank]) for a in _frames(arguments, share))
+        return [tuple(factor.astype(np.float32) for factor in factors) for factors in slices]
     from sklearn.utils.extmath import randomized_svd  # the floor does not wait for it
 
     return [
@@ -47,6 +48,7 @@ def _main() -> None:
     else:
         with multiprocessing.Pool(arguments.processes) as pool:
             shares = pool.map(functools.partial(_solve, arguments), range(arguments.processes))
+        # The processes took the frames in turns, so this restores their order.
         results = [result for turn in itertools.zip_longest(*shares) for result in turn if result]
     u, s, vt = (np.stack(factor, dtype=np.float32) for factor in zip(*results, strict=True))
     np.savez(arguments.out, u=u, s=s, vt=vt)

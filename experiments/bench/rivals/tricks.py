@@ -16,7 +16,8 @@ def basis(training: Sequence[np.ndarray], size: int) -> jax.Array:
     """The top right singular vectors of all training matrices, one under another."""
     floats = (a.astype(np.float32) for a in training)
     gram = sum((a.T @ a).astype(np.float64) / (np.linalg.norm(a) ** 2 or 1) for a in floats)
-    return jax.device_put(np.linalg.eigh(gram)[1][:, : -size - 1 : -1].astype(np.float32))
+    largest_first = np.linalg.eigh(gram).eigenvectors[:, ::-1]
+    return jax.device_put(largest_first[:, :size].astype(np.float32))
 
 
 @one_blas_thread()
@@ -28,8 +29,10 @@ def project(fixed: jax.Array, rank: int, a: np.ndarray) -> tuple:
 def follow(frames: Iterable[np.ndarray], size: int, start: Any = None) -> lsketch.DenseSketch:
     """The left subspace after each frame has started from that of the one before."""
     for a in frames:
-        iterations = 2 if start is None else 0
-        start = start or gaussian_sketch(jax.random.key(0), size, len(a))
+        iterations = 0
+        if start is None:
+            start = gaussian_sketch(jax.random.key(0), size, len(a))
+            iterations = 2
         u = lsketch.low_rank(start, a, rank=size, power_iterations=iterations).u
         start = lsketch.DenseSketch(u.T)
     assert start is not None
