@@ -12,6 +12,7 @@ markdown_extensions:
   - pymdownx.superfences
   - toc:
       permalink: true
+      toc_depth: 3
 
 plugins:
   - search
@@ -25,6 +26,10 @@ plugins:
             separate_signature: true
             merge_init_into_class: true
             show_source: false
+            members_order: source
+            docstring_options:
+              returns_multiple_items: false
+              returns_named_value: false
             filters: ["!^_", "!^tree_"]
 
 validation:
@@ -33,7 +38,7 @@ validation:
   unrecognized_links: warn
 
 nav:
-  - index.md
+  - Overview: index.md
   - Guide:
       - guide/choosing.md
       - guide/command.md
@@ -62,4 +67,4 @@ nav:
       - explanation/method.md
       - explanation/papers.md
       - explanation/results.md
-  - contributing.md
+  - Contributing: contributing.md
