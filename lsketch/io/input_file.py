@@ -124,6 +124,14 @@ class InputFile:
                 f"{self.options.say('max_bytes')}"
             )
 
+    def check_length(self, shape: tuple[int, ...], claimed: int, length: int) -> None:
+        """Refuses a file of `length` bytes, if its header's `shape` needs `claimed` bytes."""
+        if claimed > length or min(shape, default=0) < 0:
+            raise self.error(
+                f"it is cut short or damaged: its header claims {size_text(shape)} entries "
+                f"({claimed:,} bytes), but it has {length:,} bytes."
+            )
+
     def check_sparse(self, shape: tuple[int, ...], nonzeros: int) -> None:
         """`check_bytes` for a sparse matrix, which needs a pointer for each row or column."""
         nbytes = 8 * sum(shape) + 16 * nonzeros  # each entry has a value and an index

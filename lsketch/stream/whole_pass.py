@@ -1,4 +1,4 @@
-"""A whole stream in one call."""
+"""A whole stream in one call. The step of Frequent Directions itself is in `reduction.py`."""
 
 import itertools
 from collections.abc import Iterable

@@ -9,7 +9,8 @@ To add a format:
 
        def open_toy(file: InputFile) -> list[Stored]:
            height, width = np.fromfile(file.path, "<i4", count=2).tolist()
-           file.check_bytes(4 * height * width, "its matrix")
+           file.check_length((height, width), 8 + 4 * height * width, file.path.stat().st_size)
+           file.check_bytes(4 * height * width, "its matrix")  # against the limit on memory
            load = functools.partial(_load, file, (height, width))
            return [Stored((height, width), file.loaded_whole(load))]
 
@@ -18,9 +19,10 @@ To add a format:
 
 2. Import it here, and enter it under its extension, in lower case, in `_BINARY`, `_TEXT` or
    `_SPECIALISED` below. `read_matrices`, `read_rows` and every command then read it.
-3. Name the format in the docstring of `read_matrices`, and in `_INPUT` in `cli/arguments.py`.
+3. Name the format in the docstring of `read_matrices`, in `_INPUT` in `cli/arguments.py`, and in
+   the table of docs/guide/files.md.
 
-`nifti.py` is a short reader that reads piece by piece, and loads an optional package with
+`nifti.py` is a short reader that reads a stack piece by piece, and loads an optional package with
 `import_extra`. For a file of several arrays, call `choose_variables` from `io/variables.py`. For a
 table with a header and labels, follow `io/tables/delimited.py`.
 """

@@ -118,10 +118,9 @@ def _data_path(file: InputFile) -> Path:
 def _check_size(file: InputFile, cube: _Cube) -> None:
     claimed = cube.offset + math.prod(cube.shape) * cube.dtype.itemsize
     size = cube.path.stat().st_size
-    claim = f"its header claims {size_text(cube.shape)} entries ({claimed:,} bytes)"
-    if claimed > size or min(cube.shape) < 0:
-        raise file.error(f"it is cut short or damaged: {claim}, but it has {size:,} bytes.")
+    file.check_length(cube.shape, claimed, size)
     if claimed < size:
+        claim = f"its header claims {size_text(cube.shape)} entries ({claimed:,} bytes)"
         file.note(f"{claim}, so the last {size - claimed:,} bytes were set aside.")
 
 

@@ -8,7 +8,6 @@ from pathlib import Path
 import numpy as np
 
 from lsketch.core.extras import import_extra
-from lsketch.core.text import size_text
 from lsketch.io.input_file import Index, InputFile, Stored
 
 
@@ -20,11 +19,8 @@ def open_nifti(file: InputFile) -> list[Stored]:
     file.check_real(data.dtype)
     shape = tuple(map(int, data.shape))
     end = data.offset + math.prod(shape) * data.dtype.itemsize
-    if path.suffix.lower() != ".gz" and end > path.stat().st_size:
-        raise file.error(
-            f"it is cut short or damaged: its header claims {size_text(shape)} entries "
-            f"({end:,} bytes), but it has {path.stat().st_size:,} bytes."
-        )
+    if path.suffix.lower() != ".gz":
+        file.check_length(shape, end, path.stat().st_size)
     layout = shape, data.dtype, data.offset, data.slope, data.inter
     is_scaled = data.slope != 1 or data.inter != 0
     itemsize = 8 if is_scaled else data.dtype.itemsize

@@ -43,7 +43,7 @@ def low_rank_two_sided(
     [Li et al. (2023)](https://arxiv.org/abs/2306.06611). If V and W are affine embeddings with
     error eta, the squared error is within 1 + O(eta) of that of the best Z.
 
-    With a pair, it keeps all that S or R saw of `a`, estimates the rest as in
+    With no inner sketches (a *pair*), it keeps all that S or R saw, estimates the rest as in
     `(A R^T) (S A R^T)^+ (S A)`, and truncates the sum. Directions that nearly cancel in the core
     `S A R^T` are left out of the estimate, so an ill-conditioned core cannot blow it up. A matrix
     of rank `rank` with no such direction is recovered exactly. What both sketches miss leaves no
