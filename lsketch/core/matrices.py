@@ -59,7 +59,10 @@ def as_real(a: Any, name: str) -> Matrix:
             "magnitude, or put its real and imaginary parts side by side."
         )
     if not (jnp.issubdtype(a.dtype, jnp.number) or a.dtype == bool):
-        raise TypeError(f"{name} must hold real numbers, but its dtype is {a.dtype}.")
+        raise TypeError(
+            f"{name} must hold real numbers, but its dtype is {a.dtype}. A data frame of mixed "
+            "types needs .astype(float)."
+        )
     return a
 
 

@@ -12,6 +12,7 @@ FLOATS = [np.float64, np.float32]
 """The dtypes that are kept. Any other becomes the first."""
 SMALL = 2**22
 """Up to this many entries, an exact method is done before JAX has compiled."""
+_MARGIN = 2000
 
 
 class Spectrum(NamedTuple):
@@ -22,12 +23,27 @@ class Spectrum(NamedTuple):
     mean: np.ndarray
     squared_norm: float
     """That of the whole centred matrix."""
+    remainder: float
+    """The part of it beyond `s`. The difference would cancel beside one dominant column."""
     samples: int
 
 
 def seed_from(random_state: Any) -> int:
     """From None, an integer or a `RandomState`."""
     return check_random_state(random_state).randint(np.iinfo(np.int32).max)
+
+
+def remainder_by_difference(squared_norm: float, s: np.ndarray, rounding: float) -> float | None:
+    """`squared_norm` minus the squares of `s`, or None if that is too near their `rounding`."""
+    difference = squared_norm - float((s.astype(np.float64) ** 2).sum())
+    return difference if difference > _MARGIN * rounding else None
+
+
+def forget_fit(estimator: Any) -> None:
+    """Drops an earlier fit. If the new data is refused, its feature names must not meet that."""
+    for name in list(vars(estimator)):
+        if name.endswith("_") or name in ("_rows", "_model"):
+            delattr(estimator, name)
 
 
 def precision_of(dtype: np.dtype) -> AbstractContextManager:
@@ -40,7 +56,7 @@ def pca_attributes(spectrum: Spectrum, rank: int, dtype: np.dtype) -> dict[str, 
     s, vt = spectrum.s[:rank].astype(np.float64), np.array(spectrum.vt[:rank], dtype)
     degrees = max(spectrum.samples - 1, 1)
     left_out = min(spectrum.samples, vt.shape[1]) - rank
-    rest = max(spectrum.squared_norm - (s**2).sum(), 0)
+    rest = spectrum.remainder + (spectrum.s[rank:].astype(np.float64) ** 2).sum()
     return {
         "n_components_": rank,
         "components_": svd_flip(None, vt, u_based_decision=False)[1],

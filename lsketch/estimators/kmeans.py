@@ -17,7 +17,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils._param_validation import Interval
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from lsketch.estimators.common import FLOATS, SMALL, precision_of, seed_from
+from lsketch.estimators.common import FLOATS, SMALL, forget_fit, precision_of, seed_from
 from lsketch.sketches.random import count_sketch
 from lsketch.solvers import kmeans
 
@@ -84,6 +84,7 @@ class SketchedKMeans(
     def fit(self, X: Any, y: Any = None) -> Self:
         """Clusters the rows of X, of shape (samples, features). y is ignored."""
         self._validate_params()
+        forget_fit(self)
         x = self._checked(X, reset=True)
         (n, d), clusters = x.shape, self.n_clusters
         size = self.sketch_size or clusters + max(clusters, _LEAST_SPARE_ROWS)
@@ -143,7 +144,9 @@ class SketchedKMeans(
         )
 
     def _like_the_centers(self, X: Any) -> Any:
-        check_is_fitted(self)
+        check_is_fitted(self, "cluster_centers_")
+        # Users reorder the centres, to number the clusters their own way.
+        self._model.cluster_centers_ = np.ascontiguousarray(self.cluster_centers_)
         return self._checked(X, reset=False, dtype=self.cluster_centers_.dtype)
 
     def __sklearn_tags__(self) -> Any:

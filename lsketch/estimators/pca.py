@@ -12,7 +12,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils._param_validation import Interval, RealNotInt
 from sklearn.utils.validation import validate_data
 
-from lsketch.estimators.common import FLOATS, Spectrum, pca_attributes, seed_from
+from lsketch.estimators.common import FLOATS, Spectrum, forget_fit, pca_attributes, seed_from
 from lsketch.estimators.spectrum import CenteredData
 from lsketch.sketches.base import Sketch
 
@@ -77,6 +77,7 @@ class SketchedPCA(PCA):
     def fit(self, X: Any, y: Any = None) -> Self:
         """Finds the components of X, of shape (samples, features). y is ignored."""
         self._validate_params()
+        forget_fit(self)
         # The pass that finds the mean also finds a NaN.
         x = validate_data(
             self,
@@ -137,12 +138,14 @@ class SketchedPCA(PCA):
         """Doubles the rank until the share is reached, and skips ranks that cannot reach it."""
         rank = _FIRST_RANK
         while True:
-            rank = rank if data.suits_a_sketch(rank) else most
+            is_worth_a_try = data.suits_a_sketch(rank) or data.must_stay_sparse
+            if not is_worth_a_try or 2 * rank >= most:
+                rank = most
             spectrum = self._solve(data, rank)
             squares = spectrum.s.astype(np.float64) ** 2
             missing = share * spectrum.squared_norm - np.cumsum(squares)
-            if missing[-1] <= 0 or rank == most or squares[-1] == 0:
-                return spectrum, min(int((missing > 0).sum()) + 1, rank)
+            if missing[-1] <= 0 or len(squares) == most or squares[-1] == 0:
+                return spectrum, min(int((missing > 0).sum()) + 1, len(squares))
             least = rank + missing[-1] / squares[-1]
             rank *= 2 ** math.ceil(math.log2(least / rank))
 

@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse
 from sklearn.decomposition import PCA
 from sklearn.utils import assert_all_finite
@@ -20,7 +21,7 @@ from lsketch.core.linalg.blas_threads import one_blas_thread
 from lsketch.core.matrices import HostMatrix, largest_magnitude, out_of_range
 from lsketch.core.parallel.threads import over_stretches
 from lsketch.core.products import Implicit
-from lsketch.estimators.common import SMALL, Spectrum, precision_of
+from lsketch.estimators.common import SMALL, Spectrum, precision_of, remainder_by_difference
 from lsketch.sketches.base import Sketch
 from lsketch.sketches.on_host import as_csc
 from lsketch.sketches.random import draw_nonzeros_on_host
@@ -30,6 +31,7 @@ _TILE_ENTRIES = 2**18
 _LANE_WIDTH = 16  # a dense product takes as long as the next multiple of this many columns
 _LEAST_SPARE_VECTORS = 12
 _ROWS_PER_BUCKET = 8
+_MOST_MEASURED = 2**28  # entries
 _FAINT = 0.05  # the weight of random rows beside a learned sketch
 _LEAST_WIDTHS = 8  # with fewer rows or columns than this many bases, the Gram matrix is faster
 _MOST_MEAN = 16  # times the variance; a larger squared mean is taken out of the entries
@@ -55,34 +57,46 @@ class CenteredData:
                 self._offset, raw_norm = _moments(x)
             elif magnitude := largest_magnitude(x, "X"):
                 raise out_of_range("X", magnitude, x.dtype)
-        if self._squared_mean() > raw_norm * _MOST_MEAN / (_MOST_MEAN + 1):
-            self._origin = rough_mean(x)
-            self._x = minus_row(x, self._origin)
-            self._offset, raw_norm = _moments(self._x)
+        # The second round takes out what the first has rounded. A sparse matrix, which is cheap to
+        # copy, always gets the first.
+        for is_due in (scipy.sparse.issparse(x), False):
+            if is_due or self._has_large_mean(raw_norm):
+                origin = rough_mean(self._x)
+                self._x = minus_row(self._x, origin)
+                self._origin += origin
+                self._offset, raw_norm = _moments(self._x)
         self.squared_norm = max(raw_norm - self._squared_mean(), 0)
+        self._rounding = raw_norm * float(np.finfo(self._x.dtype).eps)
+
+    @property
+    def must_stay_sparse(self) -> bool:
+        """Whether a dense copy would be large."""
+        return scipy.sparse.issparse(self._x) and math.prod(self._x.shape) > SMALL
 
     def suits_a_sketch(self, rank: int) -> bool:
         """Whether iterating is faster than an exact method."""
         n, d = self._x.shape
-        return n * d > SMALL and min(n, d) > _LEAST_WIDTHS * _width_for(rank)
+        is_large = n * d > SMALL and min(n, d) > _LEAST_WIDTHS * _width_for(rank)
+        return is_large and self.squared_norm > 0
 
     def exact(self, rank: int) -> Spectrum:
-        """By one of scikit-learn's exact solvers, in float64."""
+        """By the fastest exact method for the shape, in float64."""
         x: Any = self._x.astype(np.float64)
         n, d = x.shape
         if self.squared_norm == 0:
             return self._spectrum(np.zeros(rank), np.eye(rank, d))
         if n >= 10 * d and n * d > SMALL // 16:
-            fit = PCA(rank, svd_solver="covariance_eigh").fit(x)
-            s = fit.singular_values_
-            if scipy.sparse.issparse(x) or s[-1] > _GRAM_RANGE * s[0]:
-                return self._spectrum(s, fit.components_)
-        if min(n, d) > max(500, 10 * rank):
+            s, vt = _svd_from_gram(x)
+            if self.must_stay_sparse or s[rank - 1] > _GRAM_RANGE * s[0]:
+                return self._spectrum(s, vt)
+        is_few = min(n, d) > max(500, 10 * rank)
+        if is_few or (self.must_stay_sparse and 2 * rank < min(n, d)):
             fit = PCA(rank, svd_solver="arpack", random_state=0).fit(x)
-        else:
-            dense = x.toarray() if scipy.sparse.issparse(x) else x
-            fit = PCA(rank, svd_solver="full", copy=False).fit(dense)
-        return self._spectrum(fit.singular_values_, fit.components_)
+            return self._spectrum(fit.singular_values_, fit.components_)
+        dense = x.toarray() if scipy.sparse.issparse(x) else x
+        dense -= dense.mean(axis=0)
+        _, s, vt = scipy.linalg.svd(dense, full_matrices=False, overwrite_a=True)
+        return self._spectrum(s, vt)
 
     def sketched(
         self,
@@ -124,11 +138,50 @@ class CenteredData:
             parts = [_FAINT * _unit_scale(parts[0]), _unit_scale(np.asarray(sketch.apply(a)))]
         return InPlace(np.vstack(parts), x.dtype)
 
+    def _has_large_mean(self, raw_norm: float) -> bool:
+        return self._squared_mean() > raw_norm * _MOST_MEAN / (_MOST_MEAN + 1)
+
     def _squared_mean(self) -> float:
         return self._x.shape[0] * float(self._offset @ self._offset)
 
     def _spectrum(self, s: np.ndarray, vt: np.ndarray) -> Spectrum:
-        return Spectrum(s, vt, self._origin + self._offset, self.squared_norm, self._x.shape[0])
+        n, d = self._x.shape
+        remainder = remainder_by_difference(self.squared_norm, s, self._rounding)
+        if len(s) == min(n, d):
+            remainder = 0.0
+        elif remainder is None:
+            remainder = self._measure_remainder(vt)
+        return Spectrum(s, vt, self._origin + self._offset, self.squared_norm, remainder, n)
+
+    def _measure_remainder(self, vt: np.ndarray) -> float:
+        """The squared norm outside the span of `vt`: of all rows, or of a large sample, scaled."""
+        x: Any = self._x
+        n, d = x.shape
+        basis = np.linalg.qr(vt.T.astype(np.float64))[0]
+        rows = x[:: math.ceil(n * d / _MOST_MEASURED)]
+        step, total = max(_TILE_ENTRIES // d, 1), 0.0
+        for start in range(0, rows.shape[0], step):
+            tile = rows[start : start + step]
+            tile = (tile.toarray() if scipy.sparse.issparse(tile) else tile) - self._offset
+            total += float(((tile - tile @ basis @ basis.T) ** 2).sum())
+        return total * n / rows.shape[0]
+
+
+def _svd_from_gram(x: Any) -> tuple[np.ndarray, np.ndarray]:
+    """All of `s` and `vt` for a tall matrix, centred. Its columns may be in any units."""
+    mean = np.ones(x.shape[0]) @ x / x.shape[0]
+    if scipy.sparse.issparse(x):
+        gram = (x.T @ x).toarray() - x.shape[0] * np.outer(mean, mean)
+    else:
+        centered = x - mean
+        gram = centered.T @ centered
+    # At unit length, one large column cannot drown the others in its rounding.
+    norms = np.sqrt(np.maximum(np.diagonal(gram), 0))
+    units = np.where(norms > 0, norms, 1)
+    squares, axes = np.linalg.eigh(gram / np.outer(units, units))
+    root = np.sqrt(np.maximum(squares, 0))[:, None] * axes.T * norms
+    _, s, vt = np.linalg.svd(root)
+    return s, vt
 
 
 def _unit_scale(x: np.ndarray) -> np.ndarray:

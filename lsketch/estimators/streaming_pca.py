@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import warnings
 from numbers import Integral
 from typing import Any, ClassVar, Self
 
@@ -15,7 +16,16 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from lsketch import stream
 from lsketch.core.linalg.blas_threads import one_blas_thread
-from lsketch.estimators.common import FLOATS, SMALL, Spectrum, pca_attributes, precision_of
+from lsketch.core.rounding import RoundingWarning, reaches_rounding
+from lsketch.estimators.common import (
+    FLOATS,
+    SMALL,
+    Spectrum,
+    forget_fit,
+    pca_attributes,
+    precision_of,
+    remainder_by_difference,
+)
 from lsketch.stream.blocks import chunk_length
 
 _MOST_EXACT = SMALL // 16  # entries; every batch may bring an SVD of them all
@@ -55,27 +65,39 @@ class _Rows:
 
     def _exact(self) -> dict[str, Any]:
         x = np.vstack(self.waiting, dtype=np.float64)
-        mean = x.mean(axis=0)
-        _, s, vt = scipy.linalg.svd(x - mean, full_matrices=False)
-        return self._described(s, vt, mean, np.linalg.norm(x - mean, axis=0), len(x), bound=0)
+        centered = x - x[0]  # exact on a large mean
+        offset = centered.mean(axis=0)
+        centered -= offset
+        _, s, vt = scipy.linalg.svd(centered, full_matrices=False)
+        squares = (centered**2).sum(axis=0)
+        spectrum = Spectrum(s, vt, x[0] + offset, squares.sum(), remainder=0.0, samples=len(x))
+        return self._described(spectrum, squares, bound=0)
 
     def _from_summary(self) -> dict[str, Any]:
         state = self._state_with(self.waiting)
         with precision_of(self.dtype):
-            b = np.asarray(stream.read(state), np.float64)[: self.rank]
+            b = np.asarray(stream.read(state), np.float64)
             bound = float(stream.error_bound(state))
-        s, vt = np.linalg.norm(b, axis=1), np.linalg.qr(b.T)[0].T  # zeros too get a direction
-        return self._described(s, vt, state.mean, state.column_norms, int(state.count), bound)
+        s = np.linalg.norm(b, axis=1)
+        vt = np.linalg.qr(b[: self.rank].T)[0].T  # a row of zeros too gets a direction
+        if self.dtype == np.float32 and reaches_rounding(s[: self.rank]):
+            warnings.warn(
+                "The last explained variances are within the rounding of float32 beside the first: "
+                "scale the columns alike, keep fewer components, or pass float64 data.",
+                RoundingWarning,
+                stacklevel=2,
+            )
+        squares = state.column_norms.astype(np.float64) ** 2
+        total = squares.sum()
+        remainder = remainder_by_difference(total, s, total * np.finfo(self.dtype).eps) or 0.0
+        spectrum = Spectrum(s, vt, state.mean, total, remainder, int(state.count))
+        return self._described(spectrum, squares, bound)
 
-    def _described(
-        self, s: Any, vt: Any, mean: Any, column_norms: Any, count: int, bound: float
-    ) -> dict[str, Any]:
-        squares = column_norms.astype(np.float64) ** 2
-        spectrum = Spectrum(s, vt, mean, squares.sum(), count)
+    def _described(self, spectrum: Spectrum, column_squares: Any, bound: float) -> dict[str, Any]:
         return pca_attributes(spectrum, self.rank, self.dtype) | {
-            "var_": (squares / count).astype(self.dtype),
-            "n_samples_seen_": count,
-            "variance_error_": bound / max(count - 1, 1),
+            "var_": (column_squares / spectrum.samples).astype(self.dtype),
+            "n_samples_seen_": spectrum.samples,
+            "variance_error_": bound / max(spectrum.samples - 1, 1),
         }
 
     def _state_with(self, blocks: Any, then: Any = None) -> Any:
@@ -94,7 +116,10 @@ def _fitted(name: str) -> property:
         check_is_fitted(self)  # its error is also an AttributeError
         return self._rows.attributes[name]
 
-    return property(read, doc="As in `IncrementalPCA`.")
+    def write(self: "StreamingPCA", value: Any) -> None:
+        self._rows.attributes[name] = value
+
+    return property(read, write, doc="As in `IncrementalPCA`.")
 
 
 class StreamingPCA(IncrementalPCA):
@@ -168,6 +193,8 @@ class StreamingPCA(IncrementalPCA):
 
     def _take(self, X: Any, is_first: bool) -> None:
         self._validate_params()
+        if is_first:
+            forget_fit(self)
         dtype = FLOATS if is_first else self._rows.dtype
         x = validate_data(self, X, accept_sparse="csr", dtype=dtype, reset=is_first)
         rows = self._start(x) if is_first else self._rows

@@ -6,6 +6,7 @@ import jax
 from flax import nnx
 from jaxtyping import Array
 
+from lsketch.core.matrices import as_real
 from lsketch.sketches.sparse import SparseSketch
 
 
@@ -53,6 +54,9 @@ class SketchLayer(nnx.Module):
         def times(matrix: Any) -> Array:
             return sketch @ matrix
 
-        for _ in range(getattr(a, "ndim", 2) - 2):
+        batch_axes = getattr(a, "ndim", 2) - 2
+        if batch_axes > 0:
+            a = as_real(a, "a")
+        for _ in range(batch_axes):
             times = jax.vmap(times)
         return times(a)

@@ -120,9 +120,10 @@ def test_a_stack_is_solved_lazily_and_once(chunks):
 def test_a_centred_stack_in_float64():
     stack = STACK[:2, :, :9].astype(float) + 1e9
     factors = lsketch.distributed.low_rank_each(KEY, da.from_array(stack), rank=3, center=True)
-    u, s, vt, mean = dask.compute(*factors, factors.mean, scheduler="threads")
-    np.testing.assert_allclose(mean, stack.mean(axis=1), rtol=1e-14)
-    assert_within_the_tolerance((u, s, vt), stack - mean[:, None])
+    (factors,) = dask.compute(factors, scheduler="threads")
+    assert isinstance(factors.mean, np.ndarray)
+    np.testing.assert_allclose(factors.mean, stack.mean(axis=1), rtol=1e-14)
+    assert_within_the_tolerance(factors, stack - factors.mean[:, None])
 
 
 def test_a_stack_goes_to_disk_although_a_worker_is_killed(cluster, tmp_path):

@@ -1,5 +1,6 @@
 import functools
 import pickle
+import tracemalloc
 
 import jax
 import numpy as np
@@ -9,7 +10,7 @@ import scipy.sparse
 from joblib.externals.loky import get_reusable_executor
 from sklearn.base import clone
 from sklearn.cluster import KMeans
-from sklearn.datasets import load_digits, make_blobs
+from sklearn.datasets import load_breast_cancer, load_digits, make_blobs
 from sklearn.decomposition import PCA
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from sklearn.linear_model import RidgeClassifier
@@ -209,3 +210,69 @@ def test_scikit_learns_errors(cls):
         cls(2).fit(scipy.sparse.csr_matrix(np.nan * x))
     with pytest.raises(NotFittedError):
         cls(2).transform(x)
+
+
+def test_one_hot_columns_beside_unix_times():
+    rng = np.random.default_rng(0)
+    x = np.eye(41)[rng.integers(40, size=110_000)]
+    x[:, 20] = 1.7e9 + rng.uniform(0, 3e8, len(x))
+    exact = PCA(3, svd_solver="full").fit(x)
+    for given in (x, scipy.sparse.csr_matrix(x)):
+        fitted = SketchedPCA(3).fit(given)
+        np.testing.assert_allclose(fitted.explained_variance_, exact.explained_variance_, 1e-4)
+        assert fitted.noise_variance_ == pytest.approx(exact.noise_variance_, rel=1e-4)
+
+
+@pytest.mark.parametrize("cls", [SketchedPCA, StreamingPCA])
+def test_the_noise_variance_beside_a_dominant_column(cls):
+    x = load_breast_cancer().data.astype(np.float32)
+    exact = PCA(12, svd_solver="full").fit(x.astype(float))
+    assert cls(12).fit(x).noise_variance_ == pytest.approx(exact.noise_variance_, rel=1e-4)
+
+
+@pytest.mark.usefixtures("no_small_data")
+def test_a_dominant_column_on_the_routes_for_large_data():
+    x = data("power law") * np.where(np.arange(D) == 5, 1e6, 1).astype(np.float32)
+    exact = PCA(RANK, svd_solver="full").fit(x.astype(float))
+    fitted = SketchedPCA(RANK, random_state=0).fit(x)
+    assert fitted.noise_variance_ == pytest.approx(exact.noise_variance_, rel=0.01)
+    with pytest.warns(RuntimeWarning, match="rounding of float32"):
+        StreamingPCA(RANK).fit(np.tile(x[:, :100], (3, 1)))
+
+
+@pytest.mark.parametrize("components", [2, 0.1])
+def test_wide_sparse_data_stays_sparse(components):
+    x = scipy.sparse.random_array((100, 60_000), density=0.001, rng=0, format="csr")
+    tracemalloc.start()
+    fitted = SketchedPCA(components).fit(x)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 1.5 * 8 * 100 * 60_000
+    exact = PCA(fitted.n_components_, svd_solver="arpack").fit(x)
+    np.testing.assert_allclose(fitted.explained_variance_, exact.explained_variance_)
+
+
+@pytest.mark.parametrize("cls", [SketchedPCA, StreamingPCA])
+@pytest.mark.usefixtures("no_small_data")
+def test_constant_data_has_no_variance(cls):
+    assert not cls(2).fit(np.full((300, 200), 0.1)).explained_variance_ratio_.any()
+
+
+@pytest.mark.parametrize("cls", ESTIMATORS)
+def test_a_refused_refit_leaves_no_old_result_under_new_names(cls):
+    frame = pd.DataFrame(normal(0, 20, 3), columns=list("abc"))
+    fitted = cls(2).fit(frame)
+    with pytest.raises(ValueError, match="NaN"):
+        fitted.fit(np.nan * frame[list("cba")])
+    with pytest.raises(AttributeError):  # NotFittedError is one
+        fitted.transform(frame[list("cba")])
+
+
+def test_fitted_attributes_can_be_assigned():
+    x = make_blobs(60, 4, centers=3, random_state=0)[0]
+    clusters, pca = SketchedKMeans(3, random_state=0).fit(x), StreamingPCA(2).fit(x)
+    clusters.cluster_centers_ = clusters.cluster_centers_[::-1]
+    np.testing.assert_array_equal(clusters.predict(x), 2 - clusters.labels_)
+    before = pca.transform(x)
+    pca.components_ *= -1
+    np.testing.assert_allclose(pca.transform(x), -before)

@@ -2,6 +2,7 @@ import jax
 import numpy as np
 import optax
 import pytest
+import xarray
 from flax import nnx
 
 import lsketch
@@ -15,7 +16,9 @@ SKETCH = lsketch.count_sketch(jax.random.key(0), 4, 40)
 def test_it_multiplies_a_batch_and_only_its_values_are_parameters():
     layer = SketchLayer(SKETCH)
     batch = STACK.reshape(3, 4, 40, 20)
-    np.testing.assert_allclose(layer(batch), dense(SKETCH) @ batch, rtol=1e-4, atol=1e-4)
+    np.testing.assert_allclose(
+        layer(xarray.DataArray(batch)), dense(SKETCH) @ batch, rtol=1e-4, atol=1e-4
+    )
     assert [x.shape for x in jax.tree.leaves(nnx.state(layer, nnx.Param))] == [(1, 40)]
 
 

@@ -23,7 +23,13 @@ def by_vectors(a):
     return LinearOperator(a.shape, lambda x: a @ x, lambda y: a.T @ y, dtype=a.dtype)
 
 
-@pytest.mark.parametrize("wrap", [aslinearoperator, by_vectors])
+def with_no_dtype(a):
+    operator = by_vectors(a)
+    operator.dtype = None
+    return operator
+
+
+@pytest.mark.parametrize("wrap", [aslinearoperator, by_vectors, with_no_dtype])
 def test_products_and_low_rank_match_those_with_the_matrix(wrap):
     mixed = lsketch.stack(sketches.gaussian_sketch(KEY, 2, 120), SKETCH)
     for sketch in (SKETCH, TALL, mixed):

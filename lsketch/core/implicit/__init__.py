@@ -3,12 +3,15 @@
 import dataclasses
 from typing import Any
 
+import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from lsketch.core.implicit.blockwise import Blockwise
 from lsketch.core.implicit.operator import Operator
 from lsketch.core.matrices import as_matrix, as_real, check_lazy_matrix, is_dask, unwrap_dask
 from lsketch.core.products import Implicit
+
+_PRODUCTS = ("matvec", "rmatvec", "matmat", "rmatmat")
 
 
 def as_real_or_implicit(a: Any, name: str) -> Any:
@@ -17,6 +20,9 @@ def as_real_or_implicit(a: Any, name: str) -> Any:
     if isinstance(a, Implicit):
         return a
     if isinstance(a, LinearOperator):
+        if a.dtype is None:  # SciPy allows that
+            products = {name: getattr(a, name) for name in _PRODUCTS}
+            a = LinearOperator(a.shape, dtype=np.float64, **products)
         check_lazy_matrix(a, name)
         return Operator(a, a.dtype)
     if is_dask(a):

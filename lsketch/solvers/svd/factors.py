@@ -1,5 +1,6 @@
 """The result of a truncated SVD."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
@@ -19,7 +20,9 @@ class LowRank(NamedTuple):
     """Orthonormal rows. The largest entry of each is positive."""
 
 
+# It is a dataclass too, since `dask.compute` would rebuild a plain named tuple without the mean.
 @jax.tree_util.register_pytree_node_class
+@dataclasses.dataclass(init=False, eq=False)
 class CenteredLowRank(LowRank):
     """The truncated SVD of a centred matrix: the matrix is `(u * s) @ vt + mean`.
 
@@ -29,13 +32,19 @@ class CenteredLowRank(LowRank):
         mean: The column means, of shape (d,).
     """
 
+    u: Float[Array, "n rank"]
+    s: Float[Array, " rank"]
+    vt: Float[Array, "rank d"]
     mean: Float[Array, " d"]
 
-    def __new__(cls, u: Any, s: Any, vt: Any, mean: Any = None) -> Self:
-        """A pickle restores `mean` afterwards, so it needs a default."""
+    def __new__(cls, u: Any, s: Any, vt: Any, mean: Any) -> Self:
+        """The mean stays outside the tuple."""
         factors = super().__new__(cls, u, s, vt)
         factors.mean = mean
         return factors
+
+    def __getnewargs__(self) -> tuple:
+        return (*self, self.mean)  # for pickle
 
     def _asdict(self) -> dict[str, Any]:
         return super()._asdict() | {"mean": self.mean}
