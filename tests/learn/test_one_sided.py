@@ -11,8 +11,8 @@ import scipy.linalg
 import scipy.sparse
 
 from lsketch import DenseSketch, SparseSketch, learn_low_rank, low_rank
+from lsketch.core import progress_bar
 from lsketch.learn.options import METHODS
-from lsketch.learn.training import progress
 from tests.reference import dense, mean_excess, rebuild, similar_matrices, truncate
 
 RANK, SIZE = 4, 8
@@ -176,7 +176,7 @@ def test_progress_bars_are_drawn_only_on_a_terminal(monkeypatch, is_terminal, wa
     screen = io.StringIO()
     screen.isatty = lambda: is_terminal
     monkeypatch.setattr(sys, "stderr", screen)
-    monkeypatch.setattr(progress, "_DELAY_SECONDS", 0)
+    monkeypatch.setattr(progress_bar, "_DELAY_SECONDS", 0)
     learn(progress=wanted)
     assert [stage in screen.getvalue() for stage in ("read", "search", "values")] == [is_drawn] * 3
 
