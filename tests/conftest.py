@@ -7,6 +7,9 @@ import pytest
 
 # Silent broadcasting hides mistakes in shapes, and users may have it switched off.
 jax.config.update("jax_numpy_rank_promotion", "raise")
+# Tracing makes many small objects, and records a deep stack for each operation.
+gc.set_threshold(50_000)
+jax.config.update("jax_include_full_tracebacks_in_locations", False)
 
 _MOST_MAPPINGS = 30_000
 

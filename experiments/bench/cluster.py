@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import logging
 import math
 import os
 import signal
@@ -21,6 +22,7 @@ from lsketch.evaluate.timing import timed
 
 _WORKERS = 2
 _WORKER_BYTES = 800e6
+_STACK_WORKER_BYTES = 1200e6  # compiling `low_rank_each` alone takes a worker past 700 MB
 _ENTRY_BYTES = 4  # float32
 _BLOCK_SHAPE = (8000, 1000)
 _RANK = 10
@@ -33,6 +35,7 @@ _FATAL_BLOCK = 5
 def local_cluster(workers: int, memory_limit: float = 0) -> Iterator[Any]:
     """A client of worker processes on loopback, with no dashboard."""
     distributed = import_extra("distributed", "dask")
+    logging.getLogger("distributed").setLevel(logging.WARNING)
     with (
         distributed.LocalCluster(
             n_workers=workers,

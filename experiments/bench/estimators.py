@@ -87,7 +87,11 @@ def _accurate_settings(x: Any, error_of: Callable) -> dict[str, dict]:
     """Each solver as it comes, and at its cheapest settings, where those are accurate enough."""
 
     def is_accurate(options: dict) -> bool:
-        return error_of(_fitting(PCA, random_state=0, **options)(x)) <= _MOST_ERROR
+        try:
+            with np.errstate(all="ignore"):
+                return error_of(_fitting(PCA, random_state=0, **options)(x)) <= _MOST_ERROR
+        except ValueError:  # iterations with no normaliser can overflow
+            return False
 
     arpack: dict = {"svd_solver": "arpack"}
     loose = (arpack | {"tol": tol} for tol in (1.0, 0.5, 0.3, 0.1))

@@ -94,8 +94,18 @@ ORDINARY = {
 }
 
 
-@pytest.mark.parametrize("method", LEARNED)
-@pytest.mark.parametrize("name", ORDINARY)
+# These differ only until `TrainingSet` has cast and scaled them, which all methods share.
+ALIKE_ONCE_READ = ("uint8", "float16", "huge", "tiny")
+
+
+@pytest.mark.parametrize(
+    ("name", "method"),
+    [
+        (name, method)
+        for name in ORDINARY
+        for method in (["inner_product"] if name in ALIKE_ONCE_READ else LEARNED)
+    ],
+)
 def test_awkward_data_is_learned_from(name, method):
     training, held_out = ORDINARY[name]()
     learned, random = (
