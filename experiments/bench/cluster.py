@@ -80,7 +80,7 @@ class _NpyFile:
 
 def beyond_memory(folder: Path, times: float = 4) -> dict[str, Any]:
     """Solves a matrix on disk that is `times` as large as all the workers' memory together."""
-    blocks = _blocks_to_fill(times, _BLOCK_SHAPE)
+    blocks = _blocks_to_fill(times * _WORKER_BYTES, _BLOCK_SHAPE)
     gigabytes = blocks * _ENTRY_BYTES * math.prod(_BLOCK_SHAPE) / 1e9
     announce(f"Writing {gigabytes:.1f} GB, and solving it on a Dask cluster")
     with tempfile.TemporaryDirectory(dir=folder) as scratch:
@@ -124,7 +124,7 @@ def stack_beyond_memory(
 ) -> dict[str, Any]:
     """From a stack on disk, `times` the workers' memory, to factors on disk. A worker is killed."""
     block_shape = (_FRAMES_PER_BLOCK, *frames[0].shape)
-    blocks = max(_blocks_to_fill(times, block_shape), _FATAL_BLOCK + 1)
+    blocks = max(_blocks_to_fill(times * _STACK_WORKER_BYTES, block_shape), _FATAL_BLOCK + 1)
     count = blocks * _FRAMES_PER_BLOCK
     announce(f"Writing {count} frames, and solving them on a Dask cluster")
     with tempfile.TemporaryDirectory(dir=folder) as name:
@@ -136,7 +136,7 @@ def stack_beyond_memory(
         meta = np.empty((0, 0, 0), np.float32)
         stack = stack.map_blocks(kill_a_worker_once, scratch / "killed", os.getpid(), meta=meta)
         lazy = lsketch.distributed.low_rank_each(jax.random.key(0), stack, rank=rank)
-        with local_cluster(_WORKERS, _WORKER_BYTES) as client:
+        with local_cluster(_WORKERS, _STACK_WORKER_BYTES) as client:
             before = set(client.nthreads())
             (u, s, vt), seconds = timed(lambda: store_factors(lazy, scratch))
             restarts = len(before - set(client.nthreads()))
@@ -156,9 +156,8 @@ def stack_beyond_memory(
     }
 
 
-def _blocks_to_fill(times: float, block_shape: tuple[int, ...]) -> int:
-    """How many blocks make `times` the memory of all workers."""
-    return math.ceil(times * _WORKERS * _WORKER_BYTES / (_ENTRY_BYTES * math.prod(block_shape)))
+def _blocks_to_fill(bytes_per_worker: float, block_shape: tuple[int, ...]) -> int:
+    return math.ceil(_WORKERS * bytes_per_worker / (_ENTRY_BYTES * math.prod(block_shape)))
 
 
 def _open_blocks(path: Path, blocks: int, block_shape: tuple[int, ...]) -> Any:
