@@ -112,7 +112,7 @@ class CenteredData:
             a = without_mean(InPlace(self._x, self._x.dtype), self._offset)
             a = a.T if is_of_columns else a
             width = _width_for(rank)
-            guess: Any = rng.standard_normal((a.shape[1], width), a.dtype)
+            guess = _random_vectors(rng, a.shape[1], width, a.dtype)
             start = start_from(self._sketch_of(rng, sketch, a, width), guess)
             refined = refine_variances(a, start, rank, tolerance, most)
         if self._x.dtype == np.float32 and not refined.s[-1] > _FLOAT32_RANGE * refined.s[0]:
@@ -124,7 +124,7 @@ class CenteredData:
     def _sketch_of(
         self, rng: np.random.Generator, sketch: Sketch | None, a: Centered, width: int
     ) -> Implicit:
-        """A wide CountSketch where that takes one quick read, and otherwise a narrow Gaussian."""
+        """A wide CountSketch where that takes one quick read, and otherwise a narrow dense one."""
         x, n = self._x, a.shape[0]
         if sketch is None and isinstance(x, np.ndarray) and x.flags.c_contiguous:
             size = max(n // _ROWS_PER_BUCKET, 2 * width)
@@ -132,7 +132,7 @@ class CenteredData:
             sums = np.vstack(over_stretches(lambda rows: buckets[rows] @ x, size, x.nbytes))
             left: Any = buckets.sum(axis=1)[:, None]
             return Centered(InPlace(sums, x.dtype), x.dtype, left, a.right)
-        weights: Any = rng.standard_normal((n, width), x.dtype)
+        weights = _random_vectors(rng, n, width, x.dtype)
         parts = [np.asarray(a.T.times(weights)).T]
         if sketch is not None:  # the random rows stay, so that no direction is hidden
             parts = [_FAINT * _unit_scale(parts[0]), _unit_scale(np.asarray(sketch.apply(a)))]
@@ -182,6 +182,11 @@ def _svd_from_gram(x: Any) -> tuple[np.ndarray, np.ndarray]:
     root = np.sqrt(np.maximum(squares, 0))[:, None] * axes.T * norms
     _, s, vt = np.linalg.svd(root)
     return s, vt
+
+
+def _random_vectors(rng: np.random.Generator, length: int, count: int, dtype: Any) -> Any:
+    """Uniform entries start an iteration as well as Gaussian ones, and are drawn faster."""
+    return 2 * rng.random((length, count), dtype) - 1
 
 
 def _unit_scale(x: np.ndarray) -> np.ndarray:

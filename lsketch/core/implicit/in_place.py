@@ -11,7 +11,9 @@ import scipy.sparse
 from jaxtyping import Array, Float
 
 from lsketch.core.parallel.threads import over_stretches
-from lsketch.core.products import Implicit
+from lsketch.core.products import Implicit, aligned_empty
+
+_TILE_ROWS = 512  # BLAS repacks all the rows that it is given, and these stay in the cache
 
 
 class InPlace(Implicit):
@@ -21,11 +23,18 @@ class InPlace(Implicit):
         """`self @ x`."""
         a, vectors = self.source, np.asarray(x)
         if scipy.sparse.issparse(a):  # cutting up a sparse matrix would copy it
-            work = a.data.nbytes * vectors.shape[1]
+            work = a.data.nbytes * x.shape[1]
             parts = over_stretches(lambda columns: a @ vectors[:, columns], x.shape[1], work)
             return jnp.asarray(np.hstack(parts))
-        parts = over_stretches(lambda rows: vectors.T @ a[rows].T, len(a), a.nbytes)
-        return jnp.asarray(np.hstack(parts).T)
+        product = aligned_empty((len(a), x.shape[1]), vectors.dtype)
+
+        def fill(stretch: slice) -> None:
+            for start in range(stretch.start, stretch.stop, _TILE_ROWS):
+                rows = slice(start, min(start + _TILE_ROWS, stretch.stop))
+                product[rows] = (vectors.T @ a[rows].T).T
+
+        over_stretches(fill, len(a), a.nbytes)
+        return jnp.asarray(product)
 
     def sketched_by(self, sketch: Any) -> Float[Array, "size d"]:
         """`sketch @ self`."""

@@ -16,7 +16,7 @@ from lsketch.core.linalg.lapack import Factors, noise_level, reciprocal
 from lsketch.core.products import Implicit, matmul
 from lsketch.solvers.svd.estimate import gains_from_residuals
 
-_ROUNDS_ON_THE_SKETCH = 2
+_ROUNDS_ON_THE_SKETCH = 3
 _SAFETY = 2  # the estimate can be this many times too low on a flat spectrum
 _ROUNDING = 16  # of a product, in units of eps times the top singular value
 
@@ -41,7 +41,8 @@ class _Basis(NamedTuple):
 
 def start_from(sketched: Implicit, guess: Float[Array, "d width"]) -> Float[Array, "d width"]:
     """Turns random vectors towards the top right singular vectors of a sketched matrix."""
-    for _ in range(_ROUNDS_ON_THE_SKETCH):
+    spans_all_rows = sketched.shape[0] <= guess.shape[1]
+    for _ in range(1 if spans_all_rows else _ROUNDS_ON_THE_SKETCH):
         left = np.asarray(sketched.times(guess))
         guess = _svd(sketched.T.times(left / (np.abs(left).max() or 1)))[0]
     return guess
