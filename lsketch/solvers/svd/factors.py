@@ -22,8 +22,8 @@ class LowRank(NamedTuple):
 
 # It is a dataclass too, since `dask.compute` would rebuild a plain named tuple without the mean.
 @jax.tree_util.register_pytree_node_class
-@dataclasses.dataclass(init=False, eq=False)  # type: ignore[misc]
-class CenteredLowRank(LowRank):
+@dataclasses.dataclass(init=False, eq=False)
+class CenteredLowRank(LowRank):  # type: ignore[misc]
     """The truncated SVD of a centred matrix: the matrix is `(u * s) @ vt + mean`.
 
     It unpacks into `u, s, vt`, like any other.
