@@ -99,7 +99,7 @@ def test_bench_runs_every_comparison(parts, targets, config, tmp_path, monkeypat
         streams=((600, 60),),
         l1=table,
         # A block of these frames is tiny, so the stack gets only the fewest that it takes.
-        times_the_memory=1e-4 if "stack" in parts else 0.03,
+        times_the_memory=1e-5 if "stack" in parts else 0.03,
         patches=200,
         patch_shape=(3, 4),  # so few columns that the first randomised setting is exact
     )
