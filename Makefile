@@ -12,7 +12,7 @@ QUICK_TESTS := tests/test_released.py tests/test_docstrings.py tests/core tests/
 
 help:
 	@echo "make demo         factor a video, then compare the papers' sketches with scikit-learn"
-	@echo "make check        lint, type-check and run the quick tests, in about two minutes"
+	@echo "make check        lint, type-check and run the quick tests, in about a minute"
 	@echo "make test         the same with all tests"
 	@echo "make docs         build the manual as a site, in site/"
 	@echo "make bench        measure speed against scikit-learn, SciPy and NumPy"
