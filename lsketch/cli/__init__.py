@@ -14,6 +14,7 @@ from pathlib import Path
 
 from lsketch.cli.arguments import build_parser
 from lsketch.core.extras import MissingExtraError
+from lsketch.core.parallel.signals import STOP_SIGNALS
 from lsketch.core.text import printable
 
 _CACHE_VARIABLE = "JAX_COMPILATION_CACHE_DIR"
@@ -26,9 +27,8 @@ _EXIT_BROKEN_PIPE = 141
 
 def run() -> None:
     """The entry point: it owns the process, so it may set signal handlers and JAX's cache."""
-    for name in ("SIGTERM", "SIGHUP"):  # leave as after Ctrl-C, so that no temporary file stays
-        number = getattr(signal, name, None)
-        if number is not None and signal.getsignal(number) is signal.SIG_DFL:
+    for number in STOP_SIGNALS:  # leave as after Ctrl-C, so that no temporary file stays
+        if signal.getsignal(number) is signal.SIG_DFL:
             signal.signal(number, signal.default_int_handler)
     sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     # Importing JAX makes many lasting objects. Searching them for garbage, and taking them apart

@@ -2,11 +2,13 @@
 
 from tqdm import tqdm
 
+from lsketch.core.parallel.signals import signals_held
+
 _DELAY_SECONDS = 0.5
 
 
 def progress_bar(stage: str, total: int | None, show: bool) -> tqdm:
     """A bar on standard error, drawn only on a terminal and only once the work proves long."""
-    return tqdm(
-        desc=stage, total=total, disable=None if show else True, delay=_DELAY_SECONDS, leave=False
-    )
+    disable = None if show else True
+    with signals_held():  # the first bar starts a thread
+        return tqdm(desc=stage, total=total, disable=disable, delay=_DELAY_SECONDS, leave=False)

@@ -18,6 +18,7 @@ def start(tmp_path):
     lsketch.save(tmp_path / "sketch.npz", lsketch.count_sketch(jax.random.key(0), 4, 20))
     np.save(tmp_path / "a.npy", np.random.default_rng(0).normal(size=(20_000, 20, 6)))
     environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path / "cache")}
+    environment["PYTHONFAULTHANDLER"] = "1"
     for name in ("JAX_COMPILATION_CACHE_DIR", "XLA_FLAGS"):
         environment.pop(name, None)
 
@@ -27,6 +28,16 @@ def start(tmp_path):
         return subprocess.Popen(command, cwd=tmp_path, env=environment, **pipes)
 
     return start
+
+
+def stop(process, number):
+    """Signals the process and returns its standard error, which for a hang shows the stacks."""
+    process.send_signal(number)
+    try:
+        return process.communicate(timeout=120)[1]
+    except subprocess.TimeoutExpired:
+        process.send_signal(signal.SIGABRT)
+        return process.communicate()[1]
 
 
 @pytest.mark.parametrize("line", ["--help", "learn --help", "--version", "svd"])
@@ -54,8 +65,7 @@ def test_a_terminated_run_leaves_no_file(start, tmp_path):
     process = start("svd sketch.npz a.npy --rank 2 --out f.npz")
     while not list(tmp_path.glob("cache/lsketch/*solve*")) and process.poll() is None:
         time.sleep(0.01)
-    process.send_signal(signal.SIGTERM)
-    assert process.communicate()[1] == "lsketch: error: interrupted.\n"
+    assert stop(process, signal.SIGTERM) == "lsketch: error: interrupted.\n"
     assert sorted(path.name for path in tmp_path.iterdir()) == ["a.npy", "cache", "sketch.npz"]
 
 
@@ -77,6 +87,5 @@ def test_an_interrupt_in_the_midst_of_factor_leaves_no_file(start, tmp_path):
     process = start("factor a.npy --rank 2 --out f.npz")
     while process.poll() is None and not any(x.stat().st_size for x in tmp_path.glob(".lsketch-*")):
         time.sleep(0.002)
-    process.send_signal(signal.SIGINT)
-    assert process.communicate()[1] == "lsketch: error: interrupted.\n"
+    assert stop(process, signal.SIGINT) == "lsketch: error: interrupted.\n"
     assert sorted(path.name for path in tmp_path.iterdir()) == ["a.npy", "cache", "sketch.npz"]

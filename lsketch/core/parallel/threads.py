@@ -6,16 +6,35 @@ import itertools
 import os
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TypeVar
+from queue import SimpleQueue
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
+
+from lsketch.core.parallel.signals import signals_held
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _BYTES_PER_THREAD = 2**23
 _MOST_THREADS = 8  # beyond this, memory is the limit
+
+
+class _Job:
+    """A call in another thread. Unlike with a bare future, Ctrl-C cannot leave a lock taken."""
+
+    def __init__(self, pool: ThreadPoolExecutor, function: Callable, *arguments: Any) -> None:
+        self._finished: SimpleQueue[Future] = SimpleQueue()
+        with signals_held():
+            pool.submit(function, *arguments).add_done_callback(self._finished.put)
+
+    def is_done(self) -> bool:
+        return not self._finished.empty()
+
+    def take_result(self) -> Any:
+        """Waits for the result, which can be taken once."""
+        return self._finished.get().result()
 
 
 def over_stretches(function: Callable[[slice], Result], length: int, nbytes: int) -> list[Result]:
@@ -32,8 +51,8 @@ def over_stretches(function: Callable[[slice], Result], length: int, nbytes: int
         with np.errstate(all="ignore"):
             return function(stretch)
 
-    started = [_pool().submit(quietly, stretch) for stretch in others]
-    return [quietly(own)] + [future.result() for future in started]
+    started = [_Job(_pool(), quietly, stretch) for stretch in others]
+    return [quietly(own)] + [job.take_result() for job in started]
 
 
 def map_in_lanes(
@@ -51,27 +70,28 @@ def map_in_lanes(
         with jax.enable_x64(has_x64):  # the caller's context does not reach another thread
             return functions[lane](item)
 
-    def start_each() -> Iterator[Future]:
+    def start_each() -> Iterator[_Job]:
         for index, item in enumerate(items):
             lane = index % len(threads)
-            yield threads[lane].submit(work, lane, item)
+            yield _Job(threads[lane], work, lane, item)
 
     try:
-        for future in _a_few_ahead(start_each(), ahead):
-            yield future.result()
+        for job in _a_few_ahead(start_each(), ahead):
+            yield job.take_result()
     finally:
-        for thread in threads:
-            thread.shutdown(wait=False, cancel_futures=True)
+        with signals_held():
+            for thread in threads:
+                thread.shutdown(wait=False, cancel_futures=True)
         for thread in threads:
             thread.shutdown()
 
 
-def _a_few_ahead(started: Iterator[Future], ahead: int) -> Iterator[Future]:
-    pending: collections.deque[Future] = collections.deque()
+def _a_few_ahead(started: Iterator[_Job], ahead: int) -> Iterator[_Job]:
+    pending: collections.deque[_Job] = collections.deque()
     try:
-        for future in started:
-            pending.append(future)
-            while pending and (len(pending) == ahead or pending[0].done()):
+        for job in started:
+            pending.append(job)
+            while pending and (len(pending) == ahead or pending[0].is_done()):
                 yield pending.popleft()
     except Exception:  # of the source, which counts only after the items before it
         yield from pending
