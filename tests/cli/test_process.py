@@ -12,6 +12,8 @@ import pytest
 
 import lsketch
 
+PATIENCE_SECONDS = 120
+
 
 @pytest.fixture
 def start(tmp_path):
@@ -27,14 +29,20 @@ def start(tmp_path):
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
         return subprocess.Popen(command, cwd=tmp_path, env=environment, **pipes)
 
-    return start
+    # A runner in the background ignores Ctrl-C, and its children would inherit that.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield start
+    signal.signal(signal.SIGINT, before)
 
 
-def stop(process, number):
+def stop(process, number, when):
     """Signals the process and returns its standard error, which for a hang shows the stacks."""
+    deadline = time.monotonic() + PATIENCE_SECONDS
+    while process.poll() is None and not when() and time.monotonic() < deadline:
+        time.sleep(0.002)
     process.send_signal(number)
     try:
-        return process.communicate(timeout=120)[1]
+        return process.communicate(timeout=PATIENCE_SECONDS)[1]
     except subprocess.TimeoutExpired:
         process.send_signal(signal.SIGABRT)
         return process.communicate()[1]
@@ -63,9 +71,8 @@ def test_a_second_run_compiles_nothing(start, tmp_path):
 
 def test_a_terminated_run_leaves_no_file(start, tmp_path):
     process = start("svd sketch.npz a.npy --rank 2 --out f.npz")
-    while not list(tmp_path.glob("cache/lsketch/*solve*")) and process.poll() is None:
-        time.sleep(0.01)
-    assert stop(process, signal.SIGTERM) == "lsketch: error: interrupted.\n"
+    error = stop(process, signal.SIGTERM, when=lambda: any(tmp_path.glob("cache/lsketch/*solve*")))
+    assert error == "lsketch: error: interrupted.\n"
     assert sorted(path.name for path in tmp_path.iterdir()) == ["a.npy", "cache", "sketch.npz"]
 
 
@@ -84,8 +91,9 @@ def test_factor_starts_from_its_stored_program_and_mends_a_damaged_one(start, tm
 
 
 def test_an_interrupt_in_the_midst_of_factor_leaves_no_file(start, tmp_path):
+    def is_writing():
+        return any(path.stat().st_size for path in tmp_path.glob(".lsketch-*"))
+
     process = start("factor a.npy --rank 2 --out f.npz")
-    while process.poll() is None and not any(x.stat().st_size for x in tmp_path.glob(".lsketch-*")):
-        time.sleep(0.002)
-    assert stop(process, signal.SIGINT) == "lsketch: error: interrupted.\n"
+    assert stop(process, signal.SIGINT, when=is_writing) == "lsketch: error: interrupted.\n"
     assert sorted(path.name for path in tmp_path.iterdir()) == ["a.npy", "cache", "sketch.npz"]
