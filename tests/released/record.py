@@ -113,6 +113,10 @@ def save_each_kind(folder):
     kinds["two_sided"] = sketches.two_sided_sketch(key, kinds["sparse"], right)
     for method in STREAM_METHODS:
         kinds[f"stream_{method}"] = stream.update(stream.init(key, method, size=4, width=8), a)
+    if "center" in inspect.signature(stream.init).parameters:  # these files are of format 2
+        centered = stream.init(key, "lazy_fd", size=4, width=8, center=True)
+        kinds["stream_centered"] = stream.update(centered, a + 3)
+    kinds["pair"] = lsketch.TwoSidedSketch(lsketch.count_sketch(key, 8, 24), right)
     for name, saved in kinds.items():
         lsketch.save(folder / f"{name}.npz", saved)
 
