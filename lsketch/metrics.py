@@ -8,16 +8,9 @@ import scipy.linalg
 import scipy.sparse.linalg
 from jax.typing import ArrayLike
 
+from lsketch.backend.transfer import to_unit_scale
 from lsketch.core.checks import check_count
-from lsketch.core.matrices import (
-    Matrix,
-    as_matrix,
-    check_finite,
-    stored_entries,
-    to_host,
-    to_numpy,
-    to_unit_scale,
-)
+from lsketch.core.matrices import Matrix, as_matrix, check_finite, stored_entries, to_host, to_numpy
 from lsketch.sketches.leverage import ridge_leverage_scores
 
 __all__ = ["best_error", "covariance_error", "excess_error", "leverage_drift", "projection_error"]

@@ -11,8 +11,8 @@ import pytest
 
 import lsketch
 from lsketch import stream
-from lsketch.core import compiling
-from lsketch.core.linalg import lapack
+from lsketch.backend import lapack
+from lsketch.runtime import compiling
 from lsketch.stream.interface import METHODS
 from tests.conventions import EAGER, KEY, STACK, TRACEABLE
 

@@ -20,7 +20,7 @@ import jax
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from lsketch.core.products import aligned_empty
+from lsketch.core.memory import aligned_empty
 from lsketch.evaluate.timing import seconds_per_call
 
 _SECONDS_PER_TURN = 0.06

@@ -1,7 +1,8 @@
-"""Solving a sequence of matrices, and learning along the way: `low_rank_each`, and its steps."""
+"""Solving a sequence of matrices, and learning along the way: `low_rank_each`, and its steps.
 
-from lsketch.adaptive.each import LowRankIterator, low_rank_each
-from lsketch.adaptive.state import State, init
-from lsketch.adaptive.step import Report, update
+Only `each.py` and `functional.py`, which hold the public functions, import JAX.
+"""
 
-__all__ = ["LowRankIterator", "Report", "State", "init", "low_rank_each", "update"]
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,166 +1,190 @@
-"""The two ways to solve a matrix, each with its check: through the sketch, and by power iterations.
+"""One matrix's iteration: a first attempt from the last matrix, and more until the checks pass.
 
-Here a matrix is laid out so that the sketch acts on its rows.
+Here a matrix is laid out so that the sketch acts on its rows. There are two checks. The estimate
+of the excess sees how far the Ritz vectors are from converging. It cannot see a direction that is
+orthogonal to the start, and iterating would keep it so. The second check asks whether such a
+direction may be hiding in the residual. If so, the next iteration *searches* for it: a random
+sample of the residual joins the start.
 """
 
-import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax.experimental.sparse import BCOO
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Inexact, Int
 
-from lsketch.adaptive.reads import combine_rows, squared_distance, times_columns
 from lsketch.adaptive.state import State
-from lsketch.core.implicit.centered import Centered
-from lsketch.core.linalg.basis import column_basis, small_basis
-from lsketch.core.linalg.lapack import Factors, noise_level, reciprocal
-from lsketch.core.parallel.control import while_loop
-from lsketch.core.products import frobenius_norm, matmul
-from lsketch.solvers.svd.estimate import PROBES, Projection, estimate_error, project
+from lsketch.backend import Array, backend_of
+from lsketch.backend.arrays import Factors, abs2, epsilon, matmul, noise_level, reciprocal
+from lsketch.operators.base import Operator
+from lsketch.subspace.estimate import PROBES, Findings, examine, unit_of
+from lsketch.subspace.starts import dense_operator, rough_iterations
+from lsketch.subspace.step import Ritz, accelerated, project
 
 _MOST_ITERATIONS = 60
+_LEAST_DIFFERENCE = 1000  # in units of eps times the squared norm; a smaller one has cancelled
+_ROW_GROWTH = 2  # a row's residual energy that grows more than this many times holds something new
+_FILLING_TURN = 100  # for draws other than the probes, whose turns are the iterations
 
 
-class Attempt(NamedTuple):
-    """A result, its errors, and the start that it leaves for a power iteration."""
+class Verdict(NamedTuple):
+    """What the checks say of some Ritz triplets. Energies are squared norms, in one unit."""
+
+    findings: Findings
+    row_energies: Float[Array, " n"]
+    """What each row keeps beyond the top `width` triplets."""
+    is_in_doubt: Bool[Array, ""]
+    """Whether a direction may have been missed."""
+
+
+class Outcome(NamedTuple):
+    """A matrix's result, and what the next matrix needs of it."""
 
     factors: Factors
-    excess: Float[Array, ""]
-    error: Float[Array, ""]
-    is_in_doubt: Bool[Array, ""]
-    """Whether it may have missed a direction that the estimate cannot see."""
-    left: Float[Array, "n full_width"]
-    """Left singular vectors. The last few may be a sample of the residual instead."""
-    s: Float[Array, " full_width"]
-    """Their singular values, and zero for that sample."""
-
-    @property
-    def best_error(self) -> Float[Array, ""]:
-        """An estimate of `|A - A_k|_F`."""
-        return self.error / (1 + self.excess)
-
-
-class Refinement(NamedTuple):
-    """Where the power iterations stand."""
-
-    attempt: Attempt
-    shift: Float[Array, "full_width d"]
-    """What the next iteration subtracts from its product."""
+    verdict: Verdict
+    left: Inexact[Array, "n width"]
+    """The top left Ritz vectors."""
+    s: Float[Array, " width"]
     iterations: Int[Array, ""]
-    has_searched: Bool[Array, ""]
-    """Whether one of them has searched the residual for a missed direction."""
+    """Those after the first attempt. The first of them always searches."""
+    first_excess: Float[Array, ""]
+    """The estimate for the first attempt."""
 
 
-def no_attempt(state: State) -> Attempt:
-    """It falls short, and leaves the last matrix's vectors as the start."""
-    plan = state.plan
-    zeros = functools.partial(jnp.zeros, dtype=state.noise.dtype)
-    return Attempt(
-        factors=(zeros((plan.n, plan.rank)), zeros(plan.rank), zeros((plan.rank, plan.d))),
-        excess=zeros(()) + jnp.inf,
-        error=zeros(()),
-        is_in_doubt=jnp.bool_(False),
-        left=state.left,
-        s=zeros(plan.full_width),
+class _Iterate(NamedTuple):
+    ritz: Ritz
+    verdict: Verdict
+    iterations: Int[Array, ""]
+
+
+def solve(state: State, a: Operator) -> Outcome:
+    """Iterates for as long as the result falls short or is in doubt."""
+    backend, plan = backend_of(state.noise), state.plan
+    xp = backend.xp
+    ritz = _project(state, a, _start(state, a), turn=0)
+    unit = unit_of(ritz)
+    energies = a.row_energies(unit)
+
+    def judge(ritz: Ritz) -> tuple[Findings, Array]:
+        outside = _outside_energies(a, ritz, energies, unit)
+        findings = examine(ritz, plan.rank, unit, outside.sum())
+        if len(ritz.s) > plan.width:
+            outside += _kept_energies(ritz.u[:, plan.width :], ritz.s[plan.width :], unit)
+        return findings, outside
+
+    def goes_on(now: _Iterate) -> Array:
+        falls_short = now.verdict.findings.excess > state.tolerance
+        return (falls_short | now.verdict.is_in_doubt) & (now.iterations < _MOST_ITERATIONS)
+
+    def step(now: _Iterate) -> _Iterate:
+        turn = now.iterations + 1
+        searches = now.verdict.is_in_doubt | (now.iterations == 0)
+        start = _next_start(state, now.ritz, searches, turn)
+        ritz = _project(state, a, accelerated(start, a.adjoint_times(start.u)).images, turn)
+        findings, rows = judge(ritz)
+        # A search that finds something may have left more of the same.
+        has_found = searches & _has_gained_unforeseen(state, now.verdict.findings, findings)
+        is_in_doubt = has_found & (rows.sum() > _harmful_energy(state, ritz, findings))
+        return _Iterate(ritz, Verdict(findings, rows, is_in_doubt), turn)
+
+    def refine() -> Outcome:
+        widened = first._replace(ritz=_padded(ritz, plan.full_width))
+        return _outcome(state, first, backend.while_loop(goes_on, step, widened))
+
+    findings, rows = judge(ritz)
+    is_in_doubt = _looks_new(state, ritz, findings, rows)
+    first = _Iterate(ritz, Verdict(findings, rows, is_in_doubt), xp.int32(0))
+    return backend.cond(goes_on(first), refine, lambda: _outcome(state, first, first))
+
+
+def _start(state: State, a: Operator) -> Inexact[Array, "d width"]:
+    """From the last matrix's left vectors, by iterating on the sketched matrix or on A itself."""
+
+    def through_sketch() -> Array:
+        sketched = dense_operator(a.sketched_by(state.sketch))
+        return rough_iterations(sketched, state.sketch @ state.left, rounds=1)
+
+    def directly() -> Array:
+        return rough_iterations(a, state.left, state.schedule.rounds)
+
+    if state.sketch is None:
+        return directly()
+    return backend_of(state.left).cond(state.schedule.has_sketch, through_sketch, directly)
+
+
+def _project(state: State, a: Operator, right: Array, turn: Array | int) -> Ritz:
+    basis = backend_of(right).column_basis(right)
+    return project(a, basis, state.draw(turn, (state.plan.d, PROBES)))
+
+
+def _outside_energies(a: Operator, ritz: Ritz, energies: Array, unit: Array) -> Float[Array, " n"]:
+    """The energy of each row beyond the Ritz triplets: by Pythagoras, unless that cancels."""
+
+    def measured() -> Array:
+        return a.residual_energies(ritz.u * ritz.s[None, :], ritz.vt, unit)
+
+    if energies is None:
+        return measured()
+    difference = energies - _kept_energies(ritz.u, ritz.s, unit)
+    has_cancelled = difference.sum() < _LEAST_DIFFERENCE * epsilon(ritz.s) * energies.sum()
+    return backend_of(ritz.s).cond(has_cancelled, measured, lambda: difference)
+
+
+def _kept_energies(u: Array, s: Array, unit: Array) -> Float[Array, " n"]:
+    return matmul(abs2(u), (s / unit) ** 2)
+
+
+def _harmful_energy(state: State, ritz: Ritz, findings: Findings) -> Float[Array, ""]:
+    """The squared singular value from which a missed direction would cost the whole tolerance."""
+    weakest = backend_of(ritz.s).xp.maximum(ritz.s[state.plan.rank - 1], 16 * noise_level(ritz.s))
+    return (weakest / findings.unit) ** 2 + 2 * state.tolerance * findings.squared_error
+
+
+def _looks_new(state: State, ritz: Ritz, findings: Findings, rows: Array) -> Bool[Array, ""]:
+    """Whether the residual shows a sign of a direction that earlier ones did not have.
+
+    Such a direction adds its energy to the residual, where a spare Ritz vector could have held it.
+    If something else has gone at the same time, it still shows in single rows, or in the strength.
+    """
+    xp, unit = backend_of(rows).xp, findings.unit
+    harmful, total = _harmful_energy(state, ritz, findings), rows.sum()
+    margin = harmful - (ritz.s[-1] / unit) ** 2
+    growth = total - (state.usual_error / unit) ** 2
+    growth_in_rows = xp.maximum(rows - _ROW_GROWTH * (state.usual_rows / unit) ** 2, 0).sum()
+    is_strong = findings.strength > (ritz.s[state.plan.rank - 1] / unit) ** 2 / 2
+    return (total > harmful) & ((growth > margin) | (growth_in_rows > margin) | is_strong)
+
+
+def _has_gained_unforeseen(state: State, before: Findings, after: Findings) -> Bool[Array, ""]:
+    """Whether the estimate of the best error has fallen by more than the tolerance."""
+    best_before, best_after = (x.squared_error / (1 + x.excess) ** 2 for x in (before, after))
+    return best_before > (1 + state.tolerance) ** 2 * best_after
+
+
+def _next_start(state: State, ritz: Ritz, searches: Array, turn: Array) -> Ritz:
+    """The triplets to iterate on. Vectors that are none of them get the value zero."""
+    xp, plan = backend_of(ritz.s).xp, state.plan
+    is_spare = xp.arange(plan.full_width) >= plan.width
+    is_kept = (ritz.s > noise_level(ritz.s)) & ~(searches & is_spare)
+    sample = ritz.across * reciprocal(abs(ritz.across).max())
+    random = state.draw(_FILLING_TURN + turn, (plan.n, plan.width))
+    others = xp.concatenate([random, sample], axis=1)
+    return ritz._replace(
+        u=xp.where(is_kept[None, :], ritz.u, others), s=xp.where(is_kept, ritz.s, 0)
     )
 
 
-def through_sketch(state: State, a: Any) -> Attempt:
-    """One dense product, after a round on the sketched matrix from the last matrix's vectors."""
-    assert state.sketch is not None
-    sketched = state.sketch.apply(a)
-    start = state.sketch.apply(state.left[:, : state.plan.width])
-    rows = combine_rows(small_basis(start), sketched)
-    rows *= reciprocal(jnp.abs(rows[0]).max())  # or the next product could overflow
-    rows = combine_rows(small_basis(matmul(sketched, rows.T)), sketched)
-    projection = _project(state, a, rows, turn=0)
-    factors, excess, error = _measure(state, a, projection)
-    has_grown = _is_far_above(error / (1 + excess), state.usual_error, factors, state)
-    left, s = _with_residual(state, projection)
-    return Attempt(factors, excess, error, is_in_doubt=has_grown, left=left, s=s)
+def _padded(ritz: Ritz, width: int) -> Ritz:
+    """The same with triplets of zeros, so that all iterations have one shape."""
+    u, s, vt, along = (ritz.u.T, ritz.s, ritz.vt, ritz.along)
+    return Ritz(_pad(u, width).T, _pad(s, width), _pad(vt, width), _pad(along, width), ritz.across)
 
 
-def refine(state: State, a: Any, first: Attempt) -> Refinement:
-    """Power iterations, for as long as the result falls short or is in doubt.
-
-    The estimate cannot see a new direction that is nearly orthogonal to the start. But the error
-    then grows by at least that direction's strength. So a result whose error has grown that much
-    is in doubt, and the next iteration searches its residual. The doubt ends if that finds little.
-    """
-
-    def goes_on(now: Refinement) -> Array:
-        falls_short = now.attempt.excess > state.tolerance
-        return (falls_short | now.attempt.is_in_doubt) & (now.iterations < _MOST_ITERATIONS)
-
-    def iterate(now: Refinement) -> Refinement:
-        last, turn = now.attempt, now.iterations + 1
-        projection = _project(state, a, combine_rows(last.left, a) - now.shift, turn)
-        factors, excess, error = _measure(state, a, projection)
-        best_error = error / (1 + excess)
-        has_searched = now.has_searched | last.is_in_doubt
-        has_grown = _is_far_above(best_error, state.usual_error, factors, state)
-        has_found = _is_far_above(last.best_error, best_error, factors, state)
-        is_in_doubt = jnp.where(has_searched, last.is_in_doubt & has_found, has_grown)
-
-        searching_left, searching_s = _with_residual(state, projection)
-        plain_left, plain_s = _without_noise(projection)
-        left = jnp.where(is_in_doubt, searching_left, plain_left)
-        s = jnp.where(is_in_doubt, searching_s, plain_s)
-        # Iterating with A'A - s_min^2 / 2 speeds up a flat spectrum (dashSVD: Feng et al., 2024).
-        weakest = projection.s[-1]
-        shift = (weakest / 2 * (weakest * reciprocal(s)))[:, None] * projection.vt
-        attempt = Attempt(factors, excess, error, is_in_doubt, left, s)
-        return Refinement(attempt, shift, turn, has_searched)
-
-    no_shift = jnp.zeros((state.plan.full_width, state.plan.d), state.noise.dtype)
-    start = Refinement(first, no_shift, iterations=jnp.int32(0), has_searched=jnp.bool_(False))
-    return while_loop(goes_on, iterate, start)
+def _pad(x: Array, length: int) -> Array:
+    xp = backend_of(x).xp
+    return xp.concatenate([x, xp.zeros((length - len(x), *x.shape[1:]), x.dtype)])
 
 
-def _project(state: State, a: Any, rows: Array, turn: Array | int) -> Projection:
-    probes = state.draw(turn, (state.plan.d, PROBES))
-    return project(functools.partial(times_columns, a), column_basis(rows.T), probes)
-
-
-def _measure(state: State, a: Any, projection: Projection) -> tuple[Factors, Array, Array]:
-    """The factors, the estimated excess, and the error: by Pythagoras, unless that cancels."""
-    u, s, vt = projection.top(state.plan.rank)
-    estimate = estimate_error(projection, state.plan.rank)
-    unit = jnp.maximum(s[0], estimate.error)
-    scale = reciprocal(unit)
-    if isinstance(a, Centered):
-        mean_norm = frobenius_norm(a.left) * frobenius_norm(a.right)
-        total = ((scale * a.source.data) ** 2).sum()
-        kept = scale * jnp.append(s, mean_norm)
-    elif isinstance(a, BCOO):
-        total = ((scale * a.data) ** 2).sum()
-        kept = scale * s
-    else:  # the top triplet, which may be a large mean, is taken out first
-        total = squared_distance(a, scale * s[0] * u[:, 0], vt[0], scale)
-        kept = scale * s[1:]
-    finest = scale * jnp.minimum(s[-1], estimate.error / 4)
-    is_accurate = 16 * jnp.finfo(s.dtype).eps * total < finest**2
-    error = unit * jnp.sqrt(jnp.abs(total - (kept**2).sum()))
-    return (u, s, vt), estimate.excess, jnp.where(is_accurate, error, estimate.error)
-
-
-def _is_far_above(error: Array, other: Array, factors: Factors, state: State) -> Bool[Array, ""]:
-    """Whether two errors differ by the tolerance, and by a direction that belongs in the result."""
-    s = factors[1]
-    weakest = jnp.maximum(s[-1], 16 * noise_level(s))
-    return error > jnp.hypot((1 + state.tolerance) * other, weakest)
-
-
-def _without_noise(projection: Projection) -> tuple[Array, Array]:
-    """The left vectors and singular values, or zeros where they are rounding error."""
-    is_signal = projection.s > noise_level(projection.s)
-    return jnp.where(is_signal[None, :], projection.u, 0), jnp.where(is_signal, projection.s, 0)
-
-
-def _with_residual(state: State, projection: Projection) -> tuple[Array, Array]:
-    """The same, with a sample of the residual in the last places."""
-    u, s = _without_noise(projection)
-    sample = projection.across * reciprocal(jnp.abs(projection.across).max())
-    width = state.plan.width
-    return jnp.hstack([u[:, :width], sample]), jnp.pad(s[:width], (0, PROBES))
+def _outcome(state: State, first: _Iterate, last: _Iterate) -> Outcome:
+    ritz, plan = last.ritz, state.plan
+    left, s, _ = ritz.top(plan.width)
+    first_excess = first.verdict.findings.excess
+    return Outcome(ritz.top(plan.rank), last.verdict, left, s, last.iterations, first_excess)

@@ -1,15 +1,21 @@
 """The truncated SVD of each matrix in a sequence, with no separate training."""
 
+import itertools
 import warnings
 from collections.abc import Generator, Iterable, Iterator
-from typing import Self
+from typing import Any, Self
 
+import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from lsketch.adaptive.lanes import Solved, solve_each
-from lsketch.adaptive.state import check_options
-from lsketch.core.matrices import Matrix, check_matrices
-from lsketch.solvers.svd.factors import LowRank
+from lsketch.adaptive.plan import check_options
+from lsketch.backend.transfer import to_jax
+from lsketch.core.checks import check_key, is_traced
+from lsketch.core.matrices import Matrix, check_matrices, each_item, needs_jit
+from lsketch.runtime.compiling import generator_of
+from lsketch.runtime.meshes import off_the_mesh
+from lsketch.solvers.svd.factors import LowRank, as_factors
 
 
 class LowRankIterator(Iterator[LowRank]):
@@ -17,7 +23,7 @@ class LowRankIterator(Iterator[LowRank]):
 
     Attributes:
         estimates: Each result's estimated `|A - X|_F / |A - A_k|_F - 1`.
-        refined: How many results took power iterations.
+        refined: How many results took power iterations beyond their start.
         learned: How many sketches were learned.
     """
 
@@ -67,14 +73,17 @@ def low_rank_each(
     """The truncated SVD of each matrix, through a sketch that is learned along the way.
 
     It aims at `|A - X|_F <= (1 + tolerance) |A - A_k|_F` for each matrix A and its result X. Each
-    result's error is estimated, and one that falls short is refined by power iterations and
-    learned from. Where sketches do not help, it stops learning them. The estimate is no bound:
-    the manual explains it under *How it works*. The same key and matrices give the same results.
+    matrix starts from the vectors of an earlier one, through a learned sketch if it is large. A
+    result that falls short, or may have missed a direction, is refined by power iterations. The
+    estimate is no bound: the manual explains it under *How it works*. Matrices with a short side
+    are solved exactly. Data on the CPU is solved in NumPy, with no compiling, on up to eight cores.
+    The same key, matrices and memory order give the same results on any number of cores.
 
     Args:
         key: A JAX random key.
-        matrices: A 3-D array, or any iterable of dense or sparse matrices of one shape (n, d). It
-            is read once, a few batches ahead of the results. The first sets the precision.
+        matrices: A 3-D array, or any iterable of dense or sparse matrices or SciPy
+            `LinearOperator`s of one shape (n, d). It is read once, a few batches ahead of the
+            results. The first sets the precision.
         rank: At most the smaller of n and d.
         tolerance: The relative excess error to aim at.
         center: Whether to subtract each matrix's column means first. Each result then has them as
@@ -93,9 +102,46 @@ def low_rank_each(
         >>> [s.shape for u, s, vt in results][0], max(results.estimates) <= 0.005
         ((2,), True)
     """
-    check_options(key, rank, tolerance, center)
+    check_key(key)
+    check_options(rank, tolerance, center)
     check_matrices(matrices)
-    solved = solve_each(
-        key, matrices, "Matrix {}".format, rank=rank, tolerance=tolerance, center=center
-    )
+    solved = _solve(key, matrices, rank=rank, tolerance=tolerance, center=center)
     return LowRankIterator(solved, tolerance)
+
+
+def _solve(key: PRNGKeyArray, matrices: Any, **options: Any) -> Generator[Solved, None, None]:
+    """In NumPy, unless the first matrix lies on an accelerator."""
+    items = each_item(matrices)
+    head = list(itertools.islice(items, 1))
+    is_on_accelerator = any(map(needs_jit, head)) and not is_traced(head)
+    items = itertools.chain((head.pop() for _ in range(len(head))), items)
+    if is_on_accelerator:
+        yield from _solve_in_jax(key, items, options)
+        return
+    must_copy = not isinstance(matrices, list | tuple | np.ndarray)
+    yield from solve_each(
+        generator_of(key),
+        items,
+        "Matrix {}".format,
+        must_copy=must_copy,
+        convert=_as_results,
+        **options,
+    )
+
+
+@off_the_mesh
+def _as_results(batch: list[tuple]) -> list[LowRank]:
+    return [as_factors(arrays) for arrays in to_jax(batch)]
+
+
+def _solve_in_jax(key: PRNGKeyArray, matrices: Iterator, options: dict) -> Iterator[Solved]:
+    from lsketch.adaptive.functional import init, update  # only this needs the JAX backend
+
+    state = None
+    for index, a in enumerate(matrices):
+        state = state or init(key, a, **options)
+        try:
+            state, solved = update(state, a)
+        except ValueError as error:
+            raise ValueError(f"Matrix {index}: {error}") from None
+        yield solved

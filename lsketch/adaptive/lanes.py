@@ -1,89 +1,118 @@
-"""Two batches in flight. A solve gains little from a second core, but two solves do.
+"""A sequence of matrices on all cores, with results that do not depend on how many there are.
 
-Each lane takes every other batch, and has a state of its own. So the results do not depend on
-which lane is faster, nor on the machine's cores.
+An iteration starts from an earlier matrix, so there are always two lanes, each with a state of its
+own, which take every other batch. Further cores share a lane's large products. The Gram matrix
+needs no state, and then each core takes whole batches.
 """
 
 import contextlib
 import dataclasses
-import functools
 import itertools
 from collections.abc import Callable, Generator, Iterable, Iterator
 from typing import Any
 
-import jax
 import numpy as np
-from jaxtyping import PRNGKeyArray
 
-from lsketch.adaptive.batches import Batch, in_batches, solve_batch
-from lsketch.adaptive.state import init
-from lsketch.adaptive.step import Report
-from lsketch.core.checks import is_traced
-from lsketch.core.compiling import jit_side_by_side
-from lsketch.core.linalg.blas_threads import one_blas_thread
-from lsketch.core.matrices import Matrix, as_matrix, each_item
-from lsketch.core.parallel.meshes import off_the_mesh
-from lsketch.core.parallel.threads import map_in_lanes
-from lsketch.core.rounding import check_spectrum
-from lsketch.solvers.results import check_result
-from lsketch.solvers.svd.factors import LowRank, as_factors, unshifted
+from lsketch.adaptive.batches import Batch, checked, in_batches
+from lsketch.adaptive.on_host import solve_by_gram, solve_on_host
+from lsketch.adaptive.plan import make_plan
+from lsketch.adaptive.state import State, first_state
+from lsketch.adaptive.step import Report, Solution
+from lsketch.core.matrices import each_item, working_dtype
+from lsketch.operators.base import Operator
+from lsketch.operators.rounding import check_spectrum
+from lsketch.runtime.blas_threads import one_blas_thread
+from lsketch.runtime.threads import cores, map_in_lanes
 
 _LANES = 2
-_BATCHES_AHEAD = 2 * _LANES
+_BATCHES_AHEAD = 3  # for each lane
 
-Solved = tuple[LowRank, Report]
+Solved = tuple[Any, Report]
 
 
 def solve_each(
-    key: PRNGKeyArray,
-    matrices: Iterable[Matrix],
+    random: np.random.Generator,
+    matrices: Iterable,
     name_of: Callable[[int], str],
-    jit: Callable[[Callable], Callable] = jit_side_by_side,
-    **options: Any,
+    *,
+    rank: int,
+    tolerance: float,
+    center: bool,
+    x64: bool | None = None,
+    must_copy: bool = True,
+    use_sketch: bool = True,
+    convert: Callable[[list[tuple]], list] = list,
 ) -> Generator[Solved, None, None]:
-    """The results in order, with reports of NumPy scalars. Closing it ends its threads.
+    """Each matrix's arrays (u, s, vt and perhaps the mean) and report, in order and in NumPy.
 
-    The options are those of `init`.
+    Closing the generator ends its threads.
+
+    Args:
+        random: The source of all random choices.
+        matrices: Concrete matrices of one shape.
+        name_of: What errors call the matrix with an index.
+        rank: As in `low_rank_each`.
+        tolerance: Likewise.
+        center: Likewise.
+        x64: Whether double precision data stays so; by default, as JAX is set.
+        must_copy: Whether the source may overwrite a matrix when the next is asked for.
+        use_sketch: False to measure what the learned sketch gains.
+        convert: What to make of a batch's arrays, in the thread that solved them.
     """
     source = each_item(matrices)
-    head = list(itertools.islice(source, 1))
+    head = [checked(a, name_of(0)) for a in itertools.islice(source, 1)]
     if not head:
         return
-    if is_traced(head):
-        raise TypeError("low_rank_each runs from Python: under jit, scan lsketch.adaptive.update.")
-    state = off_the_mesh(init)(key, as_matrix(head[0], name_of(0)), **options)
+    plan = make_plan(head[0], rank, center, for_numpy=True)
+    plan = plan if use_sketch else plan._replace(size=0)
+    state = first_state(random, plan, tolerance, working_dtype(head[0].dtype, x64=x64))
+    is_operator = isinstance(head[0], Operator)
     # Popped, so that the first matrix is not kept to the end.
-    batches = in_batches(itertools.chain([head.pop()], source), state, name_of)
-    leaves, structure = jax.tree.flatten(state)
-    start = _Lane(functools.partial(jit(solve_batch), structure), leaves, name_of)
-    # The first is solved here, so that compiling happens once, and can be interrupted.
-    yield from start.solve(next(batches))
+    batches = in_batches(itertools.chain([head.pop()], source), plan, name_of, must_copy)
+    first = _Lane(state, name_of, convert)
+    yield from first.solve(next(batches))
 
-    lanes = [dataclasses.replace(start).solve for _ in range(_LANES)]
-    with contextlib.closing(map_in_lanes(lanes, batches, _BATCHES_AHEAD)) as solved:
+    # A user's operator need not be safe from threads, so it stays in the caller's.
+    count = 1 if is_operator else cores() if plan.suits_gram else _LANES
+    lanes = [dataclasses.replace(first).solve for _ in range(count)]
+    ahead = 0 if is_operator else _BATCHES_AHEAD * count
+    with contextlib.closing(map_in_lanes(lanes, batches, ahead)) as solved:
         yield from itertools.chain.from_iterable(solved)
 
 
 @dataclasses.dataclass
 class _Lane:
-    compiled: Callable
-    leaves: list
+    state: State
     name_of: Callable[[int], str]
+    convert: Callable[[list[tuple]], list]
 
-    @off_the_mesh
     def solve(self, batch: Batch) -> Iterator[Solved]:
-        """Solves at once. A result is checked only when its turn comes."""
-        with one_blas_thread():
-            self.leaves, factors, fields = self.compiled(
-                self.leaves, batch.data, np.int32(batch.length)
-            )
-            reports = list(zip(*map(np.asarray, fields), strict=True))
+        """Solves at once. A matrix's warning or error comes only after the results before it."""
+        solutions: list[Solution] = []
+        failure = None
+        with one_blas_thread(), np.errstate(all="ignore"):
+            try:
+                solutions.extend(self._solutions(batch))
+            except ValueError as error:
+                failure = error
+        results = self.convert([solution.arrays for solution in solutions])
 
-        def checked(place: int) -> Solved:
-            result = as_factors(factors[place])
-            name = self.name_of(batch.start + place)
-            check_result(result.s, (), batch.matrix(place), name=name)
-            check_spectrum(batch.given[place], result.s)
-            return unshifted(result, batch.origins[place]), Report(*reports[place])
+        def in_turn() -> Iterator[Solved]:
+            for a, solution, result in zip(batch.matrices, solutions, results, strict=False):
+                check_spectrum(a, solution.arrays[1])
+                yield result, solution.report
+            if failure:
+                raise failure
 
-        return map(checked, range(batch.length))
+        return in_turn()
+
+    def _solutions(self, batch: Batch) -> Iterator[Solution]:
+        names = map(self.name_of, itertools.count(batch.start))
+        if self.state.plan.suits_gram:
+            solutions = solve_by_gram(self.state, batch.matrices)
+            for a, solution, name in zip(batch.matrices, solutions, names, strict=False):
+                yield solution or solve_on_host(self.state, a, name)[1]
+        else:
+            for a, name in zip(batch.matrices, names, strict=False):
+                self.state, solution = solve_on_host(self.state, a, name)
+                yield solution

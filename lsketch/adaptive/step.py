@@ -1,33 +1,36 @@
 """One matrix: solve it, check the result, refine it if need be, and learn from that."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-import numpy as np
-from jax.experimental.sparse import BCOO
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 
-from lsketch.adaptive.attempts import Attempt, no_attempt, refine, through_sketch
-from lsketch.adaptive.layout import lay_out, shift_if_centered
+from lsketch.adaptive.attempts import Outcome, solve
+from lsketch.adaptive.plan import Plan
 from lsketch.adaptive.state import Schedule, State
-from lsketch.core.implicit.centered import center_columns
-from lsketch.core.linalg.basis import truncated_svd, with_fixed_signs
-from lsketch.core.linalg.blas_threads import one_blas_thread
-from lsketch.core.linalg.lapack import Factors
-from lsketch.core.matrices import Matrix
-from lsketch.core.parallel.control import cond
-from lsketch.core.parallel.meshes import on_any_mesh
-from lsketch.core.products import aligned_rows, frobenius_norm, transpose
-from lsketch.core.rounding import check_spectrum
-from lsketch.learn.placement.cluster import cluster_rows, row_features
-from lsketch.solvers.results import check_result
-from lsketch.solvers.svd.factors import CenteredLowRank, LowRank, unshifted
+from lsketch.backend import Array, backend_of
+from lsketch.backend.arrays import (
+    Factors,
+    adjoint,
+    frobenius_norm,
+    noise_level,
+    top,
+    with_fixed_signs,
+)
+from lsketch.operators.base import Operator
+from lsketch.subspace.clustering import cluster_rows, row_features
+from lsketch.subspace.estimate import rounding_excess
 
 _CLUSTER_ROUNDS = 2
 _FREE_STRIKES = 4  # a sketch that falls short still saves an iteration, on smooth data
 _MOST_STRIKES = 10
+_MOST_ROUNDS = 2
+_GAIN_OF_A_ROUND = 8  # an unchecked iteration divides the excess by about this much
+_LEARNING_TURN = 200
+
+MakeSketch = Callable[[Array, Array, Plan], Any]
+"""From positions and values to the kind of sketch that the backend's operators take."""
 
 
 class Report(NamedTuple):
@@ -36,107 +39,111 @@ class Report(NamedTuple):
     excess: Float[Array, ""]
     """The estimate of `|A - X|_F / |A - A_k|_F - 1`. Above the tolerance, it marks a miss."""
     error: Float[Array, ""]
-    """`|A - X|_F`, or an estimate of it where that is too small beside A to compute."""
+    """`|A - X|_F`: sampled for a `LinearOperator`, and for a sparse A that X nearly equals."""
     iterations: Int[Array, ""]
-    """The power iterations. With none, the sketch was enough, or the SVD is exact."""
+    """The power iterations beyond the start. With none, that was enough, or the SVD is exact."""
     learned: Bool[Array, ""]
     """Whether a new sketch was learned from it."""
 
 
-@on_any_mesh
-def update(state: State, a: Matrix) -> tuple[State, tuple[LowRank, Report]]:
-    """Solves one matrix. It is pure, and works under `jit` and as the body of `lax.scan`.
+class Solution(NamedTuple):
+    """A matrix's result."""
 
-    Args:
-        state: From `init`, or from the last call.
-        a: A dense or sparse matrix of the shape that `init` was given.
-
-    Returns:
-        The next state, and the matrix's factors and report. Under a JAX transformation, a matrix
-        that is not finite gives NaNs, and the matrix after it starts afresh.
-    """
-    a, origin = shift_if_centered(a, state, "a")
-    rows = lay_out(a, state, "a")
-    rows = aligned_rows(rows, rows.dtype) if isinstance(rows, np.ndarray) else rows
-    with one_blas_thread():
-        state, (factors, report) = jax.block_until_ready(solve_and_learn(state, rows))
-        check_result(factors.s, (), a)
-        check_spectrum(a, factors.s)
-    return state, (unshifted(factors, origin), report)
+    arrays: tuple
+    """u, s and vt, and the mean if the plan centres."""
+    report: Report
+    rounding_excess: Float[Array, ""]
+    """What rounding may add to the report's excess, which leaves that out."""
 
 
-@jax.jit
-def solve_and_learn(state: State, a: Array | BCOO) -> tuple[State, tuple[LowRank, Report]]:
-    """`update` for a matrix from `lay_out`, without its checks."""
+def solve_and_learn(state: State, a: Operator, make_sketch: MakeSketch) -> tuple[State, Solution]:
+    """Solves a matrix of the user's shape, in the state's precision and on its backend."""
     plan = state.plan
-    rows, mean = a, None
-    if plan.is_tiny and isinstance(a, BCOO):
-        rows = a.todense()
-    if plan.center:
-        rows, mean = _centered(state, rows)
+    a, *mean = a.prepared(state.noise.dtype, plan.center)
+    a = a.T if plan.is_transposed else a
     if plan.is_tiny:
-        (u, s, vt), report = _exactly(state, rows)
+        (u, s, vt), report = _exactly(state, a)
     else:
-        state, (u, s, vt), report = _adaptively(state, rows)
-    u, s, vt = with_fixed_signs((vt.T, s, u.T) if plan.is_transposed else (u, s, vt))
-    factors = CenteredLowRank(u, s, vt, mean) if plan.center else LowRank(u, s, vt)
-    return dataclasses.replace(state, count=state.count + 1), (factors, report)
-
-
-def _centered(state: State, a: Any) -> tuple[Any, Array]:
-    a = a.astype(state.noise.dtype)
-    if not state.plan.is_transposed:
-        return center_columns(a)
-    centered, mean = center_columns(transpose(a))
-    return transpose(centered), mean
-
-
-def _exactly(state: State, a: Any) -> tuple[Factors, Report]:
-    u, s, vt = truncated_svd(a.astype(state.noise.dtype), min(a.shape))
-    rank = state.plan.rank
-    error = frobenius_norm(jnp.where(jnp.arange(len(s)) < rank, 0, s))
-    report = Report(0 * error, error, jnp.int32(0), jnp.bool_(False))
-    return (u[:, :rank], s[:rank], vt[:rank]), report
-
-
-def _adaptively(state: State, a: Any) -> tuple[State, Factors, Report]:
-    first = no_attempt(state)
-    if state.sketch is not None and isinstance(a, jax.Array):
-        first = cond(state.schedule.has_sketch, lambda: through_sketch(state, a), lambda: first)
-    refined = refine(state, a, first)
-    last = refined.attempt
-    schedule, sketch, learned = _keep_or_learn(state, first.excess <= state.tolerance, last)
-
-    usual_before = jnp.where(refined.has_searched, jnp.inf, state.usual_error)
-    usual_error = jnp.minimum(usual_before, last.best_error)
-    # What a matrix of low rank, or one with a NaN, leaves open is filled at random.
-    is_useful = jnp.abs(last.left).max(axis=0) > 0
-    state = dataclasses.replace(
-        state,
-        left=jnp.where(is_useful[None, :], last.left, state.draw(0, last.left.shape)),
-        usual_error=jnp.where(jnp.isfinite(usual_error), usual_error, 0),
-        schedule=schedule,
-        sketch=sketch,
+        state, (u, s, vt), report = _adaptively(state, a, make_sketch)
+    factors = with_fixed_signs((vt.T, s, u.T) if plan.is_transposed else (u, s, vt))
+    rounding = 0 * s[0] if plan.rank == min(a.shape) else rounding_excess(s, report.error)
+    return dataclasses.replace(state, count=state.count + 1), Solution(
+        (*factors, *mean), report, rounding
     )
-    return state, last.factors, Report(last.excess, last.error, refined.iterations, learned)
 
 
-def _keep_or_learn(state: State, has_served: Array, last: Attempt) -> tuple[Schedule, Any, Array]:
-    """Replaces a sketch that fell short. If that keeps happening, it pauses ever longer first."""
-    if state.sketch is None:
-        return state.schedule, None, jnp.bool_(False)
-    has_sketch, strikes, pause = state.schedule
-    has_failed = has_sketch & ~has_served
-    strikes = jnp.minimum(strikes + has_failed.astype(jnp.int32), _MOST_STRIKES)
-    strikes = jnp.where(has_served, 0, strikes)
+def _exactly(state: State, a: Operator) -> tuple[Factors, Report]:
+    backend, rank = backend_of(state.noise), state.plan.rank
+    xp, short = backend.xp, min(a.shape)
+    identity = xp.eye(short, dtype=a.dtype)
+    if a.shape[1] == short:
+        u, s, vt = backend.truncated_svd(a.times(identity), short)
+    else:
+        v, s, ut = backend.truncated_svd(a.adjoint_times(identity), short)
+        u, vt = adjoint(ut), adjoint(v)
+    error = frobenius_norm(xp.where(xp.arange(short) < rank, 0, s))
+    return top((u, s, vt), rank), Report(0 * error, error, xp.int32(0), xp.bool_(False))
+
+
+def _adaptively(
+    state: State, a: Operator, make_sketch: MakeSketch
+) -> tuple[State, Factors, Report]:
+    backend = backend_of(state.noise)
+    xp = backend.xp
+    outcome = solve(state, a)
+    findings, row_energies, _ = outcome.verdict
+    schedule, sketch, learned = _keep_or_learn(state, outcome, make_sketch)
+
+    rows = findings.unit * xp.sqrt(abs(row_energies))
+    error = findings.unit * xp.sqrt(abs(row_energies.sum()))
+    error = xp.where(outcome.iterations > 0, error, xp.minimum(error, state.usual_error))
+    is_signal = outcome.s > noise_level(outcome.s)
+
+    def filled() -> tuple:  # what a matrix of low rank, or one with a NaN, leaves open
+        left = xp.where(
+            is_signal[None, :], outcome.left, state.draw(_LEARNING_TURN, outcome.left.shape)
+        )
+        return left, xp.nan_to_num(error, posinf=0), xp.nan_to_num(rows, posinf=0)
+
+    is_sound = is_signal[-1] & xp.isfinite(error)
+    left, error, rows = backend.cond(is_sound, lambda: (outcome.left, error, rows), filled)
+    unchecked = xp.where(state.schedule.has_sketch, 0, state.schedule.rounds)
+    report = Report(findings.excess, findings.error, unchecked + outcome.iterations, learned)
+    state = dataclasses.replace(
+        state, left=left, usual_error=error, usual_rows=rows, schedule=schedule, sketch=sketch
+    )
+    return state, outcome.factors, report
+
+
+def _keep_or_learn(
+    state: State, outcome: Outcome, make_sketch: MakeSketch
+) -> tuple[Schedule, Any, Array]:
+    """Replaces a sketch that fell short. If that keeps happening, it pauses ever longer first.
+
+    With no sketch, the next matrix gets one unchecked round more if this one fell short, and one
+    fewer if it had much to spare.
+    """
+    backend, plan = backend_of(state.noise), state.plan
+    xp = backend.xp
+    has_sketch, strikes, pause, rounds = state.schedule
+    fell_short = outcome.first_excess > state.tolerance
+    had_to_spare = outcome.first_excess < state.tolerance / _GAIN_OF_A_ROUND
+    change = xp.where(has_sketch, 0, fell_short.astype(xp.int32) - had_to_spare.astype(xp.int32))
+    rounds = xp.minimum(xp.maximum(rounds + change, 0), _MOST_ROUNDS)
+    if not plan.size:
+        return state.schedule._replace(rounds=rounds), None, xp.bool_(False)
+    has_served, has_failed = has_sketch & ~fell_short, has_sketch & fell_short
+    strikes = xp.minimum(strikes + has_failed.astype(xp.int32), _MOST_STRIKES)
+    strikes = xp.where(has_served, 0, strikes)
     new_pause = 2**strikes // 2**_FREE_STRIKES
-    pause = jnp.maximum(jnp.where(has_failed, new_pause, pause - 1), 0)
-    learns = ~has_served & (pause == 0) & (last.s[0] > 0)
+    pause = xp.maximum(xp.where(has_failed, new_pause, pause - 1), 0)
+    learns = ~has_served & (pause == 0) & (outcome.s[0] > 0)
 
     def learn() -> Any:
-        features = row_features(last.left, last.s, state.plan.rank)
-        noise = state.draw(0, (state.plan.n,))
-        return cluster_rows(features, noise, state.plan.size, _CLUSTER_ROUNDS, is_even=True)
+        features = row_features(outcome.left, outcome.s, plan.rank)
+        noise = state.draw(_LEARNING_TURN, (plan.n,))
+        positions, values = cluster_rows(features, noise, plan.size, _CLUSTER_ROUNDS, is_even=True)
+        return make_sketch(positions, values.astype(noise.dtype), plan)
 
-    sketch = cond(learns, learn, lambda: state.sketch)
-    return Schedule(has_served | learns, strikes, pause), sketch, learns
+    sketch = backend.cond(learns, learn, lambda: state.sketch)
+    return Schedule(has_served | learns, strikes, pause, rounds), sketch, learns

@@ -6,6 +6,7 @@ import importlib
 import json
 import logging
 import os
+import re
 import signal
 import sys
 import warnings
@@ -14,11 +15,12 @@ from pathlib import Path
 
 from lsketch.cli.arguments import build_parser
 from lsketch.core.extras import MissingExtraError
-from lsketch.core.parallel.signals import STOP_SIGNALS
 from lsketch.core.text import printable
+from lsketch.runtime.signals import STOP_SIGNALS
 
 _CACHE_VARIABLE = "JAX_COMPILATION_CACHE_DIR"
 _OBJECTS_BETWEEN_COLLECTIONS = 200_000
+_DAMAGED_PROGRAM = re.compile(r"Error reading persistent compilation cache entry for '([^']+)'")
 _ROUNDING_WARNING = "The data was rounded"
 # As a shell reports them: 128 plus the number of the signal.
 _EXIT_INTERRUPTED = 130
@@ -43,11 +45,15 @@ def main(argv: Sequence[str], *, keep_compiled: bool = False) -> int:
     """Runs one command, prints its report, and returns the exit code."""
     arguments = build_parser().parse_args(argv)
     try:
-        if keep_compiled:
+        uses_jax = arguments.command != "factor"
+        if keep_compiled and uses_jax:
             _keep_compiled_code()
         command = importlib.import_module(f"lsketch.cli.{arguments.command}")
-        jax = importlib.import_module("jax")
-        with jax.enable_x64(arguments.float64 or jax.enable_x64.value), _warning_in_one_line():
+        with contextlib.ExitStack() as stack:
+            stack.enter_context(_warning_in_one_line())
+            if uses_jax:
+                jax = importlib.import_module("jax")
+                stack.enter_context(jax.enable_x64(arguments.float64 or jax.enable_x64.value))
             report = command.run(arguments)
         print(json.dumps(report.facts, allow_nan=False) if arguments.json else report.text)
     except KeyboardInterrupt:
@@ -71,6 +77,8 @@ def _warning_in_one_line() -> Iterator[None]:
 
     def show(message: Warning | str, *_: object, **__: object) -> None:
         text = _with_flags(message)
+        if (damaged := _DAMAGED_PROGRAM.match(text)) and _drop_from_cache(damaged[1]):
+            return
         # All warnings of rounding have one cause and one fix, so the first stands for the others.
         topic = _ROUNDING_WARNING if text.startswith(_ROUNDING_WARNING) else text
         if topic not in seen:
@@ -79,6 +87,7 @@ def _warning_in_one_line() -> Iterator[None]:
 
     with warnings.catch_warnings():
         warnings.filterwarnings("always", _ROUNDING_WARNING)
+        warnings.filterwarnings("always", _DAMAGED_PROGRAM.pattern)
         warnings.showwarning = show
         yield
 
@@ -109,3 +118,18 @@ def _keep_compiled_code() -> None:
         return
     if os.access(folder, os.W_OK):
         os.environ[_CACHE_VARIABLE] = str(folder)
+
+
+def _drop_from_cache(program: str) -> bool:
+    """Deletes the damaged entries of a program, which JAX would otherwise never write again.
+
+    JAX's warning has only the program's name, so its entries for other shapes go too.
+    """
+    try:
+        entries = Path(os.environ[_CACHE_VARIABLE]).iterdir()
+        damaged = [path for path in entries if path.name.startswith(f"{program}-")]
+        for path in damaged:
+            path.unlink(missing_ok=True)
+    except (KeyError, OSError):
+        return False
+    return bool(damaged)

@@ -92,6 +92,7 @@ def _factor(command: argparse.ArgumentParser) -> None:
         action="store_true",
         help="subtract each matrix's column means first, and write them as the array mean",
     )
+    _add_count(command, "--jobs", "N", "the cores to use; the results are the same (all, up to 8)")
     _add_out(command, "FACTORS.npz")
 
 

@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from lsketch.core.matrices import HostMatrix
-from lsketch.core.progress_bar import progress_bar
 from lsketch.core.read_options import option_fields
 from lsketch.core.text import printable, size_text
 from lsketch.io.one_pass import OnePass
 from lsketch.io.reading import Matrices
+from lsketch.runtime.progress_bar import progress_bar
 
 
 class Report(NamedTuple):

@@ -2,51 +2,57 @@
 
 import contextlib
 import logging
+import math
 import statistics
 import time
 from argparse import Namespace
 from collections.abc import Iterator
 
-import jax
+import numpy as np
 
 from lsketch.adaptive.lanes import solve_each
 from lsketch.cli.common import Report, describe_factors, each_matrix, factors_facts, read_options
-from lsketch.core.linalg.blas_threads import one_blas_thread
+from lsketch.core.matrices import is_x64_on
 from lsketch.core.text import listing
 from lsketch.io.one_pass import OnePass
 from lsketch.io.writing.atomic import check_writable
 from lsketch.io.writing.factors import write_factors
-from lsketch.io.writing.program_cache import jit_from_disk
+from lsketch.runtime.blas_threads import one_blas_thread
+from lsketch.runtime.threads import using_cores
 
 
 @one_blas_thread()
 def run(arguments: Namespace) -> Report:
-    """Carries out the command."""
+    """Carries out the command, without JAX."""
     matrices = OnePass(arguments.input, **read_options(arguments))
     check_writable(arguments.out, matrices.paths)
     start = time.perf_counter()
     solved = solve_each(
-        jax.random.key(arguments.seed),
+        np.random.default_rng([0, arguments.seed]),  # as from `jax.random.key(seed)`
         each_matrix(matrices, "factor"),
         name_of=matrices.origin,
-        jit=jit_from_disk,
         rank=arguments.rank,
         tolerance=arguments.tolerance,
         center=arguments.center,
+        x64=arguments.float64 or is_x64_on(),
+        must_copy=False,
     )
     estimates: list[float] = []
+    relative_errors: list[float] = []
     counts = {"refined": 0, "learned": 0}
 
     def each_result() -> Iterator[dict]:
-        for factors, report in solved:
+        for arrays, report in solved:
+            result = dict(zip(("u", "s", "vt", "mean"), arrays, strict=False))
             estimates.append(float(report.excess))
-            if report.iterations > 0:
-                counts["refined"] += 1
-            if report.learned:
-                counts["learned"] += 1
-            yield factors._asdict() | {"error": report.error, "excess": report.excess}
+            # The error is orthogonal to the result, so the two give the matrix's norm.
+            norm = math.hypot(report.error, *result["s"].tolist())
+            relative_errors.append(float(report.error) / (norm or 1))
+            counts["refined"] += int(report.iterations > 0)
+            counts["learned"] += int(report.learned)
+            yield result | {"error": report.error, "excess": report.excess}
 
-    with contextlib.closing(solved):
+    with using_cores(arguments.jobs), contextlib.closing(solved):
         shapes = write_factors(arguments.out, each_result(), matrices.expected)
     missed = [index for index, excess in enumerate(estimates) if excess > arguments.tolerance]
     if missed:
@@ -62,11 +68,17 @@ def run(arguments: Namespace) -> Report:
         "tolerance": arguments.tolerance,
         "mean_excess": statistics.fmean(estimates),
         "worst_excess": max(estimates),
+        "mean_relative_error": statistics.fmean(relative_errors),
+        "worst_relative_error": max(relative_errors),
         "missed_matrices": missed,
         "seconds": time.perf_counter() - start,
     }
-    accuracy = (
-        f"Their error is about {100 * facts['mean_excess']:.2g}% above the exact SVD's, and "
-        f"{100 * facts['worst_excess']:.2g}% at worst. {counts['refined']} needed refining."
+    error = (
+        f"Their error is {100 * facts['mean_relative_error']:.3g}% of the matrix's norm on "
+        f"average, and {100 * facts['worst_relative_error']:.3g}% for the worst."
     )
-    return Report(facts, describe_factors(facts, accuracy))
+    excess = (
+        f"By an estimate, that is {100 * facts['mean_excess']:.2g}% above the exact SVD's error on "
+        f"average. {counts['refined']} needed refining."
+    )
+    return Report(facts, describe_factors(facts, error, excess))

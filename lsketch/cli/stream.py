@@ -7,11 +7,11 @@ import numpy as np
 
 from lsketch.cli.common import Report, read_options, wrote
 from lsketch.core.matrices import HostMatrix
-from lsketch.core.progress_bar import progress_bar
-from lsketch.core.rounding import SMALL_SINGULAR_VALUES, reaches_rounding, warn
 from lsketch.core.text import size_text
 from lsketch.io.reading import Rows, read_rows
 from lsketch.io.writing.atomic import atomic_write, check_writable
+from lsketch.operators.rounding import SMALL_SINGULAR_VALUES, reaches_rounding, warn
+from lsketch.runtime.progress_bar import progress_bar
 from lsketch.stream import error_bound, read
 from lsketch.stream.centered import CenteredDirections
 from lsketch.stream.whole_pass import summarise

@@ -11,13 +11,13 @@ import jax
 from lsketch.cli.common import Report, describe_factors, each_matrix, factors_facts, read_options
 from lsketch.cli.findings import check_drift
 from lsketch.cli.saved_sketch import load_sketch
-from lsketch.core.linalg.blas_threads import one_blas_thread
 from lsketch.core.matrices import HostMatrix
-from lsketch.core.parallel.threads import map_in_lanes
 from lsketch.core.text import size_text
 from lsketch.io.one_pass import OnePass
 from lsketch.io.writing.atomic import check_writable
 from lsketch.io.writing.factors import write_factors
+from lsketch.runtime.blas_threads import one_blas_thread
+from lsketch.runtime.threads import map_in_lanes
 from lsketch.sketches import Sketch
 from lsketch.solvers import LowRank, low_rank_with_estimate
 

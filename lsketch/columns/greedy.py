@@ -14,11 +14,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from lsketch.backend.arrays import matmul, reciprocal
+from lsketch.backend.transfer import to_unit_scale
 from lsketch.columns.lewis import lewis_iteration
 from lsketch.core.checks import check_count, check_exponent, check_key, check_number
-from lsketch.core.linalg.lapack import reciprocal
-from lsketch.core.matrices import Matrix, to_numpy, to_unit_scale
-from lsketch.core.products import matmul
+from lsketch.core.matrices import Matrix, to_numpy
 from lsketch.sketches.random import sparse_jl_sketch
 
 _CANDIDATES_AT_ONCE = 256

@@ -6,12 +6,12 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from lsketch.backend.arrays import matmul, reciprocal
+from lsketch.backend.control import fori_loop
+from lsketch.backend.inverse import range_basis
+from lsketch.backend.transfer import to_unit_scale
 from lsketch.core.checks import check_count, check_exponent, check_key
-from lsketch.core.linalg.inverse import range_basis
-from lsketch.core.linalg.lapack import reciprocal
-from lsketch.core.matrices import Matrix, to_unit_scale
-from lsketch.core.parallel.control import fori_loop
-from lsketch.core.products import matmul
+from lsketch.core.matrices import Matrix
 from lsketch.sketches.dense import DenseSketch
 
 _STEPS = 20  # each at least halves the error of the logarithms

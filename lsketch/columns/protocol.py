@@ -16,14 +16,13 @@ import scipy.sparse
 from flax import struct
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from lsketch.backend.arrays import matmul, reciprocal
 from lsketch.columns.greedy import check_column_count, pick_by_lewis_weights, pick_greedily
 from lsketch.columns.lewis import lewis_iteration
 from lsketch.columns.swaps import swap_columns
 from lsketch.core.checks import check_choice, check_count, check_exponent, check_key
-from lsketch.core.linalg.blas_threads import one_blas_thread
-from lsketch.core.linalg.lapack import reciprocal
 from lsketch.core.matrices import Matrix, as_real, to_host, working_dtype
-from lsketch.core.products import matmul
+from lsketch.runtime.blas_threads import one_blas_thread
 from lsketch.sketches.base import Sketch, check_height, check_sketch
 from lsketch.stream.blocks import each_chunk
 from lsketch.stream.reservoirs import draw_varopt

@@ -8,14 +8,14 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
+from lsketch.backend.inverse import column_scales
 from lsketch.columns.reweighting import lp_cost, lp_fit
 from lsketch.columns.wild_entries import refit_without_wild_entries
 from lsketch.core.checks import check_exponent
-from lsketch.core.linalg.blas_threads import one_blas_thread
-from lsketch.core.linalg.inverse import column_scales
 from lsketch.core.matrices import Matrix, as_columns, as_matrix, as_real, to_host, working_dtype
-from lsketch.core.parallel.meshes import on_any_mesh
-from lsketch.core.rounding import check_fit
+from lsketch.operators.rounding import check_fit
+from lsketch.runtime.blas_threads import one_blas_thread
+from lsketch.runtime.meshes import on_any_mesh
 from lsketch.stream.blocks import each_chunk
 
 

@@ -8,10 +8,10 @@ import jax.scipy.linalg
 import numpy as np
 from jaxtyping import Array, Float
 
-from lsketch.core.linalg.inverse import column_scales, range_basis, shortest_solution
-from lsketch.core.linalg.lapack import reciprocal, unbatched_on_cpu
-from lsketch.core.parallel.control import while_loop
-from lsketch.core.products import matmul
+from lsketch.backend.arrays import matmul, reciprocal
+from lsketch.backend.control import while_loop
+from lsketch.backend.inverse import column_scales, range_basis, shortest_solution
+from lsketch.backend.lapack import unbatched_on_cpu
 
 _MAX_STEPS = 300
 _TOLERANCE = 1e-5

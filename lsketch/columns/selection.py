@@ -28,7 +28,7 @@ from lsketch.core.matrices import (
     is_dask,
     unwrap_dask,
 )
-from lsketch.core.parallel.tasks import Parcel, compute, spanning, spans, task
+from lsketch.runtime.tasks import Parcel, compute, spanning, spans, task
 
 _ROWS_PER_PICK = 8
 _CANDIDATES_PER_PICK = 20

@@ -7,10 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from lsketch.backend.arrays import matmul, reciprocal
+from lsketch.backend.control import while_loop
 from lsketch.columns.reweighting import lp_cost, lp_residuals, lp_weights
-from lsketch.core.linalg.lapack import reciprocal
-from lsketch.core.parallel.control import while_loop
-from lsketch.core.products import matmul
 
 _STEPS = 6  # of each regression: enough to rank subsets
 _SHORTLIST = 2

@@ -5,10 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from lsketch.backend.arrays import matmul, reciprocal
+from lsketch.backend.control import cond, while_loop
 from lsketch.columns.reweighting import lp_fit
-from lsketch.core.linalg.lapack import reciprocal
-from lsketch.core.parallel.control import cond, while_loop
-from lsketch.core.products import matmul
 
 # In units of the usual residual: what counts as wild, and where it is clipped.
 _WILD = 300

@@ -1,1 +1,1 @@
-"""Input checks and guarded linear algebra, shared by the rest of the library. Not public."""
+"""Checks on input, and wording. Nothing here imports JAX."""

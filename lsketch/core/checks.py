@@ -2,15 +2,19 @@
 
 import numbers
 import operator
+import sys
 from collections.abc import Collection
 from typing import Any
 
-import jax
 import numpy as np
 
 
 def is_traced(*trees: Any) -> bool:
     """Whether any array is a placeholder of `jit`, `vmap` or `grad`, which cannot be inspected."""
+    if "jax" not in sys.modules:
+        return False
+    import jax
+
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
@@ -60,6 +64,8 @@ def check_choice(name: str, value: str, choices: Collection[str]) -> None:
 
 def check_key(key: Any) -> None:
     """Refuses what is plainly not a JAX random key, such as a seed."""
+    import jax
+
     dtype = getattr(key, "dtype", None)
     is_typed = dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
     if not (is_typed or (dtype == "uint32" and key.ndim == 1)):

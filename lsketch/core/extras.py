@@ -1,7 +1,9 @@
 """Optional dependencies."""
 
 import importlib
+import sys
 from types import ModuleType
+from typing import Any
 
 
 class MissingExtraError(ImportError):
@@ -17,3 +19,8 @@ def import_extra(module: str, extra: str) -> ModuleType:
         return importlib.import_module(module)
     except ModuleNotFoundError:
         raise MissingExtraError(module.partition(".")[0], extra) from None
+
+
+def is_instance(value: Any, module: str, name: str) -> bool:
+    """`isinstance`, without importing the class: if its module is not loaded, it has no objects."""
+    return isinstance(value, getattr(sys.modules.get(module), name, ()))

@@ -1,32 +1,64 @@
 """The kinds of matrix that users pass in: how each is checked, and which dtype it gets."""
 
+from __future__ import annotations
+
 import math
 import os
 import sys
 from collections.abc import Iterable, Iterator
-from typing import Any, TypeAlias, TypeGuard
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeGuard
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
-import scipy.sparse.linalg
-from jax.experimental.sparse import BCOO, BCSR
-from jax.typing import DTypeLike
-from jaxtyping import Array
+import scipy  # scipy.sparse loads on first use, which takes a tenth of a second
+from numpy.typing import DTypeLike
 
 from lsketch.core.checks import is_traced
+from lsketch.core.extras import is_instance
 
-Matrix: TypeAlias = np.ndarray | jax.Array | BCOO | scipy.sparse.sparray | scipy.sparse.spmatrix
-"""A dense or sparse array of real numbers."""
-HostMatrix: TypeAlias = np.ndarray | scipy.sparse.csr_array
+if TYPE_CHECKING:
+    import jax
+    from jax.experimental.sparse import BCOO
+    from typing_extensions import TypeIs
+
+    Matrix: TypeAlias = np.ndarray | jax.Array | BCOO | scipy.sparse.sparray | scipy.sparse.spmatrix
+    """A dense or sparse array of real numbers."""
+    HostMatrix: TypeAlias = np.ndarray | scipy.sparse.csr_array
+else:
+    Matrix = HostMatrix = Any
 
 _MOST_BLOCK_BYTES = 2**30
 
 
+def is_jax(a: Any) -> bool:
+    """Whether `a` is a dense JAX array, traced or not."""
+    return is_instance(a, "jax", "Array")
+
+
+def is_bcoo(a: Any) -> TypeGuard[BCOO]:
+    """Whether `a` is a sparse JAX array in coordinate form."""
+    return is_instance(a, "jax.experimental.sparse", "BCOO")
+
+
+def is_scipy_sparse(a: Any) -> bool:
+    """Whether `a` is a SciPy sparse array or matrix."""
+    return is_instance(a, "scipy.sparse", "sparray") or is_instance(a, "scipy.sparse", "spmatrix")
+
+
+def is_linear_operator(a: Any) -> bool:
+    """Whether `a` is a SciPy `LinearOperator`."""
+    return is_instance(a, "scipy.sparse.linalg", "LinearOperator")
+
+
 def is_dask(a: Any) -> bool:
-    """Whether `a` is a Dask array. If Dask was never imported, it cannot be one."""
-    return isinstance(a, getattr(sys.modules.get("dask.array"), "Array", ()))
+    """Whether `a` is a Dask array."""
+    return is_instance(a, "dask.array", "Array")
+
+
+def needs_jit(a: Any) -> bool:
+    """Whether `a` is traced or lies on an accelerator, so that NumPy cannot read it in place."""
+    if not (is_jax(a) or is_bcoo(a)):
+        return False
+    return is_traced(a) or any(device.platform != "cpu" for device in stored_entries(a).devices())
 
 
 def unwrap_dask(a: Any) -> Any:
@@ -39,26 +71,26 @@ def unwrap_dask(a: Any) -> Any:
 
 def as_real(a: Any, name: str) -> Matrix:
     """Returns `a` as a NumPy, JAX, BCOO or CSR array of real numbers, in its own dtype."""
-    if isinstance(a, scipy.sparse.linalg.LinearOperator):
+    if is_linear_operator(a):
         raise TypeError(
             f"{name} is a LinearOperator, but its entries are needed here: pass an array. Only "
-            "sketch @ a, low_rank and least_squares take an operator, as their matrix a."
+            "sketch @ a, low_rank, low_rank_each and least_squares take an operator."
         )
-    if isinstance(a, BCSR):
+    if is_instance(a, "jax.experimental.sparse", "BCSR"):
         a = a.to_bcoo()
-    if isinstance(a, BCOO):
+    if is_bcoo(a):
         if a.n_batch or a.n_dense:
             a = a.update_layout(n_batch=0, n_dense=0)
-    elif scipy.sparse.issparse(a):
+    elif is_scipy_sparse(a):
         a = scipy.sparse.csr_array(a)
-    elif not isinstance(a, jax.Array):
+    elif type(a) is not np.ndarray and not is_jax(a):
         a = _as_unmasked(a, name)
-    if jnp.issubdtype(a.dtype, jnp.complexfloating):
+    if isinstance(a.dtype, np.dtype) and a.dtype.kind == "c":
         raise TypeError(
             f"{name} is complex, and only real data is supported: take its real part or its "
             "magnitude, or put its real and imaginary parts side by side."
         )
-    if not (jnp.issubdtype(a.dtype, jnp.number) or a.dtype == bool):
+    if not (isinstance(a.dtype, np.dtype) and np.can_cast(a.dtype, np.longdouble)):
         raise TypeError(
             f"{name} must hold real numbers, but its dtype is {a.dtype}. A data frame of mixed "
             "types needs .astype(float)."
@@ -88,11 +120,6 @@ def check_known_shape(a: Any, name: str) -> None:
     """Refuses a Dask array whose shape is not known."""
     if is_dask(a) and np.isnan(a.shape).any():
         raise ValueError(f"The shape of {name} is not known: call {name}.compute_chunk_sizes().")
-
-
-def own_copy(a: Any, dtype: DTypeLike) -> Array:
-    """A JAX array that shares no memory with a NumPy array, which its owner might overwrite."""
-    return jnp.asarray(np.array(a, dtype) if isinstance(a, np.ndarray) else a, dtype)
 
 
 def as_matrix(a: Any, name: str) -> Matrix:
@@ -143,9 +170,9 @@ def each_item(matrices: Any) -> Iterator:
         yield from block.compute() if block.nbytes <= _MOST_BLOCK_BYTES else block
 
 
-def is_dense(a: Any) -> TypeGuard[np.ndarray | jax.Array]:
+def is_dense(a: Any) -> TypeIs[np.ndarray | jax.Array]:
     """Whether it is a NumPy or a JAX array."""
-    return isinstance(a, np.ndarray | jax.Array)
+    return isinstance(a, np.ndarray) or is_jax(a)
 
 
 def stored_entries(a: Any) -> Any:
@@ -188,45 +215,35 @@ def out_of_range(name: str, magnitude: float, dtype: np.dtype) -> ValueError:
     )
 
 
-def working_dtype(*dtypes: DTypeLike) -> np.dtype:
+def working_dtype(*dtypes: DTypeLike, x64: bool | None = None) -> np.dtype:
     """float32, or float64 if x64 is on and one of `dtypes` does not fit in float32."""
     is_wide = any(np.promote_types(np.dtype(dtype), np.float32).itemsize > 4 for dtype in dtypes)
-    return jax.dtypes.canonicalize_dtype(np.float64 if is_wide else np.float32)
+    return np.dtype(np.float64 if is_wide and (is_x64_on() if x64 is None else x64) else np.float32)
 
 
-def to_float(a: Any, name: str) -> Array:
-    """Returns a dense, finite array of real numbers as a JAX array in its working dtype."""
-    a = as_real(a, name)
-    if not is_dense(a):
-        raise TypeError(f"{name} must be a dense array, not {type(a).__name__}.")
-    with np.errstate(over="ignore"):  # reported below, as an infinity
-        a = own_copy(a, working_dtype(a.dtype))
-    check_finite(a, name)
-    return a
+def is_x64_on() -> bool:
+    """JAX's setting `jax_enable_x64`, or what it would be if JAX were imported now."""
+    if "jax" in sys.modules:
+        import jax
+
+        return jax.enable_x64.value
+    return os.environ.get("JAX_ENABLE_X64", "").lower() in ("1", "t", "true", "y", "yes", "on")
 
 
 def to_host(a: Matrix) -> HostMatrix:
     """Returns a concrete result of `as_real` as a NumPy or SciPy array. Sparse stays sparse."""
-    if isinstance(a, BCOO):
+    if is_bcoo(a):
         indices, data = np.asarray(a.indices), np.asarray(a.data, working_dtype(a.dtype))
         is_stored = (indices < a.shape).all(axis=1)  # the others are padding
         return scipy.sparse.csr_array((data[is_stored], indices[is_stored].T), shape=a.shape)
-    return np.asarray(a) if isinstance(a, jax.Array) else a
+    return np.asarray(a) if is_jax(a) else a
 
 
 def to_numpy(given: Any, name: str) -> np.ndarray:
     """Returns any finite matrix as a dense NumPy array, in its own dtype."""
     a = as_matrix(given, name)
     check_finite(a, name)
-    return np.asarray(a if isinstance(a, np.ndarray | jax.Array) else a.todense())
-
-
-def to_unit_scale(given: Any, name: str) -> Array:
-    """Returns any finite matrix as a dense JAX array with a largest absolute entry of one."""
-    a = to_numpy(given, name)
-    dtype = working_dtype(a.dtype)
-    scaled = np.divide(a, largest_magnitude(a, name) or 1, dtype=np.promote_types(a.dtype, dtype))
-    return jnp.asarray(scaled, dtype)
+    return np.asarray(a if is_dense(a) else a.todense())
 
 
 def as_columns(x: Any) -> Any:

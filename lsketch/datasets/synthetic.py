@@ -7,9 +7,9 @@ import scipy.linalg
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from lsketch.backend.arrays import matmul
+from lsketch.backend.basis import column_basis
 from lsketch.core.checks import check_count, check_key, check_number
-from lsketch.core.linalg.basis import column_basis
-from lsketch.core.products import matmul
 
 
 def spiked_covariance(

@@ -11,16 +11,16 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from lsketch.adaptive.lanes import solve_each
-from lsketch.adaptive.state import check_options
-from lsketch.core.checks import check_rank
+from lsketch.adaptive.plan import check_options
+from lsketch.core.checks import check_key, check_rank
 from lsketch.core.matrices import (
     as_matrix,
     check_known_shape,
     is_dask,
+    is_x64_on,
     unwrap_dask,
     working_dtype,
 )
-from lsketch.core.parallel.tasks import Parcel
 from lsketch.core.text import listing
 from lsketch.solvers.svd.factors import LowRank, as_factors
 
@@ -52,7 +52,8 @@ def low_rank_each(
         >>> u.shape
         (6, 30, 2)
     """
-    check_options(key, rank, tolerance, center)
+    check_key(key)
+    check_options(rank, tolerance, center)
     stack = _in_whole_matrices(unwrap_dask(stack))
     _, n, d = stack.shape
     rank = check_rank(rank, size=rank, shape=(n, d))
@@ -61,8 +62,10 @@ def low_rank_each(
         shapes["mean"] = (d,)
     # With a record for each matrix, one task gives all of a block's arrays.
     record = np.dtype([(name, working_dtype(stack.dtype), shape) for name, shape in shapes.items()])
-    options = {"rank": rank, "tolerance": tolerance, "center": center}
-    solve = functools.partial(_solve_block, Parcel(key), record, jax.enable_x64.value, options)
+    options = {"rank": rank, "tolerance": tolerance, "center": center, "x64": is_x64_on()}
+    solve = functools.partial(
+        _solve_block, np.asarray(jax.random.key_data(key)).tolist(), record, options
+    )
     records = stack.map_blocks(solve, drop_axis=(1, 2), meta=np.empty(0, record), token="low-rank")
     return as_factors([records[name] for name in shapes])
 
@@ -86,19 +89,17 @@ def _in_whole_matrices(stack: Any) -> Any:
 
 
 def _solve_block(
-    key: Parcel, record: np.dtype, x64: bool, options: dict, block: Any, block_info: dict
+    seed: list[int], record: np.dtype, options: dict, block: Any, block_info: dict
 ) -> np.ndarray:
     first = block_info[0]["array-location"][0][0]
     records, missed = np.empty(len(block), record), []
-    with jax.enable_x64(x64):
-        own_key = jax.random.fold_in(key.open(), first)
-        solved = solve_each(own_key, block, lambda index: f"Matrix {first + index}", **options)
-        with contextlib.closing(solved):
-            for index, (factors, report) in enumerate(solved):
-                for name, array in factors._asdict().items():
-                    records[name][index] = array
-                if report.excess > options["tolerance"]:
-                    missed.append(first + index)
+    random = np.random.default_rng([*seed, first])
+    solved = solve_each(random, block, lambda i: f"Matrix {first + i}", must_copy=False, **options)
+    with contextlib.closing(solved):
+        for index, (arrays, report) in enumerate(solved):
+            records[index] = arrays
+            if report.excess > options["tolerance"]:
+                missed.append(first + index)
     if missed:
         # On a worker, Python's own warning would reach only its log.
         warn = getattr(sys.modules.get("distributed"), "warn", warnings.warn)

@@ -11,7 +11,7 @@ from sklearn.utils.extmath import svd_flip
 FLOATS = [np.float64, np.float32]
 """The dtypes that are kept. Any other becomes the first."""
 SMALL = 2**22
-"""Up to this many entries, an exact method is done before JAX has compiled."""
+"""Up to this many entries, an exact method is quick enough."""
 _MARGIN = 2000
 
 

@@ -22,8 +22,8 @@ _FIRST_RANK = 20  # in the search for a share of the variance
 class SketchedPCA(PCA):
     """scikit-learn's `PCA`, from a wide sketch that is refined until each variance is accurate.
 
-    Sparse input stays sparse, and X is never changed. Data of up to four million entries, or with
-    few rows or columns beside the components, goes to an exact solver, and compiles nothing.
+    Sparse input stays sparse, X is never changed, and nothing is compiled. Data of up to four
+    million entries, or with few rows or columns beside the components, goes to an exact solver.
 
     Args:
         n_components: How many to keep; or, as a float below 1, the share of the variance that

@@ -9,28 +9,25 @@ import scipy.sparse
 from sklearn.decomposition import PCA
 from sklearn.utils import assert_all_finite
 
-from lsketch.core.implicit.centered import (
-    Centered,
-    minus_row,
-    rough_mean,
-    sparse_column_sums,
-    without_mean,
-)
-from lsketch.core.implicit.in_place import InPlace
-from lsketch.core.linalg.blas_threads import one_blas_thread
 from lsketch.core.matrices import HostMatrix, largest_magnitude, out_of_range
-from lsketch.core.parallel.threads import over_stretches
-from lsketch.core.products import Implicit
-from lsketch.estimators.common import SMALL, Spectrum, precision_of, remainder_by_difference
-from lsketch.sketches.base import Sketch
-from lsketch.sketches.on_host import as_csc
+from lsketch.estimators.common import SMALL, Spectrum, remainder_by_difference
+from lsketch.operators import on_host
+from lsketch.operators.base import Operator
+from lsketch.operators.centered import minus_row, rough_mean, sparse_column_sums, without_mean
+from lsketch.operators.sparse import as_csc
+from lsketch.runtime.blas_threads import one_blas_thread
+from lsketch.runtime.threads import over_pieces
+from lsketch.sketches.base import Sketch, host_matrix
 from lsketch.sketches.random import draw_nonzeros_on_host
-from lsketch.solvers.svd.variances import Refined, refine_variances, start_from
+from lsketch.subspace.gram import whole_spectrum
+from lsketch.subspace.starts import rough_iterations
+from lsketch.subspace.variances import Refined, refine_variances
 
 _TILE_ENTRIES = 2**18
 _LANE_WIDTH = 16  # a dense product takes as long as the next multiple of this many columns
 _LEAST_SPARE_VECTORS = 12
 _ROWS_PER_BUCKET = 8
+_ROUNDS_ON_THE_SKETCH = 2
 _MOST_MEASURED = 2**28  # entries
 _FAINT = 0.05  # the weight of random rows beside a learned sketch
 _LEAST_WIDTHS = 8  # with fewer rows or columns than this many bases, the Gram matrix is faster
@@ -86,7 +83,8 @@ class CenteredData:
         if self.squared_norm == 0:
             return self._spectrum(np.zeros(rank), np.eye(rank, d))
         if n >= 10 * d and n * d > SMALL // 16:
-            s, vt = _svd_from_gram(x)
+            with one_blas_thread():
+                s, vt = whole_spectrum(on_host(x).centered(x.dtype)[0].gram())
             if self.must_stay_sparse or s[rank - 1] > _GRAM_RANGE * s[0]:
                 return self._spectrum(s, vt)
         is_few = min(n, d) > max(500, 10 * rank)
@@ -108,12 +106,14 @@ class CenteredData:
     ) -> tuple[Spectrum, Refined]:
         """From a sketch of the rows or the columns, by default a random one, and iterations."""
         is_of_columns = sketch is not None and sketch.shape[1] != self._x.shape[0]
-        with precision_of(self._x.dtype), one_blas_thread():
-            a = without_mean(InPlace(self._x, self._x.dtype), self._offset)
+        with one_blas_thread(), np.errstate(all="ignore"):
+            a = without_mean(on_host(self._x).astype(self._x.dtype), self._offset)
             a = a.T if is_of_columns else a
             width = _width_for(rank)
-            guess = _random_vectors(rng, a.shape[1], width, a.dtype)
-            start = start_from(self._sketch_of(rng, sketch, a, width), guess)
+            sketched = self._sketch_of(rng, sketch, a, width)
+            guess = _random_vectors(rng, len(sketched), width, a.dtype)
+            rounds = _ROUNDS_ON_THE_SKETCH + 1 if len(sketched) > width else 0
+            start = rough_iterations(on_host(sketched), guess, rounds)
             refined = refine_variances(a, start, rank, tolerance, most)
         if self._x.dtype == np.float32 and not refined.s[-1] > _FLOAT32_RANGE * refined.s[0]:
             self._x = self._x.astype(np.float64)
@@ -122,21 +122,19 @@ class CenteredData:
         return self._spectrum(refined.s, refined.u.T if is_of_columns else refined.vt), refined
 
     def _sketch_of(
-        self, rng: np.random.Generator, sketch: Sketch | None, a: Centered, width: int
-    ) -> Implicit:
+        self, rng: np.random.Generator, sketch: Sketch | None, a: Operator, width: int
+    ) -> np.ndarray:
         """A wide CountSketch where that takes one quick read, and otherwise a narrow dense one."""
         x, n = self._x, a.shape[0]
         if sketch is None and isinstance(x, np.ndarray) and x.flags.c_contiguous:
             size = max(n // _ROWS_PER_BUCKET, 2 * width)
-            buckets = as_csc(size, *draw_nonzeros_on_host(rng, size, n, x.dtype)).tocsr()
-            sums = np.vstack(over_stretches(lambda rows: buckets[rows] @ x, size, x.nbytes))
-            left: Any = buckets.sum(axis=1)[:, None]
-            return Centered(InPlace(sums, x.dtype), x.dtype, left, a.right)
-        weights = _random_vectors(rng, n, width, x.dtype)
-        parts = [np.asarray(a.T.times(weights)).T]
-        if sketch is not None:  # the random rows stay, so that no direction is hidden
-            parts = [_FAINT * _unit_scale(parts[0]), _unit_scale(np.asarray(sketch.apply(a)))]
-        return InPlace(np.vstack(parts), x.dtype)
+            return a.sketched_by(as_csc(size, *draw_nonzeros_on_host(rng, size, n, x.dtype)))
+        random_rows = a.adjoint_times(_random_vectors(rng, n, width, x.dtype)).T
+        if sketch is None:
+            return random_rows
+        # The random rows stay, so that no direction is hidden.
+        learned_rows = a.sketched_by(host_matrix(sketch))
+        return np.vstack([_FAINT * _unit_scale(random_rows), _unit_scale(learned_rows)])
 
     def _has_large_mean(self, raw_norm: float) -> bool:
         return self._squared_mean() > raw_norm * _MOST_MEAN / (_MOST_MEAN + 1)
@@ -165,23 +163,6 @@ class CenteredData:
             tile = (tile.toarray() if scipy.sparse.issparse(tile) else tile) - self._offset
             total += float(((tile - tile @ basis @ basis.T) ** 2).sum())
         return total * n / rows.shape[0]
-
-
-def _svd_from_gram(x: Any) -> tuple[np.ndarray, np.ndarray]:
-    """All of `s` and `vt` for a tall matrix, centred. Its columns may be in any units."""
-    mean = np.ones(x.shape[0]) @ x / x.shape[0]
-    if scipy.sparse.issparse(x):
-        gram = (x.T @ x).toarray() - x.shape[0] * np.outer(mean, mean)
-    else:
-        centered = x - mean
-        gram = centered.T @ centered
-    # At unit length, one large column cannot drown the others in its rounding.
-    norms = np.sqrt(np.maximum(np.diagonal(gram), 0))
-    units = np.where(norms > 0, norms, 1)
-    squares, axes = np.linalg.eigh(gram / np.outer(units, units))
-    root = np.sqrt(np.maximum(squares, 0))[:, None] * axes.T * norms
-    _, s, vt = np.linalg.svd(root)
-    return s, vt
 
 
 def _random_vectors(rng: np.random.Generator, length: int, count: int, dtype: Any) -> Any:
@@ -220,5 +201,5 @@ def _moments(x: Any) -> tuple[np.ndarray, float]:
         return sums, squares
 
     with one_blas_thread(), np.errstate(all="ignore"):
-        sums, squares = zip(*over_stretches(add_up, len(lines), x.nbytes), strict=True)
+        sums, squares = zip(*over_pieces(add_up, len(lines), x.nbytes), strict=True)
         return np.sum(sums, axis=0) / n, sum(squares)

@@ -15,8 +15,6 @@ from sklearn.utils._param_validation import Interval
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from lsketch import stream
-from lsketch.core.linalg.blas_threads import one_blas_thread
-from lsketch.core.rounding import RoundingWarning, reaches_rounding
 from lsketch.estimators.common import (
     FLOATS,
     SMALL,
@@ -26,6 +24,8 @@ from lsketch.estimators.common import (
     precision_of,
     remainder_by_difference,
 )
+from lsketch.operators.rounding import RoundingWarning, reaches_rounding
+from lsketch.runtime.blas_threads import one_blas_thread
 from lsketch.stream.blocks import chunk_length
 
 _MOST_EXACT = SMALL // 16  # entries; every batch may bring an SVD of them all

@@ -7,10 +7,10 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 import scipy.linalg
 
-from lsketch.core.linalg.blas_threads import one_blas_thread
 from lsketch.core.matrices import HostMatrix, stored_entries
 from lsketch.evaluate.solvers import Solver
 from lsketch.metrics import best_error, excess_error
+from lsketch.runtime.blas_threads import one_blas_thread
 
 
 @dataclasses.dataclass

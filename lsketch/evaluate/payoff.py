@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse.linalg
 
-from lsketch.core.linalg.blas_threads import one_blas_thread
 from lsketch.core.matrices import HostMatrix, working_dtype
 from lsketch.evaluate.errors import Errors
 from lsketch.evaluate.solvers import Solver, solver_of
 from lsketch.evaluate.timing import seconds_per_call
+from lsketch.runtime.blas_threads import one_blas_thread
 from lsketch.sketches import Sketch
 
 LEARNED = "learned sketch"

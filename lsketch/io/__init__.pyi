@@ -1,9 +1,4 @@
-from .examples import adversarial as adversarial
 from .examples import example_matrices as example_matrices
-from .examples import random_noisy as random_noisy
-from .examples import spiked_covariance as spiked_covariance
-from .examples import spikes_and_ones as spikes_and_ones
-from .examples import zipfian as zipfian
 from .formats.images import frame_to_matrix as frame_to_matrix
 from .formats.images import matrix_to_frame as matrix_to_frame
 from .reading import Matrices as Matrices
@@ -12,3 +7,8 @@ from .reading import read_matrices as read_matrices
 from .reading import read_rows as read_rows
 from .sketch_file import load as load
 from .sketch_file import save as save
+from .synthetic import adversarial as adversarial
+from .synthetic import random_noisy as random_noisy
+from .synthetic import spiked_covariance as spiked_covariance
+from .synthetic import spikes_and_ones as spikes_and_ones
+from .synthetic import zipfian as zipfian

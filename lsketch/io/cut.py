@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from lsketch.core.matrices import HostMatrix, stored_entries
-from lsketch.core.products import aligned_copy
+from lsketch.core.memory import aligned_copy
 from lsketch.core.text import listing, size_text
 from lsketch.io.input_file import Index, InputFile, Stored
 

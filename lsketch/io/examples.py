@@ -1,23 +1,7 @@
-"""The example data and the generators of `lsketch.datasets`, as `lsketch.io` exports them."""
+"""The example data of `lsketch.datasets`, through the readers."""
 
 from lsketch.datasets.examples import EXAMPLES, example_path
-from lsketch.datasets.synthetic import (
-    adversarial,
-    random_noisy,
-    spiked_covariance,
-    spikes_and_ones,
-    zipfian,
-)
 from lsketch.io.reading import Matrices, read_matrices
-
-__all__ = [
-    "adversarial",
-    "example_matrices",
-    "random_noisy",
-    "spiked_covariance",
-    "spikes_and_ones",
-    "zipfian",
-]
 
 
 def example_matrices(name: str) -> Matrices:

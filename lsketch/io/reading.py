@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.sparse
+import scipy
 
 from lsketch.core.matrices import HostMatrix, stored_entries
 from lsketch.core.read_options import ReadOptions

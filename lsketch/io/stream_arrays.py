@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lsketch.core.matrices import to_float
+from lsketch.backend.transfer import to_float
 from lsketch.stream.centered import CenteredDirections
 from lsketch.stream.interface import init
 from lsketch.stream.summary import Summary

@@ -10,7 +10,6 @@ from jaxtyping import PRNGKeyArray
 
 from lsketch.core.checks import check_choice, check_count, check_key, check_rank
 from lsketch.core.matrices import Matrix
-from lsketch.core.parallel.meshes import off_the_mesh
 from lsketch.learn.data.compression import compress_sides
 from lsketch.learn.data.training_set import TrainingSet
 from lsketch.learn.objectives.losses import at_rank, bound_loss, exact_loss, few_shot_loss
@@ -20,6 +19,7 @@ from lsketch.learn.placement.greedy import Weights
 from lsketch.learn.placement.wide import learn_by_clustering
 from lsketch.learn.training.progress import Callback
 from lsketch.learn.training.sharding import check_mesh, shard
+from lsketch.runtime.meshes import off_the_mesh
 from lsketch.sketches.base import Sketch
 from lsketch.sketches.random import draw_sparse_on_host
 

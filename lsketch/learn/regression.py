@@ -7,9 +7,9 @@ from jaxtyping import PRNGKeyArray
 
 from lsketch.core.checks import check_choice
 from lsketch.core.matrices import Matrix
-from lsketch.core.parallel.meshes import off_the_mesh
 from lsketch.learn.options import LearningOptions
 from lsketch.learn.placement.for_systems import learn_from_systems
+from lsketch.runtime.meshes import off_the_mesh
 from lsketch.sketches.sparse import SparseSketch
 
 METHODS = ("auto", "random", "values", "greedy", "heavy_rows", "search")

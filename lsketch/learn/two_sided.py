@@ -8,7 +8,6 @@ from jaxtyping import Array, PRNGKeyArray
 
 from lsketch.core.checks import check_count, check_key, check_rank
 from lsketch.core.matrices import Matrix
-from lsketch.core.parallel.meshes import off_the_mesh
 from lsketch.learn.data.compression import compress_sides
 from lsketch.learn.data.training_set import TrainingSet
 from lsketch.learn.objectives.losses import at_rank
@@ -16,6 +15,7 @@ from lsketch.learn.objectives.two_sided_loss import two_sided_loss
 from lsketch.learn.options import METHODS, LearningOptions
 from lsketch.learn.placement.for_low_rank import place_for_low_rank
 from lsketch.learn.placement.wide import learn_by_clustering
+from lsketch.runtime.meshes import off_the_mesh
 from lsketch.sketches.random import draw_sparse_on_host
 from lsketch.sketches.two_sided import TwoSidedSketch, two_sided_sketch
 

@@ -1,16 +1,21 @@
 """The common type of all sketching operators."""
 
 import abc
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 from jaxtyping import Array, Float
 
-from lsketch.core.implicit import as_real_or_implicit
 from lsketch.core.matrices import Matrix, as_columns, is_dask, unwrap_dask, working_dtype
-from lsketch.core.parallel.meshes import on_any_mesh
-from lsketch.core.products import Implicit, Operand, jit_unless_on_host, to_operand
+from lsketch.operators import as_real_or_operator
+from lsketch.operators.base import Operator
+from lsketch.operators.products import Operand, jit_unless_on_host, to_operand
+from lsketch.runtime.meshes import on_any_mesh
+
+HostSketch: TypeAlias = np.ndarray | scipy.sparse.csc_array
 
 
 class Sketch(abc.ABC):
@@ -34,13 +39,18 @@ class Sketch(abc.ABC):
     def _apply(self, a: Operand) -> Float[Array, "size d"]:
         """What a subclass writes: `apply` for a dense or a sparse matrix."""
 
+    def _on_host(self) -> HostSketch:
+        """The sketch as a matrix for NumPy. A sparse kind gives SciPy's."""
+        return np.asarray(self.to_dense())
+
     def apply(self, a: Operand) -> Float[Array, "size d"]:
         """The product with an (n, d) matrix from `as_operand`, in its dtype and with no checks.
 
         Solvers call this inside compiled code. Users write `sketch @ a`.
         """
-        if isinstance(a, Implicit):
-            return a.sketched_by(self)
+        if isinstance(a, Operator):
+            a.check_concrete(self)
+            return jnp.asarray(a.sketched_by(host_matrix(self)))
         return self._apply(a)
 
     def columns(self, start: int, stop: int) -> "Sketch | Array":
@@ -66,7 +76,7 @@ def product(sketch: Sketch, a: Any) -> Array:
     a = unwrap_dask(a)
     if is_dask(a) and a.ndim == 1:
         return product(sketch, a[:, None])[:, 0]
-    a = as_real_or_implicit(a, "a")
+    a = as_real_or_operator(a, "a")
     if len(a.shape) == 1:
         return product(sketch, as_columns(a))[:, 0]
     if len(a.shape) != 2:
@@ -85,6 +95,17 @@ def _apply(sketch: Sketch, a: Operand) -> Array:
 _compiled_product = jax.jit(product)
 
 
+def host_matrix(*sketches: Sketch) -> HostSketch:
+    """Concrete sketches one under another, as a matrix whose columns are quick to slice."""
+    with jax.ensure_compile_time_eval():  # the caller may be inside jit
+        parts = [sketch._on_host() for sketch in sketches]
+    if len(parts) == 1:
+        return parts[0]
+    if all(isinstance(part, np.ndarray) for part in parts):
+        return np.vstack(parts)
+    return scipy.sparse.vstack([scipy.sparse.csc_array(part) for part in parts], "csc")
+
+
 def check_sketch(sketch: Any) -> None:
     """Refuses anything but a `Sketch`."""
     if not isinstance(sketch, Sketch):
@@ -94,13 +115,13 @@ def check_sketch(sketch: Any) -> None:
         )
 
 
-def as_operand(sketch: Sketch, a: Matrix | Implicit) -> Operand:
+def as_operand(sketch: Sketch, a: Matrix | Operator) -> Operand:
     """Checks that the matrix `a` fits `sketch`, and casts it to the dtype of their product."""
     check_height(sketch, a)
     return to_operand(a, working_dtype(sketch.dtype, a.dtype))
 
 
-def check_height(sketch: Sketch, a: Matrix | Implicit) -> None:
+def check_height(sketch: Sketch, a: Matrix | Operator) -> None:
     """Refuses a matrix with other rows than `sketch` takes."""
     n = sketch.shape[1]
     if a.shape[0] != n:

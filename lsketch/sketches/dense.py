@@ -5,8 +5,9 @@ import numpy as np
 from flax import struct
 from jaxtyping import Array, Float
 
-from lsketch.core.matrices import as_real, to_float, working_dtype
-from lsketch.core.products import Operand, left_product
+from lsketch.backend.transfer import to_float
+from lsketch.core.matrices import as_real, working_dtype
+from lsketch.operators.products import Operand, left_product
 from lsketch.sketches.base import Sketch
 
 
@@ -44,6 +45,9 @@ class DenseSketch(Sketch, struct.PyTreeNode):
     def to_dense(self) -> Float[Array, "size n"]:
         """The sketch as an explicit matrix."""
         return self.matrix.astype(self.dtype)
+
+    def _on_host(self) -> np.ndarray:
+        return np.asarray(self.matrix, self.dtype)
 
     def _apply(self, a: Operand) -> Float[Array, "size d"]:
         return left_product(self.matrix.astype(a.dtype), a)

@@ -9,9 +9,10 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from lsketch.backend.arrays import matmul
+from lsketch.backend.transfer import to_float
 from lsketch.core.checks import check_count, check_key
-from lsketch.core.matrices import to_float
-from lsketch.core.products import ColumnMajor, Operand, as_array, left_product, matmul
+from lsketch.operators.products import ColumnMajor, Operand, as_array, left_product
 from lsketch.sketches.base import Sketch
 from lsketch.sketches.sample import RowSample
 

@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from lsketch.core.linalg.lapack import guarded_svd, noise_level, reciprocal
-from lsketch.core.products import matmul
+from lsketch.backend.arrays import matmul, noise_level, reciprocal
+from lsketch.backend.lapack import guarded_svd
 
 
 @jax.jit(static_argnames="rank")

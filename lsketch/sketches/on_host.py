@@ -12,7 +12,8 @@ import numpy as np
 import scipy.sparse
 
 from lsketch.core.checks import is_traced
-from lsketch.core.parallel.threads import over_stretches
+from lsketch.operators.sparse import as_csc
+from lsketch.runtime.threads import cores, over_pieces
 
 _BYTES_PER_NONZERO = 16  # with the arrays that are made for it
 _SHORT_ROW_BYTES = 2**10
@@ -33,15 +34,17 @@ def suits_the_host(a: Any) -> bool:
     return is_large and has_short_rows and is_on_one_cpu
 
 
+@np.errstate(all="ignore")  # as in XLA, a NaN or an overflow shows in the result alone
 def dense_product(size: int, positions: np.ndarray, values: np.ndarray, a: np.ndarray) -> Any:
     """The sketch with these non-zeros, of shape (s, n), times a row-major `a`."""
 
     def add_rows(rows: slice) -> np.ndarray:
         return as_csc(size, positions[:, rows], values[:, rows]) @ a[rows]
 
-    return _sum_of(over_stretches(add_rows, len(a), a.nbytes))
+    return _sum_of(over_pieces(add_rows, len(a), a.nbytes // 2, cores()))
 
 
+@np.errstate(all="ignore")
 def sparse_product(size: int, positions: np.ndarray, values: np.ndarray, a: Any) -> Any:
     """The same for a CSR `a`. The result is dense, so its entries are added with no sorting."""
 
@@ -56,16 +59,8 @@ def sparse_product(size: int, positions: np.ndarray, values: np.ndarray, a: Any)
         moved = (weights * a.data[entries]).ravel(), (buckets.ravel(), columns.ravel())
         return scipy.sparse.coo_array(moved, shape=(size, a.shape[1])).toarray()
 
-    return _sum_of(over_stretches(add_rows, a.shape[0], _BYTES_PER_NONZERO * a.nnz))
-
-
-def as_csc(size: int, positions: np.ndarray, values: np.ndarray) -> scipy.sparse.csc_array:
-    """The non-zeros as they lie, with no sorting. Those in one place are not yet added up."""
-    nonzeros, n = positions.shape
-    starts = np.arange(0, positions.size + 1, nonzeros, dtype=np.int32)
-    return scipy.sparse.csc_array((values.T.ravel(), positions.T.ravel(), starts), shape=(size, n))
+    return _sum_of(over_pieces(add_rows, a.shape[0], _BYTES_PER_NONZERO * a.nnz // 2, cores()))
 
 
 def _sum_of(parts: list[np.ndarray]) -> np.ndarray:
-    with np.errstate(all="ignore"):
-        return functools.reduce(np.add, parts)
+    return functools.reduce(np.add, parts)

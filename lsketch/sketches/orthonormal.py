@@ -1,17 +1,19 @@
 """Sketches with orthonormal rows, fitted to the one matrix that they will sketch."""
 
 import jax.numpy as jnp
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from lsketch.core.checks import check_count, check_key
-from lsketch.core.linalg.basis import column_basis
 from lsketch.core.matrices import Matrix, as_matrix, check_finite, working_dtype
-from lsketch.core.products import jit_unless_on_host, left_product, right_product, to_operand
+from lsketch.operators.on_device import on_device
+from lsketch.operators.products import (
+    Operand,
+    jit_unless_on_host,
+    to_operand,
+)
 from lsketch.sketches.dense import DenseSketch
 from lsketch.sketches.random import gaussian_sketch
-
-_right_product = jit_unless_on_host()(lambda x, a: right_product(a, x))
-_left_product = jit_unless_on_host()(left_product)
+from lsketch.subspace.step import iterate, row_basis
 
 
 def orthonormal_sketch(
@@ -35,11 +37,14 @@ def orthonormal_sketch(
     a = as_matrix(a, "a")
     power_iterations = check_count("power_iterations", power_iterations, minimum=0)
     check_finite(a, "a")
-    operand = to_operand(a, working_dtype(a.dtype))
-    mixing = gaussian_sketch(key, min(size, *a.shape), a.shape[1], dtype=operand.dtype).matrix.T
-    basis = column_basis(_right_product(mixing, operand)).vectors
-    for _ in range(power_iterations):
-        mixing = column_basis(_left_product(basis.T, operand).T).vectors
-        basis = column_basis(_right_product(mixing, operand)).vectors
+    dtype = working_dtype(a.dtype)
+    mixing = gaussian_sketch(key, min(size, *a.shape), a.shape[1], dtype=dtype).matrix.T
+    basis = _column_space(mixing, to_operand(a, dtype), power_iterations=power_iterations)
     check_finite(basis, f"The product with a, in {basis.dtype},")
     return DenseSketch(jnp.pad(basis.T, ((0, size - basis.shape[1]), (0, 0))))
+
+
+@jit_unless_on_host("power_iterations")
+def _column_space(mixing: Array, a: Operand, power_iterations: int) -> Array:
+    transposed = on_device(a).T
+    return iterate(transposed, row_basis(transposed, mixing), power_iterations).vectors

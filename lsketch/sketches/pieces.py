@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from lsketch.core.checks import is_traced
-from lsketch.core.products import ColumnMajor, Operand, as_array
+from lsketch.operators.products import ColumnMajor, Operand, as_array
 
 _MAX_LENGTH = 12
 _SHORT_LENGTH = 6

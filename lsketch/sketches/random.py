@@ -10,7 +10,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, PRNGKeyArray
 
 from lsketch.core.checks import check_count, check_key
-from lsketch.core.compiling import generator_of, jit_quickly
+from lsketch.runtime.compiling import generator_of, jit_quickly
 from lsketch.sketches.dense import DenseSketch
 from lsketch.sketches.sparse import SparseSketch, concatenate
 

@@ -8,9 +8,9 @@ from flax import struct
 from jax.experimental.sparse import BCOO
 from jaxtyping import Array, Float, Int
 
+from lsketch.backend.transfer import own_copy, to_float
 from lsketch.core.checks import check_count, is_traced
-from lsketch.core.matrices import own_copy, to_float
-from lsketch.core.products import ColumnMajor, Operand, left_product
+from lsketch.operators.products import ColumnMajor, Operand, left_product
 from lsketch.sketches.base import Sketch
 
 
@@ -61,6 +61,10 @@ class RowSample(Sketch, struct.PyTreeNode):
         is_here = (start <= self.indices) & (self.indices < stop)
         indices = jnp.where(is_here, self.indices - start, 0)
         return RowSample(indices, jnp.where(is_here, self.weights, 0), stop - start)
+
+    def _on_host(self) -> scipy.sparse.csc_array:
+        places = np.arange(self.shape[0]), np.asarray(self.indices)
+        return scipy.sparse.csc_array((np.asarray(self.weights), places), shape=self.shape)
 
     def _apply(self, a: Operand) -> Float[Array, "size d"]:
         is_scipy = scipy.sparse.issparse(a)

@@ -11,12 +11,14 @@ import scipy.sparse
 from jax.experimental.sparse import BCOO
 from jaxtyping import Array, Float, Int
 
+from lsketch.backend.transfer import own_copy, to_float
 from lsketch.core.checks import check_count, is_traced
-from lsketch.core.matrices import Matrix, as_real, own_copy, to_float, working_dtype
-from lsketch.core.products import Operand
+from lsketch.core.matrices import Matrix, as_real, working_dtype
+from lsketch.operators.products import Operand
+from lsketch.operators.sparse import as_csc
 from lsketch.sketches.base import Sketch, check_height
-from lsketch.sketches.on_host import as_csc, dense_product, sparse_product, suits_the_host
-from lsketch.sketches.pieces import Pieces, cut_into_pieces, sum_buckets
+from lsketch.sketches.on_host import dense_product, sparse_product, suits_the_host
+from lsketch.sketches.pieces import Pieces, cut_into_pieces, sum_buckets, whole_buckets
 
 _CHILDREN = ("positions", "values", "_pieces")
 
@@ -77,23 +79,26 @@ class SparseSketch(Sketch):
 
     def to_scipy(self) -> scipy.sparse.csc_array:
         """The sketch as a SciPy sparse array of shape (size, n)."""
-        matrix = as_csc(*self._on_host()).copy()
+        matrix = self._on_host().copy()
         matrix.sum_duplicates()
         return matrix
 
     def __matmul__(self, a: Matrix) -> Array:
         if suits_the_host(a) and a.dtype == self.dtype and not is_traced(self):
             check_height(self, a)
-            return jnp.asarray(dense_product(*self._on_host(), np.asarray(a)))
+            return jnp.asarray(dense_product(*self._nonzeros(), np.asarray(a)))
         return super().__matmul__(a)
 
-    def _on_host(self) -> tuple[int, np.ndarray, np.ndarray]:
+    def _on_host(self) -> scipy.sparse.csc_array:
+        return as_csc(*self._nonzeros())
+
+    def _nonzeros(self) -> tuple[int, np.ndarray, np.ndarray]:
         return self.size, np.asarray(self.positions), np.asarray(self.values)
 
     def _apply(self, a: Operand) -> Float[Array, "size d"]:
         if scipy.sparse.issparse(a):
             if not is_traced(self):
-                return jnp.asarray(sparse_product(*self._on_host(), scipy.sparse.csr_array(a)))
+                return jnp.asarray(sparse_product(*self._nonzeros(), scipy.sparse.csr_array(a)))
             a = BCOO.from_scipy_sparse(a)
         is_float = jnp.issubdtype(a.dtype, jnp.floating)  # integers are cast as they are gathered
         values = self.values.astype(working_dtype(a.dtype)) if is_float else self.values
@@ -129,6 +134,14 @@ def concatenate(sketches: Sequence[SparseSketch]) -> SparseSketch:
         size += sketch.size
     values = [sketch.values.astype(dtype) for sketch in sketches]
     return SparseSketch(jnp.concatenate(positions), jnp.concatenate(values), size)
+
+
+def even_sketch(
+    positions: Int[Array, " n"], values: Array, size: int, longest: int
+) -> SparseSketch:
+    """A CountSketch whose buckets all hold from one to `longest` rows, and so need no pieces."""
+    pieces = whole_buckets(positions[None], size, longest)
+    return SparseSketch.tree_unflatten(size, (positions[None], values[None], pieces))
 
 
 def select_rows(rows: Int[Array, " count"], values: Array, size: int, n: int) -> SparseSketch:

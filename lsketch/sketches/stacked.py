@@ -6,8 +6,8 @@ from flax import struct
 from jaxtyping import Array, Float
 
 from lsketch.core.matrices import working_dtype
-from lsketch.core.products import Operand
-from lsketch.sketches.base import Sketch, check_sketch
+from lsketch.operators.products import Operand
+from lsketch.sketches.base import HostSketch, Sketch, check_sketch, host_matrix
 from lsketch.sketches.dense import DenseSketch
 from lsketch.sketches.sparse import SparseSketch, concatenate
 
@@ -35,6 +35,9 @@ class StackedSketch(Sketch, struct.PyTreeNode):
         """The part that meets the rows from `start` to `stop`."""
         parts = [part.columns(start, stop) for part in self.parts]
         return stack(*(part if isinstance(part, Sketch) else DenseSketch(part) for part in parts))
+
+    def _on_host(self) -> HostSketch:
+        return host_matrix(*self.parts)
 
     def _apply(self, a: Operand) -> Float[Array, "size d"]:
         return jnp.concatenate([part.apply(a) for part in self.parts])

@@ -18,9 +18,9 @@ from .lstsq.preconditioned import preconditioned_descent as preconditioned_desce
 from .lstsq.preconditioned import preconditioner as preconditioner
 from .lstsq.sketch_and_solve import regress as regress
 from .lstsq.system import Solution as Solution
-from .svd.estimate import Estimate as Estimate
 from .svd.factors import CenteredLowRank as CenteredLowRank
 from .svd.factors import LowRank as LowRank
+from .svd.low_rank import Estimate as Estimate
 from .svd.low_rank import low_rank as low_rank
 from .svd.low_rank import low_rank_with_estimate as low_rank_with_estimate
 from .svd.two_sided import low_rank_two_sided as low_rank_two_sided

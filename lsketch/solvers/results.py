@@ -11,14 +11,14 @@ import numpy as np
 from jaxtyping import Array
 
 from lsketch.core.checks import is_traced
-from lsketch.core.implicit import as_real_or_implicit
 from lsketch.core.matrices import Matrix, as_real, check_finite, largest_magnitude, out_of_range
-from lsketch.core.products import Implicit
-from lsketch.core.rounding import check_fit
+from lsketch.operators import as_real_or_operator
+from lsketch.operators.base import Operator
+from lsketch.operators.rounding import check_fit
 
 
 def check_result(
-    result: Array, sketches: Any, a: Matrix | Implicit, *, power: int = 1, name: str = "a"
+    result: Array, sketches: Any, a: Matrix | Operator, *, power: int = 1, name: str = "a"
 ) -> None:
     """Raises an error that names the cause, if `result`, of degree `power` in `a`, is unsound."""
     if is_traced(result):
@@ -28,7 +28,7 @@ def check_result(
     top = float(np.abs(np.asarray(result)).max())
     if smallest <= top <= float(limits.max):
         return
-    if isinstance(a, Implicit):  # it has checked its entries, and cannot show them
+    if isinstance(a, Operator):  # it has checked its entries, and cannot show them
         _check_sketches(sketches)
         if top != 0:
             raise out_of_range(f"The result for {name}", top, limits.dtype)
@@ -49,13 +49,13 @@ def check_solution(result: Array, sketches: Any, a: Any, b: Matrix | None = None
         return
     if np.isfinite(result).all():
         if b is not None:
-            check_fit(as_real_or_implicit(a, "a"), as_real(b, "b"), result)
+            check_fit(as_real_or_operator(a, "a"), as_real(b, "b"), result)
         return
     data = {"a": a} if b is None else {"a": a, "b": b}
     sizes = [
         f"{largest_magnitude(as_real(x, name), name):.1e} in {name}"
         for name, x in data.items()
-        if not isinstance(x, Implicit)
+        if not isinstance(x, Operator)
     ]
     _check_sketches(sketches)
     raise ValueError(

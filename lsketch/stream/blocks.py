@@ -19,7 +19,7 @@ from lsketch.core.matrices import (
     to_host,
     unwrap_dask,
 )
-from lsketch.core.products import aligned_empty
+from lsketch.core.memory import aligned_empty
 
 _ENTRIES_PER_CHUNK = 2**20
 _MOST_ROWS = 2048

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from lsketch.core.products import frobenius_norm
+from lsketch.backend.arrays import frobenius_norm
 from lsketch.stream.directions import Directions
 
 

@@ -8,10 +8,11 @@ from flax import struct
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int
 
+from lsketch.backend.arrays import frobenius_norm, with_fixed_signs
+from lsketch.backend.basis import truncated_svd
+from lsketch.backend.control import cond, while_loop
 from lsketch.core.checks import check_number
-from lsketch.core.linalg.basis import truncated_svd, with_fixed_signs
-from lsketch.core.parallel.control import cond, while_loop
-from lsketch.core.products import Operand, frobenius_norm
+from lsketch.operators.products import Operand
 from lsketch.stream.reduction import reduce_rows
 from lsketch.stream.shrink import ALPHAS, Rule
 from lsketch.stream.summary import Summary

@@ -9,11 +9,11 @@ import scipy.sparse
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from lsketch.backend.lapack import unbatched_on_cpu
 from lsketch.core.checks import check_choice, check_count, check_flag, check_key, is_traced
-from lsketch.core.linalg.blas_threads import one_blas_thread
-from lsketch.core.linalg.lapack import unbatched_on_cpu
 from lsketch.core.matrices import Matrix, working_dtype
-from lsketch.core.parallel.meshes import on_any_mesh
+from lsketch.runtime.blas_threads import one_blas_thread
+from lsketch.runtime.meshes import on_any_mesh
 from lsketch.stream.blocks import as_block, each_chunk, each_shifted_chunk
 from lsketch.stream.centered import CenteredDirections, with_centering
 from lsketch.stream.directions import empty_directions

@@ -10,7 +10,7 @@ from flax import struct
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from lsketch.core.products import Operand
+from lsketch.operators.products import Operand
 from lsketch.sketches.base import Sketch
 from lsketch.sketches.dense import DenseSketch
 from lsketch.sketches.random import layer_sizes

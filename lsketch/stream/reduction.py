@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import jax.scipy.linalg
 from jaxtyping import Array, Bool, Float
 
-from lsketch.core.linalg.lapack import finite_or_zero, guarded_svd, noise_level, reciprocal
-from lsketch.core.parallel.control import cond
-from lsketch.core.products import matmul
+from lsketch.backend.arrays import matmul, noise_level, reciprocal
+from lsketch.backend.control import cond
+from lsketch.backend.lapack import finite_or_zero, guarded_svd
 from lsketch.stream.shrink import Rule
 
 # A Gram matrix is trusted for eigenvalues above this many times eps times its norm.

@@ -12,8 +12,8 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from lsketch.core.linalg.lapack import reciprocal
-from lsketch.core.products import Operand, frobenius_norm, row_norms
+from lsketch.backend.arrays import frobenius_norm, reciprocal
+from lsketch.operators.products import Operand, row_norms
 from lsketch.stream.summary import RandomSummary, random_fields
 
 # Each use has random keys of its own.

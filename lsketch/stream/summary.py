@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from flax import struct
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt
 
-from lsketch.core.products import Operand
+from lsketch.operators.products import Operand
 
 _KEY_TYPE = "threefry2x32"
 

@@ -10,9 +10,9 @@ from jaxtyping import PRNGKeyArray
 
 from lsketch.core.checks import check_choice, check_flag
 from lsketch.core.matrices import Matrix, check_lazy_matrix, is_dask, unwrap_dask, working_dtype
-from lsketch.core.parallel.meshes import on_any_mesh
-from lsketch.core.parallel.tasks import Parcel, compute, in_a_tree, spanning, task
-from lsketch.core.rounding import check_spread
+from lsketch.operators.rounding import check_spread
+from lsketch.runtime.meshes import on_any_mesh
+from lsketch.runtime.tasks import Parcel, compute, in_a_tree, spanning, task
 from lsketch.stream.blocks import each_block
 from lsketch.stream.interface import init, merge, read, update
 from lsketch.stream.shrink import ALPHAS

@@ -3,7 +3,6 @@
 import contextlib
 import gc
 import itertools
-import os
 import signal
 import subprocess
 import sys
@@ -13,9 +12,9 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from lsketch.core.parallel import threads
-from lsketch.core.parallel.signals import signals_held
-from lsketch.core.progress_bar import progress_bar
+from lsketch.runtime import threads
+from lsketch.runtime.progress_bar import progress_bar
+from lsketch.runtime.signals import signals_held
 
 
 def in_lanes():
@@ -24,7 +23,7 @@ def in_lanes():
 
 
 def in_stretches():
-    assert threads.over_stretches(lambda stretch: stretch.stop, 2, 2**30) == [1, 2]
+    assert threads.over_pieces(lambda stretch: stretch.stop, 2, 2**30) == [1, 2]
 
 
 def with_a_bar():
@@ -103,7 +102,7 @@ def test_another_thread_has_no_signals_to_hold():
 
 if __name__ == "__main__":
     gc.disable()  # JAX's callback for it would drop the exception too
-    os.cpu_count = lambda: 2
+    threads.cores = lambda: 2
     for work in (in_lanes, in_stretches, with_a_bar):
         for number in (signal.SIGINT, signal.SIGTERM):
             print(sweep(work, number))

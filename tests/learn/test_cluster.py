@@ -4,7 +4,9 @@ import pytest
 import scipy.sparse
 
 import lsketch
-from lsketch.learn.placement import cluster
+from lsketch.backend import on_jax, on_numpy
+from lsketch.sketches.sparse import even_sketch
+from lsketch.subspace.clustering import cluster_rows, most_rows
 from tests.reference import assert_orthonormal, dense, mean_excess, normal, similar_matrices
 
 
@@ -54,12 +56,15 @@ def test_rows_that_were_quiet_are_seen_when_they_come_alive(key):
 
 
 @pytest.mark.parametrize("seed", range(6))
-def test_an_even_sketch_multiplies_as_its_dense_form(seed, monkeypatch):
-    monkeypatch.setattr(cluster, "_BLOCK_ENTRIES", 100)
+@pytest.mark.parametrize("backend", [on_numpy, on_jax], ids=["numpy", "jax"])
+def test_an_even_sketch_multiplies_as_its_dense_form(seed, backend, monkeypatch):
+    monkeypatch.setattr(backend, "_BLOCK_ENTRIES", 100)
     features = normal(seed, 61, 5) * (np.arange(61) < 12 * seed)[:, None]
     features[: 8 * seed] = features[0]  # one large cluster
-    make = jax.jit(lambda x, noise: cluster.cluster_rows(x, noise, 9, 2, is_even=True))
-    sketch, a = make(features, normal(seed, 61)), normal(0, 61, 7)
+    make = jax.jit(cluster_rows, static_argnums=(2, 3, 4)) if backend is on_jax else cluster_rows
+    with np.errstate(all="ignore"):
+        positions, values = make(features, normal(seed, 61), 9, 2, True)
+    sketch, a = even_sketch(positions, np.float32(values), 9, most_rows(61, 9)), normal(0, 61, 7)
     assert_orthonormal(dense(sketch).T)
     np.testing.assert_allclose(sketch @ a, dense(sketch) @ a, atol=1e-5)
 

@@ -11,8 +11,8 @@ import scipy.linalg
 import scipy.sparse
 
 from lsketch import DenseSketch, SparseSketch, learn_low_rank, low_rank
-from lsketch.core import progress_bar
 from lsketch.learn.options import METHODS
+from lsketch.runtime import progress_bar
 from tests.reference import dense, mean_excess, rebuild, similar_matrices, truncate
 
 RANK, SIZE = 4, 8

@@ -9,7 +9,7 @@ import scipy.sparse
 from jax.experimental.sparse import BCOO
 
 from lsketch import DenseSketch, Sketch, SparseSketch, count_sketch, stack
-from lsketch.core.products import aligned_empty
+from lsketch.core.memory import aligned_empty
 from tests.reference import FORMS, dense, normal
 
 N = 70

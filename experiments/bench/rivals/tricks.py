@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 import lsketch
-from lsketch.core.linalg.basis import truncated_svd
-from lsketch.core.linalg.blas_threads import one_blas_thread
+from lsketch.backend.basis import truncated_svd
+from lsketch.runtime.blas_threads import one_blas_thread
 from lsketch.sketches import gaussian_sketch
 
 

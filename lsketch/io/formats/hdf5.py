@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
-import scipy.sparse
+import scipy
 
 from lsketch.core.extras import import_extra
 from lsketch.core.text import listing, size_text
@@ -159,7 +159,7 @@ def _sparse(file: InputFile, group: Any, variable: Variable) -> Stored:
 
 def _load_sparse(
     file: InputFile, name: str, parts: list[str], shape: tuple[int, ...]
-) -> scipy.sparse.csr_array:
+) -> "scipy.sparse.csr_array":
     with _open(file) as root:
         arrays = {part: root[name][part][()] for part in parts}
     empty = np.zeros(0)  # MATLAB leaves the entries out if there are none

@@ -4,7 +4,7 @@ import functools
 import math
 from typing import IO, Any
 
-import scipy.sparse  # scipy.io loads on first use: importing it sets an environment variable
+import scipy  # scipy.io loads on first use: importing it sets an environment variable
 
 from lsketch.core.text import size_text
 from lsketch.io.formats.hdf5 import MATLAB_NUMBERS, open_hdf5

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import scipy.sparse  # scipy.io loads on first use: importing it sets an environment variable
+import scipy  # scipy.io loads on first use: importing it sets an environment variable
 
 from lsketch.core.text import size_text
 from lsketch.io.input_file import InputFile, Stored

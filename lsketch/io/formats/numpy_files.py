@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from typing import IO, Any, Literal, NamedTuple
 
 import numpy as np
-import scipy.sparse
+import scipy
 
 from lsketch.core.text import size_text
 from lsketch.io.input_file import Index, InputFile, Read, Stored
@@ -148,11 +148,11 @@ def _sparse(file: InputFile, archive: zipfile.ZipFile, headers: dict[str, _Heade
     return Stored(shape, file.loaded_whole(functools.partial(_load_sparse, file)))
 
 
-def _load_sparse(file: InputFile) -> scipy.sparse.csr_array:
+def _load_sparse(file: InputFile) -> "scipy.sparse.csr_array":
     return checked_csr(scipy.sparse.load_npz(file.path))
 
 
-def checked_csr(matrix: Any) -> scipy.sparse.csr_array:
+def checked_csr(matrix: Any) -> "scipy.sparse.csr_array":
     """Converts a sparse matrix from a file. SciPy would follow a wrong index out of its memory."""
     if hasattr(matrix, "check_format"):
         matrix.check_format(full_check=True)

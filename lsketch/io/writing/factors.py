@@ -5,9 +5,9 @@ import itertools
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from lsketch.core.parallel.threads import map_in_lanes
 from lsketch.io.writing.atomic import atomic_write, check_writable
 from lsketch.io.writing.stacked_arrays import StackedArrays
+from lsketch.runtime.threads import map_in_lanes
 
 _GROUP_SIZE = 4  # handing a small result to a thread costs more than writing it
 _GROUPS_WAITING = 4

@@ -9,25 +9,17 @@ import scipy.sparse
 from flax import struct
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from lsketch.backend.arrays import matmul, reciprocal, with_fixed_signs
 from lsketch.core.checks import check_count, check_key
-from lsketch.core.compiling import generator_of, jit_quickly
-from lsketch.core.linalg.basis import column_basis
-from lsketch.core.linalg.blas_threads import one_blas_thread
-from lsketch.core.linalg.lapack import reciprocal
 from lsketch.core.matrices import HostMatrix, Matrix
-from lsketch.core.parallel.meshes import off_the_mesh
-from lsketch.core.products import (
-    Operand,
-    left_product,
-    matmul,
-    right_product,
-    to_operand,
-    transpose,
-)
 from lsketch.learn.data.stacking import stack_examples
 from lsketch.learn.data.training_set import TrainingSet, in_few_widths
-from lsketch.sketches.dense import DenseSketch
-from lsketch.solvers.svd.low_rank import solve
+from lsketch.operators.on_device import on_device
+from lsketch.operators.products import Operand, right_product, to_operand, transpose
+from lsketch.runtime.blas_threads import one_blas_thread
+from lsketch.runtime.compiling import generator_of, jit_quickly
+from lsketch.runtime.meshes import off_the_mesh
+from lsketch.subspace.step import project, row_basis
 
 _HEAD_PER_BUCKET = 3  # singular triplets that are kept, for each row of the sketch
 
@@ -117,8 +109,9 @@ class Compressor:
 def _compress(start: Float[Array, "head n"], a: Operand, mixings: list) -> list[Array]:
     """There is a Gaussian matrix in `mixings` for each side, to combine what the SVD leaves."""
     # From a Gaussian start, these columns are near enough to orthogonal to need no basis.
-    columns = right_product(a, column_basis(left_product(start, a).T).vectors)
-    u, s, vt = solve(DenseSketch(columns.T), a, len(start), power_iterations=0)
+    operator = on_device(a)
+    columns = operator.times(row_basis(operator, start.T).vectors)
+    u, s, vt = with_fixed_signs(project(operator, row_basis(operator, columns)).top(len(start)))
     arrays = [s]
     sides = (a, u, vt), (transpose(a), vt.T, u.T)
     for (side, left, right), mixing in zip(sides, mixings, strict=False):

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from lsketch.core.products import ALIGNMENT
+from lsketch.core.memory import ALIGNMENT
 
 
 def stack_examples(examples: Iterable[Sequence[Array]]) -> list[Array]:

@@ -10,22 +10,15 @@ import numpy as np
 from flax import struct
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from lsketch.backend.arrays import frobenius_norm, matmul, reciprocal
+from lsketch.backend.inverse import range_basis
+from lsketch.backend.transfer import to_unit_scale
 from lsketch.core.checks import check_count, check_key
-from lsketch.core.linalg.blas_threads import one_blas_thread
-from lsketch.core.linalg.inverse import range_basis
-from lsketch.core.linalg.lapack import reciprocal
-from lsketch.core.matrices import (
-    HostMatrix,
-    Matrix,
-    as_columns,
-    as_real,
-    check_collection,
-    to_unit_scale,
-)
-from lsketch.core.products import frobenius_norm, matmul
+from lsketch.core.matrices import HostMatrix, Matrix, as_columns, as_real, check_collection
 from lsketch.learn.data.compression import Compressor
 from lsketch.learn.data.stacking import stack_examples
 from lsketch.learn.data.training_set import TrainingSet
+from lsketch.runtime.blas_threads import one_blas_thread
 from lsketch.sketches.random import gaussian_sketch
 
 _SIGNAL = 3  # the norm of B's part along each column of Y, times that of the residual

@@ -16,8 +16,8 @@ from lsketch.core.matrices import (
     to_host,
     working_dtype,
 )
-from lsketch.core.products import aligned_empty
-from lsketch.core.progress_bar import progress_bar
+from lsketch.core.memory import aligned_empty
+from lsketch.runtime.progress_bar import progress_bar
 
 
 class TrainingSet:

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from lsketch.core.linalg.lapack import finite_or_zero, unbatched_on_cpu
-from lsketch.core.products import matmul
+from lsketch.backend.arrays import matmul
+from lsketch.backend.lapack import finite_or_zero, unbatched_on_cpu
 
 
 class Span(NamedTuple):

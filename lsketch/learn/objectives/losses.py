@@ -13,9 +13,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from lsketch.backend.arrays import matmul, noise_level, reciprocal
+from lsketch.backend.lapack import guarded_svd
 from lsketch.core.checks import check_rank
-from lsketch.core.linalg.lapack import guarded_svd, noise_level, reciprocal
-from lsketch.core.products import matmul
 from lsketch.learn.data.compression import Compressed
 from lsketch.learn.objectives.fit import Fit, fit_target, span_of
 from lsketch.sketches.base import Sketch

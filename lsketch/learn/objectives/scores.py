@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from lsketch.core.products import matmul
+from lsketch.backend.arrays import matmul
 from lsketch.learn.data.compression import Compressed
 from lsketch.learn.objectives.fit import Fit, Span, fit_target, span_of
 from lsketch.learn.objectives.objective import Moves, Quadratic, evaluate

@@ -8,8 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from lsketch.core.linalg.lapack import reciprocal
-from lsketch.core.products import matmul
+from lsketch.backend.arrays import matmul, reciprocal
 from lsketch.learn.data.systems import Systems
 from lsketch.learn.objectives.losses import with_gradient
 from lsketch.learn.objectives.system_scores import Solved, solve_system

@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from lsketch.core.products import matmul
+from lsketch.backend.arrays import matmul
 from lsketch.learn.data.systems import Systems, width_of
 from lsketch.learn.objectives.fit import span_of
 from lsketch.learn.objectives.objective import Moves, Quadratic, evaluate, total_gains

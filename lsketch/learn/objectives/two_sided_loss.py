@@ -3,8 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from lsketch.core.linalg.lapack import noise_level, reciprocal
-from lsketch.core.products import matmul
+from lsketch.backend.arrays import matmul, noise_level, reciprocal
 from lsketch.learn.data.compression import Compressed
 from lsketch.sketches.base import Sketch
 from lsketch.sketches.dense import DenseSketch

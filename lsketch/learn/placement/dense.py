@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from lsketch.core.linalg.lapack import noise_level, reciprocal
+from lsketch.backend.arrays import noise_level, reciprocal
 from lsketch.learn.data.compression import Compressed
 from lsketch.sketches.dense import DenseSketch
 from lsketch.sketches.random import gaussian_sketch

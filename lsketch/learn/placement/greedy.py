@@ -11,14 +11,15 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from lsketch.backend.transfer import to_float
 from lsketch.core.checks import check_choice, check_count, check_rank
-from lsketch.core.linalg.blas_threads import one_blas_thread
-from lsketch.core.matrices import to_float, working_dtype
+from lsketch.core.matrices import working_dtype
 from lsketch.learn.data.compression import Compressed
 from lsketch.learn.objectives.objective import Objective, total_gains
 from lsketch.learn.objectives.scores import Bound
 from lsketch.learn.training.progress import Callback, reporting
 from lsketch.learn.training.values import Loss
+from lsketch.runtime.blas_threads import one_blas_thread
 from lsketch.sketches.random import layer_sizes
 from lsketch.sketches.sparse import SparseSketch
 

@@ -7,11 +7,12 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from lsketch.backend.arrays import reciprocal
+from lsketch.backend.transfer import to_float
 from lsketch.core.checks import check_count, check_key
-from lsketch.core.linalg.lapack import reciprocal
-from lsketch.core.matrices import Matrix, as_matrix, check_finite, to_float, working_dtype
-from lsketch.core.products import right_product, to_operand
+from lsketch.core.matrices import Matrix, as_matrix, check_finite, working_dtype
 from lsketch.learn.data.systems import Systems, width_of
+from lsketch.operators.products import right_product, to_operand
 from lsketch.sketches.random import count_sketch
 from lsketch.sketches.sparse import SparseSketch
 

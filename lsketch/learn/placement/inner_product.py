@@ -5,9 +5,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from lsketch.backend.arrays import reciprocal
+from lsketch.backend.transfer import to_unit_scale
 from lsketch.core.checks import check_choice, check_count, check_key
-from lsketch.core.linalg.lapack import reciprocal
-from lsketch.core.matrices import Matrix, to_unit_scale
+from lsketch.core.matrices import Matrix
 from lsketch.learn.placement.one_shot import draw_distinct
 from lsketch.learn.training.values import normalise_buckets
 from lsketch.sketches.leverage import ridge_leverage_scores

@@ -7,9 +7,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from lsketch.backend.arrays import reciprocal
+from lsketch.backend.lapack import guarded_svd
+from lsketch.backend.transfer import to_unit_scale
 from lsketch.core.checks import check_count, check_key
-from lsketch.core.linalg.lapack import guarded_svd, reciprocal
-from lsketch.core.matrices import Matrix, to_unit_scale
+from lsketch.core.matrices import Matrix
 from lsketch.learn.training.values import normalise_buckets
 from lsketch.sketches.dense import DenseSketch
 from lsketch.sketches.sparse import SparseSketch, select_rows

@@ -12,17 +12,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from lsketch.backend.arrays import matmul
 from lsketch.core.checks import check_count, check_key, check_rank
-from lsketch.core.compiling import generator_of
-from lsketch.core.linalg.blas_threads import one_blas_thread
-from lsketch.core.parallel.meshes import off_the_mesh
-from lsketch.core.products import matmul
 from lsketch.learn.data.compression import Compressed
 from lsketch.learn.objectives.objective import Objective, total_gains
 from lsketch.learn.objectives.scores import Bound
 from lsketch.learn.training.progress import Callback, reporting
 from lsketch.learn.training.sharding import Axes, DataParallelStep, mean_over, own_row
 from lsketch.learn.training.values import normalise_buckets
+from lsketch.runtime.blas_threads import one_blas_thread
+from lsketch.runtime.compiling import generator_of
+from lsketch.runtime.meshes import off_the_mesh
 from lsketch.sketches.sparse import SparseSketch
 
 # Early sweeps give the matrices random weights, which shakes the search out of poor local optima.

@@ -6,17 +6,17 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from lsketch.backend.basis import truncated_svd
 from lsketch.core.checks import check_rank
-from lsketch.core.compiling import generator_of, jit_quickly
-from lsketch.core.linalg.basis import truncated_svd
-from lsketch.core.linalg.blas_threads import one_blas_thread
-from lsketch.core.products import Operand, to_operand
 from lsketch.learn.data.training_set import TrainingSet, in_few_widths
-from lsketch.learn.placement.cluster import cluster_rows, row_features
+from lsketch.operators.products import Operand, to_operand
+from lsketch.runtime.blas_threads import one_blas_thread
+from lsketch.runtime.compiling import generator_of, jit_quickly
 from lsketch.sketches.dense import DenseSketch
 from lsketch.sketches.random import identity_sketch
 from lsketch.sketches.sparse import SparseSketch
 from lsketch.solvers.svd.low_rank import solve
+from lsketch.subspace.clustering import cluster_rows, row_features
 
 _SPARE_VECTORS = 12
 _MATRICES_KEPT = 8  # their features stand side by side; those of more are merged
@@ -60,7 +60,8 @@ def _place(
         return identity_sketch(size, height, features.dtype)
     noise = random.standard_normal(height, features.dtype)
     cluster = jit_quickly(cluster_rows, "size", "rounds")
-    return cluster(features, noise, size=size, rounds=effort * _ROUNDS)
+    positions, values = cluster(features, noise, size=size, rounds=effort * _ROUNDS)
+    return SparseSketch(positions[None], values[None], size)
 
 
 def _features(start: DenseSketch, a: Operand, rank: int) -> list[Float[Array, "_ width"]]:

@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from lsketch.core.progress_bar import progress_bar
+from lsketch.runtime.progress_bar import progress_bar
 
 
 class Progress(NamedTuple):

@@ -17,8 +17,8 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
-from lsketch.core.compiling import jit_quickly
-from lsketch.core.parallel.meshes import off_the_mesh
+from lsketch.runtime.compiling import jit_quickly
+from lsketch.runtime.meshes import off_the_mesh
 
 Axes: TypeAlias = tuple[str, ...]
 """The names of the mesh's axes inside a step; empty on one device."""

@@ -11,13 +11,13 @@ import optax
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from lsketch.backend.arrays import reciprocal
 from lsketch.core.checks import check_count, check_key
-from lsketch.core.compiling import generator_of
-from lsketch.core.linalg.blas_threads import one_blas_thread
-from lsketch.core.linalg.lapack import reciprocal
-from lsketch.core.parallel.meshes import off_the_mesh
 from lsketch.learn.training.progress import Callback, reporting
 from lsketch.learn.training.sharding import Axes, DataParallelStep, mean_over, own_row
+from lsketch.runtime.blas_threads import one_blas_thread
+from lsketch.runtime.compiling import generator_of
+from lsketch.runtime.meshes import off_the_mesh
 from lsketch.sketches.sparse import SparseSketch
 
 Loss = Callable[[Any, Any], Float[Array, ""]]

@@ -9,12 +9,12 @@ from jax import lax
 from jax.experimental.sparse import BCOO
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from lsketch.backend.basis import column_basis
 from lsketch.core.checks import check_count, check_key, check_number
-from lsketch.core.linalg.basis import column_basis
 from lsketch.core.matrices import Matrix, as_matrix
-from lsketch.core.parallel.meshes import on_any_mesh
-from lsketch.core.products import ColumnMajor, Operand, jit_unless_on_host, right_product
-from lsketch.core.rounding import check_spread
+from lsketch.operators.products import ColumnMajor, Operand, jit_unless_on_host, right_product
+from lsketch.operators.rounding import check_spread
+from lsketch.runtime.meshes import on_any_mesh
 from lsketch.sketches.base import Sketch, as_operand, check_sketch
 from lsketch.sketches.sparse import SparseSketch
 from lsketch.solvers.cluster.lloyd import best_partition

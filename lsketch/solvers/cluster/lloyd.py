@@ -8,9 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from lsketch.core.linalg.lapack import reciprocal
-from lsketch.core.parallel.control import cond, fori_loop, while_loop
-from lsketch.core.products import matmul
+from lsketch.backend.arrays import matmul, reciprocal
+from lsketch.backend.control import cond, fori_loop, while_loop
 
 
 class Partition(NamedTuple):

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from lsketch.backend.arrays import frobenius_norm, matmul
 from lsketch.core.checks import check_count, check_key
 from lsketch.core.matrices import Matrix, as_columns, as_real
-from lsketch.core.parallel.meshes import on_any_mesh
-from lsketch.core.products import frobenius_norm, matmul
+from lsketch.runtime.meshes import on_any_mesh
 from lsketch.sketches.base import Sketch
 from lsketch.sketches.random import embedding
 from lsketch.solvers.guards.mixed import AnySketch, random_rival

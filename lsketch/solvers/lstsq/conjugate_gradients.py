@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from lsketch.core.linalg.inverse import whitener_and_rank
-from lsketch.core.linalg.lapack import reciprocal
-from lsketch.core.parallel.control import cond, while_loop
-from lsketch.core.products import Operand, matmul
+from lsketch.backend.arrays import matmul, reciprocal
+from lsketch.backend.control import cond, while_loop
+from lsketch.backend.inverse import whitener_and_rank
+from lsketch.operators.products import Operand
 from lsketch.sketches.base import Sketch
 from lsketch.solvers.lstsq.system import Solution, System, as_system, finish
 from lsketch.solvers.lstsq.verdict import (

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from lsketch.backend.arrays import frobenius_norm, matmul, reciprocal
+from lsketch.backend.control import cond, while_loop
+from lsketch.backend.lapack import guarded_svd
 from lsketch.core.checks import check_number
-from lsketch.core.linalg.lapack import guarded_svd, reciprocal
 from lsketch.core.matrices import as_columns
-from lsketch.core.parallel.control import cond, while_loop
-from lsketch.core.products import frobenius_norm, matmul
 
 Projection = Callable[[Array], Array]
 

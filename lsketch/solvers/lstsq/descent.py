@@ -7,10 +7,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from lsketch.core.linalg.inverse import pseudo_inverse
-from lsketch.core.linalg.lapack import reciprocal
-from lsketch.core.parallel.control import while_loop
-from lsketch.core.products import matmul
+from lsketch.backend.arrays import matmul, reciprocal
+from lsketch.backend.control import while_loop
+from lsketch.backend.inverse import pseudo_inverse
 from lsketch.solvers.lstsq.constraints import Projection, constrained_step
 from lsketch.solvers.lstsq.system import Solution, System, finish
 from lsketch.solvers.lstsq.verdict import (

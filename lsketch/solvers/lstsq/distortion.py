@@ -5,12 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from lsketch.backend.arrays import matmul
+from lsketch.backend.inverse import whitener
+from lsketch.backend.lapack import guarded_svd, inverse_square_root
 from lsketch.core.checks import check_key
-from lsketch.core.linalg.inverse import whitener
-from lsketch.core.linalg.lapack import guarded_svd, inverse_square_root
 from lsketch.core.matrices import Matrix, as_matrix
-from lsketch.core.parallel.meshes import on_any_mesh
-from lsketch.core.products import Operand, jit_unless_on_host, matmul
+from lsketch.operators.products import Operand, jit_unless_on_host
+from lsketch.runtime.meshes import on_any_mesh
 from lsketch.sketches.base import Sketch, as_operand, check_sketch
 from lsketch.sketches.random import identity_sketch, sparse_jl_sketch
 from lsketch.solvers.results import check_solution

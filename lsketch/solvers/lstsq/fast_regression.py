@@ -6,15 +6,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from lsketch.backend.arrays import frobenius_norm, matmul, reciprocal
+from lsketch.backend.control import while_loop
+from lsketch.backend.inverse import whitener
+from lsketch.backend.transfer import to_float
 from lsketch.core.checks import check_count, check_number
-from lsketch.core.linalg.inverse import whitener
-from lsketch.core.linalg.lapack import reciprocal
-from lsketch.core.matrices import Matrix, as_matrix, to_float, working_dtype
-from lsketch.core.parallel.control import while_loop
-from lsketch.core.parallel.meshes import on_any_mesh
-from lsketch.core.products import Operand, frobenius_norm, left_product, matmul, right_product
+from lsketch.core.matrices import Matrix, as_matrix, working_dtype
+from lsketch.operators.products import Operand, for_loops, left_product, right_product
+from lsketch.runtime.meshes import on_any_mesh
 from lsketch.sketches.base import Sketch, check_height, check_sketch
-from lsketch.solvers.lstsq.system import Solution, finish, for_loops, tolerance_for
+from lsketch.solvers.lstsq.system import Solution, finish, tolerance_for
 from lsketch.solvers.lstsq.verdict import trusted_whitener
 from lsketch.solvers.results import check_solution
 

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
+from lsketch.backend.inverse import whitener
 from lsketch.core.checks import check_count, check_key
-from lsketch.core.linalg.inverse import whitener
 from lsketch.core.matrices import Matrix, as_columns, working_dtype
-from lsketch.core.parallel.meshes import on_any_mesh
-from lsketch.core.products import Operand
+from lsketch.operators.products import Operand, for_loops
+from lsketch.runtime.meshes import on_any_mesh
 from lsketch.sketches.base import Sketch, check_height, check_sketch
 from lsketch.sketches.random import count_sketch
 from lsketch.solvers.lstsq.constraints import Projection
@@ -21,7 +21,6 @@ from lsketch.solvers.lstsq.system import (
     as_system,
     check_system,
     dense_target,
-    for_loops,
     tolerance_for,
 )
 from lsketch.solvers.results import check_solution

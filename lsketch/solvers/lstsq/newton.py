@@ -7,15 +7,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from lsketch.backend.arrays import frobenius_norm, matmul
+from lsketch.backend.control import cond, while_loop
+from lsketch.backend.inverse import whitener
+from lsketch.backend.transfer import to_float
 from lsketch.core.checks import check_count, check_number, is_traced
-from lsketch.core.linalg.inverse import whitener
-from lsketch.core.matrices import as_matrix, to_float, working_dtype
-from lsketch.core.parallel.control import cond, while_loop
-from lsketch.core.parallel.meshes import on_any_mesh
-from lsketch.core.products import Operand, frobenius_norm, matmul
+from lsketch.core.matrices import as_matrix, working_dtype
+from lsketch.operators.products import Operand, for_loops
+from lsketch.runtime.meshes import on_any_mesh
 from lsketch.sketches.base import Sketch, check_height, check_sketch
 from lsketch.solvers.lstsq.fast_regression import solve_normal_equations
-from lsketch.solvers.lstsq.system import Solution, finish, for_loops, tolerance_for
+from lsketch.solvers.lstsq.system import Solution, finish, tolerance_for
 from lsketch.solvers.lstsq.verdict import trusted_whitener
 
 _MAX_HALVINGS = 40

@@ -8,12 +8,12 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.sparse.linalg import LinearOperator
 
+from lsketch.backend.inverse import whitener
 from lsketch.core.checks import check_count, check_number
-from lsketch.core.implicit import as_solvable
-from lsketch.core.linalg.inverse import whitener
 from lsketch.core.matrices import Matrix, as_matrix, working_dtype
-from lsketch.core.parallel.meshes import on_any_mesh
-from lsketch.core.products import Operand, jit_unless_on_host
+from lsketch.operators import as_solvable
+from lsketch.operators.products import Operand, for_loops, jit_unless_on_host
+from lsketch.runtime.meshes import on_any_mesh
 from lsketch.sketches.base import Sketch, as_operand, check_height, check_sketch
 from lsketch.solvers.lstsq.conjugate_gradients import conjugate_gradients
 from lsketch.solvers.lstsq.descent import descend
@@ -22,7 +22,6 @@ from lsketch.solvers.lstsq.system import (
     as_system,
     check_system,
     dense_target,
-    for_loops,
     tolerance_for,
 )
 from lsketch.solvers.results import check_solution

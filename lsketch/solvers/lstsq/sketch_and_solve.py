@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array
 
-from lsketch.core.implicit.blockwise import Blockwise
-from lsketch.core.linalg.inverse import shortest_solution
+from lsketch.backend.inverse import shortest_solution
 from lsketch.core.matrices import (
     Matrix,
     as_columns,
@@ -15,8 +14,9 @@ from lsketch.core.matrices import (
     unwrap_dask,
     working_dtype,
 )
-from lsketch.core.parallel.meshes import on_any_mesh
-from lsketch.core.products import Operand, jit_unless_on_host, to_operand
+from lsketch.operators.blockwise import Blockwise
+from lsketch.operators.products import Operand, jit_unless_on_host, to_operand
+from lsketch.runtime.meshes import on_any_mesh
 from lsketch.sketches.base import Sketch, check_height, check_sketch
 from lsketch.sketches.random import identity_sketch
 from lsketch.solvers.lstsq.system import check_system

@@ -5,14 +5,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
-from jax.experimental.sparse import BCOO
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
 from lsketch.core.checks import check_number
 from lsketch.core.matrices import Matrix, as_columns, as_matrix, as_real
-from lsketch.core.products import Implicit, Operand, left_product, right_product, to_operand
+from lsketch.operators.base import Operator
+from lsketch.operators.products import Operand, left_product, right_product
 
 
 class Solution(NamedTuple):
@@ -65,7 +64,7 @@ class System(NamedTuple):
 
 def check_system(a: Any, b: Any) -> tuple[Matrix, Matrix]:
     """Returns a matrix and a right-hand side whose shapes fit."""
-    if not isinstance(a, Implicit):
+    if not isinstance(a, Operator):
         a = as_matrix(a, "a")
     b = as_real(b, "b")
     if b.ndim not in (1, 2) or b.shape[0] != a.shape[0] or 0 in b.shape:
@@ -74,12 +73,6 @@ def check_system(a: Any, b: Any) -> tuple[Matrix, Matrix]:
             f"({a.shape[0]}, responses), but has {b.shape}."
         )
     return a, b
-
-
-def for_loops(a: Matrix, dtype: DTypeLike) -> Operand:
-    """`a` as an operand that a compiled loop can multiply by."""
-    operand = to_operand(a, dtype)
-    return BCOO.from_scipy_sparse(operand) if scipy.sparse.issparse(operand) else operand
 
 
 def dense_target(b: Matrix, dtype: DTypeLike) -> Array:

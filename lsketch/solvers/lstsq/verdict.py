@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from lsketch.core.linalg.inverse import whitener
-from lsketch.core.products import Operand
+from lsketch.backend.inverse import whitener
+from lsketch.operators.products import Operand
 from lsketch.sketches.base import Sketch
 from lsketch.sketches.random import identity_sketch, sparse_jl_sketch
 from lsketch.sketches.sparse import SparseSketch

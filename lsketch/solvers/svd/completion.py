@@ -6,6 +6,7 @@ directions of K. docs/explanation/method.md has the formulas.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -13,13 +14,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from lsketch.core.linalg.basis import column_basis, truncated_svd
-from lsketch.core.linalg.lapack import noise_level, reciprocal
-from lsketch.core.products import matmul
+from lsketch.backend.arrays import matmul, noise_level, reciprocal, with_fixed_signs
+from lsketch.backend.basis import column_basis, truncated_svd
+from lsketch.operators.base import Operator
 from lsketch.sketches.sparse import SparseSketch
-from lsketch.solvers.svd.directions import top_directions
 from lsketch.solvers.svd.factors import LowRank
-from lsketch.solvers.svd.low_rank import best_within
+from lsketch.subspace.starts import top_directions
+from lsketch.subspace.step import project, row_basis
 
 _DIRECTIONS_PER_RANK = 2
 _LEAST_VISIBILITY = 1 / 8  # of the share of a direction that random sketches would keep
@@ -36,6 +37,22 @@ class _Side(NamedTuple):
     """The squared norm of each of those."""
     signal: Float[Array, " count"]
     """The share of that energy which is above the noise."""
+
+
+class _Products(NamedTuple):
+    shape: tuple[int, int]
+    times: Callable[[Array], Array]
+    adjoint_times: Callable[[Array], Array]
+
+
+class _Completed(Operator):
+    """The estimate of A, whose source is its two `_Products`."""
+
+    def times(self, x: Array) -> Array:
+        return self.source.times(x)
+
+    def adjoint_times(self, y: Array) -> Array:
+        return self.source.adjoint_times(y)
 
 
 @jax.jit(static_argnames="rank")
@@ -73,9 +90,11 @@ def complete(
         seen = matmul(left.apply(y.T).T, rows) + _spread(right, matmul(y, tall.rest).T).T
         return seen + matmul(matmul(y, unseen), wide.along.T)
 
-    start = times_a(column_basis(matmul(columns, v)).vectors.T)
-    factors = best_within(column_basis(start.T), a_times, rank)
-    return factors._replace(s=unit * factors.s)
+    products = _Products((len(columns), rows.shape[1]), a_times, lambda y: times_a(y.T).T)
+    estimate = _Completed(products, rows.dtype)
+    basis = row_basis(estimate, column_basis(matmul(columns, v)).vectors)
+    u, s, vt = with_fixed_signs(project(estimate, basis, rank=rank).top(rank))
+    return LowRank(u, unit * s, vt)
 
 
 def _with_unit_rows(sketch: SparseSketch, product: Array) -> tuple[SparseSketch, Array]:

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 
@@ -65,11 +64,3 @@ class CenteredLowRank(LowRank):  # type: ignore[misc]
 def as_factors(arrays: Sequence[Any]) -> LowRank:
     """From u, s and vt, and perhaps the mean."""
     return LowRank(*arrays) if len(arrays) == 3 else CenteredLowRank(*arrays)
-
-
-def unshifted(factors: LowRank, origin: Any) -> LowRank:
-    """Undoes `shift`: adds the origin, if there is one, to the mean."""
-    if origin is None:
-        return factors
-    assert isinstance(factors, CenteredLowRank)
-    return factors._replace(mean=factors.mean + jnp.asarray(origin, factors.mean.dtype))

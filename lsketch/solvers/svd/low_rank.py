@@ -1,30 +1,33 @@
 """Low-rank approximation from one sketch."""
 
-import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+import numpy as np
+from jaxtyping import PRNGKeyArray
 
+from lsketch.backend.arrays import with_fixed_signs
+from lsketch.backend.transfer import to_jax
 from lsketch.core.checks import check_count, check_flag, check_key, check_rank, is_traced
-from lsketch.core.implicit import as_solvable
-from lsketch.core.implicit.centered import center_columns, shift
-from lsketch.core.linalg.basis import Basis, column_basis, truncated_svd, with_fixed_signs
-from lsketch.core.linalg.blas_threads import one_blas_thread
-from lsketch.core.matrices import Matrix
-from lsketch.core.parallel.control import fori_loop
-from lsketch.core.parallel.meshes import on_any_mesh
-from lsketch.core.products import Operand, jit_unless_on_host, left_product, matmul, right_product
-from lsketch.core.rounding import check_spectrum
-from lsketch.sketches.base import Sketch, as_operand, check_sketch
+from lsketch.core.matrices import Matrix, is_bcoo, is_jax, is_scipy_sparse, working_dtype
+from lsketch.operators import as_solvable, on_host
+from lsketch.operators.base import Operator
+from lsketch.operators.centered import minus_row, rough_mean
+from lsketch.operators.on_device import on_device
+from lsketch.operators.products import Operand, for_loops, jit_unless_on_host
+from lsketch.operators.rounding import check_spectrum
+from lsketch.runtime.blas_threads import one_blas_thread
+from lsketch.runtime.meshes import on_any_mesh
+from lsketch.sketches.base import Sketch, check_height, check_sketch, host_matrix
+from lsketch.sketches.dense import DenseSketch
+from lsketch.sketches.sample import RowSample
+from lsketch.sketches.sparse import SparseSketch
+from lsketch.sketches.stacked import parts_of
 from lsketch.solvers.results import check_result
-from lsketch.solvers.svd.directions import top_directions
-from lsketch.solvers.svd.estimate import PROBES, Estimate, estimate_error, project
-from lsketch.solvers.svd.factors import CenteredLowRank, LowRank, unshifted
-
-_NOISE = 64  # a column below this share of the largest is rounding error, in units of eps
+from lsketch.solvers.svd.factors import LowRank, as_factors
+from lsketch.subspace.estimate import PROBES, Estimate, estimate_error
+from lsketch.subspace.starts import top_directions
+from lsketch.subspace.step import iterate, project
 
 
 class Options(NamedTuple):
@@ -49,8 +52,9 @@ def low_rank(
     """The best rank-`rank` approximation of `a` whose rows lie in the row space of `sketch @ a`.
 
     This is Algorithm 1 of [Li et al. (2023)](https://arxiv.org/abs/2306.06611). It
-    reads `a` twice, and works under `jit`, `vmap` and `grad`. The result is best in the
-    Frobenius norm, and exact if the row space holds the top right singular vectors of `a`.
+    reads `a` twice, and works under `jit`, `vmap` and `grad`. Outside those, NumPy and SciPy data
+    is solved at once, with no compiling. The result is best in the Frobenius norm, and exact if the
+    row space holds the top right singular vectors of `a`.
 
     With `oversample`, it is best only within the top directions of that row space. It is still an
     orthogonal projection of `a`, and exact if `sketch @ a` has the rank of `a` and that is at most
@@ -135,89 +139,81 @@ def checked_solve(sketch: Sketch, a: Any, key: Any, options: Options) -> tuple[L
     """The factors, and with a key their `Estimate`."""
     check_sketch(sketch)
     # For a JAX array the other checks run once, when tracing: they take a tenth of a solve.
-    is_jax_array = isinstance(a, jax.Array)
-    origin = None
-    if not is_jax_array:
-        a = as_solvable(a, "a")
-        if options.center:
-            a, origin = shift(a)
-    with one_blas_thread():
-        solver = _compiled_prepare_and_solve if is_jax_array else _prepare_and_solve
-        factors, estimate = solver(sketch, a, key, options)
+    a = a if is_jax(a) else as_solvable(a, "a")
+    with one_blas_thread(), np.errstate(all="ignore"):  # `check_result` explains an overflow
+        if is_jax(a):
+            arrays, estimate = _compiled_solve(sketch, a, key, options)
+        elif _suits_numpy(sketch, a, key):
+            arrays, estimate = to_jax(_solve_in_numpy(sketch, a, key, options))
+        else:
+            arrays, estimate = _solve_in_jax(sketch, a, key, options)
+        factors = as_factors(arrays)
         check_result(factors.s, sketch, a)
-        check_spectrum(a, factors.s)
-    return unshifted(factors, origin), estimate
+    check_spectrum(a, factors.s)
+    return factors, estimate
 
 
-def _prepare_and_solve(sketch: Sketch, a: Any, key: Any, options: Options) -> tuple:
-    a = as_solvable(a, "a")
-    operand = as_operand(sketch, a)
+def _suits_numpy(sketch: Sketch, a: Any, key: Any) -> bool:
+    """Whether the data is on the host. Other kinds of sketch have fast products only in JAX."""
+    if isinstance(a, Operator):
+        a.check_concrete((sketch, key))
+        return True
+    if is_bcoo(a) or is_traced(sketch, key):
+        return False
+    is_plain = (isinstance(x, SparseSketch | DenseSketch | RowSample) for x in parts_of(sketch))
+    return is_scipy_sparse(a) or all(is_plain)
+
+
+def _checked_dtype(sketch: Sketch, a: Any, options: Options) -> np.dtype:
+    check_height(sketch, a)
     check_rank(options.rank, size=sketch.shape[0], shape=a.shape)
-    return _solve(sketch, operand, key, options)
+    return working_dtype(sketch.dtype, a.dtype)
 
 
-_compiled_prepare_and_solve = jax.jit(_prepare_and_solve, static_argnames="options")
+def _solve_in_numpy(sketch: Sketch, a: Any, key: Any, options: Options) -> tuple:
+    dtype = _checked_dtype(sketch, a, options)
+    probes = None if key is None else np.asarray(_probes(key, a.shape[1], dtype))
+    return _solve(host_matrix(sketch), on_host(a), dtype, probes, options)
+
+
+def _solve_in_jax(sketch: Sketch, a: Any, key: Any, options: Options) -> tuple:
+    a = as_solvable(a, "a")
+    dtype = _checked_dtype(sketch, a, options)
+    if not options.center or is_jax(a) or is_bcoo(a):
+        return _solve_operand(sketch, for_loops(a, dtype), key, options)
+    origin = rough_mean(a)  # a large mean must go before the cast
+    (*factors, mean), estimate = _solve_operand(
+        sketch, for_loops(minus_row(a, origin), dtype), key, options
+    )
+    return (*factors, mean + origin.astype(dtype)), estimate
+
+
+_compiled_solve = jax.jit(_solve_in_jax, static_argnames="options")
 
 
 def solve(sketch: Sketch, a: Operand, rank: int, power_iterations: int) -> LowRank:
-    """`low_rank` without its checks."""
-    factors, _ = _solve(sketch, a, None, Options(rank, power_iterations))
-    return factors
+    """`low_rank` in JAX, without its checks."""
+    arrays, _ = _solve_operand(sketch, a, None, Options(rank, power_iterations))
+    return LowRank(*arrays)
 
 
 @jit_unless_on_host("options")
-def _solve(sketch: Sketch, a: Operand, key: Any, options: Options) -> tuple[LowRank, Any]:
-    if not options.center:
-        return _solve_as_given(sketch, a, key, options)
-    centered, mean = center_columns(a)
-    (u, s, vt), estimate = _solve_as_given(sketch, centered, key, options)
-    return CenteredLowRank(u, s, vt, mean), estimate
+def _solve_operand(sketch: Sketch, a: Operand, key: Any, options: Options) -> tuple:
+    probes = None if key is None else _probes(key, a.shape[1], a.dtype)
+    return _solve(sketch, on_device(a), a.dtype, probes, options)
 
 
-def _solve_as_given(
-    sketch: Sketch, a: Operand, key: PRNGKeyArray | None, options: Options
-) -> tuple[LowRank, Estimate | None]:
+def _probes(key: PRNGKeyArray, length: int, dtype: np.dtype) -> jax.Array:
+    return jax.random.normal(key, (length, PROBES), dtype)
+
+
+def _solve(sketch: Any, a: Operator, dtype: np.dtype, probes: Any, options: Options) -> tuple:
+    """The arrays u, s, vt and perhaps the mean, and with probes their `Estimate`."""
+    a, *mean = a.prepared(dtype, options.center)
+    sketched = a.sketched_by(sketch)
     rank = options.rank
-    power_iterations = options.power_iterations
-    sketched = sketch.apply(a)
-    a_times = functools.partial(right_product, a)
-
-    def refine(rows: Basis) -> Basis:
-        columns = column_basis(_hold_noise_still(a_times(rows.vectors)))
-        return column_basis(_hold_noise_still(left_product(columns.vectors.T, a).T))
-
     width = len(sketched) if options.oversample is None else rank + options.oversample
-    rows = top_directions(sketched, width)
-    if power_iterations > 0:
-        rows = refine(rows)  # outside the loop, since it can change the shape of the basis
-    if power_iterations > 1 and is_traced(rows):
-        rows = fori_loop(1, power_iterations, lambda _, rows: refine(rows), rows)
-    else:
-        for _ in range(1, power_iterations):
-            rows = refine(rows)
-    if key is None:
-        return best_within(rows, a_times, rank), None
-    probes = jax.random.normal(key, (sketched.shape[1], PROBES), sketched.dtype)
-    projection = project(a_times, rows, probes)
-    factors = with_fixed_signs(projection.top(rank))
-    return LowRank(*factors), estimate_error(projection, rank)
-
-
-def best_within(rows: Basis, a_times: Callable[[Array], Array], rank: int) -> LowRank:
-    """The best approximation of A whose rows lie in a subspace, from one product with A."""
-    u, s, vt = truncated_svd(a_times(rows.vectors * rows.in_span[None, :]), rank)
-    return LowRank(*with_fixed_signs((u, s, matmul(vt, rows.vectors.T))))
-
-
-@jax.custom_jvp
-def _hold_noise_still(x: Float[Array, "n m"]) -> Float[Array, "n m"]:
-    """`x`, with no derivative for a column of rounding error, which a basis would magnify."""
-    return x
-
-
-@_hold_noise_still.defjvp
-def _hold_noise_still_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    (x,) = primals
-    (dx,) = tangents
-    sizes = jnp.abs(x).max(axis=0, keepdims=True)
-    return x, jnp.where(sizes > _NOISE * jnp.finfo(x.dtype).eps * sizes.max(), dx, 0)
+    basis = iterate(a, top_directions(sketched, width), options.power_iterations)
+    ritz = project(a, basis, probes, rank if probes is None else None)
+    estimate = None if probes is None else estimate_error(ritz, rank)
+    return (*with_fixed_signs(ritz.top(rank)), *mean), estimate

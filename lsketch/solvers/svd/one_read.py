@@ -7,21 +7,15 @@ buckets that it touches. So a wide sketch costs no more per row than a narrow on
 
 import os
 from collections.abc import Iterable
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import scipy.sparse
 
 from lsketch.core.checks import is_traced
 from lsketch.core.matrices import as_real, is_dask, largest_magnitude, to_host
-from lsketch.core.products import is_column_major
-from lsketch.sketches.base import Sketch
-from lsketch.sketches.sample import RowSample
-from lsketch.sketches.sparse import SparseSketch
-from lsketch.sketches.stacked import parts_of
-
-HostSketch: TypeAlias = np.ndarray | scipy.sparse.csc_array
+from lsketch.core.memory import is_column_major
+from lsketch.sketches.base import HostSketch
 
 _ENTRIES_PER_CHUNK = 2**18  # both products then find the chunk in the cache
 _LEAST_ROWS = 16
@@ -53,24 +47,6 @@ def is_stream(a: Any) -> bool:
 def is_out_of_memory(a: Any) -> bool:
     """Whether `a` is a Dask array or a memory map."""
     return is_dask(a) or isinstance(a, np.memmap)
-
-
-def on_host(*sketches: Sketch) -> HostSketch:
-    """The sketches one under another, as a matrix whose columns are quick to slice."""
-    with jax.ensure_compile_time_eval():  # the caller may be inside jit
-        parts = [_part_on_host(part) for sketch in sketches for part in parts_of(sketch)]
-    if all(isinstance(part, np.ndarray) for part in parts):
-        return np.vstack(parts)
-    return scipy.sparse.vstack([scipy.sparse.csc_array(part) for part in parts], "csc")
-
-
-def _part_on_host(sketch: Sketch) -> HostSketch:
-    if isinstance(sketch, SparseSketch):
-        return sketch.to_scipy()
-    if isinstance(sketch, RowSample):
-        places = np.arange(sketch.shape[0]), np.asarray(sketch.indices)
-        return scipy.sparse.csc_array((np.asarray(sketch.weights), places), shape=sketch.shape)
-    return np.asarray(sketch.to_dense())
 
 
 def touched_buckets(sketch: HostSketch, start: int, stop: int) -> tuple[np.ndarray, HostSketch]:

@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lsketch.core.parallel.tasks import Parcel, compute, in_a_tree, spans, task
+from lsketch.runtime.tasks import Parcel, compute, in_a_tree, spans, task
+from lsketch.sketches.base import HostSketch
 from lsketch.solvers.svd.one_read import (
-    HostSketch,
     Sketched,
     read_blocks,
     touched_buckets,

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from lsketch.backend.arrays import matmul, reciprocal, with_fixed_signs
+from lsketch.backend.basis import column_basis
+from lsketch.backend.lapack import guarded_svd, inverse_square_root
+from lsketch.backend.whitening import Basis
 from lsketch.core.checks import check_rank, is_traced
-from lsketch.core.linalg.basis import Basis, column_basis, with_fixed_signs
-from lsketch.core.linalg.blas_threads import one_blas_thread
-from lsketch.core.linalg.lapack import guarded_svd, inverse_square_root, reciprocal
 from lsketch.core.matrices import (
     Matrix,
     as_matrix,
@@ -20,15 +21,16 @@ from lsketch.core.matrices import (
     unwrap_dask,
     working_dtype,
 )
-from lsketch.core.parallel.meshes import on_any_mesh
-from lsketch.core.products import Operand, jit_unless_on_host, matmul, to_operand, transpose
-from lsketch.core.rounding import check_spectrum
-from lsketch.sketches.base import Sketch
+from lsketch.operators.products import Operand, jit_unless_on_host, to_operand, transpose
+from lsketch.operators.rounding import check_spectrum
+from lsketch.runtime.blas_threads import one_blas_thread
+from lsketch.runtime.meshes import on_any_mesh
+from lsketch.sketches.base import Sketch, host_matrix
 from lsketch.sketches.two_sided import TwoSidedSketch, check_two_sided
 from lsketch.solvers.results import check_result
 from lsketch.solvers.svd.completion import complete
 from lsketch.solvers.svd.factors import LowRank
-from lsketch.solvers.svd.one_read import is_out_of_memory, is_stream, on_host, read_once
+from lsketch.solvers.svd.one_read import is_out_of_memory, is_stream, read_once
 from lsketch.solvers.svd.one_read_dask import read_dask_once
 
 
@@ -113,7 +115,7 @@ def _solve_in_one_read(sketches: TwoSidedSketch, a: Any, rank: int) -> LowRank:
     left, right, inner_left, _ = sketches.parts
     on_the_left = [left] if sketches.is_pair else [left, inner_left]
     read = read_dask_once if is_dask(a) else read_once
-    sketched = read(on_host(*on_the_left), on_host(right), a)
+    sketched = read(host_matrix(*on_the_left), host_matrix(right), a)
     dtype = working_dtype(sketched.rows.dtype)
     with np.errstate(over="ignore"):  # reported below, with its cause
         columns = sketched.columns.astype(dtype, copy=False)

@@ -1,0 +1,115 @@
+"""`init` and `update`: the step as a pure function of JAX arrays, for `jit` and `lax.scan`."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from lsketch.adaptive.batches import checked
+from lsketch.adaptive.on_host import solve_on_host
+from lsketch.adaptive.plan import Plan, check_options, make_plan
+from lsketch.adaptive.state import State, first_state
+from lsketch.adaptive.step import Report, solve_and_learn
+from lsketch.backend.transfer import to_jax
+from lsketch.core.checks import check_key, is_traced
+from lsketch.core.matrices import Matrix, as_matrix, is_bcoo, is_jax, needs_jit, working_dtype
+from lsketch.operators.centered import minus_row, rough_mean
+from lsketch.operators.on_device import on_device
+from lsketch.operators.products import for_loops
+from lsketch.operators.rounding import check_spectrum
+from lsketch.runtime.blas_threads import one_blas_thread
+from lsketch.runtime.compiling import generator_of
+from lsketch.runtime.meshes import on_any_mesh
+from lsketch.sketches.base import host_matrix
+from lsketch.sketches.sparse import SparseSketch, even_sketch
+from lsketch.solvers.results import check_result
+from lsketch.solvers.svd.factors import LowRank, as_factors
+from lsketch.subspace.clustering import most_rows
+
+jax.tree_util.register_dataclass(State)
+
+
+def init(
+    key: PRNGKeyArray, like: Matrix, *, rank: int, tolerance: float = 0.005, center: bool = False
+) -> State:
+    """The state before the first matrix. Call it outside `jit`.
+
+    Args:
+        key: A JAX random key.
+        like: A matrix of the shape, dtype and memory layout of those to come. It is not read.
+        rank: The rank of each result.
+        tolerance: As in `low_rank_each`.
+        center: Likewise.
+    """
+    check_key(key)
+    check_options(rank, tolerance, center)
+    a = as_matrix(like, "The first matrix")
+    plan, dtype = make_plan(a, rank, center, for_numpy=False), working_dtype(a.dtype)
+    state = first_state(generator_of(key), plan, tolerance, dtype)
+    if plan.size:  # the state's shapes must not change, so zeros stand in for the first sketch
+        positions = np.arange(plan.n, dtype=np.int32) % plan.size
+        state = dataclasses.replace(
+            state, sketch=_jax_sketch(positions, np.zeros(plan.n, dtype), plan)
+        )
+    return jax.device_put(state)
+
+
+@on_any_mesh
+def update(state: State, a: Matrix) -> tuple[State, tuple[LowRank, Report]]:
+    """Solves one matrix. It is pure, and works under `jit` and as the body of `lax.scan`.
+
+    Outside those, a matrix on the CPU is solved at once in NumPy, and in double precision if its
+    error is near the rounding of float32. Compiled code cannot do that, and reports a large excess.
+
+    Args:
+        state: From `init`, or from the last call.
+        a: A dense or sparse matrix of the shape that `init` was given.
+
+    Returns:
+        The next state, and the matrix's factors and report. Under a JAX transformation, a matrix
+        that is not finite gives NaNs, and the matrix after it starts afresh.
+    """
+    a = as_matrix(a, "a")
+    state.plan.check_shape(a, "a")
+    with one_blas_thread(), np.errstate(all="ignore"):
+        solver = _update_in_jax if is_traced(state) or needs_jit(a) else _update_in_numpy
+        state, arrays, report = solver(state, a)
+    check_spectrum(a, arrays[1])
+    return state, (as_factors(arrays), report)
+
+
+def _update_in_numpy(state: State, a: Matrix) -> tuple[State, tuple, Report]:
+    sketch = state.sketch
+    with jax.ensure_compile_time_eval():  # the caller may be inside jit
+        before = jax.tree.map(np.asarray, dataclasses.replace(state, sketch=None))
+        before = dataclasses.replace(before, sketch=sketch and host_matrix(sketch))
+        after, (arrays, report, _) = solve_on_host(before, checked(a, "a"), "a")
+        if report.learned:
+            sketch = _jax_sketch(after.sketch.indices, after.sketch.data, state.plan)
+        after = dataclasses.replace(after, sketch=sketch, noise=state.noise)
+        return jax.device_put(after), *to_jax((arrays, report))
+
+
+def _update_in_jax(state: State, a: Any) -> tuple[State, tuple, Report]:
+    given, dtype = a, state.noise.dtype
+    origin = np.zeros((), dtype)
+    if not (is_jax(a) or is_bcoo(a)):
+        if state.plan.center:  # a large mean must go before the cast
+            origin = rough_mean(a)
+            a = minus_row(a, origin)
+        a = for_loops(a, dtype)
+    state, (u, s, vt, *mean), report = _compiled_step(state, a)
+    check_result(s, (), given)
+    return state, (u, s, vt, *(x + origin.astype(dtype) for x in mean)), report
+
+
+@jax.jit
+def _compiled_step(state: State, a: Any) -> tuple[State, tuple, Report]:
+    state, (arrays, report, rounding) = solve_and_learn(state, on_device(a), _jax_sketch)
+    return state, arrays, report._replace(excess=report.excess + rounding)
+
+
+def _jax_sketch(positions: Any, values: Any, plan: Plan) -> SparseSketch:
+    return even_sketch(positions, values, plan.size, most_rows(plan.n, plan.size))

@@ -1,0 +1,98 @@
+"""The route for a sequence of matrices, and its sizes. Both follow from the shape alone."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lsketch.core.checks import check_count, check_flag, check_number, check_rank
+from lsketch.core.matrices import is_dense
+from lsketch.core.memory import is_column_major
+from lsketch.core.text import size_text
+from lsketch.subspace.clustering import most_rows
+from lsketch.subspace.estimate import PROBES
+
+_VECTOR_LENGTH = 16  # a dense product takes as long as the next multiple of this many columns
+_LONGEST_BUCKET = 32  # rows; XLA unrolls a bucket's sum, and a long one takes a minute to compile
+# In NumPy, the sketch saves work only with this many rows to a bucket, and this many entries.
+_LEAST_ROWS_PER_BUCKET = 4
+_LEAST_ENTRIES = 2**21
+# In multiply-adds of float32: an eigendecomposition over its size cubed, and an iteration's calls.
+_EIGH_COST = 60
+_CALLS_COST = 5e7
+
+
+class Plan(NamedTuple):
+    """The static sizes. Inside, a matrix is (n, d), and the sketch acts on its n rows."""
+
+    rank: int
+    n: int
+    d: int
+    is_transposed: bool
+    """Whether that is the transpose of the user's matrix."""
+    width: int
+    """The vectors of a matrix's first attempt."""
+    size: int
+    """The sketch's buckets; zero if the matrices are too small or sparse to gain from one."""
+    center: bool
+    """Whether the means of the user's columns are subtracted."""
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The shape of the user's matrices."""
+        return (self.d, self.n) if self.is_transposed else (self.n, self.d)
+
+    @property
+    def full_width(self) -> int:
+        """The vectors of a power iteration: those of the first attempt, and its probes."""
+        return self.width + PROBES
+
+    @property
+    def is_tiny(self) -> bool:
+        """Whether the exact SVD is as cheap as one iteration."""
+        return min(self.n, self.d) <= self.full_width + PROBES
+
+    @property
+    def suits_gram(self) -> bool:
+        """Whether, in NumPy, the Gram matrix of the short side takes less work than iterating."""
+        short, long = sorted((self.n, self.d))
+        gram = short**2 * (long + _EIGH_COST * short)
+        iterating = 3 * long * self.full_width * (short + 4 * self.full_width) + _CALLS_COST
+        return self.is_tiny or gram <= iterating
+
+    def check_shape(self, a: Any, name: str) -> None:
+        """Refuses a matrix of another shape."""
+        if a.shape != self.shape:
+            raise ValueError(
+                f"{name} is {size_text(a.shape)}, but the first is {size_text(self.shape)}. Solve "
+                "each shape in a run of its own."
+            )
+
+
+def make_plan(a: Any, rank: int, center: bool, *, for_numpy: bool) -> Plan:
+    """The plan for matrices like `a`. XLA applies a sketch faster than SciPy, so it uses more."""
+    rank = check_rank(rank, size=rank, shape=a.shape)
+    # Gathering whole lines of memory is several times as fast as gathering entries.
+    is_transposed = isinstance(a, np.ndarray) and is_column_major(a)
+    n, d = a.shape[::-1] if is_transposed else a.shape
+    least = rank + max(4, rank // 5) + PROBES
+    width = _VECTOR_LENGTH * math.ceil(least / _VECTOR_LENGTH) - PROBES
+    plan = Plan(rank, n, d, is_transposed, width, 0, bool(center))
+    # More buckets than n / 3 save too little, and more than d / 2 take too long to learn.
+    size = min(n // 3, max(7 * rank, min(n // 8, d // 2)))
+    if not is_dense(a) or plan.is_tiny or size < plan.full_width:
+        return plan
+    if most_rows(n, size) > _LONGEST_BUCKET:
+        return plan
+    if for_numpy and (n < _LEAST_ROWS_PER_BUCKET * size or n * d < _LEAST_ENTRIES):
+        return plan
+    return plan._replace(size=size)
+
+
+def check_options(rank: Any, tolerance: Any, center: Any) -> None:
+    """Refuses what is wrong whatever the matrices."""
+    check_count("rank", rank)
+    check_flag("center", center)
+    check_number("tolerance", tolerance)
+    if tolerance == 0:
+        raise ValueError("tolerance must be above zero: for an exact SVD, use numpy.linalg.svd.")

@@ -1,0 +1,66 @@
+"""Small operations on NumPy or JAX arrays, which return arrays of the same kind."""
+
+import numpy as np
+from jaxtyping import Float, Inexact
+
+from lsketch.backend import Array, backend_of
+
+Factors = tuple[Array, Array, Array]
+
+
+def matmul(x: Array, y: Array) -> Array:
+    """`x @ y` at full precision: an accelerator's default drops most of the mantissa."""
+    return backend_of(y if isinstance(x, np.ndarray) else x).matmul(x, y)
+
+
+def adjoint(x: Inexact[Array, "*batch n m"]) -> Inexact[Array, "*batch m n"]:
+    """The conjugate transpose, which for real numbers is the transpose."""
+    return x.conj().mT
+
+
+def abs2(x: Array) -> Array:
+    """The squared magnitude of each entry."""
+    return (x.conj() * x).real
+
+
+def reciprocal(x: Array, *, cutoff: Array | float = 0.0) -> Array:
+    """`1 / x` where `|x| > cutoff` and zero elsewhere: the pseudo-inverse of a diagonal."""
+    where = backend_of(x).xp.where
+    is_large = abs(x) > cutoff
+    return where(is_large, 1 / where(is_large, x, 1), 0)
+
+
+def epsilon(x: Array) -> float:
+    """The gap between one and the next number, in the precision of `x`."""
+    return float(np.finfo(x.dtype).eps)
+
+
+def noise_level(s: Float[Array, " r"]) -> Float[Array, ""]:
+    """The singular value below which a direction is rounding error, given all of them, sorted.
+
+    NumPy's rule grows with the matrix, and in float32 would drop a small signal on a large
+    mean. Keeping a direction of noise does far less harm than that.
+    """
+    return 2 * epsilon(s) * s[0]
+
+
+def frobenius_norm(x: Array) -> Float[Array, ""]:
+    """The norm of all entries, at scales whose squares would leave the range of the dtype."""
+    backend = backend_of(x)
+    scale = backend.stop_gradient(backend.xp.maximum(abs(x).max(), np.finfo(x.dtype).tiny))
+    return scale * backend.xp.sqrt(abs2(x / scale).sum())
+
+
+def top(factors: Factors, rank: int) -> Factors:
+    """The first `rank` triplets of `(u, s, vt)`."""
+    u, s, vt = factors
+    return u[..., :rank], s[..., :rank], vt[..., :rank, :]
+
+
+def with_fixed_signs(factors: Factors) -> Factors:
+    """Makes the largest entry of each row of `vt` positive, as scikit-learn does."""
+    u, s, vt = factors
+    xp = backend_of(vt).xp
+    largest = xp.take_along_axis(vt, abs(vt).argmax(axis=-1, keepdims=True), axis=-1)
+    signs = xp.where(largest == 0, 1, xp.sign(largest))
+    return u * signs.mT, s, vt * signs.conj()

@@ -1,0 +1,96 @@
+"""The pseudo-inverse of a small matrix, and its relative, the preconditioner."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from lsketch.backend.arrays import matmul, reciprocal
+from lsketch.backend.basis import column_basis, truncated_svd
+from lsketch.backend.control import cond
+from lsketch.backend.lapack import guarded_svd
+from lsketch.backend.whitening import Basis
+
+_VERY_TALL = 2000  # rows, above which products with the Gram matrix are faster than LAPACK
+
+
+def is_invertible(s: Float[Array, " r"], shape: tuple[int, ...]) -> Bool[Array, " r"]:
+    """Which singular values of a matrix of `shape` stand far enough above rounding to divide by."""
+    return s > (4 + max(shape) ** 0.5) * jnp.finfo(s.dtype).eps * s[0]
+
+
+def column_scales(x: Float[Array, "m d"]) -> Float[Array, " d"]:
+    """Each column's largest entry. A column of zeros takes that of the matrix, or one."""
+    scales = jnp.abs(x).max(axis=0)
+    return jnp.where(scales > 0, scales, jnp.where(scales.max() > 0, scales.max(), 1))
+
+
+def range_basis(x: Float[Array, "m d"]) -> Basis:
+    """A basis whose vectors beyond the rank are zero. `column_basis` may keep rounding error."""
+    u, s, _ = guarded_svd(x / column_scales(x)[None, :])
+    in_span = is_invertible(s, x.shape).astype(x.dtype)
+    return Basis(u * in_span[None, :], in_span)
+
+
+@jax.jit
+def shortest_solution(a: Float[Array, "m d"], b: Array) -> Array:
+    """The shortest x that minimises `|a @ x - b|`."""
+    inverse = pseudo_inverse(a)
+    x = matmul(inverse, b)
+    return x + matmul(inverse, b - matmul(a, x))  # an explicit inverse alone is less accurate
+
+
+@jax.custom_jvp
+def pseudo_inverse(x: Float[Array, "m d"]) -> Float[Array, "d m"]:
+    """The Moore-Penrose inverse, or NaNs. A tall matrix's columns may be in any units."""
+    is_tall = x.shape[0] >= x.shape[1]
+    scales = column_scales(x) if is_tall else jnp.ones(x.shape[1], x.dtype)
+    u, s, vt = guarded_svd(x / scales[None, :])
+    is_kept = is_invertible(s, x.shape)
+    v = vt.T / scales[:, None]
+    inverse = matmul(v * jnp.where(is_kept, reciprocal(s), 0)[None, :], u.T)
+    if not is_tall:
+        return inverse
+
+    def shortest() -> Array:  # in the user's units, not in the scaled ones
+        null = column_basis(jnp.where(is_kept[None, :], 0, v))
+        is_null = jnp.arange(len(s)) < jnp.count_nonzero(~is_kept)
+        vectors = jnp.where(is_null[None, :], null.vectors, 0)
+        return inverse - matmul(vectors, matmul(vectors.T, inverse))
+
+    return cond(is_kept.all(), lambda: inverse, shortest)
+
+
+@pseudo_inverse.defjvp
+def _pseudo_inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # Golub and Pereyra (1973), which holds while the rank stays the same.
+    (x,), (dx,) = primals, tangents
+    inverse = pseudo_inverse(x)
+    left = matmul(inverse, matmul(inverse.T, dx.T))
+    right = matmul(matmul(dx.T, inverse.T), inverse)
+    outside = left - matmul(matmul(left, x), inverse) + right - matmul(inverse, matmul(x, right))
+    return inverse, outside - matmul(matmul(inverse, dx), inverse)
+
+
+def whitener(x: Float[Array, "m d"], cutoff: float | None = None) -> Float[Array, "d d"]:
+    """An invertible R for which the columns of `x @ R` are orthonormal, or zero if they must be.
+
+    A direction that `x` maps to zero is scaled like the weakest that it keeps. An iteration in
+    these coordinates then still moves along it, in case only the sketch missed it. `cutoff` is
+    what counts as zero, in units of eps; by default as in `is_invertible`.
+    """
+    return whitener_and_rank(x, cutoff)[0]
+
+
+def whitener_and_rank(
+    x: Float[Array, "m d"], cutoff: float | None = None
+) -> tuple[Float[Array, "d d"], Bool[Array, ""]]:
+    """`whitener`, and whether the columns of `x` are independent."""
+    scales = column_scales(x)
+    square = jnp.pad(x / scales[None, :], ((0, max(x.shape[1] - len(x), 0)), (0, 0)))
+    if len(x) > _VERY_TALL:
+        _, s, vt = truncated_svd(square, x.shape[1])
+    else:
+        _, s, vt = guarded_svd(square)
+    is_kept = s > cutoff * jnp.finfo(s.dtype).eps * s[0] if cutoff else is_invertible(s, x.shape)
+    weakest = jnp.where(is_kept, s, jnp.maximum(s[0], 1)).min()
+    return vt.T / jnp.maximum(s, weakest)[None, :] / scales[:, None], is_kept.all()

@@ -1,0 +1,54 @@
+"""Turning NumPy arrays into JAX arrays."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array
+
+from lsketch.core.matrices import (
+    as_real,
+    check_finite,
+    is_dense,
+    largest_magnitude,
+    to_numpy,
+    working_dtype,
+)
+from lsketch.core.memory import aligned_rows
+
+_SMALL_BYTES = 2**15
+
+
+def own_copy(a: Any, dtype: DTypeLike) -> Array:
+    """A JAX array that shares no memory with a NumPy array, which its owner might overwrite."""
+    return jnp.asarray(np.array(a, dtype) if isinstance(a, np.ndarray) else a, dtype)
+
+
+def to_float(a: Any, name: str) -> Array:
+    """Returns a dense, finite array of real numbers as a JAX array in its working dtype."""
+    a = as_real(a, name)
+    if not is_dense(a):
+        raise TypeError(f"{name} must be a dense array, not {type(a).__name__}.")
+    with np.errstate(over="ignore"):  # reported below, as an infinity
+        a = own_copy(a, working_dtype(a.dtype))
+    check_finite(a, name)
+    return a
+
+
+def to_unit_scale(given: Any, name: str) -> Array:
+    """Returns any finite matrix as a dense JAX array with a largest absolute entry of one."""
+    a = to_numpy(given, name)
+    dtype = working_dtype(a.dtype)
+    scaled = np.divide(a, largest_magnitude(a, name) or 1, dtype=np.promote_types(a.dtype, dtype))
+    return jnp.asarray(scaled, dtype)
+
+
+def to_jax(tree: Any) -> Any:
+    """Hands fresh NumPy results over to JAX, which may go on to share their memory."""
+
+    def laid_out(x: Any) -> Any:  # JAX's own copy of a large array takes three times as long
+        return aligned_rows(x, x.dtype) if x.nbytes > _SMALL_BYTES else x
+
+    return jax.device_put(jax.tree.map(laid_out, tree))

@@ -1,1 +1,0 @@
-"""Factorisations, guarded against hangs, wild scales and derivatives that are not finite."""

@@ -1,1 +1,0 @@
-"""Threads, Dask tasks and device meshes."""

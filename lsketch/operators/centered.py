@@ -1,0 +1,99 @@
+"""Subtracting the column means, accurately, and without making a sparse matrix dense.
+
+A product with `A - 1 mean'` is a difference of two products, which cancels if the mean is large.
+So each kind's `centered` first takes a large mean out of the entries themselves, with `rough_mean`
+and `minus_row`. `Centered` then subtracts the small mean that is left.
+"""
+
+import dataclasses
+from typing import Any, Self
+
+import numpy as np
+import scipy
+from jaxtyping import Float, Inexact
+from numpy.typing import DTypeLike
+
+from lsketch.backend import Array, backend_of
+from lsketch.backend.arrays import abs2, adjoint, frobenius_norm, matmul, reciprocal
+from lsketch.core.matrices import HostMatrix
+from lsketch.operators.base import Operator
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Centered(Operator):
+    """The operator `source`, minus `left @ right`. One factor is ones, and the other the means."""
+
+    left: Inexact[Array, "n 1"]
+    right: Inexact[Array, "1 d"]
+
+    @property
+    def T(self) -> Self:
+        """The transpose."""
+        return dataclasses.replace(self, source=self.source.T, left=self.right.T, right=self.left.T)
+
+    def astype(self, dtype: DTypeLike) -> Operator:
+        """The same matrix, with products of another type."""
+        parts = self.source.astype(dtype), self.left.astype(dtype), self.right.astype(dtype)
+        return type(self)(parts[0], np.dtype(dtype), *parts[1:])
+
+    def times(self, x: Inexact[Array, "d m"]) -> Inexact[Array, "n m"]:
+        """`A x`."""
+        return self.source.times(x) - self.left * matmul(self.right, x)
+
+    def sketched_by(self, sketch: Any) -> Inexact[Array, "size d"]:
+        """`S A`."""
+        return (
+            self.source.sketched_by(sketch) - (sketch @ self.left).astype(self.dtype) * self.right
+        )
+
+    def gram(self) -> Inexact[np.ndarray, "d d"]:
+        """`A' A` in double precision."""
+        wide = self.astype(np.promote_types(self.dtype, np.float64))
+        cross = wide.source.adjoint_times(wide.left) @ wide.right
+        own = abs2(wide.left).sum() * (adjoint(wide.right) @ wide.right)
+        return self.source.gram() - cross - adjoint(cross) + own
+
+    def row_energies(self, unit: Float[Array, ""]) -> Float[Array, " n"] | None:
+        """The squared norm of each row of `A / unit`."""
+        energies = self.source.row_energies(unit)
+        if energies is None:
+            return None
+        length = frobenius_norm(self.right)
+        along = self.source.times(adjoint(self.right) * reciprocal(length)) / unit
+        return energies + (abs2(along - self.left * (length / unit)) - abs2(along))[:, 0]
+
+
+def without_mean(a: Operator, mean: Inexact[Array, " d"]) -> Centered:
+    """`a` minus a small `mean` in every row."""
+    ones = backend_of(mean).xp.ones((a.shape[0], 1), a.dtype)
+    return Centered(a, a.dtype, ones, mean[None, :].astype(a.dtype))
+
+
+def rough_mean(a: HostMatrix) -> np.ndarray:
+    """The column means, in a float type that holds the entries. For a sparse matrix, only some.
+
+    Where half of a column is zero, its mean is at most its standard deviation, and can wait.
+    """
+    dtype = np.promote_types(a.dtype, np.float32)
+    with np.errstate(all="ignore"):  # entries that are not finite are reported later
+        if isinstance(a, np.ndarray):
+            return a.mean(axis=0, dtype=np.promote_types(dtype, np.float64)).astype(dtype)
+        n, d = a.shape
+        is_filled = np.bincount(a.indices, minlength=d) > n / 2
+        return np.where(is_filled, sparse_column_sums(a) / n, 0).astype(dtype)
+
+
+def minus_row(a: HostMatrix, row: np.ndarray) -> HostMatrix:
+    """`a - row`. A sparse matrix gains entries only where `row` is not zero."""
+    if isinstance(a, np.ndarray):
+        with np.errstate(all="ignore"):
+            return a - row[None, :]
+    if not row.any():
+        return a
+    ones = scipy.sparse.csr_array(np.ones((a.shape[0], 1), row.dtype))
+    return a - ones @ scipy.sparse.csr_array(row[None, :])
+
+
+def sparse_column_sums(a: Any) -> np.ndarray:
+    """In float64: one long sum in float32 would stall."""
+    return np.ones(a.shape[0]) @ a

@@ -1,0 +1,70 @@
+"""A SciPy `LinearOperator`."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import scipy
+from jaxtyping import Inexact
+from numpy.typing import DTypeLike
+
+from lsketch.core.matrices import as_real, check_range
+from lsketch.operators.base import Operator
+
+_MOST_ENTRIES = 2**25  # of a dense block that stands in for a part of the operator or the sketch
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Linear(Operator):
+    """A `LinearOperator`. It multiplies in its own precision, and each product is checked.
+
+    Attributes:
+        name: What errors call it.
+    """
+
+    name: str = "a"
+
+    def centered(self, dtype: DTypeLike) -> tuple[Operator, np.ndarray]:
+        """Its entries cannot be changed. So it gets vectors in float64, where less cancels."""
+        ones = np.ones((self.shape[0], 1))
+        mean = self.T.uncast_times(ones).T / len(ones)
+        wrap = scipy.sparse.linalg.aslinearoperator
+        return Linear(self.source - wrap(ones) @ wrap(mean), np.dtype(dtype), self.name), mean[0]
+
+    def times(self, x: Inexact[np.ndarray, "d m"]) -> Inexact[np.ndarray, "n m"]:
+        """`A x`."""
+        # A copy, since some operators write to their argument.
+        vectors = np.array(x, np.promote_types(self.source.dtype, x.dtype))
+        if not np.isfinite(vectors).all():  # an overflow before this, which the solver explains
+            return np.full((self.shape[0], x.shape[1]), np.nan, self.dtype)
+        product = self.uncast_times(vectors)
+        check_range(product, self.dtype, f"The product with {self.name}")
+        return np.array(product, self.dtype)  # a copy, since some reuse their result's buffer
+
+    def sketched_by(self, sketch: Any) -> Inexact[np.ndarray, "size d"]:
+        """`S A`, by a product for each row of the sketch or each column of the matrix."""
+        size, (n, d) = sketch.shape[0], self.shape
+        if size < d and size * n <= _MOST_ENTRIES:
+            return super().sketched_by(sketch)
+        step = max(_MOST_ENTRIES // max(n, d), 1)
+        starts = range(0, d, step)
+        unit_vectors = (np.eye(d, min(step, d - start), -start, self.dtype) for start in starts)
+        return np.hstack([sketch @ self.times(x) for x in unit_vectors], dtype=self.dtype)
+
+    def uncast_times(self, vectors: np.ndarray) -> Any:
+        """The product as the operator gives it."""
+        try:
+            return as_real(self.source.matmat(vectors), f"The product with {self.name}")
+        except (NotImplementedError, TypeError):
+            self._check_both_products()
+            raise
+
+    def _check_both_products(self) -> None:
+        """For several vectors at once, SciPy reports a missing product as a call of None."""
+        try:
+            self.source.matvec(np.zeros(self.shape[1], self.source.dtype))
+        except NotImplementedError:
+            raise TypeError(
+                f"{self.name} is a LinearOperator with no transpose, which this needs: give it an "
+                "rmatvec."
+            ) from None

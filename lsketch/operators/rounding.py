@@ -1,0 +1,127 @@
+"""Saying so when the cast of a user's data to float32 has destroyed the answer.
+
+Each check looks at the data in float64, on the host, and only if that cast has happened.
+"""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import scipy
+
+from lsketch.core.checks import is_traced
+from lsketch.core.matrices import as_columns, is_scipy_sparse, stored_entries, to_host
+from lsketch.operators.linear import Linear
+
+SMALL_SINGULAR_VALUES = "the smaller singular values are near that rounding"
+
+_EPS = float(np.finfo(np.float32).eps)
+_NEAR_ROUNDING = 1e-5  # of the top singular value
+_REAL = 1e-13  # below this share, float64 too holds only rounding error
+_FEW_COLUMNS = 64
+_SAMPLE_ROWS = 256
+
+
+class RoundingWarning(RuntimeWarning):
+    """The data was rounded to float32, and the answer depends on the digits that were lost."""
+
+
+def is_narrowed(a: Any, result: Any) -> bool:
+    """Whether `a` is a host array with more digits than the dtype of a concrete `result`."""
+    is_on_host = isinstance(a, np.ndarray | Linear) or is_scipy_sparse(a)
+    if not is_on_host or is_traced(result):
+        return False
+    return np.promote_types(a.dtype, result.dtype) != result.dtype
+
+
+def check_spectrum(a: Any, s: Any) -> None:
+    """Warns if the singular values `s` reach down to the rounding, and are not truly zero."""
+    if not is_narrowed(a, s) or not reaches_rounding(s):
+        return
+    size = 2 * len(s) + 10
+    if isinstance(a, Linear):
+        a = a.T.uncast_times(np.random.default_rng(0).normal(size=(a.shape[0], size))).T
+    if _is_exact(a):
+        return
+    true = scipy.linalg.svdvals(_sketched(a, size))[: len(s)]
+    if ((_REAL * true[0] < true) & (true < _NEAR_ROUNDING * true[0])).any():
+        warn(SMALL_SINGULAR_VALUES)
+
+
+def reaches_rounding(s: Any) -> bool:
+    """Whether the last of these singular values is too small for float32 data to fix."""
+    s = np.asarray(s)
+    return bool(s[-1] < _NEAR_ROUNDING * s[0])
+
+
+def check_fit(a: Any, b: Any, x: Any) -> None:
+    """Warns if rounding outweighs the residual, and blurs a coefficient that explains more."""
+    if not (is_narrowed(a, x) or is_narrowed(b, x)) or is_traced(a, b):
+        return
+    if isinstance(a, Linear):
+        if a.shape[1] > _FEW_COLUMNS:
+            return
+        a = a.uncast_times(np.eye(a.shape[1]))
+    a, b = to_host(a), as_columns(to_host(b))
+    d = a.shape[1]
+    if d > _FEW_COLUMNS and not (_has_large_mean(a) or _has_large_mean(b)):
+        return  # the full check would take longer than the solve
+    rows = 8 * d + 100
+    left, right = _sketched(a, rows), _sketched(b, rows)
+    norms = np.hypot.reduce(left, axis=0, initial=0)
+    left = left / np.where(norms > 0, norms, 1)
+    right = right / max(np.abs(right).max(), np.finfo(float).tiny)
+    inverse = scipy.linalg.pinv(left, rtol=_REAL)
+    best = inverse @ right
+    residual = np.linalg.norm(right - left @ best, axis=0)
+    size = np.linalg.norm(np.vstack([best, right]), axis=0)
+    # How much the residual would grow without each column.
+    explained = np.abs(best) / np.maximum(np.linalg.norm(inverse, axis=1), 1)[:, None]
+    matters = explained > np.maximum(4 * residual, 100 * _REAL * size)
+    is_blurred = (matters & (_EPS * size > explained / 100)).any(axis=0)
+    if (is_blurred & (_EPS * size > residual / 10)).any():
+        warn("the fit depends on the digits that were lost")
+
+
+def check_spread(a: Any, result: Any) -> None:
+    """Warns if the rows of `a` differ only in their last digits of float32."""
+    if is_narrowed(a, result):
+        rows = _sample(a)
+        spread = np.abs(rows - rows[:1]).max()
+        size = np.abs(rows).max()
+        if 0 < spread < 10 * _NEAR_ROUNDING * size and not _is_exact(rows):
+            warn("the rows differ by little more than that rounding")
+
+
+def warn(problem: str) -> None:
+    """Issues the warning, with its fix."""
+    warnings.warn(
+        f"The data was rounded to float32, and {problem}. Subtract a large mean first, or pass "
+        "float64 data with jax_enable_x64 on.",
+        RoundingWarning,
+        stacklevel=4,
+    )
+
+
+def _is_exact(a: Any) -> bool:
+    entries = stored_entries(a)
+    return np.array_equal(entries, entries.astype(np.float32))
+
+
+def _has_large_mean(a: Any) -> bool:
+    rows = _sample(a)
+    spreads = np.ptp(rows, axis=0)
+    return bool(((spreads > 0) & (spreads < np.abs(rows[0]) / 100)).any())
+
+
+def _sample(a: Any) -> np.ndarray:
+    rows = a[:: max(a.shape[0] // _SAMPLE_ROWS, 1)]
+    return np.asarray(rows.toarray() if is_scipy_sparse(rows) else rows, np.float64)
+
+
+def _sketched(a: Any, size: int) -> np.ndarray:
+    """A fixed CountSketch of the rows in float64, or the rows themselves if they are few."""
+    a = a.astype(np.float64, copy=False) if is_scipy_sparse(a) else np.asarray(a, np.float64)
+    if a.shape[0] > size:
+        a = scipy.linalg.clarkson_woodruff_transform(a, size, rng=0)
+    return a.toarray() if is_scipy_sparse(a) else a

@@ -1,0 +1,1 @@
+"""Threads, signals, BLAS's thread count, Dask tasks, meshes and compiler options."""

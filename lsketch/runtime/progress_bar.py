@@ -1,0 +1,14 @@
+"""The one kind of progress bar."""
+
+from tqdm import tqdm
+
+from lsketch.runtime.signals import signals_held
+
+_DELAY_SECONDS = 0.5
+
+
+def progress_bar(stage: str, total: int | None, show: bool) -> tqdm:
+    """A bar on standard error, drawn only on a terminal and only once the work proves long."""
+    disable = None if show else True
+    with signals_held():  # the first bar starts a thread
+        return tqdm(desc=stage, total=total, disable=disable, delay=_DELAY_SECONDS, leave=False)

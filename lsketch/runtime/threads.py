@@ -1,0 +1,150 @@
+"""Work in threads: ahead of its consumer, or on the parts of one matrix."""
+
+import collections
+import contextlib
+import contextvars
+import functools
+import itertools
+import os
+import sys
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from queue import SimpleQueue
+from typing import Any, TypeVar
+
+import numpy as np
+
+from lsketch.core.matrices import is_x64_on
+from lsketch.runtime.signals import signals_held
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_BYTES_PER_PIECE = 2**22
+_MOST_THREADS = 8  # beyond this, memory is the limit
+_CORES: contextvars.ContextVar[int | None] = contextvars.ContextVar("cores", default=None)
+
+
+def cores() -> int:
+    """How many cores this thread's work may use: as set by `using_cores`, or up to eight."""
+    if chosen := _CORES.get():
+        return chosen
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else _MOST_THREADS
+    return min(allowed, os.cpu_count() or 1, _MOST_THREADS)
+
+
+@contextlib.contextmanager
+def using_cores(count: int | None) -> Iterator[None]:
+    """Sets `cores` for the work that this thread starts inside the block."""
+    token = _CORES.set(count)
+    try:
+        yield
+    finally:
+        _CORES.reset(token)
+
+
+class _Job:
+    """A call in another thread. Unlike with a bare future, Ctrl-C cannot leave a lock taken."""
+
+    def __init__(self, pool: ThreadPoolExecutor, function: Callable, *arguments: Any) -> None:
+        self._finished: SimpleQueue[Future] = SimpleQueue()
+        with signals_held():
+            pool.submit(function, *arguments).add_done_callback(self._finished.put)
+
+    def is_done(self) -> bool:
+        return not self._finished.empty()
+
+    def take_result(self) -> Any:
+        """Waits for the result, which can be taken once."""
+        return self._finished.get().result()
+
+
+def over_pieces(
+    function: Callable[[slice], Result], length: int, nbytes: int, most: int = _MOST_THREADS
+) -> list[Result]:
+    """Cuts `range(length)` into at most `most` slices, and shares them out among the cores.
+
+    The cuts depend only on the arguments, where `nbytes` measures the work. So the rounding does
+    not depend on the machine, unless `most` does. NumPy's error settings hold in all threads.
+    """
+    count = max(min(nbytes // _BYTES_PER_PIECE, most, length), 1)
+    if count == 1:
+        return [function(slice(0, length))]
+    count = 2 ** (
+        count.bit_length() - 1
+    )  # a power of two divides evenly among most machines' cores
+    pieces, settings = _even_slices(length, count), np.geterr()
+
+    def work(share: slice) -> list[Result]:
+        with np.errstate(**settings):
+            return [function(piece) for piece in pieces[share]]
+
+    own, *others = _even_slices(count, min(count, cores()))
+    started = [_Job(_pool(), work, share) for share in others]
+    return work(own) + [result for job in started for result in job.take_result()]
+
+
+def _even_slices(length: int, count: int) -> list[slice]:
+    return [slice(length * part // count, length * (part + 1) // count) for part in range(count)]
+
+
+def map_in_lanes(
+    functions: Sequence[Callable[[Item], Result]], items: Iterable[Item], ahead: int
+) -> Generator[Result, None, None]:
+    """Deals the items out to the functions in turn. A *lane* is one function's share of them.
+
+    A lane's items are worked in order, by one thread. Lanes share threads if there are fewer cores,
+    and share out the cores if there are more. Results and errors come in the order of the items, of
+    which at most `ahead` are under way. The items are read in the caller's thread, and with
+    one core or nothing ahead they are worked there too. Closing or dropping the generator ends the
+    threads.
+    """
+    if ahead == 0 or cores() == 1:
+        yield from (lane(item) for lane, item in zip(itertools.cycle(functions), items))
+        return
+    threads = [ThreadPoolExecutor(1, "lsketch") for _ in range(min(len(functions), cores()))]
+    cores_each, has_x64 = cores() // len(threads), is_x64_on()
+
+    def work(lane: int, item: Item) -> Result:
+        jax = sys.modules.get("jax")  # the caller's setting does not reach another thread
+        with using_cores(cores_each), jax.enable_x64(has_x64) if jax else contextlib.nullcontext():
+            return functions[lane](item)
+
+    def start_each() -> Iterator[_Job]:
+        for index, item in enumerate(items):
+            lane = index % len(functions)
+            yield _Job(threads[lane % len(threads)], work, lane, item)
+
+    is_python_ending = sys.is_finalizing  # by then, this module's own names may be gone
+    try:
+        for job in _a_few_ahead(start_each(), ahead):
+            yield job.take_result()
+    finally:
+        if not is_python_ending():  # it has ended the threads itself
+            with signals_held():
+                for thread in threads:
+                    thread.shutdown(wait=False, cancel_futures=True)
+            for thread in threads:
+                thread.shutdown()
+
+
+def _a_few_ahead(started: Iterator[_Job], ahead: int) -> Iterator[_Job]:
+    pending: collections.deque[_Job] = collections.deque()
+    try:
+        for job in started:
+            pending.append(job)
+            while pending and (len(pending) == ahead or pending[0].is_done()):
+                yield pending.popleft()
+    except Exception:  # of the source, which counts only after the items before it
+        yield from pending
+        raise
+    yield from pending
+
+
+@functools.cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(_MOST_THREADS, "lsketch")
+
+
+if hasattr(os, "register_at_fork"):  # a forked child inherits the pool, but not its threads
+    os.register_at_fork(after_in_child=_pool.cache_clear)

@@ -1,0 +1,131 @@
+"""A wide sketch from a clustering of the rows. docs/explanation/method.md explains why it works."""
+
+import math
+
+from jaxtyping import Float, Int
+
+from lsketch.backend import Array, backend_of
+from lsketch.backend.arrays import noise_level, reciprocal
+
+_QUIET = 1e-3  # a row is quiet below this share of the mean energy
+_LEAST_COSINE = 0.1  # a row that fits no centre still has a voice in its bucket
+_LEAST_LEVEL = 16  # of the singular value that sets the weights, in units of the noise level
+
+
+def row_features(u: Float[Array, "n r"], s: Float[Array, " r"], rank: int) -> Float[Array, "n r"]:
+    """Left singular vectors, weighted: the top `rank + 1` alike, and the others by their size."""
+    xp = backend_of(s).xp
+    level = xp.maximum(s[min(rank, len(s) - 1)], _LEAST_LEVEL * noise_level(s))
+    weights = xp.where(s > noise_level(s), xp.minimum(s * reciprocal(level), 1), 0)
+    return u * weights[None, :]
+
+
+def cluster_rows(
+    features: Float[Array, "n r"],
+    noise: Float[Array, " n"],
+    size: int,
+    rounds: int,
+    is_even: bool = False,
+) -> tuple[Int[Array, " n"], Float[Array, " n"]]:
+    """The positions and values of a CountSketch whose buckets hold rows of like direction.
+
+    Its rows are orthonormal. Three quarters of the buckets come from k-means on the rows' lines.
+    The rest come from splitting clusters that are large or fit badly, which helps most on matrices
+    yet unseen.
+
+    Args:
+        features: A row for each row of the matrices, from `row_features`.
+        noise: Standard normal numbers, for the random choices.
+        size: The number of buckets, at most n. None stays empty.
+        rounds: How often the centres move.
+        is_even: Whether to keep all buckets within `most_rows`, so that the sketch is faster to
+            apply. Splitting then makes half of them. The size must be at least 4.
+    """
+    backend = backend_of(features)
+    xp = backend.xp
+    energy = (features**2).sum(axis=1)
+    quiet_level = _QUIET * xp.where(energy.any(), energy.mean(), 1)
+    is_loud = energy > quiet_level
+    # A row's line is its direction, up to the sign.
+    lines = features * reciprocal(xp.sqrt(energy), cutoff=xp.sqrt(quiet_level))[:, None]
+
+    n = len(features)
+    if is_even:
+        count = size // 2 - 1
+        longest = most_rows(n, size)
+    else:
+        count = max(3 * size // 4, 1)
+        longest = n
+    seeds = backend.top_k(energy / (noise**2 + 1e-6), count)  # a draw by energy, with no repeats
+    clusters, cosines = _k_lines(lines, lines[seeds], rounds)
+    missed = xp.where(is_loud, energy * (1 - cosines**2), 0)
+
+    # Quiet rows get buckets of their own, in case they come alive.
+    clusters = xp.where(is_loud, clusters, count)
+    mean_missed = missed.sum() / xp.maximum(is_loud.sum(dtype=missed.dtype), 1)
+    missed = xp.where(is_loud, missed, mean_missed)
+    missed = xp.maximum(missed, quiet_level / 10)  # so that a perfect fit has a claim too
+    positions = _split(clusters, missed, count + 1, size, longest)
+
+    lengths = xp.sqrt(xp.maximum(energy, quiet_level))
+    is_negative = xp.where(cosines == 0, noise < 0, cosines < 0)
+    values = xp.where(is_negative, -lengths, lengths) * xp.maximum(abs(cosines), _LEAST_COSINE)
+    norms = xp.sqrt(backend.segment_sum(values**2, positions, size))
+    return positions, values / norms[positions]
+
+
+def most_rows(n: int, size: int) -> int:
+    """The rows that a bucket of an even sketch may hold: twice the mean."""
+    return math.ceil(2 * n / size)
+
+
+def _k_lines(
+    lines: Float[Array, "n r"], centres: Float[Array, "count r"], rounds: int
+) -> tuple[Int[Array, " n"], Float[Array, " n"]]:
+    """k-means in which a row and its negative are alike. Returns the clusters and the cosines."""
+    backend = backend_of(lines)
+    xp = backend.xp
+
+    def one_round(_: Array, carry: tuple) -> tuple:
+        centres, _, _ = carry
+        clusters = backend.nearest_lines(lines, centres)
+        cosines = (centres[clusters] * lines).sum(axis=1)
+        sums = backend.segment_sum(cosines[:, None] * lines, clusters, len(centres))
+        moved = sums * reciprocal(xp.linalg.norm(sums, axis=1, keepdims=True))
+        return moved, clusters, cosines
+
+    start = centres, xp.zeros(len(lines), xp.int32), xp.zeros_like(lines[:, 0])
+    _, clusters, cosines = backend.fori_loop(0, rounds + 1, one_round, start)
+    return clusters, cosines
+
+
+def _split(
+    clusters: Int[Array, " n"], missed: Float[Array, " n"], count: int, size: int, longest: int
+) -> Int[Array, " n"]:
+    """Shares `size` buckets out among `count` clusters, and cuts each into runs of neighbours.
+
+    A cluster's claim grows with its rows, and with the energy that its centre has `missed`. The
+    rows are taken sorted by cluster: `owners` has each one's cluster, and `places` its place there.
+    """
+    backend = backend_of(missed)
+    xp = backend.xp
+    heights = backend.segment_sum(xp.ones_like(clusters), clusters, count)
+    claims = xp.sqrt(heights.astype(missed.dtype) * backend.segment_sum(missed, clusters, count))
+    order = xp.argsort(clusters, stable=True)
+    owners = clusters[order]
+    places = xp.arange(len(clusters), dtype=xp.int32) - (xp.cumsum(heights) - heights)[owners]
+
+    # D'Hondt's rule, with a bid for each row: every cluster gets the buckets that it needs, and
+    # none gets more than it has rows.
+    is_needed = places < (heights[owners] + longest - 1) // longest
+    bids = xp.where(is_needed, xp.inf, claims[owners] / places.astype(claims.dtype))
+    highest = backend.top_k(bids, size)
+    winners = owners[highest]
+    shares = backend.segment_sum(xp.ones_like(winners), winners, count)
+
+    # The first runs are one longer than the others.
+    run_lengths, longer_runs = xp.divmod(heights, xp.maximum(shares, 1))
+    length, longer = run_lengths[owners], longer_runs[owners]
+    runs = xp.maximum(places // (length + 1), (places - longer) // length)
+    buckets = xp.minimum((xp.cumsum(shares) - shares)[owners] + runs, size - 1)
+    return backend.segment_sum(buckets.astype(xp.int32), order, len(order))  # undoes the sorting

@@ -1,0 +1,56 @@
+"""The SVD of matrices with few columns, from the eigenvectors of their Gram matrices.
+
+Where one side is short, this beats any iteration. It squares the condition number, so the Gram
+matrices are in double precision, and a result that is still unsafe is marked.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from lsketch.backend import on_numpy
+from lsketch.backend.arrays import Factors, adjoint, reciprocal
+from lsketch.operators.base import Operator
+
+# Below this share of the top value, the left vector `A v / s` of a value s loses its orthogonality,
+# and an error is blurred by the rounding of float32.
+_LEAST_SHARE = 2e-4
+
+
+class GramSolution(NamedTuple):
+    """Each array has a first axis that counts the matrices."""
+
+    factors: Factors
+    errors: Float[np.ndarray, " count"]
+    """The Frobenius norm of what the factors leave out."""
+    is_accurate: Bool[np.ndarray, " count"]
+    """Where this is false, solve the matrix in another way."""
+
+
+def gram_svd(matrices: Sequence[Operator], rank: int) -> GramSolution:
+    """The top `rank` triplets of operators on the host, all of one shape and dtype."""
+    dtype, limits = matrices[0].dtype, np.finfo(matrices[0].dtype)
+    squares, axes = on_numpy.guarded_eigh(np.stack([a.gram() for a in matrices]))
+    squares, axes = np.maximum(squares[:, ::-1], 0), axes[:, :, ::-1]
+    s, errors = np.sqrt(squares[:, :rank]), np.sqrt(squares[:, rank:].sum(axis=1))
+    v = axes[:, :, :rank]
+    weights = (v * reciprocal(s)[:, None, :]).astype(dtype)
+    u = np.stack([a.times(x) for a, x in zip(matrices, weights, strict=True)])
+
+    smallest = s[:, -1] if rank == squares.shape[1] else np.minimum(s[:, -1], errors)
+    is_in_range = (limits.tiny**0.5 / limits.eps < s[:, 0]) & (s[:, 0] < limits.max**0.5)
+    is_accurate = is_in_range & (smallest > _LEAST_SHARE * s[:, 0])
+    factors = u, s.astype(limits.dtype), adjoint(v).astype(dtype)
+    return GramSolution(factors, errors.astype(limits.dtype), is_accurate)
+
+
+def whole_spectrum(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """All of `s` and `vt` from a Gram matrix, for columns that may be in any units."""
+    # At unit length, one large column cannot drown the others in its rounding.
+    norms = np.sqrt(np.maximum(gram.diagonal().real, 0))
+    units = np.where(norms > 0, norms, 1)
+    squares, axes = np.linalg.eigh(gram / np.outer(units, units))
+    _, s, vt = np.linalg.svd(np.sqrt(np.maximum(squares, 0))[:, None] * adjoint(axes) * norms)
+    return s, vt

@@ -1,0 +1,69 @@
+"""Starts for the iteration: from a sketched matrix `S A`, or from an earlier result."""
+
+import numpy as np
+from jaxtyping import Inexact
+
+from lsketch.backend import Array, backend_of
+from lsketch.backend.arrays import adjoint, matmul, noise_level, reciprocal
+from lsketch.backend.whitening import Basis
+from lsketch.operators import on_host
+from lsketch.operators.base import Operator
+
+_SPARE_VECTORS = 8
+
+
+def top_directions(sketched: Inexact[Array, "size d"], count: int) -> Basis:
+    """A basis for about the top `count` right singular vectors. It lies in the row space.
+
+    A small matrix gets its SVD. A larger one is iterated on first, with a few spare vectors.
+    """
+    backend = backend_of(sketched)
+    if count >= min(sketched.shape):
+        return backend.column_basis(adjoint(sketched))
+    width = count + _SPARE_VECTORS
+    columns = adjoint(sketched)
+    if min(sketched.shape) > 2 * width:
+        right = backend.small_basis(adjoint(_fold(sketched, width)))
+        left = backend.small_basis(matmul(sketched, right))
+        columns = rough_iterations(dense_operator(sketched), left, rounds=1)
+    vectors, s, _ = backend.truncated_svd(columns, count)
+    return Basis(vectors, (s > noise_level(s)).astype(vectors.dtype))
+
+
+def rough_iterations(
+    a: Operator, left: Inexact[Array, "n width"], rounds: Array | int
+) -> Inexact[Array, "d width"]:
+    """Vectors near the top right singular vectors, from nearly orthonormal guesses at the left.
+
+    A start need not be accurate. So nothing is checked, and only the left side is made orthonormal.
+    """
+    backend = backend_of(left)
+
+    def step(_: Array, right: Array) -> Array:
+        # The first vector is the strongest. Without this scale, the next product could overflow.
+        scale = backend.stop_gradient(reciprocal(abs(right[:, 0]).max()))
+        return a.adjoint_times(backend.small_basis(a.times(scale * right)))
+
+    right = a.adjoint_times(left)
+    return (
+        step(0, right)
+        if isinstance(rounds, int) and rounds == 1
+        else backend.fori_loop(0, rounds, step, right)
+    )
+
+
+def dense_operator(x: Array) -> Operator:
+    """The operator of a float matrix that the engine has made, on that matrix's own backend."""
+    if isinstance(x, np.ndarray):
+        return on_host(x)
+    from lsketch.operators.on_device import on_device
+
+    return on_device(x)
+
+
+def _fold(x: Inexact[Array, "size d"], height: int) -> Inexact[Array, "height d"]:
+    """Adds row i, with a fixed random weight, to row `i % height`. This start needs no product."""
+    padded = backend_of(x).xp.pad(x, ((0, -len(x) % height), (0, 0)))
+    layers = padded.reshape(-1, height, x.shape[1])
+    weights = np.random.default_rng(0).normal(size=(len(layers), height, 1)).astype(x.dtype)
+    return (layers * weights).sum(axis=0)
