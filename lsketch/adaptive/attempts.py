@@ -22,6 +22,8 @@ from lsketch.subspace.step import Ritz, accelerated, project
 _MOST_ITERATIONS = 60
 _LEAST_DIFFERENCE = 1000  # in units of eps times the squared norm; a smaller one has cancelled
 _ROW_GROWTH = 2  # a row's residual energy that grows more than this many times holds something new
+_VALUE_FALL = 0.8  # a Ritz value that falls to this share shows that something has gone
+_LARGE_GAIN = 6  # tolerances
 _FILLING_TURN = 100  # for draws other than the probes, whose turns are the iterations
 
 
@@ -30,7 +32,7 @@ class Verdict(NamedTuple):
 
     findings: Findings
     row_energies: Float[Array, " n"]
-    """What each row keeps beyond the top `width` triplets."""
+    """The squared error of each row."""
     is_in_doubt: Bool[Array, ""]
     """Whether a direction may have been missed."""
 
@@ -65,10 +67,8 @@ def solve(state: State, a: Operator) -> Outcome:
 
     def judge(ritz: Ritz) -> tuple[Findings, Array]:
         outside = _outside_energies(a, ritz, energies, unit)
-        findings = examine(ritz, plan.rank, unit, outside.sum())
-        if len(ritz.s) > plan.width:
-            outside += _kept_energies(ritz.u[:, plan.width :], ritz.s[plan.width :], unit)
-        return findings, outside
+        spare = _kept_energies(ritz.u[:, plan.rank :], ritz.s[plan.rank :], unit)
+        return examine(ritz, plan.rank, unit, outside.sum()), outside + spare
 
     def goes_on(now: _Iterate) -> Array:
         falls_short = now.verdict.findings.excess > state.tolerance
@@ -80,9 +80,11 @@ def solve(state: State, a: Operator) -> Outcome:
         start = _next_start(state, now.ritz, searches, turn)
         ritz = _project(state, a, accelerated(start, a.adjoint_times(start.u)).images, turn)
         findings, rows = judge(ritz)
-        # A search that finds something may have left more of the same.
-        has_found = searches & _has_gained_unforeseen(state, now.verdict.findings, findings)
-        is_in_doubt = has_found & (rows.sum() > _harmful_energy(state, ritz, findings))
+        # An iteration that gains much may have left more of the same.
+        gain = now.verdict.findings.error - findings.error
+        least = state.tolerance * findings.error
+        is_large = gain > xp.where(_is_strong(state, ritz, findings), least, _LARGE_GAIN * least)
+        is_in_doubt = is_large & _has_room(state, ritz, findings)
         return _Iterate(ritz, Verdict(findings, rows, is_in_doubt), turn)
 
     def refine() -> Outcome:
@@ -90,7 +92,8 @@ def solve(state: State, a: Operator) -> Outcome:
         return _outcome(state, first, backend.while_loop(goes_on, step, widened))
 
     findings, rows = judge(ritz)
-    is_in_doubt = _looks_new(state, ritz, findings, rows)
+    has_signs = _is_strong(state, ritz, findings) | _has_changed(state, ritz, findings, rows)
+    is_in_doubt = has_signs & _has_room(state, ritz, findings)
     first = _Iterate(ritz, Verdict(findings, rows, is_in_doubt), xp.int32(0))
     return backend.cond(goes_on(first), refine, lambda: _outcome(state, first, first))
 
@@ -138,25 +141,29 @@ def _harmful_energy(state: State, ritz: Ritz, findings: Findings) -> Float[Array
     return (weakest / findings.unit) ** 2 + 2 * state.tolerance * findings.squared_error
 
 
-def _looks_new(state: State, ritz: Ritz, findings: Findings, rows: Array) -> Bool[Array, ""]:
-    """Whether the residual shows a sign of a direction that earlier ones did not have.
+def _has_room(state: State, ritz: Ritz, findings: Findings) -> Bool[Array, ""]:
+    """Whether the error is large enough to hold a harmful direction."""
+    return findings.squared_error > _harmful_energy(state, ritz, findings)
 
-    Such a direction adds its energy to the residual, where a spare Ritz vector could have held it.
-    If something else has gone at the same time, it still shows in single rows, or in the strength.
+
+def _is_strong(state: State, ritz: Ritz, findings: Findings) -> Bool[Array, ""]:
+    """Whether the residual's typical direction is nearly as strong as the weakest in the result."""
+    return findings.strength > (ritz.s[state.plan.rank - 1] / findings.unit) ** 2 / 2
+
+
+def _has_changed(state: State, ritz: Ritz, findings: Findings, rows: Array) -> Bool[Array, ""]:
+    """Whether the error has changed enough, since the last search, to hide a harmful direction.
+
+    That search left nothing above the last Ritz value, so such a direction has added energy.
+    If something else has gone at the same time, the total can hide that. But then the energy still
+    shows in single rows, or a Ritz value has fallen.
     """
     xp, unit = backend_of(rows).xp, findings.unit
-    harmful, total = _harmful_energy(state, ritz, findings), rows.sum()
-    margin = harmful - (ritz.s[-1] / unit) ** 2
-    growth = total - (state.usual_error / unit) ** 2
+    margin = _harmful_energy(state, ritz, findings) - (ritz.s[-1] / unit) ** 2
+    growth = findings.squared_error - (state.usual_error / unit) ** 2
     growth_in_rows = xp.maximum(rows - _ROW_GROWTH * (state.usual_rows / unit) ** 2, 0).sum()
-    is_strong = findings.strength > (ritz.s[state.plan.rank - 1] / unit) ** 2 / 2
-    return (total > harmful) & ((growth > margin) | (growth_in_rows > margin) | is_strong)
-
-
-def _has_gained_unforeseen(state: State, before: Findings, after: Findings) -> Bool[Array, ""]:
-    """Whether the estimate of the best error has fallen by more than the tolerance."""
-    best_before, best_after = (x.squared_error / (1 + x.excess) ** 2 for x in (before, after))
-    return best_before > (1 + state.tolerance) ** 2 * best_after
+    has_fallen = (ritz.s < _VALUE_FALL * state.usual_values).any()
+    return (growth > margin) | (growth_in_rows > margin) | has_fallen
 
 
 def _next_start(state: State, ritz: Ritz, searches: Array, turn: Array) -> Ritz:

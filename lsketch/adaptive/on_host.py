@@ -78,7 +78,7 @@ def _with_excess(solution: Solution, more: Any) -> Solution:
 
 
 def _cast(state: State, dtype: Any) -> State:
-    names = "tolerance", "noise", "left", "usual_error", "usual_rows", "sketch"
+    names = "tolerance", "noise", "left", "usual_error", "usual_rows", "usual_values", "sketch"
     arrays = {name: getattr(state, name) for name in names}
     cast = {name: array.astype(dtype) for name, array in arrays.items() if array is not None}
     return dataclasses.replace(state, **cast)

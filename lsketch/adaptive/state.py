@@ -37,11 +37,11 @@ class State:
         noise: Standard normal numbers, from which all random choices are cut.
         count: The matrices so far.
         left: The last matrix's left vectors, from which the next one starts.
-        usual_error: The least norm of what the Ritz vectors have left of a matrix, since the last
-            search for missed directions. It is zero before the first matrix.
+        usual_error: The least error since the last search for missed directions, or zero at first.
         sketch: The learned `SparseSketch`, or None if the plan has none.
         schedule: Whether it is in use.
-        usual_rows: For each row, the norm of what they left of it in the last matrix.
+        usual_rows: The same as `usual_error`, for each row.
+        usual_values: The Ritz values at that search.
     """
 
     plan: Plan = dataclasses.field(metadata={"static": True})
@@ -53,6 +53,7 @@ class State:
     sketch: Any
     schedule: Schedule
     usual_rows: Float[Array, " n"] = None
+    usual_values: Float[Array, " width"] = None
 
     def draw(self, turn: Array | int, shape: tuple[int, ...]) -> Array:
         """Normal numbers for a turn within this matrix. Drawing new ones would take longer.
@@ -75,12 +76,13 @@ def first_state(
     noise = random.standard_normal(max(columns * PROBES, rows * plan.width) + _STARTS, dtype)
     return State(
         plan=plan,
-        tolerance=np.asarray(tolerance, dtype),
+        tolerance=dtype.type(tolerance),
         noise=noise,
         count=np.int32(0),
         left=noise[_STARTS : _STARTS + rows * plan.width].reshape(rows, plan.width),
-        usual_error=np.zeros((), dtype),
+        usual_error=dtype.type(0),
         sketch=None,
         schedule=Schedule(np.False_, np.int32(0), np.int32(0), np.int32(1)),
         usual_rows=np.zeros(rows, dtype),
+        usual_values=np.zeros(plan.width, dtype),
     )

@@ -94,23 +94,33 @@ def _adaptively(
     findings, row_energies, _ = outcome.verdict
     schedule, sketch, learned = _keep_or_learn(state, outcome, make_sketch)
 
-    rows = findings.unit * xp.sqrt(abs(row_energies))
-    error = findings.unit * xp.sqrt(abs(row_energies.sum()))
-    error = xp.where(outcome.iterations > 0, error, xp.minimum(error, state.usual_error))
+    error, rows = findings.error, findings.unit * xp.sqrt(abs(row_energies))
     is_signal = outcome.s > noise_level(outcome.s)
 
-    def filled() -> tuple:  # what a matrix of low rank, or one with a NaN, leaves open
-        left = xp.where(
-            is_signal[None, :], outcome.left, state.draw(_LEARNING_TURN, outcome.left.shape)
-        )
-        return left, xp.nan_to_num(error, posinf=0), xp.nan_to_num(rows, posinf=0)
+    def after_a_search() -> tuple:  # after a NaN, the next matrix starts afresh
+        return tuple(xp.where(xp.isfinite(error), x, 0) for x in (error, rows, outcome.s))
 
-    is_sound = is_signal[-1] & xp.isfinite(error)
-    left, error, rows = backend.cond(is_sound, lambda: (outcome.left, error, rows), filled)
+    def with_no_search() -> tuple:
+        least = xp.minimum(error, state.usual_error), xp.minimum(rows, state.usual_rows)
+        return *least, state.usual_values
+
+    def filled() -> Array:  # what a matrix of low rank leaves open is chosen at random
+        random = state.draw(_LEARNING_TURN, outcome.left.shape)
+        return xp.where(is_signal[None, :], outcome.left, random)
+
+    is_fresh = (outcome.iterations > 0) | ~xp.isfinite(error)
+    error, rows, values = backend.cond(is_fresh, after_a_search, with_no_search)
+    left = backend.cond(is_signal[-1], lambda: outcome.left, filled)
     unchecked = xp.where(state.schedule.has_sketch, 0, state.schedule.rounds)
     report = Report(findings.excess, findings.error, unchecked + outcome.iterations, learned)
     state = dataclasses.replace(
-        state, left=left, usual_error=error, usual_rows=rows, schedule=schedule, sketch=sketch
+        state,
+        left=left,
+        usual_error=error,
+        usual_rows=rows,
+        usual_values=values,
+        schedule=schedule,
+        sketch=sketch,
     )
     return state, outcome.factors, report
 

@@ -31,7 +31,7 @@ class Centered(Operator):
         """The transpose."""
         return dataclasses.replace(self, source=self.source.T, left=self.right.T, right=self.left.T)
 
-    def astype(self, dtype: DTypeLike) -> Operator:
+    def astype(self, dtype: DTypeLike) -> "Centered":
         """The same matrix, with products of another type."""
         parts = self.source.astype(dtype), self.left.astype(dtype), self.right.astype(dtype)
         return type(self)(parts[0], np.dtype(dtype), *parts[1:])

@@ -148,9 +148,9 @@ class _SparseOnDevice(OnDevice):
             return row.at[columns].get(mode="fill", fill_value=0)
 
         counts = sums(jnp.ones_like(columns))
-        shares = counts.astype(dtype) / n
+        shares = counts.astype(a.dtype) / n
         # A long sum of one sign stalls in float32. Differences from a rough mean have both signs.
-        rough = jnp.zeros(d, dtype)
+        rough = jnp.zeros(d, a.dtype)
         for _ in range(2):
             rough += lax.stop_gradient(
                 sums(a.data - at_entries(rough)) / n / jnp.maximum(shares, 1 / n)
