@@ -7,9 +7,9 @@ direction may be hiding in the residual. If so, the next iteration *searches* fo
 sample of the residual joins the start.
 """
 
-from typing import NamedTuple
+from __future__ import annotations
 
-from jaxtyping import Bool, Float, Inexact, Int
+from typing import TYPE_CHECKING, NamedTuple
 
 from lsketch.adaptive.state import State
 from lsketch.backend import Array, backend_of
@@ -18,6 +18,9 @@ from lsketch.operators.base import Operator
 from lsketch.subspace.estimate import PROBES, Findings, examine, unit_of
 from lsketch.subspace.starts import dense_operator, rough_iterations
 from lsketch.subspace.step import Ritz, accelerated, project
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float, Inexact, Int
 
 _MOST_ITERATIONS = 60
 _LEAST_DIFFERENCE = 1000  # in units of eps times the squared norm; a smaller one has cancelled

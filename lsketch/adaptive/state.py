@@ -1,15 +1,19 @@
 """What is carried from one matrix to the next, and how it starts."""
 
+from __future__ import annotations
+
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
 
 from lsketch.adaptive.plan import Plan
 from lsketch.backend import Array, backend_of
 from lsketch.subspace.estimate import PROBES
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float, Int
 
 _STARTS = 1021  # where in the noise a draw may start
 _MATRIX_STRIDE, _TURN_STRIDE = 67, 389  # from one draw's start to the next

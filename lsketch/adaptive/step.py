@@ -1,10 +1,10 @@
 """One matrix: solve it, check the result, refine it if need be, and learn from that."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
-
-from jaxtyping import Bool, Float, Int
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from lsketch.adaptive.attempts import Outcome, solve
 from lsketch.adaptive.plan import Plan
@@ -21,6 +21,9 @@ from lsketch.backend.arrays import (
 from lsketch.operators.base import Operator
 from lsketch.subspace.clustering import cluster_rows, row_features
 from lsketch.subspace.estimate import rounding_excess
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float, Int
 
 _CLUSTER_ROUNDS = 2
 _FREE_STRIKES = 4  # a sketch that falls short still saves an iteration, on smooth data
@@ -63,13 +66,12 @@ def solve_and_learn(state: State, a: Operator, make_sketch: MakeSketch) -> tuple
     a = a.T if plan.is_transposed else a
     if plan.is_tiny:
         (u, s, vt), report = _exactly(state, a)
+        state = dataclasses.replace(state, count=state.count + 1)
     else:
         state, (u, s, vt), report = _adaptively(state, a, make_sketch)
     factors = with_fixed_signs((vt.T, s, u.T) if plan.is_transposed else (u, s, vt))
     rounding = 0 * s[0] if plan.rank == min(a.shape) else rounding_excess(s, report.error)
-    return dataclasses.replace(state, count=state.count + 1), Solution(
-        (*factors, *mean), report, rounding
-    )
+    return state, Solution((*factors, *mean), report, rounding)
 
 
 def _exactly(state: State, a: Operator) -> tuple[Factors, Report]:
@@ -115,6 +117,7 @@ def _adaptively(
     report = Report(findings.excess, findings.error, unchecked + outcome.iterations, learned)
     state = dataclasses.replace(
         state,
+        count=state.count + 1,
         left=left,
         usual_error=error,
         usual_rows=rows,

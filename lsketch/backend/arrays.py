@@ -1,9 +1,15 @@
 """Small operations on NumPy or JAX arrays, which return arrays of the same kind."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import numpy as np
-from jaxtyping import Float, Inexact
 
 from lsketch.backend import Array, backend_of
+
+if TYPE_CHECKING:
+    from jaxtyping import Float, Inexact
 
 Factors = tuple[Array, Array, Array]
 
@@ -28,6 +34,11 @@ def reciprocal(x: Array, *, cutoff: Array | float = 0.0) -> Array:
     where = backend_of(x).xp.where
     is_large = abs(x) > cutoff
     return where(is_large, 1 / where(is_large, x, 1), 0)
+
+
+def ratio(x: Float[Array, ""], y: Float[Array, ""]) -> Float[Array, ""]:
+    """`x / y` for two scalars, where y is zero only if x is. Then it is zero."""
+    return x / (y + (y == 0).astype(y.dtype))
 
 
 def epsilon(x: Array) -> float:
@@ -61,6 +72,7 @@ def with_fixed_signs(factors: Factors) -> Factors:
     """Makes the largest entry of each row of `vt` positive, as scikit-learn does."""
     u, s, vt = factors
     xp = backend_of(vt).xp
-    largest = xp.take_along_axis(vt, abs(vt).argmax(axis=-1, keepdims=True), axis=-1)
-    signs = xp.where(largest == 0, 1, xp.sign(largest))
+    rows = vt.reshape(-1, vt.shape[-1])
+    largest = rows[xp.arange(len(rows)), abs(rows).argmax(axis=1)]
+    signs = xp.sign(largest).reshape(*s.shape, 1)
     return u * signs.mT, s, vt * signs.conj()

@@ -7,13 +7,18 @@ condition number; repeating it until the Gram matrix is well conditioned removes
 serve goes to LAPACK: dependent columns, and scales whose squares leave the range of the dtype.
 """
 
-from typing import NamedTuple
+from __future__ import annotations
+
+import functools
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Inexact
 
 from lsketch.backend import Array, backend_of
 from lsketch.backend.arrays import Factors, adjoint, epsilon, matmul, noise_level, reciprocal, top
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float, Inexact
 
 # Each pass divides the condition number by about eps ** -0.5, and the last one only polishes.
 _MAX_PASSES = 3
@@ -135,7 +140,12 @@ def _cholesky_and_inverse(gram: Inexact[Array, "m m"]) -> Inexact[Array, "2m m"]
     above 1 / c. A triangular solve would wake BLAS threads.
     """
     backend, width = backend_of(gram), len(gram)
-    identity = np.eye(width, dtype=gram.dtype)
-    concatenate = backend.xp.concatenate
-    left, right = concatenate([gram, identity]), np.concatenate([identity, _MAX_INVERSE * identity])
-    return backend.cholesky(concatenate([left, right], axis=1))[:, :width]
+    bordered = backend.xp.concatenate([gram, _border(width, gram.dtype)[:width]], axis=1)
+    bordered = backend.xp.concatenate([bordered, _border(width, gram.dtype).T])
+    return backend.cholesky(bordered)[:, :width]
+
+
+@functools.lru_cache(maxsize=8)
+def _border(width: int, dtype: np.dtype) -> np.ndarray:
+    """`[[I], [c I]]`."""
+    return np.vstack([np.eye(width), _MAX_INVERSE * np.eye(width)]).astype(dtype)

@@ -2,12 +2,12 @@
 
 import argparse
 import contextlib
-import importlib.metadata
 import math
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NoReturn
 
+import lsketch
 from lsketch.core.read_options import option_fields
 from lsketch.core.text import printable
 
@@ -44,9 +44,7 @@ def build_parser() -> argparse.ArgumentParser:
         epilog=_EXAMPLES,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    parser.add_argument(
-        "--version", action="version", version=importlib.metadata.version("lsketch")
-    )
+    parser.add_argument("--version", action="version", version=lsketch.__version__)
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, add_arguments in _COMMANDS.items():
         # The function's docstring is the command's help.

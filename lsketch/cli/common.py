@@ -1,5 +1,6 @@
 """What the commands share: their input, and the form of their answer."""
 
+import sys
 from argparse import Namespace
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,7 +11,6 @@ from lsketch.core.read_options import option_fields
 from lsketch.core.text import printable, size_text
 from lsketch.io.one_pass import OnePass
 from lsketch.io.reading import Matrices
-from lsketch.runtime.progress_bar import progress_bar
 
 
 class Report(NamedTuple):
@@ -30,15 +30,22 @@ def each_matrix(
     matrices: Matrices | OnePass, stage: str, height: int | None = None
 ) -> Iterator[HostMatrix]:
     """The matrices, behind a progress bar. One of another height is refused by its file's name."""
+    for index, a in enumerate(_behind_a_bar(matrices, stage) if sys.stderr.isatty() else matrices):
+        if height and a.shape[0] != height:
+            fix = "pass --transpose" if a.shape[1] == height else "all need the same height"
+            raise ValueError(
+                f"{matrices.origin(index)}: it is {size_text(a.shape)}, but the sketch is for "
+                f"{height} rows: {fix}."
+            )
+        yield a
+
+
+def _behind_a_bar(matrices: Matrices | OnePass, stage: str) -> Iterator[HostMatrix]:
+    from lsketch.runtime.progress_bar import progress_bar  # importing tqdm takes 25 ms
+
     total = matrices.expected if isinstance(matrices, OnePass) else len(matrices)
     with progress_bar(stage, total, show=True) as bar:
-        for index, a in enumerate(matrices):
-            if height and a.shape[0] != height:
-                fix = "pass --transpose" if a.shape[1] == height else "all need the same height"
-                raise ValueError(
-                    f"{matrices.origin(index)}: it is {size_text(a.shape)}, but the sketch is for "
-                    f"{height} rows: {fix}."
-                )
+        for a in matrices:
             yield a
             bar.update()
 

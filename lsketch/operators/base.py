@@ -1,16 +1,20 @@
 """What the engine may ask of a matrix, whatever its kind."""
 
+from __future__ import annotations
+
 import abc
 import dataclasses
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
-from jaxtyping import Float, Inexact
 from numpy.typing import DTypeLike
 
 from lsketch.backend import Array, backend_of
 from lsketch.backend.arrays import abs2, matmul
 from lsketch.core.checks import is_traced
+
+if TYPE_CHECKING:
+    from jaxtyping import Float, Inexact
 
 _SAMPLED_COLUMNS = 16
 
@@ -42,11 +46,11 @@ class Operator(abc.ABC):
         """The transpose, which shares the entries."""
         return dataclasses.replace(self, source=self.source.T)
 
-    def astype(self, dtype: DTypeLike) -> "Operator":
+    def astype(self, dtype: DTypeLike) -> Operator:
         """The same matrix, with products of a float type."""
         return dataclasses.replace(self, dtype=np.dtype(dtype))
 
-    def centered(self, dtype: DTypeLike) -> tuple["Operator", Inexact[Array, " d"]]:
+    def centered(self, dtype: DTypeLike) -> tuple[Operator, Inexact[Array, " d"]]:
         """`astype` for the matrix without its column means, and those means.
 
         A large mean is taken out before the cast, which would round away the rest.

@@ -1,11 +1,12 @@
 """A Dask array. Each block meets its own part of the other factor where it lies."""
 
+from __future__ import annotations
+
 import dataclasses
 import operator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jaxtyping import Inexact
 from numpy.typing import DTypeLike
 
 from lsketch.core.matrices import HostMatrix, as_real, check_finite, to_host
@@ -15,6 +16,9 @@ from lsketch.operators.dense import Dense
 from lsketch.operators.sparse import Sparse
 from lsketch.runtime.tasks import Parcel, compute, in_a_tree, spans, task
 from lsketch.runtime.threads import using_cores
+
+if TYPE_CHECKING:
+    from jaxtyping import Inexact
 
 _ROWS_FOR_ORIGIN = 64
 

@@ -5,18 +5,22 @@ So each kind's `centered` first takes a large mean out of the entries themselves
 and `minus_row`. `Centered` then subtracts the small mean that is left.
 """
 
+from __future__ import annotations
+
 import dataclasses
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import scipy
-from jaxtyping import Float, Inexact
 from numpy.typing import DTypeLike
 
 from lsketch.backend import Array, backend_of
 from lsketch.backend.arrays import abs2, adjoint, frobenius_norm, matmul, reciprocal
 from lsketch.core.matrices import HostMatrix
 from lsketch.operators.base import Operator
+
+if TYPE_CHECKING:
+    from jaxtyping import Float, Inexact
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -31,7 +35,7 @@ class Centered(Operator):
         """The transpose."""
         return dataclasses.replace(self, source=self.source.T, left=self.right.T, right=self.left.T)
 
-    def astype(self, dtype: DTypeLike) -> "Centered":
+    def astype(self, dtype: DTypeLike) -> Centered:
         """The same matrix, with products of another type."""
         parts = self.source.astype(dtype), self.left.astype(dtype), self.right.astype(dtype)
         return type(self)(parts[0], np.dtype(dtype), *parts[1:])

@@ -1,18 +1,22 @@
 """A NumPy array, multiplied where it lies, on all cores."""
 
+from __future__ import annotations
+
 import functools
 import math
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
-from jaxtyping import Float, Inexact
 from numpy.typing import DTypeLike
 
 from lsketch.backend.arrays import adjoint
 from lsketch.core.memory import is_column_major
 from lsketch.operators.base import Operator
 from lsketch.runtime.threads import cores, over_pieces
+
+if TYPE_CHECKING:
+    from jaxtyping import Float, Inexact
 
 _TILE_ENTRIES = 2**16  # a tile stays in the cache between the steps that read it
 _LEAST_TILE_ROWS = 32  # or BLAS takes as long to pack the other factor as to multiply
@@ -24,6 +28,11 @@ _SAFE_UNITS = (1e-12, 1e12)  # between these, squares stay in the range of float
 
 class Dense(Operator):
     """A NumPy matrix. Use it inside `one_blas_thread`, since it has threads of its own."""
+
+    @property
+    def T(self) -> Self:
+        """The transpose."""
+        return type(self)(self.source.T, self.dtype)
 
     def astype(self, dtype: DTypeLike) -> Operator:
         """Casts the entries once, which is faster than casting them in each product."""

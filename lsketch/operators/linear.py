@@ -1,15 +1,19 @@
 """A SciPy `LinearOperator`."""
 
+from __future__ import annotations
+
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy
-from jaxtyping import Inexact
 from numpy.typing import DTypeLike
 
 from lsketch.core.matrices import as_real, check_range
 from lsketch.operators.base import Operator
+
+if TYPE_CHECKING:
+    from jaxtyping import Inexact
 
 _MOST_ENTRIES = 2**25  # of a dense block that stands in for a part of the operator or the sketch
 

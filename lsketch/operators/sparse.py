@@ -1,17 +1,21 @@
 """A SciPy sparse matrix, which is never made dense."""
 
+from __future__ import annotations
+
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy
-from jaxtyping import Float, Inexact
 from numpy.typing import DTypeLike
 
 from lsketch.backend.arrays import abs2
 from lsketch.operators.base import Operator
 from lsketch.operators.centered import minus_row, rough_mean, sparse_column_sums, without_mean
 from lsketch.runtime.threads import cores, over_pieces
+
+if TYPE_CHECKING:
+    from jaxtyping import Float, Inexact
 
 # SciPy adds up term after term. In float32, two million terms of one sign are 0.6% off.
 _LONGEST_SINGLE_SUM = 2**13

@@ -1,11 +1,15 @@
 """A wide sketch from a clustering of the rows. docs/explanation/method.md explains why it works."""
 
-import math
+from __future__ import annotations
 
-from jaxtyping import Float, Int
+import math
+from typing import TYPE_CHECKING
 
 from lsketch.backend import Array, backend_of
 from lsketch.backend.arrays import noise_level, reciprocal
+
+if TYPE_CHECKING:
+    from jaxtyping import Float, Int
 
 _QUIET = 1e-3  # a row is quiet below this share of the mean energy
 _LEAST_COSINE = 0.1  # a row that fits no centre still has a voice in its bucket

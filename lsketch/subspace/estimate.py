@@ -5,19 +5,24 @@ a sample of the residual. Its part along each left vector shows what more iterat
 docs/explanation/method.md has the derivation and the limits.
 """
 
-from typing import NamedTuple
+from __future__ import annotations
 
-from jaxtyping import Float, Inexact
+from typing import TYPE_CHECKING, NamedTuple
 
 from lsketch.backend import Array, backend_of
-from lsketch.backend.arrays import abs2, adjoint, epsilon, frobenius_norm, matmul, reciprocal
+from lsketch.backend.arrays import abs2, adjoint, epsilon, matmul, ratio
 from lsketch.subspace.step import Ritz
+
+if TYPE_CHECKING:
+    from jaxtyping import Float, Inexact
 
 PROBES = 8
 _CALIBRATION = 1.5  # the gain of one step falls short of the gain of all, by about this factor
 _LEAK = 32  # of a singular value into its own residual, in units of eps
 _ROUNDING = 4  # of the whole matrix, in units of eps
-_BLUR = 32  # the error that a solve's rounding can leave, in units of eps times the matrix's norm
+_BLUR = (
+    32  # the error that a solve's rounding can leave, in units of eps times the top singular value
+)
 
 
 class Estimate(NamedTuple):
@@ -61,15 +66,15 @@ def rounding_excess(s: Float[Array, " rank"], error: Float[Array, ""]) -> Float[
 
     It is large if the error is near that rounding. Then the true excess is unknown.
     """
-    blur = epsilon(s) * frobenius_norm(s)
-    return (_BLUR * blur * reciprocal(backend_of(s).xp.maximum(error, blur))) ** 2 / 2
+    blur = epsilon(s) * s[0]
+    return ratio(_BLUR * blur, error + blur) ** 2 / 2
 
 
 def unit_of(ritz: Ritz) -> Float[Array, ""]:
     """A scale near the norm of the matrix, in which no square overflows. It is one for zeros."""
     xp = backend_of(ritz.s).xp
     unit = xp.maximum(ritz.s[0], abs(ritz.across).max())
-    return xp.where(unit == 0, 1, unit)
+    return unit + (unit == 0).astype(unit.dtype)
 
 
 def examine(ritz: Ritz, rank: int, unit: Array, outside: Float[Array, ""] = None) -> Findings:
@@ -87,7 +92,7 @@ def examine(ritz: Ritz, rank: int, unit: Array, outside: Float[Array, ""] = None
     if outside is None:
         outside = sampled
     else:
-        correction = outside * reciprocal(sampled, cutoff=eps**3)
+        correction = outside / (sampled + eps**3)
         residuals, gram = correction * residuals, correction * gram
     squared_error = squares[rank:].sum() + outside
 
@@ -133,4 +138,4 @@ def _strength(gram: Inexact[Array, "probes probes"]) -> Float[Array, ""]:
     """
     diagonal = gram.diagonal().real
     others = abs2(gram).sum() - (diagonal**2).sum()
-    return others / (PROBES - 1) * reciprocal(diagonal.sum())
+    return ratio(others / (PROBES - 1), diagonal.sum())

@@ -4,15 +4,19 @@ Where one side is short, this beats any iteration. It squares the condition numb
 matrices are in double precision, and a result that is still unsafe is marked.
 """
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
 
 from lsketch.backend import on_numpy
 from lsketch.backend.arrays import Factors, adjoint, reciprocal
 from lsketch.operators.base import Operator
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float
 
 # Below this share of the top value, the left vector `A v / s` of a value s loses its orthogonality,
 # and an error is blurred by the rounding of float32.

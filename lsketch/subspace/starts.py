@@ -1,13 +1,19 @@
 """Starts for the iteration: from a sketched matrix `S A`, or from an earlier result."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import numpy as np
-from jaxtyping import Inexact
 
 from lsketch.backend import Array, backend_of
 from lsketch.backend.arrays import adjoint, matmul, noise_level, reciprocal
 from lsketch.backend.whitening import Basis
 from lsketch.operators import on_host
 from lsketch.operators.base import Operator
+
+if TYPE_CHECKING:
+    from jaxtyping import Inexact
 
 _SPARE_VECTORS = 8
 

@@ -4,15 +4,18 @@ The iterate is a `Basis` V for about the top right singular vectors of A. `proje
 and extracts the best triplets within V, and `row_basis` multiplies by A' to give the next V.
 """
 
-from typing import NamedTuple
+from __future__ import annotations
 
-from jaxtyping import Float, Inexact
+from typing import TYPE_CHECKING, NamedTuple
 
 from lsketch.backend import Array, backend_of
 from lsketch.backend.arrays import Factors, adjoint, epsilon, matmul, noise_level, reciprocal, top
 from lsketch.backend.whitening import Basis
 from lsketch.core.checks import is_traced
 from lsketch.operators.base import Operator
+
+if TYPE_CHECKING:
+    from jaxtyping import Float, Inexact
 
 
 class Ritz(NamedTuple):

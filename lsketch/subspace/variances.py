@@ -3,16 +3,20 @@
 `low_rank_each` aims at the Frobenius error, which a long tail dominates. PCA reports each variance.
 """
 
-from typing import NamedTuple
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Inexact
 
 from lsketch.backend.arrays import abs2, adjoint, epsilon, reciprocal
 from lsketch.backend.whitening import column_basis, truncated_svd
 from lsketch.operators.base import Operator
 from lsketch.subspace.estimate import gains_from_residuals
 from lsketch.subspace.step import Ritz, accelerated, project
+
+if TYPE_CHECKING:
+    from jaxtyping import Float, Inexact
 
 _SAFETY = 2  # the estimate can be this many times too low on a flat spectrum
 _ROUNDING = 16  # of a product, in units of eps times the top singular value

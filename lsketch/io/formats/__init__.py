@@ -17,7 +17,7 @@ To add a format:
        def _load(file: InputFile, shape: tuple[int, int]) -> np.ndarray:
            return np.fromfile(file.path, "<f4", offset=8).reshape(shape)
 
-2. Import it here, and enter it under its extension, in lower case, in `_BINARY`, `_TEXT` or
+2. Enter it with `_reader` under its extension, in lower case, in `_BINARY`, `_TEXT` or
    `_SPECIALISED` below. `read_matrices`, `read_rows` and every command then read it.
 3. Name the format in the docstring of `read_matrices`, in `_INPUT` in `cli/arguments.py`, and in
    the table of docs/guide/files.md.
@@ -27,31 +27,27 @@ To add a format:
 table with a header and labels, follow `io/tables/delimited.py`.
 """
 
+import importlib
 from collections.abc import Callable
 from pathlib import Path
 
 from lsketch.io.formats.envi import data_files_of, header_of, is_envi_header, open_envi
-from lsketch.io.formats.hdf5 import open_hdf5
-from lsketch.io.formats.images import open_image
-from lsketch.io.formats.matlab import open_matlab
-from lsketch.io.formats.matrix_market import open_matrix_market
-from lsketch.io.formats.netcdf import open_netcdf
-from lsketch.io.formats.nifti import open_nifti
-from lsketch.io.formats.numpy_files import open_npy, open_npz
-from lsketch.io.formats.tiff.stack import open_tiff
-from lsketch.io.formats.video import open_video
 from lsketch.io.input_file import InputFile, Stored
-from lsketch.io.tables.delimited import open_delimited
-from lsketch.io.tables.parquet import open_parquet
-from lsketch.io.tables.workbook import open_workbook
 from lsketch.io.text import DECOMPRESSORS
 
 Reader = Callable[[InputFile], list[Stored]]
 
 
+def _reader(module: str, name: str) -> Reader:
+    """A reader that is imported on first use, so that a command waits only for its own format."""
+    return lambda file: getattr(importlib.import_module(f"lsketch.io.{module}"), name)(file)
+
+
 def _open_picture(file: InputFile) -> list[Stored]:
     """Pictures often have another format's extension, so their first bytes decide."""
-    return open_tiff(file) if file.starts_with(b"II", b"MM") else open_image(file)
+    if file.starts_with(b"II", b"MM"):
+        return _reader("formats.tiff.stack", "open_tiff")(file)
+    return _reader("formats.images", "open_image")(file)
 
 
 def _open_pair(file: InputFile) -> list[Stored]:
@@ -59,7 +55,9 @@ def _open_pair(file: InputFile) -> list[Stored]:
     header = header_of(file.path) or file.path
     if header.suffix.lower() != ".hdr":
         raise file.error(f"its header is missing: put {file.path.stem}.hdr beside it.")
-    return open_envi(file) if is_envi_header(header) else open_nifti(file)
+    return (
+        open_envi(file) if is_envi_header(header) else _reader("formats.nifti", "open_nifti")(file)
+    )
 
 
 _PLAIN_TEXT = ("txt", "dat")
@@ -67,25 +65,30 @@ _NO_DATA = ("readme", "license", "licence")
 
 # Formats that may also be compressed, as in .csv.gz. `read_lines` in `io/text.py` undoes that.
 _TEXT: dict[str, Reader] = {
-    **dict.fromkeys(("csv", "tsv", "tab", *_PLAIN_TEXT), open_delimited),
-    **dict.fromkeys(("mtx", "mm"), open_matrix_market),
+    **dict.fromkeys(
+        ("csv", "tsv", "tab", *_PLAIN_TEXT), _reader("tables.delimited", "open_delimited")
+    ),
+    **dict.fromkeys(("mtx", "mm"), _reader("formats.matrix_market", "open_matrix_market")),
 }
 # The usual place for a new format.
 _BINARY: dict[str, Reader] = {
-    "npy": open_npy,
-    "npz": open_npz,
-    "mat": open_matlab,
-    **dict.fromkeys(("h5", "hdf5", "hdf", "he5"), open_hdf5),
+    "npy": _reader("formats.numpy_files", "open_npy"),
+    "npz": _reader("formats.numpy_files", "open_npz"),
+    "mat": _reader("formats.matlab", "open_matlab"),
+    **dict.fromkeys(("h5", "hdf5", "hdf", "he5"), _reader("formats.hdf5", "open_hdf5")),
     **dict.fromkeys(("png", "jpg", "jpeg", "tif", "tiff", "bmp", "gif", "webp"), _open_picture),
-    **dict.fromkeys(("mp4", "m4v", "mov", "mkv", "webm", "avi", "mpg", "mpeg", "wmv"), open_video),
+    **dict.fromkeys(
+        ("mp4", "m4v", "mov", "mkv", "webm", "avi", "mpg", "mpeg", "wmv"),
+        _reader("formats.video", "open_video"),
+    ),
 }
 # Formats that count as data in a folder only if no other format does: see `precedence`.
 _SPECIALISED: dict[str, Reader] = {
-    **dict.fromkeys(("nc", "nc4", "cdf"), open_netcdf),
-    **dict.fromkeys(("nii", "nii.gz"), open_nifti),
+    **dict.fromkeys(("nc", "nc4", "cdf"), _reader("formats.netcdf", "open_netcdf")),
+    **dict.fromkeys(("nii", "nii.gz"), _reader("formats.nifti", "open_nifti")),
     **dict.fromkeys(("hdr", "img", "bsq", "bil", "bip"), _open_pair),
-    **dict.fromkeys(("parquet", "pq"), open_parquet),
-    **dict.fromkeys(("xlsx", "xlsm"), open_workbook),
+    **dict.fromkeys(("parquet", "pq"), _reader("tables.parquet", "open_parquet")),
+    **dict.fromkeys(("xlsx", "xlsm"), _reader("tables.workbook", "open_workbook")),
 }
 _READERS = _BINARY | _SPECIALISED | _TEXT
 
