@@ -22,7 +22,6 @@ from lsketch.evaluate.timing import timed
 
 _WORKERS = 2
 _WORKER_BYTES = 800e6
-_STACK_WORKER_BYTES = 1200e6  # compiling `low_rank_each` alone takes a worker past 700 MB
 _ENTRY_BYTES = 4  # float32
 _BLOCK_SHAPE = (8000, 1000)
 _RANK = 10
@@ -124,7 +123,7 @@ def stack_beyond_memory(
 ) -> dict[str, Any]:
     """From a stack on disk, `times` the workers' memory, to factors on disk. A worker is killed."""
     block_shape = (_FRAMES_PER_BLOCK, *frames[0].shape)
-    blocks = max(_blocks_to_fill(times * _STACK_WORKER_BYTES, block_shape), _FATAL_BLOCK + 1)
+    blocks = max(_blocks_to_fill(times * _WORKER_BYTES, block_shape), _FATAL_BLOCK + 1)
     count = blocks * _FRAMES_PER_BLOCK
     announce(f"Writing {count} frames, and solving them on a Dask cluster")
     with tempfile.TemporaryDirectory(dir=folder) as name:
@@ -136,7 +135,7 @@ def stack_beyond_memory(
         meta = np.empty((0, 0, 0), np.float32)
         stack = stack.map_blocks(kill_a_worker_once, scratch / "killed", os.getpid(), meta=meta)
         lazy = lsketch.distributed.low_rank_each(jax.random.key(0), stack, rank=rank)
-        with local_cluster(_WORKERS, _STACK_WORKER_BYTES) as client:
+        with local_cluster(_WORKERS, _WORKER_BYTES) as client:
             before = set(client.nthreads())
             (u, s, vt), seconds = timed(lambda: store_factors(lazy, scratch))
             restarts = len(before - set(client.nthreads()))

@@ -21,6 +21,7 @@ _ROOT = Path(__file__).parents[2]
 _SCRIPT = "experiments.bench.rivals.sklearn_loop"
 _MEASURED_FRAMES = 40
 _FRAMES_TO_CHOOSE_THREADS = 30
+_FEW_FRAMES = 10
 # Prints the process's own peak memory as it ends. `getrusage` would report its parent's.
 _WITH_PEAK = (
     "import atexit, pathlib, lsketch.cli; status = pathlib.Path('/proc/self/status'); "
@@ -31,52 +32,66 @@ _WITH_PEAK = (
 def compare_commands(
     video: Path, rank: int, target: float, rounds: int, folder: Path
 ) -> list[Comparison]:
-    """`lsketch factor` in turns with the script, on one process and on two, and with the floor."""
+    """`lsketch factor` in turns with the scripts and the floor. Each run has an empty cache."""
     announce(f"Timing whole processes on {video.name}")
     frames = read_matrices(video)
     video = video.resolve()
     with tempfile.TemporaryDirectory(dir=folder.resolve()) as name:
         scratch = Path(name)
-        cache = {"JAX_COMPILATION_CACHE_DIR": name}
+        # All contenders read compiled Python, as after `pip install`, even in a checkout.
+        bytecode = {"PYTHONPYCACHEPREFIX": str(scratch / "pyc"), "PYTHONDONTWRITEBYTECODE": ""}
         factor = ["factor", video, f"--rank={rank}", f"--out={scratch / 'ours.npz'}"]
 
-        def time_command() -> float:
-            return _run_python(["-m", "lsketch", *factor], cache).seconds
+        def time_command(*flags: str) -> float:
+            (scratch / "ours.npz").unlink(missing_ok=True)
+            cache = {"XDG_CACHE_HOME": tempfile.mkdtemp(dir=scratch)}
+            return _run_python(["-m", "lsketch", *factor, *flags], bytecode | cache).seconds
 
         def time_script(*flags: str, threads: int = 1, out: str = "other.npz") -> float:
+            (scratch / out).unlink(missing_ok=True)
             arguments = ["-m", _SCRIPT, video, scratch / out, rank, *flags]
-            return _run_python(arguments, {"OPENBLAS_NUM_THREADS": str(threads)}).seconds
+            return _run_python(arguments, bytecode | {"OPENBLAS_NUM_THREADS": str(threads)}).seconds
 
         def peak_megabytes(limit: int) -> int | str:
-            status = _run_python(["-c", _WITH_PEAK, *factor, f"--limit={limit}"], cache).output
+            status = _run_python(["-c", _WITH_PEAK, *factor, f"--limit={limit}"], bytecode).output
             found = re.search(r"VmHWM:\s*(\d+)", status)
             return int(found[1]) // 1024 if found else "unknown"
 
-        few = f"--limit={_FRAMES_TO_CHOOSE_THREADS}"
-        time_script(few)  # brings the libraries into the page cache
-        threads = min({1, os.cpu_count() or 1}, key=lambda count: time_script(few, threads=count))
-        cold = time_command()
+        def best_threads(*flags: str) -> int:
+            flags += (f"--limit={_FRAMES_TO_CHOOSE_THREADS}",)
+            time_script(*flags)  # brings the libraries into the page cache
+            return min({1, os.cpu_count() or 1}, key=lambda n: time_script(*flags, threads=n))
+
+        threads, expert_threads = best_threads(), best_threads("--expert")
+        peak_for_a_third = peak_megabytes(max(len(frames) // 3, 1))
+        peak_for_all = peak_megabytes(len(frames))
+        few = f"--limit={_FEW_FRAMES}"
         turns = [
             (
+                time_command(few),
+                time_script(few, threads=threads),
                 time_command(),
                 time_script(threads=threads, out="script.npz"),
                 time_script("--processes=2"),
+                time_script("--expert", threads=expert_threads, out="expert.npz"),
                 time_script("--floor"),
             )
             for _ in range(rounds)
         ]
-        ours, one_process, two_processes, floor = map(statistics.median, zip(*turns, strict=True))
-        our_excess = _mean_excess(frames, scratch / "ours.npz")
-        script_excess = _mean_excess(frames, scratch / "script.npz")
-        peak_for_a_third = peak_megabytes(max(len(frames) // 3, 1))
-        peak_for_all = peak_megabytes(len(frames))
-    case = f"lsketch factor, {video.name}, rank {rank}, excess {our_excess:.4f}"
-    peer = f"the script, threads={threads}, excess {script_excess:.4f}"
+        medians = map(statistics.median, zip(*turns, strict=True))
+        ours_on_few, script_on_few, ours, script, two_processes, expert, floor = medians
+        excesses = {
+            x: _mean_excess(frames, scratch / f"{x}.npz") for x in ("ours", "script", "expert")
+        }
+    case = f"lsketch factor, {video.name}, rank {rank}, excess {excesses['ours']:.4f}"
+    peer = f"the script, threads={threads}, excess {excesses['script']:.4f}"
+    expert_peer = f"one unchecked step, threads={expert_threads}, excess {excesses['expert']:.4f}"
     memory = f"peak memory {peak_for_all} MB, and {peak_for_a_third} MB for a third of the frames"
     return [
-        Comparison(case, ours, peer, one_process, target),
-        Comparison("  with no compiled code", cold, "the script", one_process),
+        Comparison(case, ours, peer, script, target),
+        Comparison(f"  on {_FEW_FRAMES} frames", ours_on_few, "the script", script_on_few, 1),
         Comparison("  and two processes", ours, "the script on two processes", two_processes),
+        Comparison("  and an expert's script", ours, expert_peer, expert),
         Comparison(f"  and the floor; {memory}", ours, "decoding and writing alone", floor),
     ]
 

@@ -17,6 +17,7 @@ from lsketch.core.text import size_text
 
 _SAMPLE_ENTRIES = 2**24  # tuning the peers solves each sampled frame hundreds of times
 _LEAST_SAMPLE = 6
+_LEAST_ERROR = 1e-4  # small frames are solved exactly, which no peer can be tuned to
 _LEAD = 4  # frames that lead up to a sampled one
 _TIMED_FRAMES = 12
 _EXTRA_VECTORS = (4, 12, 20, 28, 44)
@@ -37,7 +38,7 @@ def compare_sequences(name: str, frames: list, rank: int, rounds: int) -> list[C
         factors._replace(s=factors.s * scale)
         for factors, scale in zip(chosen, sample.scales, strict=True)
     ]
-    error = sample.mean_error_of(rescaled)
+    error = max(sample.mean_error_of(rescaled), _LEAST_ERROR)
 
     tasks = {"lsketch": Task(functools.partial(_by_lsketch, rank), frames)}
     first_frames = frames[:_TIMED_FRAMES]

@@ -17,6 +17,7 @@ from lsketch.evaluate.timing import timed
 from lsketch.io import matrix_to_frame
 
 COMPONENTS = 30
+_FIRST_CALL = 1.3  # times a later one
 _MOST_ERROR = 0.01
 _OVERSAMPLES = (10, 18, 34, 50, 66)
 _MOST_ITERATIONS = 7
@@ -50,14 +51,18 @@ def compare_pca(name: str, x: Any, target: float, rounds: int) -> list[Compariso
     ours = _fitting(SketchedPCA, random_state=0)
     tasks = {"lsketch": Task(ours, x)} | finalists(candidates) | finalists(untuned_candidates)
     seconds = race(tasks, rounds=rounds)
-    case = f"SketchedPCA, {_describe(name, x, error_of(ours(x)), ours)}"
+    case = f"SketchedPCA, {_describe(name, x, error_of(ours(x)))}"
+    first, later = _first_and_later_seconds(ours, x, rounds=3)
 
     def against_fastest(labels: list[str], target: float | None = None) -> Comparison:
         best = best_time(seconds, labels)
         peer = f"PCA({best.name}), threads={best.threads}"
         return Comparison(case, seconds["lsketch"], peer, best.seconds, target)
 
-    return [against_fastest(list(settings), target), against_fastest(untuned)]
+    start = Comparison(
+        "  its first call", first, f"{_FIRST_CALL} later calls", _FIRST_CALL * later, 1
+    )
+    return [against_fastest(list(settings), target), against_fastest(untuned), start]
 
 
 def compare_streaming_pca(name: str, x: np.ndarray, rounds: int) -> Comparison:
@@ -73,9 +78,10 @@ def compare_streaming_pca(name: str, x: np.ndarray, rounds: int) -> Comparison:
     error_of = _variance_error_on(x)
     seconds = race({"lsketch": Task(ours, x)} | peers, rounds=rounds)
     batch_size, threads, peer_seconds = best_time(seconds, _BATCH_SIZES)
+    first, _ = _first_and_later_seconds(ours, x, rounds=1)
     peer_error = error_of(peers[batch_size, threads].function(x))
     return Comparison(
-        f"StreamingPCA, {_describe(name, x, error_of(ours(x)), ours)}",
+        f"StreamingPCA, {_describe(name, x, error_of(ours(x)))}, first call {first:.1f} s",
         seconds["lsketch"],
         f"IncrementalPCA(batch_size={batch_size}), threads={threads}, error {peer_error:.2%}",
         peer_seconds,
@@ -135,16 +141,21 @@ def _variance_error_on(x: Any) -> Callable[[np.ndarray], float]:
     return lambda variances: float(np.abs(variances / exact - 1).max())
 
 
-def _describe(name: str, x: Any, error: float, fit: Callable) -> str:
-    """The case's text, with the time of a first call in a new process."""
-    with fresh_process() as worker:
-        first_call = worker.submit(_seconds_of, fit, x).result()
-    return f"{name}, {size_text(x.shape)}, error {error:.2%}, first call {first_call:.1f} s"
+def _describe(name: str, x: Any, error: float) -> str:
+    return f"{name}, {size_text(x.shape)}, error {error:.2%}"
 
 
-def _seconds_of(fit: Callable, x: Any) -> float:
-    _, seconds = timed(lambda: fit(x))
-    return seconds
+def _first_and_later_seconds(fit: Callable, x: Any, rounds: int) -> tuple[float, float]:
+    """The medians, over new processes, of the first call and of the three calls after it."""
+    turns = []
+    for _ in range(rounds):
+        with fresh_process() as worker:
+            turns.append(worker.submit(_seconds_of_four_calls, fit, x).result())
+    return float(np.median(np.array(turns)[:, 0])), float(np.median(np.array(turns)[:, 1:]))
+
+
+def _seconds_of_four_calls(fit: Callable, x: Any) -> list[float]:
+    return [timed(lambda: fit(x))[1] for _ in range(4)]
 
 
 def _fitting(estimator: type, **options: Any) -> Callable:

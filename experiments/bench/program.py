@@ -6,12 +6,14 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from ml_collections import ConfigDict
+from threadpoolctl import threadpool_info
 
 from configs import css_isolet, streaming_mail
 from experiments.bench.apply import compare_on_frame, compare_on_tall
 from experiments.bench.cluster import beyond_memory, stack_beyond_memory
 from experiments.bench.command import compare_commands
 from experiments.bench.each import compare_sequences
+from experiments.bench.engine import compare_routes, compare_with_gram_script, time_compiling
 from experiments.bench.estimators import compare_pca, compare_streaming_pca, patches
 from experiments.bench.learn import compare_growth, compare_large, compare_learning, learn
 from experiments.bench.one_matrix import (
@@ -34,6 +36,7 @@ from lsketch.io import read_matrices
 PARTS = (
     "command",
     "each",
+    "engine",
     "tolerance",
     "wide",
     "learn",
@@ -49,6 +52,8 @@ PARTS = (
 )
 _MOST_HELD_OUT = 9  # tuning the peers solves each of them hundreds of times
 _LEAD = 4  # training frames that lead up to each held-out one
+_COMMAND_TARGETS = {"bottle": 4.5, "bunny": 4, "bikes": 3.5}
+_TALL = (20_000, 64)
 _ALL_ROWS = 10**6  # more than the mail has
 
 
@@ -63,7 +68,7 @@ class Inputs:
         streams: The shapes of the matrices in `stream`.
         l1: The description of the data in `l1`.
         times_the_memory: The size of the data in `dask` and `stack`, over the workers' memory.
-        patches: How many patches of the video `estimators` fits.
+        patches: How many patches of the video `estimators` and `engine` take.
         patch_shape: The height and the width of a patch, in pixels.
     """
 
@@ -124,16 +129,27 @@ def run(
     # Read now, so that a missing file ends the run at once.
     l1_matrix = load_matrix(inputs.l1, seed=0) if "l1" in parts else None
     few_rounds = _few(rounds)
+    kernels = sorted(
+        {
+            x.get("architecture", x["internal_api"])
+            for x in threadpool_info()
+            if x["user_api"] == "blas"
+        }
+    )
+    print(f"BLAS runs on the kernel {' and '.join(kernels)}.", flush=True)
     results = _Results()
 
     def report(measured: _Results) -> None:
         results.extend(measured)
-        record = {"config": config.to_dict()} | dataclasses.asdict(results)
+        record = {"config": config.to_dict(), "kernels": kernels} | dataclasses.asdict(results)
         print(measured.text(), end="\n\n", flush=True)
         write_results(workdir / "results.json", record)
 
     if {"command", "each", "wide"} & set(parts):
         for rows in _command_each_and_wide(config, inputs, parts, rounds, workdir):
+            report(_Results(rows))
+    if "engine" in parts:
+        for rows in _engine(config, inputs, math.ceil(rounds / 2)):
             report(_Results(rows))
     if "learn" in parts:
         report(_Results(_learning(config, inputs, few_rounds, workdir)))
@@ -175,8 +191,10 @@ def _command_each_and_wide(
     half_the_rounds = math.ceil(rounds / 2)
     for name, path in video_paths(config, inputs.data).items():
         if "command" in parts:
-            target = 2.5 if name == "bottle" else 2
+            target = _COMMAND_TARGETS.get(name, 1)
             yield compare_commands(path, config.rank, target, half_the_rounds, workdir)
+        if name == "bikes":
+            continue
         if "each" in parts:
             frames = list(read_matrices(path))
             if name != "bottle":
@@ -184,6 +202,17 @@ def _command_each_and_wide(
             yield compare_sequences(name, frames, config.rank, half_the_rounds)
         if "wide" in parts:
             yield compare_wide(name, path, config, rounds)
+
+
+def _engine(config: ConfigDict, inputs: Inputs, rounds: int) -> Iterator[list[Comparison]]:
+    for name, path in video_paths(config, inputs.data).items():
+        frames = list(read_matrices(path))
+        yield compare_routes(name, frames, config.rank, rounds)
+        if name == config.data.name:
+            enlarged = [enlarge_frame(frame) for frame in frames]
+            yield compare_routes(f"{name} enlarged", enlarged, config.rank, rounds)
+            yield compare_with_gram_script(frames, inputs.patches, rounds)
+    yield [time_compiling(_TALL, config.rank)]
 
 
 def _enlarged_rank_and_size(config: ConfigDict) -> tuple[int, int]:

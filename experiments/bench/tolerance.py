@@ -8,28 +8,30 @@ import numpy as np
 from ml_collections import ConfigDict
 
 import lsketch
-from configs import lra_bottle, lra_mail, mrr_electricity
-from experiments.common.data import read_mail, relative_excess, squared_spectrum
+from configs import lra_bottle, lra_mail, lra_tennis, mrr_electricity
+from experiments.common.data import read_mail, read_tennis, relative_excess, squared_spectrum
 from experiments.common.report import announce
 from lsketch.datasets.examples import example_path
 from lsketch.io import example_matrices, read_matrices
 
 _TOLERANCES = (0.005, 0.0005)
-_WORST_OVER_TOLERANCE = 5
+_WORST_OVER_TOLERANCE = 3
 _HOURS_PER_WEEK = 168
 
 
 def video_paths(config: ConfigDict, folder: Path) -> dict[str, Path]:
-    """The config's own video, and bottle if the folder has it."""
+    """The config's own video, bottle if the folder has it, and bikes beside bunny."""
     own = Path(config.data.path) if config.data.path else example_path(config.data.name)
     bottle = _find(lra_bottle.get_config(), folder)
     paths = {"bottle": bottle} if bottle else {}
     paths[config.data.name] = own
+    if not config.data.path:
+        paths["bikes"] = example_path("bunny").with_name("bikes.mp4")
     return paths
 
 
 def measure_excesses(config: ConfigDict, folder: Path) -> list[dict]:
-    """A row for each data set and tolerance. The mean may be one tolerance, and the worst five."""
+    """A row for each data set and tolerance. The mean may be one tolerance, and the worst three."""
     rows = []
     for name, matrices, rank in _data_sets(config, folder):
         announce(f"Measuring the excess on {name}")
@@ -63,8 +65,6 @@ def _data_sets(config: ConfigDict, folder: Path) -> Iterator[tuple[str, list, in
     for name, video in video_paths(config, folder).items():
         yield name, list(read_matrices(video)), config.rank
     if not config.data.path:
-        bikes = example_path("bunny").with_name("bikes.mp4")
-        yield "bikes", list(read_matrices(bikes)), config.rank
         yield "pines", list(example_matrices("pines")), 10
     electricity_path = _find(mrr_electricity.get_config(), folder)
     if electricity_path:
@@ -75,6 +75,11 @@ def _data_sets(config: ConfigDict, folder: Path) -> Iterator[tuple[str, list, in
     if mail_path:
         mail.data.path = str(mail_path)
         yield "mail", read_mail(mail.data), 10
+    tennis = lra_tennis.get_config()
+    if tennis_path := _find(tennis, folder):
+        tennis.data.path = str(tennis_path)
+        graphs = read_tennis(tennis.data)
+        yield from (("tennis", graphs, rank) for rank in (1, 3, 10))
     # The signal has rank 10, so half of each result lies in the flat spectrum of the noise.
     normal = np.random.default_rng(0).standard_normal
     basis = 0.3 * normal((600, 10))

@@ -26,8 +26,7 @@ from lsketch.io import (
     read_rows,
     spikes_and_ones,
 )
-from lsketch.io.formats import reader_of
-from lsketch.io.formats.video import open_video
+from lsketch.io.formats import open_video, reader_of
 from lsketch.metrics import best_error, excess_error
 
 TOP_SINGULAR_VALUE = 100
@@ -169,7 +168,7 @@ def read_mail(data: ConfigDict) -> list[scipy.sparse.csr_array]:
     return [table[end - _MESSAGES_PER_MATRIX : end].T.tocsr() for end in ends]
 
 
-def _read_tennis(data: ConfigDict) -> list[scipy.sparse.csr_array]:
+def read_tennis(data: ConfigDict) -> list[scipy.sparse.csr_array]:
     """Weighted adjacency matrices, one for each hour."""
     with _saying_where_to_get(data.path):
         record = json.loads(Path(data.path).read_bytes())
@@ -183,7 +182,7 @@ def _read_tennis(data: ConfigDict) -> list[scipy.sparse.csr_array]:
     return matrices
 
 
-_COLLECTIONS = {"mail": read_mail, "tennis": _read_tennis}
+_COLLECTIONS = {"mail": read_mail, "tennis": read_tennis}
 
 
 class Scaled(NamedTuple):

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from lsketch.adaptive.state import State
 from lsketch.backend import Array, backend_of
-from lsketch.backend.arrays import Factors, abs2, epsilon, matmul, noise_level, reciprocal
+from lsketch.backend.arrays import Factors, abs2, epsilon, matmul, noise_level, ratio, reciprocal
 from lsketch.operators.base import Operator
 from lsketch.subspace.estimate import PROBES, Findings, examine, unit_of
 from lsketch.subspace.starts import dense_operator, rough_iterations
@@ -51,7 +51,7 @@ class Outcome(NamedTuple):
     iterations: Int[Array, ""]
     """Those after the first attempt. The first of them always searches."""
     first_excess: Float[Array, ""]
-    """The estimate for the first attempt."""
+    """That of the first attempt: its estimate, or what the iterations gained if that is more."""
 
 
 class _Iterate(NamedTuple):
@@ -71,7 +71,7 @@ def solve(state: State, a: Operator) -> Outcome:
     def judge(ritz: Ritz) -> tuple[Findings, Array]:
         outside = _outside_energies(a, ritz, energies, unit)
         spare = _kept_energies(ritz.u[:, plan.rank :], ritz.s[plan.rank :], unit)
-        return examine(ritz, plan.rank, unit, outside.sum()), outside + spare
+        return examine(ritz, plan.rank, unit, outside.sum(), plan.width), outside + spare
 
     def goes_on(now: _Iterate) -> Array:
         falls_short = now.verdict.findings.excess > state.tolerance
@@ -196,5 +196,6 @@ def _pad(x: Array, length: int) -> Array:
 def _outcome(state: State, first: _Iterate, last: _Iterate) -> Outcome:
     ritz, plan = last.ritz, state.plan
     left, s, _ = ritz.top(plan.width)
-    first_excess = first.verdict.findings.excess
+    before, after = first.verdict.findings, last.verdict.findings
+    first_excess = backend_of(s).xp.maximum(before.excess, ratio(before.error, after.error) - 1)
     return Outcome(ritz.top(plan.rank), last.verdict, left, s, last.iterations, first_excess)

@@ -25,7 +25,7 @@ from lsketch.runtime.blas_threads import one_blas_thread
 from lsketch.runtime.threads import cores, map_in_lanes
 
 _LANES = 2
-_BATCHES_AHEAD = 3  # for each lane
+_BATCHES_AHEAD = 2  # for each lane
 
 Solved = tuple[Any, Report]
 

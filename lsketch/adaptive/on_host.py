@@ -9,7 +9,7 @@ import numpy as np
 from lsketch.adaptive.plan import Plan
 from lsketch.adaptive.state import State
 from lsketch.adaptive.step import Report, Solution, solve_and_learn
-from lsketch.backend.arrays import epsilon, reciprocal, with_fixed_signs
+from lsketch.backend.arrays import adjoint, epsilon, reciprocal, with_fixed_signs
 from lsketch.core.matrices import check_range, out_of_range
 from lsketch.operators import on_host
 from lsketch.operators.base import Operator
@@ -96,8 +96,9 @@ def _rounded(solution: Solution, a: Operator, state: State) -> Solution:
     more = solution.rounding_excess
     if dtype != s.dtype:
         left, right = arrays[0].astype(s.dtype) * arrays[1], arrays[2].astype(s.dtype)
-        change = np.hstack([u * s, -left]), np.vstack([vt, right])
-        rounding = np.sqrt(abs(np.vdot(change[0].T @ change[0], change[1] @ change[1].T)))
+        # What rounding has changed is `tall @ wide`, whose norm follows from two Gram matrices.
+        tall, wide = np.hstack([left - u * s, left]), np.vstack([vt, right - vt])
+        rounding = np.sqrt(abs(np.vdot(adjoint(tall) @ tall, wide @ adjoint(wide))))
         more = (rounding * reciprocal(error)) ** 2 / 2
         error = np.hypot(error, rounding)
     limit = _OWN_ROUNDING[dtype.itemsize] * epsilon(arrays[1])

@@ -7,12 +7,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from lsketch.backend import whitening
-from lsketch.backend.arrays import Factors, matmul, noise_level, reciprocal, top
+from lsketch.backend.arrays import Factors, epsilon, matmul, reciprocal, top
 from lsketch.backend.lapack import guarded_svd, svd_tangents, unbatched_on_cpu
 from lsketch.backend.whitening import Basis, column_weights
 
-# A basis may keep a direction of rounding error, but its derivative must not divide by one.
-_TANGENT_MARGIN = 32
 _NOISE = 64  # a column below this share of the largest is rounding error, in units of eps
 
 
@@ -32,15 +30,23 @@ def _column_basis_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Ba
     weights = column_weights(x)
     span = basis.vectors * basis.in_span[None, :]
     u, s, vt = guarded_svd(matmul(span.T, x * weights))
-    inverse_s = reciprocal(s, cutoff=_TANGENT_MARGIN * noise_level(s))
+    inverse_s = reciprocal(s, cutoff=_tangent_cutoff(s))
     inverse = weights.T * matmul(vt.T * inverse_s[None, :], u.T)
     # Of all combinations of dependent columns, take the shortest in their own units.
     null = jnp.where(inverse_s[None, :] == 0, weights.T * vt.T, 0)
     null, sizes, _ = guarded_svd(null * reciprocal(jnp.abs(null).max()))
-    null = jnp.where(sizes[None, :] > _TANGENT_MARGIN * noise_level(sizes), null, 0)
+    null = jnp.where(sizes[None, :] > _tangent_cutoff(sizes), null, 0)
     inverse -= matmul(null, matmul(null.T, inverse))
     d_vectors = matmul(dx - matmul(span, matmul(span.T, dx)), inverse)
     return basis, Basis(d_vectors, jnp.zeros_like(basis.in_span))
+
+
+def _tangent_cutoff(s: Float[Array, " r"]) -> Float[Array, ""]:
+    """A basis may keep a direction of rounding error, but its derivative must not divide by one.
+
+    Double precision has the digits to allow for rounding that an iteration has magnified.
+    """
+    return max(_NOISE * epsilon(s), epsilon(s) ** 0.75) * s[0]
 
 
 @jax.custom_jvp

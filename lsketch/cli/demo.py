@@ -31,7 +31,7 @@ def run(arguments: Namespace) -> Report:
     key = jax.random.key(arguments.seed)
     solve_all = functools.partial(low_rank_each, key, matrices, rank=rank)
     factors_by_id = {id(a): factors for a, factors in zip(matrices, solve_all(), strict=True)}
-    results = solve_all()  # the second run, which need not compile
+    results = solve_all()  # timed apart, since keeping all results takes time too
     seconds = _seconds_to_finish(results)
 
     measured = evenly_spaced(len(matrices), _MEASURED)

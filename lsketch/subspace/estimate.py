@@ -77,11 +77,14 @@ def unit_of(ritz: Ritz) -> Float[Array, ""]:
     return unit + (unit == 0).astype(unit.dtype)
 
 
-def examine(ritz: Ritz, rank: int, unit: Array, outside: Float[Array, ""] = None) -> Findings:
+def examine(
+    ritz: Ritz, rank: int, unit: Array, outside: Float[Array, ""] = None, settled: int | None = None
+) -> Findings:
     """Judges the top `rank` triplets. The findings are NaN if the matrix has one.
 
     `outside` is the squared norm of `A (I - V V')`, if it is known. The sample is scaled to that,
-    which removes most of its noise.
+    which removes most of its noise. `settled` counts the triplets that have been iterated on, if
+    the last ones may be fresh from a random start.
     """
     xp, eps = backend_of(ritz.s).xp, epsilon(ritz.s)
     squares = (ritz.s / unit) ** 2
@@ -97,7 +100,7 @@ def examine(ritz: Ritz, rank: int, unit: Array, outside: Float[Array, ""] = None
     squared_error = squares[rank:].sum() + outside
 
     residuals = xp.maximum(residuals - (_LEAK * eps) ** 2 * squares, 0)
-    gains = gains_from_residuals(squares, residuals)[:rank]
+    gains = gains_from_residuals(squares[:settled], residuals[:settled])[:rank]
     # A triplet that was dropped may, with its residual, outgrow the weakest one that was kept.
     overtaking = xp.maximum(squares[rank:] + residuals[rank:] - squares[rank - 1], 0)
     # So may a direction that the result misses wholly, such as rows that came alive. Only half of

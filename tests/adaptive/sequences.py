@@ -1,6 +1,30 @@
-"""Seeded sequences in which what is new is orthogonal to all that came before."""
+"""The true excess, and seeded sequences in which what is new is orthogonal to all before it."""
 
 import numpy as np
+import scipy.sparse
+
+import lsketch
+from tests.reference import assert_orthonormal, rebuild, truncate
+
+
+def excesses(matrices, results, rank):
+    """Checks the form of the results. Errors within the rounding of float32 count as none."""
+    values = []
+    for a, factors in zip(matrices, results, strict=True):
+        a = np.float64(a.toarray() if scipy.sparse.issparse(a) else a)
+        assert [x.shape for x in factors] == [(len(a), rank), (rank,), (rank, a.shape[1])]
+        assert_orthonormal(factors.u, 1e-4)
+        assert_orthonormal(factors.vt.T, 1e-4)
+        best, error = (np.linalg.norm(a - x) for x in (truncate(a, rank), rebuild(factors)))
+        rounding = 2e-6 * np.linalg.norm(a)
+        values.append(error / np.hypot(best, rounding) - 1 if error else 0)
+    return np.maximum(values, 0)
+
+
+def unstacked(factors):
+    return [
+        lsketch.solvers.LowRank(*parts) for parts in zip(*map(np.asarray, factors), strict=True)
+    ]
 
 
 def scattered_events(rng, n, d):

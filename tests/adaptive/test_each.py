@@ -1,4 +1,4 @@
-"""`low_rank_each` against NumPy's SVD. Most tests share one shape, as each shape is compiled."""
+"""`low_rank_each` against NumPy's SVD. The fixture `route` sends them down each route."""
 
 import gc
 import itertools
@@ -13,9 +13,15 @@ import scipy.sparse
 import lsketch
 from lsketch import adaptive
 from lsketch.adaptive import lanes
-from tests.reference import FORMS, assert_orthonormal, normal, rebuild, truncate, with_spectrum
+from tests.adaptive import sequences
+from tests.adaptive.sequences import unstacked
+from tests.reference import FORMS, normal, rebuild, truncate, with_spectrum
 
 N, D, RANK = 150, 100, 4
+
+
+def excesses(matrices, results, rank=RANK):
+    return sequences.excesses(matrices, results, rank)
 
 
 def scene(seed, count, speed=0.02):
@@ -82,36 +88,23 @@ SEQUENCES = {
 }
 
 
-def excesses(matrices, results, rank=RANK):
-    """Checks the form of the results. Errors within the rounding of float32 count as none."""
-    values = []
-    for a, factors in zip(matrices, results, strict=True):
-        a = np.float64(a.toarray() if scipy.sparse.issparse(a) else a)
-        assert [x.shape for x in factors] == [(len(a), rank), (rank,), (rank, a.shape[1])]
-        assert_orthonormal(factors.u, 1e-4)
-        assert_orthonormal(factors.vt.T, 1e-4)
-        best, error = (np.linalg.norm(a - x) for x in (truncate(a, rank), rebuild(factors)))
-        rounding = 2e-6 * np.linalg.norm(a)
-        values.append(error / np.hypot(best, rounding) - 1 if error else 0)
-    return np.maximum(values, 0)
-
-
 @pytest.mark.parametrize("tolerance", [0.005, 0.0005])
 @pytest.mark.parametrize("name", SEQUENCES)
-def test_ordinary_input_meets_the_tolerance(key, name, tolerance):
+def test_ordinary_input_meets_the_tolerance(key, route, name, tolerance):
     matrices = SEQUENCES[name]()
     results = lsketch.low_rank_each(key, iter(matrices), rank=RANK, tolerance=tolerance)
     values = excesses(matrices, list(results))
     assert values.mean() <= tolerance
-    assert values.max() <= 5 * tolerance
+    assert values.max() <= 3 * tolerance
     assert len(results.estimates) == len(matrices)
     assert max(results.estimates) <= tolerance
 
 
-def test_a_sketch_serves_similar_matrices_and_is_learned_again_after_a_cut(key):
+@pytest.mark.parametrize("route", ["sketch"], indirect=True)
+def test_a_sketch_serves_similar_matrices_and_is_learned_again_after_a_cut(key, route):
     order = np.random.default_rng(0).permutation(N)
     shuffled = [a[order] for a in scene(1, 30)]
-    results = lsketch.low_rank_each(key, scene(0, 30) + shuffled, rank=RANK)
+    results = lsketch.low_rank_each(key, scene(0, 30) + shuffled, rank=RANK, tolerance=0.001)
     list(itertools.islice(results, 30))
     before = results.learned
     assert results.refined <= 5
@@ -119,20 +112,22 @@ def test_a_sketch_serves_similar_matrices_and_is_learned_again_after_a_cut(key):
     assert before < results.learned <= results.refined <= 12
 
 
-def test_it_stops_learning_where_no_sketch_helps(key):
+@pytest.mark.parametrize("route", ["sketch"], indirect=True)
+def test_it_stops_learning_where_no_sketch_helps(key, route):
     results = lsketch.low_rank_each(key, (normal(i, N, D) for i in range(150)), rank=RANK)
     list(results)
     assert results.refined == 150
-    assert results.learned <= 25
+    assert 0 < results.learned <= 25
 
 
-def test_the_estimates_follow_the_true_excess(key):
+@pytest.mark.parametrize("route", ["previous", "sketch"], indirect=True)
+def test_the_estimates_follow_the_true_excess(key, route):
     matrices = in_noise(10)
     results = lsketch.low_rank_each(key, matrices, rank=RANK, tolerance=0.02)
     assert 1 / 2 < excesses(matrices, list(results)).mean() / np.mean(results.estimates) < 2
 
 
-def test_results_do_not_depend_on_timing_or_on_a_reused_buffer(key, monkeypatch):
+def test_results_do_not_depend_on_timing_or_on_a_reused_buffer(key, route, monkeypatch):
     matrices = scene(0, 20) + scene(1, 20)
     expected = list(lsketch.low_rank_each(key, matrices, rank=RANK))
     solve, buffer = lanes._Lane.solve, np.empty((N, D), np.float32)
@@ -152,7 +147,7 @@ def test_results_do_not_depend_on_timing_or_on_a_reused_buffer(key, monkeypatch)
 
 
 @pytest.mark.parametrize("ending", ["drop", "close", "error"])
-def test_it_is_lazy_and_leaves_no_thread(key, ending):
+def test_it_is_lazy_and_leaves_no_thread(key, route, ending):
     before, read, a = set(threading.enumerate()), [], scene(0, 1)[0]
 
     def endless():
@@ -190,7 +185,9 @@ def test_it_is_lazy_and_leaves_no_thread(key, ending):
         (lambda a: np.ma.masked_greater(a, 0), "has masked entries"),
     ],
 )
-def test_a_bad_matrix_is_refused_by_its_index_after_those_before_it(key, place, spoil, cause):
+def test_a_bad_matrix_is_refused_by_its_index_after_those_before_it(
+    key, route, place, spoil, cause
+):
     matrices, found = scene(0, 20), []
     matrices[place] = spoil(matrices[place])
     with pytest.raises(ValueError, match=f"Matrix {place} {cause}"):
@@ -213,13 +210,15 @@ def test_mistakes(key):
         lsketch.low_rank_each(0, [a], rank=RANK)
 
 
-def test_a_tolerance_out_of_reach_is_reported(key):
+@pytest.mark.parametrize("route", ["previous", "sketch"], indirect=True)
+def test_a_tolerance_out_of_reach_is_reported(key, route):
     a = with_spectrum(0, N, D, 1 - 1e-3 * np.arange(D))
     with pytest.warns(RuntimeWarning, match="Matrix 0 misses the tolerance"):
         list(lsketch.low_rank_each(key, [a], rank=RANK, tolerance=1e-10))
 
 
-def test_frames_of_bytes_are_sketched_along_their_scan_lines(key):
+@pytest.mark.parametrize("route", ["sketch"], indirect=True)
+def test_frames_of_bytes_are_sketched_along_their_scan_lines(key, route):
     # 101 rows make the last tile overlap the one before.
     wide = [np.uint8(128 + 50 * np.tile(a[:101], 30)) for a in scene(0, 14)]
     frames = [a.T for a in wide]
@@ -227,15 +226,20 @@ def test_frames_of_bytes_are_sketched_along_their_scan_lines(key):
     results = lsketch.low_rank_each(key, frames, rank=RANK)
     assert excesses(frames, list(results)).max() <= 0.01
     assert results.refined <= 4
+    assert results.learned > 0
+    _, (factors, _) = jax.lax.scan(
+        adaptive.update, adaptive.init(key, wide[0], rank=RANK), np.array(wide)
+    )
+    assert excesses(wide, unstacked(factors)).max() <= 0.01
 
 
-def test_every_kind_of_matrix_in_one_sequence(key):
+def test_every_kind_of_matrix_in_one_sequence(key, route):
     matrices = [a * (np.abs(a) > 0.2) for a in scene(0, len(FORMS))]
     given = [form(a) for form, a in zip(FORMS.values(), matrices, strict=True)]
     assert excesses(matrices, list(lsketch.low_rank_each(key, given, rank=RANK))).max() <= 0.01
 
 
-def test_sparse_matrices_with_repeated_entries_and_none(key):
+def test_sparse_matrices_with_repeated_entries_and_none(key, route):
     rng = np.random.default_rng(0)
     matrices = [
         scipy.sparse.coo_array((rng.normal(size=count), rng.integers(0, 60, (2, count))), (N, D))
@@ -254,7 +258,7 @@ def test_matrices_too_small_to_sketch(key, shape, rank):
     assert results.learned == 0
 
 
-def test_float64_reaches_the_threads(key, x64):
+def test_float64_reaches_the_threads(key, route, x64):
     matrices = [1e9 + np.float64(a) for a in scene(0, 8)]
     for a, factors in zip(matrices, lsketch.low_rank_each(key, matrices, rank=RANK), strict=True):
         assert np.linalg.norm(a - rebuild(factors)) <= 1.01 * np.linalg.norm(a - truncate(a, RANK))

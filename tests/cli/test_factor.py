@@ -102,3 +102,13 @@ def test_centring_writes_the_means(factor):
             np.testing.assert_allclose(mean, a.mean(axis=0, dtype=float), rtol=1e-7)
             centered = a - a.mean(axis=0, dtype=float)
             np.testing.assert_allclose(rebuild(factors), truncate(centered, 3), atol=1e-4)
+
+
+def test_the_report_calls_the_excess_an_estimate_and_jobs_change_nothing(factor, tmp_path):
+    text = factor("clip.mkv", "--jobs=1")
+    alone = (tmp_path / "out.npz").read_bytes()
+    assert "of the matrix's norm on average" in text
+    assert "By an estimate" in text
+    assert "at worst" not in text
+    factor("clip.mkv", "--jobs=5")
+    assert (tmp_path / "out.npz").read_bytes() == alone

@@ -9,8 +9,10 @@ import time
 import jax
 import numpy as np
 import pytest
+import scipy.sparse
 
 import lsketch
+from tests.videos import moving_frames, write_video
 
 PATIENCE_SECONDS = 120
 
@@ -59,35 +61,62 @@ def test_help_imports_neither_jax_nor_numpy(start, line):
 
 
 def test_a_second_run_compiles_nothing(start, tmp_path):
+    np.save(tmp_path / "one.npy", np.random.default_rng(0).normal(size=(20, 6)))
+
     def run():
-        process = start("svd sketch.npz a.npy --limit 2 --rank 2 --out f.npz")
+        process = start("stream one.npy --size 4 --out b.npy")
         assert process.communicate()[1] == ""
         return {path: path.stat().st_mtime_ns for path in tmp_path.glob("cache/lsketch/*-cache")}
 
     first = run()
-    assert any("solve" in path.name for path in first)
+    assert first
     assert run() == first
 
 
 def test_a_terminated_run_leaves_no_file(start, tmp_path):
     process = start("svd sketch.npz a.npy --rank 2 --out f.npz")
-    error = stop(process, signal.SIGTERM, when=lambda: any(tmp_path.glob("cache/lsketch/*solve*")))
+    error = stop(process, signal.SIGTERM, when=lambda: any(tmp_path.glob(".lsketch-*")))
     assert error == "lsketch: error: interrupted.\n"
     assert sorted(path.name for path in tmp_path.iterdir()) == ["a.npy", "cache", "sketch.npz"]
 
 
-def test_factor_starts_from_its_stored_program_and_mends_a_damaged_one(start, tmp_path):
-    def run():
-        process = start("factor a.npy --limit 20 --rank 2 --out f.npz", "-X", "importtime")
-        imported = {line.split("|")[-1].strip() for line in process.communicate()[1].splitlines()}
-        assert (process.returncode, {"flax", "optax"} & imported) == (0, set())
-        (path,) = tmp_path.glob("cache/lsketch/traced-*")
-        return path, path.stat().st_mtime_ns, (tmp_path / "f.npz").read_bytes()
+def test_a_cache_entry_that_was_cut_short_is_written_again(start, tmp_path):
+    np.save(tmp_path / "one.npy", np.random.default_rng(0).normal(size=(20, 6)))
 
-    path, _, factors = first = run()
-    assert run() == first
-    path.write_bytes(path.read_bytes()[:-9] + bytes(9))
-    assert run()[2] == factors
+    def run():
+        process = start("stream one.npy --size 4 --out b.npy")
+        assert (process.communicate()[1], process.returncode) == ("", 0)
+        return {path: path.read_bytes() for path in tmp_path.glob("cache/lsketch/*-cache")}
+
+    whole = run()
+    assert whole
+    for path, data in whole.items():
+        path.write_bytes(data[: len(data) // 2])
+    mended = run()
+    assert all(len(mended[path]) > 0.9 * len(data) for path, data in whole.items())
+    assert run() == mended
+
+
+@pytest.mark.parametrize("name", ["a.npy", "sparse.npz", "table.csv", "clip.mkv"])
+def test_factor_imports_no_jax(start, tmp_path, name):
+    scipy.sparse.save_npz(tmp_path / "sparse.npz", scipy.sparse.random_array((400, 300), rng=0))
+    np.savetxt(tmp_path / "table.csv", np.random.default_rng(0).random((9, 5)), delimiter=",")
+    write_video(tmp_path / "clip.mkv", moving_frames(4))
+    process = start(f"factor {name} --limit 4 --rank 2 --center --out f.npz", "-X", "importtime")
+    imported = {line.split("|")[-1].strip() for line in process.communicate()[1].splitlines()}
+    assert (process.returncode, "numpy" in imported, "jax" in imported) == (0, True, False)
+
+
+def test_no_reader_imports_jax():
+    program = """
+import importlib, pkgutil, sys
+from lsketch.io import example_matrices, formats, read_matrices, read_rows, tables
+for package in (formats, tables):
+    for module in pkgutil.walk_packages(package.__path__, package.__name__ + "."):
+        importlib.import_module(module.name)
+assert "lsketch.io.formats.tiff.stack" in sys.modules and "jax" not in sys.modules
+"""
+    assert subprocess.run([sys.executable, "-c", program]).returncode == 0
 
 
 def test_an_interrupt_in_the_midst_of_factor_leaves_no_file(start, tmp_path):
@@ -96,4 +125,4 @@ def test_an_interrupt_in_the_midst_of_factor_leaves_no_file(start, tmp_path):
 
     process = start("factor a.npy --rank 2 --out f.npz")
     assert stop(process, signal.SIGINT, when=is_writing) == "lsketch: error: interrupted.\n"
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["a.npy", "cache", "sketch.npz"]
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["a.npy", "sketch.npz"]

@@ -20,6 +20,7 @@ from sklearn.utils import estimator_checks
 
 import lsketch
 from lsketch.estimators import SketchedKMeans, SketchedPCA, StreamingPCA, kmeans, spectrum
+from lsketch.runtime import threads
 from tests.reference import normal, with_spectrum
 
 ESTIMATORS = [SketchedPCA, StreamingPCA, SketchedKMeans]
@@ -144,6 +145,21 @@ class TestThroughTheSketch:
     def test_too_few_iterations_are_reported(self):
         with pytest.warns(ConvergenceWarning, match="max_iter"):
             SketchedPCA(RANK, max_iter=1, random_state=0).fit(data("flat"))
+
+    def test_nothing_is_compiled_and_the_cores_change_nothing(
+        self, count_compilations, monkeypatch
+    ):
+        monkeypatch.setattr(threads, "_BYTES_PER_PIECE", 2**14)
+        fits = []
+
+        def fit_twice():
+            for cores in (1, 5):
+                with threads.using_cores(cores):
+                    fits.append(SketchedPCA(RANK, random_state=0).fit(data("flat")[1:]))
+
+        assert count_compilations(fit_twice) == 0
+        assert fits[0].n_iter_ > 1
+        np.testing.assert_array_equal(fits[0].components_, fits[1].components_)
 
     def test_a_seed_fixes_the_result(self):
         first, second = (SketchedPCA(RANK, random_state=3).fit(data("flat")) for _ in range(2))

@@ -75,7 +75,8 @@ def test_a_mistake_ends_in_one_line(tmp_path):
 @pytest.mark.parametrize(
     ("parts", "targets"),
     [
-        (["command", "tolerance"], [2]),
+        (["command", "tolerance"], [4, 1]),
+        (["engine"], [1] * 5),
         (["each", "wide"], [5, 1.3, 1.3, 1, 1]),
         (["learn"], [1, 1]),
         (["apply", "solve"], [1, 1.5, 1, 6, 4, 1, 2] * 2 + [1] * 7),
@@ -83,7 +84,7 @@ def test_a_mistake_ends_in_one_line(tmp_path):
         (["l1", "dask"], [20]),
         (["two_sided"], [1.7]),
         (["stack"], []),
-        (["estimators"], [2, 5]),
+        (["estimators"], [2, 1, 5]),
     ],
 )
 def test_bench_runs_every_comparison(parts, targets, config, tmp_path, monkeypatch):

@@ -1,6 +1,7 @@
-"""The script that `lsketch factor` is measured against. It imports nothing of lsketch's.
+"""The scripts that `lsketch factor` is measured against. They import nothing of lsketch's.
 
-python -m experiments.bench.rivals.sklearn_loop VIDEO OUT RANK [--processes N] [--limit N] [--floor]
+python -m experiments.bench.rivals.sklearn_loop VIDEO OUT RANK [--processes N] [--limit N]
+    [--floor | --expert]
 """
 
 import argparse
@@ -11,6 +12,8 @@ from collections.abc import Iterator
 
 import av
 import numpy as np
+
+_SPARE_VECTORS = 12
 
 
 def _frames(arguments: argparse.Namespace, share: int) -> Iterator[np.ndarray]:
@@ -26,12 +29,34 @@ def _solve(arguments: argparse.Namespace, share: int) -> list[tuple]:
     if arguments.floor:  # factors of the right size, for no work
         slices = ((a[:, :rank], a[0, :rank], a[:rank]) for a in _frames(arguments, share))
         return [tuple(factor.astype(np.float32) for factor in factors) for factors in slices]
+    if arguments.expert:
+        return list(_from_the_previous_frame(_frames(arguments, share), rank))
     from sklearn.utils.extmath import randomized_svd  # the floor does not wait for it
 
     return [
         randomized_svd(a.astype(np.float32), rank, n_oversamples=20, n_iter=1, random_state=0)
         for a in _frames(arguments, share)
     ]
+
+
+def _from_the_previous_frame(frames: Iterator[np.ndarray], rank: int) -> Iterator[tuple]:
+    """One unchecked power step from the last frame's vectors. The first frame gets three."""
+    basis = None
+    for frame in frames:
+        a = frame.T.astype(np.float32)  # row-major, with the short side first
+        steps = 3 if basis is None else 1
+        if basis is None:
+            width = min(rank + _SPARE_VECTORS, *a.shape)
+            basis = np.random.default_rng(0).standard_normal((a.shape[1], width), np.float32)
+        for _ in range(steps):
+            left = np.linalg.qr(a @ basis)[0]
+            rows = left.T @ a
+            precise = rows.astype(np.float64)
+            squares, axes = np.linalg.eigh(precise @ precise.T)
+            s = np.sqrt(np.maximum(squares[::-1], 1e-12), dtype=np.float32)
+            axes = axes[:, ::-1].astype(np.float32)
+            basis = rows.T @ (axes / s)
+        yield basis[:, :rank], s[:rank], (left @ axes[:, :rank]).T
 
 
 def _main() -> None:
@@ -42,6 +67,7 @@ def _main() -> None:
     parser.add_argument("--processes", type=int, default=1)
     parser.add_argument("--limit", type=int)
     parser.add_argument("--floor", action="store_true", help="only decode and write")
+    parser.add_argument("--expert", action="store_true", help="start from the previous frame")
     arguments = parser.parse_args()
     if arguments.processes == 1:
         results = _solve(arguments, 0)

@@ -43,6 +43,9 @@ def _reader(module: str, name: str) -> Reader:
     return lambda file: getattr(importlib.import_module(f"lsketch.io.{module}"), name)(file)
 
 
+open_video = _reader("formats.video", "open_video")
+
+
 def _open_picture(file: InputFile) -> list[Stored]:
     """Pictures often have another format's extension, so their first bytes decide."""
     if file.starts_with(b"II", b"MM"):
@@ -79,7 +82,7 @@ _BINARY: dict[str, Reader] = {
     **dict.fromkeys(("png", "jpg", "jpeg", "tif", "tiff", "bmp", "gif", "webp"), _open_picture),
     **dict.fromkeys(
         ("mp4", "m4v", "mov", "mkv", "webm", "avi", "mpg", "mpeg", "wmv"),
-        _reader("formats.video", "open_video"),
+        open_video,
     ),
 }
 # Formats that count as data in a folder only if no other format does: see `precedence`.
