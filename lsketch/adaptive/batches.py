@@ -11,9 +11,9 @@ from lsketch.core.matrices import as_matrix, is_linear_operator, to_host
 from lsketch.operators import as_solvable
 from lsketch.operators.base import Operator
 
-_MOST_MATRICES = 12
-_MOST_FOR_GRAM = 64
-_MOST_ENTRIES = 2**23
+# The matrices and the entries of a batch. The Gram route reads it twice, from the cache.
+_MOST_FOR_ITERATION = 12, 2**23
+_MOST_FOR_GRAM = 64, 2**22
 
 
 class Batch(NamedTuple):
@@ -41,8 +41,8 @@ def in_batches(
     `must_copy` is for a generator, which may fill one buffer again and again. If the source fails,
     the matrices before the failure still come first.
     """
-    most = _MOST_FOR_GRAM if plan.suits_gram else _MOST_MATRICES
-    capacity = min(_MOST_ENTRIES // (plan.n * plan.d), most)
+    most, entries = _MOST_FOR_GRAM if plan.suits_gram else _MOST_FOR_ITERATION
+    capacity = min(entries // (plan.n * plan.d), most)
     batch = Batch(0, [])
     try:
         for index, given in enumerate(matrices):

@@ -6,6 +6,7 @@ needs no state, and then each core takes whole batches.
 """
 
 import contextlib
+import copy
 import dataclasses
 import itertools
 from collections.abc import Callable, Generator, Iterable, Iterator
@@ -14,9 +15,9 @@ from typing import Any
 import numpy as np
 
 from lsketch.adaptive.batches import Batch, checked, in_batches
-from lsketch.adaptive.on_host import solve_by_gram, solve_on_host
+from lsketch.adaptive.on_host import GramRoute, IteratingRoute
 from lsketch.adaptive.plan import make_plan
-from lsketch.adaptive.state import State, first_state
+from lsketch.adaptive.state import first_state
 from lsketch.adaptive.step import Report, Solution
 from lsketch.core.matrices import each_item, working_dtype
 from lsketch.operators.base import Operator
@@ -65,34 +66,38 @@ def solve_each(
         return
     plan = make_plan(head[0], rank, center, for_numpy=True)
     plan = plan if use_sketch else plan._replace(size=0)
-    state = first_state(random, plan, tolerance, working_dtype(head[0].dtype, x64=x64))
+    dtype = working_dtype(head[0].dtype, x64=x64)
+    route: GramRoute | IteratingRoute
+    if plan.suits_gram:
+        route = GramRoute(plan, tolerance, dtype, seed=int(random.integers(2**63)))
+    else:
+        route = IteratingRoute(first_state(random, plan, tolerance, dtype))
     is_operator = isinstance(head[0], Operator)
     # Popped, so that the first matrix is not kept to the end.
     batches = in_batches(itertools.chain([head.pop()], source), plan, name_of, must_copy)
-    first = _Lane(state, name_of, convert)
-    yield from first.solve(next(batches))
+    yield from _Lane(route, name_of, convert).solve(next(batches))
 
     # A user's operator need not be safe from threads, so it stays in the caller's.
     count = 1 if is_operator else cores() if plan.suits_gram else _LANES
-    lanes = [dataclasses.replace(first).solve for _ in range(count)]
+    lanes = [_Lane(copy.copy(route), name_of, convert).solve for _ in range(count)]
     ahead = 0 if is_operator else _BATCHES_AHEAD * count
     with contextlib.closing(map_in_lanes(lanes, batches, ahead)) as solved:
         yield from itertools.chain.from_iterable(solved)
 
 
-@dataclasses.dataclass
+@dataclasses.dataclass(frozen=True)
 class _Lane:
-    state: State
+    route: GramRoute | IteratingRoute
     name_of: Callable[[int], str]
     convert: Callable[[list[tuple]], list]
 
     def solve(self, batch: Batch) -> Iterator[Solved]:
         """Solves at once. A matrix's warning or error comes only after the results before it."""
         solutions: list[Solution] = []
-        failure = None
+        failure, names = None, map(self.name_of, itertools.count(batch.start))
         with one_blas_thread(), np.errstate(all="ignore"):
             try:
-                solutions.extend(self._solutions(batch))
+                solutions.extend(self.route.solve(batch.matrices, names))
             except ValueError as error:
                 failure = error
         results = self.convert([solution.arrays for solution in solutions])
@@ -105,14 +110,3 @@ class _Lane:
                 raise failure
 
         return in_turn()
-
-    def _solutions(self, batch: Batch) -> Iterator[Solution]:
-        names = map(self.name_of, itertools.count(batch.start))
-        if self.state.plan.suits_gram:
-            solutions = solve_by_gram(self.state, batch.matrices)
-            for a, solution, name in zip(batch.matrices, solutions, names, strict=False):
-                yield solution or solve_on_host(self.state, a, name)[1]
-        else:
-            for a, name in zip(batch.matrices, names, strict=False):
-                self.state, solution = solve_on_host(self.state, a, name)
-                yield solution

@@ -1,13 +1,13 @@
 """The step in NumPy: with its checks, the Gram matrix, and a second try in double precision."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from lsketch.adaptive.plan import Plan
-from lsketch.adaptive.state import State
+from lsketch.adaptive.state import State, first_state
 from lsketch.adaptive.step import Report, Solution, solve_and_learn
 from lsketch.backend.arrays import adjoint, epsilon, reciprocal, with_fixed_signs
 from lsketch.core.matrices import check_range, out_of_range
@@ -16,6 +16,7 @@ from lsketch.operators.base import Operator
 from lsketch.operators.sparse import as_csc
 from lsketch.subspace.gram import gram_svd
 
+_SMALL_ENTRIES = 2**15
 # A residual is the data's own rounding below these multiples of eps: in float32, where it is
 # measured in higher precision, and in float64, where the solve adds its own.
 _OWN_ROUNDING = {4: 1.5, 8: 64}
@@ -27,40 +28,80 @@ def solve_on_host(state: State, a: Any, name: str) -> tuple[State, Solution]:
     Raises:
         ValueError: If the matrix is not finite, or is beyond the range of the state's dtype.
     """
+    after, solution = solve_and_learn(state, on_host(a), _scipy_sketch)
+    arrays, report, rounding = solution
+    if _is_in_range(solution, state.noise.dtype) and rounding <= state.tolerance / 2:
+        return after, Solution(arrays, report._replace(excess=report.excess + rounding), rounding)
+    return _solve_in_double(state, a, name)
+
+
+@dataclasses.dataclass
+class IteratingRoute:
+    """Solves batches of matrices, each of which starts from the one before."""
+
+    state: State
+
+    def solve(self, matrices: Sequence[Any], names: Iterable[str]) -> Iterator[Solution]:
+        """Solves one after another."""
+        for a, name in zip(matrices, names, strict=False):
+            self.state, solution = solve_on_host(self.state, a, name)
+            yield solution
+
+
+@dataclasses.dataclass(frozen=True)
+class GramRoute:
+    """Solves batches of matrices with a short side. It carries nothing from one to the next."""
+
+    plan: Plan
+    tolerance: float
+    dtype: np.dtype
+    seed: int
+
+    def solve(self, matrices: Sequence[Any], names: Iterable[str]) -> Iterator[Solution]:
+        """Solves all at once, and then in a safer way each for which squaring costs accuracy."""
+        plan = self.plan
+        is_small = plan.n * plan.d <= _SMALL_ENTRIES
+        # A large float32 matrix has a quicker try first. A small one spends its time in `eigh`.
+        precise = is_small or self.dtype != np.float32
+        if is_small:  # with as many vectors as columns, the safer way is the exact SVD
+            plan = plan._replace(width=min(plan.shape))
+        for a, solution, name in zip(matrices, self._try(matrices, precise), names, strict=False):
+            if solution is None and not precise:
+                (solution,) = self._try([a], precise=True)
+            if solution is None:
+                state = first_state(
+                    np.random.default_rng(self.seed), plan, self.tolerance, self.dtype
+                )
+                _, solution = _solve_in_double(state, a, name)
+            yield solution
+
+    def _try(self, matrices: Sequence[Any], precise: bool) -> list[Solution | None]:
+        plan = self.plan
+        prepared = [on_host(a).prepared(self.dtype, plan.center) for a in matrices]
+        is_wide = plan.shape[0] < plan.shape[1]
+        tall = [a.T if is_wide else a for a, *_ in prepared]
+        (u, s, vt), errors, is_accurate = gram_svd(tall, plan.rank, precise)
+        if is_wide:
+            u, s, vt = with_fixed_signs((vt.mT, s, u.mT))
+        zero, no_iterations = errors.dtype.type(0), np.int32(0)
+
+        def solution(index: int) -> Solution:
+            arrays = u[index], s[index], vt[index], *prepared[index][1:]
+            return Solution(arrays, Report(zero, errors[index], no_iterations, np.False_), zero)
+
+        return [solution(index) if is_accurate[index] else None for index in range(len(matrices))]
+
+
+def _solve_in_double(state: State, a: Any, name: str) -> tuple[State, Solution]:
+    """For a matrix whose error may be near the rounding, or whose entries may be out of range."""
     operator, dtype = on_host(a), state.noise.dtype
-    after, solution = solve_and_learn(state, operator, _scipy_sketch)
-    if _is_in_range(solution, dtype) and solution.rounding_excess <= state.tolerance / 2:
-        return after, _with_excess(solution, solution.rounding_excess)
-    if operator is not a:  # a `LinearOperator` has checked its products
+    if operator is not a:  # a `LinearOperator` checks its products
         check_range(operator.source, dtype, name)
-    if not solution.arrays[1].any() and solution.report.error == 0:
-        return after, solution
-
-    if dtype == np.float32:
-        after, solution = solve_and_learn(_cast(state, np.float64), operator, _scipy_sketch)
-    if not _is_in_range(solution, dtype):
-        raise out_of_range(f"The result for {name}", solution.arrays[1][0], dtype)
+    after, solution = solve_and_learn(_cast(state, np.float64), operator, _scipy_sketch)
+    top = solution.arrays[1][0]
+    if top != 0 and not _is_in_range(solution, dtype):
+        raise out_of_range(f"The result for {name}", top, dtype)
     return _cast(after, dtype), _rounded(solution, operator, state)
-
-
-def solve_by_gram(state: State, matrices: Sequence[Any]) -> list[Solution | None]:
-    """Solves all at once. Where squaring would cost accuracy, there is None."""
-    plan = state.plan
-    prepared = [on_host(a).prepared(state.noise.dtype, plan.center) for a in matrices]
-    is_wide = plan.shape[0] < plan.shape[1]
-    (u, s, vt), errors, is_accurate = gram_svd(
-        [x[0].T if is_wide else x[0] for x in prepared], plan.rank
-    )
-    factors = with_fixed_signs((vt.mT, s, u.mT) if is_wide else (u, s, vt))
-    zero = errors.dtype.type(0)
-    return [
-        Solution((u, s, vt, *mean), Report(zero, error, np.int32(0), np.False_), zero)
-        if ok
-        else None
-        for u, s, vt, (_, *mean), error, ok in zip(
-            *factors, prepared, errors, is_accurate, strict=True
-        )
-    ]
 
 
 def _scipy_sketch(positions: np.ndarray, values: np.ndarray, plan: Plan) -> Any:
@@ -72,15 +113,12 @@ def _is_in_range(solution: Solution, dtype: np.dtype) -> bool:
     return limits.tiny / limits.eps <= top <= limits.max and np.isfinite(solution.report.excess)
 
 
-def _with_excess(solution: Solution, more: Any) -> Solution:
-    report = solution.report
-    return solution._replace(report=report._replace(excess=report.excess + more))
-
-
 def _cast(state: State, dtype: Any) -> State:
     names = "tolerance", "noise", "left", "usual_error", "usual_rows", "usual_values", "sketch"
     arrays = {name: getattr(state, name) for name in names}
-    cast = {name: array.astype(dtype) for name, array in arrays.items() if array is not None}
+    cast = {
+        name: array.astype(dtype, copy=False) for name, array in arrays.items() if array is not None
+    }
     return dataclasses.replace(state, **cast)
 
 
@@ -104,15 +142,15 @@ def _rounded(solution: Solution, a: Operator, state: State) -> Solution:
     limit = _OWN_ROUNDING[dtype.itemsize] * epsilon(arrays[1])
     sides = (a, u * s, vt), (a.T, vt.T * s, u.T)
     if excess + more > state.tolerance and all(_share_left(*x, s[0]) < limit for x in sides):
-        more = 0
+        excess = more = 0
     report = solution.report._replace(excess=dtype.type(excess + more), error=dtype.type(error))
     return Solution(arrays, report, solution.rounding_excess)
 
 
 def _share_left(a: Operator, left: np.ndarray, right: np.ndarray, unit: Any) -> float:
-    """The root mean square, over the rows, of the share that `left @ right` leaves of a row."""
+    """The share of its norm that `left @ right` leaves of a row, at most, in nine rows of ten."""
     residuals = a.residual_energies(left, right, unit)
     totals = residuals + (abs(left / unit) ** 2).sum(axis=1)
     # A row of zeros is left with the solve's own rounding, which is no share of it.
     is_real = totals > (_OWN_ROUNDING[8] * epsilon(totals)) ** 2
-    return float(np.sqrt((residuals[is_real] / totals[is_real]).mean()))
+    return float(np.sqrt(np.quantile(residuals[is_real] / totals[is_real], 0.9)))

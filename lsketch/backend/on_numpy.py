@@ -12,6 +12,8 @@ import numpy as np
 from lsketch.backend import whitening
 from lsketch.backend.arrays import Factors, adjoint
 
+_FEW_ROWS = 1200
+_FEW_ROWS_FOR_QR = 300
 _GRAM_RANGE = 1e-9  # double precision leaves this share of the top eigenvalue seven digits
 _BLOCK_ENTRIES = 2**18  # of the scores in `nearest_lines`
 
@@ -53,9 +55,9 @@ def dynamic_slice(x: np.ndarray, start: int, length: int) -> np.ndarray:
 
 
 def truncated_svd(x: np.ndarray, rank: int) -> Factors:
-    """`whitening.truncated_svd`. For single precision, one Gram matrix in double usually does."""
+    """`whitening.truncated_svd`. For few rows of float32, one Gram matrix in float64 is faster."""
     wide = np.promote_types(x.dtype, np.float64)
-    if wide != x.dtype and len(x) >= x.shape[1]:
+    if wide != x.dtype and x.shape[1] <= len(x) <= _FEW_ROWS:
         precise = x.astype(wide)
         squares, axes = guarded_eigh(adjoint(precise) @ precise)
         squares, axes = squares[::-1][:rank], axes[:, ::-1][:, :rank]
@@ -89,8 +91,8 @@ def cholesky(gram: np.ndarray) -> np.ndarray:
 
 
 def small_basis(x: np.ndarray) -> np.ndarray:
-    """Orthonormal columns by LAPACK's QR, which is faster than whitening for a few hundred rows."""
-    return np.linalg.qr(x)[0]
+    """The vectors of `column_basis`: by LAPACK's QR, where that is faster."""
+    return np.linalg.qr(x)[0] if len(x) <= _FEW_ROWS_FOR_QR else column_basis(x).vectors
 
 
 def segment_sum(values: np.ndarray, segments: np.ndarray, count: int) -> np.ndarray:

@@ -77,8 +77,11 @@ class Operator(abc.ABC):
         dense = sketch if isinstance(sketch, np.ndarray) else sketch.toarray()
         return self.T.times(dense.T.astype(self.dtype)).T
 
-    def gram(self) -> Inexact[np.ndarray, "d d"]:
-        """`A' A` in double precision, for a matrix on the host with few columns."""
+    def gram(self, precise: bool = True) -> Inexact[np.ndarray, "d d"]:
+        """`A' A` in double precision, for a matrix on the host with few columns.
+
+        Unless it must be `precise`, a kind may multiply in its own dtype, if that is faster.
+        """
         wide = self.astype(np.promote_types(self.dtype, np.float64))
         return wide.adjoint_times(wide.times(np.eye(self.shape[1], dtype=wide.dtype)))
 

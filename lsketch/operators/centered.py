@@ -50,7 +50,7 @@ class Centered(Operator):
             self.source.sketched_by(sketch) - (sketch @ self.left).astype(self.dtype) * self.right
         )
 
-    def gram(self) -> Inexact[np.ndarray, "d d"]:
+    def gram(self, precise: bool = True) -> Inexact[np.ndarray, "d d"]:
         """`A' A` in double precision."""
         wide = self.astype(np.promote_types(self.dtype, np.float64))
         cross = wide.source.adjoint_times(wide.left) @ wide.right

@@ -21,7 +21,9 @@ if TYPE_CHECKING:
 _TILE_ENTRIES = 2**16  # a tile stays in the cache between the steps that read it
 _LEAST_TILE_ROWS = 32  # or BLAS takes as long to pack the other factor as to multiply
 _LONG_SUM = 16  # a product is cut along its sum if that is this many times its rows
+_LONGEST_QUICK_SUM = 2**14  # rows that BLAS adds up in float32 with little more than one rounding
 _LONG_ROW = 1024
+_ROWS_PER_PARTIAL_SUM = 4  # of A, for each row of S; with fewer, adding up the sums costs too much
 _NARROW_SKETCH = 64
 _SAFE_UNITS = (1e-12, 1e12)  # between these, squares stay in the range of float32
 
@@ -35,10 +37,10 @@ class Dense(Operator):
         return type(self)(self.source.T, self.dtype)
 
     def astype(self, dtype: DTypeLike) -> Operator:
-        """Casts the entries once, which is faster than casting them in each product."""
+        """Casts the entries once, which is faster than in each product."""
         a = self.source
         if a.dtype != dtype or a.itemsize not in a.strides or min(a.strides) <= 0:
-            a = a.astype(dtype)  # BLAS also needs one axis to be contiguous
+            a = _cast(a.T, dtype).T if is_column_major(a) else _cast(a, dtype)
         return type(self)(a, a.dtype)
 
     def centered(self, dtype: DTypeLike) -> tuple[Operator, np.ndarray]:
@@ -64,16 +66,18 @@ class Dense(Operator):
         return _joined(over_pieces(lambda rows: product(a[rows], x), n, a.nbytes))
 
     def sketched_by(self, sketch: Any) -> Inexact[np.ndarray, "size d"]:
-        """`S A`. SciPy adds up each bucket in one order, however the work is cut."""
+        """`S A`."""
         a, size = self.source, sketch.shape[0]
         sketch = sketch.astype(self.dtype, copy=False)
         if isinstance(sketch, np.ndarray) or (size <= _NARROW_SKETCH and not a.flags.c_contiguous):
             return super().sketched_by(sketch)
+
+        def by_rows(rows: slice) -> np.ndarray:
+            return sketch @ a if rows == slice(0, len(a)) else sketch[:, rows] @ a[rows]
+
         if a.flags.c_contiguous:
-            if cores() == 1:
-                return sketch @ a  # by columns of the sketch, which reads A in order
-            by_rows = sketch.tocsr()
-            return _joined(over_pieces(lambda rows: by_rows[rows] @ a, size, a.nbytes, cores()))
+            most = len(a) // (_ROWS_PER_PARTIAL_SUM * size)
+            return _sum(over_pieces(by_rows, len(a), a.nbytes, most))
 
         def by_tiles(columns: slice) -> np.ndarray:  # SciPy would make all of A row-major at once
             part = a[:, columns]
@@ -81,14 +85,15 @@ class Dense(Operator):
 
         return _joined(over_pieces(by_tiles, a.shape[1], a.nbytes, cores())).T
 
-    def gram(self) -> Inexact[np.ndarray, "d d"]:
+    def gram(self, precise: bool = True) -> Inexact[np.ndarray, "d d"]:
         """`A' A` in double precision."""
         wide = np.promote_types(self.dtype, np.float64)
 
         def add_up(rows: slice) -> np.ndarray:
-            part = self.source[rows]
-            tiles = (part[tile].astype(wide, copy=False) for tile in _tiles(part, part.shape[1]))
-            return _sum(adjoint(tile) @ tile for tile in tiles)
+            part, dtype = self.source[rows], wide if precise else self.dtype
+            spans = _tiles(part, _LEAST_TILE_ROWS if precise else _LONGEST_QUICK_SUM)
+            tiles = (part[span].astype(dtype, copy=False) for span in spans)
+            return _sum((adjoint(tile) @ tile).astype(wide, copy=False) for tile in tiles)
 
         return _sum(over_pieces(add_up, self.shape[0], self.source.nbytes))
 
@@ -105,6 +110,13 @@ class Dense(Operator):
             return _joined([_energies(part[x] - factor[x] @ right, unit) for x in _tiles(part)])
 
         return _joined(over_pieces(by_tiles, len(left), self.source.nbytes))
+
+
+def _cast(a: np.ndarray, dtype: DTypeLike) -> np.ndarray:
+    """A row-major copy: BLAS needs one axis to be contiguous."""
+    copy = np.empty(a.shape, dtype)
+    over_pieces(lambda rows: np.copyto(copy[rows], a[rows], "unsafe"), len(a), copy.nbytes, cores())
+    return copy
 
 
 def _energies(a: np.ndarray, unit: Any) -> np.ndarray:

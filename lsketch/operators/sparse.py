@@ -54,7 +54,7 @@ class Sparse(Operator):
             return super().sketched_by(sketch)
         return (sketch.tocsr() @ self.source).toarray().astype(self.dtype, copy=False)
 
-    def gram(self) -> Inexact[np.ndarray, "d d"]:
+    def gram(self, precise: bool = True) -> Inexact[np.ndarray, "d d"]:
         """`A' A` in double precision."""
         a = self.source.astype(np.promote_types(self.dtype, np.float64), copy=False)
         return (a.conj(copy=False).T @ a).toarray()

@@ -29,8 +29,8 @@ def cores() -> int:
     """How many cores this thread's work may use: as set by `using_cores`, or up to eight."""
     if chosen := _CORES.get():
         return chosen
-    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else _MOST_THREADS
-    return min(allowed, os.cpu_count() or 1, _MOST_THREADS)
+    has_affinity = hasattr(os, "sched_getaffinity")
+    return min(len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1, _MOST_THREADS)
 
 
 @contextlib.contextmanager

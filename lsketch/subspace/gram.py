@@ -1,7 +1,7 @@
 """The SVD of matrices with few columns, from the eigenvectors of their Gram matrices.
 
-Where one side is short, this beats any iteration. It squares the condition number, so the Gram
-matrices are in double precision, and a result that is still unsafe is marked.
+Where one side is short, this beats any iteration. It squares the condition number, so a result that
+the Gram matrix's rounding may have spoiled is marked.
 """
 
 from __future__ import annotations
@@ -12,8 +12,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from lsketch.backend import on_numpy
-from lsketch.backend.arrays import Factors, adjoint, reciprocal
+from lsketch.backend.arrays import Factors, adjoint, reciprocal, with_fixed_signs
 from lsketch.operators.base import Operator
+from lsketch.operators.stack import Stack
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float
@@ -21,6 +22,8 @@ if TYPE_CHECKING:
 # Below this share of the top value, the left vector `A v / s` of a value s loses its orthogonality,
 # and an error is blurred by the rounding of float32.
 _LEAST_SHARE = 2e-4
+# A squared value needs this many times the rounding of the Gram matrix's largest entry.
+_MARGIN = 1e4
 
 
 class GramSolution(NamedTuple):
@@ -33,21 +36,27 @@ class GramSolution(NamedTuple):
     """Where this is false, solve the matrix in another way."""
 
 
-def gram_svd(matrices: Sequence[Operator], rank: int) -> GramSolution:
-    """The top `rank` triplets of operators on the host, all of one shape and dtype."""
+def gram_svd(matrices: Sequence[Operator], rank: int, precise: bool) -> GramSolution:
+    """The top `rank` triplets of operators on the host, all of one shape and dtype.
+
+    With `precise`, the Gram matrices are in double precision, which takes twice as long.
+    """
     dtype, limits = matrices[0].dtype, np.finfo(matrices[0].dtype)
-    squares, axes = on_numpy.guarded_eigh(np.stack([a.gram() for a in matrices]))
+    stack = Stack(matrices)
+    grams = stack.gram(precise)
+    squares, axes = on_numpy.guarded_eigh(grams)
     squares, axes = np.maximum(squares[:, ::-1], 0), axes[:, :, ::-1]
     s, errors = np.sqrt(squares[:, :rank]), np.sqrt(squares[:, rank:].sum(axis=1))
     v = axes[:, :, :rank]
-    weights = (v * reciprocal(s)[:, None, :]).astype(dtype)
-    u = np.stack([a.times(x) for a, x in zip(matrices, weights, strict=True)])
+    weights, s, vt = with_fixed_signs((v * reciprocal(s)[:, None, :], s, adjoint(v)))
+    u = stack.times(weights.astype(dtype, order="C"))
 
     smallest = s[:, -1] if rank == squares.shape[1] else np.minimum(s[:, -1], errors)
     is_in_range = (limits.tiny**0.5 / limits.eps < s[:, 0]) & (s[:, 0] < limits.max**0.5)
-    is_accurate = is_in_range & (smallest > _LEAST_SHARE * s[:, 0])
-    factors = u, s.astype(limits.dtype), adjoint(v).astype(dtype)
-    return GramSolution(factors, errors.astype(limits.dtype), is_accurate)
+    rounding = np.finfo(grams.dtype if precise else dtype).eps * abs(grams).max(axis=(1, 2))
+    is_clear = (smallest > _LEAST_SHARE * s[:, 0]) & (smallest**2 > _MARGIN * rounding)
+    factors = u, s.astype(limits.dtype), vt.astype(dtype, order="C")
+    return GramSolution(factors, errors.astype(limits.dtype), is_in_range & is_clear)
 
 
 def whole_spectrum(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

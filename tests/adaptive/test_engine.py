@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import lsketch
 from lsketch import adaptive
-from lsketch.adaptive import each, functional, lanes
+from lsketch.adaptive import each, functional, lanes, on_host
 from lsketch.adaptive.plan import make_plan
 from lsketch.runtime import threads
 from tests.adaptive.sequences import excesses
@@ -83,13 +83,13 @@ def test_blas_has_one_thread_in_the_lanes_and_gets_its_own_back(key, route, monk
     def counts():
         return {x["num_threads"] for x in threadpool_info() if x["user_api"] == "blas"}
 
-    solve, seen = lanes._Lane._solutions, set()
+    wrap, seen = on_host.on_host, set()
 
-    def noting(self, batch):
+    def noting(a):
         seen.update(counts())
-        return solve(self, batch)
+        return wrap(a)
 
-    monkeypatch.setattr(lanes._Lane, "_solutions", noting)
+    monkeypatch.setattr(on_host, "on_host", noting)
     with threadpool_limits(2):
         list(lsketch.low_rank_each(key, STACK[:4], rank=4))
         assert (seen, counts()) == ({1}, {2})

@@ -152,10 +152,25 @@ def test_the_stored_error_is_the_true_one(route, noise, tmp_path, capsys):
 
 @pytest.mark.parametrize("ratio", [0.9, 0.3, 0.1, 0.01, 1e-3])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_the_gram_matrix_gives_way_where_squaring_would_cost_accuracy(key, ratio, dtype):
-    a = with_spectrum(0, 500, 60, ratio ** np.arange(60), dtype)
+@pytest.mark.parametrize("height", [500, 5000])
+def test_the_gram_matrix_gives_way_where_squaring_would_cost_accuracy(key, ratio, dtype, height):
+    a = with_spectrum(0, height, 60, ratio ** np.arange(60), dtype)
     with jax.enable_x64(dtype == np.float64):
         (factors,) = lsketch.low_rank_each(key, [a], rank=4)
     check(excesses([a], [factors], 4))
     true = np.linalg.svd(np.float64(a), compute_uv=False)[:4]
-    np.testing.assert_allclose(factors.s, true, rtol=1e-6, atol=np.finfo(dtype).eps * 10)
+    np.testing.assert_allclose(
+        factors.s, true, rtol=1e-4 if dtype == np.float32 else 1e-7, atol=10 * np.finfo(dtype).eps
+    )
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("true_rank", [1, 3, 10])
+def test_whole_numbers_of_low_rank_raise_no_false_alarm(key, route, dtype, true_rank):
+    rng = np.random.default_rng(0)
+    stack = [
+        dtype(rng.integers(256, size=(600, true_rank))[:, rng.integers(true_rank, size=60)])
+        for _ in range(8)
+    ]
+    with jax.enable_x64(dtype == np.float64):
+        check(excesses(stack, lsketch.low_rank_each(key, stack, rank=10), 10))
