@@ -9,7 +9,7 @@ import numpy as np
 from lsketch.adaptive.plan import Plan
 from lsketch.adaptive.state import State, first_state
 from lsketch.adaptive.step import Report, Solution, solve_and_learn
-from lsketch.backend.arrays import adjoint, epsilon, reciprocal, with_fixed_signs
+from lsketch.backend.arrays import adjoint, epsilon, frobenius_norm, reciprocal, with_fixed_signs
 from lsketch.core.matrices import check_range, out_of_range
 from lsketch.operators import on_host
 from lsketch.operators.base import Operator
@@ -98,9 +98,15 @@ def _solve_in_double(state: State, a: Any, name: str) -> tuple[State, Solution]:
     if operator is not a:  # a `LinearOperator` checks its products
         check_range(operator.source, dtype, name)
     after, solution = solve_and_learn(_cast(state, np.float64), operator, _scipy_sketch)
-    top = solution.arrays[1][0]
-    if top != 0 and not _is_in_range(solution, dtype):
-        raise out_of_range(f"The result for {name}", top, dtype)
+    (_, s, _, *mean), report, _ = solution
+    # A matrix of zeros is solved exactly. So are equal rows, but for the rounding of their mean.
+    means_norm = np.sqrt(a.shape[0]) * frobenius_norm(mean[0]) if mean else 0
+    if s[0] <= _OWN_ROUNDING[8] * epsilon(s) * means_norm:
+        arrays = tuple(array.astype(dtype) for array in solution.arrays)
+        report = report._replace(excess=dtype.type(0), error=dtype.type(report.error))
+        return _cast(after, dtype), Solution(arrays, report, report.excess)
+    if not _is_in_range(solution, dtype):
+        raise out_of_range(f"The result for {name}", s[0], dtype)
     return _cast(after, dtype), _rounded(solution, operator, state)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from lsketch.backend import Array, backend_of
-from lsketch.backend.arrays import abs2, matmul
+from lsketch.backend.arrays import abs2, adjoint, matmul
 from lsketch.core.checks import is_traced
 
 if TYPE_CHECKING:
@@ -83,7 +83,8 @@ class Operator(abc.ABC):
         Unless it must be `precise`, a kind may multiply in its own dtype, if that is faster.
         """
         wide = self.astype(np.promote_types(self.dtype, np.float64))
-        return wide.adjoint_times(wide.times(np.eye(self.shape[1], dtype=wide.dtype)))
+        entries = wide.times(np.eye(self.shape[1], dtype=wide.dtype))
+        return adjoint(entries) @ entries
 
     def row_energies(self, unit: Float[Array, ""]) -> Float[Array, " n"] | None:
         """The squared norm of each row of `A / unit`, or None if the entries are not at hand."""

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from jax.experimental.sparse import BCOO
+from scipy.sparse.linalg import aslinearoperator
 
 import lsketch
 from lsketch import adaptive, solvers
@@ -153,6 +154,7 @@ def test_the_stored_error_is_the_true_one(route, noise, tmp_path, capsys):
 @pytest.mark.parametrize("ratio", [0.9, 0.3, 0.1, 0.01, 1e-3])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("height", [500, 5000])
+@pytest.mark.filterwarnings("ignore:Matrix 0 misses")  # the steepest lie below the rounding
 def test_the_gram_matrix_gives_way_where_squaring_would_cost_accuracy(key, ratio, dtype, height):
     a = with_spectrum(0, height, 60, ratio ** np.arange(60), dtype)
     with jax.enable_x64(dtype == np.float64):
@@ -174,3 +176,21 @@ def test_whole_numbers_of_low_rank_raise_no_false_alarm(key, route, dtype, true_
     ]
     with jax.enable_x64(dtype == np.float64):
         check(excesses(stack, lsketch.low_rank_each(key, stack, rank=10), 10))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array, aslinearoperator])
+def test_equal_rows_raise_no_false_alarm(key, route, form, dtype):
+    with jax.enable_x64(dtype == np.float64):
+        (factors,) = lsketch.low_rank_each(
+            key, [form(np.full((400, 300), 0.1, dtype))], rank=5, center=True
+        )
+    assert np.asarray(factors.s)[0] < 1e-12
+    np.testing.assert_allclose(factors.mean, 0.1, rtol=1e-6)
+
+
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array, aslinearoperator])
+def test_entries_whose_squares_overflow(key, route, form, x64):
+    a = normal(0, 121, 60, dtype=float)
+    (factors,) = lsketch.low_rank_each(key, [form(1e160 * a)], rank=5)
+    check(excesses([a], [factors._replace(s=factors.s / 1e160)], 5))
