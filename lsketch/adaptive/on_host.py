@@ -30,7 +30,8 @@ def solve_on_host(state: State, a: Any, name: str) -> tuple[State, Solution]:
     """
     after, solution = solve_and_learn(state, on_host(a), _scipy_sketch)
     arrays, report, rounding = solution
-    if _is_in_range(solution, state.noise.dtype) and rounding <= state.tolerance / 2:
+    is_sound = _is_in_range(solution, state.noise.dtype) and not _is_nothing(solution)
+    if is_sound and rounding <= state.tolerance / 2:
         return after, Solution(arrays, report._replace(excess=report.excess + rounding), rounding)
     return _solve_in_double(state, a, name)
 
@@ -98,10 +99,8 @@ def _solve_in_double(state: State, a: Any, name: str) -> tuple[State, Solution]:
     if operator is not a:  # a `LinearOperator` checks its products
         check_range(operator.source, dtype, name)
     after, solution = solve_and_learn(_cast(state, np.float64), operator, _scipy_sketch)
-    (_, s, _, *mean), report, _ = solution
-    # A matrix of zeros is solved exactly. So are equal rows, but for the rounding of their mean.
-    means_norm = np.sqrt(a.shape[0]) * frobenius_norm(mean[0]) if mean else 0
-    if s[0] <= _OWN_ROUNDING[8] * epsilon(s) * means_norm:
+    (_, s, *_), report, _ = solution
+    if _is_nothing(solution):
         arrays = tuple(array.astype(dtype) for array in solution.arrays)
         report = report._replace(excess=dtype.type(0), error=dtype.type(report.error))
         return _cast(after, dtype), Solution(arrays, report, report.excess)
@@ -112,6 +111,13 @@ def _solve_in_double(state: State, a: Any, name: str) -> tuple[State, Solution]:
 
 def _scipy_sketch(positions: np.ndarray, values: np.ndarray, plan: Plan) -> Any:
     return as_csc(plan.size, positions[None], values[None])
+
+
+def _is_nothing(solution: Solution) -> bool:
+    """Whether the matrix is zero, or has equal rows of which centring leaves only rounding."""
+    u, s, _, *mean = solution.arrays
+    means_norm = len(u) ** 0.5 * float(frobenius_norm(mean[0])) if mean else 0
+    return float(s[0]) <= _OWN_ROUNDING[8] * np.finfo(float).eps * means_norm
 
 
 def _is_in_range(solution: Solution, dtype: np.dtype) -> bool:

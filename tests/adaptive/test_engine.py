@@ -102,8 +102,10 @@ def test_data_on_the_host_compiles_nothing(key, route, count_compilations):
     def work():
         for matrices in (stack, sparse, np.uint8(abs(stack))):
             (*_, last) = lsketch.low_rank_each(key, matrices, rank=4, center=True)
-            narrow = lsketch.low_rank(sketch, matrices[0], rank=4, power_iterations=1)
-            assert all(isinstance(x, jax.Array) for x in (*last, last.mean, *narrow))
+            assert all(isinstance(x, jax.Array) for x in (*last, last.mean))
+        assert isinstance(
+            lsketch.low_rank(sketch, sparse[0], rank=4, power_iterations=1).u, jax.Array
+        )
         lsketch.distributed.low_rank_each(key, da.from_array(stack), rank=4).s.compute()
 
     assert count_compilations(work) == 0

@@ -17,6 +17,10 @@ from typing import BinaryIO
 import numpy as np
 from numpy.typing import ArrayLike
 
+# Items are written in groups, since each call to the system hands Python over to another thread.
+_BYTES_PER_WRITE = 2**21
+_ITEMS_PER_WRITE = 64
+
 
 @dataclasses.dataclass
 class _Member:
@@ -38,24 +42,36 @@ class StackedArrays:
         self._capacity = max(expected, 1)
         self._members: dict[str, _Member] = {}
         self._count = 0
+        self._waiting: list[Mapping[str, ArrayLike]] = []
 
     def append(self, items: Mapping[str, ArrayLike]) -> None:
-        """Adds one item to each array. The first call sets their names, shapes and dtypes."""
+        """Adds one item to each array. The first call sets their names, shapes and dtypes.
+
+        The items may be written later, so they must not change.
+        """
         if not self._members:
             self._lay_out({name: np.asarray(item) for name, item in items.items()})
         if self._count == self._capacity:
             self._resize(2 * self._capacity)
-        for name, member in self._members.items():
-            data = np.ascontiguousarray(items[name], member.dtype).data
-            self._file.seek(member.start + self._count * member.item_bytes)
+        self._waiting.append(items)
+        self._count += 1
+        item_bytes = sum(member.item_bytes for member in self._members.values())
+        if len(self._waiting) >= min(_BYTES_PER_WRITE // item_bytes, _ITEMS_PER_WRITE):
+            self._write_waiting()
+
+    def _write_waiting(self) -> None:
+        waiting, self._waiting = self._waiting, []
+        for name, member in self._members.items() if waiting else ():
+            data = np.array([items[name] for items in waiting], member.dtype, order="C").data
+            self._file.seek(member.start + (self._count - len(waiting)) * member.item_bytes)
             self._file.write(data)
             member.info.CRC = zlib.crc32(data, member.info.CRC)
-        self._count += 1
 
     def finish(self) -> dict[str, tuple[int, ...]]:
         """Completes the archive, and returns the shapes of its arrays."""
         if self._count != self._capacity:
             self._resize(self._count)
+        self._write_waiting()
         for member in self._members.values():
             self._file.seek(member.info.header_offset)
             self._file.write(member.info.FileHeader(zip64=True))
@@ -82,6 +98,7 @@ class StackedArrays:
 
     def _resize(self, capacity: int) -> None:
         """Copies the file aside, and appends its items again."""
+        self._write_waiting()
         members = self._members
         count = self._count
         with tempfile.TemporaryFile(dir=self._folder) as old:

@@ -19,10 +19,6 @@ from lsketch.operators.rounding import check_spectrum
 from lsketch.runtime.blas_threads import one_blas_thread
 from lsketch.runtime.meshes import on_any_mesh
 from lsketch.sketches.base import Sketch, check_height, check_sketch, host_matrix
-from lsketch.sketches.dense import DenseSketch
-from lsketch.sketches.sample import RowSample
-from lsketch.sketches.sparse import SparseSketch
-from lsketch.sketches.stacked import parts_of
 from lsketch.solvers.results import check_result
 from lsketch.solvers.svd.factors import LowRank, as_factors
 from lsketch.subspace.estimate import PROBES, Estimate, estimate_error
@@ -52,9 +48,8 @@ def low_rank(
     """The best rank-`rank` approximation of `a` whose rows lie in the row space of `sketch @ a`.
 
     This is Algorithm 1 of [Li et al. (2023)](https://arxiv.org/abs/2306.06611). It
-    reads `a` twice, and works under `jit`, `vmap` and `grad`. Outside those, NumPy and SciPy data
-    is solved at once, with no compiling. The result is best in the Frobenius norm, and exact if the
-    row space holds the top right singular vectors of `a`.
+    reads `a` twice, and works under `jit`, `vmap` and `grad`. The result is best in the
+    Frobenius norm, and exact if the row space holds the top right singular vectors of `a`.
 
     With `oversample`, it is best only within the top directions of that row space. It is still an
     orthogonal projection of `a`, and exact if `sketch @ a` has the rank of `a` and that is at most
@@ -154,14 +149,11 @@ def checked_solve(sketch: Sketch, a: Any, key: Any, options: Options) -> tuple[L
 
 
 def _suits_numpy(sketch: Sketch, a: Any, key: Any) -> bool:
-    """Whether the data is on the host. Other kinds of sketch have fast products only in JAX."""
+    """Whether the products run on the host. For a dense array, XLA's are up to twice as fast."""
     if isinstance(a, Operator):
         a.check_concrete((sketch, key))
         return True
-    if is_bcoo(a) or is_traced(sketch, key):
-        return False
-    is_plain = (isinstance(x, SparseSketch | DenseSketch | RowSample) for x in parts_of(sketch))
-    return is_scipy_sparse(a) or all(is_plain)
+    return is_scipy_sparse(a) and not is_traced(sketch, key)
 
 
 def _checked_dtype(sketch: Sketch, a: Any, options: Options) -> np.dtype:
@@ -179,7 +171,8 @@ def _solve_in_numpy(sketch: Sketch, a: Any, key: Any, options: Options) -> tuple
 def _solve_in_jax(sketch: Sketch, a: Any, key: Any, options: Options) -> tuple:
     a = as_solvable(a, "a")
     dtype = _checked_dtype(sketch, a, options)
-    if not options.center or is_jax(a) or is_bcoo(a):
+    fits = isinstance(a, np.ndarray) and np.can_cast(a.dtype, dtype)
+    if not options.center or fits or is_jax(a) or is_bcoo(a):
         return _solve_operand(sketch, for_loops(a, dtype), key, options)
     origin = rough_mean(a)  # a large mean must go before the cast
     (*factors, mean), estimate = _solve_operand(
