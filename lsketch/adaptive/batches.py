@@ -28,7 +28,7 @@ def checked(given: Any, name: str) -> Any:
     """A NumPy or SciPy matrix, or the operator of a `LinearOperator`."""
     if is_linear_operator(given) or isinstance(given, Operator):
         return as_solvable(given, name)
-    if not isinstance(given, np.ndarray) and is_traced(given):
+    if is_traced(given):
         raise TypeError("low_rank_each runs from Python: under jit, scan lsketch.adaptive.update.")
     return to_host(as_matrix(given, name))
 

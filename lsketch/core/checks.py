@@ -8,10 +8,12 @@ from typing import Any
 
 import numpy as np
 
+_PLAIN = int, float, np.ndarray, np.generic
+
 
 def is_traced(*trees: Any) -> bool:
     """Whether any array is a placeholder of `jit`, `vmap` or `grad`, which cannot be inspected."""
-    if "jax" not in sys.modules:
+    if "jax" not in sys.modules or all(isinstance(tree, _PLAIN) for tree in trees):
         return False
     import jax
 

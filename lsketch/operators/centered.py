@@ -46,9 +46,9 @@ class Centered(Operator):
 
     def sketched_by(self, sketch: Any) -> Inexact[Array, "size d"]:
         """`S A`."""
-        return (
-            self.source.sketched_by(sketch) - (sketch @ self.left).astype(self.dtype) * self.right
-        )
+        sketched = self.source.sketched_by(sketch)
+        sketched -= (sketch @ self.left).astype(self.dtype) * self.right
+        return sketched
 
     def gram(self, precise: bool = True) -> Inexact[np.ndarray, "d d"]:
         """`A' A` in double precision."""

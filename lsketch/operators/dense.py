@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+import operator
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, Self
 
@@ -136,7 +137,8 @@ def _tiles(a: np.ndarray, least_rows: int = _LEAST_TILE_ROWS) -> list[slice]:
 
 
 def _sum(terms: Iterable[np.ndarray]) -> np.ndarray:
-    return functools.reduce(np.add, terms)
+    """Adds to the first term, since fresh memory takes longer than the sum."""
+    return functools.reduce(operator.iadd, terms)
 
 
 def _joined(parts: list[np.ndarray]) -> np.ndarray:

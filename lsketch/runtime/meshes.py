@@ -23,7 +23,7 @@ def on_any_mesh(function: Function) -> Function:
     def run(*arguments: Any, **options: Any) -> Any:
         leaves, structure = jax.tree.flatten((arguments, options), is_leaf=_is_plain_data)
         arrays = {place: leaf for place, leaf in enumerate(leaves) if isinstance(leaf, jax.Array)}
-        meshes = (jax.typeof(array).sharding.mesh for array in arrays.values())
+        meshes = (jax.typeof(x).sharding.mesh for x in arrays.values() if _may_be_on_a_mesh(x))
         mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
         if mesh is None:
             return function(*arguments, **options)
@@ -53,6 +53,11 @@ def off_the_mesh(function: Function) -> Function:
             return function(*map(_key_off_the_mesh, arguments), **options)
 
     return cast(Function, run)
+
+
+def _may_be_on_a_mesh(array: jax.Array) -> bool:
+    """A quick first look: asking for every array's type takes a twentieth of a solve."""
+    return isinstance(array, jax.core.Tracer) or isinstance(array.sharding, NamedSharding)
 
 
 def _key_off_the_mesh(argument: Any) -> Any:
