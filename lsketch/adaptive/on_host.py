@@ -19,7 +19,8 @@ from lsketch.subspace.gram import gram_svd
 _SMALL_ENTRIES = 2**15
 # A residual is the data's own rounding below these multiples of eps: in float32, where it is
 # measured in higher precision, and in float64, where the solve adds its own.
-_OWN_ROUNDING = {4: 1.5, 8: 64}
+_OWN_ROUNDING = {4: 1.5, 8: 1024}
+_NOISE = 64  # what float64 leaves in place of a zero, in units of eps
 
 
 def solve_on_host(state: State, a: Any, name: str) -> tuple[State, Solution]:
@@ -117,7 +118,7 @@ def _is_nothing(solution: Solution) -> bool:
     """Whether the matrix is zero, or has equal rows of which centring leaves only rounding."""
     u, s, _, *mean = solution.arrays
     means_norm = len(u) ** 0.5 * float(frobenius_norm(mean[0])) if mean else 0
-    return float(s[0]) <= _OWN_ROUNDING[8] * np.finfo(float).eps * means_norm
+    return float(s[0]) <= _NOISE * np.finfo(float).eps * means_norm
 
 
 def _is_in_range(solution: Solution, dtype: np.dtype) -> bool:
@@ -164,5 +165,5 @@ def _share_left(a: Operator, left: np.ndarray, right: np.ndarray, unit: Any) -> 
     residuals = a.residual_energies(left, right, unit)
     totals = residuals + (abs(left / unit) ** 2).sum(axis=1)
     # A row of zeros is left with the solve's own rounding, which is no share of it.
-    is_real = totals > (_OWN_ROUNDING[8] * epsilon(totals)) ** 2
+    is_real = totals > (_NOISE * epsilon(totals)) ** 2
     return float(np.sqrt(np.quantile(residuals[is_real] / totals[is_real], 0.9)))

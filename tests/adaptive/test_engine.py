@@ -139,7 +139,7 @@ def test_a_bad_operator_is_named(key, route):
         found.extend(lsketch.low_rank_each(key, [good, good, bad], rank=4))
     assert len(found) == 2
     with pytest.raises(TypeError, match="rmatvec"):
-        next(lsketch.low_rank_each(key, [LinearOperator((150, 100), STACK[0].dot)], rank=4))
+        next(lsketch.low_rank_each(key, [LinearOperator((100, 150), STACK[0].T.dot)], rank=4))
 
 
 @pytest.mark.parametrize("center", [False, True])
