@@ -76,8 +76,8 @@ def low_rank_each(
     matrix starts from the vectors of an earlier one, through a learned sketch if it is large. A
     result that falls short, or may have missed a direction, is refined by power iterations. The
     estimate is no bound: the manual explains it under *How it works*. Matrices with a short side
-    are solved exactly. Data on the CPU is solved in NumPy, with no compiling, on up to eight cores.
-    The same key, matrices and memory order give the same results on any number of cores.
+    go through their Gram matrices. Data on the CPU is solved in NumPy, with no compiling, on up to
+    eight cores. The same key, matrices and memory order give the same results on any number.
 
     Args:
         key: A JAX random key.

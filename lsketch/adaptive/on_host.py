@@ -14,9 +14,9 @@ from lsketch.core.matrices import check_range, out_of_range
 from lsketch.operators import on_host
 from lsketch.operators.base import Operator
 from lsketch.operators.sparse import as_csc
+from lsketch.operators.stack import SMALL_ENTRIES
 from lsketch.subspace.gram import gram_svd
 
-_SMALL_ENTRIES = 2**15
 # A residual is the data's own rounding below these multiples of eps: in float32, where it is
 # measured in higher precision, and in float64, where the solve adds its own.
 _OWN_ROUNDING = {4: 1.5, 8: 1024}
@@ -62,7 +62,7 @@ class GramRoute:
     def solve(self, matrices: Sequence[Any], names: Iterable[str]) -> Iterator[Solution]:
         """Solves all at once, and then in a safer way each for which squaring costs accuracy."""
         plan = self.plan
-        is_small = plan.n * plan.d <= _SMALL_ENTRIES
+        is_small = plan.n * plan.d <= SMALL_ENTRIES
         # A large float32 matrix has a quicker try first. A small one spends its time in `eigh`.
         precise = is_small or self.dtype != np.float32
         if is_small:  # with as many vectors as columns, the safer way is the exact SVD

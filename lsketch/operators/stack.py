@@ -8,7 +8,7 @@ from lsketch.backend.arrays import adjoint
 from lsketch.operators.base import Operator
 from lsketch.operators.dense import Dense
 
-_SMALL_ENTRIES = 2**15  # a call from Python takes as long as the product with such a matrix
+SMALL_ENTRIES = 2**15  # a call from Python takes as long as the product with such a matrix
 
 
 class Stack:
@@ -16,7 +16,7 @@ class Stack:
 
     def __init__(self, matrices: Sequence[Operator]) -> None:
         self._matrices = matrices
-        are_small = all(isinstance(a, Dense) and a.source.size <= _SMALL_ENTRIES for a in matrices)
+        are_small = all(isinstance(a, Dense) and a.source.size <= SMALL_ENTRIES for a in matrices)
         self._joined = np.array([a.source for a in matrices]) if are_small else None
 
     def gram(self, precise: bool) -> np.ndarray:
