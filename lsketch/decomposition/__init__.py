@@ -1,0 +1,1 @@
+"""Decompositions of one matrix to a stated accuracy. NumPy input imports no JAX."""
