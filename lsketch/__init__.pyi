@@ -1,5 +1,6 @@
 from . import adaptive as adaptive
 from . import columns as columns
+from . import decomposition as decomposition
 from . import distributed as distributed
 from . import estimators as estimators
 from . import io as io
@@ -11,6 +12,7 @@ from . import solvers as solvers
 from . import stream as stream
 from .adaptive import low_rank_each as low_rank_each
 from .columns import select_columns as select_columns
+from .decomposition import svd as svd
 from .io import load as load
 from .io import save as save
 from .learn import learn_embedding as learn_embedding

@@ -17,7 +17,7 @@ from lsketch.backend.arrays import Factors, abs2, epsilon, matmul, noise_level, 
 from lsketch.operators.base import Operator
 from lsketch.subspace.estimate import PROBES, Findings, examine, unit_of
 from lsketch.subspace.starts import dense_operator, rough_iterations
-from lsketch.subspace.step import Ritz, accelerated, project
+from lsketch.subspace.step import Ritz, project, shifted
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Inexact, Int
@@ -81,7 +81,7 @@ def solve(state: State, a: Operator) -> Outcome:
         turn = now.iterations + 1
         searches = now.verdict.is_in_doubt | (now.iterations == 0)
         start = _next_start(state, now.ritz, searches, turn)
-        ritz = _project(state, a, accelerated(start, a.adjoint_times(start.u)).images, turn)
+        ritz = _project(state, a, shifted(start, a.adjoint_times(start.u)), turn)
         findings, rows = judge(ritz)
         # An iteration that gains much may have left more of the same.
         gain = now.verdict.findings.error - findings.error

@@ -27,10 +27,10 @@ class Batch(NamedTuple):
 def checked(given: Any, name: str) -> Any:
     """A NumPy or SciPy matrix, or the operator of a `LinearOperator`."""
     if is_linear_operator(given) or isinstance(given, Operator):
-        return as_solvable(given, name)
+        return as_solvable(given, name, allow_complex=True)
     if is_traced(given):
         raise TypeError("low_rank_each runs from Python: under jit, scan lsketch.adaptive.update.")
-    return to_host(as_matrix(given, name))
+    return to_host(as_matrix(given, name, allow_complex=True))
 
 
 def in_batches(
@@ -47,7 +47,7 @@ def in_batches(
     try:
         for index, given in enumerate(matrices):
             a = checked(given, name_of(index))
-            plan.check_shape(a, name_of(index))
+            plan.check_fits(a, name_of(index))
             is_operator = isinstance(a, Operator)
             if must_copy and not is_operator:
                 a = a.copy("K") if isinstance(a, np.ndarray) else a.copy()

@@ -11,7 +11,7 @@ from jaxtyping import PRNGKeyArray
 from lsketch.adaptive.lanes import Solved, solve_each
 from lsketch.adaptive.plan import check_options
 from lsketch.backend.transfer import to_jax
-from lsketch.core.checks import check_key, is_traced
+from lsketch.core.checks import check_key, check_rtol, is_traced
 from lsketch.core.matrices import Matrix, check_matrices, each_item, needs_jit
 from lsketch.runtime.compiling import generator_of
 from lsketch.runtime.meshes import off_the_mesh
@@ -22,14 +22,20 @@ class LowRankIterator(Iterator[LowRank]):
     """What `low_rank_each` returns. Its attributes describe the results so far.
 
     Attributes:
-        estimates: Each result's estimated `|A - X|_F / |A - A_k|_F - 1`.
+        estimates: Each result's estimated `|A - X|_F / |A - A_k|_F - 1`; with `rtol`, its largest
+            relative residual. A figure above the tolerance, or above `rtol`, marks a miss.
         refined: How many results took power iterations beyond their start.
         learned: How many sketches were learned.
     """
 
-    def __init__(self, solved: Generator[Solved, None, None], tolerance: float) -> None:
+    def __init__(
+        self, solved: Generator[Solved, None, None], tolerance: float, rtol: float | None = None
+    ) -> None:
         self._solved = solved
-        self._tolerance = tolerance
+        self._tolerance = tolerance if rtol is None else rtol
+        self._words = (
+            ("the tolerance", "an excess error") if rtol is None else ("rtol", "a residual")
+        )
         self._has_warned = False
         self.estimates: list[float] = []
         self.refined = 0
@@ -42,10 +48,11 @@ class LowRankIterator(Iterator[LowRank]):
         self.learned += int(report.learned)
         if report.excess > self._tolerance and not self._has_warned:
             self._has_warned = True
+            aim, measure = self._words
             warnings.warn(
-                f"Matrix {len(self.estimates) - 1} misses the tolerance {self._tolerance:g}, with "
-                f"an excess error of about {report.excess:.2g}. See .estimates for later ones. "
-                "Raise the tolerance, or pass float64 data with jax_enable_x64 on.",
+                f"Matrix {len(self.estimates) - 1} misses {aim} {self._tolerance:g}, with "
+                f"{measure} of about {report.excess:.2g}. See .estimates for later ones. "
+                f"Raise {aim}, or pass float64 data with jax_enable_x64 on.",
                 RuntimeWarning,
                 stacklevel=2,
             )
@@ -69,6 +76,7 @@ def low_rank_each(
     rank: int,
     tolerance: float = 0.005,
     center: bool = False,
+    rtol: float | None = None,
 ) -> LowRankIterator:
     """The truncated SVD of each matrix, through a sketch that is learned along the way.
 
@@ -82,12 +90,15 @@ def low_rank_each(
     Args:
         key: A JAX random key.
         matrices: A 3-D array, or any iterable of dense or sparse matrices or SciPy
-            `LinearOperator`s of one shape (n, d). It is read once, a few batches ahead of the
-            results. The first sets the precision.
+            `LinearOperator`s of one shape (n, d), real or complex. The first sets the precision.
+            It is read once, ahead of the results. If a matrix depends on the last result, call
+            `svd` with `start` instead.
         rank: At most the smaller of n and d.
         tolerance: The relative excess error to aim at.
         center: Whether to subtract each matrix's column means first. Each result then has them as
             its attribute `mean`. Sparse stays sparse.
+        rtol: If given, it replaces `tolerance`: each matrix is solved as by `svd`, from an earlier
+            result. That is slower, and right if you use the vectors or values one by one.
 
     Returns:
         An iterator of `(u, s, vt)`, of shapes (n, rank), (rank,) and (rank, d). Its attributes
@@ -105,17 +116,21 @@ def low_rank_each(
     check_key(key)
     check_options(rank, tolerance, center)
     check_matrices(matrices)
-    solved = _solve(key, matrices, rank=rank, tolerance=tolerance, center=center)
-    return LowRankIterator(solved, tolerance)
+    if rtol is not None:
+        check_rtol(rtol)
+    solved = _solve(key, matrices, rtol, rank=rank, tolerance=tolerance, center=center)
+    return LowRankIterator(solved, tolerance, rtol)
 
 
-def _solve(key: PRNGKeyArray, matrices: Any, **options: Any) -> Generator[Solved, None, None]:
+def _solve(
+    key: PRNGKeyArray, matrices: Any, rtol: float | None, **options: Any
+) -> Generator[Solved, None, None]:
     """In NumPy, unless the first matrix lies on an accelerator."""
     items = each_item(matrices)
     head = list(itertools.islice(items, 1))
     is_on_accelerator = any(map(needs_jit, head)) and not is_traced(head)
     items = itertools.chain((head.pop() for _ in range(len(head))), items)
-    if is_on_accelerator:
+    if is_on_accelerator and rtol is None:
         yield from _solve_in_jax(key, items, options)
         return
     must_copy = not isinstance(matrices, list | tuple | np.ndarray)
@@ -123,6 +138,7 @@ def _solve(key: PRNGKeyArray, matrices: Any, **options: Any) -> Generator[Solved
         generator_of(key),
         items,
         "Matrix {}".format,
+        rtol=rtol,
         must_copy=must_copy,
         convert=_as_results,
         **options,

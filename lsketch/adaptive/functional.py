@@ -45,7 +45,7 @@ def init(
     """
     check_key(key)
     check_options(rank, tolerance, center)
-    a = as_matrix(like, "The first matrix")
+    a = as_matrix(like, "The first matrix", allow_complex=True)
     plan, dtype = make_plan(a, rank, center, for_numpy=False), working_dtype(a.dtype)
     state = first_state(generator_of(key), plan, tolerance, dtype)
     if plan.size:  # the state's shapes must not change, so zeros stand in for the first sketch
@@ -71,8 +71,8 @@ def update(state: State, a: Matrix) -> tuple[State, tuple[LowRank, Report]]:
         The next state, and the matrix's factors and report. Under a JAX transformation, a matrix
         that is not finite gives NaNs, and the matrix after it starts afresh.
     """
-    a = as_matrix(a, "a")
-    state.plan.check_shape(a, "a")
+    a = as_matrix(a, "a", allow_complex=True)
+    state.plan.check_fits(a, "a")
     with one_blas_thread(), np.errstate(all="ignore"):
         solver = _update_in_jax if is_traced(state) or needs_jit(a) else _update_in_numpy
         state, arrays, report = solver(state, a)

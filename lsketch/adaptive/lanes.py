@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from lsketch.adaptive.batches import Batch, checked, in_batches
-from lsketch.adaptive.on_host import GramRoute, IteratingRoute
+from lsketch.adaptive.on_host import GramRoute, IteratingRoute, ResidualRoute
 from lsketch.adaptive.plan import make_plan
 from lsketch.adaptive.state import first_state
 from lsketch.adaptive.step import Report, Solution
@@ -24,10 +24,12 @@ from lsketch.operators.base import Operator
 from lsketch.operators.rounding import check_spectrum
 from lsketch.runtime.blas_threads import one_blas_thread
 from lsketch.runtime.threads import cores, map_in_lanes
+from lsketch.subspace.goal import Goal
 
 _LANES = 2
 _BATCHES_AHEAD = 2  # for each lane
 
+Route = GramRoute | IteratingRoute | ResidualRoute
 Solved = tuple[Any, Report]
 
 
@@ -39,6 +41,7 @@ def solve_each(
     rank: int,
     tolerance: float,
     center: bool,
+    rtol: float | None = None,
     x64: bool | None = None,
     must_copy: bool = True,
     use_sketch: bool = True,
@@ -55,6 +58,7 @@ def solve_each(
         rank: As in `low_rank_each`.
         tolerance: Likewise.
         center: Likewise.
+        rtol: Likewise. With it, a report's excess is the largest relative residual.
         x64: Whether double precision data stays so; by default, as JAX is set.
         must_copy: Whether the source may overwrite a matrix when the next is asked for.
         use_sketch: False to measure what the learned sketch gains.
@@ -67,8 +71,10 @@ def solve_each(
     plan = make_plan(head[0], rank, center, for_numpy=True)
     plan = plan if use_sketch else plan._replace(size=0)
     dtype = working_dtype(head[0].dtype, x64=x64)
-    route: GramRoute | IteratingRoute
-    if plan.suits_gram:
+    route: Route
+    if rtol is not None:
+        route = ResidualRoute(Goal(plan.rank, rtol), dtype, center, int(random.integers(2**63)))
+    elif plan.suits_gram:
         route = GramRoute(plan, tolerance, dtype, seed=int(random.integers(2**63)))
     else:
         route = IteratingRoute(first_state(random, plan, tolerance, dtype))
@@ -78,7 +84,7 @@ def solve_each(
     yield from _Lane(route, name_of, convert).solve(next(batches))
 
     # A user's operator need not be safe from threads, so it stays in the caller's.
-    count = 1 if is_operator else cores() if plan.suits_gram else _LANES
+    count = 1 if is_operator else cores() if isinstance(route, GramRoute) else _LANES
     lanes = [_Lane(copy.copy(route), name_of, convert).solve for _ in range(count)]
     ahead = 0 if is_operator else _BATCHES_AHEAD * count
     with contextlib.closing(map_in_lanes(lanes, batches, ahead)) as solved:
@@ -87,7 +93,7 @@ def solve_each(
 
 @dataclasses.dataclass(frozen=True)
 class _Lane:
-    route: GramRoute | IteratingRoute
+    route: Route
     name_of: Callable[[int], str]
     convert: Callable[[list[tuple]], list]
 

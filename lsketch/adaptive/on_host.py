@@ -1,4 +1,4 @@
-"""The step in NumPy: with its checks, the Gram matrix, and a second try in double precision."""
+"""The routes for a sequence in NumPy, and a second try in double precision."""
 
 import dataclasses
 from collections.abc import Iterable, Iterator, Sequence
@@ -10,11 +10,13 @@ from lsketch.adaptive.plan import Plan
 from lsketch.adaptive.state import State, first_state
 from lsketch.adaptive.step import Report, Solution, solve_and_learn
 from lsketch.backend.arrays import adjoint, epsilon, frobenius_norm, reciprocal, with_fixed_signs
-from lsketch.core.matrices import check_range, out_of_range
+from lsketch.core.matrices import check_range, double_dtype, out_of_range, real_dtype
+from lsketch.decomposition.on_host import svd_on_host
 from lsketch.operators import on_host
 from lsketch.operators.base import Operator
 from lsketch.operators.sparse import as_csc
 from lsketch.operators.stack import SMALL_ENTRIES
+from lsketch.subspace.goal import Goal
 from lsketch.subspace.gram import gram_svd
 
 # A residual is the data's own rounding below these multiples of eps: in float32, where it is
@@ -50,6 +52,32 @@ class IteratingRoute:
             yield solution
 
 
+@dataclasses.dataclass
+class ResidualRoute:
+    """Solves each matrix as `svd` does, from the one before. A report's excess is its residual."""
+
+    goal: Goal
+    dtype: np.dtype
+    center: bool
+    seed: int
+    last: tuple | None = None
+    count: int = 0
+
+    def solve(self, matrices: Sequence[Any], names: Iterable[str]) -> Iterator[Solution]:
+        """Solves one after another."""
+        for a, name in zip(matrices, names, strict=False):
+            random = np.random.default_rng([self.seed, self.count])
+            options = self.goal, self.dtype, self.center, self.last, random
+            result, cycles = svd_on_host(on_host(a), *options, name=name)
+            self.last, self.count = (result.u.copy(), result.vt.copy()), self.count + 1
+            # The figure is above rtol exactly if the result has not converged.
+            worst, rtol = float(result.residuals.max()), self.goal.rtol
+            figure = min(worst, rtol) if result.converged else max(worst, 2 * rtol)
+            report = Report(np.float64(figure), result.error, np.int32(cycles - 1), np.False_)
+            arrays = (*result, result.mean) if self.center else tuple(result)
+            yield Solution(arrays, report, 0 * result.error)
+
+
 @dataclasses.dataclass(frozen=True)
 class GramRoute:
     """Solves batches of matrices with a short side. It carries nothing from one to the next."""
@@ -64,7 +92,7 @@ class GramRoute:
         plan = self.plan
         is_small = plan.n * plan.d <= SMALL_ENTRIES
         # A large float32 matrix has a quicker try first. A small one spends its time in `eigh`.
-        precise = is_small or self.dtype != np.float32
+        precise = is_small or real_dtype(self.dtype) != np.float32
         if is_small:  # with as many vectors as columns, the safer way is the exact SVD
             plan = plan._replace(width=min(plan.shape))
         for a, solution, name in zip(matrices, self._try(matrices, precise), names, strict=False):
@@ -99,11 +127,11 @@ def _solve_in_double(state: State, a: Any, name: str) -> tuple[State, Solution]:
     operator, dtype = on_host(a), state.noise.dtype
     if operator is not a:  # a `LinearOperator` checks its products
         check_range(operator.source, dtype, name)
-    after, solution = solve_and_learn(_cast(state, np.float64), operator, _scipy_sketch)
+    after, solution = solve_and_learn(_cast(state, double_dtype(dtype)), operator, _scipy_sketch)
     (_, s, *_), report, _ = solution
     if _is_nothing(solution):
-        arrays = tuple(array.astype(dtype) for array in solution.arrays)
-        report = report._replace(excess=dtype.type(0), error=dtype.type(report.error))
+        arrays, real = _arrays_in(solution, dtype), real_dtype(dtype)
+        report = report._replace(excess=real.type(0), error=real.type(report.error))
         return _cast(after, dtype), Solution(arrays, report, report.excess)
     if not _is_in_range(solution, dtype):
         raise out_of_range(f"The result for {name}", s[0], dtype)
@@ -126,13 +154,18 @@ def _is_in_range(solution: Solution, dtype: np.dtype) -> bool:
     return limits.tiny / limits.eps <= top <= limits.max and np.isfinite(solution.report.excess)
 
 
-def _cast(state: State, dtype: Any) -> State:
-    names = "tolerance", "noise", "left", "usual_error", "usual_rows", "usual_values", "sketch"
-    arrays = {name: getattr(state, name) for name in names}
-    cast = {
-        name: array.astype(dtype, copy=False) for name, array in arrays.items() if array is not None
-    }
-    return dataclasses.replace(state, **cast)
+def _cast(state: State, dtype: np.dtype) -> State:
+    def cast(dtype: np.dtype, *names: str) -> dict:
+        arrays = {name: getattr(state, name) for name in names}
+        return {name: x.astype(dtype, copy=False) for name, x in arrays.items() if x is not None}
+
+    reals = cast(real_dtype(dtype), "tolerance", "usual_error", "usual_rows", "usual_values")
+    return dataclasses.replace(state, **reals, **cast(dtype, "noise", "left", "sketch"))
+
+
+def _arrays_in(solution: Solution, dtype: np.dtype) -> tuple:
+    u, s, *others = solution.arrays
+    return u.astype(dtype), s.astype(real_dtype(dtype)), *(x.astype(dtype) for x in others)
 
 
 def _rounded(solution: Solution, a: Operator, state: State) -> Solution:
@@ -141,22 +174,22 @@ def _rounded(solution: Solution, a: Operator, state: State) -> Solution:
     If the matrix has rank k but for the rounding of its own entries, the result counts as exact.
     """
     dtype, (u, s, vt, *_) = state.noise.dtype, solution.arrays
-    arrays = tuple(array.astype(dtype) for array in solution.arrays)
-    a, *_ = a.prepared(s.dtype, state.plan.center)
+    arrays, real = _arrays_in(solution, dtype), real_dtype(dtype)
+    a, *_ = a.prepared(u.dtype, state.plan.center)
     excess, error = solution.report[:2]
     more = solution.rounding_excess
-    if dtype != s.dtype:
-        left, right = arrays[0].astype(s.dtype) * arrays[1], arrays[2].astype(s.dtype)
+    if dtype != u.dtype:
+        left, right = arrays[0].astype(u.dtype) * arrays[1], arrays[2].astype(u.dtype)
         # What rounding has changed is `tall @ wide`, whose norm follows from two Gram matrices.
         tall, wide = np.hstack([left - u * s, left]), np.vstack([vt, right - vt])
         rounding = np.sqrt(abs(np.vdot(adjoint(tall) @ tall, wide @ adjoint(wide))))
         more = (rounding * reciprocal(error)) ** 2 / 2
         error = np.hypot(error, rounding)
-    limit = _OWN_ROUNDING[dtype.itemsize] * epsilon(arrays[1])
+    limit = _OWN_ROUNDING[real.itemsize] * epsilon(arrays[1])
     sides = (a, u * s, vt), (a.T, vt.T * s, u.T)
     if excess + more > state.tolerance and all(_share_left(*x, s[0]) < limit for x in sides):
         excess = more = 0
-    report = solution.report._replace(excess=dtype.type(excess + more), error=dtype.type(error))
+    report = solution.report._replace(excess=real.type(excess + more), error=real.type(error))
     return Solution(arrays, report, solution.rounding_excess)
 
 

@@ -33,9 +33,10 @@ class Plan(NamedTuple):
     width: int
     """The vectors of a matrix's first attempt."""
     size: int
-    """The sketch's buckets; zero if the matrices are too small or sparse to gain from one."""
+    """The sketch's buckets; zero if the matrices are complex, or too small or sparse for one."""
     center: bool
     """Whether the means of the user's columns are subtracted."""
+    is_complex: bool = False
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -60,8 +61,10 @@ class Plan(NamedTuple):
         iterating = 3 * long * self.full_width * (short + 4 * self.full_width) + _CALLS_COST
         return self.is_tiny or gram <= iterating
 
-    def check_shape(self, a: Any, name: str) -> None:
-        """Refuses a matrix of another shape."""
+    def check_fits(self, a: Any, name: str) -> None:
+        """Refuses a matrix of another shape, or a complex one after a real one."""
+        if a.dtype.kind == "c" and not self.is_complex:
+            raise ValueError(f"{name} is complex, but the first is real: make that complex too.")
         if a.shape != self.shape:
             raise ValueError(
                 f"{name} is {size_text(a.shape)}, but the first is {size_text(self.shape)}. Solve "
@@ -77,10 +80,10 @@ def make_plan(a: Any, rank: int, center: bool, *, for_numpy: bool) -> Plan:
     n, d = a.shape[::-1] if is_transposed else a.shape
     least = rank + max(4, rank // 5) + PROBES
     width = _VECTOR_LENGTH * math.ceil(least / _VECTOR_LENGTH) - PROBES
-    plan = Plan(rank, n, d, is_transposed, width, 0, bool(center))
+    plan = Plan(rank, n, d, is_transposed, width, 0, bool(center), a.dtype.kind == "c")
     # More buckets than n / 3 save too little, and more than d / 2 take too long to learn.
     size = min(n // 3, max(7 * rank, min(n // 8, d // 2)))
-    if not is_dense(a) or plan.is_tiny or size < plan.full_width:
+    if not is_dense(a) or plan.is_complex or plan.is_tiny or size < plan.full_width:
         return plan
     if most_rows(n, size) > _LONGEST_BUCKET:
         return plan

@@ -10,6 +10,7 @@ import numpy as np
 
 from lsketch.adaptive.plan import Plan
 from lsketch.backend import Array, backend_of
+from lsketch.core.matrices import real_dtype
 from lsketch.subspace.estimate import PROBES
 
 if TYPE_CHECKING:
@@ -38,7 +39,8 @@ class State:
     Attributes:
         plan: The static sizes.
         tolerance: The relative excess error that a result may have.
-        noise: Standard normal numbers, from which all random choices are cut.
+        noise: Standard normal numbers, from which all random choices are cut. Its dtype is the
+            results'.
         count: The matrices so far.
         left: The last matrix's left vectors, from which the next one starts.
         usual_error: The least error since the last search for missed directions, or zero at first.
@@ -77,16 +79,17 @@ def first_state(
 ) -> State:
     """The state before the first matrix, in NumPy arrays and with no sketch yet."""
     rows, columns = (0, 0) if plan.is_tiny else (plan.n, plan.d)  # an exact SVD needs no start
-    noise = random.standard_normal(max(columns * PROBES, rows * plan.width) + _STARTS, dtype)
+    real, length = real_dtype(dtype), max(columns * PROBES, rows * plan.width) + _STARTS
+    noise = random.standard_normal(length, real).astype(dtype, copy=False)
     return State(
         plan=plan,
-        tolerance=dtype.type(tolerance),
+        tolerance=real.type(tolerance),
         noise=noise,
         count=np.int32(0),
         left=noise[_STARTS : _STARTS + rows * plan.width].reshape(rows, plan.width),
-        usual_error=dtype.type(0),
+        usual_error=real.type(0),
         sketch=None,
         schedule=Schedule(np.False_, np.int32(0), np.int32(0), np.int32(1)),
-        usual_rows=np.zeros(rows, dtype),
-        usual_values=np.zeros(plan.width, dtype),
+        usual_rows=np.zeros(rows, real),
+        usual_values=np.zeros(plan.width, real),
     )

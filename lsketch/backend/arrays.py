@@ -62,6 +62,14 @@ def frobenius_norm(x: Array) -> Float[Array, ""]:
     return scale * backend.xp.sqrt(abs2(x / scale).sum())
 
 
+def column_norms(x: Inexact[Array, "n m"]) -> Float[Array, " m"]:
+    """The norm of each column, at any scale of the whole."""
+    xp = backend_of(x).xp
+    sizes = abs(x)
+    scale = xp.maximum(sizes.max(initial=0), np.finfo(x.dtype).tiny)
+    return scale * xp.sqrt(matmul(xp.ones(len(x), sizes.dtype), (sizes / scale) ** 2))
+
+
 def top(factors: Factors, rank: int) -> Factors:
     """The first `rank` triplets of `(u, s, vt)`."""
     u, s, vt = factors
@@ -69,10 +77,16 @@ def top(factors: Factors, rank: int) -> Factors:
 
 
 def with_fixed_signs(factors: Factors) -> Factors:
-    """Makes the largest entry of each row of `vt` positive, as scikit-learn does."""
+    """Makes the largest entry of each row of `vt` real and positive, as scikit-learn does."""
     u, s, vt = factors
     xp = backend_of(vt).xp
     rows = vt.reshape(-1, vt.shape[-1])
     largest = rows[xp.arange(len(rows)), abs(rows).argmax(axis=1)]
-    signs = xp.sign(largest).reshape(*s.shape, 1)
-    return u * signs.mT, s, vt * signs.conj()
+    largest = largest.reshape(*s.shape, 1)
+    if vt.dtype.kind != "c":
+        signs = xp.sign(largest)
+        return u * signs.mT, s, vt * signs
+    phases = largest / abs(largest).astype(vt.dtype)
+    # The product leaves some rounding in the largest entry's imaginary part.
+    turned = xp.where(vt == largest, abs(largest).astype(vt.dtype), vt * phases.conj())
+    return u * phases.mT, s, turned

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from lsketch.backend import whitening
-from lsketch.backend.arrays import Factors, epsilon, matmul, reciprocal, top
+from lsketch.backend.arrays import Factors, adjoint, epsilon, matmul, reciprocal, top
 from lsketch.backend.lapack import guarded_svd, svd_tangents, unbatched_on_cpu
 from lsketch.backend.whitening import Basis, column_weights
 
@@ -29,15 +29,15 @@ def _column_basis_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Ba
     basis = column_basis(x)
     weights = column_weights(x)
     span = basis.vectors * basis.in_span[None, :]
-    u, s, vt = guarded_svd(matmul(span.T, x * weights))
+    u, s, vt = guarded_svd(matmul(adjoint(span), x * weights))
     inverse_s = reciprocal(s, cutoff=_tangent_cutoff(s))
-    inverse = weights.T * matmul(vt.T * inverse_s[None, :], u.T)
+    inverse = weights.T * matmul(adjoint(vt) * inverse_s[None, :], adjoint(u))
     # Of all combinations of dependent columns, take the shortest in their own units.
-    null = jnp.where(inverse_s[None, :] == 0, weights.T * vt.T, 0)
+    null = jnp.where(inverse_s[None, :] == 0, weights.T * adjoint(vt), 0)
     null, sizes, _ = guarded_svd(null * reciprocal(jnp.abs(null).max()))
     null = jnp.where(sizes[None, :] > _tangent_cutoff(sizes), null, 0)
-    inverse -= matmul(null, matmul(null.T, inverse))
-    d_vectors = matmul(dx - matmul(span, matmul(span.T, dx)), inverse)
+    inverse -= matmul(null, matmul(adjoint(null), inverse))
+    d_vectors = matmul(dx - matmul(span, matmul(adjoint(span), dx)), inverse)
     return basis, Basis(d_vectors, jnp.zeros_like(basis.in_span))
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import scipy.linalg  # noqa: F401 (it loads the BLAS that JAX calls, so that `one_blas_thread` finds it)
 from jaxtyping import Array, Bool, Float
 
-from lsketch.backend.arrays import Factors, matmul, noise_level, reciprocal
+from lsketch.backend.arrays import Factors, adjoint, matmul, noise_level, reciprocal
 
 _GRAM_NOISE = 32  # in units of eps times the top eigenvalue
 
@@ -63,15 +63,15 @@ def svd_tangents(factors: Factors, dx: Float[Array, "n m"]) -> Factors:
     """How the thin SVD of a matrix changes when the matrix changes by `dx`."""
     u, s, vt = factors
     noise = noise_level(s)
-    dx_v, ut_dx = matmul(dx, vt.T), matmul(u.T, dx)
-    core = matmul(u.T, dx_v)
+    dx_v, ut_dx = matmul(dx, adjoint(vt)), matmul(adjoint(u), dx)
+    core = matmul(adjoint(u), dx_v)
     # Within their spans, u and v turn together by one angle and against each other by another.
-    together = (core + core.T) / 2 * reciprocal(s[None, :] - s[:, None], cutoff=noise)
-    against = (core - core.T) / 2 * reciprocal(s[None, :] + s[:, None], cutoff=noise)
+    together = (core + adjoint(core)) / 2 * reciprocal(s[None, :] - s[:, None], cutoff=noise)
+    against = (core - adjoint(core)) / 2 * reciprocal(s[None, :] + s[:, None], cutoff=noise)
     inverse = reciprocal(s, cutoff=noise)
     du = matmul(u, together + against) + (dx_v - matmul(u, core)) * inverse[None, :]
-    dvt = matmul((together - against).T, vt) + (ut_dx - matmul(core, vt)) * inverse[:, None]
-    return du, jnp.diagonal(core), dvt
+    dvt = matmul(adjoint(together - against), vt) + (ut_dx - matmul(core, vt)) * inverse[:, None]
+    return du, jnp.diagonal(core).real, dvt
 
 
 @jax.custom_jvp

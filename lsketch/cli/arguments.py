@@ -74,16 +74,23 @@ def _factor(command: argparse.ArgumentParser) -> None:
     """Compute every matrix's truncated SVD, and learn along the way.
 
     It writes the arrays u (count, n, K), s (count, K) and vt (count, K, d), and for each matrix its
-    error and an estimate of its excess over the exact SVD's.
+    error and an estimate of its excess over the exact SVD's, or with --rtol its largest residual.
     """
     _add_input(command)
     _add_count(command, "--rank", "K", "the rank of each SVD", required=True)
-    command.add_argument(
+    aim = command.add_mutually_exclusive_group()
+    aim.add_argument(
         "--tolerance",
         type=_positive,
         default=0.005,
         metavar="T",
         help="aim at an error of at most 1 + T times the exact SVD's (0.005)",
+    )
+    aim.add_argument(
+        "--rtol",
+        type=_positive,
+        metavar="R",
+        help="if you use the vectors themselves: bound each residual by R times its singular value",
     )
     command.add_argument(
         "--center",

@@ -12,6 +12,7 @@ import numpy as np
 
 from lsketch.adaptive.lanes import solve_each
 from lsketch.cli.common import Report, describe_factors, each_matrix, factors_facts, read_options
+from lsketch.core.checks import check_rtol
 from lsketch.core.matrices import is_x64_on
 from lsketch.core.text import listing
 from lsketch.io.one_pass import OnePass
@@ -24,6 +25,11 @@ from lsketch.runtime.threads import using_cores
 @one_blas_thread()
 def run(arguments: Namespace) -> Report:
     """Carries out the command, without JAX."""
+    if arguments.rtol is None:
+        flag, measure, aim = "tolerance", "excess", arguments.tolerance
+    else:
+        check_rtol(arguments.rtol)
+        flag, measure, aim = "rtol", "residual", arguments.rtol
     matrices = OnePass(arguments.input, **read_options(arguments))
     check_writable(arguments.out, matrices.paths)
     start = time.perf_counter()
@@ -34,6 +40,7 @@ def run(arguments: Namespace) -> Report:
         rank=arguments.rank,
         tolerance=arguments.tolerance,
         center=arguments.center,
+        rtol=arguments.rtol,
         x64=arguments.float64 or is_x64_on(),
         must_copy=False,
     )
@@ -50,24 +57,26 @@ def run(arguments: Namespace) -> Report:
             relative_errors.append(float(report.error) / (norm or 1))
             counts["refined"] += int(report.iterations > 0)
             counts["learned"] += int(report.learned)
-            yield result | {"error": report.error, "excess": report.excess}
+            yield result | {"error": report.error, measure: report.excess}
 
     with using_cores(arguments.jobs), contextlib.closing(solved):
         shapes = write_factors(arguments.out, each_result(), matrices.expected)
-    missed = [index for index, excess in enumerate(estimates) if excess > arguments.tolerance]
+    missed = [index for index, excess in enumerate(estimates) if excess > aim]
     if missed:
         logging.getLogger("lsketch").warning(
-            "lsketch: warning: %d matrices (%s) miss the tolerance, by an excess of up to %.2g. "
-            "Raise --tolerance, or pass --float64.",
+            "lsketch: warning: %d matrices (%s) miss the tolerance, by %s of up to %.2g. "
+            "Raise --%s, or pass --float64.",
             len(missed),
             listing(missed),
+            "an excess" if arguments.rtol is None else "a residual",
             max(estimates),
+            flag,
         )
     facts = factors_facts(arguments.out, shapes, matrices.notes) | counts
     facts |= {
-        "tolerance": arguments.tolerance,
-        "mean_excess": statistics.fmean(estimates),
-        "worst_excess": max(estimates),
+        flag: aim,
+        f"mean_{measure}": statistics.fmean(estimates),
+        f"worst_{measure}": max(estimates),
         "mean_relative_error": statistics.fmean(relative_errors),
         "worst_relative_error": max(relative_errors),
         "missed_matrices": missed,
@@ -77,8 +86,11 @@ def run(arguments: Namespace) -> Report:
         f"Their error is {100 * facts['mean_relative_error']:.3g}% of the matrix's norm on "
         f"average, and {100 * facts['worst_relative_error']:.3g}% for the worst."
     )
-    excess = (
-        f"By an estimate, that is {100 * facts['mean_excess']:.2g}% above the exact SVD's error on "
-        f"average. {counts['refined']} needed refining."
-    )
-    return Report(facts, describe_factors(facts, error, excess))
+    if arguments.rtol is None:
+        accuracy = (
+            f"By an estimate, that is {100 * facts['mean_excess']:.2g}% above the exact SVD's "
+            f"error on average. {counts['refined']} needed refining."
+        )
+    else:
+        accuracy = f"The largest residual is {facts['worst_residual']:.2g} of its singular value."
+    return Report(facts, describe_factors(facts, error, accuracy))

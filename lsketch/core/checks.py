@@ -50,6 +50,13 @@ def check_number(name: str, value: Any) -> None:
         raise ValueError(f"{name} must be finite and not negative, but is {value}.")
 
 
+def check_rtol(rtol: Any) -> None:
+    """Refuses a relative tolerance that asks for nothing, or for the impossible."""
+    check_number("rtol", rtol)
+    if not is_traced(rtol) and not 0 < rtol < 1:
+        raise ValueError(f"rtol must be above 0 and below 1, but is {rtol}.")
+
+
 def check_exponent(p: Any) -> None:
     """Refuses a p for which there is no column selection here."""
     if is_traced(p):

@@ -70,11 +70,27 @@ def unwrap_dask(a: Any) -> Any:
 
 
 def as_real(a: Any, name: str) -> Matrix:
-    """Returns `a` as a NumPy, JAX, BCOO or CSR array of real numbers, in its own dtype."""
+    """Like `as_numbers`, for code that cannot take complex ones."""
+    a = as_numbers(a, name)
+    check_real(a, name)
+    return a
+
+
+def check_real(a: Any, name: str) -> None:
+    """Refuses complex numbers."""
+    if a.dtype.kind == "c":
+        raise TypeError(
+            f"{name} is complex, and this takes only real data. For the SVD of complex data, use "
+            "lsketch.svd, lsketch.low_rank_each, or lsketch.low_rank with a real sketch."
+        )
+
+
+def as_numbers(a: Any, name: str) -> Matrix:
+    """Returns `a` as a NumPy, JAX, BCOO or CSR array of numbers, in its own dtype."""
     if is_linear_operator(a):
         raise TypeError(
             f"{name} is a LinearOperator, but its entries are needed here: pass an array. Only "
-            "sketch @ a, low_rank, low_rank_each and least_squares take an operator."
+            "svd, low_rank, low_rank_each, least_squares and sketch @ a take an operator."
         )
     if is_instance(a, "jax.experimental.sparse", "BCSR"):
         a = a.to_bcoo()
@@ -85,12 +101,7 @@ def as_real(a: Any, name: str) -> Matrix:
         a = scipy.sparse.csr_array(a)
     elif type(a) is not np.ndarray and not is_jax(a):
         a = _as_unmasked(a, name)
-    if isinstance(a.dtype, np.dtype) and a.dtype.kind == "c":
-        raise TypeError(
-            f"{name} is complex, and only real data is supported: take its real part or its "
-            "magnitude, or put its real and imaginary parts side by side."
-        )
-    if not (isinstance(a.dtype, np.dtype) and np.can_cast(a.dtype, np.longdouble)):
+    if not (isinstance(a.dtype, np.dtype) and np.can_cast(a.dtype, np.clongdouble)):
         raise TypeError(
             f"{name} must hold real numbers, but its dtype is {a.dtype}. A data frame of mixed "
             "types needs .astype(float)."
@@ -122,9 +133,9 @@ def check_known_shape(a: Any, name: str) -> None:
         raise ValueError(f"The shape of {name} is not known: call {name}.compute_chunk_sizes().")
 
 
-def as_matrix(a: Any, name: str) -> Matrix:
+def as_matrix(a: Any, name: str, *, allow_complex: bool = False) -> Matrix:
     """Like `as_real`, for an array that must have two axes, neither of them empty."""
-    a = as_real(a, name)
+    a = as_numbers(a, name) if allow_complex else as_real(a, name)
     if a.ndim != 2 or 0 in a.shape:
         raise ValueError(
             f"{name} must be a non-empty matrix with two axes, but has shape {a.shape}: "
@@ -133,10 +144,10 @@ def as_matrix(a: Any, name: str) -> Matrix:
     return a
 
 
-def check_lazy_matrix(a: Any, name: str) -> None:
+def check_lazy_matrix(a: Any, name: str, *, allow_complex: bool = False) -> None:
     """`as_matrix`'s checks, for a Dask array or an operator. It reads no entry."""
     check_known_shape(a, name)
-    as_matrix(np.broadcast_to(np.zeros((), a.dtype), a.shape), name)
+    as_matrix(np.broadcast_to(np.zeros((), a.dtype), a.shape), name, allow_complex=allow_complex)
 
 
 def check_collection(matrices: Any, name: str) -> None:
@@ -183,6 +194,8 @@ def stored_entries(a: Any) -> Any:
 def largest_magnitude(a: Matrix, name: str) -> float:
     """Returns the largest absolute entry of a concrete array, and refuses NaN and infinity."""
     entries = np.asarray(stored_entries(a))
+    if entries.dtype.kind == "c":
+        return max(largest_magnitude(entries.real, name), largest_magnitude(entries.imag, name))
     # Two reductions make no copy, and both pass a NaN on.
     low, high = float(entries.min(initial=0)), float(entries.max(initial=0))
     if not (math.isfinite(low) and math.isfinite(high)):
@@ -216,9 +229,26 @@ def out_of_range(name: str, magnitude: float, dtype: np.dtype) -> ValueError:
 
 
 def working_dtype(*dtypes: DTypeLike, x64: bool | None = None) -> np.dtype:
-    """float32, or float64 if x64 is on and one of `dtypes` does not fit in float32."""
-    is_wide = any(np.promote_types(np.dtype(dtype), np.float32).itemsize > 4 for dtype in dtypes)
-    return np.dtype(np.float64 if is_wide and (is_x64_on() if x64 is None else x64) else np.float32)
+    """float32, or float64 if x64 is on and one of `dtypes` does not fit in float32.
+
+    If one of them is complex, it is the complex type of that precision.
+    """
+    floats = [np.promote_types(np.dtype(dtype), np.float32) for dtype in dtypes]
+    is_wide = any(dtype not in (np.float32, np.complex64) for dtype in floats)
+    is_double = is_wide and (is_x64_on() if x64 is None else x64)
+    if any(dtype.kind == "c" for dtype in floats):
+        return np.dtype(np.complex128 if is_double else np.complex64)
+    return np.dtype(np.float64 if is_double else np.float32)
+
+
+def real_dtype(dtype: DTypeLike) -> np.dtype:
+    """The real float type with the precision of a real or complex one."""
+    return np.zeros((), dtype).real.dtype
+
+
+def double_dtype(dtype: DTypeLike) -> np.dtype:
+    """float64, or complex128 for a complex type."""
+    return np.dtype(np.complex128 if np.dtype(dtype).kind == "c" else np.float64)
 
 
 def is_x64_on() -> bool:

@@ -1,42 +1,44 @@
-"""PCA through a sketch."""
+"""PCA as a thin layer over `svd`."""
 
-import math
 import warnings
 from numbers import Integral, Real
 from typing import Any, ClassVar, Self
 
 import numpy as np
-import scipy.sparse
 from sklearn.decomposition import PCA
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import assert_all_finite
 from sklearn.utils._param_validation import Interval, RealNotInt
 from sklearn.utils.validation import validate_data
 
+from lsketch.core.matrices import as_matrix
+from lsketch.decomposition.on_host import svd_on_host
+from lsketch.decomposition.result import SVD
 from lsketch.estimators.common import FLOATS, Spectrum, forget_fit, pca_attributes, seed_from
-from lsketch.estimators.spectrum import CenteredData
+from lsketch.operators import in_place
 from lsketch.sketches.base import Sketch
+from lsketch.subspace.goal import Goal
 
-_FIRST_RANK = 20  # in the search for a share of the variance
+_TIE = 16  # shares this near are equal, in units of eps
 
 
 class SketchedPCA(PCA):
-    """scikit-learn's `PCA`, from a wide sketch that is refined until each variance is accurate.
+    """scikit-learn's `PCA`, by `lsketch.svd` on the centred data.
 
-    Sparse input stays sparse, X is never changed, and nothing is compiled. Data of up to four
-    million entries, or with few rows or columns beside the components, goes to an exact solver.
+    Sparse input stays sparse, X is never changed or copied, and nothing is compiled.
 
     Args:
         n_components: How many to keep; or, as a float below 1, the share of the variance that
             they must explain. None keeps all.
-        tol: The relative error that each explained variance may have, by an estimate.
-        max_iter: The most iterations, each of two products with X. If they do not reach `tol`,
-            a `ConvergenceWarning` says so.
+        tol: The relative error that each explained variance may have.
+        max_iter: The most restarts of the Lanczos iteration. If they do not reach `tol`, a
+            `ConvergenceWarning` says so.
         sketch: A learned sketch to start from, for the rows of X or for its columns.
         whiten: Whether `transform` scales each component to a variance of one.
         random_state: None, an integer or a `RandomState`.
 
     Attributes:
-        n_iter_: The iterations taken; one for an exact solver. The other attributes are `PCA`'s.
+        n_iter_: The restarts; one if there was no iteration. The other attributes are `PCA`'s.
 
     Examples:
         >>> x = np.random.default_rng(0).normal(size=(200, 4)) * [9, 3, 0.1, 0.1]
@@ -78,7 +80,9 @@ class SketchedPCA(PCA):
         """Finds the components of X, of shape (samples, features). y is ignored."""
         self._validate_params()
         forget_fit(self)
-        # The pass that finds the mean also finds a NaN.
+        if np.ma.is_masked(X):
+            raise ValueError("X has masked entries: give them a value with .filled(value).")
+        # The solver finds a NaN in its first product, which spares a pass.
         x = validate_data(
             self,
             X,
@@ -87,17 +91,21 @@ class SketchedPCA(PCA):
             ensure_all_finite=False,
             ensure_min_samples=2,
         )
-        if scipy.sparse.issparse(x):
-            x = scipy.sparse.csr_array(x, copy=not x.has_canonical_format)
-            x.sum_duplicates()
         self._check_fits(x.shape)
-        data, most = CenteredData(x), min(x.shape)
-        if self.n_components is None or isinstance(self.n_components, Integral):
-            rank = int(self.n_components or most)
-            spectrum = self._solve(data, rank)
-        else:
-            spectrum, rank = self._solve_for_share(data, self.n_components, most)
-        for name, value in pca_attributes(spectrum, rank, x.dtype).items():
+        result, self.n_iter_ = self._solve(x)
+        if not result.converged:
+            warnings.warn(
+                f"After {self.n_iter_} iterations, an explained variance may still be "
+                f"{max(2 * result.residuals.max(), self.tol):.2%} too low: raise max_iter or tol.",
+                ConvergenceWarning,
+                stacklevel=2,
+            )
+        s, vt, remainder = result.s, result.vt, float(result.error) ** 2
+        if not len(s):  # a share of no variance
+            s, vt = np.zeros(1), np.eye(1, x.shape[1])
+        total = float(np.square(s, dtype=float).sum()) + remainder
+        spectrum = Spectrum(s, vt, result.mean, total, remainder, x.shape[0])
+        for name, value in pca_attributes(spectrum, len(s), x.dtype).items():
             setattr(self, name, value)
         self.n_samples_ = x.shape[0]
         return self
@@ -118,36 +126,22 @@ class SketchedPCA(PCA):
                 "sketch made for its samples or its features."
             )
 
-    def _solve(self, data: CenteredData, rank: int) -> Spectrum:
-        if not data.suits_a_sketch(rank):
-            self.n_iter_ = 1
-            return data.exact(rank)
-        rng = np.random.default_rng(seed_from(self.random_state))
-        spectrum, refined = data.sketched(rng, self.sketch, rank, self.tol, self.max_iter)
-        self.n_iter_ = refined.iterations
-        if refined.shortfall > self.tol:
-            warnings.warn(
-                f"After {self.max_iter} iterations, an explained variance may still be "
-                f"{refined.shortfall:.2%} too low: raise max_iter or tol.",
-                ConvergenceWarning,
-                stacklevel=3,
+    def _solve(self, x: Any) -> tuple[SVD, int]:
+        eps = float(np.finfo(x.dtype).eps)
+        goal = Goal(min(x.shape), rtol=max(self.tol / 2, 8 * eps))  # a variance is a square
+        if isinstance(self.n_components, Integral):
+            goal = goal._replace(rank=int(self.n_components))
+        elif self.n_components is not None:  # as in `PCA`, the components must exceed the share
+            goal = goal._replace(share=self.n_components * (1 + _TIE * eps))
+        a = in_place(as_matrix(x, "X"))
+        random = np.random.default_rng(seed_from(self.random_state))
+        try:
+            return svd_on_host(
+                a, goal, x.dtype, True, self.sketch, random, name="X", most_cycles=self.max_iter
             )
-        return spectrum
-
-    def _solve_for_share(self, data: CenteredData, share: float, most: int) -> tuple[Spectrum, int]:
-        """Doubles the rank until the share is reached, and skips ranks that cannot reach it."""
-        rank = _FIRST_RANK
-        while True:
-            is_worth_a_try = data.suits_a_sketch(rank) or data.must_stay_sparse
-            if not is_worth_a_try or 2 * rank >= most:
-                rank = most
-            spectrum = self._solve(data, rank)
-            squares = spectrum.s.astype(np.float64) ** 2
-            missing = share * spectrum.squared_norm - np.cumsum(squares)
-            if missing[-1] <= 0 or len(squares) == most or squares[-1] == 0:
-                return spectrum, min(int((missing > 0).sum()) + 1, len(squares))
-            least = rank + missing[-1] / squares[-1]
-            rank *= 2 ** math.ceil(math.log2(least / rank))
+        except ValueError:
+            assert_all_finite(x, input_name="X")  # scikit-learn's own message is the expected one
+            raise
 
     def __sklearn_tags__(self) -> Any:
         tags = super(PCA, self).__sklearn_tags__()  # PCA's own depend on its solver

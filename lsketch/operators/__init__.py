@@ -1,7 +1,7 @@
 """One protocol for every kind of matrix: `Operator`, with a file for each kind.
 
 A user's matrix is converted once, at the entry. Below that, nothing asks for its kind. Only
-`on_device.py`, `products.py` and `blockwise.py` import JAX.
+`on_device.py` and `products.py` import JAX.
 """
 
 from typing import Any
@@ -11,8 +11,9 @@ import scipy
 
 from lsketch.core.matrices import (
     as_matrix,
-    as_real,
+    as_numbers,
     check_lazy_matrix,
+    check_real,
     is_dask,
     is_linear_operator,
     to_host,
@@ -20,14 +21,29 @@ from lsketch.core.matrices import (
 )
 from lsketch.operators.base import Operator
 from lsketch.operators.dense import Dense
+from lsketch.operators.in_place import InPlace
 from lsketch.operators.linear import Linear
 from lsketch.operators.sparse import Sparse
 
 _PRODUCTS = ("matvec", "rmatvec", "matmat", "rmatmat")
 
 
-def as_real_or_operator(a: Any, name: str, check_blocks: bool = False) -> Any:
+def as_real_or_operator(a: Any, name: str) -> Any:
     """Like `as_real`, but a Dask matrix or a `LinearOperator` is wrapped, and not read."""
+    a = _wrapped(a, name, checked_as=None)
+    check_real(a, name)
+    return a
+
+
+def as_solvable(a: Any, name: str, *, allow_complex: bool = False) -> Any:
+    """Like `as_matrix`, for a solver that needs only products. Dask's blocks check themselves."""
+    a = _wrapped(a, name, checked_as=name)
+    if not allow_complex:
+        check_real(a, name)
+    return a if isinstance(a, Operator) else as_matrix(a, name, allow_complex=True)
+
+
+def _wrapped(a: Any, name: str, checked_as: str | None) -> Any:
     a = unwrap_dask(a)
     if isinstance(a, Operator):
         return a
@@ -35,20 +51,14 @@ def as_real_or_operator(a: Any, name: str, check_blocks: bool = False) -> Any:
         if a.dtype is None:  # SciPy allows that
             products = {name: getattr(a, name) for name in _PRODUCTS}
             a = scipy.sparse.linalg.LinearOperator(a.shape, dtype=np.float64, **products)
-        check_lazy_matrix(a, name)
+        check_lazy_matrix(a, name, allow_complex=True)
         return Linear(a, a.dtype, name)
     if is_dask(a):
         from lsketch.operators.blockwise import Blockwise
 
-        check_lazy_matrix(a, name)
-        return Blockwise(a, a.dtype, name if check_blocks else None)
-    return as_real(a, name)
-
-
-def as_solvable(a: Any, name: str) -> Any:
-    """Like `as_matrix`, for a solver that needs only products. Dask's blocks check themselves."""
-    a = as_real_or_operator(a, name, check_blocks=True)
-    return a if isinstance(a, Operator) else as_matrix(a, name)
+        check_lazy_matrix(a, name, allow_complex=True)
+        return Blockwise(a, a.dtype, checked_as)
+    return as_numbers(a, name)
 
 
 def on_host(a: Any) -> Operator:
@@ -57,3 +67,9 @@ def on_host(a: Any) -> Operator:
         return a
     a = to_host(a)
     return Dense(a, a.dtype) if isinstance(a, np.ndarray) else Sparse(a, a.dtype)
+
+
+def in_place(a: Any) -> Operator:
+    """Like `on_host`, but a dense matrix is never copied as a whole."""
+    operator = on_host(a)
+    return InPlace(operator.source, operator.dtype) if isinstance(operator, Dense) else operator

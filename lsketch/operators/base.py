@@ -4,19 +4,26 @@ from __future__ import annotations
 
 import abc
 import dataclasses
-from typing import TYPE_CHECKING, Any, Self
+import functools
+import math
+import operator
+from collections.abc import Callable, Iterable, Iterator
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from lsketch.backend import Array, backend_of
-from lsketch.backend.arrays import abs2, adjoint, matmul
+from lsketch.backend.arrays import abs2, matmul
 from lsketch.core.checks import is_traced
+from lsketch.core.matrices import largest_magnitude
 
 if TYPE_CHECKING:
     from jaxtyping import Float, Inexact
 
 _SAMPLED_COLUMNS = 16
+_FEW_COLUMNS = 64
+_BLOCK_ENTRIES = 2**24  # of a product with some columns of the identity
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -24,9 +31,8 @@ class Operator(abc.ABC):
     """A matrix A of shape (n, d), known through its products with thin, dense factors.
 
     A kind must write `times`, and to be centred `centered`. The other methods follow from `times`
-    and `source.T`, and a kind
-    overrides them where it knows a faster or more accurate way. All kinds but `OnDevice` take and
-    return NumPy arrays. None checks its arguments.
+    and `source.T`, and a kind overrides them where it knows a faster or more accurate way. All
+    kinds but `OnDevice` take and return NumPy arrays. None checks its arguments.
 
     Attributes:
         source: What the products come from.
@@ -35,6 +41,8 @@ class Operator(abc.ABC):
 
     source: Any
     dtype: np.dtype
+    block: ClassVar[int] = 8
+    """A product with fewer columns than this takes about as long."""
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -45,6 +53,21 @@ class Operator(abc.ABC):
     def T(self) -> Self:
         """The transpose, which shares the entries."""
         return dataclasses.replace(self, source=self.source.T)
+
+    @property
+    def product_cost(self) -> float:
+        """The work of a product with one column, in multiply-adds at the speed of BLAS."""
+        return math.prod(self.shape)
+
+    @property
+    def gram_cost(self) -> float:
+        """The work of `gram`, in the same unit."""
+        return 2 * self.shape[1] * self.product_cost
+
+    @property
+    def cancelled_norm(self) -> float:
+        """The norm of a term that each product subtracts. Its rounding stays in the product."""
+        return 0.0
 
     def astype(self, dtype: DTypeLike) -> Operator:
         """The same matrix, with products of a float type."""
@@ -83,8 +106,17 @@ class Operator(abc.ABC):
         Unless it must be `precise`, a kind may multiply in its own dtype, if that is faster.
         """
         wide = self.astype(np.promote_types(self.dtype, np.float64))
-        entries = wide.times(np.eye(self.shape[1], dtype=wide.dtype))
-        return adjoint(entries) @ entries
+        return np.hstack([wide.adjoint_times(columns) for columns in wide.column_blocks()])
+
+    def column_blocks(self) -> Iterator[Inexact[np.ndarray, "n some"]]:
+        """The entries of a matrix on the host, some columns at a time."""
+        d, step = self.shape[1], max(_BLOCK_ENTRIES // max(self.shape), 1)
+        for start in range(0, d, step):
+            yield self.times(np.eye(d, min(step, d - start), -start, self.dtype))
+
+    def norm(self) -> float | None:
+        """The Frobenius norm of a matrix on the host, or None if the entries are not at hand."""
+        return None
 
     def row_energies(self, unit: Float[Array, ""]) -> Float[Array, " n"] | None:
         """The squared norm of each row of `A / unit`, or None if the entries are not at hand."""
@@ -93,9 +125,13 @@ class Operator(abc.ABC):
     def residual_energies(
         self, left: Inexact[Array, "n r"], right: Inexact[Array, "r d"], unit: Float[Array, ""]
     ) -> Float[Array, " n"]:
-        """The same for `A - left @ right`, with no cancellation: here from a random sample."""
-        normal = np.random.default_rng(0).standard_normal((self.shape[1], _SAMPLED_COLUMNS))
-        probes = backend_of(left).xp.asarray(normal, self.dtype)
+        """The same for `A - left @ right`, with no cancellation: of many columns, by a sample."""
+        d = self.shape[1]
+        if d <= _FEW_COLUMNS:
+            sample = math.sqrt(d) * np.eye(d)
+        else:
+            sample = np.random.default_rng(0).standard_normal((d, _SAMPLED_COLUMNS))
+        probes = backend_of(left).xp.asarray(sample, self.dtype)
         return abs2((self.times(probes) - matmul(left, matmul(right, probes))) / unit).mean(axis=1)
 
     def check_concrete(self, factor: Any) -> None:
@@ -105,3 +141,24 @@ class Operator(abc.ABC):
                 "A Dask array or a LinearOperator is multiplied from Python: call this outside "
                 "jit, vmap and grad."
             )
+
+
+def add_up(terms: Iterable[np.ndarray]) -> np.ndarray:
+    """Adds to the first term, since fresh memory takes longer than the sum."""
+    return functools.reduce(operator.iadd, terms)
+
+
+def norm_from_energies(energies: Callable[[Any], np.ndarray], entries: Any, dtype: Any) -> float:
+    """The root of the sum of `energies(unit)`, in a unit that keeps the squares in range.
+
+    It is NaN if one of the `entries` is not finite.
+    """
+    limits = np.finfo(dtype)
+    squared = float(energies(limits.dtype.type(1)).sum(dtype=np.float64))
+    if float(limits.tiny / limits.eps**4) < squared < math.inf:
+        return math.sqrt(squared)
+    try:
+        unit = limits.dtype.type(max(largest_magnitude(entries, "a"), float(limits.tiny)))
+    except ValueError:
+        return math.nan
+    return float(unit) * math.sqrt(energies(unit).sum(dtype=np.float64))

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 import operator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from lsketch.core.matrices import HostMatrix, as_real, check_finite, to_host
+from lsketch.core.matrices import HostMatrix, as_numbers, check_finite, to_host
 from lsketch.operators.base import Operator
 from lsketch.operators.centered import minus_row, rough_mean, without_mean
 from lsketch.operators.dense import Dense
@@ -32,6 +33,12 @@ class Blockwise(Operator):
     """
 
     checked_as: str | None = None
+    block = 32  # reading the blocks takes most of the time
+
+    @property
+    def gram_cost(self) -> float:
+        """As for a dense matrix."""
+        return self.shape[1] * self.product_cost / 2
 
     def centered(self, dtype: DTypeLike) -> tuple[Operator, np.ndarray]:
         """Moves each block by the mean of the first rows, and then reads all for the rest."""
@@ -58,23 +65,41 @@ class Blockwise(Operator):
             for index, (start, stop) in enumerate(spans(a.chunks[0]))
             if start < stop
         }
-        options = self.dtype, self.checked_as
         sums = []
         for blocks, width in zip(a.to_delayed().T, a.chunks[1], strict=True):
             if width > 0:
-                terms = [task(_sketch, part, blocks[i], *options) for i, part in parts.items()]
+                terms = [self._task("sketched_by", blocks[i], part) for i, part in parts.items()]
                 sums.append(in_a_tree(operator.add, terms))
         return np.hstack(compute(sums))
 
+    def gram(self, precise: bool = True) -> Inexact[np.ndarray, "d d"]:
+        """`A' A` in double precision, from blocks of whole rows."""
+        a = self.source
+        rows = a if a.numblocks[1] == 1 else a.rechunk(("auto", -1))
+        terms = [self._task("gram", block, precise) for block in _filled_blocks(rows)]
+        return compute([in_a_tree(operator.add, terms)])[0]
+
+    def norm(self) -> float:
+        """The Frobenius norm."""
+        return math.hypot(*compute([self._task("norm", x) for x in _filled_blocks(self.source)]))
+
+    def _task(self, method: str, block: Any, *arguments: Any) -> Any:
+        return task(_call, method, block, self.dtype, self.checked_as, *arguments)
+
+
+def _filled_blocks(a: Any) -> list:
+    return a.to_delayed()[np.outer(*a.chunks) > 0].tolist()
+
 
 def _on_host(block: Any, name: str = "a") -> HostMatrix:
-    return to_host(as_real(block, name))
+    return to_host(as_numbers(block, name))
 
 
-def _sketch(part: Any, block: Any, dtype: np.dtype, checked_as: str | None) -> np.ndarray:
+def _call(method: str, block: Any, dtype: np.dtype, checked_as: str | None, *arguments: Any) -> Any:
+    """Calls a method of one block's own operator."""
     block = _on_host(block, checked_as or "a")
     if checked_as:
         check_finite(block, checked_as)
     kind = Dense if isinstance(block, np.ndarray) else Sparse
     with using_cores(1), np.errstate(all="ignore"):  # Dask keeps the other cores busy
-        return kind(block, block.dtype).astype(dtype).sketched_by(part)
+        return getattr(kind(block, block.dtype).astype(dtype), method)(*arguments)

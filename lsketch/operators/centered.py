@@ -8,6 +8,7 @@ and `minus_row`. `Centered` then subtracts the small mean that is left.
 from __future__ import annotations
 
 import dataclasses
+import math
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -35,6 +36,26 @@ class Centered(Operator):
         """The transpose."""
         return dataclasses.replace(self, source=self.source.T, left=self.right.T, right=self.left.T)
 
+    @property
+    def block(self) -> int:  # type: ignore[override]
+        """That of the source."""
+        return self.source.block
+
+    @property
+    def product_cost(self) -> float:
+        """That of the source."""
+        return self.source.product_cost
+
+    @property
+    def gram_cost(self) -> float:
+        """That of the source."""
+        return self.source.gram_cost
+
+    @property
+    def cancelled_norm(self) -> float:
+        """The norm of the means, as a matrix."""
+        return float(frobenius_norm(self.left)) * float(frobenius_norm(self.right))
+
     def astype(self, dtype: DTypeLike) -> Centered:
         """The same matrix, with products of another type."""
         parts = self.source.astype(dtype), self.left.astype(dtype), self.right.astype(dtype)
@@ -55,7 +76,12 @@ class Centered(Operator):
         wide = self.astype(np.promote_types(self.dtype, np.float64))
         cross = wide.source.adjoint_times(wide.left) @ wide.right
         own = abs2(wide.left).sum() * (adjoint(wide.right) @ wide.right)
-        return self.source.gram() - cross - adjoint(cross) + own
+        return self.source.gram(precise) - cross - adjoint(cross) + own
+
+    def norm(self) -> float | None:
+        """By Pythagoras, since the means are orthogonal to the rest."""
+        whole = self.source.norm()
+        return whole and whole * math.sqrt(max(1 - (self.cancelled_norm / whole) ** 2, 0))
 
     def row_energies(self, unit: Float[Array, ""]) -> Float[Array, " n"] | None:
         """The squared norm of each row of `A / unit`."""
@@ -65,6 +91,12 @@ class Centered(Operator):
         length = frobenius_norm(self.right)
         along = self.source.times(adjoint(self.right) * reciprocal(length)) / unit
         return energies + (abs2(along - self.left * (length / unit)) - abs2(along))[:, 0]
+
+    def residual_energies(self, left: Array, right: Array, unit: Array) -> Float[Array, " n"]:
+        """The same for `A - left @ right`."""
+        join = backend_of(left).xp.concatenate
+        both = join([left, self.left], axis=1), join([right, self.right])
+        return self.source.residual_energies(*both, unit)
 
 
 def without_mean(a: Operator, mean: Inexact[Array, " d"]) -> Centered:

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import functools
 import math
-import operator
-from collections.abc import Iterable
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -13,14 +11,17 @@ from numpy.typing import DTypeLike
 
 from lsketch.backend.arrays import adjoint
 from lsketch.core.memory import is_column_major
-from lsketch.operators.base import Operator
+from lsketch.operators.base import Operator, add_up, norm_from_energies
 from lsketch.runtime.threads import cores, over_pieces
 
 if TYPE_CHECKING:
     from jaxtyping import Float, Inexact
 
+ALL = slice(None)
+
 _TILE_ENTRIES = 2**16  # a tile stays in the cache between the steps that read it
 _LEAST_TILE_ROWS = 32  # or BLAS takes as long to pack the other factor as to multiply
+_LEAST_GRAM_ROWS = 512  # or adding up the Gram matrices takes as long as making them
 _LONG_SUM = 16  # a product is cut along its sum if that is this many times its rows
 _LONGEST_QUICK_SUM = 2**14  # rows that BLAS adds up in float32 with little more than one rounding
 _LONG_ROW = 1024
@@ -32,15 +33,22 @@ _SAFE_UNITS = (1e-12, 1e12)  # between these, squares stay in the range of float
 class Dense(Operator):
     """A NumPy matrix. Use it inside `one_blas_thread`, since it has threads of its own."""
 
+    block = 16
+
     @property
     def T(self) -> Self:
         """The transpose."""
         return type(self)(self.source.T, self.dtype)
 
+    @property
+    def gram_cost(self) -> float:
+        """BLAS computes only one half of the Gram matrix."""
+        return self.shape[1] * self.product_cost / 2
+
     def astype(self, dtype: DTypeLike) -> Operator:
         """Casts the entries once, which is faster than in each product."""
         a = self.source
-        if a.dtype != dtype or a.itemsize not in a.strides or min(a.strides) <= 0:
+        if not suits_blas(a, dtype):
             a = _cast(a.T, dtype).T if is_column_major(a) else _cast(a, dtype)
         return type(self)(a, a.dtype)
 
@@ -56,15 +64,10 @@ class Dense(Operator):
 
     def times(self, x: Inexact[np.ndarray, "d m"]) -> Inexact[np.ndarray, "n m"]:
         """`A x`."""
-        a, (n, d) = self.source, self.shape
-
-        def product(part: np.ndarray, x: np.ndarray) -> np.ndarray:
-            # BLAS is up to twice as fast if the large factor is row-major.
-            return (x.T @ part.T).T if is_column_major(part) else part @ x
-
+        (n, d), nbytes = self.shape, self._nbytes
         if d > _LONG_SUM * n:
-            return _sum(over_pieces(lambda span: product(a[:, span], x[span]), d, a.nbytes))
-        return _joined(over_pieces(lambda rows: product(a[rows], x), n, a.nbytes))
+            return add_up(over_pieces(lambda span: self._times(ALL, span, x[span]), d, nbytes))
+        return _joined(over_pieces(lambda rows: self._times(rows, ALL, x), n, nbytes))
 
     def sketched_by(self, sketch: Any) -> Inexact[np.ndarray, "size d"]:
         """`S A`."""
@@ -78,39 +81,101 @@ class Dense(Operator):
 
         if a.flags.c_contiguous:
             most = len(a) // (_ROWS_PER_PARTIAL_SUM * size)
-            return _sum(over_pieces(by_rows, len(a), a.nbytes, most))
+            return add_up(over_pieces(by_rows, len(a), a.nbytes, most))
 
         def by_tiles(columns: slice) -> np.ndarray:  # SciPy would make all of A row-major at once
             part = a[:, columns]
-            return np.vstack([(sketch @ part[:, tile]).T for tile in _tiles(part.T)])
+            tiles = spans(ALL, part.shape[1], tile_height(len(a)))
+            return np.vstack([(sketch @ part[:, tile]).T for tile in tiles])
 
         return _joined(over_pieces(by_tiles, a.shape[1], a.nbytes, cores())).T
 
     def gram(self, precise: bool = True) -> Inexact[np.ndarray, "d d"]:
         """`A' A` in double precision."""
         wide = np.promote_types(self.dtype, np.float64)
+        dtype = wide if precise else self.dtype
 
-        def add_up(rows: slice) -> np.ndarray:
-            part, dtype = self.source[rows], wide if precise else self.dtype
-            spans = _tiles(part, _LEAST_TILE_ROWS if precise else _LONGEST_QUICK_SUM)
-            tiles = (part[span].astype(dtype, copy=False) for span in spans)
-            return _sum((adjoint(tile) @ tile).astype(wide, copy=False) for tile in tiles)
+        def of_rows(rows: slice) -> np.ndarray:
+            tiles = self._row_tiles(rows, self._gram_rows(dtype))
+            cast = (tile.astype(dtype, copy=False) for _, tile in tiles)
+            return add_up(_gram(tile).astype(wide, copy=False) for tile in cast)
 
-        return _sum(over_pieces(add_up, self.shape[0], self.source.nbytes))
+        n, d = self.shape  # each piece has a Gram matrix of its own, so they must be few
+        return add_up(over_pieces(of_rows, n, self._nbytes, min(max(n // (8 * d), 2), 8)))
+
+    def norm(self) -> float:
+        """The Frobenius norm."""
+        a = self.T if is_column_major(self.source) else self
+        return norm_from_energies(a.row_energies, self.source, self.dtype)
 
     def row_energies(self, unit: Float[np.ndarray, ""]) -> Float[np.ndarray, " n"]:
         """The squared norm of each row of `A / unit`."""
-        a = self.source
-        return _joined(over_pieces(lambda rows: _energies(a[rows], unit), len(a), a.nbytes))
+
+        def of_rows(rows: slice) -> np.ndarray:
+            return _joined([_energies(x, unit) for _, x in self._row_tiles(rows, self._read_rows)])
+
+        return _joined(over_pieces(of_rows, self.shape[0], self._nbytes))
 
     def residual_energies(self, left: np.ndarray, right: np.ndarray, unit: Any) -> np.ndarray:
         """The same for `A - left @ right`, entry by entry."""
 
-        def by_tiles(rows: slice) -> np.ndarray:
-            part, factor = self.source[rows], left[rows]
-            return _joined([_energies(part[x] - factor[x] @ right, unit) for x in _tiles(part)])
+        def of_rows(rows: slice) -> np.ndarray:
+            tiles = self._row_tiles(rows, tile_height(self.shape[1]))
+            return _joined([_energies(tile - left[span] @ right, unit) for span, tile in tiles])
 
-        return _joined(over_pieces(by_tiles, len(left), self.source.nbytes))
+        return _joined(over_pieces(of_rows, self.shape[0], self._nbytes))
+
+    @property
+    def _nbytes(self) -> int:
+        return self.source.size * self.dtype.itemsize
+
+    @property
+    def _read_rows(self) -> int:
+        """How many rows `_entries` may be asked for at once."""
+        return self.shape[0]
+
+    def _gram_rows(self, dtype: np.dtype) -> int:
+        if dtype == self.dtype:
+            height = min(self._read_rows, _LONGEST_QUICK_SUM)
+        else:
+            height = tile_height(self.shape[1])
+        return max(height, _LEAST_GRAM_ROWS)
+
+    def _entries(self, rows: slice, columns: slice) -> np.ndarray:
+        return self.source[rows, columns]
+
+    def _times(self, rows: slice, columns: slice, x: np.ndarray) -> np.ndarray:
+        part = self._entries(rows, columns)
+        # BLAS is up to twice as fast if the large factor is row-major.
+        return (x.T @ part.T).T if is_column_major(part) else part @ x
+
+    def _row_tiles(self, rows: slice, height: int) -> Iterator[tuple[slice, np.ndarray]]:
+        return ((span, self._entries(span, ALL)) for span in spans(rows, self.shape[0], height))
+
+
+def suits_blas(a: np.ndarray, dtype: DTypeLike) -> bool:
+    """Whether BLAS can multiply `a` in that type where it lies."""
+    is_contiguous = a.itemsize in a.strides and min(a.strides) > 0
+    return a.dtype == dtype and is_contiguous and a.flags.aligned
+
+
+def tile_height(width: int) -> int:
+    """The rows of a tile that stays in the cache."""
+    return max(math.ceil(_TILE_ENTRIES / width), _LEAST_TILE_ROWS)
+
+
+def spans(whole: slice, length: int, step: int) -> list[slice]:
+    """Cuts a slice of `range(length)` into runs of `step`."""
+    first, stop, _ = whole.indices(length)
+    return [slice(start, min(start + step, stop)) for start in range(first, stop, step)]
+
+
+def _gram(x: np.ndarray) -> np.ndarray:
+    """For complex rows, it follows from a real Gram matrix, of which BLAS computes only half."""
+    if x.dtype.kind != "c" or not x.flags.c_contiguous:
+        return adjoint(x) @ x
+    parts = _gram(x.view(x.real.dtype))
+    return parts[::2, ::2] + parts[1::2, 1::2] + 1j * (parts[::2, 1::2] - parts[1::2, ::2])
 
 
 def _cast(a: np.ndarray, dtype: DTypeLike) -> np.ndarray:
@@ -129,16 +194,6 @@ def _energies(a: np.ndarray, unit: Any) -> np.ndarray:
         parts = a.reshape(len(a), math.gcd(a.shape[1], 8) if a.shape[1] > _LONG_ROW else 1, -1)
         squares = np.vecdot(parts, parts).sum(axis=1)
     return squares.real / unit**2
-
-
-def _tiles(a: np.ndarray, least_rows: int = _LEAST_TILE_ROWS) -> list[slice]:
-    height = max(math.ceil(_TILE_ENTRIES / a.shape[1]), least_rows)
-    return [slice(start, start + height) for start in range(0, len(a), height)]
-
-
-def _sum(terms: Iterable[np.ndarray]) -> np.ndarray:
-    """Adds to the first term, since fresh memory takes longer than the sum."""
-    return functools.reduce(operator.iadd, terms)
 
 
 def _joined(parts: list[np.ndarray]) -> np.ndarray:

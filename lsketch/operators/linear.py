@@ -9,13 +9,14 @@ import numpy as np
 import scipy
 from numpy.typing import DTypeLike
 
-from lsketch.core.matrices import as_real, check_range
+from lsketch.backend.arrays import frobenius_norm
+from lsketch.core.matrices import as_numbers, check_range
 from lsketch.operators.base import Operator
 
 if TYPE_CHECKING:
     from jaxtyping import Inexact
 
-_MOST_ENTRIES = 2**25  # of a dense block that stands in for a part of the operator or the sketch
+_MOST_ENTRIES = 2**25  # of a sketch that is made dense
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -24,16 +25,25 @@ class Linear(Operator):
 
     Attributes:
         name: What errors call it.
+        means_norm: The norm of what `centered` has subtracted.
     """
 
     name: str = "a"
+    means_norm: float = 0.0
+
+    @property
+    def cancelled_norm(self) -> float:
+        """That of the means, in effect: they are subtracted in double precision."""
+        return self.means_norm * float(np.finfo(float).eps / np.finfo(self.dtype).eps)
 
     def centered(self, dtype: DTypeLike) -> tuple[Operator, np.ndarray]:
         """Its entries cannot be changed. So it gets vectors in float64, where less cancels."""
         ones = np.ones((self.shape[0], 1))
         mean = self.T.uncast_times(ones).T / len(ones)
         wrap = scipy.sparse.linalg.aslinearoperator
-        return Linear(self.source - wrap(ones) @ wrap(mean), np.dtype(dtype), self.name), mean[0]
+        norm = len(ones) ** 0.5 * float(frobenius_norm(mean))
+        moved = self.source - wrap(ones) @ wrap(mean)
+        return Linear(moved, np.dtype(dtype), self.name, norm), mean[0]
 
     def times(self, x: Inexact[np.ndarray, "d m"]) -> Inexact[np.ndarray, "n m"]:
         """`A x`."""
@@ -42,6 +52,11 @@ class Linear(Operator):
         if not np.isfinite(vectors).all():  # an overflow before this, which the solver explains
             return np.full((self.shape[0], x.shape[1]), np.nan, self.dtype)
         product = self.uncast_times(vectors)
+        if product.dtype.kind == "c" and self.dtype.kind != "c":
+            raise TypeError(
+                f"The product with {self.name} is complex, but its dtype is real: give the "
+                "LinearOperator a complex dtype."
+            )
         check_range(product, self.dtype, f"The product with {self.name}")
         return np.array(product, self.dtype)  # a copy, since some reuse their result's buffer
 
@@ -50,15 +65,12 @@ class Linear(Operator):
         size, (n, d) = sketch.shape[0], self.shape
         if size < d and size * n <= _MOST_ENTRIES:
             return super().sketched_by(sketch)
-        step = max(_MOST_ENTRIES // max(n, d), 1)
-        starts = range(0, d, step)
-        unit_vectors = (np.eye(d, min(step, d - start), -start, self.dtype) for start in starts)
-        return np.hstack([sketch @ self.times(x) for x in unit_vectors], dtype=self.dtype)
+        return np.hstack([sketch @ columns for columns in self.column_blocks()], dtype=self.dtype)
 
     def uncast_times(self, vectors: np.ndarray) -> Any:
         """The product as the operator gives it."""
         try:
-            return as_real(self.source.matmat(vectors), f"The product with {self.name}")
+            return as_numbers(self.source.matmat(vectors), f"The product with {self.name}")
         except (NotImplementedError, TypeError):
             self._check_both_products()
             raise

@@ -10,7 +10,15 @@ import numpy as np
 import scipy
 
 from lsketch.core.checks import is_traced
-from lsketch.core.matrices import as_columns, is_scipy_sparse, stored_entries, to_host
+from lsketch.core.matrices import (
+    as_columns,
+    double_dtype,
+    is_scipy_sparse,
+    real_dtype,
+    stored_entries,
+    to_host,
+    working_dtype,
+)
 from lsketch.operators.linear import Linear
 
 SMALL_SINGULAR_VALUES = "the smaller singular values are near that rounding"
@@ -31,7 +39,7 @@ def is_narrowed(a: Any, result: Any) -> bool:
     is_on_host = isinstance(a, np.ndarray | Linear) or is_scipy_sparse(a)
     if not is_on_host or is_traced(result):
         return False
-    return np.promote_types(a.dtype, result.dtype) != result.dtype
+    return real_dtype(np.promote_types(a.dtype, result.dtype)) != real_dtype(result.dtype)
 
 
 def check_spectrum(a: Any, s: Any) -> None:
@@ -105,7 +113,7 @@ def warn(problem: str) -> None:
 
 def _is_exact(a: Any) -> bool:
     entries = stored_entries(a)
-    return np.array_equal(entries, entries.astype(np.float32))
+    return np.array_equal(entries, entries.astype(working_dtype(entries.dtype, x64=False)))
 
 
 def _has_large_mean(a: Any) -> bool:
@@ -121,7 +129,7 @@ def _sample(a: Any) -> np.ndarray:
 
 def _sketched(a: Any, size: int) -> np.ndarray:
     """A fixed CountSketch of the rows in float64, or the rows themselves if they are few."""
-    a = a.astype(np.float64, copy=False) if is_scipy_sparse(a) else np.asarray(a, np.float64)
+    a = a.astype(double_dtype(a.dtype), copy=False)
     if a.shape[0] > size:
         a = scipy.linalg.clarkson_woodruff_transform(a, size, rng=0)
     return a.toarray() if is_scipy_sparse(a) else a

@@ -100,7 +100,7 @@ class SparseSketch(Sketch):
             if not is_traced(self):
                 return jnp.asarray(sparse_product(*self._nonzeros(), scipy.sparse.csr_array(a)))
             a = BCOO.from_scipy_sparse(a)
-        is_float = jnp.issubdtype(a.dtype, jnp.floating)  # integers are cast as they are gathered
+        is_float = jnp.issubdtype(a.dtype, jnp.inexact)  # integers are cast as they are gathered
         values = self.values.astype(working_dtype(a.dtype)) if is_float else self.values
         if isinstance(a, BCOO):
             return _scatter_nonzeros(self.size, self.positions, values, a)

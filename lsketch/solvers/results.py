@@ -11,7 +11,14 @@ import numpy as np
 from jaxtyping import Array
 
 from lsketch.core.checks import is_traced
-from lsketch.core.matrices import Matrix, as_real, check_finite, largest_magnitude, out_of_range
+from lsketch.core.matrices import (
+    Matrix,
+    as_numbers,
+    as_real,
+    check_finite,
+    largest_magnitude,
+    out_of_range,
+)
 from lsketch.operators import as_real_or_operator
 from lsketch.operators.base import Operator
 from lsketch.operators.rounding import check_fit
@@ -33,7 +40,7 @@ def check_result(
         if top != 0:
             raise out_of_range(f"The result for {name}", top, limits.dtype)
         return
-    magnitude = largest_magnitude(as_real(a, name), name)
+    magnitude = largest_magnitude(as_numbers(a, name), name)
     _check_sketches(sketches)
     has_underflowed = 0 < magnitude < smallest ** (1 / power)
     if not np.isfinite(top) or has_underflowed:

@@ -57,13 +57,3 @@ def gram_svd(matrices: Sequence[Operator], rank: int, precise: bool) -> GramSolu
     is_clear = (smallest > _LEAST_SHARE * s[:, 0]) & (smallest**2 > _MARGIN * rounding)
     factors = u, s.astype(limits.dtype), vt.astype(dtype, order="C")
     return GramSolution(factors, errors.astype(limits.dtype), is_in_range & is_clear)
-
-
-def whole_spectrum(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """All of `s` and `vt` from a Gram matrix, for columns that may be in any units."""
-    # At unit length, one large column cannot drown the others in its rounding.
-    norms = np.sqrt(np.maximum(gram.diagonal().real, 0))
-    units = np.where(norms > 0, norms, 1)
-    squares, axes = np.linalg.eigh(gram / np.outer(units, units))
-    _, s, vt = np.linalg.svd(np.sqrt(np.maximum(squares, 0))[:, None] * adjoint(axes) * norms)
-    return s, vt

@@ -1,4 +1,4 @@
-"""Subspace iteration (Halko, Martinsson and Tropp, 2011, Algorithm 4.4), and its acceleration.
+"""Subspace iteration (Halko, Martinsson and Tropp, 2011, Algorithm 4.4), with a shift.
 
 The iterate is a `Basis` V for about the top right singular vectors of A. `project` multiplies by A
 and extracts the best triplets within V, and `row_basis` multiplies by A' to give the next V.
@@ -9,7 +9,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, NamedTuple
 
 from lsketch.backend import Array, backend_of
-from lsketch.backend.arrays import Factors, adjoint, epsilon, matmul, noise_level, reciprocal, top
+from lsketch.backend.arrays import Factors, adjoint, epsilon, matmul, reciprocal, top
 from lsketch.backend.whitening import Basis
 from lsketch.core.checks import is_traced
 from lsketch.operators.base import Operator
@@ -35,16 +35,6 @@ class Ritz(NamedTuple):
     def top(self, rank: int) -> Factors:
         """The truncated SVD."""
         return top((self.u, self.s, self.vt), rank)
-
-
-class Step(NamedTuple):
-    """An accelerated step, as the next one needs it for its momentum."""
-
-    images: Inexact[Array, "d width"]
-    """These span the next basis."""
-    vt: Inexact[Array, "width d"]
-    weights: Float[Array, " width"]
-    """The images are what the step made of the rows of `vt`, times these."""
 
 
 def row_basis(a: Operator, left: Inexact[Array, "n width"]) -> Basis:
@@ -88,23 +78,13 @@ def iterate(a: Operator, basis: Basis, count: int) -> Basis:
     return basis
 
 
-def accelerated(ritz: Ritz, products: Inexact[Array, "d width"], last: Step | None = None) -> Step:
-    """The next iterate, given the `products` `A' u`: `(A'A - c) v - (c / 2)^2 earlier` for each v.
+def shifted(ritz: Ritz, products: Inexact[Array, "d width"]) -> Inexact[Array, "d width"]:
+    """The next iterate, given the `products` `A' u`: a multiple of `(A'A - c) v` for each v.
 
     The shift c is half of the weakest Ritz value's square, which speeds up a flat spectrum
-    (dashSVD: Feng et al., 2024). `earlier` is what the `last` step turned into v. With that
-    momentum it converges as Chebyshev's iteration does (Xu et al., "Accelerated Stochastic Power
-    Iteration", 2018). A column whose value is zero is not shifted.
+    (dashSVD: Feng et al., 2024). A column whose value is zero is not shifted.
     """
-    scale = reciprocal(ritz.s[0])
-    s = scale * ritz.s
-    shift = s[-1] ** 2 / 2
+    s = ritz.s * reciprocal(ritz.s[0])
     # With A in units of its top value, and each v divided by its own, the first term is `A' u`.
     weights = reciprocal(s, cutoff=epsilon(s)) * ritz.s[0]
-    images = products - adjoint(ritz.vt) * (shift * weights)[None, :]
-    if last is not None:
-        left, lengths, right = backend_of(s).guarded_svd(matmul(ritz.vt, last.images))
-        inverse = reciprocal(lengths, cutoff=noise_level(lengths))[None, :]
-        mixing = last.weights[:, None] * matmul(adjoint(right) * inverse, adjoint(left))
-        images -= matmul(adjoint(last.vt), (shift / 2) ** 2 * mixing * weights[None, :])
-    return Step(images, ritz.vt, weights)
+    return products - adjoint(ritz.vt) * (s[-1] ** 2 / 2 * weights)[None, :]

@@ -19,7 +19,8 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils import estimator_checks
 
 import lsketch
-from lsketch.estimators import SketchedKMeans, SketchedPCA, StreamingPCA, kmeans, spectrum
+from lsketch.decomposition import routes
+from lsketch.estimators import SketchedKMeans, SketchedPCA, StreamingPCA, kmeans
 from lsketch.runtime import threads
 from tests.reference import normal, with_spectrum
 
@@ -36,7 +37,7 @@ SPECTRA = {
 @pytest.fixture
 def no_small_data(monkeypatch):
     """Sends matrices of the tests' size down the route for large ones."""
-    monkeypatch.setattr(spectrum, "SMALL", 0)
+    monkeypatch.setattr(routes, "_suits_gram", lambda *_: False)
     monkeypatch.setattr(kmeans, "SMALL", 0)
 
 

@@ -16,7 +16,7 @@ class LowRank(NamedTuple):
     s: Float[Array, " rank"]
     """Non-negative, in descending order."""
     vt: Float[Array, "rank d"]
-    """Orthonormal rows. The largest entry of each is positive."""
+    """Orthonormal rows. The largest entry of each is real and positive."""
 
 
 # It is a dataclass too, since `dask.compute` would rebuild a plain named tuple without the mean.

@@ -9,7 +9,14 @@ from jaxtyping import PRNGKeyArray
 from lsketch.backend.arrays import with_fixed_signs
 from lsketch.backend.transfer import to_jax
 from lsketch.core.checks import check_count, check_flag, check_key, check_rank, is_traced
-from lsketch.core.matrices import Matrix, is_bcoo, is_jax, is_scipy_sparse, working_dtype
+from lsketch.core.matrices import (
+    Matrix,
+    check_real,
+    is_bcoo,
+    is_jax,
+    is_scipy_sparse,
+    working_dtype,
+)
 from lsketch.operators import as_solvable, on_host
 from lsketch.operators.base import Operator
 from lsketch.operators.centered import minus_row, rough_mean
@@ -57,9 +64,9 @@ def low_rank(
     guarantees anything: guard it with `approx_check`, or check it with `low_rank_with_estimate`.
 
     Args:
-        sketch: Of shape (size, n).
-        a: A real matrix of shape (n, d): NumPy, JAX, SciPy sparse, BCOO, Dask or xarray; or a
-            SciPy `LinearOperator` with a transpose.
+        sketch: Real, and of shape (size, n).
+        a: A real or complex matrix of shape (n, d): NumPy, JAX, SciPy sparse, BCOO, Dask or
+            xarray; or a SciPy `LinearOperator` with an adjoint.
         rank: At most the smallest of size, n and d.
         power_iterations: How often to multiply the row space by `a.T @ a` first. Each time
             lowers the error, and reads `a` twice more.
@@ -108,7 +115,7 @@ def low_rank_with_estimate(
     Args:
         key: A JAX random key.
         sketch: Of shape (size, n).
-        a: A real matrix of shape (n, d), of any kind that `low_rank` takes.
+        a: A matrix of shape (n, d), of any kind that `low_rank` takes.
         rank: At most the smallest of size, n and d.
         power_iterations: As in `low_rank`.
         oversample: As in `low_rank`.
@@ -134,7 +141,7 @@ def checked_solve(sketch: Sketch, a: Any, key: Any, options: Options) -> tuple[L
     """The factors, and with a key their `Estimate`."""
     check_sketch(sketch)
     # For a JAX array the other checks run once, when tracing: they take a tenth of a solve.
-    a = a if is_jax(a) else as_solvable(a, "a")
+    a = a if is_jax(a) else as_solvable(a, "a", allow_complex=True)
     with one_blas_thread(), np.errstate(all="ignore"):  # `check_result` explains an overflow
         if is_jax(a):
             arrays, estimate = _compiled_solve(sketch, a, key, options)
@@ -157,6 +164,7 @@ def _suits_numpy(sketch: Sketch, a: Any, key: Any) -> bool:
 
 
 def _checked_dtype(sketch: Sketch, a: Any, options: Options) -> np.dtype:
+    check_real(sketch, "The sketch")
     check_height(sketch, a)
     check_rank(options.rank, size=sketch.shape[0], shape=a.shape)
     return working_dtype(sketch.dtype, a.dtype)
@@ -169,7 +177,7 @@ def _solve_in_numpy(sketch: Sketch, a: Any, key: Any, options: Options) -> tuple
 
 
 def _solve_in_jax(sketch: Sketch, a: Any, key: Any, options: Options) -> tuple:
-    a = as_solvable(a, "a")
+    a = as_solvable(a, "a", allow_complex=True)
     dtype = _checked_dtype(sketch, a, options)
     fits = isinstance(a, np.ndarray) and np.can_cast(a.dtype, dtype)
     if not options.center or fits or is_jax(a) or is_bcoo(a):

@@ -1,0 +1,2 @@
+from .result import SVD as SVD
+from .truncated import svd as svd

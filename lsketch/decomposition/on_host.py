@@ -1,0 +1,145 @@
+"""`svd` in NumPy: the precision, the orientation, and the figures that come with the triplets."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from lsketch.backend.arrays import epsilon
+from lsketch.core.matrices import check_finite, double_dtype, real_dtype
+from lsketch.decomposition.result import SVD, assembled
+from lsketch.decomposition.routes import MOST_CYCLES, Outcome, top_triplets
+from lsketch.decomposition.starts import short_side_guesses
+from lsketch.operators.base import Operator
+from lsketch.operators.dense import Dense
+from lsketch.operators.linear import Linear
+from lsketch.operators.sparse import Sparse
+from lsketch.runtime.blas_threads import one_blas_thread
+from lsketch.subspace.goal import Goal
+from lsketch.subspace.lanczos import Triplets, polished
+
+_LEAST_DIFFERENCE = 2000  # in units of eps times the squared norm; a smaller one has cancelled
+
+
+def svd_on_host(
+    a: Operator,
+    goal: Goal,
+    dtype: np.dtype,
+    center: bool,
+    start: Any,
+    random: np.random.Generator,
+    *,
+    name: str = "a",
+    most_cycles: int = MOST_CYCLES,
+) -> tuple[SVD, int]:
+    """The result in `dtype`, and the cycles that it took. It does not warn.
+
+    Where single precision cannot resolve the smallest value wanted, it goes on in double.
+
+    Raises:
+        ValueError: If the matrix is not finite, or its singular values do not fit in `dtype`.
+    """
+    goal = goal._replace(length=max(a.shape))
+    double, limits = double_dtype(dtype), np.finfo(dtype)
+    # A float32 operator may have no more digits to give.
+    may_widen = dtype != double and not (isinstance(a, Linear) and a.dtype != double)
+    least_share = _LEAST_DIFFERENCE * limits.eps
+    needs_double = (
+        goal.rtol < 4 * goal.rounding(float(limits.eps)) or 1 - (goal.share or 0) < least_share
+    )
+    with one_blas_thread(), np.errstate(all="ignore"):
+        first = double if may_widen and needs_double else dtype
+        result, cycles, is_resolved = _solve(a, goal, first, center, start, random, most_cycles)
+        if not np.isfinite(result.error) and isinstance(a, Dense | Sparse):
+            check_finite(a.source, name)
+        if may_widen and first != double and not is_resolved:
+            start = (result.u, result.vt) if np.isfinite(result.error) else start
+            result, more, _ = _solve(a, goal, double, center, start, random, most_cycles)
+            cycles = min(cycles + more, most_cycles)
+        result = _cast(result, dtype, goal)
+    if not (np.isfinite(result.s).all() and np.isfinite(result.residuals).all()):
+        raise ValueError(
+            f"The singular values of {name} are too near the limits of {limits.dtype}: rescale it."
+        )
+    return result, cycles
+
+
+def shortfall_text(result: SVD, goal: Goal) -> str:
+    """Why a result has not converged, and what to do."""
+    worst, rtol = float(np.max(result.residuals, initial=0)), goal.rtol
+    if not goal.is_within_reach(result.s):
+        return f"rtol={rtol:g} is beyond {result.s.dtype}: raise it, or pass more precise data."
+    if worst <= rtol:
+        return "The SVD may have missed a larger singular value, as many are close: raise rtol."
+    return (
+        f"The SVD has not converged: a residual is {worst:.2g} of its singular value, and rtol is "
+        f"{rtol:g}. Raise rtol. For a LinearOperator, check that rmatvec is the adjoint of matvec, "
+        "and that both are as precise as its dtype."
+    )
+
+
+def _solve(
+    a: Operator,
+    goal: Goal,
+    dtype: np.dtype,
+    center: bool,
+    start: Any,
+    random: np.random.Generator,
+    most_cycles: int,
+) -> tuple[SVD, int, bool]:
+    """The result, its cycles, and whether this precision was enough for it."""
+    (n, d), real = a.shape, real_dtype(dtype)
+    a, mean = a.prepared(dtype, center=True) if center else (a.astype(dtype), np.zeros(d, dtype))
+    tall = a if n >= d else a.T
+    goal = goal._replace(cancelled_norm=real.type(a.cancelled_norm))
+    if goal.share is not None:
+        goal = goal._replace(norm=_norm_by_any_means(tall))
+
+    def draw(count: int) -> np.ndarray:
+        return random.standard_normal((min(n, d), count), real).astype(dtype, copy=False)
+
+    def guesses() -> np.ndarray:
+        return short_side_guesses(a, start, goal.rank, goal.is_fixed, np)
+
+    outcome = top_triplets(tall, goal, guesses, draw, most_cycles)
+    s, floor = outcome.values, goal.floor(outcome.values)
+    found = polished(outcome.triplets.top(goal.count(s)))
+    error = _error(tall, found, outcome, goal)
+    result = assembled(found, floor, n < d, mean, real.type(error), outcome.converged)
+    is_in_range = np.finfo(real).tiny / epsilon(s) ** 2 < s[0] and math.isfinite(error)
+    is_stuck = not outcome.converged and outcome.cycles < most_cycles
+    is_resolved = is_in_range and not is_stuck and floor <= goal.rtol * goal.cutoff(s)
+    return result, outcome.cycles, bool(is_resolved)
+
+
+def _norm_by_any_means(a: Operator) -> float:
+    """A `LinearOperator` takes a product for each column."""
+    norm = a.norm()
+    return (
+        math.hypot(*(Dense(x, x.dtype).norm() for x in a.column_blocks())) if norm is None else norm
+    )
+
+
+def _error(a: Operator, found: Triplets, outcome: Outcome, goal: Goal) -> float:
+    """By Pythagoras, unless that cancels. It is NaN if the triplets are not finite."""
+    if not np.isfinite(outcome.values).all():
+        return math.nan
+    if len(found.s) == a.shape[1]:
+        return 0.0
+    norm = outcome.norm or goal.norm or a.norm()
+    if norm is not None:
+        unit = math.hypot(norm, goal.cancelled_norm) or 1
+        difference = (norm / unit) ** 2 - float(((found.s.astype(float) / unit) ** 2).sum())
+        if not difference <= _LEAST_DIFFERENCE * epsilon(found.s):
+            return unit * math.sqrt(difference)
+    top = outcome.values[0] or outcome.values.dtype.type(1)
+    energies = a.residual_energies(found.u * found.s, found.v.conj().T, top)
+    return float(top) * math.sqrt(energies.sum(dtype=float))
+
+
+def _cast(result: SVD, dtype: np.dtype, goal: Goal) -> SVD:
+    u, vt, mean = (np.asarray(x, dtype) for x in (result.u, result.vt, result.mean))
+    s, error, residuals = (
+        x.astype(real_dtype(dtype)) for x in (result.s, result.error, result.residuals)
+    )
+    return SVD(u, s, vt, mean, error, residuals, bool(result.converged and goal.is_within_reach(s)))

@@ -1,0 +1,110 @@
+"""`svd` under `jit`: the steps of `routes.py` in a loop whose shapes never change."""
+
+import functools
+import itertools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from lsketch.backend.arrays import adjoint
+from lsketch.backend.control import cond, while_loop
+from lsketch.core.matrices import is_bcoo, is_jax, real_dtype, working_dtype
+from lsketch.decomposition.result import SVD, assembled
+from lsketch.decomposition.starts import short_side_guesses
+from lsketch.operators.base import Operator
+from lsketch.operators.on_device import on_device
+from lsketch.operators.products import for_loops
+from lsketch.runtime.meshes import on_any_mesh
+from lsketch.subspace import lanczos
+from lsketch.subspace.goal import Goal
+from lsketch.subspace.lanczos import Triplets
+from lsketch.subspace.search import search
+
+_LEAST_SPARE = 8
+_PROBES = 8
+_STEPS = 2  # the blocks that a cycle adds, each as wide as the triplets that it keeps
+_MOST_CYCLES = 300
+
+
+class _Cycle(NamedTuple):
+    found: Triplets
+    block: Array
+    """The vectors to add next."""
+    converged: Array
+    is_stuck: Array
+    number: Array
+
+
+def svd_in_jax(a: Any, goal: Goal, center: bool, start: Any, seed: Any) -> SVD:
+    """For a traced matrix, or one on an accelerator. One that is not finite gives NaNs."""
+    if not goal.is_fixed:
+        raise TypeError(
+            "With share or threshold, the result's shape depends on the data: under jit or vmap, "
+            "pass a rank alone."
+        )
+    if isinstance(a, Operator):
+        a.check_concrete((start, seed, goal.rtol))
+    a = a if is_jax(a) or is_bcoo(a) else for_loops(a, working_dtype(a.dtype))
+    return on_any_mesh(_solve)(a, start, seed, goal.rtol, rank=goal.rank, center=center)
+
+
+@functools.partial(jax.jit, static_argnames=("rank", "center"))
+def _solve(given: Any, start: Any, seed: Any, rtol: Any, *, rank: int, center: bool) -> SVD:
+    (n, d), dtype = given.shape, working_dtype(given.dtype)
+    a, *means = on_device(given).prepared(dtype, center)
+    mean = means[0] if center else jnp.zeros(d, dtype)
+    tall = a if n >= d else a.T
+    goal = Goal(rank, jnp.asarray(rtol, real_dtype(dtype)), length=max(n, d))
+    width = rank + max(_LEAST_SPARE, rank // 2)
+    if min(n, d) <= (_STEPS + 1) * width + _PROBES:
+        identity = jnp.eye(min(n, d), dtype=dtype)
+        found = lanczos.ritz_triplets(tall, identity, tall.times(identity), rank)
+        converged = found.meet(goal)
+    else:
+        guesses = short_side_guesses(a, start, rank, True, jnp)[:, : width - 1]
+        found, converged = _by_lanczos(tall, goal, guesses, width, jax.random.key(seed))
+    found = found.top(rank)
+    unit = jnp.where(found.s[0] > 0, found.s[0], 1)
+    left = found.u * found.s.astype(dtype)[None, :]
+    error = unit * jnp.sqrt(tall.residual_energies(left, adjoint(found.v), unit).sum())
+    converged &= goal.is_within_reach(found.s)
+    return assembled(found, goal.floor(found.s), n < d, mean, error, converged)
+
+
+def _by_lanczos(
+    a: Operator, goal: Goal, guesses: Array, width: int, key: Array
+) -> tuple[Triplets, Array]:
+    def drawer(number: Any) -> lanczos.Draw:
+        calls = itertools.count()
+
+        def draw(count: int) -> Array:
+            own = jax.random.fold_in(jax.random.fold_in(key, number), next(calls))
+            return jax.random.normal(own, (a.shape[1], count), real_dtype(a.dtype)).astype(a.dtype)
+
+        return draw
+
+    def cycle(last: _Cycle) -> _Cycle:
+        draw = drawer(last.number + 1)
+        space = lanczos.extended(a, last.found, last.block, _STEPS, draw)
+        found = lanczos.restarted(a, space, width)
+        no, residuals = jnp.bool_(False), found.residuals()
+        now = _Cycle(found, residuals, no, ~jnp.isfinite(found.s[0]), last.number + 1)
+
+        def searched() -> _Cycle:
+            result = search(a, found, goal.level(found.s), draw(_PROBES))
+            block = jnp.concatenate([result.directions, residuals[:, :-_PROBES]], axis=1)
+            is_stuck = ~result.is_clear & ~result.has_found
+            return now._replace(block=block, converged=result.is_clear, is_stuck=is_stuck)
+
+        return cond(found.meet(goal), searched, lambda: now)
+
+    def goes_on(now: _Cycle) -> Array:
+        return ~now.converged & ~now.is_stuck & (now.number < _MOST_CYCLES)
+
+    draw, no = drawer(0), jnp.bool_(False)
+    block = jnp.concatenate([guesses, draw(width - guesses.shape[1])], axis=1)
+    first = lanczos.extended(a, None, block, 1, draw)
+    last = while_loop(goes_on, cycle, _Cycle(first, first.back, no, no, jnp.int32(0)))
+    return last.found, last.converged

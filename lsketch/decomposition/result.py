@@ -1,0 +1,68 @@
+"""The result of `svd`."""
+
+import dataclasses
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from lsketch.backend import Array, backend_of
+from lsketch.backend.arrays import adjoint, column_norms, with_fixed_signs
+from lsketch.subspace.lanczos import Triplets
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class SVD:
+    """A truncated SVD of an (n, d) matrix, which is about `(u * s) @ vt + mean`.
+
+    It unpacks into `u, s, vt`, and is a pytree for JAX.
+
+    Attributes:
+        u: Orthonormal columns, of shape (n, rank).
+        s: The singular values, in descending order.
+        vt: Orthonormal rows, of shape (rank, d). The largest entry of each is real and positive.
+        mean: The column means that were subtracted, of shape (d,); zeros without `center`.
+        error: The Frobenius norm of what the factors leave out. It is from a random sample for a
+            `LinearOperator`, and for a sparse or Dask matrix that the factors nearly equal.
+        residuals: For each triplet, the larger of `|A v - s u|` and `|A' u - s v|`, over s. A
+            value below the rounding of the largest counts as that rounding.
+        converged: Whether each residual is within `rtol` or that rounding, and no larger value
+            was missed.
+    """
+
+    u: Array
+    s: Array
+    vt: Array
+    mean: Array
+    error: Array
+    residuals: Array
+    converged: Any
+
+    def __iter__(self) -> Iterator[Array]:
+        return iter((self.u, self.s, self.vt))
+
+    def __len__(self) -> int:
+        return 3
+
+    def __getitem__(self, index: Any) -> Any:
+        return tuple(self)[index]
+
+
+def assembled(
+    found: Triplets, floor: Array, is_wide: bool, mean: Array, error: Array, converged: Any
+) -> SVD:
+    """From the triplets of the tall one of A and its transpose."""
+    xp = backend_of(found.s).xp
+    u, vt = (found.v.conj(), found.u.T) if is_wide else (found.u, adjoint(found.v))
+    sizes = xp.maximum(xp.maximum(found.s, floor), np.finfo(found.s.dtype).tiny)
+    residuals = column_norms(found.residuals()) / sizes
+    return SVD(*with_fixed_signs((u, found.s, vt)), mean, error, residuals, converged)
+
+
+@functools.cache
+def register_with_jax() -> None:
+    """Makes `SVD` a pytree. This waits until the user has imported JAX."""
+    import jax
+
+    jax.tree_util.register_dataclass(SVD)

@@ -1,0 +1,186 @@
+"""The three ways to the top triplets of a tall operator on the host, and the choice among them.
+
+Costs are counted in multiply-adds at the speed of BLAS, so that no timing enters a choice.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from lsketch.backend import on_numpy
+from lsketch.backend.arrays import adjoint, column_norms, epsilon, reciprocal
+from lsketch.operators.base import Operator
+from lsketch.subspace import lanczos
+from lsketch.subspace.goal import Goal
+from lsketch.subspace.lanczos import MARGIN, Draw, Triplets
+from lsketch.subspace.search import search
+
+MOST_CYCLES = 300
+_LAPACK_WORK = 2**18  # n d^2
+_MOST_GRAM_COLUMNS = 8192
+_EIGH_COST = 6  # over the size cubed
+_SMALL_EIGH_COST = 3000  # over the size squared
+_CALLS_COST = 1e7  # of the Python in one step
+_LEAST_SPARE = 24
+_FIRST_GUESS = 10  # of the rank, for a share or a threshold
+
+
+class Outcome(NamedTuple):
+    """The wanted triplets and perhaps a few more, and how they were found."""
+
+    triplets: Triplets
+    values: np.ndarray
+    """Their singular values, and enough further ones for the goal to count the wanted."""
+    converged: bool
+    cycles: int = 1
+    norm: float | None = None
+    """The matrix's Frobenius norm, if the route has learned it."""
+
+
+def top_triplets(
+    a: Operator, goal: Goal, start: Callable[[], np.ndarray], draw: Draw, most_cycles: int
+) -> Outcome:
+    """`start` gives guesses at the right vectors, as columns. There may be none."""
+    n, d = a.shape
+    if n * d * d <= _LAPACK_WORK:
+        return _by_lapack(a, goal)
+    if _suits_gram(a, goal.rank if goal.is_fixed else min(goal.rank, _FIRST_GUESS)):
+        return _by_gram(a, goal, draw, most_cycles)
+    outcome = _by_lanczos(a, goal, start(), draw, most_cycles, may_leave=not goal.is_fixed)
+    return outcome or _by_gram(a, goal, draw, most_cycles)
+
+
+def _by_lapack(a: Operator, goal: Goal) -> Outcome:
+    identity = np.eye(a.shape[1], dtype=a.dtype)
+    found = lanczos.ritz_triplets(a, identity, a.times(identity), a.shape[1])
+    return Outcome(found, found.s, found.meet(goal._replace(is_lenient=True)))
+
+
+def _suits_gram(a: Operator, count: int) -> bool:
+    """Whether the Gram matrix takes less work than the usual run of Lanczos."""
+    n, d = a.shape
+    columns = 4 * count + 48
+    if d > max(_MOST_GRAM_COLUMNS, columns):
+        return False
+    iterating = 2 * a.product_cost + 4 * (n + 4 * d) * _kept_for(count) + _CALLS_COST / a.block
+    iterating *= columns
+    rest = _eigh_cost(d) + 2 * count * a.product_cost
+    return columns >= d or (rest <= iterating and a.gram_cost + rest <= iterating)
+
+
+def _by_gram(a: Operator, goal: Goal, draw: Draw, most_cycles: int) -> Outcome:
+    """Squaring blurs the small values. If that matters, Lanczos goes on from the result."""
+    gram, limits = a.gram(precise=False), np.finfo(a.dtype)
+    total = float(gram.trace().real)
+    axes = np.zeros((len(gram), 0), a.dtype)
+    if float(limits.tiny / limits.eps**2) < total < float(limits.max):
+        squares, axes = on_numpy.guarded_eigh(gram)
+        squares, axes = np.maximum(squares[::-1], 0), axes[:, ::-1]
+        s = np.sqrt(squares).astype(limits.dtype)
+        count = goal.count(s)
+        basis = axes[:, : max(count, 1)].astype(a.dtype)
+        found = lanczos.ritz_triplets(a, basis, a.times(basis), basis.shape[1])
+        blur = epsilon(s) * (total + goal.cancelled_norm**2)
+        s[: len(found.s)] = found.s
+        is_clear = count == len(s) or squares[count] + blur < float(goal.level(s)) ** 2
+        if is_clear and goal.count(s) == count and found.meet(goal):
+            return Outcome(found, s, True, norm=math.sqrt(total))
+        axes = axes[:, : _kept_for(count)].astype(a.dtype)
+    outcome = _by_lanczos(a, goal, axes, draw, most_cycles, may_leave=False)
+    assert outcome is not None
+    return outcome
+
+
+def _by_lanczos(
+    a: Operator, goal: Goal, start: np.ndarray, draw: Draw, most_cycles: int, may_leave: bool
+) -> Outcome | None:
+    """With `may_leave`, it gives up as soon as the rank has grown to suit the Gram matrix."""
+    d, found = a.shape[1], None
+    block, steps = _first_block(a, goal, start, draw)
+    for cycle in range(1, most_cycles + 1):
+        space = lanczos.extended(a, found, block, steps, draw)
+        found = _restarted(a, space, goal)
+        count = goal.count(found.s)
+        if may_leave and _suits_gram(a, goal.likely_count(found.s)):
+            return None
+        if len(found.s) == d or not _is_trusted(found, goal):
+            goal = goal._replace(
+                is_lenient=True
+            )  # only rounding is left, and it is above the usual
+        if len(found.s) == d or not _is_trusted(found, goal):
+            return Outcome(found, found.s, len(found.s) == d and found.meet(goal), cycle)
+        if count <= len(found.s) and found.meet(goal):
+            result = search(a, found, goal.level(found.s), draw(a.block))
+            if not result.has_found:
+                return Outcome(found, found.s, bool(result.is_clear), cycle)
+            block = result.directions
+        else:
+            block = _next_block(found, goal, a.block)
+        steps = _steps(a, len(found.s), block.shape[1], cycle)
+    assert found is not None
+    return Outcome(found, found.s, False, most_cycles)
+
+
+def _first_block(a: Operator, goal: Goal, start: np.ndarray, draw: Draw) -> tuple[np.ndarray, int]:
+    """The start with some random vectors, and how many blocks the first cycle adds."""
+    guess = goal.rank if goal.is_fixed else min(goal.rank, max(start.shape[1], _FIRST_GUESS))
+    if start.shape[1]:
+        # One step is always taken. Otherwise a loop that changes little would stand still.
+        width, least_steps, columns = start.shape[1] + 1, 2, guess
+    else:
+        width, least_steps, columns = max(guess // 8, 1), 3, 3 * guess
+    width = _round_up(width, a.block)
+    block = np.hstack([start, draw(width - start.shape[1])])
+    return block, max(math.ceil(columns / width), least_steps)
+
+
+def _restarted(a: Operator, space: Triplets, goal: Goal) -> Triplets:
+    found = lanczos.quickly_restarted(space, goal, _kept_for)
+    return lanczos.restarted(a, space, found) if isinstance(found, int) else found
+
+
+def _next_block(found: Triplets, goal: Goal, multiple: int) -> np.ndarray:
+    """The directions in which the wanted residuals are still too large.
+
+    After a random start the residuals span only one block, and this is Lanczos's next one. After a
+    given start, each vector may need a correction of its own.
+    """
+    count = goal.count(found.s)
+    some = found.top(_round_up(count + 1, multiple))
+    residuals = some.residuals()
+    weights = reciprocal(goal.allowed_residuals(some.s))
+    weights[count:] = 0.1 * reciprocal(column_norms(residuals[:, count:]))
+    weighted = residuals * weights
+    squares, axes = on_numpy.guarded_eigh(adjoint(weighted) @ weighted)
+    least = max(MARGIN**2 / 4, 100 * epsilon(squares) * squares[-1])
+    width = _round_up(max(int((squares > least).sum()), 1), multiple)
+    return weighted @ axes[:, ::-1][:, :width]
+
+
+def _steps(a: Operator, kept: int, width: int, cycle: int) -> int:
+    """A cycle's blocks: enough that its restart costs little beside them, and more as it drags."""
+    n, d = a.shape
+    restart = 2 * (n + 4 * d) * kept**2 + _eigh_cost(2 * kept) + 2 * _CALLS_COST
+    step = width * (2 * a.product_cost + 4 * d * kept) + _CALLS_COST
+    most = math.ceil(max(kept, 48) / width)
+    return min(max(math.ceil(2 * restart / step), math.ceil(cycle / 4)), max(most, 2))
+
+
+def _is_trusted(found: Triplets, goal: Goal) -> bool:
+    """False if the products are too inexact for the goal, or not finite. Then no cycle can help."""
+    is_sharp = found.blur <= MARGIN * goal.allowed_residuals(found.s)
+    return bool(is_sharp[: max(goal.count(found.s), 1)].all())
+
+
+def _kept_for(count: int) -> int:
+    return count + max(_LEAST_SPARE, count // 2)
+
+
+def _eigh_cost(size: int) -> float:
+    return size**2 * (_EIGH_COST * size + _SMALL_EIGH_COST)
+
+
+def _round_up(count: int, multiple: int) -> int:
+    return multiple * math.ceil(count / multiple)

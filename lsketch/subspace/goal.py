@@ -1,0 +1,101 @@
+"""Which singular triplets are wanted, and how accurate each must be."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from lsketch.backend import Array, backend_of
+from lsketch.backend.arrays import epsilon, reciprocal
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
+
+_SINGLE_EPS = 1e-7
+_LEAST_RTOL = 4  # in units of eps
+_LEAST_ROUNDING = 32  # of a product, in units of eps times the top singular value
+
+
+class Goal(NamedTuple):
+    """The methods take Ritz values `s`, in descending order. None is above its true value."""
+
+    rank: int
+    """The number of triplets; with a share or a threshold, the most."""
+    rtol: Any
+    share: float | None = None
+    threshold: float | None = None
+    norm: float | None = None
+    """The matrix's Frobenius norm, which a share needs."""
+    length: int = 0
+    """The matrix's longer side. Longer sums have more rounding."""
+    cancelled_norm: Any = 0.0
+    """See `Operator.cancelled_norm`."""
+    is_lenient: bool = False
+    """Whether the floor allows for roundings that all have one sign, as in a sum of equal terms."""
+
+    @property
+    def is_fixed(self) -> bool:
+        """Whether the number of triplets is known beforehand."""
+        return self.share is None and self.threshold is None
+
+    def rounding(self, eps: float) -> float:
+        """The error of a product, over the top singular value.
+
+        Single precision is never lenient: that would accept too much, and double is at hand.
+        """
+        is_lenient = self.is_lenient and eps < _SINGLE_EPS
+        return eps * max(_LEAST_ROUNDING, self.length if is_lenient else math.sqrt(self.length) / 4)
+
+    def is_within_reach(self, s: Float[Array, " m"]) -> Any:
+        """Whether vectors in the precision of `s` can meet `rtol` even for the top value."""
+        return self.rtol >= _LEAST_RTOL * epsilon(s)
+
+    def floor(self, s: Float[Array, " m"]) -> Float[Array, ""]:
+        """The residual that rounding alone may cause."""
+        return self.rounding(epsilon(s)) * backend_of(s).xp.maximum(s[0], self.cancelled_norm)
+
+    def allowed_residuals(self, s: Float[Array, " m"]) -> Float[Array, " m"]:
+        """`rtol` times each value, or the floor if that is more."""
+        return backend_of(s).xp.maximum(self.rtol * s, self.floor(s))
+
+    def count(self, s: Float[Array, " m"]) -> int:
+        """How many triplets these values call for. If they are too few to tell, it is m + 1."""
+        if self.threshold is not None:
+            above = int((s > self._least_value(s)).sum())
+            return min(above + (above == len(s)), self.rank)
+        if self.share is not None and self.norm is not None:
+            # A share that is met exactly must not be lost to rounding.
+            is_short = np.cumsum(self._shares(s)) < self.share * (1 - 4 * epsilon(s))
+            return min(int(is_short.sum()) + 1, self.rank) if self.norm else 0
+        return self.rank
+
+    def likely_count(self, s: Float[np.ndarray, " m"]) -> int:
+        """`count`, or for a share that is far off, about the least that can reach it."""
+        count = self.count(s)
+        if self.share is None or count <= len(s):
+            return count
+        shares = self._shares(s[: len(s) // 2 + 1])  # the later values are still far too low
+        more = (self.share - shares.sum()) * reciprocal(shares[-1])
+        return int(min(max(len(shares) + more, count), self.rank))
+
+    def cutoff(self, s: Float[Array, " m"]) -> Float[Array, ""]:
+        """The value that divides the wanted triplets from the others."""
+        count = self.count(s)
+        if self.threshold is not None and count < self.rank:
+            return self._least_value(s)
+        return s[min(max(count, 1), len(s)) - 1]
+
+    def level(self, s: Float[Array, " m"]) -> Float[Array, ""]:
+        """The least value whose absence would make the result wrong."""
+        cutoff = self.cutoff(s)
+        return cutoff + backend_of(s).xp.maximum(self.rtol * cutoff, self.floor(s))
+
+    def _least_value(self, s: np.ndarray) -> np.ndarray:
+        """The threshold; or, if that is lower, what rounding may leave in place of a zero."""
+        noise = float(self._replace(is_lenient=True).floor(s))
+        return s.dtype.type(min(max(self.threshold or 0, noise), float(np.finfo(s.dtype).max) / 2))
+
+    def _shares(self, s: np.ndarray) -> np.ndarray:
+        return (s.astype(np.float64) / (self.norm or 1)) ** 2
