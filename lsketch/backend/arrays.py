@@ -80,7 +80,7 @@ def with_fixed_signs(factors: Factors) -> Factors:
     """Makes the largest entry of each row of `vt` real and positive, as scikit-learn does."""
     u, s, vt = factors
     xp = backend_of(vt).xp
-    rows = vt.reshape(-1, vt.shape[-1])
+    rows = vt.reshape(s.size, vt.shape[-1])
     largest = rows[xp.arange(len(rows)), abs(rows).argmax(axis=1)]
     largest = largest.reshape(*s.shape, 1)
     if vt.dtype.kind != "c":

@@ -50,6 +50,13 @@ def check_number(name: str, value: Any) -> None:
         raise ValueError(f"{name} must be finite and not negative, but is {value}.")
 
 
+def check_positive(name: str, value: Any) -> None:
+    """Like `check_number`, and refuses zero."""
+    check_number(name, value)
+    if value == 0:
+        raise ValueError(f"{name} must be above zero.")
+
+
 def check_rtol(rtol: Any) -> None:
     """Refuses a relative tolerance that asks for nothing, or for the impossible."""
     check_number("rtol", rtol)

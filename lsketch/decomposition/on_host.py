@@ -1,5 +1,6 @@
 """`svd` in NumPy: the precision, the orientation, and the figures that come with the triplets."""
 
+import functools
 import math
 from typing import Any
 
@@ -31,35 +32,35 @@ def svd_on_host(
     *,
     name: str = "a",
     most_cycles: int = MOST_CYCLES,
+    needs_error: bool = True,
 ) -> tuple[SVD, int]:
     """The result in `dtype`, and the cycles that it took. It does not warn.
 
     Where single precision cannot resolve the smallest value wanted, it goes on in double.
+    Without `needs_error`, the error is given as zero, which spares a pass.
 
     Raises:
         ValueError: If the matrix is not finite, or its singular values do not fit in `dtype`.
     """
     goal = goal._replace(length=max(a.shape))
-    double, limits = double_dtype(dtype), np.finfo(dtype)
+    double = double_dtype(dtype)
     # A float32 operator may have no more digits to give.
     may_widen = dtype != double and not (isinstance(a, Linear) and a.dtype != double)
-    least_share = _LEAST_DIFFERENCE * limits.eps
-    needs_double = (
-        goal.rtol < 4 * goal.rounding(float(limits.eps)) or 1 - (goal.share or 0) < least_share
-    )
+    solve = functools.partial(_solve, a, goal, center, random, most_cycles, needs_error)
     with one_blas_thread(), np.errstate(all="ignore"):
-        first = double if may_widen and needs_double else dtype
-        result, cycles, is_resolved = _solve(a, goal, first, center, start, random, most_cycles)
-        if not np.isfinite(result.error) and isinstance(a, Dense | Sparse):
+        first = double if may_widen and _needs_double(goal) else dtype
+        result, cycles, is_resolved = solve(first, start)
+        is_finite = np.isfinite(result.error)
+        if not is_finite and isinstance(a, Dense | Sparse):
             check_finite(a.source, name)
         if may_widen and first != double and not is_resolved:
-            start = (result.u, result.vt) if np.isfinite(result.error) else start
-            result, more, _ = _solve(a, goal, double, center, start, random, most_cycles)
+            result, more, _ = solve(double, (result.u, result.vt) if is_finite else start)
             cycles = min(cycles + more, most_cycles)
         result = _cast(result, dtype, goal)
-    if not (np.isfinite(result.s).all() and np.isfinite(result.residuals).all()):
+    if not all(np.isfinite(x).all() for x in (result.s, result.residuals, result.error)):
         raise ValueError(
-            f"The singular values of {name} are too near the limits of {limits.dtype}: rescale it."
+            f"The singular values of {name} are too near the limits of {result.s.dtype}: "
+            "rescale it."
         )
     return result, cycles
 
@@ -78,14 +79,22 @@ def shortfall_text(result: SVD, goal: Goal) -> str:
     )
 
 
+def _needs_double(goal: Goal) -> bool:
+    """Whether single precision is too coarse, whatever the matrix."""
+    eps = float(np.finfo(np.float32).eps)
+    is_fine = goal.rtol < 4 * goal.rounding(eps) and not goal.atol
+    return is_fine or 1 - (goal.share or 0) < _LEAST_DIFFERENCE * eps
+
+
 def _solve(
     a: Operator,
     goal: Goal,
-    dtype: np.dtype,
     center: bool,
-    start: Any,
     random: np.random.Generator,
     most_cycles: int,
+    needs_error: bool,
+    dtype: np.dtype,
+    start: Any,
 ) -> tuple[SVD, int, bool]:
     """The result, its cycles, and whether this precision was enough for it."""
     (n, d), real = a.shape, real_dtype(dtype)
@@ -104,11 +113,16 @@ def _solve(
     outcome = top_triplets(tall, goal, guesses, draw, most_cycles)
     s, floor = outcome.values, goal.floor(outcome.values)
     found = polished(outcome.triplets.top(goal.count(s)))
-    error = _error(tall, found, outcome, goal)
+    if not np.isfinite(s).all():
+        error = math.nan
+    else:
+        error = _error(tall, found, outcome, goal) if needs_error else 0.0
     result = assembled(found, floor, n < d, mean, real.type(error), outcome.converged)
     is_in_range = np.finfo(real).tiny / epsilon(s) ** 2 < s[0] and math.isfinite(error)
     is_stuck = not outcome.converged and outcome.cycles < most_cycles
-    is_resolved = is_in_range and not is_stuck and floor <= goal.rtol * goal.cutoff(s)
+    is_resolved = (
+        is_in_range and not is_stuck and floor <= max(goal.rtol * goal.cutoff(s), goal.atol)
+    )
     return result, outcome.cycles, bool(is_resolved)
 
 
@@ -121,9 +135,7 @@ def _norm_by_any_means(a: Operator) -> float:
 
 
 def _error(a: Operator, found: Triplets, outcome: Outcome, goal: Goal) -> float:
-    """By Pythagoras, unless that cancels. It is NaN if the triplets are not finite."""
-    if not np.isfinite(outcome.values).all():
-        return math.nan
+    """By Pythagoras, unless that cancels."""
     if len(found.s) == a.shape[1]:
         return 0.0
     norm = outcome.norm or goal.norm or a.norm()

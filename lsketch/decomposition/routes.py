@@ -11,6 +11,7 @@ import numpy as np
 
 from lsketch.backend import on_numpy
 from lsketch.backend.arrays import adjoint, column_norms, epsilon, reciprocal
+from lsketch.core.matrices import real_dtype
 from lsketch.operators.base import Operator
 from lsketch.subspace import lanczos
 from lsketch.subspace.goal import Goal
@@ -71,26 +72,40 @@ def _suits_gram(a: Operator, count: int) -> bool:
 
 
 def _by_gram(a: Operator, goal: Goal, draw: Draw, most_cycles: int) -> Outcome:
-    """Squaring blurs the small values. If that matters, Lanczos goes on from the result."""
-    gram, limits = a.gram(precise=False), np.finfo(a.dtype)
-    total = float(gram.trace().real)
-    axes = np.zeros((len(gram), 0), a.dtype)
-    if float(limits.tiny / limits.eps**2) < total < float(limits.max):
+    """Squaring blurs the small values. If that matters even in double, Lanczos goes on from it."""
+    limits = np.finfo(a.dtype)
+    start = np.zeros((a.shape[1], 0), a.dtype)
+    for precision in _gram_precisions(a, goal):
+        gram = a.gram(precise=precision == np.float64)
+        total = float(gram.trace().real)
+        if not float(limits.tiny / limits.eps**2) < total < float(limits.max):
+            break
         squares, axes = on_numpy.guarded_eigh(gram)
         squares, axes = np.maximum(squares[::-1], 0), axes[:, ::-1]
         s = np.sqrt(squares).astype(limits.dtype)
         count = goal.count(s)
-        basis = axes[:, : max(count, 1)].astype(a.dtype)
+        start = axes[:, : _kept_for(count)].astype(a.dtype)
+        blur = float(np.finfo(precision).eps) * (total + float(goal.cancelled_norm) ** 2)
+        if count < len(s) and squares[count] + blur > float(goal.level(s)) ** 2:
+            continue  # a value that is left out may belong to the result
+        basis = np.ascontiguousarray(start[:, : max(count, 1)])
         found = lanczos.ritz_triplets(a, basis, a.times(basis), basis.shape[1])
-        blur = epsilon(s) * (total + goal.cancelled_norm**2)
         s[: len(found.s)] = found.s
-        is_clear = count == len(s) or squares[count] + blur < float(goal.level(s)) ** 2
-        if is_clear and goal.count(s) == count and found.meet(goal):
+        if goal.count(s) == count and found.meet(goal):
             return Outcome(found, s, True, norm=math.sqrt(total))
-        axes = axes[:, : _kept_for(count)].astype(a.dtype)
-    outcome = _by_lanczos(a, goal, axes, draw, most_cycles, may_leave=False)
+    outcome = _by_lanczos(a, goal, start, draw, most_cycles, may_leave=False)
     assert outcome is not None
     return outcome
+
+
+def _gram_precisions(a: Operator, goal: Goal) -> list[np.dtype]:
+    """Single precision is twice as fast. It is tried first, unless it is known to be too coarse."""
+    own, double = real_dtype(a.dtype), np.dtype(np.float64)
+    if goal.threshold is not None and goal.norm:
+        allowed = max(goal.rtol * goal.threshold, goal.atol)
+        if (goal.threshold / goal.norm) * (allowed / goal.norm) < np.finfo(own).eps / 8:
+            return [double]
+    return [double] if own == double else [own, double]
 
 
 def _by_lanczos(

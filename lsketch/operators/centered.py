@@ -7,44 +7,24 @@ and `minus_row`. `Centered` then subtracts the small mean that is left.
 
 from __future__ import annotations
 
-import dataclasses
 import math
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy
-from numpy.typing import DTypeLike
 
 from lsketch.backend import Array, backend_of
 from lsketch.backend.arrays import abs2, adjoint, frobenius_norm, matmul, reciprocal
 from lsketch.core.matrices import HostMatrix
 from lsketch.operators.base import Operator
+from lsketch.operators.corrected import Corrected
 
 if TYPE_CHECKING:
     from jaxtyping import Float, Inexact
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Centered(Operator):
-    """The operator `source`, minus `left @ right`. One factor is ones, and the other the means."""
-
-    left: Inexact[Array, "n 1"]
-    right: Inexact[Array, "1 d"]
-
-    @property
-    def T(self) -> Self:
-        """The transpose."""
-        return dataclasses.replace(self, source=self.source.T, left=self.right.T, right=self.left.T)
-
-    @property
-    def block(self) -> int:  # type: ignore[override]
-        """That of the source."""
-        return self.source.block
-
-    @property
-    def product_cost(self) -> float:
-        """That of the source."""
-        return self.source.product_cost
+class Centered(Corrected):
+    """An operator without its means: of `left` and `right`, one is ones and the other the means."""
 
     @property
     def gram_cost(self) -> float:
@@ -56,13 +36,8 @@ class Centered(Operator):
         """The norm of the means, as a matrix."""
         return float(frobenius_norm(self.left)) * float(frobenius_norm(self.right))
 
-    def astype(self, dtype: DTypeLike) -> Centered:
-        """The same matrix, with products of another type."""
-        parts = self.source.astype(dtype), self.left.astype(dtype), self.right.astype(dtype)
-        return type(self)(parts[0], np.dtype(dtype), *parts[1:])
-
     def times(self, x: Inexact[Array, "d m"]) -> Inexact[Array, "n m"]:
-        """`A x`."""
+        """`A x`. Broadcasting is faster than a product of rank one."""
         return self.source.times(x) - self.left * matmul(self.right, x)
 
     def sketched_by(self, sketch: Any) -> Inexact[Array, "size d"]:
@@ -91,12 +66,6 @@ class Centered(Operator):
         length = frobenius_norm(self.right)
         along = self.source.times(adjoint(self.right) * reciprocal(length)) / unit
         return energies + (abs2(along - self.left * (length / unit)) - abs2(along))[:, 0]
-
-    def residual_energies(self, left: Array, right: Array, unit: Array) -> Float[Array, " n"]:
-        """The same for `A - left @ right`."""
-        join = backend_of(left).xp.concatenate
-        both = join([left, self.left], axis=1), join([right, self.right])
-        return self.source.residual_energies(*both, unit)
 
 
 def without_mean(a: Operator, mean: Inexact[Array, " d"]) -> Centered:

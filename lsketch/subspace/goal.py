@@ -26,8 +26,10 @@ class Goal(NamedTuple):
     rtol: Any
     share: float | None = None
     threshold: float | None = None
+    atol: float = 0.0
+    """A residual of this size is small enough for any value."""
     norm: float | None = None
-    """The matrix's Frobenius norm, which a share needs."""
+    """The matrix's Frobenius norm, if it is known. A share needs it."""
     length: int = 0
     """The matrix's longer side. Longer sums have more rounding."""
     cancelled_norm: Any = 0.0
@@ -57,8 +59,8 @@ class Goal(NamedTuple):
         return self.rounding(epsilon(s)) * backend_of(s).xp.maximum(s[0], self.cancelled_norm)
 
     def allowed_residuals(self, s: Float[Array, " m"]) -> Float[Array, " m"]:
-        """`rtol` times each value, or the floor if that is more."""
-        return backend_of(s).xp.maximum(self.rtol * s, self.floor(s))
+        """`rtol` times each value; or `atol` or the floor, if that is more."""
+        return self._allowed(s, s)
 
     def count(self, s: Float[Array, " m"]) -> int:
         """How many triplets these values call for. If they are too few to tell, it is m + 1."""
@@ -90,7 +92,11 @@ class Goal(NamedTuple):
     def level(self, s: Float[Array, " m"]) -> Float[Array, ""]:
         """The least value whose absence would make the result wrong."""
         cutoff = self.cutoff(s)
-        return cutoff + backend_of(s).xp.maximum(self.rtol * cutoff, self.floor(s))
+        return cutoff + self._allowed(cutoff, s)
+
+    def _allowed(self, values: Array, s: Array) -> Array:
+        maximum = backend_of(s).xp.maximum
+        return maximum(self.rtol * values, maximum(self.floor(s), self.atol))
 
     def _least_value(self, s: np.ndarray) -> np.ndarray:
         """The threshold; or, if that is lower, what rounding may leave in place of a zero."""

@@ -1,0 +1,26 @@
+"""What the loops over `svd` share."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+from lsketch.core.checks import is_traced
+from lsketch.core.matrices import HostMatrix, as_matrix, to_host
+from lsketch.decomposition.result import SVD
+
+Progress = Callable[[], object] | None
+"""What to call after each step, if anything."""
+
+
+def as_concrete_matrix(a: Any, function: str) -> HostMatrix:
+    """A NumPy or CSR matrix, real or complex."""
+    if is_traced(a):
+        raise TypeError(f"{function} runs from Python: call it outside jit, vmap and grad.")
+    return to_host(as_matrix(a, "a", allow_complex=True))
+
+
+def shrunk(svd: SVD, threshold: float) -> SVD:
+    """Lowers each singular value by the threshold, and drops those of which nothing is left."""
+    count = int((svd.s > threshold).sum())
+    u, s, vt, residuals = svd.u[:, :count], svd.s[:count], svd.vt[:count], svd.residuals[:count]
+    return dataclasses.replace(svd, u=u, s=s - threshold, vt=vt, residuals=residuals)

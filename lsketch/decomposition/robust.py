@@ -1,0 +1,196 @@
+"""Robust PCA: a matrix as the sum of one of low rank and a sparse one."""
+
+import dataclasses
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+
+from lsketch.backend.arrays import with_fixed_signs
+from lsketch.core.checks import check_count, check_positive
+from lsketch.core.matrices import largest_magnitude, real_dtype, working_dtype
+from lsketch.core.memory import is_column_major
+from lsketch.decomposition.loops import Progress, as_concrete_matrix, shrunk
+from lsketch.decomposition.on_host import svd_on_host
+from lsketch.decomposition.result import SVD
+from lsketch.operators import in_place
+from lsketch.operators.dense import Dense, spans, tile_height
+from lsketch.runtime.blas_threads import one_blas_thread
+from lsketch.runtime.threads import over_pieces
+from lsketch.subspace.goal import Goal
+
+_FIRST_THRESHOLD = 0.8  # of the top singular value
+_SHRINKING = 1.5  # each step divides the threshold by this
+_MOST_STEPS = 100
+_SVD_SHARE = 0.05  # the error that an SVD may have, as a share of the last step's mismatch
+_TOLERANCES = {4: 1e-5, 8: 1e-7}  # by the bytes of a float
+_LEAST_TOLERANCE = 4  # in units of eps
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class RobustPCA:
+    """The two parts of a matrix. With `u, s, vt = low_rank`, it is about `(u * s) @ vt + sparse`.
+
+    Attributes:
+        low_rank: The SVD of the part of low rank. Its `error` is the norm of the rest.
+        sparse: The outliers, as a dense array that is exactly zero elsewhere.
+        iterations: The steps taken, each with one SVD.
+        converged: Whether the parts add up to the matrix, within the tolerance.
+        reason: Why it stopped, in words.
+    """
+
+    low_rank: SVD
+    sparse: np.ndarray
+    iterations: int
+    converged: bool
+    reason: str
+
+
+def robust_pca(
+    a: Any, *, sparse_weight: float | None = None, tolerance: float | None = None, seed: int = 0
+) -> RobustPCA:
+    """Splits a matrix into one of low rank and sparse outliers, such as a video's moving objects.
+
+    This is principal component pursuit: it minimises `|L|_* + sparse_weight |S|_1` with
+    `L + S = A`. If L is spread out and the outliers' places are random, that recovers both exactly
+    ([Candès, Li, Ma and Wright, 2011](https://arxiv.org/abs/0912.3599), Theorem 1.1). The method is
+    the inexact augmented Lagrangian of [Lin, Chen and Ma (2010)](https://arxiv.org/abs/1009.5055),
+    which on other data stops a little above the minimum. It needs two float arrays of A's size.
+
+    Args:
+        a: A dense matrix of shape (n, d), real or complex. Integers of up to 16 bits are solved in
+            float32, and wider ones in float64.
+        sparse_weight: By default `1 / sqrt(max(n, d))`. A larger one gives fewer outliers and a
+            higher rank.
+        tolerance: It stops at `|A - L - S|_F <= tolerance |A|_F`. By default that is 1e-7, and
+            1e-5 in single precision.
+        seed: The seed of the SVDs' random vectors.
+
+    Returns:
+        A `RobustPCA` of NumPy arrays. If it has not `converged`, it also warns.
+
+    Examples:
+        >>> a = np.ones((40, 30))
+        >>> a[3, 4] = 9
+        >>> parts = lsketch.robust_pca(a)
+        >>> len(parts.low_rank.s), np.argwhere(parts.sparse).tolist()
+        (1, [[3, 4]])
+    """
+    result = separate(a, sparse_weight, tolerance, seed)
+    if not result.converged:
+        warnings.warn(
+            f"robust_pca has not converged. {result.reason}", RuntimeWarning, stacklevel=2
+        )
+    return result
+
+
+@one_blas_thread()
+def separate(
+    a: Any, weight: float | None, tolerance: float | None, seed: int, progress: Progress = None
+) -> RobustPCA:
+    """`robust_pca` with no warning. It calls `progress` after each step."""
+    a = as_concrete_matrix(a, "robust_pca")
+    if not isinstance(a, np.ndarray):
+        raise TypeError("a is sparse, but both of its parts are dense arrays: pass a.toarray().")
+    dtype = working_dtype(a.dtype, x64=True)
+    if weight is None:
+        weight = 1 / math.sqrt(max(a.shape))
+    if tolerance is None:
+        tolerance = _TOLERANCES[real_dtype(dtype).itemsize]
+    check_positive("sparse_weight", weight)
+    check_positive("tolerance", tolerance)
+    random = np.random.default_rng(check_count("seed", seed, minimum=0))
+    if not is_column_major(a):
+        return _Pursuit(a, dtype, float(weight)).run(float(tolerance), random, progress)
+    result = _Pursuit(a.T, dtype, float(weight)).run(float(tolerance), random, progress)
+    u, s, vt = result.low_rank
+    u, s, vt = with_fixed_signs((vt.T, s, u.T))
+    low_rank = dataclasses.replace(result.low_rank, u=u, vt=vt, mean=np.zeros(a.shape[1], dtype))
+    return dataclasses.replace(result, low_rank=low_rank, sparse=result.sparse.T)
+
+
+class _Pursuit:
+    """The iteration on a row-major matrix A, in units of its largest entry.
+
+    The paper's multiplier Y and penalty mu are not kept. The threshold is `1 / mu`, and `target`
+    is `A - S + Y / mu`, whose SVD with shrunk values is the next L.
+    """
+
+    def __init__(self, a: np.ndarray, dtype: np.dtype, weight: float) -> None:
+        self._a, self._weight = a, weight
+        self._largest = largest_magnitude(a, "a")
+        self._unit = 2.0 ** (math.frexp(self._largest)[1] - 1)  # dividing by this is exact
+        self._target = self._in_units(slice(None), dtype)
+        self._sparse = np.zeros(a.shape, dtype)
+
+    def run(self, tolerance: float, random: np.random.Generator, progress: Progress) -> RobustPCA:
+        dtype, shape = self._target.dtype, self._target.shape
+        target, eps = in_place(self._target), float(np.finfo(dtype).eps)
+        svd, _ = svd_on_host(target, Goal(1, rtol=0.01), dtype, False, None, random)
+        top, norm = float(svd.s[0]), math.hypot(svd.s[0], svd.error)
+        if top == 0:
+            return RobustPCA(shrunk(svd, 0), self._sparse, 0, True, "The matrix is zero.")
+        # The first multiplier is the largest multiple of A that the dual problem allows.
+        threshold = _FIRST_THRESHOLD * top
+        self._target *= _SHRINKING * threshold / max(top, self._largest / self._unit / self._weight)
+        low_rank = shrunk(svd, top)
+        mismatch, target_norm = self._update(low_rank, threshold)
+        least_tolerance = max(tolerance, _LEAST_TOLERANCE * eps)
+        steps, floor = 0, 2 * top * Goal(1, 0, length=max(shape)).rounding(eps)
+        while steps == 0 or (mismatch > least_tolerance * norm and steps < _MOST_STEPS):
+            atol = min(_SVD_SHARE * mismatch / math.sqrt(len(svd.s) + 1), threshold / 10)
+            goal = Goal(min(shape), 4 * eps, None, threshold, max(atol, floor), target_norm)
+            start = svd.u, svd.vt
+            svd, _ = svd_on_host(target, goal, dtype, False, start, random, needs_error=False)
+            low_rank = shrunk(svd, threshold)
+            threshold /= _SHRINKING
+            mismatch, target_norm = self._update(low_rank, threshold)
+            steps += 1
+            if progress:
+                progress()
+        return self._result(low_rank, steps, mismatch / norm, tolerance)
+
+    def _update(self, low_rank: SVD, threshold: float) -> tuple[float, float]:
+        """All entrywise work of a step, in one pass. Gives `|A - L - S|` and `|target|`."""
+        left, right = low_rank.u * low_rank.s, np.ascontiguousarray(low_rank.vt)
+        (n, d), bound = self._a.shape, self._weight * threshold
+
+        def update_tile(rows: slice) -> tuple[float, float]:
+            target, sparse, low = self._target[rows], self._sparse[rows], left[rows] @ right
+            multiplier = target - low
+            multiplier *= 1 / _SHRINKING
+            rest = self._in_units(rows, target.dtype)
+            rest -= low
+            rest += multiplier
+            clipped = _clip(rest, bound)
+            np.subtract(rest, clipped, out=sparse)
+            np.add(low, clipped, out=target)
+            clipped -= multiplier
+            return np.vdot(clipped, clipped).real, np.vdot(target, target).real
+
+        def update_rows(rows: slice) -> Any:
+            return np.sum([update_tile(x) for x in spans(rows, n, tile_height(d))], 0, np.float64)
+
+        mismatch, norm = np.sqrt(np.sum(over_pieces(update_rows, n, 4 * self._target.nbytes), 0))
+        return float(mismatch), float(norm)
+
+    def _in_units(self, rows: slice, dtype: np.dtype) -> np.ndarray:
+        return np.divide(self._a[rows], self._unit, dtype=dtype, order="C")
+
+    def _result(self, low_rank: SVD, steps: int, mismatch: float, tolerance: float) -> RobustPCA:
+        error = low_rank.s.dtype.type(self._unit * Dense(self._sparse, self._sparse.dtype).norm())
+        self._sparse *= self._unit
+        converged = mismatch <= tolerance
+        reason = f"The parts add up to the matrix within {mismatch:.2g} of its norm"
+        reason += "." if converged else ": raise the tolerance, or pass more precise data."
+        changes = {"s": self._unit * low_rank.s, "error": error, "converged": converged}
+        low_rank = dataclasses.replace(low_rank, **changes)
+        return RobustPCA(low_rank, self._sparse, steps, converged, reason)
+
+
+def _clip(x: np.ndarray, bound: float) -> np.ndarray:
+    """Shortens each entry to a magnitude of at most `bound`."""
+    if x.dtype.kind == "c":
+        return x * (bound / np.maximum(abs(x), bound))
+    return x.clip(-bound, bound)

@@ -1,0 +1,111 @@
+import jax
+import numpy as np
+import pytest
+import scipy.sparse
+
+from lsketch import robust_pca
+from lsketch.decomposition import routes
+from tests.decomposition.problems import gaussian
+
+
+def planted(n, d, rank, share, dtype=float, seed=0):
+    """As in Table I of Candès, Li, Ma and Wright."""
+    rng = np.random.default_rng(seed)
+    low = gaussian(rng, (n, rank), dtype) @ gaussian(rng, (rank, d), dtype) / n
+    places = rng.permutation(n * d).reshape(n, d) < share * n * d
+    return low, places * np.sign(gaussian(rng, (n, d), dtype))
+
+
+def with_full_svds(a, weight, tolerance):
+    """Algorithm 5 of Lin, Chen and Ma."""
+    top = np.linalg.norm(a, 2)
+    multiplier, mu, low = a / max(top, abs(a).max() / weight), 1.25 / top, 0 * a
+    while True:
+        rest = a - low + multiplier / mu
+        sparse = np.sign(rest) * np.maximum(abs(rest) - weight / mu, 0)
+        u, s, vt = np.linalg.svd(a - sparse + multiplier / mu, full_matrices=False)
+        low = (u * np.maximum(s - 1 / mu, 0)) @ vt
+        multiplier, mu = multiplier + mu * (a - low - sparse), 1.5 * mu
+        if np.linalg.norm(a - low - sparse) < tolerance * np.linalg.norm(a):
+            return low
+
+
+def low_part(parts):
+    u, s, vt = parts.low_rank
+    return (u * s) @ vt
+
+
+@pytest.mark.parametrize("share", [0.05, 0.1])
+def test_the_papers_table(share, monkeypatch):
+    searches, search = [], routes.search
+    monkeypatch.setattr(routes, "search", lambda *x: searches.append(1) or search(*x))
+    low, sparse = planted(500, 500, 25, share)
+    parts = robust_pca(low + sparse)
+    assert searches
+    assert parts.converged
+    assert len(parts.low_rank.s) == 25
+    np.testing.assert_array_equal(parts.sparse != 0, sparse != 0)
+    assert np.linalg.norm(low_part(parts) - low) < 1e-5 * np.linalg.norm(low)
+    assert 15 <= parts.iterations <= 21
+
+
+@pytest.mark.usefixtures("route")
+@pytest.mark.parametrize("dtype", ["f4", "f8", "c8", "c16"])
+@pytest.mark.parametrize(
+    ("shape", "order", "scale"), [((210, 130), "C", 1e25), ((130, 210), "F", 1e-25)]
+)
+def test_types_layouts_and_scales(dtype, shape, order, scale):
+    low, sparse = planted(*shape, 4, 0.04, dtype)
+    a = np.asarray(scale * (low + sparse), dtype, order)
+    before = a.copy()
+    parts = robust_pca(a)
+    assert parts.sparse.dtype == parts.low_rank.u.dtype == dtype
+    np.testing.assert_allclose(low_part(parts) / scale, low, atol=3e-4)
+    np.testing.assert_allclose(parts.sparse / scale, sparse, atol=3e-4)
+    assert parts.low_rank.error / scale == pytest.approx(np.linalg.norm(sparse), rel=1e-3)
+    np.testing.assert_array_equal(a, before)
+
+
+@pytest.mark.usefixtures("route")
+@pytest.mark.parametrize("weight", [None, 0.1])
+def test_the_objective_on_noisy_bytes_is_that_of_full_svds(weight):
+    low, sparse = planted(400, 120, 3, 0.1)
+    noise = np.random.default_rng(1).normal(size=low.shape)
+    a = (120 + 3000 * low + 60 * sparse + 2 * noise).clip(0, 255).astype(np.uint8)
+    parts, weight = robust_pca(a, sparse_weight=weight), weight or 400**-0.5
+
+    def objective(low):
+        return np.linalg.norm(low.astype(float), "nuc") + weight * abs(a - low).sum(dtype=float)
+
+    expected = with_full_svds(a.astype(float), weight, 1e-5)
+    assert objective(low_part(parts)) == pytest.approx(objective(expected), rel=1e-3)
+    assert np.linalg.norm(a - low_part(parts) - parts.sparse) < 1.1e-5 * np.linalg.norm(a)
+
+
+@pytest.mark.parametrize("a", [np.zeros((5, 4)), np.eye(30), np.ones((1, 9)), np.ones((1, 1))])
+def test_degenerate_matrices(a):
+    parts = robust_pca(a)
+    np.testing.assert_allclose(low_part(parts) + parts.sparse, a, atol=1e-6)
+
+
+def test_a_tolerance_beyond_the_precision_is_reported():
+    with pytest.warns(RuntimeWarning, match="raise the tolerance"):
+        parts = robust_pca(sum(planted(60, 50, 2, 0.05, "f4")), tolerance=1e-12)
+    assert not parts.converged
+    assert parts.iterations < 50
+
+
+@pytest.mark.parametrize(
+    ("call", "words"),
+    [
+        (lambda: robust_pca(np.full((3, 3), np.nan)), "NaN"),
+        (lambda: robust_pca(np.ones((3, 3, 3))), "two axes"),
+        (lambda: robust_pca(scipy.sparse.eye_array(3)), "toarray"),
+        (lambda: robust_pca(np.eye(3), sparse_weight=0), "above zero"),
+        (lambda: robust_pca(np.eye(3), tolerance=-1), "negative"),
+        (lambda: jax.jit(robust_pca)(np.eye(3)), "outside jit"),
+    ],
+)
+def test_bad_input(call, words):
+    with pytest.raises((TypeError, ValueError), match=words):
+        call()
