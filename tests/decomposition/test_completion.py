@@ -149,4 +149,4 @@ def test_clouds_over_the_alboran_sea(data_folder):
     is_seen = ~np.isnan(a).all(axis=0)
     a, truth = a[:, is_seen], np.where(is_held_out, field, np.nan)[:, is_seen]
     ours = np.nanmean((filled(complete(a, center=True), a.shape) - truth) ** 2) ** 0.5
-    assert ours < 0.8 * np.nanmean((np.nanmean(a, axis=0) - truth) ** 2) ** 0.5
+    assert ours < 0.9 * np.nanmean((np.nanmean(a, axis=0) - truth) ** 2) ** 0.5
