@@ -10,10 +10,9 @@ from sklearn.decomposition import PCA, IncrementalPCA
 from experiments.common.data import squared_spectrum
 from experiments.common.peers import at_each_thread_count, best_time, finalists
 from experiments.common.report import announce
-from experiments.common.timing import Comparison, Task, fresh_process, race
+from experiments.common.timing import Comparison, Task, first_and_later_seconds, race
 from lsketch.core.text import size_text
 from lsketch.estimators import SketchedPCA, StreamingPCA
-from lsketch.evaluate.timing import timed
 from lsketch.io import matrix_to_frame
 
 COMPONENTS = 30
@@ -52,7 +51,7 @@ def compare_pca(name: str, x: Any, target: float, rounds: int) -> list[Compariso
     tasks = {"lsketch": Task(ours, x)} | finalists(candidates) | finalists(untuned_candidates)
     seconds = race(tasks, rounds=rounds)
     case = f"SketchedPCA, {_describe(name, x, error_of(ours(x)))}"
-    first, later = _first_and_later_seconds(ours, x, rounds=3)
+    first, later = first_and_later_seconds({0: Task(ours, x)}, rounds=3)[0]
 
     def against_fastest(labels: list[str], target: float | None = None) -> Comparison:
         best = best_time(seconds, labels)
@@ -78,7 +77,7 @@ def compare_streaming_pca(name: str, x: np.ndarray, rounds: int) -> Comparison:
     error_of = _variance_error_on(x)
     seconds = race({"lsketch": Task(ours, x)} | peers, rounds=rounds)
     batch_size, threads, peer_seconds = best_time(seconds, _BATCH_SIZES)
-    first, _ = _first_and_later_seconds(ours, x, rounds=1)
+    first, _ = first_and_later_seconds({0: Task(ours, x)}, rounds=1)[0]
     peer_error = error_of(peers[batch_size, threads].function(x))
     return Comparison(
         f"StreamingPCA, {_describe(name, x, error_of(ours(x)))}, first call {first:.1f} s",
@@ -143,19 +142,6 @@ def _variance_error_on(x: Any) -> Callable[[np.ndarray], float]:
 
 def _describe(name: str, x: Any, error: float) -> str:
     return f"{name}, {size_text(x.shape)}, error {error:.2%}"
-
-
-def _first_and_later_seconds(fit: Callable, x: Any, rounds: int) -> tuple[float, float]:
-    """The medians, over new processes, of the first call and of the three calls after it."""
-    turns = []
-    for _ in range(rounds):
-        with fresh_process() as worker:
-            turns.append(worker.submit(_seconds_of_four_calls, fit, x).result())
-    return float(np.median(np.array(turns)[:, 0])), float(np.median(np.array(turns)[:, 1:]))
-
-
-def _seconds_of_four_calls(fit: Callable, x: Any) -> list[float]:
-    return [timed(lambda: fit(x))[1] for _ in range(4)]
 
 
 def _fitting(estimator: type, **options: Any) -> Callable:

@@ -4,11 +4,14 @@ import dataclasses
 import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 from ml_collections import ConfigDict
 from threadpoolctl import threadpool_info
 
 from configs import css_isolet, streaming_mail
+from experiments.bench import loops, top
 from experiments.bench.apply import compare_on_frame, compare_on_tall
 from experiments.bench.cluster import beyond_memory, stack_beyond_memory
 from experiments.bench.command import compare_commands
@@ -38,6 +41,8 @@ PARTS = (
     "each",
     "engine",
     "tolerance",
+    "svd",
+    "loops",
     "wide",
     "learn",
     "apply",
@@ -70,6 +75,9 @@ class Inputs:
         times_the_memory: The size of the data in `dask` and `stack`, over the workers' memory.
         patches: How many patches of the video `estimators` and `engine` take.
         patch_shape: The height and the width of a patch, in pixels.
+        side: In `svd`, the side of a square patch, of which it takes half as many.
+        mapped: The shape of the memory-mapped matrix in `svd`.
+        planted: The size of the largest planted problem in `loops`. The others follow from it.
     """
 
     data: Path = Path("data")
@@ -80,6 +88,9 @@ class Inputs:
     times_the_memory: float = 4
     patches: int = 20_000
     patch_shape: tuple[int, int] = (25, 40)
+    side: int = 32
+    mapped: tuple[int, int] = (50_000, 4000)
+    planted: int = 2000
 
 
 @dataclasses.dataclass
@@ -90,21 +101,26 @@ class _Results:
     stream_growth: list[dict] = dataclasses.field(default_factory=list)
     dask: dict[str, float] = dataclasses.field(default_factory=dict)
     excesses: list[dict] = dataclasses.field(default_factory=list)
+    recovery: list[dict] = dataclasses.field(default_factory=list)
+    figures: dict[str, float] = dataclasses.field(default_factory=dict)
 
     def extend(self, other: "_Results") -> None:
         self.rows += other.rows
         self.stream_growth += other.stream_growth
         self.dask |= other.dask
         self.excesses += other.excesses
+        self.recovery += other.recovery
+        self.figures |= other.figures
 
     def text(self) -> str:
         blocks = []
         if self.rows:
             header = ["case", "lsketch ms", "peer ms", "speed-up", "target", "peer"]
             blocks.append(format_table(header, [row.cells() for row in self.rows]))
-        if self.excesses:
-            cells = [[str(value) for value in row.values()] for row in self.excesses]
-            blocks.append(format_table(list(self.excesses[0]), cells))
+        for table in filter(None, (self.excesses, self.recovery)):
+            cells = [[str(value) for value in row.values()] for row in table]
+            blocks.append(format_table(list(table[0]), cells))
+        blocks += [f"{name}: {value:.4g}" for name, value in self.figures.items()]
         for entry in self.stream_growth:
             line = f"frequent_directions on {entry['rows']} rows: {entry['seconds']:.2f} s"
             if entry["megabytes"]:
@@ -158,6 +174,12 @@ def run(
             report(_Results(rows))
     if "tolerance" in parts:
         report(_Results(excesses=measure_excesses(config, inputs.data)))
+    if "svd" in parts:
+        for measured in _top(config, inputs, math.ceil(rounds / 2), workdir):
+            report(measured)
+    if "loops" in parts:
+        for measured in _loops(inputs, few_rounds):
+            report(measured)
     if "two_sided" in parts:
         report(_Results(compare_one_read(config, few_rounds)))
     if "least_squares" in parts:
@@ -215,6 +237,25 @@ def _engine(config: ConfigDict, inputs: Inputs, rounds: int) -> Iterator[list[Co
     yield [time_compiling(_TALL, config.rank)]
 
 
+def _top(config: ConfigDict, inputs: Inputs, rounds: int, workdir: Path) -> Iterator[_Results]:
+    training, _ = load_split(config.data)
+    for case in top.cases(training, inputs.patches // 2, inputs.side, _mail(inputs), inputs.data):
+        yield _Results(top.compare_svd(*case, rounds))
+    yield _Results(figures=top.memory_of_mapped(inputs.mapped, workdir))
+
+
+def _loops(inputs: Inputs, rounds: int) -> Iterator[_Results]:
+    n = inputs.planted
+    yield _Results([loops.compare_thresholding(5 * n // 2, rounds)])
+    yield _Results(recovery=loops.recovery_table(n))
+    yield _Results(loops.compare_robust_pca("planted", np.add(*loops.planted(n, 0.05)), 10, rounds))
+    if (video := top.escalator(inputs.data)) is not None:
+        yield _Results(loops.compare_robust_pca("escalator", video, 6, rounds))
+    if (ratings := top.movielens(inputs.data)) is not None:
+        yield _Results([loops.compare_completion("movielens", ratings, rounds)])
+    yield _Results(figures=loops.completion_at_scale((50 * n, 10 * n), 2500 * n))
+
+
 def _enlarged_rank_and_size(config: ConfigDict) -> tuple[int, int]:
     """Half as large again, like the enlarged frames."""
     return 3 * config.rank // 2, 3 * config.size // 2
@@ -268,9 +309,13 @@ def _estimators(config: ConfigDict, inputs: Inputs, rounds: int) -> list[Compari
     del training  # hundreds of megabytes that the timing does not need
     rows = compare_pca("video patches", x, target=2, rounds=rounds)
     rows.append(compare_streaming_pca("video patches", x, _few(rounds)))
-    mail = streaming_mail.get_config().data
-    mail.path = str(inputs.data / Path(mail.path).name)
-    if Path(mail.path).is_file():
-        mail.rows = _ALL_ROWS
-        rows += compare_pca("mail", load_matrix(mail, seed=0), target=1, rounds=rounds)
+    if (mail := _mail(inputs)) is not None:
+        rows += compare_pca("mail", mail, target=1, rounds=rounds)
     return rows
+
+
+def _mail(inputs: Inputs) -> Any:
+    """Messages by words, if the file is there."""
+    mail = streaming_mail.get_config().data
+    mail.path, mail.rows = str(inputs.data / Path(mail.path).name), _ALL_ROWS
+    return load_matrix(mail, seed=0) if Path(mail.path).is_file() else None

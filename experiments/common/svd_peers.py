@@ -18,6 +18,7 @@ from experiments.common.data import HeldOut
 from experiments.common.peers import at_each_thread_count
 from experiments.common.report import announce
 from experiments.common.timing import Task, race
+from lsketch.core.matrices import double_dtype
 
 _MAX_ITERATIONS = 3
 _MAX_OVERSAMPLING = 6  # times the rank
@@ -133,6 +134,35 @@ class Svds(_Setting):
     def __call__(self, a: np.ndarray, seed: int = 0) -> tuple:
         """Returns `(u, s, vt)`, in rising order."""
         return scipy.sparse.linalg.svds(a, self.rank, tol=self.tol, solver=self.solver, rng=seed)
+
+
+@dataclasses.dataclass(frozen=True)
+class Primme(_Setting):
+    """One setting of PRIMME's `svds`."""
+
+    tol: float
+    block: int
+
+    def __call__(self, a: np.ndarray, seed: int = 0) -> tuple:
+        """Returns `(u, s, vt)`."""
+        svds = importlib.import_module("primme").svds
+        return svds(a, self.rank, tol=self.tol, maxBlockSize=self.block)
+
+
+@dataclasses.dataclass(frozen=True)
+class Gram(_Setting):
+    """The script that calls `eigh` on the short side's Gram matrix, and checks nothing."""
+
+    in_double: bool
+
+    def __call__(self, a: Any, seed: int = 0) -> tuple:
+        """Returns `(u, s, vt)` of the tall one of `a` and its transpose."""
+        a = a if a.shape[0] >= a.shape[1] else a.T
+        a = a.astype(double_dtype(a.dtype), copy=False) if self.in_double else a
+        gram = a.conj().T @ a
+        squares, axes = np.linalg.eigh(gram.toarray() if scipy.sparse.issparse(gram) else gram)
+        s, v = np.sqrt(np.maximum(squares[::-1][: self.rank], 0)), axes[:, ::-1][:, : self.rank]
+        return a @ (v / s), s, v.conj().T
 
 
 def installed_peers() -> list[Any]:

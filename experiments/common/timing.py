@@ -21,7 +21,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from lsketch.core.memory import aligned_empty
-from lsketch.evaluate.timing import seconds_per_call
+from lsketch.evaluate.timing import seconds_per_call, timed
 
 _SECONDS_PER_TURN = 0.06
 _SECONDS_TO_RUN_IN = 0.15  # after a pause, threaded code is slower for about this long
@@ -80,6 +80,19 @@ def race(tasks: Mapping[Any, Task], *, rounds: int) -> dict[Any, float]:
     return {name: statistics.median(seconds) for name, seconds in turns.items()}
 
 
+def first_and_later_seconds(tasks: Mapping[Any, Task], *, rounds: int) -> dict[Any, np.ndarray]:
+    """For each task, the medians over new processes of its first call and of the later ones.
+
+    The task's imports are done before the clock starts.
+    """
+    turns: dict[Any, list] = {name: [] for name in tasks}
+    for _ in range(rounds):
+        for name, task in tasks.items():
+            with fresh_process() as worker:
+                turns[name].append(worker.submit(_first_and_later, task).result())
+    return {name: np.median(seconds, axis=0) for name, seconds in turns.items()}
+
+
 def fresh_process() -> ProcessPoolExecutor:
     """A worker that inherits no threads and no compiled code."""
     return ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn"))
@@ -94,6 +107,14 @@ def peak_megabytes() -> float | None:
             _, kilobytes, _ = line.split()
             return int(kilobytes) / 1024
     return None
+
+
+def _first_and_later(task: Task) -> tuple[float, float]:
+    if task.threads:
+        threadpool_limits(task.threads)
+    time.sleep(_SECONDS_TO_SETTLE)
+    first, *later = (timed(lambda: task.function(task.a))[1] for _ in range(4))
+    return first, statistics.median(later)
 
 
 def _prepare(name: Any, task: Task) -> None:

@@ -1,0 +1,143 @@
+"""The benchmark's part `svd`: the top of one matrix, against every peer that is as accurate."""
+
+import functools
+import importlib.util
+import itertools
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from threadpoolctl import threadpool_limits
+
+from experiments.bench.estimators import patches
+from experiments.common.peers import at_each_thread_count, finalists
+from experiments.common.report import announce
+from experiments.common.svd_peers import Gram, Librla, Primme, RandomizedSVD, Svds
+from experiments.common.timing import (
+    Comparison,
+    Task,
+    first_and_later_seconds,
+    fresh_process,
+    peak_megabytes,
+)
+from lsketch import svd
+from lsketch.core.text import size_text
+from lsketch.io import read_matrices
+
+RANK = 30
+_MOST_ERROR = 1e-4  # of each singular value
+_RTOLS = (0.03, 0.01, 0.003, 0.001)
+_TOLS = (1, 0.5, 0.3, 0.1, 0.03, 0.01, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 1e-6)
+_MOST_ITERATIONS = 12
+_OVERSAMPLES = (18, 34, 66)
+_MOST_GRAM_COLUMNS = 1000  # beyond this, `eigh` alone takes longer than the other peers
+_THIN_TARGET = 6 / 7
+
+
+def movielens(data: Path) -> scipy.sparse.csr_array | None:
+    """Users by movies, if the file is there."""
+    if not (data / "movielens.npz").is_file():
+        return None
+    with np.load(data / "movielens.npz") as file:
+        places = file["user"].astype(np.int32), file["movie"].astype(np.int32)
+        return scipy.sparse.csr_array((file["rating"].astype(float), places))
+
+
+def escalator(data: Path) -> np.ndarray | None:
+    """Pixels by frames, in bytes, if the file is there."""
+    path = data / "escalator_data.mat"
+    return read_matrices(path, variable="X")[0] if path.is_file() else None
+
+
+def cases(
+    frames: Sequence, patch_count: int, side: int, mail: Any, data: Path
+) -> Iterator[tuple[str, Any, float]]:
+    """Each matrix that is at hand, with its name and its target."""
+    yield "video patches", patches(frames, patch_count, (side, side)), 1.8
+    for name, a in ("mail", mail), ("movielens", movielens(data)):
+        if a is not None:
+            yield name, a, 1
+    if (a := escalator(data)) is not None:
+        yield "escalator", a.astype(np.float32), _THIN_TARGET
+    rng, (n, d) = np.random.default_rng(0), (8 * side**2, 4 * side)
+    left, right = (rng.normal(size=(rows, 2 * d)).view(complex) for rows in (n, d))
+    yield "complex", ((left / np.arange(1, d + 1)) @ right).astype(np.complex64), _THIN_TARGET
+
+
+def compare_svd(name: str, a: Any, target: float, rounds: int) -> list[Comparison]:
+    """First calls, with each contender at its cheapest accurate setting; later calls; defaults."""
+    announce(f"Tuning the peers on {name}")
+    rank = min(RANK, min(a.shape) // 2)
+    true = Gram(rank, in_double=True)(a)[1]
+
+    def is_accurate(solve: Any) -> bool:
+        try:
+            with np.errstate(all="ignore"):
+                return bool(abs(np.sort(solve(a)[1])[::-1] / true - 1).max() <= _MOST_ERROR)
+        except (np.linalg.LinAlgError, ValueError):
+            return False
+
+    candidates: dict = {}
+    with threadpool_limits(1):
+        for family in _families(a, rank):
+            if setting := next(filter(is_accurate, family), None):
+                candidates |= at_each_thread_count(setting, setting, a)
+    ours = next(filter(is_accurate, (functools.partial(svd, rank=rank, rtol=x) for x in _RTOLS)))
+    tasks = {"ours": Task(ours, a), "default": Task(functools.partial(svd, rank=rank), a)}
+    peers = finalists(candidates)
+    announce(f"Timing svd on {name}")
+    seconds = first_and_later_seconds(tasks | peers, rounds=rounds)
+
+    def row(case: str, own: str, call: int, target: float | None = None) -> Comparison:
+        setting, threads = best = min(peers, key=lambda peer: seconds[peer][call])
+        peer = f"{type(setting).__name__}({setting}), threads={threads}"
+        return Comparison(case, seconds[own][call], peer, seconds[best][call], target)
+
+    case = f"svd, {name}, {size_text(a.shape)}, rtol={ours.keywords['rtol']}: the first call"
+    return [
+        row(case, "ours", 0, target),
+        row("  later calls", "ours", 1),
+        row("  the first call at the default rtol", "default", 0),
+    ]
+
+
+def _families(a: Any, rank: int) -> Iterator[Sequence]:
+    """Runs of settings, each from the cheapest to the most accurate."""
+    for solver in ("propack", "arpack"):
+        yield [Svds(rank, solver, tol) for tol in _TOLS]
+    if importlib.util.find_spec("primme"):
+        yield from ([Primme(rank, tol, block) for tol in _TOLS[3:]] for block in (1, 8))
+    if min(a.shape) <= _MOST_GRAM_COLUMNS:
+        yield [Gram(rank, in_double) for in_double in (False, True)]
+    for extra in _OVERSAMPLES if a.dtype.kind != "c" else ():
+        counts = range(_MOST_ITERATIONS)
+        variants = (RandomizedSVD(rank, count, extra).variants() for count in counts)
+        yield list(itertools.chain.from_iterable(variants))
+        if importlib.util.find_spec("librla") and isinstance(a, np.ndarray):
+            yield [Librla(rank, count, extra, transpose=False) for count in counts]
+
+
+def memory_of_mapped(shape: tuple[int, int], workdir: Path) -> dict[str, float]:
+    """The peak of a process that maps a matrix of float32 and solves it, over the file's size."""
+    announce(f"Solving a mapped matrix of {size_text(shape)}")
+    path, rng = workdir / "mapped.npy", np.random.default_rng(0)
+    try:
+        a = np.lib.format.open_memmap(path, "w+", np.float32, shape)
+        for rows in np.array_split(a, 100):
+            rows[:] = rng.standard_normal(rows.shape, np.float32) / np.arange(1, shape[1] + 1)
+        a.flush()
+        with fresh_process() as worker:
+            before, after = worker.submit(_peaks_around_svd, path).result()
+    finally:
+        path.unlink(missing_ok=True)
+    if before is None or after is None:
+        return {}
+    return {"svd of a mapped file, memory over its size": (after - before) * 2**20 / a.nbytes}
+
+
+def _peaks_around_svd(path: Path) -> tuple[float | None, float | None]:
+    before, a = peak_megabytes(), np.load(path, mmap_mode="r")
+    svd(a, min(RANK, min(a.shape)))
+    return before, peak_megabytes()
