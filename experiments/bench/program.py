@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 from ml_collections import ConfigDict
-from threadpoolctl import threadpool_info
 
 from configs import css_isolet, streaming_mail
 from experiments.bench import loops, top
@@ -35,6 +34,7 @@ from experiments.common.timing import Comparison
 from lsketch.core.checks import check_choice, check_count
 from lsketch.core.text import format_table
 from lsketch.io import read_matrices
+from lsketch.runtime.blas_threads import blas_kernels
 
 PARTS = (
     "command",
@@ -145,13 +145,7 @@ def run(
     # Read now, so that a missing file ends the run at once.
     l1_matrix = load_matrix(inputs.l1, seed=0) if "l1" in parts else None
     few_rounds = _few(rounds)
-    kernels = sorted(
-        {
-            x.get("architecture", x["internal_api"])
-            for x in threadpool_info()
-            if x["user_api"] == "blas"
-        }
-    )
+    kernels = sorted(set(blas_kernels()))
     print(f"BLAS runs on the kernel {' and '.join(kernels)}.", flush=True)
     results = _Results()
 

@@ -17,7 +17,7 @@ from lsketch.operators.linear import Linear
 from lsketch.operators.sparse import Sparse
 from lsketch.runtime.blas_threads import one_blas_thread
 from lsketch.subspace.goal import Goal
-from lsketch.subspace.lanczos import Triplets, polished
+from lsketch.subspace.lanczos import Triplets, with_left_vectors
 
 _LEAST_DIFFERENCE = 2000  # in units of eps times the squared norm; a smaller one has cancelled
 
@@ -112,7 +112,7 @@ def _solve(
 
     outcome = top_triplets(tall, goal, guesses, draw, most_cycles)
     s, floor = outcome.values, goal.floor(outcome.values)
-    found = polished(outcome.triplets.top(goal.count(s)))
+    found = with_left_vectors(tall, outcome.triplets.top(goal.count(s)))
     if not np.isfinite(s).all():
         error = math.nan
     else:

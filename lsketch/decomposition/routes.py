@@ -25,6 +25,7 @@ _EIGH_COST = 6  # over the size cubed
 _SMALL_EIGH_COST = 3000  # over the size squared
 _CALLS_COST = 1e7  # of the Python in one step
 _LEAST_SPARE = 24
+_SHARP = 100  # a squared value that is this many times its rounding needs no second look
 _FIRST_GUESS = 10  # of the rank, for a share or a threshold
 
 
@@ -89,8 +90,11 @@ def _by_gram(a: Operator, goal: Goal, draw: Draw, most_cycles: int) -> Outcome:
         if count < len(s) and squares[count] + blur > float(goal.level(s)) ** 2:
             continue  # a value that is left out may belong to the result
         basis = np.ascontiguousarray(start[:, : max(count, 1)])
-        found = lanczos.ritz_triplets(a, basis, a.times(basis), basis.shape[1])
-        s[: len(found.s)] = found.s
+        if count and _SHARP * blur < squares[count - 1]:
+            found = lanczos.with_left_vectors(a, Triplets(None, s[:count], basis, None, None))
+        else:
+            found = lanczos.ritz_triplets(a, basis, a.times(basis), basis.shape[1])
+            s[: len(found.s)] = found.s
         if goal.count(s) == count and found.meet(goal):
             return Outcome(found, s, True, norm=math.sqrt(total))
     outcome = _by_lanczos(a, goal, start, draw, most_cycles, may_leave=False)
@@ -133,7 +137,7 @@ def _by_lanczos(
             block = result.directions
         else:
             block = _next_block(found, goal, a.block)
-        steps = _steps(a, len(found.s), block.shape[1], cycle)
+        steps = _steps(a, found, goal, block.shape[1], cycle)
     assert found is not None
     return Outcome(found, found.s, False, most_cycles)
 
@@ -174,13 +178,20 @@ def _next_block(found: Triplets, goal: Goal, multiple: int) -> np.ndarray:
     return weighted @ axes[:, ::-1][:, :width]
 
 
-def _steps(a: Operator, kept: int, width: int, cycle: int) -> int:
-    """A cycle's blocks: enough that its restart costs little beside them, and more as it drags."""
-    n, d = a.shape
-    restart = 2 * (n + 4 * d) * kept**2 + _eigh_cost(2 * kept) + 2 * _CALLS_COST
-    step = width * (2 * a.product_cost + 4 * d * kept) + _CALLS_COST
-    most = math.ceil(max(kept, 48) / width)
-    return min(max(math.ceil(2 * restart / step), math.ceil(cycle / 4)), max(most, 2))
+def _steps(a: Operator, found: Triplets, goal: Goal, width: int, cycle: int) -> int:
+    """A cycle's blocks: as many as Chebyshev's bound expects, and more if the run drags on."""
+    kept, count = len(found.s), goal.count(found.s)
+    most = max(math.ceil(max(kept, 48) / width), 2)
+    if count >= kept:
+        return most
+    wanted, beyond = found.top(count), found.s[min(count + width, kept - 1)]
+    ratios = column_norms(wanted.residuals()) / (MARGIN * goal.allowed_residuals(found.s)[:count])
+    growth = 2 * np.arccosh(np.maximum(wanted.s / max(beyond, goal.floor(found.s)), 1.01))
+    expected = np.max(np.log(np.maximum(ratios, 1)) / growth, initial=1)
+    # If a restart costs more than a step, one step too many is the cheaper mistake.
+    restart = 8 * a.shape[1] * kept**2 + _eigh_cost(kept + width) + 2 * _CALLS_COST
+    spare = restart > width * a.product_cost
+    return int(min(max(np.ceil(expected) + spare, cycle // 2), most))
 
 
 def _is_trusted(found: Triplets, goal: Goal) -> bool:

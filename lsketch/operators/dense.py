@@ -12,6 +12,7 @@ from numpy.typing import DTypeLike
 from lsketch.backend.arrays import adjoint
 from lsketch.core.memory import is_column_major
 from lsketch.operators.base import Operator, add_up, norm_from_energies
+from lsketch.operators.thin_product import thin_product
 from lsketch.runtime.threads import cores, over_pieces
 
 if TYPE_CHECKING:
@@ -145,9 +146,7 @@ class Dense(Operator):
         return self.source[rows, columns]
 
     def _times(self, rows: slice, columns: slice, x: np.ndarray) -> np.ndarray:
-        part = self._entries(rows, columns)
-        # BLAS is up to twice as fast if the large factor is row-major.
-        return (x.T @ part.T).T if is_column_major(part) else part @ x
+        return thin_product(self._entries(rows, columns), x)
 
     def _row_tiles(self, rows: slice, height: int) -> Iterator[tuple[slice, np.ndarray]]:
         return ((span, self._entries(span, ALL)) for span in spans(rows, self.shape[0], height))

@@ -10,7 +10,7 @@ import scipy
 from numpy.typing import DTypeLike
 
 from lsketch.backend.arrays import frobenius_norm
-from lsketch.core.matrices import as_numbers, check_range
+from lsketch.core.matrices import as_numbers, check_finite, check_range
 from lsketch.operators.base import Operator
 
 if TYPE_CHECKING:
@@ -57,7 +57,10 @@ class Linear(Operator):
                 f"The product with {self.name} is complex, but its dtype is real: give the "
                 "LinearOperator a complex dtype."
             )
-        check_range(product, self.dtype, f"The product with {self.name}")
+        if np.can_cast(product.dtype, self.dtype):
+            check_finite(product, f"The product with {self.name}")
+        else:
+            check_range(product, self.dtype, f"The product with {self.name}")
         return np.array(product, self.dtype)  # a copy, since some reuse their result's buffer
 
     def sketched_by(self, sketch: Any) -> Inexact[np.ndarray, "size d"]:

@@ -27,6 +27,7 @@ _COST_OF_AN_ENTRY = 12
 _COST_OF_A_PAIR = 200
 _ENTRIES_PER_STRIP = 2**15
 _MOST_STRIPS = 8
+_VECTOR_BYTES = 64
 _BYTES_OF_WORK = 8  # a dense product reads this many in the time of one multiply-add here
 _LEAST_ENTRIES_PER_SUM = 16  # of a strip, for each row of the partial sum that it makes
 
@@ -38,6 +39,11 @@ class Sparse(Operator):
     def T(self) -> Self:
         """The transpose. It is kept, and its strips with it."""
         return type(self)(self.source.T, self.dtype)
+
+    @property
+    def block(self) -> int:  # type: ignore[override]
+        """SciPy's loop takes as long for one vector register of columns as for fewer."""
+        return max(_VECTOR_BYTES // self.source.dtype.itemsize, 8)
 
     @property
     def product_cost(self) -> float:

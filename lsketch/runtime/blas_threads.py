@@ -58,3 +58,9 @@ def _libraries(has_scipy: bool) -> list:
     import threadpoolctl  # only now, since importing it sets an environment variable
 
     return threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
+
+
+def blas_kernels() -> list[str]:
+    """The processor family that each loaded BLAS has chosen its code for, or else its own name."""
+    libraries = _libraries(has_scipy="scipy.linalg" in sys.modules)
+    return [getattr(blas, "architecture", None) or blas.internal_api for blas in libraries]

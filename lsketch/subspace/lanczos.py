@@ -1,14 +1,14 @@
 """Block Lanczos on `A' A` with thick restarts (Wu and Simon, 2000), for a tall matrix A.
 
 A *cycle* adds some blocks of vectors to a basis, and then keeps the best Ritz triplets within it.
-Only the basis on the short side is made orthogonal. The products with A are kept beside it, so
+Only the basis on the short side is made orthogonal. Its products with `A' A` are kept beside it, so
 residuals need no new ones, and any vectors may be added: a Krylov block, a start or a missed
 direction.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -29,6 +29,7 @@ MARGIN = 0.85
 """The share of its bound that a residual may use. The rest is for its blur."""
 _MOST_PASSES = 5
 _TRUST = 8  # a residual counts only if its bound is this many times its blur
+_LEAST_VALUE = 1000  # in units of eps times the top value; below it, `A v / s` is too inexact
 _SPARE_BLUR = 0.01  # of its value, for a triplet that is not wanted
 
 
@@ -36,6 +37,7 @@ class Triplets(NamedTuple):
     """Vectors with `A v = s u`, for orthonormal v. After a restart they are Ritz triplets."""
 
     u: Inexact[Array, "n m"]
+    """It may be None, since the long side takes most of the memory."""
     s: Float[Array, " m"]
     v: Inexact[Array, "d m"]
     back: Inexact[Array, "d m"]
@@ -45,7 +47,7 @@ class Triplets(NamedTuple):
 
     def top(self, count: int) -> Triplets:
         """The first `count`."""
-        return Triplets(*(x[..., :count] for x in self))
+        return Triplets(*(None if x is None else x[..., :count] for x in self))
 
     def residuals(self) -> Inexact[Array, "d m"]:
         """`A' u - s v` for each."""
@@ -63,22 +65,27 @@ def extended(
 ) -> Triplets:
     """Adds `block`, then `A' A` times it, and so on: `steps` blocks, or until the space is full."""
     xp, d = backend_of(block).xp, a.shape[1]
+    keeps_left = xp is not np  # in JAX, every restart needs them
     parts = [] if kept is None else [kept]
     basis = block[:, :0] if kept is None else kept.v
-    for _ in range(steps):
+    for step in range(steps):
         if basis.shape[1] == d:
             break
-        v = _orthonormal_to(basis, block[:, : d - basis.shape[1]], draw)
+        # From the third block on, Lanczos's recurrence leaves only the last two to subtract.
+        recent = basis if step < 2 else basis[:, -2 * block.shape[1] :]
+        v = _orthonormal_to(basis, recent, block[:, : d - basis.shape[1]], draw)
         image = a.times(v)
         size = abs(image).max()  # without this scale, the second product could overflow
-        u = image * reciprocal(size).astype(v.dtype)
-        block = a.adjoint_times(u)
+        image *= reciprocal(size).astype(v.dtype)
+        block = a.adjoint_times(image)
         s = xp.full(v.shape[1], size)
-        parts.append(Triplets(u, s, v, block, epsilon(s) * column_norms(block)))
-        basis = xp.concatenate([basis, v], axis=1)
+        parts.append(
+            Triplets(image if keeps_left else None, s, v, block, epsilon(s) * column_norms(block))
+        )
+        basis = _side_by_side([basis, v])
     u, s, _, back, blur = zip(*parts, strict=True)
-    u, s, back, blur = (xp.concatenate(x, axis=-1) for x in (u, s, back, blur))
-    return Triplets(u, s, basis, back, blur)
+    left = _side_by_side(u) if keeps_left else None
+    return Triplets(left, xp.concatenate(s), basis, _side_by_side(back), xp.concatenate(blur))
 
 
 def ritz_triplets(
@@ -95,6 +102,8 @@ def ritz_triplets(
 
 def restarted(a: Operator, space: Triplets, count: int) -> Triplets:
     """`ritz_triplets` for a result of `extended`."""
+    if space.u is None:
+        return ritz_triplets(a, space.v, a.times(space.v), count)
     return ritz_triplets(a, space.v, space.u * space.s.astype(space.u.dtype)[None, :], count)
 
 
@@ -120,29 +129,50 @@ def quickly_restarted(space: Triplets, goal: Goal, keep: Callable[[int], int]) -
     blur = np.maximum(inherited, unit * column_norms(gram @ axes / values - axes * values))
     allowed = goal.allowed_residuals(s) / _TRUST
     allowed[wanted:] = np.maximum(allowed, _SPARE_BLUR * s)[wanted:]
-    if not (blur <= allowed).all():
+    is_clear = (s[:wanted] > _LEAST_VALUE * epsilon(s) * s[0]).all()
+    if not (is_clear and (blur <= allowed).all()):
         return count
     axes, mixing = axes.astype(dtype), mixing.astype(dtype)
-    return Triplets(space.u @ mixing, s, space.v @ axes, space.back @ mixing, blur.astype(s.dtype))
+    v, back = (axes.T @ space.v.T).T, (mixing.T @ space.back.T).T  # these stay column-major
+    return Triplets(None, s, v, back, blur.astype(s.dtype))
 
 
-def polished(found: Triplets) -> Triplets:
-    """The same with left vectors that are orthonormal to the last digits, with no new product."""
-    if not len(found.s) or not found.s[-1] > 0:
+def with_left_vectors(a: Operator, found: Triplets) -> Triplets:
+    """For NumPy. They are made orthonormal to the last digits, and `back` is computed if absent."""
+    if found.u is not None:
         return found
+    if not len(found.s):
+        return found._replace(u=np.zeros((a.shape[0], 0), a.dtype))
+    u = a.times(found.v / found.s)
     # Each column only loses its part along the stronger ones, so that no rounding is magnified.
-    overlaps = adjoint(found.u) @ found.u
-    mixing = adjoint(np.linalg.inv(np.linalg.cholesky(overlaps)))
-    return found._replace(u=found.u @ mixing, back=found.back @ mixing)
+    mixing = adjoint(np.linalg.inv(on_numpy.cholesky(adjoint(u) @ u)))
+    u = u @ mixing
+    return found._replace(
+        u=u, back=a.adjoint_times(u) if found.back is None else found.back
+    )
+
+
+def _side_by_side(blocks: Sequence[Array]) -> Array:
+    """Column-major in NumPy, where each block is then copied in one piece."""
+    if not isinstance(blocks[0], np.ndarray):
+        return backend_of(blocks[0]).xp.concatenate(blocks, axis=1)
+    shape = len(blocks[0]), sum(block.shape[1] for block in blocks)
+    return np.concatenate(blocks, axis=1, out=np.empty(shape, blocks[-1].dtype, order="F"))
 
 
 def _orthonormal_to(
-    basis: Inexact[Array, "d m"], x: Inexact[Array, "d width"], draw: Draw
+    basis: Inexact[Array, "d m"],
+    likely: Inexact[Array, "d some"],
+    x: Inexact[Array, "d width"],
+    draw: Draw,
 ) -> Inexact[Array, "d width"]:
-    """Orthonormal columns for the part of x outside the basis; random ones where it has none."""
+    """Orthonormal columns for the part of x outside the basis; random ones where it has none.
+
+    `likely` is the part of the basis that x is expected to overlap. That saves only time.
+    """
     backend, small = backend_of(x), epsilon(x) ** 0.5
 
-    def outside(x: Array) -> tuple[Array, Array]:
+    def outside(x: Array, basis: Array = basis) -> tuple[Array, Array]:
         overlap = matmul(adjoint(basis), x)
         return x - matmul(basis, overlap), abs2(overlap).sum() ** 0.5
 
@@ -154,6 +184,6 @@ def _orthonormal_to(
     def goes_on(state: tuple) -> Array:
         return (state[1] > small) & (state[2] < _MOST_PASSES)
 
-    x, _ = outside(x * reciprocal(abs(x).max()).astype(x.dtype))
+    x, _ = outside(x * reciprocal(abs(x).max()).astype(x.dtype), likely)
     first = *outside(backend.column_basis(x).vectors), backend.xp.int32(1)
     return backend.while_loop(goes_on, again, first)[0]

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 
 _CHANCE = 1e-6  # of overlooking a value
 _MOST_STEPS = 2000
+_STEEP = 0.01  # the rounding of the top value's square, over the level's
 
 
 class Search(NamedTuple):
@@ -49,15 +50,21 @@ def search(
     squares = (scale * found.s) ** 2
     gaps = xp.where(abs(1 - squares) > epsilon(squares), 1 - squares, -epsilon(squares))
     weights, scale = (squares / gaps).astype(dtype)[:, None], scale.astype(dtype)
+    is_steep = squares[0] * epsilon(squares) > _STEEP
     enough = _least_energy(probes.shape[1])
 
     def outside(x: Array) -> Array:
-        return x - matmul(found.v, matmul(adjoint(found.v), x))
+        # Rounding along a far larger value's vector would be magnified. A second pass removes it.
+        once = x - matmul(found.v, matmul(adjoint(found.v), x))
+        return backend.cond(
+            is_steep, lambda: once - matmul(found.v, matmul(adjoint(found.v), once)), lambda: once
+        )
+
+    couplings = outside(scale * found.residuals())
 
     def complement_times(x: Array) -> Array:
-        image = scale * a.times(x)
-        image += matmul(found.u, weights * matmul(adjoint(found.u), image))
-        return outside(outside(x - scale * a.adjoint_times(image)))
+        coupled = matmul(couplings, weights * matmul(adjoint(couplings), x))
+        return outside(x - scale * a.adjoint_times(scale * a.times(x)) - coupled)
 
     def step(now: Search) -> Search:
         product = complement_times(now.directions)
@@ -77,7 +84,7 @@ def search(
         is_sound = xp.isfinite(now.residuals[0]).all()
         return ~now.has_found & ~now.is_clear & is_sound & (now.steps < _MOST_STEPS)
 
-    start, no = outside(outside(probes)), xp.bool_(False)
+    start, no = outside(probes), xp.bool_(False)
     return backend.while_loop(goes_on, step, Search(start, start, no, no, xp.int32(0)))
 
 

@@ -97,7 +97,7 @@ def check_svd(result, a, rank=None, share=None, threshold=None, rtol=1e-3, cente
     spread = more.get("error_spread", 0.01)
     assert abs(float(result.error) / unit - error) <= spread * error + floor * count**0.5
     if threshold is not None:
-        margin = rtol * threshold / unit + floor
+        margin = rtol * threshold / unit + floor + max(a.shape) * np.finfo(float).eps * true[0]
         least, most = ((true > threshold / unit + x).sum() for x in (margin, -margin))
         assert min(least, rank or least) <= count <= min(most, rank or most)
     elif share is not None:
