@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from lsketch.core.matrices import HostMatrix
 from lsketch.core.read_options import option_fields
 from lsketch.core.text import printable, size_text
+from lsketch.io.input_file import check_real
 from lsketch.io.one_pass import OnePass
 from lsketch.io.reading import Matrices
 
@@ -29,8 +30,13 @@ def read_options(arguments: Namespace) -> dict[str, Any]:
 def each_matrix(
     matrices: Matrices | OnePass, stage: str, height: int | None = None
 ) -> Iterator[HostMatrix]:
-    """The matrices, behind a progress bar. One of another height is refused by its file's name."""
+    """The matrices, behind a progress bar.
+
+    With the `height` of a sketch, a complex matrix or one of another height is refused by name.
+    """
     for index, a in enumerate(_behind_a_bar(matrices, stage) if sys.stderr.isatty() else matrices):
+        if height:
+            check_real(a, matrices.origin(index))
         if height and a.shape[0] != height:
             fix = "pass --transpose" if a.shape[1] == height else "all need the same height"
             raise ValueError(

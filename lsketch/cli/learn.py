@@ -15,6 +15,7 @@ from lsketch.evaluate.drift import drift_limit, shortfalls_of
 from lsketch.evaluate.payoff import compare_with_rivals
 from lsketch.evaluate.solvers import solver_of
 from lsketch.evaluate.splits import training_and_held_out
+from lsketch.io.input_file import check_real
 from lsketch.io.reading import Matrices, read_matrices
 from lsketch.io.sketch_file import LearnedFor, save_learned
 from lsketch.io.writing.atomic import check_writable
@@ -38,6 +39,8 @@ def run(arguments: Namespace) -> Report:
 
 def _learn_and_report(matrices: Matrices, arguments: Namespace) -> tuple[Sketch, Report]:
     """Learns on most of the matrices, within --memory, and measures on the others."""
+    first = matrices[0]
+    check_real(first, matrices.origin(0))
     if len(matrices) < 2:
         raise ValueError(
             f"{matrices.origin(0)} is one matrix, and learning needs several. Cut a long table "
@@ -45,7 +48,6 @@ def _learn_and_report(matrices: Matrices, arguments: Namespace) -> tuple[Sketch,
         )
     rank = arguments.rank
     size = arguments.size or 2 * rank
-    first = matrices[0]
     _check_size(rank, size, first.shape)
     height = first.shape[0]
     bytes_each = height * compressed_width(first.shape, size) * working_dtype(first.dtype).itemsize

@@ -70,7 +70,7 @@ class Cut:
     def _check_or_fill(self, piece: HostMatrix, index: Index) -> None:
         options = self.file.options
         entries = stored_entries(piece)
-        if entries.dtype.kind != "f":
+        if entries.dtype.kind not in "fc":
             return
         is_finite = np.isfinite(entries)
         if is_finite.all():

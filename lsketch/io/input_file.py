@@ -41,7 +41,7 @@ class Stored:
     read: Read
     """`read(indices)` opens the file, and yields `array[index]` for each `Index` in turn.
 
-    Each is a NumPy or SciPy CSR array of real numbers, with NaN for what is missing. It is called
+    Each is a NumPy or SciPy CSR array of numbers, with NaN for what is missing. It is called
     anew for each pass, and must pickle: use a `functools.partial` of a module's function, and no
     lambda. For a format with no partial reads, `InputFile.loaded_whole` makes one.
     """
@@ -57,6 +57,16 @@ class Stored:
     """Whether the count of pages is a guess. Then `read` ends where they do."""
     companions: tuple[Path, ...] = ()
     """Other files that it is read from, such as a header."""
+
+
+def check_real(a: Any, origin: object) -> None:
+    """Refuses a complex matrix that was read from `origin`, for work that needs a real one."""
+    if a.dtype.kind == "c":
+        raise InputError(
+            f"{printable(str(origin))}: it has complex values, but real ones are needed here. "
+            "'lsketch factor' and lsketch.svd take complex data; otherwise save the real part or "
+            "the magnitude."
+        )
 
 
 class Shared:
@@ -78,7 +88,7 @@ class InputFile:
     A reader opens `path`, and calls:
 
     - `check_bytes` before it loads anything whose size the file dictates;
-    - `check_real` on the dtype that the file declares;
+    - `check_numbers` on the dtype that the file declares;
     - `raise file.error(...)` to refuse the file, with the cause and the fix;
     - `note` for whatever it sets aside or assumes;
     - `loaded_whole` for the `read` of its `Stored`, if the format has no partial reads.
@@ -132,19 +142,14 @@ class InputFile:
                 f"({claimed:,} bytes), but it has {length:,} bytes."
             )
 
-    def check_sparse(self, shape: tuple[int, ...], nonzeros: int) -> None:
+    def check_sparse(self, shape: tuple[int, ...], nonzeros: int, itemsize: int = 8) -> None:
         """`check_bytes` for a sparse matrix, which needs a pointer for each row or column."""
-        nbytes = 8 * sum(shape) + 16 * nonzeros  # each entry has a value and an index
+        nbytes = 8 * sum(shape) + (itemsize + 8) * nonzeros  # each entry has a value and an index
         self.check_bytes(nbytes, f"a sparse matrix of {size_text(shape)} with {nonzeros} entries")
 
-    def check_real(self, dtype: np.dtype) -> None:
-        """Refuses anything but real numbers."""
-        if dtype.kind == "c" or dtype.names in (("real", "imag"), ("r", "i")):
-            raise self.error(
-                "it has complex values, and only real data is supported: save the real part or "
-                "the magnitude."
-            )
-        if dtype.kind not in "biuf":
+    def check_numbers(self, dtype: np.dtype) -> None:
+        """Refuses anything but real or complex numbers."""
+        if dtype.kind not in "biufc":
             what = "Python objects, which are never unpickled" if dtype.hasobject else dtype
             raise self.error(f"no matrix: it holds {what}. Save a plain array of numbers.")
 

@@ -16,7 +16,7 @@ from lsketch.core.read_options import ReadOptions
 from lsketch.core.text import printable, size_text
 from lsketch.io.cut import BLOCK_BYTES, Cut, into_blocks, into_matrices, into_snapshots
 from lsketch.io.formats import open_arrays
-from lsketch.io.input_file import InputError, InputFile, Stored
+from lsketch.io.input_file import InputError, InputFile, Stored, check_real
 from lsketch.io.paths import Source, find_files
 
 
@@ -34,7 +34,7 @@ def read_matrices(source: Source, **options: Any) -> "Matrices":
             `drop`, `delimiter`, `decimal` and `encoding`. The manual's page on files explains them.
 
     Returns:
-        A lazy sequence of NumPy or SciPy matrices.
+        A lazy sequence of NumPy or SciPy matrices, real or complex as they are stored.
 
     Raises:
         ValueError: If a file is damaged or ambiguous. The message names the option that settles it.
@@ -80,7 +80,7 @@ def read_rows(source: Source, **options: Any) -> "Rows":
     """Opens files as one long matrix: an iterable of blocks of rows, for `frequent_directions`.
 
     Several matrices stand one under another. With `flatten=True` each frame, band or volume is one
-    row instead.
+    row instead. Complex data is refused when a pass reaches it.
 
     Args:
         source: A file, a folder or a glob pattern, or a list of these.
@@ -188,6 +188,7 @@ class Rows(OpenedFiles):
         pieces = Matrices(self._files, self._cuts, places)
         shape = None
         for index, piece in enumerate(pieces):
+            check_real(piece, pieces.origin(index))
             if shape is None:
                 shape = piece.shape
             if piece.shape != shape:
@@ -204,6 +205,7 @@ class Rows(OpenedFiles):
         end = options.limit * options.stride if options.limit else math.inf
         for cut in self._cuts:
             for block in cut.read(range(len(cut.starts))):
+                check_real(block, cut.file.path)
                 if width is None:
                     width = block.shape[1]
                 if block.shape[1] != width:

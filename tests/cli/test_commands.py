@@ -200,3 +200,22 @@ def test_stream_warns_of_rounding_once(command, caplog, spread):
     np.save("offset.npy", rows)
     command("stream offset.npy --size 4 --out b.npy")
     assert caplog.text.count("rounded to float32") == 1
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "learn {} --rank 2 --out never.npz",
+        "svd sketch.npz {} --out never.npz",
+        "evaluate sketch.npz {}",
+        "stream {} --size 4 --out never.npz",
+        "columns {} --count 2",
+    ],
+)
+@pytest.mark.parametrize("files", ["waves.npy", "new.npy waves.npy"])
+def test_complex_data_is_refused_by_name(command, folder, line, files):
+    np.save(folder / "waves.npy", 1j * similar(0, 10))
+    *_, error = command(line.format(files), code=1).splitlines()
+    assert error.startswith("lsketch: error: waves.npy")
+    assert "'lsketch factor' and lsketch.svd take complex data" in error
+    assert not (folder / "never.npz").exists()

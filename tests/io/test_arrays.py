@@ -224,12 +224,8 @@ def test_matrix_market_files_from_other_tools(data_folder):
     paths = list((data_folder / "formats" / "mtx").iterdir())
     assert paths
     for path in paths:
-        if "complex" in path.name:
-            with pytest.raises(ValueError, match="complex values"):
-                read_matrices(path)
-        else:
-            expected = dense(scipy.io.mmread(path))
-            np.testing.assert_array_equal(dense(read_matrices(path)[0]), expected)
+        expected = dense(scipy.io.mmread(path))
+        np.testing.assert_array_equal(dense(read_matrices(path)[0]), expected)
 
 
 def test_matlab_files_from_other_tools(data_folder):
@@ -243,10 +239,8 @@ def test_matlab_files_from_other_tools(data_folder):
             assert len(list(read_matrices(path))) in (1, 4)
         known = scipy.io.loadmat(v5 / path.name) if (v5 / path.name).exists() else {}
         for name in (name for name in known if not name.startswith(("__", "None"))):
-            if name in ("string", "empty", "sparse_empty", "sparse_complex"):
-                with pytest.raises(
-                    ValueError, match="complex" if "complex" in name else "no matrix"
-                ):
+            if name in ("string", "empty", "sparse_empty"):
+                with pytest.raises(ValueError, match="no matrix"):
                     list(read_matrices(path, variable=name))
             else:
                 pages = np.dstack(list(map(dense, read_matrices(path, variable=name))))

@@ -89,7 +89,7 @@ def open_envi(file: InputFile) -> list[Stored]:
     path = _data_path(file) if header_path == file.path else file.path
     shape = given.nbands, given.nrows, given.ncols
     cube = _Cube(path.absolute(), given.offset, np.dtype(given.dtype), shape, header["interleave"])
-    file.check_real(cube.dtype)
+    file.check_numbers(cube.dtype)
     _check_size(file, cube)
     packing = _packing(file, header)
     read = functools.partial(_read, cube, packing)

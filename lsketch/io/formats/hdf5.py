@@ -24,6 +24,7 @@ MATLAB_NUMBERS = {"double": 8, "single": 4, "logical": 1} | {
 
 CHUNK_CACHE_BYTES = 2**28  # or a chunk that spans many matrices is inflated once for each
 _FILTER_NAMES = {307: "bzip2", 32001: "Blosc", 32004: "LZ4", 32008: "bitshuffle", 32015: "zstd"}
+_COMPLEX_PARTS = (("real", "imag"), ("r", "i"))  # as MATLAB and h5py name them
 _HDF4_MARK = b"\x0e\x03\x13\x01"
 
 
@@ -61,14 +62,32 @@ def _describe(node: Any) -> Variable:
     if not hasattr(node, "shape"):
         return Variable((int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1))
     if "MATLAB_class" not in node.attrs:
-        return Variable(node.shape or (), "" if node.dtype.kind in "biufc" else str(node.dtype))
+        return Variable(node.shape or (), "" if _dtype(node).kind in "biufc" else str(node.dtype))
     kind = np.bytes_(node.attrs["MATLAB_class"]).decode()
     shape = (0, 0) if node.attrs.get("MATLAB_empty") else node.shape[::-1]
     return Variable(shape, "" if kind in MATLAB_NUMBERS else kind)
 
 
+def _dtype(data: Any) -> np.dtype:
+    """The type of the numbers. A compound of a real and an imaginary part is complex."""
+    if data.dtype.names in _COMPLEX_PARTS:
+        parts = [data.dtype[name] for name in data.dtype.names]
+        if all(part.kind in "iuf" for part in parts):
+            return np.result_type(np.complex64, *parts)
+    return data.dtype
+
+
+def _numbers(stored: np.ndarray) -> np.ndarray:
+    """What was read from a data set, in the type of `_dtype`."""
+    if not stored.dtype.names:
+        return stored
+    numbers = np.empty(stored.shape, _dtype(stored))
+    numbers.real, numbers.imag = (stored[name] for name in stored.dtype.names)
+    return numbers
+
+
 def _check_storage(file: InputFile, data: Any) -> None:
-    file.check_real(data.dtype)
+    file.check_numbers(_dtype(data))
     if data.external or data.is_virtual:
         raise file.error(f"{data.name} lies in other files, which are not opened: name those.")
     if data.chunks:
@@ -83,7 +102,7 @@ def _dense(file: InputFile, data: Any, variable: Variable) -> Stored:
         raise file.error(f"no matrix: {claim} was declared, but never written.")
     packing = _packing(file, data)
     read = functools.partial(_read_dense, file, data.name, packing)
-    itemsize = packing.dtype(data.dtype).itemsize
+    itemsize = packing.dtype(_dtype(data)).itemsize
     return Stored(variable.shape, read, itemsize, counts_last="MATLAB_class" in data.attrs)
 
 
@@ -93,7 +112,7 @@ def _packing(file: InputFile, data: Any) -> Packing:
     def numbers(name: str) -> list[Any]:
         values = np.ravel(data.attrs.get(name, []))
         try:
-            return list(values if values.dtype.kind in "iuf" else values.astype(float))
+            return list(values if values.dtype.kind in "iufc" else values.astype(float))
         except (TypeError, ValueError):
             raise file.error(f"the {name} of {data.name} is no number: correct it.") from None
 
@@ -116,7 +135,8 @@ def _read_dense(
         with _naming_missing_filters(file, data):
             is_matlab = "MATLAB_class" in data.attrs
             for index in indices:
-                yield packing.unpack(data[index[::-1]].T if is_matlab else data[index])
+                piece = _numbers(data[index[::-1]]).T if is_matlab else _numbers(data[index])
+                yield packing.unpack(piece)
 
 
 @contextlib.contextmanager
@@ -152,7 +172,8 @@ def _sparse(file: InputFile, group: Any, variable: Variable) -> Stored:
     parts = [part for part in ("data", "ir", "jc") if part in group]
     for part in parts:
         _check_storage(file, group[part])
-    file.check_sparse(variable.shape, max(group[part].size for part in parts))
+    itemsize = max(8, *(_dtype(group[part]).itemsize for part in parts))
+    file.check_sparse(variable.shape, max(group[part].size for part in parts), itemsize)
     load = functools.partial(_load_sparse, file, group.name, parts, variable.shape)
     return Stored(variable.shape, file.loaded_whole(load))
 
@@ -161,7 +182,7 @@ def _load_sparse(
     file: InputFile, name: str, parts: list[str], shape: tuple[int, ...]
 ) -> "scipy.sparse.csr_array":
     with _open(file) as root:
-        arrays = {part: root[name][part][()] for part in parts}
+        arrays = {part: _numbers(root[name][part][()]) for part in parts}
     empty = np.zeros(0)  # MATLAB leaves the entries out if there are none
     rows, starts = (arrays.get(part, empty).astype(np.int64) for part in ("ir", "jc"))
     entries = arrays.get("data", empty), rows, starts

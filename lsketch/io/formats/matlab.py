@@ -2,7 +2,9 @@
 
 import functools
 import math
-from typing import IO, Any
+import struct
+import zlib
+from typing import IO, Any, NamedTuple
 
 import scipy  # scipy.io loads on first use: importing it sets an environment variable
 
@@ -16,6 +18,25 @@ from lsketch.io.variables import Variable, choose_variables
 _VERSION_4 = 0
 _VERSION_7_3 = 2
 
+_COMPRESSED = 15  # a type of data element
+_COMPLEX_FLAG = 0x800
+_START_BYTES = 1024  # enough of a compressed variable to inflate its flags
+
+
+class _Entry(NamedTuple):
+    """What a variable's header says."""
+
+    shape: tuple[int, ...]
+    kind: str
+    is_complex: bool = False
+    nonzeros: int = 0
+
+    @property
+    def itemsize(self) -> int:
+        if self.is_complex:
+            return 8 if self.kind == "single" else 16
+        return MATLAB_NUMBERS.get(self.kind, 8)
+
 
 def open_matlab(file: InputFile) -> list[Stored]:
     """The chosen variables. Before version 7.3, each can only be loaded whole."""
@@ -25,15 +46,16 @@ def open_matlab(file: InputFile) -> list[Stored]:
         contents = _contents(stream)
     variables = {
         name: Variable(shape, "" if kind in (*MATLAB_NUMBERS, "sparse") else kind)
-        for name, (shape, kind) in contents.items()
+        for name, (shape, kind, *_) in contents.items()
     }
     arrays = []
     for name in choose_variables(file, variables):
-        shape, kind = contents[name]
-        if kind == "sparse":
-            file.check_sparse(shape, 0)
+        entry = contents[name]
+        shape = entry.shape
+        if entry.kind == "sparse":
+            file.check_sparse(shape, entry.nonzeros, entry.itemsize)
         else:
-            nbytes = math.prod(shape) * MATLAB_NUMBERS[kind]
+            nbytes = math.prod(shape) * entry.itemsize
             file.check_bytes(nbytes, f"the variable {name} of {size_text(shape)}")
         read = file.loaded_whole(functools.partial(_load, file, name))
         arrays.append(Stored(shape, read, counts_last=True))
@@ -45,29 +67,40 @@ def _version(stream: IO[bytes]) -> int:
     return major
 
 
-def _contents(stream: IO[bytes]) -> dict[str, tuple[tuple[int, ...], str]]:
-    """The shape and the class of each variable."""
+def _contents(stream: IO[bytes]) -> dict[str, _Entry]:
     if _version(stream) == _VERSION_4:
-        return {name: (shape, kind) for name, shape, kind in scipy.io.whosmat(stream)}
+        return {name: _Entry(shape, kind) for name, shape, kind in scipy.io.whosmat(stream)}
     # `whosmat` fails on an object such as a string, and does not say that a logical is sparse.
     version_5 = scipy.io.matlab._mio5
     reader = version_5.MatFile5Reader(stream)
     stream.seek(0)
     reader.initialize_read()
     reader.read_file_header()
-    contents: dict[str, tuple[tuple[int, ...], str]] = {}
+    contents: dict[str, _Entry] = {}
     while not reader.end_of_stream():
+        start = stream.tell()
         header, following = reader.read_var_header()
         kind = version_5.mclass_info.get(header.mclass, "unknown")
         if header.name is None:
-            contents["an object"] = (), "such as a string or a table"
+            contents["an object"] = _Entry((), "such as a string or a table")
         elif header.name:  # the one with no name is MATLAB's own store of objects
             shape = reader._matrix_reader.shape_from_header(header)
             if header.is_logical and kind != "sparse":
                 kind = "logical"
-            contents[header.name.decode("latin1")] = shape, kind
+            stream.seek(start)
+            is_complex = _is_complex(stream, reader.byte_order)
+            contents[header.name.decode("latin1")] = _Entry(shape, kind, is_complex, header.nzmax)
         stream.seek(following)
     return contents
+
+
+def _is_complex(stream: IO[bytes], byte_order: str) -> bool:
+    """Reads the flag of the variable that starts here, which SciPy keeps to itself."""
+    start = stream.read(_START_BYTES)
+    if struct.unpack_from(f"{byte_order}I", start) == (_COMPRESSED,):
+        start = zlib.decompressobj().decompress(start[8:], _START_BYTES)
+    (flags,) = struct.unpack_from(f"{byte_order}I", start, 16)  # after two tags
+    return bool(flags & _COMPLEX_FLAG)
 
 
 def _load(file: InputFile, name: str) -> Any:
@@ -75,5 +108,9 @@ def _load(file: InputFile, name: str) -> Any:
         array = scipy.io.loadmat(stream, variable_names=[name])[name]
     if isinstance(array, str):  # how SciPy reports a variable that it could not read
         raise ValueError(array)
-    file.check_real(array.dtype)
-    return checked_csr(array) if scipy.sparse.issparse(array) else array
+    file.check_numbers(array.dtype)
+    if scipy.sparse.issparse(array):
+        return checked_csr(array)
+    # In version 4, only loading shows that a variable is complex.
+    file.check_bytes(array.nbytes, f"the variable {name} of {size_text(array.shape)}")
+    return array

@@ -10,13 +10,15 @@ from typing import Any, NamedTuple
 
 import scipy  # scipy.io loads on first use: importing it sets an environment variable
 
-from lsketch.core.text import size_text
+from lsketch.core.text import listing, size_text
 from lsketch.io.input_file import InputFile, Stored
 from lsketch.io.text import read_lines
 
 _BANNER = re.compile(r"%%?matrixmarket\s+matrix\s+(coordinate|array)\s+(\w+)\s+([\w-]+)")
+_REAL = r"(?:[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|[-+]?nan|[-+]?inf)"
 _VALUES = {
-    "real": r"[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|[-+]?nan|[-+]?inf",
+    "real": _REAL,
+    "complex": rf"{_REAL}\s+{_REAL}",
     "integer": r"[-+]?\d+",
     "pattern": "",
 }
@@ -52,7 +54,7 @@ def _read_header(file: InputFile, lines: Iterator[tuple[int, str]]) -> _Header:
     layout, field, symmetry = banner.groups()
     field = {"double": "real", "unsigned": "integer"}.get(field, field)
     if field not in _VALUES:
-        raise file.error(f"it has {field} values, and only real data is supported.")
+        raise file.error(f"it has {field} values, which are none of {listing(_VALUES)}.")
     number, line = next(lines, (2, ""))
     size_pattern = r"\d+\s+\d+\s+\d+" if layout == "coordinate" else r"\d+\s+\d+"
     if not re.fullmatch(size_pattern, line):
@@ -61,11 +63,13 @@ def _read_header(file: InputFile, lines: Iterator[tuple[int, str]]) -> _Header:
     height, width = sizes[:2]
     if symmetry != "general" and height != width:
         raise file.error(f"it is called {symmetry}, but is {height} x {width}.")
+    itemsize = 16 if field == "complex" else 8
     if layout == "coordinate":
         entries = sizes[-1]
-        file.check_sparse((height, width), entries if symmetry == "general" else 2 * entries)
+        nonzeros = entries if symmetry == "general" else 2 * entries
+        file.check_sparse((height, width), nonzeros, itemsize)
     else:
-        file.check_bytes(8 * height * width, f"a matrix of {size_text((height, width))}")
+        file.check_bytes(itemsize * height * width, f"a matrix of {size_text((height, width))}")
         entries = _dense_entries(height, width, symmetry)
     return _Header(layout, field, symmetry, (height, width), entries)
 

@@ -16,14 +16,14 @@ def open_nifti(file: InputFile) -> list[Stored]:
     image = import_extra("nibabel", "nifti").load(file.path, mmap=False)
     data = image.dataobj
     path = Path(image.file_map["image"].filename).absolute()
-    file.check_real(data.dtype)
+    file.check_numbers(data.dtype)
     shape = tuple(map(int, data.shape))
     end = data.offset + math.prod(shape) * data.dtype.itemsize
     if path.suffix.lower() != ".gz":
         file.check_length(shape, end, path.stat().st_size)
     layout = shape, data.dtype, data.offset, data.slope, data.inter
     is_scaled = data.slope != 1 or data.inter != 0
-    itemsize = 8 if is_scaled else data.dtype.itemsize
+    itemsize = (np.promote_types(data.dtype, np.float64) if is_scaled else data.dtype).itemsize
     read = functools.partial(_read, path, layout, end)
     parts = [Path(part.filename) for part in image.file_map.values()]
     companions = tuple(part for part in parts if part.exists())

@@ -31,7 +31,7 @@ def open_npy(file: InputFile) -> list[Stored]:
     """Maps the file anew for each piece, so that pages already read do not stay resident."""
     with file.path.open("rb") as stream:
         header = _read_header(file, stream, file.path.stat().st_size)
-    file.check_real(header.dtype)
+    file.check_numbers(header.dtype)
     return [Stored(header.shape, functools.partial(_read_npy, file, header), header.dtype.itemsize)]
 
 
@@ -95,7 +95,7 @@ def _other_kind(dtype: np.dtype) -> str:
 
 
 def _member(file: InputFile, name: str, header: _Header) -> Stored:
-    file.check_real(header.dtype)
+    file.check_numbers(header.dtype)
     read_whole = file.loaded_whole(functools.partial(_load_member, file, name))
     if header.nbytes <= min(_SMALL_BYTES, file.options.max_bytes):
         return Stored(header.shape, read_whole)
@@ -140,8 +140,9 @@ def _read_ahead(stream: IO[bytes], header: _Header, index: Index) -> np.ndarray 
 
 def _sparse(file: InputFile, archive: zipfile.ZipFile, headers: dict[str, _Header]) -> Stored:
     shape = tuple(map(int, read_member(file, archive, "shape")))
-    file.check_real(headers["data"].dtype)
-    file.check_sparse(shape, math.prod(headers["data"].shape))
+    data = headers["data"]
+    file.check_numbers(data.dtype)
+    file.check_sparse(shape, math.prod(data.shape), max(data.dtype.itemsize, 8))
     file.check_bytes(sum(header.nbytes for header in headers.values()), "the sparse matrix")
     if len(shape) != 2:
         raise file.error(f"no matrix: its sparse array is {size_text(shape)}. Save two axes.")

@@ -28,6 +28,6 @@ class Packing(NamedTuple):
             values += self.offset
             for mark in self.missing:
                 # A mark such as 1e20 is often given more exactly than the data can hold it.
-                rounded = stored.dtype.type(mark) if stored.dtype.kind == "f" else mark
+                rounded = stored.dtype.type(mark) if stored.dtype.kind in "fc" else mark
                 values[stored == rounded] = np.nan
         return values

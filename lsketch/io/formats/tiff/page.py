@@ -92,7 +92,7 @@ class Page:
             raise file.error(
                 f"samples of {tags.bitspersample} bits are not read: save 8, 16 or 32."
             )
-        file.check_real(tags.dtype)
+        file.check_numbers(tags.dtype)
         if tags.compression not in import_extra("tifffile", "tiff").TIFF.DECOMPRESSORS:
             import_extra("imagecodecs", "tiff")
             name = getattr(tags.compression, "name", tags.compression)
