@@ -1,10 +1,12 @@
 """The command as a process of its own."""
 
+import contextlib
 import os
 import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -50,6 +52,15 @@ def stop(process, number, when):
         return process.communicate()[1]
 
 
+def is_writing(process, folder):
+    """Whether the output has begun. Linux shows a file with no name as "#" and a number."""
+    with contextlib.suppress(OSError):  # the process closes files meanwhile
+        links = Path(f"/proc/{process.pid}/fd").glob("*")
+        unnamed = [link for link in links if link.readlink().match(f"{folder}/#*")]
+        return any(path.stat().st_size for path in [*unnamed, *folder.glob(".lsketch-*")])
+    return False
+
+
 @pytest.mark.parametrize("line", ["--help", "learn --help", "--version", "svd"])
 def test_help_imports_neither_jax_nor_numpy(start, line):
     process = start(line, "-X", "importtime")
@@ -75,7 +86,7 @@ def test_a_second_run_compiles_nothing(start, tmp_path):
 
 def test_a_terminated_run_leaves_no_file(start, tmp_path):
     process = start("svd sketch.npz a.npy --rank 2 --out f.npz")
-    error = stop(process, signal.SIGTERM, when=lambda: any(tmp_path.glob(".lsketch-*")))
+    error = stop(process, signal.SIGTERM, when=lambda: is_writing(process, tmp_path))
     assert error == "lsketch: error: interrupted.\n"
     assert sorted(path.name for path in tmp_path.iterdir()) == ["a.npy", "cache", "sketch.npz"]
 
@@ -120,9 +131,18 @@ assert "lsketch.io.formats.tiff.stack" in sys.modules and "jax" not in sys.modul
 
 
 def test_an_interrupt_in_the_midst_of_factor_leaves_no_file(start, tmp_path):
-    def is_writing():
-        return any(path.stat().st_size for path in tmp_path.glob(".lsketch-*"))
-
     process = start("factor a.npy --rank 2 --out f.npz")
-    assert stop(process, signal.SIGINT, when=is_writing) == "lsketch: error: interrupted.\n"
+    error = stop(process, signal.SIGINT, when=lambda: is_writing(process, tmp_path))
+    assert error == "lsketch: error: interrupted.\n"
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["a.npy", "sketch.npz"]
+
+
+def test_a_killed_run_leaves_no_file(start, tmp_path):
+    try:
+        os.close(os.open(tmp_path, os.O_TMPFILE | os.O_RDWR))
+    except (AttributeError, OSError):
+        pytest.skip("this file system has no unnamed files")
+    process = start("factor a.npy --rank 2 --out f.npz")
+    stop(process, signal.SIGKILL, when=lambda: is_writing(process, tmp_path))
+    assert process.returncode == -signal.SIGKILL
     assert sorted(path.name for path in tmp_path.iterdir()) == ["a.npy", "sketch.npz"]

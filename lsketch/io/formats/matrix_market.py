@@ -4,8 +4,8 @@ import functools
 import itertools
 import re
 import tempfile
+import types
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import scipy  # scipy.io loads on first use: importing it sets an environment variable
@@ -105,20 +105,20 @@ def _load(file: InputFile) -> Any:
     header = _read_header(file, lines)
     entries = header.entries
     is_entry = re.compile(_entry_pattern(header), re.ASCII).fullmatch
-    with tempfile.TemporaryDirectory() as folder:
-        clean = Path(folder) / "clean.mtx"
+    with tempfile.TemporaryFile("w+", encoding="utf-8") as clean:  # it has no name to leave behind
+        clean.write(_header_text(header))
         count = 0
-        with clean.open("w") as out:
-            out.write(_header_text(header))
-            for count, (number, line) in enumerate(lines, 1):
-                line = line.replace("d", "e")  # Fortran's exponent
-                if count > entries or not is_entry(line):
-                    raise file.error(
-                        f"line {number} is not one of the {entries} {header.field} entries that "
-                        f"the header announces: correct {line[:40]!r}, or the header."
-                    )
-                out.write(line.replace("+", "") + "\n")
+        for count, (number, line) in enumerate(lines, 1):
+            line = line.replace("d", "e")  # Fortran's exponent
+            if count > entries or not is_entry(line):
+                raise file.error(
+                    f"line {number} is not one of the {entries} {header.field} entries that "
+                    f"the header announces: correct {line[:40]!r}, or the header."
+                )
+            clean.write(line.replace("+", "") + "\n")
         if count < entries:
             raise file.error(f"it is cut short: it has {count} of {entries} entries.")
-        matrix = scipy.io.mmread(clean)
+        clean.seek(0)
+        # After an error SciPy would seek in the closed file, and abort. So it may only read.
+        matrix = scipy.io.mmread(types.SimpleNamespace(read=clean.buffer.read))
     return scipy.sparse.csr_array(matrix) if scipy.sparse.issparse(matrix) else matrix

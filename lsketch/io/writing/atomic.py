@@ -4,10 +4,18 @@ import contextlib
 import errno
 import os
 import shutil
+import socket
+import sys
 import uuid
+import zlib
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import BinaryIO
+
+if sys.platform != "win32":
+    import fcntl
+
+_OPEN_FILES = Path("/proc/self/fd")
 
 
 def check_writable(path: str | os.PathLike, inputs: Iterable[Path] = ()) -> Path:
@@ -26,17 +34,31 @@ def check_writable(path: str | os.PathLike, inputs: Iterable[Path] = ()) -> Path
 
 @contextlib.contextmanager
 def atomic_write(path: str | os.PathLike) -> Iterator[BinaryIO]:
-    """Yields a new file that takes the place of `path` only if the block ends without an error."""
+    """Yields a new file that takes the place of `path` only if the block ends without an error.
+
+    Where the system allows it, the file has no name until then, so even SIGKILL leaves nothing.
+    Elsewhere, the next write to the folder from this machine deletes what a killed one left.
+    """
     target = check_writable(path)
-    temporary = target.with_name(f".lsketch-{uuid.uuid4().hex}.tmp")
+    # Locks may not reach other machines that share the folder, so each looks only at its own files.
+    prefix = f".lsketch-{zlib.crc32(os.fsencode(socket.gethostname())):08x}-"
+    temporary = target.with_name(f"{prefix}{uuid.uuid4().hex}.tmp")
     try:
-        with temporary.open("x+b") as file:
+        unnamed = _open_unnamed(target.parent)
+        if unnamed is None:
+            _delete_abandoned(target.parent.glob(f"{prefix}*.tmp"))
+        with unnamed or temporary.open("x+b") as file:
+            _try_to_lock(file)
             yield file
             file.flush()
             os.fsync(file.fileno())
-        if target.exists():
-            shutil.copymode(target, temporary)
-        temporary.replace(target)
+            if unnamed:
+                _give_name(unnamed, temporary)
+            if target.exists():
+                shutil.copymode(target, temporary)
+            if sys.platform == "win32":  # it renames no open file; others keep the lock till then
+                file.close()
+            temporary.replace(target)
     except OSError as error:
         if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG) or error.filename:
             raise
@@ -44,3 +66,41 @@ def atomic_write(path: str | os.PathLike) -> Iterator[BinaryIO]:
         raise OSError(error.errno, advice, os.fspath(path)) from error
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def _open_unnamed(folder: Path) -> BinaryIO | None:
+    """A new file that vanishes with the process. Linux has these, on most local file systems."""
+    if hasattr(os, "O_TMPFILE") and _OPEN_FILES.is_dir():
+        with contextlib.suppress(OSError):
+            return os.fdopen(os.open(folder, os.O_TMPFILE | os.O_RDWR, 0o666), "r+b")
+    return None
+
+
+def _give_name(file: BinaryIO, path: Path) -> None:
+    try:
+        # Only with a folder's descriptor does Python follow the link. An absolute path ignores it.
+        os.link(_OPEN_FILES / str(file.fileno()), path, src_dir_fd=file.fileno())
+    except OSError:  # some systems forbid hard links
+        file.seek(0)
+        with path.open("xb") as copy:
+            shutil.copyfileobj(file, copy)
+            copy.flush()
+            os.fsync(copy.fileno())
+
+
+def _try_to_lock(file: BinaryIO) -> bool:
+    """Takes a lock that lasts until the file is closed, or its process dies."""
+    if sys.platform != "win32":
+        with contextlib.suppress(OSError):
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            return True
+    return False
+
+
+def _delete_abandoned(paths: Iterable[Path]) -> None:
+    for path in paths:
+        with contextlib.suppress(OSError):
+            if path.stat().st_size:  # an empty one may be about to get its lock
+                with path.open("r+b") as file:
+                    if _try_to_lock(file):
+                        path.unlink()
