@@ -33,6 +33,8 @@ class ReadOptions:
     hop: int | None = _option(None, int, "N", "start a window every N rows (the window's length)")
     transpose: bool = _option(False, bool, "", "swap each matrix's rows and columns")
     flatten: bool = _option(False, bool, "", "make one row of each frame, band or volume")
+    volumes: bool = _option(False, bool, "", "with flatten: one row of each array of three axes")
+    bands: bool = _option(False, bool, "", "pictures: a matrix of stored samples for each band")
     upright: bool = _option(False, bool, "", "turn photos and video as a viewer shows them")
     fill: float | None = _option(None, float, "X", "put X wherever there is no finite number")
     max_bytes: int = _option(MAX_BYTES, int, "N", "refuse to hold more of a file at once (2 GiB)")
@@ -65,6 +67,8 @@ class ReadOptions:
             raise ValueError(f"{self.say('fill', self.fill)} must be a finite number.")
         if self.hop and not self.window:
             raise ValueError(f"{self.say('hop', self.hop)} needs {self.say('window')} too.")
+        if self.volumes and not self.flatten:
+            raise ValueError(f"{self.say('volumes', True)} needs {self.say('flatten', True)} too.")
         if self.decimal not in (None, ".", ","):
             raise ValueError(f"{self.say('decimal', self.decimal)} must be '.' or ','.")
         if self.delimiter not in (None, "tab", "space") and len(self.delimiter or "") != 1:

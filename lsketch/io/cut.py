@@ -1,6 +1,7 @@
 """How an array in a file is cut into matrices, windows, blocks of rows or flattened rows."""
 
 import dataclasses
+import functools
 import itertools
 import math
 from collections.abc import Iterable, Iterator
@@ -13,6 +14,9 @@ from lsketch.core.text import listing, size_text
 from lsketch.io.input_file import Index, InputFile, Stored
 
 BLOCK_BYTES = 2**25
+
+# Programs mark what is missing with the largest float32 or float64, or with NetCDF's default.
+_USUAL_MARKS = (3.4e38, 1.797e308, 9.97e36)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,13 +72,26 @@ class Cut:
         return tuple(index)
 
     def _check_or_fill(self, piece: HostMatrix, index: Index) -> None:
-        options = self.file.options
         entries = stored_entries(piece)
         if entries.dtype.kind not in "fc":
             return
+        if entries.itemsize == 2 and np.isfinite(entries).all():
+            return  # float16 holds none of the marks, and its extremes are slow to find
+        extremes = _extremes(entries)
+        if not np.isfinite(extremes).all():
+            self._fill(piece, index)
+            extremes = _extremes(entries)
+        for value in map(float, extremes):
+            if any(math.isclose(abs(value), mark, rel_tol=1e-3) for mark in _USUAL_MARKS):
+                self.file.note(
+                    f"took {value:.3g} for data, though it is a usual mark for missing values. If "
+                    "it is one, declare it in the file, or save NaN in its place."
+                )
+
+    def _fill(self, piece: HostMatrix, index: Index) -> None:
+        options = self.file.options
+        entries = stored_entries(piece)
         is_finite = np.isfinite(entries)
-        if is_finite.all():
-            return
         if options.fill is None:
             in_file = _place_in_file(piece, index, int(is_finite.argmin()))
             raise self.file.error(
@@ -87,6 +104,12 @@ class Cut:
             )
         self.file.note(f"put {options.fill:g} in place of missing values, NaN and infinity.")
         entries[~is_finite] = options.fill
+
+
+def _extremes(entries: np.ndarray) -> list[np.floating]:
+    """The least and the greatest of the real numbers that make up the entries. A NaN gives NaN."""
+    parts = (entries.real, entries.imag) if entries.dtype.kind == "c" else (entries,)
+    return [extreme(part, initial=0) for part in parts for extreme in (np.min, np.max)]
 
 
 def _place_in_file(piece: HostMatrix, index: Index, entry: int) -> list[int]:
@@ -131,12 +154,33 @@ def into_blocks(file: InputFile, stored: Stored) -> Cut:
 
 def into_snapshots(file: InputFile, stored: Stored) -> Cut:
     """A piece for each frame, band or volume, which `flatten` makes a row of."""
+    if len(stored.shape) == 3 and file.options.volumes:
+        return _whole_volume(file, stored)
     if len(stored.shape) <= 3:
         return into_matrices(file, stored)
     axis = _slowest_axis(file, stored)
     cut = Cut(file, stored, (axis,), range(stored.shape[axis]), length=None)
     file.note(f"made a row of each volume of {size_text(cut.piece_shape)}, along axis {axis}.")
     return cut
+
+
+def _whole_volume(file: InputFile, stored: Stored) -> Cut:
+    if stored.is_pages:
+        read = functools.partial(_stacked_pages, file, stored)
+        stored = dataclasses.replace(stored, read=read, is_pages=False)
+    return Cut(file, stored, (0,), range(1), stored.shape[0])
+
+
+def _stacked_pages(file: InputFile, stored: Stored, indices: Iterable[Index]) -> Iterator:
+    """A `Read` that gives all the pages as one array, whatever the index."""
+    for _ in indices:
+        pages = []
+        for page in stored.read((number,) for number in range(stored.shape[0])):
+            if page.shape != stored.shape[1:]:
+                raise file.error("its pages differ in size, so they make no volume.")
+            file.check_bytes(stored.shape[0] * page.nbytes, f"its {stored.shape[0]} pages")
+            pages.append(page)
+        yield np.stack(pages)
 
 
 def _slowest_axis(file: InputFile, stored: Stored) -> int:

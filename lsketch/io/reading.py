@@ -30,8 +30,9 @@ def read_matrices(source: Source, **options: Any) -> "Matrices":
     Args:
         source: A file, a folder or a glob pattern, or a list of these.
         **options: `variable`, `axis`, `stride`, `limit`, `window`, `hop`, `transpose`, `upright`,
-            `fill` and `max_bytes`; for tables also `header`, `skip_rows`, `skip_footer`, `columns`,
-            `drop`, `delimiter`, `decimal` and `encoding`. The manual's page on files explains them.
+            `bands`, `fill` and `max_bytes`; for tables also `header`, `skip_rows`, `skip_footer`,
+            `columns`, `drop`, `delimiter`, `decimal` and `encoding`. The manual's page on files
+            explains them.
 
     Returns:
         A lazy sequence of NumPy or SciPy matrices, real or complex as they are stored.
@@ -85,7 +86,7 @@ def read_rows(source: Source, **options: Any) -> "Rows":
     Args:
         source: A file, a folder or a glob pattern, or a list of these.
         **options: `flatten`, and those of `read_matrices`. Here `stride` and `limit` count rows,
-            and there are no windows.
+            and there are no windows. With `volumes=True` too, an array of three axes is one row.
 
     Returns:
         An iterable of blocks of shape (count, width). Its `load()` gives the whole matrix.
@@ -100,7 +101,14 @@ def read_rows(source: Source, **options: Any) -> "Rows":
         raise ValueError(f"One long matrix has no windows: leave {chosen.say('window')} out.")
     files = find_files(source, chosen)
     into_pieces = into_snapshots if chosen.flatten else into_blocks
-    return Rows(files, [into_pieces(file, stored) for file, stored in _arrays(files)])
+    cuts = [into_pieces(file, stored) for file, stored in _arrays(files)]
+    stacks = [cut for cut in cuts if len(cut.stored.shape) == 3 and len(cut.starts) > 1]
+    if chosen.flatten and len(stacks) > 1:
+        stacks[0].file.note(
+            f"made a row of each slice of {size_text(stacks[0].piece_shape)}. If each array is "
+            f"one volume of a series, {chosen.say('volumes', True)} makes a row of each."
+        )
+    return Rows(files, cuts)
 
 
 class OpenedFiles:
@@ -246,6 +254,7 @@ def _joined(blocks: list[Any]) -> HostMatrix:
 
 def _arrays(files: list[InputFile]) -> Iterator[tuple[InputFile, Stored]]:
     names: tuple[str, ...] = ()
+    is_empty = True
     for file in files:
         for stored in open_arrays(file):
             if len(stored.shape) < 2 or 0 in stored.shape:
@@ -261,4 +270,7 @@ def _arrays(files: list[InputFile]) -> Iterator[tuple[InputFile, Stored]]:
                 )
             if stored.names and stored.names != names:
                 file.note("its columns have other names than in the files before it.")
+            is_empty = False
             yield file, stored
+    if is_empty:
+        raise files[0].error("no matrix: it has no rows.")

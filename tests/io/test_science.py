@@ -187,3 +187,143 @@ def test_a_cube_with_any_extension_beside_a_header_of_its_full_name(tmp_path):
     envi.save_image(str(header := tmp_path / "a.rfl.hdr"), CUBE, ext="")
     for source in (header, tmp_path / "a.rfl", tmp_path):
         np.testing.assert_array_equal(np.dstack(read_matrices(source)), CUBE)
+
+
+def test_a_series_of_scans_gives_a_row_for_each_volume(tmp_path):
+    for time, volume in enumerate(SCAN):
+        nibabel.Nifti1Image(volume, None).to_filename(tmp_path / f"t{time}.nii.gz")
+    slices = read_rows(tmp_path, flatten=True)
+    assert slices.load().shape == (18, 20)
+    assert "each slice of 4 x 5" in slices.notes[0]
+    assert "volumes=True" in slices.notes[0]
+    volumes = read_rows(tmp_path, flatten=True, volumes=True)
+    np.testing.assert_array_equal(volumes.load(), SCAN.reshape(3, -1))
+    assert volumes.notes == read_rows(tmp_path / "t0.nii.gz", flatten=True).notes == []
+    with pytest.raises(ValueError, match="needs flatten=True"):
+        read_rows(tmp_path, volumes=True)
+
+
+@pytest.mark.parametrize(
+    ("kind", "names"),
+    [
+        (nibabel.Nifti1Image, {"a.nii.gz": "b.Nii.Gz"}),
+        (nibabel.Nifti2Image, {"a.nii": "b.Nii"}),
+        (nibabel.Nifti1Pair, {"a.hdr": "b.Hdr", "a.img": "b.Img"}),
+        (nibabel.AnalyzeImage, {"a.hdr": "b.HDR", "a.img": "b.img"}),
+    ],
+)
+def test_a_scans_extension_in_any_case(tmp_path, kind, names):
+    kind(CUBE, None).to_filename(tmp_path / next(iter(names)))
+    for path in [(tmp_path / old).rename(tmp_path / new) for old, new in names.items()]:
+        np.testing.assert_array_equal(np.dstack(read_matrices(path)), CUBE)
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ("byte order = 0\n", ""),
+        ("byte order = 0\n", "byte order = 0\ndata ignore value =\n"),
+        ("byte order = 0\n", "byte order = 0\ndata ignore value = {}\ndata gain values = { }\n"),
+        ("header offset = 0\n", "header offset =\nreflectance scale factor =\n"),
+    ],
+)
+def test_an_envi_header_with_fields_left_out_or_empty(tmp_path, old, new):
+    envi.save_image(str(header := tmp_path / "a.hdr"), CUBE, byteorder=0)
+    assert old in header.read_text()
+    header.write_text(header.read_text().replace(old, new))
+    matrices = read_matrices(header)
+    np.testing.assert_array_equal(np.dstack(matrices), CUBE)
+    assert ("little-endian" in str(matrices.notes)) == (not new)
+
+
+def test_a_hyspex_cube(tmp_path):
+    envi.save_image(str(tmp_path / "a.hdr"), CUBE, ext=".hyspex")
+    for name in ("a.hdr", "a.hyspex", ""):
+        np.testing.assert_array_equal(np.dstack(read_matrices(tmp_path / name)), CUBE)
+
+
+def test_an_esri_raster_is_named(tmp_path):
+    (tmp_path / "a.hdr").write_text("BYTEORDER I\nLAYOUT BIL\nNROWS 4\nNCOLS 30\nNBITS 16\n")
+    CUBE.tofile(tmp_path / "a.bil")
+    for name in ("a.hdr", "a.bil", ""):
+        with pytest.raises(ValueError, match=r"ESRI header.*gdal_translate"):
+            read_matrices(tmp_path / name)
+
+
+def test_hdf5_by_any_hard_linked_name_but_by_no_other_link(tmp_path):
+    with h5py.File(path := tmp_path / "a.h5", "w") as file:
+        file["a/x"] = FIELD
+        file.update(second=file["a/x"], group=file["a"], soft=h5py.SoftLink("/a/x"))
+        file["far"] = h5py.ExternalLink("other.h5", "/")
+    for name in (None, "*", "a/x", "/second", "group/x"):
+        np.testing.assert_array_equal(pickled(read_matrices(path, variable=name)), FIELD)
+    for name, target in (("soft", "/a/x"), ("far/x", "/ in other.h5")):
+        with pytest.raises(ValueError, match=f"is a link.*name its target, {target}"):
+            read_matrices(path, variable=name)
+
+
+def write_packed(path, stored, **attributes):
+    if path.suffix == ".h5":
+        with h5py.File(path, "w") as file:
+            file.create_dataset("v", data=stored).attrs.update(attributes)
+        return path
+    with netCDF4.Dataset(path, "w") as root:
+        root.createDimension("y", 1)
+        root.createDimension("x", stored.size)
+        fill = attributes.pop("_FillValue", None)
+        data = root.createVariable("v", stored.dtype, ("y", "x"), fill_value=fill)
+        data[:] = stored
+        data.setncatts(attributes)
+    return path
+
+
+UNSIGNED = np.uint16([[40000, 65535, 7]]).view("i2")
+
+
+@pytest.mark.parametrize("name", ["a.h5", "a.nc"])
+@pytest.mark.parametrize(
+    ("stored", "attributes", "expected"),
+    [
+        (UNSIGNED, {"_Unsigned": "true", "scale_factor": 0.01}, [400, 655.35, 0.07]),
+        (UNSIGNED, {"_Unsigned": np.bytes_("True"), "_FillValue": np.int16(-1)}, [40000, -9, 7]),
+        (UNSIGNED, {"_Unsigned": "true", "missing_value": np.int16(-1)}, [40000, -9, 7]),
+        (UNSIGNED, {"_Unsigned": "true", "missing_value": np.int32([65535, 7])}, [40000, -9, -9]),
+        (np.uint8([[255, 1]]), {"_Unsigned": "false"}, [-1, 1]),
+        (np.int16([[30001, 2]]), {"scale_factor": np.int16(1001)}, [30031001, 2002]),
+        (np.int16([[1, 2]]), {"add_offset": np.float32(1e8)}, [1e8 + 1, 1e8 + 2]),
+        (np.int16([[1, -99]]), {"missing_value": "-99"}, [1, -9]),
+        (np.int16([[1, 2]]), {"missing_value": "none"}, [1, 2]),
+    ],
+)
+def test_netcdf_and_hdf5_are_decoded_alike(tmp_path, name, stored, attributes, expected):
+    (a,) = read_matrices(write_packed(tmp_path / name, stored, **attributes), fill=-9)
+    np.testing.assert_allclose(a, [expected], rtol=1e-15)
+
+
+@pytest.mark.parametrize("name", ["a.h5", "a.nc"])
+@pytest.mark.parametrize(
+    ("attributes", "is_outside"),
+    [
+        ({"valid_range": np.int16([0, 100])}, True),
+        ({"valid_range": np.int16([0, -1])}, False),
+        ({"valid_range": np.int16([0, -2]), "_FillValue": np.int16(-1)}, False),
+        ({"valid_min": np.int16(8)}, True),
+        ({"valid_max": np.int16(1000), "scale_factor": 0.01}, True),
+        ({"valid_max": 1000.0, "scale_factor": 0.01}, False),
+    ],
+)
+def test_values_outside_the_valid_range_get_a_note(tmp_path, name, attributes, is_outside):
+    path = write_packed(tmp_path / name, UNSIGNED, _Unsigned="true", **attributes)
+    matrices = read_matrices(path, fill=0)
+    assert matrices[0][0, 0] == 40000 * attributes.get("scale_factor", 1)
+    assert ("outside its valid range" in str(matrices.notes)) == is_outside
+
+
+@pytest.mark.parametrize("name", ["a.h5", "a.nc", "a.tif"])
+@pytest.mark.parametrize("value", [-3.4e38, np.finfo("f4").min, -1e38])
+def test_an_undeclared_mark_gets_a_note(tmp_path, name, value):
+    write = tifffile.imwrite if name == "a.tif" else write_packed
+    write(tmp_path / name, np.float32([[1, value, np.nan]]))
+    matrices = read_matrices(tmp_path / name, fill=0)
+    np.testing.assert_array_equal(matrices[0], np.float32([[1, value, 0]]))
+    assert ("took -3.4e+38 for data" in str(matrices.notes)) == (value < -2e38)

@@ -2,12 +2,13 @@
 
 import tracemalloc
 
+import imagecodecs
 import numpy as np
 import pytest
 import tifffile
 from PIL import Image, ImageOps
 
-from lsketch.io import frame_to_matrix, read_matrices
+from lsketch.io import frame_to_matrix, read_matrices, read_rows
 
 STACK = np.arange(1, 5 * 20 * 24 + 1).reshape(5, 20, 24)
 COLOUR = np.random.default_rng(0).integers(0, 256, (20, 24, 3), dtype=np.uint8)
@@ -135,3 +136,58 @@ def test_files_from_other_tools(data_folder):
     assert paths
     for path in paths:
         np.testing.assert_array_equal(read_matrices(path), tifffile.imread(path))
+
+
+@pytest.mark.parametrize("factor", [1, 256, 257])
+def test_a_palette_of_8_or_16_bits(path, factor):
+    palette = np.random.default_rng(0).integers(0, 256, (3, 256), np.uint16)
+    tifffile.imwrite(path, COLOUR[:, :, 0], colormap=factor * palette)
+    np.testing.assert_array_equal(
+        read_matrices(path)[0], frame_to_matrix(palette.T[COLOUR[..., 0]])
+    )
+
+
+@pytest.mark.parametrize(
+    ("count", "options", "note"),
+    [
+        (5, {"imagej": True, "colormap": np.tile(256 * np.arange(256, dtype="u2"), (3, 1))}, "pal"),
+        (4, {"photometric": "rgb", "planarconfig": "separate"}, "transparency"),
+        (3, {"photometric": "rgb", "planarconfig": "separate"}, "planes"),
+    ],
+)
+def test_measurements_that_look_like_a_picture(path, count, options, note):
+    tifffile.imwrite(path, stack := STACK[:count].astype("u1"), **options)
+    as_shown = read_matrices(path)
+    assert as_shown[0].shape == (72, 20)
+    assert note in as_shown.notes[0]
+    assert "bands=True" in as_shown.notes[0]
+    np.testing.assert_array_equal(list(read_matrices(path, bands=True)), stack, strict=True)
+
+
+@pytest.mark.parametrize(
+    ("name", "mode"),
+    [
+        *(("a.tif", mode) for mode in ("RGBA", "CMYK", "LA")),
+        *(("a.png", mode) for mode in ("RGBA", "P", "LA", "L")),
+    ],
+)
+def test_the_stored_bands_of_any_picture(tmp_path, name, mode):
+    image = Image.fromarray(np.dstack([COLOUR, COLOUR[::-1, :, 0]])).convert(mode)
+    image.save(tmp_path / name)
+    expected = np.moveaxis(np.atleast_3d(image), 2, 0)
+    np.testing.assert_array_equal(list(read_matrices(tmp_path / name, bands=True)), expected)
+
+
+def test_every_band_of_a_deep_png_keeps_its_depth(tmp_path):
+    pixels = np.moveaxis(STACK[:4], 0, 2).astype("u2", order="C")
+    (tmp_path / "a.png").write_bytes(imagecodecs.png_encode(pixels))
+    np.testing.assert_array_equal(read_matrices(tmp_path / "a.png", bands=True), STACK[:4])
+
+
+def test_a_series_of_stacks_gives_a_row_for_each(tmp_path):
+    for time in range(2):
+        tifffile.imwrite(tmp_path / f"{time}.tif", (STACK + time).astype("u2"), **GREY)
+    rows = read_rows(tmp_path, flatten=True, volumes=True).load()
+    np.testing.assert_array_equal(rows, [STACK.ravel(), STACK.ravel() + 1])
+    with pytest.raises(ValueError, match="its 5 pages would take 4,800 bytes"):
+        read_rows(tmp_path, flatten=True, volumes=True, max_bytes=4000).load()

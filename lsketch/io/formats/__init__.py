@@ -22,7 +22,7 @@ To add a format:
 3. Name the format in the docstring of `read_matrices`, in `_INPUT` in `cli/arguments.py`, and in
    the table of docs/guide/files.md.
 
-`nifti.py` is a short reader that reads a stack piece by piece, and loads an optional package with
+`nifti.py` is a reader that reads a stack piece by piece, and loads an optional package with
 `import_extra`. For a file of several arrays, call `choose_variables` from `io/variables.py`. For a
 table with a header and labels, follow `io/tables/delimited.py`.
 """
@@ -31,7 +31,13 @@ import importlib
 from collections.abc import Callable
 from pathlib import Path
 
-from lsketch.io.formats.envi import data_files_of, header_of, is_envi_header, open_envi
+from lsketch.io.formats.envi import (
+    data_files_of,
+    header_of,
+    is_envi_header,
+    is_esri_header,
+    open_envi,
+)
 from lsketch.io.input_file import InputFile, Stored
 from lsketch.io.text import DECOMPRESSORS
 
@@ -58,9 +64,14 @@ def _open_pair(file: InputFile) -> list[Stored]:
     header = header_of(file.path) or file.path
     if header.suffix.lower() != ".hdr":
         raise file.error(f"its header is missing: put {file.path.stem}.hdr beside it.")
-    return (
-        open_envi(file) if is_envi_header(header) else _reader("formats.nifti", "open_nifti")(file)
-    )
+    if is_envi_header(header):
+        return open_envi(file)
+    if is_esri_header(header):
+        raise file.error(
+            "it is a raster with an ESRI header, which is not read: convert it to a GeoTIFF, for "
+            "example with gdal_translate."
+        )
+    return _reader("formats.nifti", "open_nifti")(file)
 
 
 _PLAIN_TEXT = ("txt", "dat")

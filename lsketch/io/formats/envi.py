@@ -15,7 +15,8 @@ from lsketch.core.text import size_text
 from lsketch.io.formats.packing import Packing
 from lsketch.io.input_file import Index, InputFile, Stored
 
-_DATA_EXTENSIONS = ("img", "dat", "raw", "bsq", "bil", "bip", "bin", "")
+_DATA_EXTENSIONS = ("img", "dat", "raw", "bsq", "bil", "bip", "bin", "hyspex", "")
+_CASES = (str.lower, str.upper, str.capitalize)
 
 # The order in which each interleave stores bands (0), lines (1) and samples (2).
 _ORDERS = {"bsq": (0, 1, 2), "bil": (1, 0, 2), "bip": (1, 2, 0)}
@@ -49,15 +50,15 @@ def header_of(path: Path) -> Path | None:
     stems = [path.name]
     if path.suffix[1:].lower() in _DATA_EXTENSIONS:
         stems.append(path.stem)
-    headers = (path.parent / f"{stem}.{ending}" for stem in stems for ending in ("hdr", "HDR"))
+    headers = (path.parent / f"{stem}.{case('hdr')}" for stem in stems for case in _CASES)
     return next((header for header in headers if header.is_file()), None)
 
 
 def data_files_of(header: Path) -> list[Path]:
     """The files beside a header that may hold its numbers."""
-    endings = [f".{end}".rstrip(".") for end in _DATA_EXTENSIONS]
-    for cased in (endings, list(map(str.upper, endings))):
-        paths = [header.parent / (header.stem + ending) for ending in cased]
+    for case in _CASES:
+        endings = [f".{case(end)}".rstrip(".") for end in _DATA_EXTENSIONS]
+        paths = [header.parent / (header.stem + ending) for ending in endings]
         if found := [path for path in paths if path.is_file()]:
             return found
     return []
@@ -69,11 +70,20 @@ def is_envi_header(path: Path) -> bool:
         return b"ENVI" in stream.readline(80)
 
 
+def is_esri_header(path: Path) -> bool:
+    """Whether it describes a raster of ArcGIS, which has the same extensions as ENVI's."""
+    with path.open("rb") as stream:
+        return {b"nrows", b"ncols"} <= set(stream.read(4096).lower().split())
+
+
 def open_envi(file: InputFile) -> list[Stored]:
     """An array of (bands, lines, samples), whatever the interleave."""
     envi = import_extra("spectral.io.envi", "envi")
     header_path = header_of(file.path) or file.path
     header = _read_header(file, header_path)
+    if "byte order" not in header:
+        header["byte order"] = "0"
+        file.note("took it for little-endian, since its header has no byte order.")
     try:
         envi.check_compatibility(header)
     except envi.EnviException as error:
@@ -103,7 +113,8 @@ def _read_header(file: InputFile, path: Path) -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as folder:
         plain = Path(folder) / "plain.hdr"
         plain.write_text(f"{first}\n{rest.lower()}")
-        return import_extra("spectral.io.envi", "envi").read_envi_header(plain)
+        header = import_extra("spectral.io.envi", "envi").read_envi_header(plain)
+    return {key: value for key, value in header.items() if "".join(value).strip()}  # if it is set
 
 
 def _data_path(file: InputFile) -> Path:

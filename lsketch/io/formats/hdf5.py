@@ -12,8 +12,8 @@ import scipy
 
 from lsketch.core.extras import import_extra
 from lsketch.core.text import listing, size_text
+from lsketch.io.formats.cf import Decoder, decoder_of
 from lsketch.io.formats.numpy_files import checked_csr
-from lsketch.io.formats.packing import Packing
 from lsketch.io.input_file import Index, InputFile, Stored
 from lsketch.io.variables import Variable, choose_variables
 
@@ -29,7 +29,7 @@ _HDF4_MARK = b"\x0e\x03\x13\x01"
 
 
 def open_hdf5(file: InputFile) -> list[Stored]:
-    """The chosen data sets, at any depth. Links are not followed."""
+    """The chosen data sets, at any depth. Soft and external links are not followed."""
     if file.starts_with(_HDF4_MARK):
         raise file.error("it is HDF4, which is not read: convert it with h4toh5.")
     with _open(file) as root:
@@ -40,7 +40,10 @@ def open_hdf5(file: InputFile) -> list[Stored]:
             if is_array and not _is_internal_to_matlab(name, node):
                 variables[name] = _describe(node)
 
-        root.visititems(visit)
+        root.visititems(visit)  # it visits each data set under the first of its names only
+        wanted = (file.options.variable or "").removeprefix("/")
+        if wanted and (node := _by_hard_links(file, root, wanted)) is not None:
+            visit(wanted, node)
         arrays = []
         for name in choose_variables(file, variables):
             node = root[name]
@@ -51,6 +54,20 @@ def open_hdf5(file: InputFile) -> list[Stored]:
 
 def _open(file: InputFile) -> Any:
     return import_extra("h5py", "hdf5").File(file.path, "r", rdcc_nbytes=CHUNK_CACHE_BYTES)
+
+
+def _by_hard_links(file: InputFile, root: Any, name: str) -> Any:
+    """The node of this exact name, or None."""
+    node = root
+    for part in name.split("/"):
+        if not hasattr(node, "keys") or part not in list(node):
+            return None
+        link = node.get(part, getlink=True)
+        if hasattr(link, "path"):
+            target = f"{link.path} in {link.filename}" if hasattr(link, "filename") else link.path
+            raise file.error(f"{part} is a link, which is not followed: name its target, {target}.")
+        node = node[part]
+    return node
 
 
 def _is_internal_to_matlab(name: str, node: Any) -> bool:
@@ -100,35 +117,13 @@ def _dense(file: InputFile, data: Any, variable: Variable) -> Stored:
         claim = f"{data.name} of {size_text(variable.shape)}"
         file.check_bytes(data.size * data.dtype.itemsize, claim)
         raise file.error(f"no matrix: {claim} was declared, but never written.")
-    packing = _packing(file, data)
-    read = functools.partial(_read_dense, file, data.name, packing)
-    itemsize = packing.dtype(_dtype(data)).itemsize
-    return Stored(variable.shape, read, itemsize, counts_last="MATLAB_class" in data.attrs)
-
-
-def _packing(file: InputFile, data: Any) -> Packing:
-    """What the attributes of the CF conventions say."""
-
-    def numbers(name: str) -> list[Any]:
-        values = np.ravel(data.attrs.get(name, []))
-        try:
-            return list(values if values.dtype.kind in "iufc" else values.astype(float))
-        except (TypeError, ValueError):
-            raise file.error(f"the {name} of {data.name} is no number: correct it.") from None
-
-    scales = numbers("scale_factor") or [1]
-    offsets = numbers("add_offset") or [0]
-    if len(scales) > 1 or len(offsets) > 1:
-        raise file.error(f"{data.name} has several scales or offsets: save it unpacked.")
-    scale, offset = scales[0], offsets[0]
-    if scale != 1 or offset != 0:
-        file.note(f"applied the scale_factor and add_offset of {data.name}.")
-    missing = numbers("_FillValue") + numbers("missing_value")
-    return Packing(tuple(missing), scale, offset)
+    decoder = decoder_of(file, data.name, data.attrs, _dtype(data))
+    read = functools.partial(_read_dense, file, data.name, decoder)
+    return Stored(variable.shape, read, decoder.itemsize, counts_last="MATLAB_class" in data.attrs)
 
 
 def _read_dense(
-    file: InputFile, name: str, packing: Packing, indices: Iterable[Index]
+    file: InputFile, name: str, decoder: Decoder, indices: Iterable[Index]
 ) -> Iterator[np.ndarray]:
     with _open(file) as root:
         data = root[name]
@@ -136,7 +131,7 @@ def _read_dense(
             is_matlab = "MATLAB_class" in data.attrs
             for index in indices:
                 piece = _numbers(data[index[::-1]]).T if is_matlab else _numbers(data[index])
-                yield packing.unpack(piece)
+                yield decoder.decode(piece)
 
 
 @contextlib.contextmanager

@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -17,6 +16,7 @@ from lsketch.io.formats.orientation import (
     turned_size,
 )
 from lsketch.io.input_file import Index, InputFile, Read, Stored
+from lsketch.runtime.quiet import warnings_ignored
 
 _FORMATS = ("PNG", "JPEG", "TIFF", "BMP", "GIF", "WEBP")  # Pillow would run Ghostscript for others
 _GREY = ("1", "L", "I", "F", "I;16", "I;16L", "I;16B", "I;16N")
@@ -54,10 +54,16 @@ def open_image(file: InputFile) -> list[Stored]:
         orientation = orientation_to_apply(file, _orientation(image))
         height, width = turned_size(image.height, image.width, orientation)
         is_grey = image.mode in _GREY or image.mode == "LA"  # LA is grey with transparency
-        shape = (height, width) if is_grey else (3 * width, height)
+        shape = (height, width) if is_grey or file.options.bands else (3 * width, height)
         pages = _pages(file, image)
-    read = functools.partial(_read, file, pages, orientation)
-    return [stored_pages(file, len(pages), shape, read)]
+        bands = len(image.getbands()) if file.options.bands else 1
+    read = functools.partial(_read, file, pages, bands, orientation)
+    return [stored_pages(file, len(pages) * bands, shape, read)]
+
+
+def note_conversion(file: InputFile, done: str) -> None:
+    """Says that a picture was read as it is shown, where its samples may be measurements."""
+    file.note(f"{done}; {file.options.say('bands', True)} reads each band's stored samples.")
 
 
 def stored_pages(file: InputFile, count: int, shape: tuple[int, int], read: Read) -> Stored:
@@ -69,7 +75,7 @@ def stored_pages(file: InputFile, count: int, shape: tuple[int, int], read: Read
 
 def read_page(file: InputFile, page: int) -> np.ndarray:
     """The matrix of one page, as Pillow gives it."""
-    return _only_page(functools.partial(_read, file, [page], AS_STORED))
+    return _only_page(functools.partial(_read, file, [page], 1, AS_STORED))
 
 
 def _only_page(read: Read) -> np.ndarray:
@@ -79,7 +85,7 @@ def _only_page(read: Read) -> np.ndarray:
 
 def _orientation(image: Any) -> int:
     # A PNG's own method would decode the pixels first. Faulty EXIF data does them no harm.
-    with warnings.catch_warnings(action="ignore"), contextlib.suppress(Exception):
+    with warnings_ignored(UserWarning), contextlib.suppress(Exception):
         exif = import_extra("PIL.Image", "video").Image.getexif(image)
         return int(exif.get(ORIENTATION_TAG, AS_STORED))
     return AS_STORED
@@ -104,13 +110,30 @@ def _pages(file: InputFile, image: Any) -> list[int]:
 
 
 def _read(
-    file: InputFile, pages: list[int], orientation: int, indices: Iterable[Index]
+    file: InputFile, pages: list[int], bands: int, orientation: int, indices: Iterable[Index]
 ) -> Iterator[np.ndarray]:
     with _open(file) as image:
-        for number, *_ in indices:
-            image.seek(pages[number])
+        first_mode = image.mode
+
+        @functools.lru_cache(maxsize=1)  # once it is loaded, a page no longer shows its depth
+        def pixels_of(page: int) -> np.ndarray:
+            image.seek(page)
             _check_size(file, image)
-            pixels = turned(_pixels(file, image), orientation)
+            if not file.options.bands:
+                return _as_shown(file, image)
+            if image.mode != first_mode:
+                raise file.error(
+                    "its later frames can only be read as colours: leave "
+                    f"{file.options.say('bands', True)} out."
+                )
+            return np.atleast_3d(_samples(file, image))
+
+        for number, *_ in indices:
+            assert isinstance(number, int)
+            page, band = divmod(number, bands)
+            pixels = turned(pixels_of(pages[page]), orientation)
+            if file.options.bands:
+                pixels = pixels[:, :, band]
             yield frame_to_matrix(pixels) if pixels.ndim == 3 else pixels
 
 
@@ -118,8 +141,7 @@ def _read(
 def _open(file: InputFile) -> Iterator[Any]:
     pillow = import_extra("PIL.Image", "video")
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", pillow.DecompressionBombWarning)  # max_bytes decides
+        with warnings_ignored(pillow.DecompressionBombWarning):  # max_bytes decides
             image = pillow.open(file.path, formats=_FORMATS)
     except pillow.DecompressionBombError:
         most = 2 * pillow.MAX_IMAGE_PIXELS
@@ -132,20 +154,28 @@ def _check_size(file: InputFile, image: Any) -> None:
     file.check_bytes(8 * image.width * image.height, f"a page of {image.height} x {image.width}")
 
 
-def _pixels(file: InputFile, image: Any) -> np.ndarray:
+def _as_shown(file: InputFile, image: Any) -> np.ndarray:
     if image.mode in _GREY:
         return np.asarray(image)
     if image.has_transparency_data:
-        file.note("set aside the transparency.")
-    if any(";16B" in str(tile.args) for tile in image.tile):
-        if "LA;" in str(image.tile):
-            raise file.error("this layout of 16-bit channels is not read: save grey or plain RGB.")
-        low = _low_bytes(file, image.tell())
-        high = np.asarray(image).astype(np.uint16)
-        return ((high << 8) | low)[:, :, :3]
+        note_conversion(file, "set aside the transparency")
+    if image.mode == "P":
+        note_conversion(file, "read the colours of its palette")
     if image.mode == "LA":
         return np.asarray(image)[:, :, 0]
+    if image.mode in ("RGB", "RGBA"):
+        return _samples(file, image)[:, :, :3]
     return np.asarray(image.convert("RGBA"))[:, :, :3]
+
+
+def _samples(file: InputFile, image: Any) -> np.ndarray:
+    """The numbers of all bands, at their full depth."""
+    if image.mode in _GREY or not any(";16B" in str(tile.args) for tile in image.tile):
+        return np.asarray(image)
+    if "LA;" in str(image.tile):
+        raise file.error("this layout of 16-bit channels is not read: save grey or plain RGB.")
+    low = _low_bytes(file, image.tell())
+    return (np.asarray(image).astype(np.uint16) << 8) | low
 
 
 def _low_bytes(file: InputFile, page: int) -> np.ndarray:

@@ -1,18 +1,18 @@
-"""NetCDF 3 and 4, as xarray decodes them."""
+"""NetCDF 3 and 4, through the NetCDF library."""
 
 import contextlib
 import functools
 import math
-import warnings
 from collections.abc import Iterable, Iterator
-from types import ModuleType
 from typing import Any
 
 import numpy as np
 import scipy  # scipy.io loads on first use: importing it sets an environment variable
 
 from lsketch.core.extras import import_extra
+from lsketch.io.formats.cf import Decoder, decoder_of
 from lsketch.io.formats.hdf5 import CHUNK_CACHE_BYTES
+from lsketch.io.formats.netcdf_library import netcdf4, netcdf_lock, open_dataset
 from lsketch.io.input_file import Index, InputFile, Stored
 from lsketch.io.variables import Variable, choose_variables
 
@@ -28,7 +28,7 @@ def open_netcdf(file: InputFile) -> list[Stored]:
         _check_complete(file)
     else:
         _check_self_contained(file)
-    with _open(file) as root:
+    with open_dataset(file.path) as root, netcdf_lock():
         found = dict(_all_variables(root))
         if root.data_model.startswith("NETCDF3"):
             _check_claimed_size(file, found.values())
@@ -40,17 +40,6 @@ def open_netcdf(file: InputFile) -> list[Stored]:
             if name not in coordinates
         }
         return [_stored(file, name, found[name]) for name in choose_variables(file, variables)]
-
-
-def _netcdf4() -> ModuleType:
-    with warnings.catch_warnings():
-        # NumPy silences this harmless one too, but a caller's stricter filter would undo that.
-        warnings.filterwarnings("ignore", "numpy.ndarray size changed")
-        return import_extra("netCDF4", "netcdf")
-
-
-def _open(file: InputFile) -> Any:
-    return _netcdf4().Dataset(file.path.absolute())  # a relative name could pass for a URL
 
 
 def _check_complete(file: InputFile) -> None:
@@ -72,7 +61,7 @@ def _check_claimed_size(file: InputFile, variables: Iterable[Any]) -> None:
 def _check_self_contained(file: InputFile) -> None:
     """NetCDF 4 is HDF5, and its library would follow links to other files."""
     h5py = import_extra("h5py", "netcdf")
-    with h5py.File(file.path, "r") as root:
+    with netcdf_lock(), h5py.File(file.path, "r") as root:  # the two may share one HDF5 library
 
         def name_if_outside(name: str, link: Any) -> str | None:
             if isinstance(link, h5py.HardLink):
@@ -116,8 +105,12 @@ def _holds_numbers(data: Any) -> bool:
 def _stored(file: InputFile, name: str, data: Any) -> Stored:
     if chunk := _chunk_shape(data):
         file.check_bytes(math.prod(chunk) * data.dtype.itemsize, f"a chunk of {name}")
-    itemsize = _decoded(data, np.zeros(1, data.dtype)).itemsize
-    return Stored(data.shape, functools.partial(_read, file, name), itemsize)
+    attributes = dict(vars(data))
+    if data.dtype.itemsize > 1:  # what was never written holds the format's default
+        default = netcdf4().default_fillvals[data.dtype.str[1:]]
+        attributes.setdefault("_FillValue", data.dtype.type(default))
+    decoder = decoder_of(file, name, attributes, data.dtype)
+    return Stored(data.shape, functools.partial(_read, file, name, decoder), decoder.itemsize)
 
 
 def _chunk_shape(data: Any) -> list[int]:
@@ -125,14 +118,19 @@ def _chunk_shape(data: Any) -> list[int]:
     return chunking if isinstance(chunking, list) else []
 
 
-def _read(file: InputFile, name: str, indices: Iterable[Index]) -> Iterator[np.ndarray]:
-    with _open(file) as root, _naming_missing_filters(file, name):
-        data = root[name]
-        data.set_auto_maskandscale(False)
-        if chunk := _chunk_shape(data):
-            data.set_var_chunk_cache(_cache_bytes(file, data, chunk))
+def _read(
+    file: InputFile, name: str, decoder: Decoder, indices: Iterable[Index]
+) -> Iterator[np.ndarray]:
+    with open_dataset(file.path) as root, _naming_missing_filters(file, name):
+        with netcdf_lock():
+            data = root[name]
+            data.set_auto_maskandscale(False)
+            if chunk := _chunk_shape(data):
+                data.set_var_chunk_cache(_cache_bytes(file, data, chunk))
         for index in indices:
-            yield _decoded(data, data[index])
+            with netcdf_lock():
+                stored = data[index]
+            yield decoder.decode(stored)
 
 
 def _cache_bytes(file: InputFile, data: Any, chunk: list[int]) -> int:
@@ -145,25 +143,6 @@ def _cache_bytes(file: InputFile, data: Any, chunk: list[int]) -> int:
     ]
     spans[axis] = chunk[axis]
     return min(math.prod(spans) * data.dtype.itemsize, CHUNK_CACHE_BYTES)
-
-
-def _decoded(data: Any, stored: np.ndarray) -> np.ndarray:
-    """Scaled, and with NaN for what is missing. Times stay numbers."""
-    xarray = import_extra("xarray", "netcdf")
-    attributes = dict(vars(data))
-    if "_FillValue" not in attributes and data.dtype.itemsize > 1:
-        # What was never written holds the format's default, which xarray would take for data.
-        default = _netcdf4().default_fillvals[data.dtype.str[1:]]
-        attributes["_FillValue"] = data.dtype.type(default)
-    if data.dtype.kind == "f" and np.ravel(attributes.get("missing_value", "")).dtype.kind == "f":
-        # A mark such as 1e20 is often given more exactly than the data can hold it.
-        with np.errstate(over="ignore"):
-            attributes["missing_value"] = np.asarray(attributes["missing_value"], data.dtype)
-    variable = xarray.Variable([f"axis{i}" for i in range(stored.ndim)], stored, attributes)
-    with warnings.catch_warnings(action="ignore", category=xarray.SerializationWarning):
-        return xarray.conventions.decode_cf_variable(
-            data.name, variable, decode_times=False, decode_timedelta=False
-        ).values
 
 
 @contextlib.contextmanager

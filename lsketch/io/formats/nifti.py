@@ -4,16 +4,18 @@ import functools
 import math
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from lsketch.core.extras import import_extra
+from lsketch.io.formats.envi import data_files_of, header_of
 from lsketch.io.input_file import Index, InputFile, Stored
 
 
 def open_nifti(file: InputFile) -> list[Stored]:
     """The file's one array, scaled as its header says."""
-    image = import_extra("nibabel", "nifti").load(file.path, mmap=False)
+    image = _load(file)
     data = image.dataobj
     path = Path(image.file_map["image"].filename).absolute()
     file.check_numbers(data.dtype)
@@ -28,6 +30,30 @@ def open_nifti(file: InputFile) -> list[Stored]:
     parts = [Path(part.filename) for part in image.file_map.values()]
     companions = tuple(part for part in parts if part.exists())
     return [Stored(shape, read, itemsize, counts_last=True, companions=companions)]
+
+
+def _load(file: InputFile) -> Any:
+    """Opens the scan. Its library would look for a.nii.Gz when it is given a.Nii.Gz."""
+    nibabel = import_extra("nibabel", "nifti")
+    if file.path.name.lower().endswith((".nii", ".nii.gz")):
+        parts = {"image": file.path}
+        kinds = [nibabel.Nifti1Image, nibabel.Nifti2Image]
+    else:
+        header = header_of(file.path) or file.path
+        data_files = data_files_of(header) if header == file.path else [file.path]
+        images = [path for path in data_files if path.suffix.lower() == ".img"]
+        parts = {"header": header, "image": images[0] if images else header.with_suffix(".img")}
+        kinds = [nibabel.Nifti1Pair, nibabel.Nifti2Pair, nibabel.Spm2AnalyzeImage]
+    extensions = "".join(suffix for path in parts.values() for suffix in path.suffixes[-2:])
+    if not extensions.islower():
+        with nibabel.openers.ImageOpener(parts.get("header", file.path)) as stream:
+            start = stream.read(nibabel.Nifti2Header.sizeof_hdr)
+        for kind in kinds:
+            if kind.header_class.may_contain_header(start):
+                names = {part: str(path) for part, path in parts.items()}
+                names.setdefault("mat", str(file.path.with_suffix(".mat")))  # SPM looks for one
+                return kind.from_file_map(kind.make_file_map(names), mmap=False)
+    return nibabel.load(file.path, mmap=False)
 
 
 def _read(path: Path, layout: tuple, end: int, indices: Iterable[Index]) -> Iterator[np.ndarray]:

@@ -1,6 +1,7 @@
 """Video, with a matrix for each frame."""
 
 import contextlib
+import errno
 import functools
 import itertools
 import math
@@ -21,6 +22,8 @@ from lsketch.io.input_file import Index, InputFile, Stored
 
 # FFmpeg goes by content, and would follow a playlist to other files and to URLs.
 _CONTAINERS = "mov,matroska,avi,mpeg,mpegts,mpegvideo,asf"
+# By their numbers in ITU-T H.273.
+_RARE_COLOUR_SPACES = {8: "YCgCo", 10: "BT.2020 with constant luminance", 14: "ICtCp"}
 _BYTES_PER_PIXEL = 8
 _PIXELS_OF_8K = 8192 * 4352
 _SLACK_SECONDS = 0.5  # by which a header's duration may be too long, besides two frames
@@ -31,6 +34,8 @@ def open_video(file: InputFile) -> list[Stored]:
 
     For one pass, it counts the packets instead, which takes no time and is nearly always right.
     """
+    if file.options.bands:
+        raise file.error(f"a video is read as RGB: leave {file.options.say('bands', True)} out.")
     is_guessed = file.shared.may_guess_counts
     most = file.options.limit * file.options.stride if file.options.limit else None
     with _open(file, skip_loop_filter="all", skip_idct="all") as stream:
@@ -39,7 +44,7 @@ def open_video(file: InputFile) -> list[Stored]:
         if first is None:
             raise file.error("no matrix: the video has no frame.")
         orientation = _orientation(file, first)
-        shape = _matrix(first, _new_converter(), orientation).shape
+        shape = _matrix(file, first, _new_converter(), orientation).shape
         if not is_guessed:
             count = _count(itertools.chain([first], frames), most)
     if is_guessed:
@@ -74,7 +79,7 @@ def _read(
                 raise file.error(f"frame {wanted} is damaged: stop before it, or re-encode.")
             place = wanted + 1
             _check_size(file, frame)
-            yield _matrix(frame, converter, orientation)
+            yield _matrix(file, frame, converter, orientation)
 
 
 @contextlib.contextmanager
@@ -162,7 +167,15 @@ def _new_converter() -> Any:
     return import_extra("av.video.reformatter", "video").VideoReformatter()
 
 
-def _matrix(frame: Any, converter: Any, orientation: int) -> np.ndarray:
+def _matrix(file: InputFile, frame: Any, converter: Any, orientation: int) -> np.ndarray:
     is_deep = frame.format.components[0].bits > 8
-    rgb = converter.reformat(frame, format="rgb48le" if is_deep else "rgb24", threads=1)
+    try:
+        rgb = converter.reformat(frame, format="rgb48le" if is_deep else "rgb24", threads=1)
+    except OSError as error:
+        if error.errno not in (errno.ENOTSUP, errno.ENOSYS):
+            raise
+        space = _RARE_COLOUR_SPACES.get(frame.colorspace, f"number {frame.colorspace}")
+        raise file.error(
+            f"FFmpeg cannot convert its colour space ({space}) to RGB: export it as BT.709."
+        ) from None
     return frame_to_matrix(turned(rgb.to_ndarray(), orientation))

@@ -71,8 +71,7 @@ def _load_blocks(file: InputFile, table: Table, layout: Layout) -> _Spool | None
     if not table.blocks or options.skip_rows or options.skip_footer:
         return None
     spool = _Spool(len(layout.columns))
-    ends_in_total = False
-    for block, last in table.blocks(layout.columns):
+    for block in table.blocks(layout.columns):
         if block is None:
             return None
         is_missing = ~np.isfinite(block)
@@ -83,8 +82,7 @@ def _load_blocks(file: InputFile, table: Table, layout: Layout) -> _Spool | None
             for place in np.flatnonzero(is_missing.any(axis=0)):
                 _note_fill(file, layout, layout.columns[place])
         spool.extend(block)
-        ends_in_total = _is_summary(last, _label_columns(layout))
-    return None if ends_in_total else spool
+    return spool
 
 
 def _load_rows(file: InputFile, table: Table, layout: Layout) -> _Spool:
@@ -107,6 +105,9 @@ def _load_rows(file: InputFile, table: Table, layout: Layout) -> _Spool:
 
 def _data_rows(file: InputFile, table: Table, layout: Layout, rows: Iterator[Row]) -> Iterator[Row]:
     """Leaves out blank rows, comments, repeats of the header, and totals and words at the end."""
+    if table.names:  # a format with a schema holds nothing but data
+        yield from rows
+        return
     aside: dict[str, list[int]] = {_EMPTY: [], _COMMENT: []}
     tail: list[Row] = []  # a footer, unless numbers follow
     labels = _label_columns(layout)
@@ -115,7 +116,7 @@ def _data_rows(file: InputFile, table: Table, layout: Layout, rows: Iterator[Row
         first = row.cells[layout.columns[0]] if layout.columns[0] < len(row.cells) else ""
         if _is_summary(row, labels):
             reason = _FOOTER
-        elif table.names or (parse_quickly([first], ".") and not row.cells[0].startswith("#")):
+        elif parse_quickly([first], ".") and not row.cells[0].startswith("#"):
             reason = None  # the usual row, settled quickly
         else:
             reason = _reason_to_skip(layout, row)

@@ -1,7 +1,7 @@
 """Which columns make the matrix: those that the user takes, or all with numbers but the labels."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from lsketch.core.text import listing
 from lsketch.io.input_file import InputFile
@@ -40,7 +40,7 @@ def _default_columns(
 ) -> list[int]:
     """All with numbers but the labels and the dropped. A note tells of the others."""
     say = file.options.say
-    labels = [column for column in layout.columns if _is_label(table, layout, body, column)]
+    labels = [column for column in layout.columns if is_label(table, layout.names, body, column)]
     columns = [column for column in layout.columns if column not in labels + dropped]
     reasons = {
         "no numbers": _without(range(layout.width), layout.columns + layout.empty),
@@ -59,13 +59,13 @@ def _without(columns: Iterable[int], others: Iterable[int]) -> list[int]:
     return sorted(set(columns) - set(others))
 
 
-def _is_label(table: Table, layout: Layout, body: list[Row], column: int) -> bool:
+def is_label(table: Table, names: Sequence[str], body: list[Row], column: int) -> bool:
     """Whether a column of numbers is, by its name, an identifier or a clock."""
-    if not layout.names:
+    if not names:
         return False
-    if layout.names[column] in table.labels:
+    if names[column] in table.labels:
         return True
-    name = layout.names[column].casefold()
+    name = names[column].casefold()
     values = column_values(body, column)
     is_ordered = values in (sorted(values), sorted(values, reverse=True))
     is_counter = is_ordered and _COUNTER_NAME.fullmatch(name)

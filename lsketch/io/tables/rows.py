@@ -49,8 +49,8 @@ class Table(NamedTuple):
     """The columns' names, if the format keeps them apart from the rows."""
     labels: tuple[str, ...] = ()
     """The names of the columns that the format marks as an index."""
-    blocks: Callable[[list[int]], Iterator[tuple[np.ndarray | None, Row]]] | None = None
-    """A quicker pass over some columns: each block's numbers, if typed, and its last row."""
+    blocks: Callable[[list[int]], Iterator[np.ndarray | None]] | None = None
+    """A quicker pass over some columns: each block's numbers, or None if they are not typed."""
 
 
 def without_footer(rows: Iterable[Row], count: int) -> Iterator[Row]:

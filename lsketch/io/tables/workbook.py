@@ -5,7 +5,6 @@ import dataclasses
 import datetime
 import functools
 import itertools
-import warnings
 import zipfile
 from collections.abc import Generator, Iterator
 from typing import Any
@@ -16,8 +15,10 @@ from lsketch.io.tables.body import read_table
 from lsketch.io.tables.cells import cell_of_number
 from lsketch.io.tables.rows import Row, Table, sample_of
 from lsketch.io.variables import Variable, choose_variables
+from lsketch.runtime.quiet import warnings_ignored
 
 _OLD_OR_LOCKED_MARK = b"\xd0\xcf\x11\xe0"
+_STRICT_MARK = b"purl.oclc.org/ooxml/"
 _MOST_ROWS = 2**20  # Excel's own limit
 _BYTES_PER_XML_BYTE = 10
 _UNCALCULATED = "#UNCALCULATED!"
@@ -28,6 +29,11 @@ def open_workbook(file: InputFile) -> list[Stored]:
     if file.starts_with(_OLD_OR_LOCKED_MARK):
         raise file.error("it has a password, or is an old .xls: save it as a plain .xlsx.")
     with zipfile.ZipFile(file.path) as archive:
+        if _is_strict(archive):
+            raise file.error(
+                "it is in the format Strict Open XML, which is not read: save it as an "
+                "'Excel Workbook'."
+            )
         parts = [part for part in archive.infolist() if part.filename.endswith((".xml", ".rels"))]
     held = sum(part.file_size for part in parts if "worksheets/sheet" not in part.filename)
     file.check_bytes(_BYTES_PER_XML_BYTE * held, "its texts and styles")
@@ -42,6 +48,14 @@ def open_workbook(file: InputFile) -> list[Stored]:
     return tables
 
 
+def _is_strict(archive: zipfile.ZipFile) -> bool:
+    """That form has other XML namespaces, in which openpyxl finds no sheet."""
+    if "_rels/.rels" not in archive.namelist():
+        return False
+    with archive.open("_rels/.rels") as relationships:
+        return _STRICT_MARK in relationships.read(2**16)
+
+
 @contextlib.contextmanager
 def _open(file: InputFile, data_only: bool) -> Iterator[Any]:
     openpyxl = import_extra("openpyxl", "xlsx")
@@ -54,9 +68,9 @@ def _open(file: InputFile, data_only: bool) -> Iterator[Any]:
             yield book
 
 
-def _quietly() -> warnings.catch_warnings:
+def _quietly() -> contextlib.AbstractContextManager:
     """Silences what openpyxl says of the styles and extensions that it would not save again."""
-    return warnings.catch_warnings(action="ignore", category=UserWarning)
+    return warnings_ignored(UserWarning)
 
 
 def _describe(file: InputFile, sheet: Any) -> Variable:

@@ -7,7 +7,7 @@ import numpy as np
 
 from lsketch.core.extras import import_extra
 from lsketch.core.text import size_text
-from lsketch.io.formats.images import frame_to_matrix, read_page
+from lsketch.io.formats.images import frame_to_matrix, note_conversion, read_page
 from lsketch.io.formats.orientation import AS_STORED, ORIENTATION_TAG, turned, turned_size
 from lsketch.io.formats.packing import Packing
 from lsketch.io.input_file import InputFile
@@ -47,11 +47,12 @@ class Page:
         self._cached_place: tuple[int, int] | None = None  # a frame and a plane
         self._cached_plane = np.zeros(0)
 
-        has_alpha = tuple(tags.extrasamples) in ((_PREMULTIPLIED_ALPHA,), (_ALPHA,))
+        as_shown = not file.options.bands
+        has_alpha = as_shown and tuple(tags.extrasamples) in ((_PREMULTIPLIED_ALPHA,), (_ALPHA,))
         channels = tags.samplesperpixel - 1 if has_alpha else tags.samplesperpixel
         is_bytes = tags.bitspersample <= 8 and tags.sampleformat == _UNSIGNED
-        self._is_palette = tags.photometric == _PALETTE and channels == 1 and is_bytes
-        self._is_grey_scale = channels == 1 and is_bytes
+        self._is_grey_scale = as_shown and channels == 1 and is_bytes
+        self._is_palette = self._is_grey_scale and tags.photometric == _PALETTE
         is_jpeg = tags.compression == _JPEG and self._interleaved == 3
         space = _RGB if is_jpeg and tags.photometric == _YCBCR else tags.photometric  # as decoded
         is_other_space = (space, channels) in ((_CMYK, 4), (_YCBCR, 3), (_LAB, 3))
@@ -59,8 +60,8 @@ class Page:
             tags.photometric == _RGB and _PREMULTIPLIED_ALPHA in tags.extrasamples[:1]
         )
         # tifffile gives such channels as they are stored, and Pillow makes RGB of them.
-        self._needs_pillow = is_bytes and (is_other_space or is_premultiplied)
-        self._is_rgb = space == _RGB and channels == 3
+        self._needs_pillow = as_shown and is_bytes and (is_other_space or is_premultiplied)
+        self._is_rgb = as_shown and space == _RGB and channels == 3
         is_colour = self._is_rgb or self._is_palette or self._needs_pillow
         self._bands = 1 if is_colour else channels
         self.count = self._depth * self._bands
@@ -69,8 +70,12 @@ class Page:
 
         self._check_readable()
         if has_alpha:
-            file.note("set aside the transparency.")
-        if self._bands > 1:
+            note_conversion(file, "set aside the transparency")
+        if self._is_palette:
+            note_conversion(file, "read the colours of its palette")
+        if is_colour and self._planes > 1:  # tifffile saves a stack of three or four frames so
+            note_conversion(file, "took its planes for the colours of one picture")
+        if as_shown and self._bands > 1:
             file.note(f"took each of its {self._bands} bands for a matrix.")
 
     def matrix(self, number: int, frame: int) -> np.ndarray:
@@ -107,7 +112,9 @@ class Page:
         tags = self._tags
         values = self._packing.unpack(stored)
         if self._is_palette:
-            palette = (tags.colormap.T >> 8).astype(np.uint8)  # from 16 bits to 8
+            # The format asks for 16 bits, but some programs write 8. libtiff tells them apart so.
+            shift = 8 if tags.colormap.max() > 255 else 0
+            palette = (tags.colormap.T >> shift).astype(np.uint8)
             colours = palette[stored.astype(np.uint8)]
             is_missing = np.isnan(values)[:, :, None]
             return np.where(is_missing, np.float32("nan"), colours) if is_missing.any() else colours
