@@ -42,8 +42,15 @@ def remainder_by_difference(squared_norm: float, s: np.ndarray, rounding: float)
 def forget_fit(estimator: Any) -> None:
     """Drops an earlier fit. If the new data is refused, its feature names must not meet that."""
     for name in list(vars(estimator)):
-        if name.endswith("_") or name in ("_rows", "_model"):
+        if name.endswith("_") or name in ("_rows", "_model", "_origin"):
             delattr(estimator, name)
+
+
+def check_unmasked(X: Any) -> None:
+    """Refuses masked entries. scikit-learn's own check would bring their hidden values to light."""
+    parts = X if isinstance(X, list | tuple) else [X]
+    if any(isinstance(part, np.ma.MaskedArray) and np.ma.is_masked(part) for part in parts):
+        raise ValueError("X has masked entries: give them a value with .filled(value).")
 
 
 def precision_of(dtype: np.dtype) -> AbstractContextManager:

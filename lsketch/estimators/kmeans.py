@@ -1,11 +1,15 @@
 """k-means through a sketch."""
 
+import contextlib
+import os
 import warnings
+from collections.abc import Iterator
 from numbers import Integral, Real
 from typing import Any, ClassVar, Self
 
 import jax
 import numpy as np
+import scipy.sparse
 from sklearn.base import (
     BaseEstimator,
     ClassNamePrefixFeaturesOutMixin,
@@ -15,14 +19,26 @@ from sklearn.base import (
 from sklearn.cluster import KMeans
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils._param_validation import Interval
+from sklearn.utils.sparsefuncs import mean_variance_axis
 from sklearn.utils.validation import check_is_fitted, validate_data
+from threadpoolctl import threadpool_limits
 
-from lsketch.estimators.common import FLOATS, SMALL, forget_fit, precision_of, seed_from
+from lsketch.estimators.common import (
+    FLOATS,
+    SMALL,
+    check_unmasked,
+    forget_fit,
+    precision_of,
+    seed_from,
+)
 from lsketch.sketches.random import count_sketch
 from lsketch.solvers import kmeans
 
 _LEAST_SPARE_ROWS = 32
 _FULL_STEPS = 3
+_SAMPLE_ROWS = 256
+_LARGE_MEAN = 4  # times the column's spread
+_FIRST_PROCESS = os.getpid()
 
 
 class SketchedKMeans(
@@ -63,6 +79,8 @@ class SketchedKMeans(
         "tol": [Interval(Real, 0, None, closed="left")],
         "random_state": ["random_state"],
     }
+    _origin: np.ndarray | None = None
+    """What is subtracted from each row before `KMeans` sees it, if anything."""
 
     def __init__(
         self,
@@ -86,18 +104,24 @@ class SketchedKMeans(
         self._validate_params()
         forget_fit(self)
         x = self._checked(X, reset=True)
-        (n, d), clusters = x.shape, self.n_clusters
+        self._origin = _large_means(x)
+        x = _minus(x, self._origin)
+        clusters = self.n_clusters
         size = self.sketch_size or clusters + max(clusters, _LEAST_SPARE_ROWS)
         options: dict[str, Any]
-        if n * d <= SMALL or min(n, d) <= 2 * size or clusters > n:
+        if not _suits_a_sketch(x.shape, size) or clusters > x.shape[0]:
             options = {"n_init": self.n_init, "max_iter": self.max_iter, "tol": self.tol}
         else:
             start = self._centers_from_sketch(x, size)
             options = {"init": start, "n_init": 1, "max_iter": _FULL_STEPS, "tol": 0}
-        self._model = KMeans(clusters, random_state=self.random_state, **options).fit(x)
-        self._model.set_output(transform="default")
-        self.cluster_centers_ = self._model.cluster_centers_
-        self.labels_ = self._model.labels_
+        is_own_copy = self._origin is not None
+        model = KMeans(clusters, copy_x=not is_own_copy, random_state=self.random_state, **options)
+        with _safe_after_a_fork(model):
+            self._model = model.fit(x).set_output(transform="default")
+        centers = model.cluster_centers_
+        self.cluster_centers_ = centers if self._origin is None else centers + self._origin
+        # Adding the means back has rounded the centres, which may move a row that is near a tie.
+        self.labels_ = self.predict(X)
         self.inertia_ = self._model.inertia_
         self.n_iter_ = self._model.n_iter_
         self._n_features_out = clusters
@@ -106,17 +130,19 @@ class SketchedKMeans(
     def predict(self, X: Any) -> np.ndarray:
         """The index of the nearest centre, for each row of X."""
         x = self._like_the_centers(X)
-        return self._model.predict(x)
+        with _safe_after_a_fork(self._model):
+            return self._model.predict(x)
 
     def transform(self, X: Any) -> np.ndarray:
         """The distance from each row of X to each centre."""
         x = self._like_the_centers(X)
         return self._model.transform(x)
 
-    def score(self, X: Any, y: Any = None) -> float:
-        """Minus the sum of squared distances from the rows of X to their nearest centres."""
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """Minus the weighted sum of squared distances from the rows of X to the nearest centres."""
         x = self._like_the_centers(X)
-        return self._model.score(x)
+        with _safe_after_a_fork(self._model):
+            return self._model.score(x, sample_weight=sample_weight)
 
     def _centers_from_sketch(self, x: Any, size: int) -> np.ndarray:
         with precision_of(x.dtype):
@@ -139,6 +165,7 @@ class SketchedKMeans(
         return np.array(result.centers)
 
     def _checked(self, X: Any, reset: bool, dtype: Any = FLOATS) -> Any:
+        check_unmasked(X)
         return validate_data(
             self, X, accept_sparse="csr", accept_large_sparse=False, dtype=dtype, reset=reset
         )
@@ -146,11 +173,52 @@ class SketchedKMeans(
     def _like_the_centers(self, X: Any) -> Any:
         check_is_fitted(self, "cluster_centers_")
         # Users reorder the centres, to number the clusters their own way.
-        self._model.cluster_centers_ = np.ascontiguousarray(self.cluster_centers_)
-        return self._checked(X, reset=False, dtype=self.cluster_centers_.dtype)
+        centers = np.ascontiguousarray(self.cluster_centers_)
+        self._model.cluster_centers_ = _minus(centers, self._origin)
+        return _minus(self._checked(X, reset=False, dtype=centers.dtype), self._origin)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
+
+
+def _suits_a_sketch(shape: tuple[int, int], size: int) -> bool:
+    samples, features = shape
+    return samples * features > SMALL and min(shape) > 2 * size
+
+
+def _large_means(x: Any) -> np.ndarray | None:
+    """The means of the columns that lie far from zero, and 0 for the others. None if none does.
+
+    `KMeans` finds distances as differences of squares, which cancel on such columns.
+    """
+    sample = x[:: max(x.shape[0] // _SAMPLE_ROWS, 1)].astype(np.float64)
+    if scipy.sparse.issparse(sample):
+        means, variances = mean_variance_axis(sample, axis=0)
+    else:
+        means, variances = sample.mean(axis=0), sample.var(axis=0)
+    is_large = np.abs(means) > _LARGE_MEAN * np.sqrt(variances)
+    return np.where(is_large, means, 0).astype(x.dtype) if is_large.any() else None
+
+
+def _minus(x: Any, origin: np.ndarray | None) -> Any:
+    """Sparse data stays sparse: a column with a large mean was nearly full already."""
+    if origin is None:
+        return x
+    if not scipy.sparse.issparse(x):
+        return x - origin
+    ones = scipy.sparse.csr_array(np.ones((x.shape[0], 1), x.dtype))
+    return x - ones @ scipy.sparse.csr_array(origin[None, :])
+
+
+@contextlib.contextmanager
+def _safe_after_a_fork(model: KMeans) -> Iterator[None]:
+    """Keeps a forked child to one thread. GNU OpenMP would wait for ever for the parent's."""
+    if os.getpid() == _FIRST_PROCESS:
+        yield
+        return
+    model._n_threads = 1  # `predict` and `score` go by what `fit` has found
+    with threadpool_limits(1, "openmp"):
+        yield

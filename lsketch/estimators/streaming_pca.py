@@ -1,12 +1,9 @@
 """PCA in one pass, on Frequent Directions."""
 
-import dataclasses
 import functools
-import warnings
 from numbers import Integral
 from typing import Any, ClassVar, Self
 
-import jax
 import numpy as np
 import scipy.linalg
 import scipy.sparse
@@ -14,101 +11,73 @@ from sklearn.decomposition import IncrementalPCA
 from sklearn.utils._param_validation import Interval
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from lsketch import stream
-from lsketch.estimators.common import (
-    FLOATS,
-    SMALL,
-    Spectrum,
-    forget_fit,
-    pca_attributes,
-    precision_of,
-    remainder_by_difference,
-)
-from lsketch.operators.rounding import RoundingWarning, reaches_rounding
+from lsketch.core.matrices import largest_magnitude
+from lsketch.estimators.common import FLOATS, Spectrum, check_unmasked, forget_fit, pca_attributes
 from lsketch.runtime.blas_threads import one_blas_thread
-from lsketch.stream.blocks import chunk_length
+from lsketch.stream.on_host import HostDirections
 
-_MOST_EXACT = SMALL // 16  # entries; every batch may bring an SVD of them all
+# Short batches wait until they are worth a step. Reading an attribute takes an SVD of them all.
+_MOST_WAITING_ENTRIES = 2**18
+_MOST_WAITING_ROWS = 2048
 _LEAST_SPARE_ROWS = 20
-_ALPHA = 0.1  # more would shrink the variances of ordinary data, and take slower steps
+_ALPHA = 0.1  # more would shrink the variances of ordinary data
+_LARGEST_ENTRY = 1e140  # sums of squares stay within float64
 
 
-@dataclasses.dataclass(frozen=True)
 class _Rows:
-    """All rows so far: a summary, and the latest, which wait until they fill a chunk."""
+    """All rows so far: a summary, and the latest, which wait until there are enough of them."""
 
-    rank: int
-    size: int
-    width: int
-    dtype: np.dtype
-    state: Any = None
-    """With NumPy's arrays, which keep their precision in a pickle."""
-    waiting: tuple[np.ndarray, ...] = ()
+    def __init__(self, rank: int, size: int, width: int, dtype: np.dtype) -> None:
+        self.rank = rank
+        self.dtype = dtype
+        self._summary = HostDirections.empty(size, width, _ALPHA)
+        self._waiting: list[np.ndarray] = []
+        self._waiting_count = 0
+        self._most_waiting = min(_MOST_WAITING_ENTRIES // width, _MOST_WAITING_ROWS)
 
-    def plus(self, x: Any) -> "_Rows":
-        """With more rows."""
-        count = sum(map(len, self.waiting)) + x.shape[0]
-        is_small = self.state is None and count * self.width <= _MOST_EXACT
-        if is_small or count < chunk_length(self.width):
-            dense = x.toarray() if scipy.sparse.issparse(x) else x
-            return dataclasses.replace(self, waiting=(*self.waiting, dense.astype(self.dtype)))
-        if self.waiting and not scipy.sparse.issparse(x) and x.size <= SMALL:
-            return dataclasses.replace(self, state=self._state_with([*self.waiting, x]), waiting=())
-        state = self._state_with(self.waiting, then=x)
-        return dataclasses.replace(self, state=state, waiting=())
+    def add(self, x: Any) -> None:
+        """Takes in more rows. If that fails, nothing has changed."""
+        if self._waiting_count + x.shape[0] <= self._most_waiting:
+            self._waiting.append(x.toarray() if scipy.sparse.issparse(x) else x.copy())
+            self._waiting_count += x.shape[0]
+        else:
+            summary = self._summary
+            with one_blas_thread():
+                if self._waiting:
+                    summary = summary.plus(np.concatenate(self._waiting))
+                summary = summary.plus(x)
+            self._summary, self._waiting, self._waiting_count = summary, [], 0
+        vars(self).pop("attributes", None)
+
+    @property
+    def count(self) -> int:
+        """How many rows it has seen."""
+        return self._summary.count + self._waiting_count
 
     @functools.cached_property
     @one_blas_thread()
     def attributes(self) -> dict[str, Any]:
         """The fitted attributes. They are found on first use, since most batches need none."""
-        return self._exact() if self.state is None else self._from_summary()
-
-    def _exact(self) -> dict[str, Any]:
-        x = np.vstack(self.waiting, dtype=np.float64)
-        centered = x - x[0]  # exact on a large mean
-        offset = centered.mean(axis=0)
-        centered -= offset
-        _, s, vt = scipy.linalg.svd(centered, full_matrices=False)
-        squares = (centered**2).sum(axis=0)
-        spectrum = Spectrum(s, vt, x[0] + offset, squares.sum(), remainder=0.0, samples=len(x))
-        return self._described(spectrum, squares, bound=0)
-
-    def _from_summary(self) -> dict[str, Any]:
-        state = self._state_with(self.waiting)
-        with precision_of(self.dtype):
-            b = np.asarray(stream.read(state), np.float64)
-            bound = float(stream.error_bound(state))
-        s = np.linalg.norm(b, axis=1)
-        vt = np.linalg.qr(b[: self.rank].T)[0].T  # a row of zeros too gets a direction
-        if self.dtype == np.float32 and reaches_rounding(s[: self.rank]):
-            warnings.warn(
-                "The last explained variances are within the rounding of float32 beside the first: "
-                "scale the columns alike, keep fewer components, or pass float64 data.",
-                RoundingWarning,
-                stacklevel=2,
-            )
-        squares = state.column_norms.astype(np.float64) ** 2
-        total = squares.sum()
-        remainder = remainder_by_difference(total, s, total * np.finfo(self.dtype).eps) or 0.0
-        spectrum = Spectrum(s, vt, state.mean, total, remainder, int(state.count))
-        return self._described(spectrum, squares, bound)
-
-    def _described(self, spectrum: Spectrum, column_squares: Any, bound: float) -> dict[str, Any]:
+        summary = self._summary
+        if self._waiting:
+            summary = summary.appended(np.concatenate(self._waiting))
+        v, s, _ = scipy.linalg.svd(summary.rows.T, full_matrices=False)  # quicker when it is wide
+        mean, squares = summary.origin + summary.offset, summary.column_squares
+        spectrum = Spectrum(s, v.T, mean, squares.sum(), summary.lost, summary.count)
         return pca_attributes(spectrum, self.rank, self.dtype) | {
-            "var_": (column_squares / spectrum.samples).astype(self.dtype),
-            "n_samples_seen_": spectrum.samples,
-            "variance_error_": bound / max(spectrum.samples - 1, 1),
+            "var_": (squares / summary.count).astype(self.dtype),
+            "variance_error_": summary.error_bound / max(summary.count - 1, 1),
         }
 
-    def _state_with(self, blocks: Any, then: Any = None) -> Any:
-        with precision_of(self.dtype):
-            options: dict = {"size": self.size, "width": self.width, "dtype": self.dtype}
-            state = self.state or stream.init(None, "lazy_fd", alpha=_ALPHA, center=True, **options)
-            if blocks:
-                state = stream.update(state, np.vstack(blocks))
-            if then is not None:
-                state = stream.update(state, then)
-            return jax.device_get(state)
+
+def _check_squares_fit(x: Any, is_first: bool) -> None:
+    """Tiny entries do no harm once the first batch has set a larger scale."""
+    largest = largest_magnitude(x, "X")
+    if largest > _LARGEST_ENTRY or (is_first and 0 < largest < 1 / _LARGEST_ENTRY):
+        raise ValueError(
+            f"X has a largest entry of {largest:.1e}, too near the limits of float64 for its "
+            "variances: rescale X."
+        )
 
 
 def _fitted(name: str) -> property:
@@ -125,8 +94,8 @@ def _fitted(name: str) -> property:
 class StreamingPCA(IncrementalPCA):
     """scikit-learn's `IncrementalPCA`, on Frequent Directions, which has a worst-case bound.
 
-    Batches may have any length, and may be sparse. The first sets the precision. The first quarter
-    of a million entries get an exact SVD, and compile nothing.
+    Batches may have any length, and may be sparse. The first sets the precision of the results. Up
+    to 512 features, or a quarter of a million entries, they are exact. Nothing is compiled.
 
     Args:
         n_components: How many to keep. None keeps as many as the first batch has rows or columns.
@@ -136,8 +105,8 @@ class StreamingPCA(IncrementalPCA):
         random_state: Unused, since nothing is drawn.
 
     Attributes:
-        variance_error_: The most that an explained variance can be below the true one, as
-            `lsketch.stream.error_bound` proves it. The other attributes are `IncrementalPCA`'s.
+        variance_error_: The most that an explained variance can be below the true one, by the
+            proof of `lsketch.stream.error_bound`. The other attributes are `IncrementalPCA`'s.
 
     Examples:
         >>> pca = lsketch.estimators.StreamingPCA(2)
@@ -160,7 +129,6 @@ class StreamingPCA(IncrementalPCA):
     mean_ = _fitted("mean_")
     var_ = _fitted("var_")
     noise_variance_ = _fitted("noise_variance_")
-    n_samples_seen_ = _fitted("n_samples_seen_")
     variance_error_ = _fitted("variance_error_")
 
     def __init__(
@@ -182,28 +150,42 @@ class StreamingPCA(IncrementalPCA):
         _ = self._rows.attributes  # no work is left for later
         return self
 
-    def partial_fit(self, X: Any, y: Any = None) -> Self:
-        """Takes in one more batch. If that is refused, the earlier ones stay."""
+    def partial_fit(self, X: Any, y: Any = None, check_input: bool = True) -> Self:
+        """Takes in one more batch. If that is refused, the earlier ones stay.
+
+        y and check_input are there for `IncrementalPCA`'s callers: every batch is checked.
+        """
         self._take(X, is_first=not self.__sklearn_is_fitted__())
         return self
 
     def transform(self, X: Any) -> Any:
         """Projects X on the components. Sparse input stays sparse."""
+        check_unmasked(X)
         return super(IncrementalPCA, self).transform(X)
+
+    def inverse_transform(self, X: Any) -> Any:
+        """Takes projections back to the space of the features."""
+        check_unmasked(X)
+        return super().inverse_transform(X)
 
     def _take(self, X: Any, is_first: bool) -> None:
         self._validate_params()
         if is_first:
             forget_fit(self)
+        check_unmasked(X)
         dtype = FLOATS if is_first else self._rows.dtype
         x = validate_data(self, X, accept_sparse="csr", dtype=dtype, reset=is_first)
+        if x.dtype == np.float64:
+            _check_squares_fit(x, is_first)
         rows = self._start(x) if is_first else self._rows
         if self.n_components not in (None, rows.rank):
             raise ValueError(
                 f"n_components has changed from {rows.rank} to {self.n_components} between calls "
                 "to partial_fit: call fit to start afresh."
             )
-        self._rows: _Rows = rows.plus(x)
+        rows.add(x)
+        self._rows: _Rows = rows
+        self.n_samples_seen_ = rows.count
         self.n_components_ = rows.rank
 
     def _start(self, x: Any) -> _Rows:

@@ -8,8 +8,7 @@ Matrix Sketching with Guarantees", sections 2.3 and 3.1.
 import dataclasses
 import math
 
-import jax.numpy as jnp
-from jaxtyping import Array, Float
+from lsketch.backend import Array, backend_of
 
 # For each method, its alpha if that is fixed.
 ALPHAS: dict[str, float | None] = {
@@ -24,8 +23,6 @@ ALPHAS: dict[str, float | None] = {
 }
 _LAZY_CAPACITY = 3  # times the size
 _LEAST_SPARE_ROWS = 64
-
-Shrunk = tuple[Float[Array, " kept"], Float[Array, ""]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,12 +58,13 @@ class Rule:
             return self.size
         return self.size - 1 - (self.span - self.strength)
 
-    def shrink(self, squares: Float[Array, " capacity"]) -> Shrunk:
+    def shrink(self, squares: Array) -> tuple[Array, Array]:
         """The new squares of the first `kept` directions, and the most that any has lost."""
+        xp = backend_of(squares).xp
         delta = squares[self.kept]
         cut = delta
         if self.method == "lazy_fd":
             # What is dropped counts towards the energy that the guarantee needs given up.
-            cut = jnp.maximum(delta - squares[self.kept :].sum() / self.strength, 0)
-        may_shrink = jnp.arange(self.kept) >= self.size - self.span
-        return jnp.maximum(squares[: self.kept] - jnp.where(may_shrink, cut, 0), 0), delta
+            cut = xp.maximum(delta - squares[self.kept :].sum() / self.strength, 0)
+        may_shrink = xp.arange(self.kept) >= self.size - self.span
+        return xp.maximum(squares[: self.kept] - xp.where(may_shrink, cut, 0), 0), delta

@@ -21,6 +21,7 @@ from sklearn.utils import estimator_checks
 import lsketch
 from lsketch.estimators import SketchedKMeans, SketchedPCA, StreamingPCA, kmeans, spectrum
 from lsketch.runtime import threads
+from lsketch.stream import on_host
 from tests.reference import normal, with_spectrum
 
 ESTIMATORS = [SketchedPCA, StreamingPCA, SketchedKMeans]
@@ -38,6 +39,11 @@ def no_small_data(monkeypatch):
     """Sends matrices of the tests' size down the route for large ones."""
     monkeypatch.setattr(spectrum, "SMALL", 0)
     monkeypatch.setattr(kmeans, "SMALL", 0)
+
+
+@pytest.fixture
+def no_few_columns(monkeypatch):
+    monkeypatch.setattr(on_host, "FEW_COLUMNS", 0)
 
 
 @functools.cache
@@ -187,6 +193,7 @@ class TestThroughTheSketch:
         (np.asarray, 7, 1e9, np.float64),
     ],
 )
+@pytest.mark.usefixtures("no_few_columns")
 def test_streaming_in_any_batches_with_a_pickle_between(wrap, batches, mean, dtype):
     x = (mean + normal(0, 6000, 100, dtype=float) * 9 * 0.8 ** np.arange(100)).astype(dtype)
     fitted = StreamingPCA(RANK)
@@ -197,6 +204,7 @@ def test_streaming_in_any_batches_with_a_pickle_between(wrap, batches, mean, dty
     np.testing.assert_allclose(fitted.var_, x.astype(float).var(axis=0), rtol=1e-3, atol=1e-9)
 
 
+@pytest.mark.usefixtures("no_few_columns")
 def test_the_streams_bound_covers_a_flat_spectrum_and_a_refused_batch_changes_nothing():
     x = normal(0, 6000, 100)
     fitted = StreamingPCA(RANK).fit(x)
@@ -252,8 +260,6 @@ def test_a_dominant_column_on_the_routes_for_large_data():
     exact = PCA(RANK, svd_solver="full").fit(x.astype(float))
     fitted = SketchedPCA(RANK, random_state=0).fit(x)
     assert fitted.noise_variance_ == pytest.approx(exact.noise_variance_, rel=0.01)
-    with pytest.warns(RuntimeWarning, match="rounding of float32"):
-        StreamingPCA(RANK).fit(np.tile(x[:, :100], (3, 1)))
 
 
 @pytest.mark.parametrize("components", [2, 0.1])
