@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import os
 import sys
 import threading
 from collections.abc import Iterator
@@ -13,7 +14,8 @@ from typing import Any
 class _Limit:
     """The process's one limit, which several callers may hold at once."""
 
-    holders: int = 0
+    holders: dict[object, int] = dataclasses.field(default_factory=dict)
+    """A token for each caller, with its thread."""
     threads_before: list[tuple] = dataclasses.field(default_factory=list)
 
 
@@ -28,21 +30,33 @@ def one_blas_thread() -> Iterator[None]:
     After a LAPACK call, idle BLAS threads spin on the cores that XLA's products need next. On
     two cores that halves the speed of learning.
     """
+    token = object()
     with _LOCK:
-        if _LIMIT.holders == 0:
+        if not _LIMIT.holders:
             libraries = _libraries(has_scipy="scipy.linalg" in sys.modules)
             _LIMIT.threads_before = [(blas, blas.get_num_threads()) for blas in libraries]
             for blas in libraries:
                 _set_threads(blas, 1)
-        _LIMIT.holders += 1
+        _LIMIT.holders[token] = threading.get_ident()
     try:
         yield
     finally:
         with _LOCK:
-            _LIMIT.holders -= 1
-            if _LIMIT.holders == 0:
-                for blas, threads in _LIMIT.threads_before:
-                    _set_threads(blas, threads)
+            _let_go(token)
+
+
+def _let_go(token: object) -> None:
+    if _LIMIT.holders.pop(token, None) is not None and not _LIMIT.holders:
+        for blas, threads in _LIMIT.threads_before:
+            _set_threads(blas, threads)
+
+
+def _after_fork_in_child() -> None:
+    """Only the forking thread lives on, so the others will never let go themselves."""
+    _LOCK.release()
+    for token, thread in list(_LIMIT.holders.items()):
+        if thread != threading.get_ident():
+            _let_go(token)
 
 
 def _set_threads(blas: Any, count: int) -> None:
@@ -58,3 +72,9 @@ def _libraries(has_scipy: bool) -> list:
     import threadpoolctl  # only now, since importing it sets an environment variable
 
     return threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=_LOCK.acquire, after_in_parent=_LOCK.release, after_in_child=_after_fork_in_child
+    )

@@ -116,8 +116,14 @@ def map_in_lanes(
             yield _Job(threads[lane % len(threads)], work, lane, item)
 
     is_python_ending = sys.is_finalizing  # by then, this module's own names may be gone
+    process = os.getpid()
     try:
         for job in _a_few_ahead(start_each(), ahead):
+            if os.getpid() != process:
+                raise RuntimeError(
+                    "This iteration began before a fork, and its threads stayed in the parent: "
+                    "begin a new one in the child."
+                )
             yield job.take_result()
     finally:
         if not is_python_ending():  # it has ended the threads itself
