@@ -8,7 +8,7 @@ TEST_ENV = JAX_PLATFORMS=cpu OPENBLAS_NUM_THREADS=1 XLA_FLAGS="$$($(BIN)/python 
 PYTEST = $(TEST_ENV) $(BIN)/pytest --numprocesses=2 --dist=loadfile
 QUICK_TESTS := tests/test_released.py tests/test_docstrings.py tests/core tests/io tests/test_metrics.py
 
-.PHONY: help install demo lint check test docs wheel-check newest-check format bench clean
+.PHONY: help install demo lint check test docs wheel-check newest-check oldest-check format bench clean
 
 help:
 	@echo "make demo         factor a video, then compare the papers' sketches with scikit-learn"
@@ -20,6 +20,7 @@ help:
 	@echo "make install      only set up $(VENV), as each of the above does"
 	@echo "make wheel-check  install the last commit from a wheel, and run the command"
 	@echo "make newest-check run a short suite on the newest Python here, with the newest JAX"
+	@echo "make oldest-check run a short suite with the oldest allowed version of each dependency"
 	@echo "make clean        remove $(VENV) and the tools' caches"
 
 $(READY): pyproject.toml requirements.txt
@@ -56,6 +57,9 @@ wheel-check:
 
 newest-check:
 	.ci/check-newest
+
+oldest-check:
+	PYTHON=$(PYTHON) .ci/check-oldest
 
 format: $(READY)
 	$(BIN)/ruff format .

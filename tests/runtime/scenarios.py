@@ -101,10 +101,14 @@ def forks_beside_a_reading_thread():
                 check_file(read_matrices("nc.nc"))
                 check_file(read_matrices("h5.h5"))
 
-    threading.Thread(target=keep_reading, daemon=True).start()
-    for _ in range(6):
-        in_a_child(lambda: [check_file(matrices, 1) for matrices in opened])
-    is_done.set()
+    with ThreadPoolExecutor(1) as pool:
+        reading = pool.submit(keep_reading)
+        try:
+            for _ in range(6):
+                in_a_child(lambda: [check_file(matrices, 1) for matrices in opened])
+        finally:
+            is_done.set()
+        reading.result()
 
 
 def a_child_gets_its_blas_threads_back():
