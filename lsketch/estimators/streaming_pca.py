@@ -49,10 +49,22 @@ class _Rows:
             self._summary, self._waiting, self._waiting_count = summary, [], 0
         vars(self).pop("attributes", None)
 
-    @property
-    def count(self) -> int:
-        """How many rows it has seen."""
-        return self._summary.count + self._waiting_count
+    def __setstate__(self, saved: dict[str, Any]) -> None:
+        if "waiting" in saved:  # an earlier release pickled it, with a state of `lsketch.stream`
+            empty = _Rows(saved["rank"], saved["size"], saved["width"], saved["dtype"])
+            vars(self).update(vars(empty))
+            if saved["state"] is not None:
+                self._summary = HostDirections.from_state(saved["state"])
+            for block in saved["waiting"]:
+                self.add(block)
+            saved = {name: value for name, value in saved.items() if name == "attributes"}
+        vars(self).update(saved)
+
+    def attribute(self, name: str) -> Any:
+        """One fitted attribute. Loops ask for the count after each batch, so it takes no SVD."""
+        if name == "n_samples_seen_" and "attributes" not in vars(self):
+            return self._summary.count + self._waiting_count
+        return self.attributes[name]
 
     @functools.cached_property
     @one_blas_thread()
@@ -66,6 +78,7 @@ class _Rows:
         spectrum = Spectrum(s, v.T, mean, squares.sum(), summary.lost, summary.count)
         return pca_attributes(spectrum, self.rank, self.dtype) | {
             "var_": (squares / summary.count).astype(self.dtype),
+            "n_samples_seen_": summary.count,
             "variance_error_": summary.error_bound / max(summary.count - 1, 1),
         }
 
@@ -83,7 +96,7 @@ def _check_squares_fit(x: Any, is_first: bool) -> None:
 def _fitted(name: str) -> property:
     def read(self: "StreamingPCA") -> Any:
         check_is_fitted(self)  # its error is also an AttributeError
-        return self._rows.attributes[name]
+        return self._rows.attribute(name)
 
     def write(self: "StreamingPCA", value: Any) -> None:
         self._rows.attributes[name] = value
@@ -129,6 +142,7 @@ class StreamingPCA(IncrementalPCA):
     mean_ = _fitted("mean_")
     var_ = _fitted("var_")
     noise_variance_ = _fitted("noise_variance_")
+    n_samples_seen_ = _fitted("n_samples_seen_")
     variance_error_ = _fitted("variance_error_")
 
     def __init__(
@@ -185,7 +199,6 @@ class StreamingPCA(IncrementalPCA):
             )
         rows.add(x)
         self._rows: _Rows = rows
-        self.n_samples_seen_ = rows.count
         self.n_components_ = rows.rank
 
     def _start(self, x: Any) -> _Rows:

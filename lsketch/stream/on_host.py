@@ -11,6 +11,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
+from lsketch.stream.centered import CenteredDirections
 from lsketch.stream.shrink import Rule
 
 FEW_COLUMNS = 512
@@ -46,6 +47,24 @@ class HostDirections:
         """The summary of no rows."""
         zeros = np.zeros(width)
         return cls(Rule("lazy_fd", size, alpha), np.zeros((0, width)), zeros, zeros, zeros)
+
+    @classmethod
+    def from_state(cls, state: CenteredDirections) -> Self:
+        """Takes over a stream from JAX. That kept no account of `lost`, so it is a difference."""
+        rows, origin, offset, norms = (
+            np.asarray(x, np.float64)
+            for x in (state.rows, state.origin, state.offset, state.column_norms)
+        )
+        return cls(
+            Rule("lazy_fd", state.size, state.alpha),
+            rows[: int(state.filled)],
+            origin,
+            offset,
+            column_squares=norms**2,
+            count=int(state.count),
+            error_bound=float(state.shrinkage) ** 2 + float(state.rounding) ** 2,
+            lost=max(float((norms**2).sum() - (rows**2).sum()), 0),
+        )
 
     def plus(self, block: Any) -> Self:
         """With more finite rows, dense or CSR. The summary keeps a bounded size."""

@@ -11,6 +11,7 @@ from sklearn.linear_model import Ridge
 from sklearn.pipeline import make_pipeline
 from sklearn.utils import estimator_checks
 
+from lsketch import stream
 from lsketch.estimators import SketchedKMeans, StreamingPCA, kmeans, streaming_pca
 from lsketch.stream import on_host, shrink
 from tests.reference import normal
@@ -96,6 +97,19 @@ def test_few_columns_are_exact_at_any_length_and_condition(smallest, wrap):
     np.testing.assert_allclose(fitted.explained_variance_, exact.explained_variance_, rtol=1e-5)
     np.testing.assert_allclose(fitted.components_, exact.components_, atol=1e-5)
     assert fitted.variance_error_ == 0
+
+
+def test_a_stream_that_an_earlier_release_pickled_goes_on():
+    x = normal(0, 900, 20) * 0.7 ** np.arange(20, dtype="f4") + 5
+    state = stream.init(None, "lazy_fd", size=22, width=20, alpha=0.1, center=True)
+    saved = {"rank": 2, "size": 22, "width": 20, "dtype": x.dtype, "waiting": (x[500:600],)}
+    fitted = StreamingPCA(2).fit(x[:2])
+    vars(fitted._rows).clear()
+    fitted._rows.__setstate__(saved | {"state": stream.update(state, x[:500])})
+    fitted.partial_fit(x[600:])
+    exact = PCA(2).fit(x.astype(float))
+    for name in ("explained_variance_", "noise_variance_", "mean_"):
+        np.testing.assert_allclose(getattr(fitted, name), getattr(exact, name), rtol=1e-4)
 
 
 def test_the_stream_compiles_nothing(count_compilations):
