@@ -16,7 +16,7 @@ from lsketch.core.read_options import ReadOptions
 from lsketch.core.text import printable, size_text
 from lsketch.io.cut import BLOCK_BYTES, Cut, into_blocks, into_matrices, into_snapshots
 from lsketch.io.formats import open_arrays
-from lsketch.io.input_file import InputError, InputFile, Stored
+from lsketch.io.input_file import InputError, InputFile, Stored, check_real
 from lsketch.io.paths import Source, find_files
 
 
@@ -30,11 +30,12 @@ def read_matrices(source: Source, **options: Any) -> "Matrices":
     Args:
         source: A file, a folder or a glob pattern, or a list of these.
         **options: `variable`, `axis`, `stride`, `limit`, `window`, `hop`, `transpose`, `upright`,
-            `fill` and `max_bytes`; for tables also `header`, `skip_rows`, `skip_footer`, `columns`,
-            `drop`, `delimiter`, `decimal` and `encoding`. The manual's page on files explains them.
+            `bands`, `fill` and `max_bytes`; for tables also `header`, `skip_rows`, `skip_footer`,
+            `columns`, `drop`, `delimiter`, `decimal` and `encoding`. The manual's page on files
+            explains them.
 
     Returns:
-        A lazy sequence of NumPy or SciPy matrices.
+        A lazy sequence of NumPy or SciPy matrices, real or complex as they are stored.
 
     Raises:
         ValueError: If a file is damaged or ambiguous. The message names the option that settles it.
@@ -80,12 +81,12 @@ def read_rows(source: Source, **options: Any) -> "Rows":
     """Opens files as one long matrix: an iterable of blocks of rows, for `frequent_directions`.
 
     Several matrices stand one under another. With `flatten=True` each frame, band or volume is one
-    row instead.
+    row instead. Complex data is refused when a pass reaches it.
 
     Args:
         source: A file, a folder or a glob pattern, or a list of these.
         **options: `flatten`, and those of `read_matrices`. Here `stride` and `limit` count rows,
-            and there are no windows.
+            and there are no windows. With `volumes=True` too, an array of three axes is one row.
 
     Returns:
         An iterable of blocks of shape (count, width). Its `load()` gives the whole matrix.
@@ -100,7 +101,14 @@ def read_rows(source: Source, **options: Any) -> "Rows":
         raise ValueError(f"One long matrix has no windows: leave {chosen.say('window')} out.")
     files = find_files(source, chosen)
     into_pieces = into_snapshots if chosen.flatten else into_blocks
-    return Rows(files, [into_pieces(file, stored) for file, stored in _arrays(files)])
+    cuts = [into_pieces(file, stored) for file, stored in _arrays(files)]
+    stacks = [cut for cut in cuts if len(cut.stored.shape) == 3 and len(cut.starts) > 1]
+    if chosen.flatten and len(stacks) > 1:
+        stacks[0].file.note(
+            f"made a row of each slice of {size_text(stacks[0].piece_shape)}. If each array is "
+            f"one volume of a series, {chosen.say('volumes', True)} makes a row of each."
+        )
+    return Rows(files, cuts)
 
 
 class OpenedFiles:
@@ -188,6 +196,7 @@ class Rows(OpenedFiles):
         pieces = Matrices(self._files, self._cuts, places)
         shape = None
         for index, piece in enumerate(pieces):
+            check_real(piece, pieces.origin(index))
             if shape is None:
                 shape = piece.shape
             if piece.shape != shape:
@@ -204,6 +213,7 @@ class Rows(OpenedFiles):
         end = options.limit * options.stride if options.limit else math.inf
         for cut in self._cuts:
             for block in cut.read(range(len(cut.starts))):
+                check_real(block, cut.file.path)
                 if width is None:
                     width = block.shape[1]
                 if block.shape[1] != width:
@@ -244,6 +254,7 @@ def _joined(blocks: list[Any]) -> HostMatrix:
 
 def _arrays(files: list[InputFile]) -> Iterator[tuple[InputFile, Stored]]:
     names: tuple[str, ...] = ()
+    is_empty = True
     for file in files:
         for stored in open_arrays(file):
             if len(stored.shape) < 2 or 0 in stored.shape:
@@ -259,4 +270,7 @@ def _arrays(files: list[InputFile]) -> Iterator[tuple[InputFile, Stored]]:
                 )
             if stored.names and stored.names != names:
                 file.note("its columns have other names than in the files before it.")
+            is_empty = False
             yield file, stored
+    if is_empty:
+        raise files[0].error("no matrix: it has no rows.")

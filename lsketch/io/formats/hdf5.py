@@ -12,8 +12,8 @@ import scipy
 
 from lsketch.core.extras import import_extra
 from lsketch.core.text import listing, size_text
+from lsketch.io.formats.cf import Decoder, decoder_of
 from lsketch.io.formats.numpy_files import checked_csr
-from lsketch.io.formats.packing import Packing
 from lsketch.io.input_file import Index, InputFile, Stored
 from lsketch.io.variables import Variable, choose_variables
 
@@ -24,11 +24,12 @@ MATLAB_NUMBERS = {"double": 8, "single": 4, "logical": 1} | {
 
 CHUNK_CACHE_BYTES = 2**28  # or a chunk that spans many matrices is inflated once for each
 _FILTER_NAMES = {307: "bzip2", 32001: "Blosc", 32004: "LZ4", 32008: "bitshuffle", 32015: "zstd"}
+_COMPLEX_PARTS = (("real", "imag"), ("r", "i"))  # as MATLAB and h5py name them
 _HDF4_MARK = b"\x0e\x03\x13\x01"
 
 
 def open_hdf5(file: InputFile) -> list[Stored]:
-    """The chosen data sets, at any depth. Links are not followed."""
+    """The chosen data sets, at any depth. Soft and external links are not followed."""
     if file.starts_with(_HDF4_MARK):
         raise file.error("it is HDF4, which is not read: convert it with h4toh5.")
     with _open(file) as root:
@@ -39,7 +40,10 @@ def open_hdf5(file: InputFile) -> list[Stored]:
             if is_array and not _is_internal_to_matlab(name, node):
                 variables[name] = _describe(node)
 
-        root.visititems(visit)
+        root.visititems(visit)  # it visits each data set under the first of its names only
+        wanted = (file.options.variable or "").removeprefix("/")
+        if wanted and (node := _by_hard_links(file, root, wanted)) is not None:
+            visit(wanted, node)
         arrays = []
         for name in choose_variables(file, variables):
             node = root[name]
@@ -52,6 +56,20 @@ def _open(file: InputFile) -> Any:
     return import_extra("h5py", "hdf5").File(file.path, "r", rdcc_nbytes=CHUNK_CACHE_BYTES)
 
 
+def _by_hard_links(file: InputFile, root: Any, name: str) -> Any:
+    """The node of this exact name, or None."""
+    node = root
+    for part in name.split("/"):
+        if not hasattr(node, "keys") or part not in list(node):
+            return None
+        link = node.get(part, getlink=True)
+        if hasattr(link, "path"):
+            target = f"{link.path} in {link.filename}" if hasattr(link, "filename") else link.path
+            raise file.error(f"{part} is a link, which is not followed: name its target, {target}.")
+        node = node[part]
+    return node
+
+
 def _is_internal_to_matlab(name: str, node: Any) -> bool:
     """Whether it is a part of a sparse matrix, or lies in a group such as "#refs#"."""
     return "MATLAB_sparse" in node.parent.attrs or name.startswith("#")
@@ -61,14 +79,32 @@ def _describe(node: Any) -> Variable:
     if not hasattr(node, "shape"):
         return Variable((int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1))
     if "MATLAB_class" not in node.attrs:
-        return Variable(node.shape or (), "" if node.dtype.kind in "biufc" else str(node.dtype))
+        return Variable(node.shape or (), "" if _dtype(node).kind in "biufc" else str(node.dtype))
     kind = np.bytes_(node.attrs["MATLAB_class"]).decode()
     shape = (0, 0) if node.attrs.get("MATLAB_empty") else node.shape[::-1]
     return Variable(shape, "" if kind in MATLAB_NUMBERS else kind)
 
 
+def _dtype(data: Any) -> np.dtype:
+    """The type of the numbers. A compound of a real and an imaginary part is complex."""
+    if data.dtype.names in _COMPLEX_PARTS:
+        parts = [data.dtype[name] for name in data.dtype.names]
+        if all(part.kind in "iuf" for part in parts):
+            return np.result_type(np.complex64, *parts)
+    return data.dtype
+
+
+def _numbers(stored: np.ndarray) -> np.ndarray:
+    """What was read from a data set, in the type of `_dtype`."""
+    if not stored.dtype.names:
+        return stored
+    numbers = np.empty(stored.shape, _dtype(stored))
+    numbers.real, numbers.imag = (stored[name] for name in stored.dtype.names)
+    return numbers
+
+
 def _check_storage(file: InputFile, data: Any) -> None:
-    file.check_real(data.dtype)
+    file.check_numbers(_dtype(data))
     if data.external or data.is_virtual:
         raise file.error(f"{data.name} lies in other files, which are not opened: name those.")
     if data.chunks:
@@ -81,42 +117,21 @@ def _dense(file: InputFile, data: Any, variable: Variable) -> Stored:
         claim = f"{data.name} of {size_text(variable.shape)}"
         file.check_bytes(data.size * data.dtype.itemsize, claim)
         raise file.error(f"no matrix: {claim} was declared, but never written.")
-    packing = _packing(file, data)
-    read = functools.partial(_read_dense, file, data.name, packing)
-    itemsize = packing.dtype(data.dtype).itemsize
-    return Stored(variable.shape, read, itemsize, counts_last="MATLAB_class" in data.attrs)
-
-
-def _packing(file: InputFile, data: Any) -> Packing:
-    """What the attributes of the CF conventions say."""
-
-    def numbers(name: str) -> list[Any]:
-        values = np.ravel(data.attrs.get(name, []))
-        try:
-            return list(values if values.dtype.kind in "iuf" else values.astype(float))
-        except (TypeError, ValueError):
-            raise file.error(f"the {name} of {data.name} is no number: correct it.") from None
-
-    scales = numbers("scale_factor") or [1]
-    offsets = numbers("add_offset") or [0]
-    if len(scales) > 1 or len(offsets) > 1:
-        raise file.error(f"{data.name} has several scales or offsets: save it unpacked.")
-    scale, offset = scales[0], offsets[0]
-    if scale != 1 or offset != 0:
-        file.note(f"applied the scale_factor and add_offset of {data.name}.")
-    missing = numbers("_FillValue") + numbers("missing_value")
-    return Packing(tuple(missing), scale, offset)
+    decoder = decoder_of(file, data.name, data.attrs, _dtype(data))
+    read = functools.partial(_read_dense, file, data.name, decoder)
+    return Stored(variable.shape, read, decoder.itemsize, counts_last="MATLAB_class" in data.attrs)
 
 
 def _read_dense(
-    file: InputFile, name: str, packing: Packing, indices: Iterable[Index]
+    file: InputFile, name: str, decoder: Decoder, indices: Iterable[Index]
 ) -> Iterator[np.ndarray]:
     with _open(file) as root:
         data = root[name]
         with _naming_missing_filters(file, data):
             is_matlab = "MATLAB_class" in data.attrs
             for index in indices:
-                yield packing.unpack(data[index[::-1]].T if is_matlab else data[index])
+                piece = _numbers(data[index[::-1]]).T if is_matlab else _numbers(data[index])
+                yield decoder.decode(piece)
 
 
 @contextlib.contextmanager
@@ -152,7 +167,8 @@ def _sparse(file: InputFile, group: Any, variable: Variable) -> Stored:
     parts = [part for part in ("data", "ir", "jc") if part in group]
     for part in parts:
         _check_storage(file, group[part])
-    file.check_sparse(variable.shape, max(group[part].size for part in parts))
+    itemsize = max(8, *(_dtype(group[part]).itemsize for part in parts))
+    file.check_sparse(variable.shape, max(group[part].size for part in parts), itemsize)
     load = functools.partial(_load_sparse, file, group.name, parts, variable.shape)
     return Stored(variable.shape, file.loaded_whole(load))
 
@@ -161,7 +177,7 @@ def _load_sparse(
     file: InputFile, name: str, parts: list[str], shape: tuple[int, ...]
 ) -> "scipy.sparse.csr_array":
     with _open(file) as root:
-        arrays = {part: root[name][part][()] for part in parts}
+        arrays = {part: _numbers(root[name][part][()]) for part in parts}
     empty = np.zeros(0)  # MATLAB leaves the entries out if there are none
     rows, starts = (arrays.get(part, empty).astype(np.int64) for part in ("ir", "jc"))
     entries = arrays.get("data", empty), rows, starts

@@ -4,19 +4,21 @@ import functools
 import itertools
 import re
 import tempfile
+import types
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import scipy  # scipy.io loads on first use: importing it sets an environment variable
 
-from lsketch.core.text import size_text
+from lsketch.core.text import listing, size_text
 from lsketch.io.input_file import InputFile, Stored
 from lsketch.io.text import read_lines
 
 _BANNER = re.compile(r"%%?matrixmarket\s+matrix\s+(coordinate|array)\s+(\w+)\s+([\w-]+)")
+_REAL = r"(?:[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|[-+]?nan|[-+]?inf)"
 _VALUES = {
-    "real": r"[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|[-+]?nan|[-+]?inf",
+    "real": _REAL,
+    "complex": rf"{_REAL}\s+{_REAL}",
     "integer": r"[-+]?\d+",
     "pattern": "",
 }
@@ -52,7 +54,7 @@ def _read_header(file: InputFile, lines: Iterator[tuple[int, str]]) -> _Header:
     layout, field, symmetry = banner.groups()
     field = {"double": "real", "unsigned": "integer"}.get(field, field)
     if field not in _VALUES:
-        raise file.error(f"it has {field} values, and only real data is supported.")
+        raise file.error(f"it has {field} values, which are none of {listing(_VALUES)}.")
     number, line = next(lines, (2, ""))
     size_pattern = r"\d+\s+\d+\s+\d+" if layout == "coordinate" else r"\d+\s+\d+"
     if not re.fullmatch(size_pattern, line):
@@ -61,11 +63,13 @@ def _read_header(file: InputFile, lines: Iterator[tuple[int, str]]) -> _Header:
     height, width = sizes[:2]
     if symmetry != "general" and height != width:
         raise file.error(f"it is called {symmetry}, but is {height} x {width}.")
+    itemsize = 16 if field == "complex" else 8
     if layout == "coordinate":
         entries = sizes[-1]
-        file.check_sparse((height, width), entries if symmetry == "general" else 2 * entries)
+        nonzeros = entries if symmetry == "general" else 2 * entries
+        file.check_sparse((height, width), nonzeros, itemsize)
     else:
-        file.check_bytes(8 * height * width, f"a matrix of {size_text((height, width))}")
+        file.check_bytes(itemsize * height * width, f"a matrix of {size_text((height, width))}")
         entries = _dense_entries(height, width, symmetry)
     return _Header(layout, field, symmetry, (height, width), entries)
 
@@ -101,20 +105,20 @@ def _load(file: InputFile) -> Any:
     header = _read_header(file, lines)
     entries = header.entries
     is_entry = re.compile(_entry_pattern(header), re.ASCII).fullmatch
-    with tempfile.TemporaryDirectory() as folder:
-        clean = Path(folder) / "clean.mtx"
+    with tempfile.TemporaryFile("w+", encoding="utf-8") as clean:  # it has no name to leave behind
+        clean.write(_header_text(header))
         count = 0
-        with clean.open("w") as out:
-            out.write(_header_text(header))
-            for count, (number, line) in enumerate(lines, 1):
-                line = line.replace("d", "e")  # Fortran's exponent
-                if count > entries or not is_entry(line):
-                    raise file.error(
-                        f"line {number} is not one of the {entries} {header.field} entries that "
-                        f"the header announces: correct {line[:40]!r}, or the header."
-                    )
-                out.write(line.replace("+", "") + "\n")
+        for count, (number, line) in enumerate(lines, 1):
+            line = line.replace("d", "e")  # Fortran's exponent
+            if count > entries or not is_entry(line):
+                raise file.error(
+                    f"line {number} is not one of the {entries} {header.field} entries that "
+                    f"the header announces: correct {line[:40]!r}, or the header."
+                )
+            clean.write(line.replace("+", "") + "\n")
         if count < entries:
             raise file.error(f"it is cut short: it has {count} of {entries} entries.")
-        matrix = scipy.io.mmread(clean)
+        clean.seek(0)
+        # After an error SciPy would seek in the closed file, and abort. So it may only read.
+        matrix = scipy.io.mmread(types.SimpleNamespace(read=clean.buffer.read))
     return scipy.sparse.csr_array(matrix) if scipy.sparse.issparse(matrix) else matrix
