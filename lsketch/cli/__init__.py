@@ -45,7 +45,7 @@ def main(argv: Sequence[str], *, keep_compiled: bool = False) -> int:
     """Runs one command, prints its report, and returns the exit code."""
     arguments = build_parser().parse_args(argv)
     try:
-        uses_jax = arguments.command != "factor"
+        uses_jax = arguments.command not in ("factor", "pca", "rebuild")
         if keep_compiled and uses_jax:
             _keep_compiled_code()
         command = importlib.import_module(f"lsketch.cli.{arguments.command}")

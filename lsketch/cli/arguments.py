@@ -15,6 +15,8 @@ _DESCRIPTION = "The truncated SVD of many similar matrices, fast, through a sket
 _EXAMPLES = """examples:
   lsketch demo
   lsketch factor video.mp4 --rank 20 --out factors.npz
+  lsketch pca sst.nc --rank 5 --area-weights --out modes.nc --plot modes.png
+  lsketch rebuild modes.nc --out smooth.nc
   lsketch learn monday.mp4 --rank 20 --out sketch.npz
   lsketch svd sketch.npz tuesday.mp4 --out factors.npz
   lsketch learn sensors.csv --window 200 --transpose --rank 5 --out sketch.npz
@@ -98,7 +100,63 @@ def _factor(command: argparse.ArgumentParser) -> None:
         help="subtract each matrix's column means first, and write them as the array mean",
     )
     _add_count(command, "--jobs", "N", "the cores to use; the results are the same (all, up to 8)")
+    command.add_argument("--flatten", action="store_true", help=argparse.SUPPRESS)  # for advice
     _add_out(command, "FACTORS.npz")
+
+
+def _pca(command: argparse.ArgumentParser) -> None:
+    """Find the modes of a stack (time by space) or of a table (rows by columns).
+
+    It writes components in the shape of a frame, with scores, mean and explained_variance_ratio,
+    to .npz or NetCDF. Places that are always missing are left out.
+    """
+    _add_input(command, left_out=("window", "hop", "flatten"))
+    command.add_argument(
+        "--flatten",
+        action=argparse.BooleanOptionalAction,
+        help="whether each of several matrices is one sample (yes, unless they are tables)",
+    )
+    how_many = command.add_mutually_exclusive_group()
+    _add_count(how_many, "--rank", "K", "the number of modes")
+    _add_positive(how_many, "--share", "S", "as many modes as hold this share, such as 0.9")
+    command.add_argument(
+        "--no-center", dest="center", action="store_false", help="leave the mean in the data"
+    )
+    command.add_argument(
+        "--area-weights",
+        action="store_true",
+        help="weigh each place by its area, from its latitude",
+    )
+    command.add_argument("--impute", action="store_true", help="fill gaps from the other entries")
+    command.add_argument(
+        "--robust",
+        action="store_true",
+        help="split the data into a background of low rank, and sparse outliers",
+    )
+    _add_positive(command, "--sparse-weight", "W", "with --robust, the outliers' price (1/sqrt(N))")
+    _add_positive(command, "--rtol", "R", "the accuracy of each mode (0.001)", default=1e-3)
+    _add_out(command, "MODES.nc")
+    command.add_argument(
+        "--plot", type=Path, metavar="FILE.png", help="draw the first modes (.png, .svg, .pdf)"
+    )
+
+
+def _rebuild(command: argparse.ArgumentParser) -> None:
+    """Turn the output of pca, factor or svd back into data, in the shape of its source.
+
+    The extension sets the format: .npy, .tif, .nc, .nii, .nii.gz, .csv, .tsv, .png, .mp4, .mov, or
+    for video with no loss .mkv and .avi.
+    """
+    command.add_argument("result", type=Path, metavar="RESULT", help="a .npz or NetCDF file")
+    _add_count(command, "--rank", "K", "use only the first K modes")
+    command.add_argument(
+        "--subtract-from",
+        nargs="+",
+        metavar="INPUT",
+        help="write what the source has beyond the result: the residual, or the foreground",
+    )
+    _add_out(command, "FILE")
+    _add_reading(command, "reading INPUT, if not as the result records", left_out=("flatten",))
 
 
 def _learn(command: argparse.ArgumentParser) -> None:
@@ -147,7 +205,7 @@ def _stream(command: argparse.ArgumentParser) -> None:
     It writes the few orthogonal rows B for which B'B is near A'A. Several matrices stand one
     under another, or with --flatten each is one row.
     """
-    _add_input(command, is_one_matrix=True)
+    _add_input(command, left_out=("window", "hop"))
     _add_count(command, "--size", "L", "the rows of B", required=True)
     command.add_argument(
         "--center", action="store_true", help="subtract the column means, in the same pass"
@@ -163,7 +221,7 @@ def _columns(command: argparse.ArgumentParser) -> None:
 
     It prints their indices, from 0 and within the matrix, and their names if the file has any.
     """
-    _add_input(command, is_one_matrix=True)
+    _add_input(command, left_out=("window", "hop"))
     _add_count(command, "--count", "C", "how many to pick", required=True)
     command.add_argument("--p", type=float, default=1.0, help="the norm, from 1 to below 2 (1)")
 
@@ -171,6 +229,8 @@ def _columns(command: argparse.ArgumentParser) -> None:
 _COMMANDS = {
     "demo": _demo,
     "factor": _factor,
+    "pca": _pca,
+    "rebuild": _rebuild,
     "learn": _learn,
     "svd": _svd,
     "evaluate": _evaluate,
@@ -190,10 +250,13 @@ def _add_sketch_and_input(command: argparse.ArgumentParser) -> None:
     )
 
 
-def _add_input(command: argparse.ArgumentParser, is_one_matrix: bool = False) -> None:
+def _add_input(command: argparse.ArgumentParser, left_out: tuple = ("flatten", "volumes")) -> None:
     command.add_argument("input", nargs="+", metavar="INPUT", help=_INPUT)
-    group = command.add_argument_group("reading INPUT")
-    left_out = ("window", "hop") if is_one_matrix else ("flatten",)
+    _add_reading(command, "reading INPUT", left_out)
+
+
+def _add_reading(command: argparse.ArgumentParser, title: str, left_out: tuple) -> None:
+    group = command.add_argument_group(title)
     for field in option_fields():
         if field.name in left_out:
             continue
@@ -213,9 +276,11 @@ def _add_out(command: argparse.ArgumentParser, name: str) -> None:
     command.add_argument("--out", type=Path, required=True, metavar=name, help="where to write")
 
 
-def _add_count(
-    command: argparse.ArgumentParser, flag: str, placeholder: str, meaning: str, **more: Any
-) -> None:
+def _add_positive(command: Any, flag: str, placeholder: str, meaning: str, **more: Any) -> None:
+    command.add_argument(flag, type=_positive, metavar=placeholder, help=meaning, **more)
+
+
+def _add_count(command: Any, flag: str, placeholder: str, meaning: str, **more: Any) -> None:
     command.add_argument(flag, type=_at_least(1), metavar=placeholder, help=meaning, **more)
 
 

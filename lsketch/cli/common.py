@@ -1,14 +1,16 @@
 """What the commands share: their input, and the form of their answer."""
 
+import contextlib
 import sys
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from lsketch.core.matrices import HostMatrix
 from lsketch.core.read_options import option_fields
 from lsketch.core.text import printable, size_text
+from lsketch.io.formats import is_known_extension
 from lsketch.io.input_file import check_real
 from lsketch.io.one_pass import OnePass
 from lsketch.io.reading import Matrices
@@ -34,7 +36,7 @@ def each_matrix(
 
     With the `height` of a sketch, a complex matrix or one of another height is refused by name.
     """
-    for index, a in enumerate(_behind_a_bar(matrices, stage) if sys.stderr.isatty() else matrices):
+    for index, a in enumerate(_behind_a_bar(matrices, stage)):
         if height:
             check_real(a, matrices.origin(index))
         if height and a.shape[0] != height:
@@ -47,13 +49,30 @@ def each_matrix(
 
 
 def _behind_a_bar(matrices: Matrices | OnePass, stage: str) -> Iterator[HostMatrix]:
-    from lsketch.runtime.progress_bar import progress_bar  # importing tqdm takes 25 ms
-
     total = matrices.expected if isinstance(matrices, OnePass) else len(matrices)
-    with progress_bar(stage, total, show=True) as bar:
+    with progress(stage, total) as advance:
         for a in matrices:
             yield a
-            bar.update()
+            advance()
+
+
+@contextlib.contextmanager
+def progress(stage: str, total: int | None) -> Iterator[Callable[..., object]]:
+    """Gives a function that moves a progress bar on, by one or by a count."""
+    if not sys.stderr.isatty():
+        yield lambda *_: None
+        return
+    from lsketch.runtime.progress_bar import progress_bar  # importing tqdm takes 25 ms
+
+    with progress_bar(stage, total, show=True) as bar:
+        yield bar.update
+
+
+def check_extension(path: Path, own: str) -> None:
+    """Refuses an output whose extension promises another format than its `own`."""
+    if path.suffix.lower() != own and is_known_extension(path):
+        advice = " 'lsketch rebuild' turns factors into other formats." if own == ".npz" else ""
+        raise ValueError(f"Cannot write {path}: this output is a {own} file. Name it so.{advice}")
 
 
 def factors_facts(path: Path, shapes: dict[str, tuple[int, ...]], notes: list[str]) -> dict:

@@ -11,10 +11,18 @@ from collections.abc import Iterator
 import numpy as np
 
 from lsketch.adaptive.lanes import solve_each
-from lsketch.cli.common import Report, describe_factors, each_matrix, factors_facts, read_options
+from lsketch.cli.common import (
+    Report,
+    check_extension,
+    describe_factors,
+    each_matrix,
+    factors_facts,
+    read_options,
+)
 from lsketch.core.checks import check_rtol
 from lsketch.core.matrices import is_x64_on
 from lsketch.core.text import listing
+from lsketch.io.input_file import TooLargeError
 from lsketch.io.one_pass import OnePass
 from lsketch.io.writing.atomic import check_writable
 from lsketch.io.writing.factors import write_factors
@@ -30,7 +38,8 @@ def run(arguments: Namespace) -> Report:
     else:
         check_rtol(arguments.rtol)
         flag, measure, aim = "rtol", "residual", arguments.rtol
-    matrices = OnePass(arguments.input, **read_options(arguments))
+    check_extension(arguments.out, ".npz")
+    matrices = _open(arguments)
     check_writable(arguments.out, matrices.paths)
     start = time.perf_counter()
     solved = solve_each(
@@ -60,7 +69,7 @@ def run(arguments: Namespace) -> Report:
             yield result | {"error": report.error, measure: report.excess}
 
     with using_cores(arguments.jobs), contextlib.closing(solved):
-        shapes = write_factors(arguments.out, each_result(), matrices.expected)
+        shapes = write_factors(arguments.out, each_result(), matrices)
     missed = [index for index, excess in enumerate(estimates) if excess > aim]
     if missed:
         logging.getLogger("lsketch").warning(
@@ -94,3 +103,16 @@ def run(arguments: Namespace) -> Report:
     else:
         accuracy = f"The largest residual is {facts['worst_residual']:.2g} of its singular value."
     return Report(facts, describe_factors(facts, error, accuracy))
+
+
+def _open(arguments: Namespace) -> OnePass:
+    if arguments.flatten:
+        raise ValueError(
+            "factor solves each matrix alone, so it has no --flatten. For the modes of a stack "
+            "with a row for each frame, use 'lsketch pca'."
+        )
+    try:
+        return OnePass(arguments.input, **read_options(arguments))
+    except TooLargeError as error:
+        advice = "For one matrix beyond memory, 'lsketch pca --no-center' works in passes."
+        raise TooLargeError(f"{error} {advice}") from None

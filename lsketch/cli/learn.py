@@ -6,7 +6,7 @@ from argparse import Namespace
 
 import jax
 
-from lsketch.cli.common import Report, each_matrix, read_options, wrote
+from lsketch.cli.common import Report, check_extension, each_matrix, read_options, wrote
 from lsketch.cli.findings import payoff_facts, payoff_table
 from lsketch.core.checks import check_rank
 from lsketch.core.matrices import working_dtype
@@ -30,6 +30,7 @@ _BYTES_PER_MEGABYTE = 10**6
 def run(arguments: Namespace) -> Report:
     """Carries out the command."""
     matrices = read_matrices(arguments.input, **read_options(arguments))
+    check_extension(arguments.out, ".npz")
     check_writable(arguments.out, matrices.paths)
     sketch, report = _learn_and_report(matrices, arguments)
     save_learned(arguments.out, sketch, LearnedFor(arguments.rank, report.facts["drift_limit"]))

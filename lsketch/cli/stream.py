@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lsketch.cli.common import Report, read_options, wrote
+from lsketch.cli.common import Report, check_extension, read_options, wrote
 from lsketch.core.matrices import HostMatrix
 from lsketch.core.text import size_text
 from lsketch.io.reading import Rows, read_rows
@@ -80,8 +80,10 @@ def run(arguments: Namespace) -> Report:
 
 
 def _check_outputs(arguments: Namespace, rows: Rows) -> None:
+    check_extension(arguments.out, ".npy")
     check_writable(arguments.out, rows.paths)
     if arguments.out_mean:
+        check_extension(arguments.out_mean, ".npy")
         check_writable(arguments.out_mean, rows.paths)
         if arguments.out_mean.resolve() == arguments.out.resolve():
             raise ValueError("--out and --out-mean name the same file: give each its own.")

@@ -8,7 +8,14 @@ from collections.abc import Iterator
 
 import jax
 
-from lsketch.cli.common import Report, describe_factors, each_matrix, factors_facts, read_options
+from lsketch.cli.common import (
+    Report,
+    check_extension,
+    describe_factors,
+    each_matrix,
+    factors_facts,
+    read_options,
+)
 from lsketch.cli.findings import check_drift
 from lsketch.cli.saved_sketch import load_sketch
 from lsketch.core.matrices import HostMatrix
@@ -29,6 +36,7 @@ def run(arguments: Namespace) -> Report:
     """Carries out the command."""
     saved = load_sketch(arguments)
     learned_for = saved.learned_for
+    check_extension(arguments.out, ".npz")
     matrices = OnePass(arguments.input, **read_options(arguments))
     check_writable(arguments.out, [arguments.sketch, *matrices.paths])
     key = jax.random.key(arguments.seed)
@@ -54,7 +62,7 @@ def run(arguments: Namespace) -> Report:
             yield factors._asdict()
 
     with contextlib.closing(others):
-        shapes = write_factors(arguments.out, each_result(), matrices.expected)
+        shapes = write_factors(arguments.out, each_result(), matrices)
     facts = factors_facts(arguments.out, shapes, matrices.notes)
     facts |= {"guarded": arguments.guard, "seconds": time.perf_counter() - start, "drift": None}
     if learned_for:

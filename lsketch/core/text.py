@@ -1,9 +1,11 @@
 """Wording that messages and reports share."""
 
+import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 _MOST_LISTED = 8
+_NUMBER = re.compile(r"[+-]?\d*\.?\d+([eE][+-]?\d+)?")
 
 
 def size_text(shape: Iterable[int]) -> str:
@@ -21,6 +23,12 @@ def listing(items: Iterable[Any]) -> str:
 def printable(text: str) -> str:
     """Escapes control characters, so that a file's text cannot steer a terminal or break a line."""
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def as_spreadsheet_text(text: str) -> str:
+    """A cell for a CSV file. An apostrophe keeps a spreadsheet from running it as a formula."""
+    is_formula = text.lstrip().startswith(("=", "+", "-", "@")) and not _NUMBER.fullmatch(text)
+    return f"'{text}" if is_formula else text
 
 
 def format_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:

@@ -9,12 +9,19 @@ from sklearn.decomposition import PCA
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import assert_all_finite
 from sklearn.utils._param_validation import Interval, RealNotInt
-from sklearn.utils.validation import validate_data
+from sklearn.utils.validation import check_is_fitted, validate_data
 
 from lsketch.core.matrices import as_matrix
 from lsketch.decomposition.on_host import svd_on_host
 from lsketch.decomposition.result import SVD
-from lsketch.estimators.common import FLOATS, Spectrum, forget_fit, pca_attributes, seed_from
+from lsketch.estimators.common import (
+    FLOATS,
+    Spectrum,
+    check_unmasked,
+    forget_fit,
+    pca_attributes,
+    seed_from,
+)
 from lsketch.operators import in_place
 from lsketch.sketches.base import Sketch
 from lsketch.subspace.goal import Goal
@@ -80,8 +87,7 @@ class SketchedPCA(PCA):
         """Finds the components of X, of shape (samples, features). y is ignored."""
         self._validate_params()
         forget_fit(self)
-        if np.ma.is_masked(X):
-            raise ValueError("X has masked entries: give them a value with .filled(value).")
+        check_unmasked(X)
         # The solver finds a NaN in its first product, which spares a pass.
         x = validate_data(
             self,
@@ -109,6 +115,12 @@ class SketchedPCA(PCA):
             setattr(self, name, value)
         self.n_samples_ = x.shape[0]
         return self
+
+    def transform(self, X: Any) -> Any:
+        """The coordinates of X's rows along the components."""
+        check_is_fitted(self)
+        check_unmasked(X)
+        return super().transform(X)
 
     def fit_transform(self, X: Any, y: Any = None) -> Any:
         """`fit`, and then `transform`."""

@@ -78,7 +78,8 @@ class Cut:
         if entries.itemsize == 2 and np.isfinite(entries).all():
             return  # float16 holds none of the marks, and its extremes are slow to find
         extremes = _extremes(entries)
-        if not np.isfinite(extremes).all():
+        keeps_gaps = self.file.shared.takes_any_number and isinstance(piece, np.ndarray)
+        if not np.isfinite(extremes).all() and not (keeps_gaps and self.file.options.fill is None):
             self._fill(piece, index)
             extremes = _extremes(entries)
         for value in map(float, extremes):

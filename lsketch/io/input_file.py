@@ -14,6 +14,7 @@ import numpy as np
 from lsketch.core.extras import MissingExtraError
 from lsketch.core.read_options import ReadOptions
 from lsketch.core.text import printable, size_text
+from lsketch.io.labels import Labels
 
 Index = tuple[int | slice, ...]
 """An integer or a slice for each axis of an array, as NumPy takes them. No slice has a step."""
@@ -26,6 +27,10 @@ _LONGEST_CAUSE = 200  # characters
 
 class InputError(ValueError):
     """A file cannot be read, for a reason that the message gives."""
+
+
+class TooLargeError(InputError):
+    """Something in a file is above `max_bytes`."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,6 +62,13 @@ class Stored:
     """Whether the count of pages is a guess. Then `read` ends where they do."""
     companions: tuple[Path, ...] = ()
     """Other files that it is read from, such as a header."""
+    variable: str = ""
+    """Its name in the file, if it has one."""
+    is_table: bool = False
+    is_colour: bool = False
+    """Whether each matrix is a picture, as `frame_to_matrix` lays it out."""
+    labels: Callable[[], Labels] = Labels
+    """Reads what else the file says about it. Like `read`, it must pickle."""
 
 
 def check_real(a: Any, origin: object) -> None:
@@ -76,6 +88,7 @@ class Shared:
         self.notes: dict[str, str] = {}
         self.last_loaded: dict[Callable, Any] = {}  # at most one array, under its loading function
         self.may_guess_counts = False
+        self.takes_any_number = False  # whether rows may be complex, or have NaN for a gap
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"last_loaded": {}}  # another process reads the numbers for itself
@@ -128,11 +141,12 @@ class InputFile:
     def check_bytes(self, count: int, what: str) -> None:
         """Refuses to take `count` bytes for `what`, such as "a page", above `max_bytes`."""
         if count > self.options.max_bytes:
-            raise self.error(
+            problem = (
                 f"{what} would take {count:,} bytes, above the limit of "
                 f"{self.options.max_bytes:,}. If that is right and fits in memory, raise "
                 f"{self.options.say('max_bytes')}"
             )
+            raise TooLargeError(self._about(problem))
 
     def check_length(self, shape: tuple[int, ...], claimed: int, length: int) -> None:
         """Refuses a file of `length` bytes, if its header's `shape` needs `claimed` bytes."""

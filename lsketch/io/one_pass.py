@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from lsketch.core.matrices import HostMatrix
 from lsketch.core.read_options import ReadOptions
 from lsketch.io.cut import Cut
+from lsketch.io.layout import Layout, layout_of_matrices
 from lsketch.io.paths import Source, find_files
 from lsketch.io.reading import OpenedFiles, chosen_places, cut_into_matrices
 
@@ -37,6 +38,7 @@ class OnePass(OpenedFiles):
         super().__init__(files, cut_into_matrices(files))
         self.expected = len(chosen_places(self._cuts, self._options))
         self._begun: list[_Begun] = []
+        self._dtype = ""
 
     def __iter__(self) -> Iterator[HostMatrix]:
         stride = self._options.stride
@@ -51,9 +53,14 @@ class OnePass(OpenedFiles):
             numbers = range(first, len(readable.starts), stride)[: limit - index]
             self._begun.append(_Begun(index, cut, numbers))
             for a in readable.read(numbers):
+                self._dtype = a.dtype.name
                 yield a
                 index += 1
             pieces_before += len(cut.starts)
+
+    def layout(self, count: int) -> Layout:
+        """Where the matrices lie in their source, once the pass has found how many there are."""
+        return dataclasses.replace(layout_of_matrices(self._cuts, count), dtype=self._dtype)
 
     def origin(self, index: int) -> str:
         """Where a matrix that the pass has reached comes from, for a message."""

@@ -68,7 +68,7 @@ def cut_into_matrices(files: list[InputFile]) -> list[Cut]:
         )
     cuts = []
     certain_count = 0
-    for file, stored in _arrays(files):
+    for file, stored in stored_arrays(files):
         cut = into_matrices(file, stored)
         cuts.append(cut)
         certain_count += 1 if stored.is_guessed else len(cut.starts)
@@ -101,7 +101,7 @@ def read_rows(source: Source, **options: Any) -> "Rows":
         raise ValueError(f"One long matrix has no windows: leave {chosen.say('window')} out.")
     files = find_files(source, chosen)
     into_pieces = into_snapshots if chosen.flatten else into_blocks
-    cuts = [into_pieces(file, stored) for file, stored in _arrays(files)]
+    cuts = [into_pieces(file, stored) for file, stored in stored_arrays(files)]
     stacks = [cut for cut in cuts if len(cut.stored.shape) == 3 and len(cut.starts) > 1]
     if chosen.flatten and len(stacks) > 1:
         stacks[0].file.note(
@@ -196,7 +196,7 @@ class Rows(OpenedFiles):
         pieces = Matrices(self._files, self._cuts, places)
         shape = None
         for index, piece in enumerate(pieces):
-            check_real(piece, pieces.origin(index))
+            self._check_real(piece, pieces.origin(index))
             if shape is None:
                 shape = piece.shape
             if piece.shape != shape:
@@ -213,7 +213,7 @@ class Rows(OpenedFiles):
         end = options.limit * options.stride if options.limit else math.inf
         for cut in self._cuts:
             for block in cut.read(range(len(cut.starts))):
-                check_real(block, cut.file.path)
+                self._check_real(block, cut.file.path)
                 if width is None:
                     width = block.shape[1]
                 if block.shape[1] != width:
@@ -227,6 +227,10 @@ class Rows(OpenedFiles):
                 seen += block.shape[0]
                 if seen >= end:
                     return
+
+    def _check_real(self, block: HostMatrix, origin: object) -> None:
+        if not self._files[0].shared.takes_any_number:
+            check_real(block, origin)
 
     def load(self) -> HostMatrix:
         """The whole matrix, within `max_bytes`. It is sparse if any file's is."""
@@ -252,7 +256,8 @@ def _joined(blocks: list[Any]) -> HostMatrix:
     return scipy.sparse.vstack(list(map(scipy.sparse.csr_array, blocks)), "csr")
 
 
-def _arrays(files: list[InputFile]) -> Iterator[tuple[InputFile, Stored]]:
+def stored_arrays(files: list[InputFile]) -> Iterator[tuple[InputFile, Stored]]:
+    """Opens one file after another, and gives each array that the user wants."""
     names: tuple[str, ...] = ()
     is_empty = True
     for file in files:

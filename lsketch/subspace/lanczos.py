@@ -147,9 +147,7 @@ def with_left_vectors(a: Operator, found: Triplets) -> Triplets:
     # Each column only loses its part along the stronger ones, so that no rounding is magnified.
     mixing = adjoint(np.linalg.inv(on_numpy.cholesky(adjoint(u) @ u)))
     u = u @ mixing
-    return found._replace(
-        u=u, back=a.adjoint_times(u) if found.back is None else found.back
-    )
+    return found._replace(u=u, back=a.adjoint_times(u) if found.back is None else found.back)
 
 
 def _side_by_side(blocks: Sequence[Array]) -> Array:

@@ -37,8 +37,8 @@ def test_a_video_goes_to_its_factors(factor):
     assert (facts["matrices"], facts["missed_matrices"]) == (30, [])
     assert facts["shapes"]["u"] == [30, 96, 3]
     with np.load("out.npz") as file:
-        assert file.files == ["u", "s", "vt", "error", "excess"]
-        u, s, vt, error, excess = (file[name] for name in file.files)
+        assert file.files == ["u", "s", "vt", "error", "excess", "layout"]
+        u, s, vt, error, excess = (file[name] for name in file.files[:5])
     matrices = np.float64(FRAMES.reshape(30, 72, -1).transpose(0, 2, 1))
     errors = np.linalg.norm(matrices - list(map(rebuild, zip(u, s, vt, strict=True))), axis=(1, 2))
     best = np.linalg.norm(matrices - [truncate(a, 3) for a in matrices], axis=(1, 2))

@@ -120,6 +120,12 @@ def reader_of(path: Path) -> Reader | None:
     return _READERS.get(extension)
 
 
+def is_known_extension(path: Path) -> bool:
+    """Whether the name promises a format. Names such as .dat and .bin promise none."""
+    extension = path.suffix[1:].lower()
+    return extension != "dat" and extension in {*_READERS, *DECOMPRESSORS, "pdf", "svg", "json"}
+
+
 def precedence(path: Path) -> int | None:
     """Of the files in a folder, only those of the lowest precedence are data. None never is.
 

@@ -1,6 +1,7 @@
 """HDF5, and the way in which MATLAB 7.3 uses it: axes reversed, and sparse matrices as groups."""
 
 import contextlib
+import dataclasses
 import functools
 import importlib
 import math
@@ -48,7 +49,9 @@ def open_hdf5(file: InputFile) -> list[Stored]:
         for name in choose_variables(file, variables):
             node = root[name]
             open_array = _dense if hasattr(node, "shape") else _sparse
-            arrays.append(open_array(file, node, variables[name]))
+            arrays.append(
+                dataclasses.replace(open_array(file, node, variables[name]), variable=name)
+            )
         return arrays
 
 

@@ -54,11 +54,12 @@ def open_image(file: InputFile) -> list[Stored]:
         orientation = orientation_to_apply(file, _orientation(image))
         height, width = turned_size(image.height, image.width, orientation)
         is_grey = image.mode in _GREY or image.mode == "LA"  # LA is grey with transparency
-        shape = (height, width) if is_grey or file.options.bands else (3 * width, height)
+        is_colour = not is_grey and not file.options.bands
+        shape = (3 * width, height) if is_colour else (height, width)
         pages = _pages(file, image)
         bands = len(image.getbands()) if file.options.bands else 1
     read = functools.partial(_read, file, pages, bands, orientation)
-    return [stored_pages(file, len(pages) * bands, shape, read)]
+    return [stored_pages(file, len(pages) * bands, shape, read, is_colour)]
 
 
 def note_conversion(file: InputFile, done: str) -> None:
@@ -66,11 +67,15 @@ def note_conversion(file: InputFile, done: str) -> None:
     file.note(f"{done}; {file.options.say('bands', True)} reads each band's stored samples.")
 
 
-def stored_pages(file: InputFile, count: int, shape: tuple[int, int], read: Read) -> Stored:
+def stored_pages(
+    file: InputFile, count: int, shape: tuple[int, int], read: Read, is_colour: bool
+) -> Stored:
     """Several pages are a collection, and a single one is a matrix."""
     if count > 1:
-        return Stored((count, *shape), read, is_pages=True)
-    return Stored(shape, file.loaded_whole(functools.partial(_only_page, read)))
+        return Stored((count, *shape), read, is_pages=True, is_colour=is_colour)
+    return Stored(
+        shape, file.loaded_whole(functools.partial(_only_page, read)), is_colour=is_colour
+    )
 
 
 def read_page(file: InputFile, page: int) -> np.ndarray:

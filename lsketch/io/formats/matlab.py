@@ -58,7 +58,7 @@ def open_matlab(file: InputFile) -> list[Stored]:
             nbytes = math.prod(shape) * entry.itemsize
             file.check_bytes(nbytes, f"the variable {name} of {size_text(shape)}")
         read = file.loaded_whole(functools.partial(_load, file, name))
-        arrays.append(Stored(shape, read, counts_last=True))
+        arrays.append(Stored(shape, read, counts_last=True, variable=name))
     return arrays
 
 

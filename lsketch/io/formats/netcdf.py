@@ -12,22 +12,19 @@ import scipy  # scipy.io loads on first use: importing it sets an environment va
 from lsketch.core.extras import import_extra
 from lsketch.io.formats.cf import Decoder, decoder_of
 from lsketch.io.formats.hdf5 import CHUNK_CACHE_BYTES
+from lsketch.io.formats.netcdf_labels import COORDINATE_NAMES, read_labels
 from lsketch.io.formats.netcdf_library import netcdf4, netcdf_lock, open_dataset
 from lsketch.io.input_file import Index, InputFile, Stored
 from lsketch.io.variables import Variable, choose_variables
 
 # The attributes by which one variable names others that only describe it.
 _REFERENCES = ("coordinates", "bounds", "climatology", "cell_measures")
-_COORDINATE_NAMES = ("lat", "lon", "latitude", "longitude", "nav_lat", "nav_lon")
 _BOUNDS_ENDINGS = ("_bnds", "_bounds")
 
 
 def open_netcdf(file: InputFile) -> list[Stored]:
     """The chosen variables, from any group. Coordinates and bounds are read only by their name."""
-    if file.starts_with(b"CDF"):
-        _check_complete(file)
-    else:
-        _check_self_contained(file)
+    check_whole(file)
     with open_dataset(file.path) as root, netcdf_lock():
         found = dict(_all_variables(root))
         if root.data_model.startswith("NETCDF3"):
@@ -40,6 +37,14 @@ def open_netcdf(file: InputFile) -> list[Stored]:
             if name not in coordinates
         }
         return [_stored(file, name, found[name]) for name in choose_variables(file, variables)]
+
+
+def check_whole(file: InputFile) -> None:
+    """Refuses a file that is cut short, or whose data lies in other files."""
+    if file.starts_with(b"CDF"):
+        _check_complete(file)
+    else:
+        _check_self_contained(file)
 
 
 def _check_complete(file: InputFile) -> None:
@@ -92,9 +97,9 @@ def _coordinates(found: dict[str, Any]) -> set[str]:
         for name, data in found.items()
         if data.name in named
         or data.name in data.dimensions
-        or data.name.lower() in _COORDINATE_NAMES
+        or data.name.lower() in COORDINATE_NAMES
         or data.name.lower().endswith(_BOUNDS_ENDINGS)
-        or str(getattr(data, "standard_name", "")) in _COORDINATE_NAMES
+        or str(getattr(data, "standard_name", "")) in COORDINATE_NAMES
     }
 
 
@@ -110,7 +115,11 @@ def _stored(file: InputFile, name: str, data: Any) -> Stored:
         default = netcdf4().default_fillvals[data.dtype.str[1:]]
         attributes.setdefault("_FillValue", data.dtype.type(default))
     decoder = decoder_of(file, name, attributes, data.dtype)
-    return Stored(data.shape, functools.partial(_read, file, name, decoder), decoder.itemsize)
+    read, labels = (
+        functools.partial(_read, file, name, decoder),
+        functools.partial(read_labels, file, name),
+    )
+    return Stored(data.shape, read, decoder.itemsize, variable=name, labels=labels)
 
 
 def _chunk_shape(data: Any) -> list[int]:

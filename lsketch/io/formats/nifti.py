@@ -11,6 +11,7 @@ import numpy as np
 from lsketch.core.extras import import_extra
 from lsketch.io.formats.envi import data_files_of, header_of
 from lsketch.io.input_file import Index, InputFile, Stored
+from lsketch.io.labels import Labels
 
 
 def open_nifti(file: InputFile) -> list[Stored]:
@@ -29,7 +30,20 @@ def open_nifti(file: InputFile) -> list[Stored]:
     read = functools.partial(_read, path, layout, end)
     parts = [Path(part.filename) for part in image.file_map.values()]
     companions = tuple(part for part in parts if part.exists())
-    return [Stored(shape, read, itemsize, counts_last=True, companions=companions)]
+    labels = functools.partial(_labels, file)
+    return [Stored(shape, read, itemsize, counts_last=True, companions=companions, labels=labels)]
+
+
+def _labels(file: InputFile) -> Labels:
+    image = _load(file)
+    header = import_extra("nibabel", "nifti").Nifti2Header.from_header(image.header, check=False)
+    about = {
+        "affine": image.affine.tolist(),
+        "space": int(header["sform_code"] or header["qform_code"]),
+        "zooms": [abs(float(zoom)) for zoom in header.get_zooms()],
+        "units": int(header["xyzt_units"]),
+    }
+    return Labels(header=about)
 
 
 def _load(file: InputFile) -> Any:

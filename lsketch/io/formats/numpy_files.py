@@ -69,6 +69,12 @@ def read_member(file: InputFile, archive: zipfile.ZipFile, name: str) -> np.ndar
     return array
 
 
+def open_member(file: InputFile, name: str) -> Stored:
+    """One array of an archive, to be read in pieces."""
+    with zipfile.ZipFile(file.path) as archive:
+        return _member(file, name, _member_header(file, archive, name))
+
+
 def _read_header(file: InputFile, stream: IO[bytes], length: int) -> _Header:
     is_old = np.lib.format.read_magic(stream) == (1, 0)
     parse = np.lib.format.read_array_header_1_0 if is_old else np.lib.format.read_array_header_2_0
@@ -98,9 +104,9 @@ def _member(file: InputFile, name: str, header: _Header) -> Stored:
     file.check_numbers(header.dtype)
     read_whole = file.loaded_whole(functools.partial(_load_member, file, name))
     if header.nbytes <= min(_SMALL_BYTES, file.options.max_bytes):
-        return Stored(header.shape, read_whole)
+        return Stored(header.shape, read_whole, variable=name)
     read = functools.partial(_read_in_pieces, file, name, header, read_whole)
-    return Stored(header.shape, read, header.dtype.itemsize)
+    return Stored(header.shape, read, header.dtype.itemsize, variable=name)
 
 
 def _load_member(file: InputFile, name: str) -> np.ndarray:

@@ -19,6 +19,7 @@ from lsketch.io.formats.orientation import (
     turned,
 )
 from lsketch.io.input_file import Index, InputFile, Stored
+from lsketch.io.labels import Labels
 
 # FFmpeg goes by content, and would follow a playlist to other files and to URLs.
 _CONTAINERS = "mov,matroska,avi,mpeg,mpegts,mpegvideo,asf"
@@ -45,6 +46,7 @@ def open_video(file: InputFile) -> list[Stored]:
             raise file.error("no matrix: the video has no frame.")
         orientation = _orientation(file, first)
         shape = _matrix(file, first, _new_converter(), orientation).shape
+        header = {"frame_rate": float(stream.guessed_rate)} if stream.guessed_rate else {}
         if not is_guessed:
             count = _count(itertools.chain([first], frames), most)
     if is_guessed:
@@ -53,7 +55,8 @@ def open_video(file: InputFile) -> list[Stored]:
             shown = (packet for packet in packets if packet.size and not packet.is_discard)
             count = max(_count(shown, most), 1)
     read = functools.partial(_read, file, orientation, is_guessed)
-    return [Stored((count, *shape), read, is_pages=True, is_guessed=is_guessed)]
+    about: dict = {"is_colour": True, "labels": functools.partial(Labels, header=header)}
+    return [Stored((count, *shape), read, is_pages=True, is_guessed=is_guessed, **about)]
 
 
 def _count(items: Iterable[Any], most: int | None) -> int:

@@ -32,7 +32,9 @@ def read_table(file: InputFile, table: Table) -> Stored:
     load = functools.partial(_load, file, table, layout)
     spool = load()
     names = tuple(layout.names[column] for column in layout.columns) if layout.names else ()
-    return Stored(spool.shape, file.loaded_whole(load, spool), itemsize=8, names=names)
+    return Stored(
+        spool.shape, file.loaded_whole(load, spool), itemsize=8, names=names, is_table=True
+    )
 
 
 class _Spool:

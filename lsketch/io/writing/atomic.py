@@ -40,13 +40,10 @@ def atomic_write(path: str | os.PathLike) -> Iterator[BinaryIO]:
     Elsewhere, the next write to the folder from this machine deletes what a killed one left.
     """
     target = check_writable(path)
-    # Locks may not reach other machines that share the folder, so each looks only at its own files.
-    prefix = f".lsketch-{zlib.crc32(os.fsencode(socket.gethostname())):08x}-"
-    temporary = target.with_name(f"{prefix}{uuid.uuid4().hex}.tmp")
-    try:
+    with _temporary_name(path, target) as temporary:
         unnamed = _open_unnamed(target.parent)
         if unnamed is None:
-            _delete_abandoned(target.parent.glob(f"{prefix}*.tmp"))
+            _delete_abandoned(target.parent)
         with unnamed or temporary.open("x+b") as file:
             _try_to_lock(file)
             yield file
@@ -54,11 +51,44 @@ def atomic_write(path: str | os.PathLike) -> Iterator[BinaryIO]:
             os.fsync(file.fileno())
             if unnamed:
                 _give_name(unnamed, temporary)
-            if target.exists():
-                shutil.copymode(target, temporary)
-            if sys.platform == "win32":  # it renames no open file; others keep the lock till then
-                file.close()
-            temporary.replace(target)
+            _replace(target, temporary, file)
+
+
+@contextlib.contextmanager
+def atomic_path(path: str | os.PathLike) -> Iterator[Path]:
+    """`atomic_write` for a library that needs a name, and locks the file itself, as HDF5 does.
+
+    The next such write to the folder deletes what a killed one left.
+    """
+    target = check_writable(path)
+    _delete_abandoned(target.parent)
+    with _temporary_name(path, target) as temporary:
+        yield temporary
+        with temporary.open("r+b") as file:
+            _try_to_lock(file)
+            os.fsync(file.fileno())
+            _replace(target, temporary, file)
+
+
+def _replace(target: Path, temporary: Path, file: BinaryIO) -> None:
+    if target.exists():
+        shutil.copymode(target, temporary)
+    if sys.platform == "win32":  # it renames no open file; others keep the lock till then
+        file.close()
+    temporary.replace(target)
+
+
+def _prefix() -> str:
+    """Locks may not reach other machines that share a folder, so each has names of its own."""
+    return f".lsketch-{zlib.crc32(os.fsencode(socket.gethostname())):08x}-"
+
+
+@contextlib.contextmanager
+def _temporary_name(path: str | os.PathLike, target: Path) -> Iterator[Path]:
+    """A new name beside the target, of which no file is left. It explains a full disk."""
+    temporary = target.with_name(f"{_prefix()}{uuid.uuid4().hex}.tmp")
+    try:
+        yield temporary
     except OSError as error:
         if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG) or error.filename:
             raise
@@ -97,8 +127,8 @@ def _try_to_lock(file: BinaryIO) -> bool:
     return False
 
 
-def _delete_abandoned(paths: Iterable[Path]) -> None:
-    for path in paths:
+def _delete_abandoned(folder: Path) -> None:
+    for path in folder.glob(f"{_prefix()}*.tmp"):
         with contextlib.suppress(OSError):
             if path.stat().st_size:  # an empty one may be about to get its lock
                 with path.open("r+b") as file:

@@ -3,14 +3,17 @@
 from collections.abc import Iterable
 from pathlib import Path
 
+from lsketch.io.one_pass import OnePass
 from lsketch.io.writing.atomic import atomic_write, check_writable
 from lsketch.io.writing.stacked_arrays import StackedArrays
 
 
-def write_factors(path: Path, results: Iterable[dict], expected: int) -> dict[str, tuple[int, ...]]:
-    """Stacks the named arrays of about `expected` results, and returns the shape of each stack."""
+def write_factors(
+    path: Path, results: Iterable[dict], source: OnePass
+) -> dict[str, tuple[int, ...]]:
+    """Stacks the named arrays of each result, adds the layout, and returns the stacks' shapes."""
     with atomic_write(path) as file:
-        archive = StackedArrays(file, expected, check_writable(path).parent)
+        archive = StackedArrays(file, source.expected, check_writable(path).parent)
         for result in results:
             archive.append(result)
-        return archive.finish()
+        return archive.finish(source.layout(archive.count).to_arrays())

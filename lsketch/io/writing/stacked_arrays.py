@@ -67,8 +67,13 @@ class StackedArrays:
             self._file.write(data)
             member.info.CRC = zlib.crc32(data, member.info.CRC)
 
-    def finish(self) -> dict[str, tuple[int, ...]]:
-        """Completes the archive, and returns the shapes of its arrays."""
+    @property
+    def count(self) -> int:
+        """The items so far."""
+        return self._count
+
+    def finish(self, others: Mapping[str, np.ndarray] | None = None) -> dict[str, tuple[int, ...]]:
+        """Adds other arrays whole, completes the archive, and returns the shapes of the stacks."""
         if self._count != self._capacity:
             self._resize(self._count)
         self._write_waiting()
@@ -76,8 +81,11 @@ class StackedArrays:
             self._file.seek(member.info.header_offset)
             self._file.write(member.info.FileHeader(zip64=True))
         self._file.seek(0, io.SEEK_END)
-        with zipfile.ZipFile(self._file, "w") as archive:  # it writes just the directory
+        with zipfile.ZipFile(self._file, "w") as archive:  # of the stacks, it writes the directory
             archive.filelist.extend(member.info for member in self._members.values())
+            for name, array in (others or {}).items():
+                with archive.open(f"{name}.npy", "w", force_zip64=True) as member_file:
+                    np.lib.format.write_array(member_file, array, allow_pickle=False)
         return {name: (self._count, *member.shape) for name, member in self._members.items()}
 
     def _lay_out(self, examples: Mapping[str, np.ndarray]) -> None:

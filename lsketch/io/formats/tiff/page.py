@@ -34,6 +34,7 @@ class Page:
     Attributes:
         count: How many matrices it gives.
         shape: The shape of each.
+        is_colour: Whether each is a colour picture.
     """
 
     def __init__(self, file: InputFile, page: Any) -> None:
@@ -63,6 +64,7 @@ class Page:
         self._needs_pillow = as_shown and is_bytes and (is_other_space or is_premultiplied)
         self._is_rgb = as_shown and space == _RGB and channels == 3
         is_colour = self._is_rgb or self._is_palette or self._needs_pillow
+        self.is_colour = is_colour
         self._bands = 1 if is_colour else channels
         self.count = self._depth * self._bands
         height, width = turned_size(height, width, self._orientation)

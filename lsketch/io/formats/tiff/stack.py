@@ -24,6 +24,7 @@ class _Run(NamedTuple):
     directory: int
     matrices: int
     shape: tuple[int, int]
+    is_colour: bool
 
 
 def open_tiff(file: InputFile) -> list[Stored]:
@@ -40,7 +41,7 @@ def open_tiff(file: InputFile) -> list[Stored]:
     if len({run.shape for run in runs}) > 1:
         file.note("its pages differ in size.")
     read = functools.partial(_read, file, [run.directory for run in runs], firsts)
-    return [stored_pages(file, firsts[-1], runs[0].shape, read)]
+    return [stored_pages(file, firsts[-1], runs[0].shape, read, runs[0].is_colour)]
 
 
 def _open(file: InputFile) -> Any:
@@ -89,7 +90,7 @@ def _run(file: InputFile, tiff: Any, directory: int) -> _Run:
         if not stored.is_final:
             raise file.error(f"it is cut short: it announces {frames} frames, but has one.")
         _check_end(file, tiff, stored.dataoffsets[0] + frames * stored.nbytes)
-    return _Run(directory, frames * page.count, page.shape)
+    return _Run(directory, frames * page.count, page.shape, page.is_colour)
 
 
 def _frames_behind(tiff: Any, page: Any) -> int:

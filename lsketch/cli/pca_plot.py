@@ -1,0 +1,100 @@
+"""The picture of `lsketch pca`: the spectrum, and the first modes beside their scores."""
+
+from typing import Any
+
+import numpy as np
+
+from lsketch.core.text import printable
+from lsketch.io.labels import Labelled
+from lsketch.io.layout import Layout
+
+_MODES = 4
+_MOST_NAMES = 30
+_LONGEST_LABEL = 40
+_MOST_MARKERS = 60
+_AS_TEXT = {"parse_math": False}  # a dollar sign in a user's name starts no formula
+
+
+def draw_modes(figure: Any, arrays: dict[str, Labelled], layout: Layout) -> None:
+    """Draws on an empty figure. Of complex numbers it shows the magnitudes."""
+    shares, scores = arrays["explained_variance_ratio"].values, arrays["scores"]
+    count = min(len(shares), _MODES)
+    figure.set_figheight(2.1 * (count + 1))
+    grid = figure.add_gridspec(count + 1, 2)
+    spectrum = figure.add_subplot(grid[0, :])
+    spectrum.plot(np.arange(1, len(shares) + 1), 100 * shares, ".-")
+    spectrum.set(xlabel="mode", ylabel="share (%)", yscale="log" if shares.any() else "linear")
+    spectrum.xaxis.get_major_locator().set_params(integer=True)
+    spectrum.grid(alpha=0.3, which="both")
+    times, time_label = _along(layout, scores.dimensions[0], len(scores.values), "sample")
+    for index in range(count):
+        picture, series = (figure.add_subplot(grid[index + 1, column]) for column in range(2))
+        where = _draw_mode(picture, _real(arrays["components"].values[index]), layout)
+        picture.set_title(f"mode {index + 1}: {shares[index]:.1%}{where}", loc="left")
+        style = ".-" if len(times) <= _MOST_MARKERS else "-"
+        series.plot(times, _real(scores.values[:, index]), style, linewidth=1)
+        series.set_xlabel(time_label, **_AS_TEXT)
+        series.set_ylabel(_label("score", scores.attributes), **_AS_TEXT)
+        series.grid(alpha=0.3)
+
+
+def _draw_mode(axes: Any, mode: np.ndarray, layout: Layout) -> str:
+    """Returns which part of the mode is shown, if not all."""
+    dimensions, where = list(layout.of_piece(layout.dimensions)), ""
+    if layout.is_colour:
+        mode, dimensions = mode.mean(axis=-1), dimensions[:-1]
+    while mode.ndim > 2:  # of a volume, the strongest slice across its shortest axis
+        axis = int(np.argmin(mode.shape))
+        slices = np.moveaxis(mode, axis, 0)
+        place = int(np.nansum(slices.reshape(len(slices), -1) ** 2, axis=1).argmax())
+        mode, where = slices[place], f"{where}, slice {place}"
+        del dimensions[axis]
+    if mode.ndim == 1:
+        _draw_loadings(axes, mode, layout, dimensions[0])
+        return where
+    (down, down_label), (across, across_label) = (
+        _along(layout, name, length, "")
+        for name, length in zip(dimensions, mode.shape, strict=True)
+    )
+    limit = float(np.nanmax(abs(mode))) or 1
+    style = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
+    if down_label and across_label:
+        image = axes.pcolormesh(across, down, mode, shading="nearest", rasterized=True, **style)
+        axes.set_xlabel(across_label, **_AS_TEXT)
+        axes.set_ylabel(down_label, **_AS_TEXT)
+    else:
+        image = axes.imshow(mode, **style)
+    axes.set_facecolor("0.7")  # it shows where the data is missing
+    axes.figure.colorbar(image, ax=axes)
+    return where
+
+
+def _draw_loadings(axes: Any, mode: np.ndarray, layout: Layout, dimension: str) -> None:
+    if len(mode) == len(layout.names) <= _MOST_NAMES and not layout.is_transposed:
+        axes.bar(range(len(mode)), mode)
+        names = [_label(name, {}) for name in layout.names]
+        axes.set_xticks(range(len(mode)), names, rotation=45, ha="right", **_AS_TEXT)
+    else:
+        places, label = _along(layout, dimension, len(mode), "column")
+        axes.plot(places, mode, linewidth=1)
+        axes.set_xlabel(label, **_AS_TEXT)
+    axes.grid(alpha=0.3)
+
+
+def _along(layout: Layout, dimension: str, length: int, default: str) -> tuple[np.ndarray, str]:
+    """An axis's coordinate and its label, if it has one that runs one way."""
+    found = layout.labels.coordinates.get(dimension)
+    if found and found.values.shape == (length,) and found.values.dtype.kind in "iuf":
+        steps = np.diff(found.values.astype(float))
+        if (steps > 0).all() or (steps < 0).all():
+            return found.values, _label(dimension, found.attributes)
+    return np.arange(length), default
+
+
+def _label(name: str, attributes: dict) -> str:
+    text = f"{name} ({attributes['units']})" if "units" in attributes else name
+    return printable(text if len(text) <= _LONGEST_LABEL else text[: _LONGEST_LABEL - 3] + "...")
+
+
+def _real(x: np.ndarray) -> np.ndarray:
+    return abs(x) if x.dtype.kind == "c" else x

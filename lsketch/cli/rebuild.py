@@ -1,0 +1,93 @@
+"""`lsketch rebuild`: modes or factors back into data."""
+
+import itertools
+import logging
+from argparse import Namespace
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from lsketch.cli.common import Report, progress, read_options, wrote
+from lsketch.core.matrices import is_scipy_sparse
+from lsketch.core.read_options import option_fields
+from lsketch.core.text import printable, size_text
+from lsketch.io.one_pass import OnePass
+from lsketch.io.results import Result, open_result
+from lsketch.io.samples import Samples
+from lsketch.io.writing.atomic import check_writable
+from lsketch.io.writing.data import writer_for
+
+
+def run(arguments: Namespace) -> Report:
+    """Carries out the command, without JAX."""
+    result = open_result(arguments.result, arguments.max_bytes)
+    layout, rank = result.layout, arguments.rank or result.rank
+    if rank > result.rank:
+        raise ValueError(f"--rank {rank} is more than the {result.rank} that the result holds.")
+    write = writer_for(arguments.out, result.dtype)
+    blocks, inputs = result.blocks(rank), [arguments.result]
+    if arguments.subtract_from:
+        source = _open_source(arguments, result)
+        inputs += source.paths
+        blocks = _differences(_source_blocks(source, result), blocks, result.dtype)
+    check_writable(arguments.out, inputs)
+
+    def counted() -> Iterator[np.ndarray]:
+        with progress("rebuild", layout.count) as advance:
+            for block in blocks:
+                yield block
+                advance(len(block))
+
+    notes = [f"{arguments.out}: {x}" for x in write(arguments.out, layout, counted(), result.dtype)]
+    for note in notes:
+        logging.getLogger("lsketch").warning("%s", printable(note))
+    facts = {"shape": layout.shape, "rank": rank, "out": str(arguments.out), "notes": notes}
+    what = "what the input has beyond" if arguments.subtract_from else "the data at"
+    return Report(facts, f"{wrote(arguments.out)}: {what} rank {rank}, {size_text(layout.shape)}.")
+
+
+def _open_source(arguments: Namespace, result: Result) -> Samples | OnePass:
+    """With the options that the result records, unless the user gives others."""
+    defaults = {field.name: field.default for field in option_fields()}
+    options = {name: x for name, x in result.layout.options.items() if name in defaults}
+    given = read_options(arguments).items()
+    options |= {name: x for name, x in given if name not in defaults or x != defaults[name]}
+    if result.matrix_shape is None:
+        return Samples(arguments.subtract_from, **{"flatten": False} | options)
+    return OnePass(arguments.subtract_from, **options)
+
+
+def _source_blocks(source: Samples | OnePass, result: Result) -> Iterator[np.ndarray]:
+    layout = result.layout
+    if isinstance(source, Samples) and source.layout.shape != layout.shape:
+        raise _mismatch(f"it is {size_text(source.layout.shape)}, not {size_text(layout.shape)}")
+    for part in source:
+        dense: Any = part.toarray() if is_scipy_sparse(part) else part  # type: ignore[union-attr]
+        if dense.dtype.kind == "c" and result.dtype.kind != "c":
+            raise _mismatch("it is complex")
+        if isinstance(source, Samples):
+            yield layout.block_of_rows(dense)
+        elif dense.shape == result.matrix_shape:
+            yield layout.block_of_matrix(dense)
+        else:
+            raise _mismatch(f"it has matrices of {size_text(dense.shape)}")
+
+
+def _differences(given: Iterator, rebuilt: Iterator, dtype: np.dtype) -> Iterator[np.ndarray]:
+    """`given - rebuilt`, although the two are cut into blocks of different lengths."""
+    rest: Any = ()
+    for block in rebuilt:
+        while len(block):
+            while not len(rest):
+                if (rest := next(given, None)) is None:
+                    raise _mismatch("it has fewer matrices")
+            count = min(len(rest), len(block))
+            yield (rest[:count] - block[:count]).astype(dtype, copy=False)
+            rest, block = rest[count:], block[count:]
+    if any(map(len, itertools.chain([rest], given))):
+        raise _mismatch("it has more matrices")
+
+
+def _mismatch(how: str) -> ValueError:
+    return ValueError(f"The input does not fit the result: {how}. Name the one that it came from.")

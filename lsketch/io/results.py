@@ -1,0 +1,118 @@
+"""Reading a result of `pca`, `factor` or `svd`, as blocks of the data that it stands for."""
+
+import functools
+import math
+import zipfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from lsketch.core.read_options import ReadOptions
+from lsketch.core.text import size_text
+from lsketch.io.formats.numpy_files import open_member, read_member
+from lsketch.io.input_file import InputFile
+from lsketch.io.layout import Layout
+from lsketch.io.writing.modes import LAYOUT_ATTRIBUTE
+
+_BLOCK_ENTRIES = 2**21
+_NO_RESULT = "it is no result of 'lsketch pca', 'factor' or 'svd': pass one of those."
+
+
+class Result(NamedTuple):
+    """A file of modes or factors."""
+
+    layout: Layout
+    rank: int
+    dtype: np.dtype
+    matrix_shape: tuple[int, int] | None
+    """That of each factored matrix; None for modes."""
+    blocks: Callable[[int], Iterator[np.ndarray]]
+    """The data at a rank, as the blocks that `Layout` describes."""
+
+
+def open_result(path: Path, max_bytes: int) -> Result:
+    """Reads modes whole, and factors one matrix at a time."""
+    file = InputFile(path, ReadOptions(max_bytes=max_bytes, flag_prefix="--"))
+    with file.explaining():
+        if file.starts_with(b"\x89HDF", b"CDF"):
+            return _open_netcdf(file)
+        if not file.starts_with(b"PK"):
+            raise file.error(_NO_RESULT)
+        with zipfile.ZipFile(path) as archive:
+            names = {name.removesuffix(".npy") for name in archive.namelist()}
+            read = functools.partial(read_member, file, archive)
+            layout = None
+            if "layout" in names:
+                text = read("layout").item()
+                layout = Layout.from_json(text, lambda number, _: read(f"coordinate_{number}"))
+            if layout and "components" in names:
+                return _modes(file, layout, read, "weights" in names)
+            if {"u", "s", "vt"} <= names:
+                return _factors(file, layout, read("s"), "mean" in names)
+    raise file.error(_NO_RESULT)
+
+
+def _open_netcdf(file: InputFile) -> Result:
+    from lsketch.io.formats.netcdf import check_whole
+    from lsketch.io.formats.netcdf_labels import values_of
+    from lsketch.io.formats.netcdf_library import netcdf_lock, open_dataset
+
+    check_whole(file)
+    with open_dataset(file.path) as root, netcdf_lock():
+        if LAYOUT_ATTRIBUTE not in root.ncattrs():
+            raise file.error(_NO_RESULT)
+
+        def read(name: str) -> np.ndarray:
+            file.check_bytes(8 * root[name].size, f"the variable {name}")
+            return values_of(root[name])
+
+        layout = Layout.from_json(root.getncattr(LAYOUT_ATTRIBUTE), lambda _, name: read(name))
+        return _modes(file, layout, read, "weights" in root.variables)
+
+
+def _modes(file: InputFile, layout: Layout, read: Callable, has_weights: bool) -> Result:
+    components, scores, mean = read("components"), read("scores"), read("mean")
+    shape, rank = layout.piece_shape, len(components)
+    if (components.shape[1:], mean.shape, scores.shape) != (shape, shape, (layout.count, rank)):
+        raise file.error(f"its arrays no longer fit the {size_text(layout.shape)} of their source.")
+    if has_weights:
+        components = components / read("weights").astype(components.real.dtype)
+    flat = components.reshape(rank, mean.size)
+    step = max(_BLOCK_ENTRIES // mean.size, 1)
+
+    def blocks(rank: int) -> Iterator[np.ndarray]:
+        for start in range(0, len(scores), step):
+            block = (scores[start : start + step, :rank] @ flat[:rank]).reshape(-1, *shape)
+            block += mean
+            yield block
+
+    return Result(layout, rank, components.dtype, None, blocks)
+
+
+def _factors(file: InputFile, layout: Layout | None, s: np.ndarray, has_mean: bool) -> Result:
+    members = [open_member(file, name) for name in ("u", "vt", "mean")[: 2 + has_mean]]
+    shapes = [member.shape for member in members]
+    if s.ndim != 2 or [len(x) for x in shapes[:2]] != [3, 3]:
+        raise file.error(_NO_RESULT)
+    (count, rank), n, d = s.shape, shapes[0][1], shapes[1][2]
+    layout = layout or Layout((count, n, d), (0,))  # older files record none
+    expected = [(count, n, rank), (count, rank, d), (count, d)][: len(shapes)]
+    if shapes != expected or math.prod(layout.shape) != count * n * d or not count:
+        raise file.error("its arrays do not fit each other.")
+    file.check_bytes(n * d * s.itemsize, f"a matrix of {n} x {d}")
+
+    def items() -> Iterator[tuple]:
+        def of(member: int) -> Iterator[np.ndarray]:
+            rest = (slice(None),) * (len(shapes[member]) - 1)
+            return members[member].read((index, *rest) for index in range(count))
+
+        with file.explaining():
+            yield from zip(s, *map(of, range(len(members))), strict=True)
+
+    def blocks(rank: int) -> Iterator[np.ndarray]:
+        for values, u, vt, *mean in items():
+            yield layout.block_of_matrix(sum(mean, (u[:, :rank] * values[:rank]) @ vt[:rank]))
+
+    return Result(layout, rank, next(items())[1].dtype, (n, d), blocks)

@@ -1,0 +1,71 @@
+"""Files as the samples of a PCA: a table's rows, or a row for each frame or volume of a stack."""
+
+import dataclasses
+import math
+from typing import Any
+
+from lsketch.core.read_options import ReadOptions
+from lsketch.core.text import size_text
+from lsketch.io.cut import into_blocks, into_snapshots
+from lsketch.io.input_file import InputFile, Stored
+from lsketch.io.layout import layout_of_matrices, layout_of_table
+from lsketch.io.paths import Source, find_files
+from lsketch.io.reading import Rows, chosen_places, stored_arrays
+
+
+class Samples(Rows):
+    """The rows of `read_rows`, which here may be complex, and have NaN for what is missing.
+
+    The option `flatten` may be None. Then a single matrix or several tables are one table, and
+    anything else is a stack.
+
+    Attributes:
+        shape: That of the whole matrix.
+        layout: Where its rows lie in the source.
+    """
+
+    def __init__(self, source: Source, **options: Any) -> None:
+        flatten = options.pop("flatten", None)
+        if flatten is None and options.get("volumes"):
+            flatten = True
+        files = find_files(source, ReadOptions(**options, flatten=bool(flatten)))
+        files[0].shared.takes_any_number = True
+        arrays = list(stored_arrays(files))
+        chosen = _completed(files[0].options, arrays, flatten)
+        files = [dataclasses.replace(file, options=chosen) for file in files]
+        into_pieces = into_snapshots if chosen.flatten else into_blocks
+        cuts = [into_pieces(dataclasses.replace(file, options=chosen), x) for file, x in arrays]
+        super().__init__(files, cuts)
+        if chosen.flatten:
+            self.layout = layout_of_matrices(cuts, len(chosen_places(cuts, chosen)))
+        else:
+            rows = sum(cut.stored.shape[cut.axes[0]] for cut in cuts)
+            self.layout = layout_of_table(cuts, len(range(0, rows, chosen.stride)[: chosen.limit]))
+        self.shape = self.layout.count, math.prod(self.layout.piece_shape)
+
+    def note(self, text: str) -> None:
+        """Tells the user what was set aside or assumed."""
+        self._files[0].note(text)
+
+
+def _completed(
+    options: ReadOptions, arrays: list[tuple[InputFile, Stored]], flatten: bool | None
+) -> ReadOptions:
+    """The options, with what the arrays themselves suggest."""
+    file, first = arrays[0]
+    has_stacks = any(len(stored.shape) > 2 for _, stored in arrays)
+    are_alike = len(arrays) > 1 and len({stored.shape for _, stored in arrays}) == 1
+    if flatten is None:
+        flatten = has_stacks or (are_alike and not first.is_table)
+        if flatten and not has_stacks:
+            file.note(
+                f"made a row of each array of {size_text(first.shape)}; "
+                f"{options.say('flatten', False)} puts them one under another."
+            )
+    if not flatten and has_stacks:
+        raise file.error(f"a stack is no table: leave {options.say('flatten', False)} out.")
+    is_series_of_scans = are_alike and len(first.shape) == 3 and "affine" in first.labels().header
+    volumes = options.volumes or (is_series_of_scans and options.axis is None)
+    # A colour picture's samples are its scan lines, which the reader gives as columns.
+    transpose = True if first.is_colour and not flatten else options.transpose
+    return dataclasses.replace(options, flatten=flatten, volumes=volumes, transpose=transpose)

@@ -1,0 +1,161 @@
+"""Writing an array that comes in blocks, in the format that the file's extension names."""
+
+import contextlib
+import csv
+import gzip
+import io
+import math
+import shutil
+import tempfile
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lsketch.core.extras import import_extra
+from lsketch.core.text import as_spreadsheet_text
+from lsketch.io.layout import Layout
+from lsketch.io.writing.atomic import atomic_write, check_writable
+from lsketch.io.writing.modes import NETCDF_SUFFIXES
+from lsketch.io.writing.pictures import VIDEO_FORMATS, write_png, write_tiff, write_video
+
+Writer = Callable[[Path, Layout, Iterable[np.ndarray], np.dtype], list[str]]
+"""It returns notes on what the format could not hold."""
+
+_LONGEST_NIFTI_1_AXIS = 2**15 - 1
+
+
+def writer_for(path: Path, dtype: np.dtype) -> Writer:
+    """Refuses an extension with no writer, and complex data where it has no place."""
+    for ending, writer in _WRITERS.items():
+        if path.name.lower().endswith(ending):
+            if dtype.kind == "c" and writer not in (_write_npy, _write_nifti, write_tiff):
+                raise ValueError(f"Cannot write complex data to {path}: name a .npy file.")
+            return writer
+    raise ValueError(f"Cannot write {path}: its name must end in one of {', '.join(_WRITERS)}.")
+
+
+def _write_npy(path: Path, layout: Layout, blocks: Iterable, dtype: np.dtype) -> list[str]:
+    is_fortran = len(layout.shape) > 1 and layout.axes[:1] == (len(layout.shape) - 1,)
+    header = {"descr": dtype.str, "fortran_order": is_fortran, "shape": layout.shape}
+    with atomic_write(path) as file:
+        np.lib.format.write_array_header_1_0(file, header)
+        _write_entries(file, path, layout, blocks, dtype, is_fortran)
+    return []
+
+
+def _write_nifti(path: Path, layout: Layout, blocks: Iterable, dtype: np.dtype) -> list[str]:
+    nibabel, given = import_extra("nibabel", "nifti"), layout.labels.header
+    is_long = max(layout.shape) > _LONGEST_NIFTI_1_AXIS
+    header = nibabel.Nifti2Header() if is_long else nibabel.Nifti1Header()
+    header.set_data_shape(layout.shape)
+    header.set_data_dtype(dtype)
+    zooms, known = np.ones(len(layout.shape)), given.get("zooms", [])
+    # Slices that were stacked along a new axis no longer lie in the scan's space.
+    is_series_of_volumes = (len(known), layout.axes) == (3, (3,))
+    if len(known) == len(zooms) or is_series_of_volumes:
+        zooms[: len(known)], affine = known, np.array(given["affine"])
+        axis, stride = layout.axes[0], layout.options.get("stride", 1)
+        zooms[axis] *= stride
+        affine[:, axis] *= stride if axis < 3 else 1
+        header.set_sform(affine, given["space"] or "aligned")
+        header["xyzt_units"] = given["units"]
+    header.set_zooms(zooms)
+    header.set_data_offset(header.single_vox_offset)
+    with atomic_write(path) as file, contextlib.ExitStack() as stack:
+        stream: Any = file
+        if path.suffix.lower() == ".gz":
+            stream = stack.enter_context(gzip.GzipFile("", "wb", compresslevel=1, fileobj=file))
+        header.write_to(stream)
+        _write_entries(stream, path, layout, blocks, dtype, is_fortran=True)
+    return []
+
+
+def _write_entries(
+    stream: Any, path: Path, layout: Layout, blocks: Iterable, dtype: np.dtype, is_fortran: bool
+) -> None:
+    """Writes the bare numbers. If the pieces do not come in the file's order, a copy sorts them."""
+    slowest_first = range(len(layout.shape))[:: -1 if is_fortran else 1]
+    if layout.axes == tuple(slowest_first[: len(layout.axes)]):
+        for block in blocks:
+            in_order = np.moveaxis(block.T, -1, 0) if is_fortran else block
+            stream.write(np.ascontiguousarray(in_order, dtype).data.cast("B"))
+        return
+    with _sorted_on_disk(path, layout, blocks, dtype, is_fortran) as (scratch, _):
+        shutil.copyfileobj(scratch, stream)
+
+
+@contextlib.contextmanager
+def _sorted_on_disk(
+    path: Path, layout: Layout, blocks: Iterable, dtype: np.dtype, is_fortran: bool
+) -> Any:
+    """A temporary file beside `path` with the whole array, and that array mapped from it."""
+    with tempfile.TemporaryFile(dir=check_writable(path).parent) as scratch:
+        # Real zeros come first, so that a full disk is an error and not a crash.
+        zeros, nbytes = bytes(2**20), math.prod(layout.shape) * dtype.itemsize
+        for start in range(0, nbytes, len(zeros)):
+            scratch.write(zeros[: nbytes - start])
+        scratch.flush()
+        whole = np.memmap(scratch, dtype, "r+", 0, layout.shape, "F" if is_fortran else "C")
+        _fill(whole, layout, blocks)
+        whole.flush()
+        scratch.seek(0)
+        yield scratch, whole
+
+
+def _fill(whole: Any, layout: Layout, blocks: Iterable) -> None:
+    """Puts each block in its place in an array, or in anything that is indexed like one."""
+    start, counts = 0, [layout.shape[axis] for axis in layout.axes]
+    index: list[Any] = [slice(None)] * len(layout.shape)
+    for block in blocks:
+        if len(layout.axes) == 1:
+            index[layout.axes[0]] = slice(start, start + len(block))
+            whole[tuple(index)] = np.moveaxis(block, 0, layout.axes[0])
+        else:
+            for number, piece in enumerate(block, start):
+                for axis, place in zip(layout.axes, np.unravel_index(number, counts), strict=True):
+                    index[axis] = int(place)
+                whole[tuple(index)] = piece
+        start += len(block)
+
+
+def _write_netcdf(path: Path, layout: Layout, blocks: Iterable, dtype: np.dtype) -> list[str]:
+    from lsketch.io.writing.netcdf import add_variable, new_dataset
+
+    name = layout.variable.rpartition("/")[2] or "data"
+    with new_dataset(path, layout) as root:
+        about = layout.dimensions, dtype, layout.labels.attributes
+        _fill(add_variable(root, name, *about, layout), layout, blocks)
+    return []
+
+
+def _write_csv(path: Path, layout: Layout, blocks: Iterable, dtype: np.dtype) -> list[str]:
+    is_table, notes = len(layout.shape) == 2, []
+    delimiter = "\t" if path.suffix.lower() == ".tsv" else ","
+    with atomic_write(path) as file, contextlib.ExitStack() as stack:
+        if layout.names:
+            text = io.StringIO()
+            writer = csv.writer(text, delimiter=delimiter, lineterminator="\r\n")
+            writer.writerow(map(as_spreadsheet_text, layout.names))
+            file.write(text.getvalue().removesuffix("\r\n").encode() + b"\n")
+        if is_table and layout.axes != (0,):
+            _, whole = stack.enter_context(_sorted_on_disk(path, layout, blocks, dtype, False))
+            blocks = [whole]
+        elif not is_table and layout.count > 1:
+            notes.append(f"its {layout.count} matrices stand one under another.")
+        for block in blocks:
+            rows = block.reshape(-1, math.prod(block.shape[-1 - layout.is_colour :]))
+            np.savetxt(file, rows, f"%.{np.finfo(dtype).precision + 1}g", delimiter)
+    return notes
+
+
+_WRITERS: dict[str, Writer] = {
+    ".npy": _write_npy,
+    **dict.fromkeys((".tif", ".tiff"), write_tiff),
+    **dict.fromkeys(NETCDF_SUFFIXES, _write_netcdf),
+    **dict.fromkeys((".nii", ".nii.gz"), _write_nifti),
+    **dict.fromkeys((".csv", ".tsv"), _write_csv),
+    ".png": write_png,
+    **dict.fromkeys(VIDEO_FORMATS, write_video),
+}

@@ -1,0 +1,58 @@
+"""Writing NetCDF, with the source's dimensions and coordinates."""
+
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lsketch.io.formats.netcdf_library import netcdf4
+from lsketch.io.labels import Labelled
+from lsketch.io.layout import Layout
+from lsketch.io.writing.atomic import atomic_path
+
+
+@contextlib.contextmanager
+def new_dataset(path: Path, layout: Layout) -> Iterator[Any]:
+    """An open file that has the coordinates already, and appears at `path` only when whole."""
+    try:
+        with atomic_path(path) as temporary, netcdf4().Dataset(temporary, "w") as root:
+            for name, length in dict(zip(layout.dimensions, layout.shape, strict=True)).items():
+                root.createDimension(name, length)
+            for name, coordinate in layout.labels.coordinates.items():
+                add_array(root, name, coordinate)
+            yield root
+    except RuntimeError as error:  # the library has no other kind, even for a full disk
+        raise OSError(f"Cannot write {path} ({error}): check that the disk has room.") from error
+
+
+def add_array(root: Any, name: str, array: Labelled, layout: Layout | None = None) -> None:
+    """Writes a whole variable: with the `layout`, one of data, and otherwise a coordinate."""
+    variable = add_variable(
+        root, name, array.dimensions, array.values.dtype, array.attributes, layout
+    )
+    variable[...] = array.values
+
+
+def add_variable(
+    root: Any,
+    name: str,
+    dimensions: tuple,
+    dtype: np.dtype,
+    attributes: dict,
+    layout: Layout | None,
+) -> Any:
+    """An empty variable. One of data marks its gaps by NaN, and names its coordinates."""
+    kind = str if dtype.kind == "U" else dtype
+    variable = root.createVariable(name, kind, dimensions, fill_value=np.nan if layout else None)
+    variable.setncatts(attributes)
+    if layout:
+        auxiliary = [
+            own
+            for own, coordinate in layout.labels.coordinates.items()
+            if own not in layout.dimensions and set(coordinate.dimensions) <= set(dimensions)
+        ]
+        if auxiliary:
+            variable.coordinates = " ".join(auxiliary)
+    return variable
