@@ -41,6 +41,8 @@ nav:
   - Overview: index.md
   - Guide:
       - guide/choosing.md
+      - guide/svd.md
+      - guide/jobs.md
       - guide/command.md
       - guide/files.md
       - guide/python.md
@@ -51,6 +53,7 @@ nav:
       - guide/experiments.md
   - Reference:
       - reference/index.md
+      - reference/decomposition.md
       - reference/sketches.md
       - reference/adaptive.md
       - reference/solvers.md
@@ -65,6 +68,7 @@ nav:
       - reference/file-format.md
   - Explanation:
       - explanation/method.md
+      - explanation/svd.md
       - explanation/papers.md
       - explanation/results.md
   - Contributing: contributing.md

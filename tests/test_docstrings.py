@@ -13,7 +13,7 @@ import pytest
 import lsketch
 
 PACKAGES = ["sketches", "metrics", "solvers", "learn", "adaptive", "stream", "columns"]
-PACKAGES += ["distributed", "io", "estimators", "nn"]
+PACKAGES += ["distributed", "io", "estimators", "nn", "decomposition"]
 MODULES = [importlib.import_module(f"lsketch.{package}") for package in PACKAGES]
 PUBLIC = {f"{m.__name__}.{name}": getattr(m, name) for m in MODULES for name in m.__all__}
 FUNCTIONS = {name: x for name, x in PUBLIC.items() if not inspect.isclass(x)}

@@ -105,9 +105,8 @@ def _labelled(found: Fit, layout: Layout, weights: np.ndarray | None) -> dict[st
 
 def _describe(facts: dict, is_centered: bool) -> list[str]:
     (n, d), shares = facts["shape"], facts["explained_variance_ratio"]
-    lines = [
-        f"Found {facts['rank']} modes in {n} samples of {d} values in {facts['seconds']:.1f} s."
-    ]
+    modes = "1 mode" if len(shares) == 1 else f"{len(shares)} modes"
+    lines = [f"Found {modes} in {n} samples of {d} values in {facts['seconds']:.1f} s."]
     if "outlier_share" in facts:
         lines.append(
             f"They are the background. {facts['outlier_share']:.1%} of the entries differ."

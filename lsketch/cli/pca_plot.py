@@ -4,11 +4,14 @@ from typing import Any
 
 import numpy as np
 
+from lsketch.core.extras import import_extra
 from lsketch.core.text import printable
 from lsketch.io.labels import Labelled
 from lsketch.io.layout import Layout
 
 _MODES = 4
+_LINEAR_RANGE = 200
+_SHOWN_RANGE = 0.998  # of a mode's entries, so that a few extreme ones do not pale the rest
 _MOST_NAMES = 30
 _LONGEST_LABEL = 40
 _MOST_MARKERS = 60
@@ -22,11 +25,13 @@ def draw_modes(figure: Any, arrays: dict[str, Labelled], layout: Layout) -> None
     figure.set_figheight(2.1 * (count + 1))
     grid = figure.add_gridspec(count + 1, 2)
     spectrum = figure.add_subplot(grid[0, :])
-    spectrum.plot(np.arange(1, len(shares) + 1), 100 * shares, ".-")
-    spectrum.set(xlabel="mode", ylabel="share (%)", yscale="log" if shares.any() else "linear")
-    spectrum.xaxis.get_major_locator().set_params(integer=True)
-    spectrum.grid(alpha=0.3, which="both")
+    spectrum.bar(np.arange(1, len(shares) + 1), 100 * shares)
+    is_steep = count and shares[-1] < shares[0] / _LINEAR_RANGE
+    spectrum.set(xlabel="mode", ylabel="share (%)", yscale="log" if is_steep else "linear")
+    spectrum.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
     times, time_label = _along(layout, scores.dimensions[0], len(scores.values), "sample")
+    if dates := _as_dates(layout, scores.dimensions[0], times):
+        times, time_label = np.array(dates), ""
     for index in range(count):
         picture, series = (figure.add_subplot(grid[index + 1, column]) for column in range(2))
         where = _draw_mode(picture, _real(arrays["components"].values[index]), layout)
@@ -36,6 +41,11 @@ def draw_modes(figure: Any, arrays: dict[str, Labelled], layout: Layout) -> None
         series.set_xlabel(time_label, **_AS_TEXT)
         series.set_ylabel(_label("score", scores.attributes), **_AS_TEXT)
         series.grid(alpha=0.3)
+        if dates:
+            concise = import_extra("matplotlib.dates", "plot").ConciseDateFormatter
+            series.xaxis.set_major_formatter(concise(series.xaxis.get_major_locator()))
+        else:
+            series.locator_params("x", nbins=6)
 
 
 def _draw_mode(axes: Any, mode: np.ndarray, layout: Layout) -> str:
@@ -56,7 +66,7 @@ def _draw_mode(axes: Any, mode: np.ndarray, layout: Layout) -> str:
         _along(layout, name, length, "")
         for name, length in zip(dimensions, mode.shape, strict=True)
     )
-    limit = float(np.nanmax(abs(mode))) or 1
+    limit = float(np.nanquantile(abs(mode), _SHOWN_RANGE) or np.nanmax(abs(mode))) or 1
     style = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
     if down_label and across_label:
         image = axes.pcolormesh(across, down, mode, shading="nearest", rasterized=True, **style)
@@ -65,7 +75,7 @@ def _draw_mode(axes: Any, mode: np.ndarray, layout: Layout) -> str:
     else:
         image = axes.imshow(mode, **style)
     axes.set_facecolor("0.7")  # it shows where the data is missing
-    axes.figure.colorbar(image, ax=axes)
+    axes.figure.colorbar(image, ax=axes, extend="both")
     return where
 
 
@@ -89,6 +99,22 @@ def _along(layout: Layout, dimension: str, length: int, default: str) -> tuple[n
         if (steps > 0).all() or (steps < 0).all():
             return found.values, _label(dimension, found.attributes)
     return np.arange(length), default
+
+
+def _as_dates(layout: Layout, dimension: str, times: np.ndarray) -> list:
+    """The dates of a time coordinate; none if it is no time, or has a model's calendar."""
+    found = layout.labels.coordinates.get(dimension)
+    if (
+        not found
+        or found.values is not times
+        or " since " not in str(found.attributes.get("units"))
+    ):
+        return []
+    units, calendar = found.attributes["units"], found.attributes.get("calendar", "standard")
+    try:
+        return list(import_extra("cftime", "netcdf").num2pydate(times, units, calendar))
+    except (ValueError, OverflowError):
+        return []
 
 
 def _label(name: str, attributes: dict) -> str:

@@ -158,9 +158,9 @@ def suits_blas(a: np.ndarray, dtype: DTypeLike) -> bool:
     return a.dtype == dtype and is_contiguous and a.flags.aligned
 
 
-def tile_height(width: int) -> int:
+def tile_height(width: int, least: int = _LEAST_TILE_ROWS) -> int:
     """The rows of a tile that stays in the cache."""
-    return max(math.ceil(_TILE_ENTRIES / width), _LEAST_TILE_ROWS)
+    return max(math.ceil(_TILE_ENTRIES / width), least)
 
 
 def spans(whole: slice, length: int, step: int) -> list[slice]:

@@ -15,7 +15,8 @@ from lsketch.operators.base import Operator, add_up
 from lsketch.operators.centered import without_mean
 from lsketch.operators.dense import Dense, spans, suits_blas, tile_height
 
-_SAMPLED_ROWS = 64
+_SAMPLED_ENTRIES = 2**16
+_LEAST_SAMPLED_ROWS = 4
 _LARGE_MEAN = 4  # times the spread
 _LONGEST_TILE_LINE = 2048  # entries that lie side by side in memory
 
@@ -40,8 +41,9 @@ class InPlace(Dense):
 
     def centered(self, dtype: DTypeLike) -> tuple[Operator, np.ndarray]:
         """A large mean, as some rows show it, leaves each tile. The rest leaves each product."""
-        a, n = self.source, self.shape[0]
-        rows = a[:: max(n // _SAMPLED_ROWS, 1)].astype(double_dtype(a.dtype))
+        a, (n, d) = self.source, self.shape
+        count = min(max(_SAMPLED_ENTRIES // d, _LEAST_SAMPLED_ROWS), n)
+        rows = a[:: n // count].astype(double_dtype(a.dtype))
         origin = rows[0] + (rows - rows[0]).mean(axis=0)  # this is exact if all rows are equal
         if frobenius_norm(origin) * len(rows) ** 0.5 > _LARGE_MEAN * frobenius_norm(rows - origin):
             origin = origin.astype(np.promote_types(a.dtype, dtype))
@@ -58,7 +60,7 @@ class InPlace(Dense):
 
     @property
     def _read_rows(self) -> int:
-        return self.shape[0] if self._is_direct else tile_height(self.shape[1])
+        return self.shape[0] if self._is_direct else tile_height(self.shape[1], least=1)
 
     def _entries(self, rows: slice, columns: slice) -> np.ndarray:
         part = self.source[rows, columns]
