@@ -2,14 +2,19 @@
 
 import functools
 import statistics
+import subprocess
+import sys
+import tempfile
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import scipy.sparse
+import tifffile
 from threadpoolctl import threadpool_limits
 
-from experiments.bench.rivals import loops
+from experiments.bench.rivals import loops, numpy_denoise
 from experiments.common.peers import at_each_thread_count, best_time
 from experiments.common.report import announce
 from experiments.common.timing import Comparison, Task, fresh_process, peak_megabytes
@@ -122,6 +127,35 @@ def compare_completion(name: str, ratings: scipy.sparse.csr_array, rounds: int) 
     best = best_time({label: took for label, (_, took) in runs.items()}, [0])
     about = f"soft-impute with full SVDs, threads={best.threads}, {runs[0, best.threads][0]} steps"
     return Comparison(f"complete, {name}, {found.iterations} steps", own, about, best.seconds, 20)
+
+
+def compare_denoising(count: int, side: int, rounds: int, workdir: Path) -> Comparison:
+    """Whole processes, from a TIFF stack of rank 10 with photon noise to one without it."""
+    announce("Timing pca and rebuild")
+    rng = np.random.default_rng(0)
+    clean = 20 * rng.random((count, _RANK), np.float32) @ rng.random((_RANK, side**2), np.float32)
+    with tempfile.TemporaryDirectory(dir=workdir) as folder:
+        source, modes, ours, theirs = (
+            f"{folder}/{x}" for x in ("in.tif", "m.npz", "a.tif", "b.tif")
+        )
+        tifffile.imwrite(source, rng.poisson(clean).astype(np.uint16).reshape(count, side, side))
+        runs = {
+            ours: [
+                ["-m", "lsketch", "pca", source, f"--rank={_RANK}", f"--out={modes}"],
+                ["-m", "lsketch", "rebuild", modes, f"--out={ours}"],
+            ],
+            theirs: [[numpy_denoise.__file__, source, str(_RANK), theirs]],
+        }
+        turns = [[sum(map(_process_seconds, x)) for x in runs.values()] for _ in range(rounds)]
+        errors = [np.std(tifffile.imread(x).reshape(clean.shape) - clean) for x in runs]
+    own, peer = np.median(turns, axis=0)
+    case = f"pca and rebuild, {count} x {side} x {side}, error {errors[0]:.4f}"
+    return Comparison(case, own, f"NumPy's SVD, error {errors[1]:.4f}", peer, target=1)
+
+
+def _process_seconds(words: list[str]) -> float:
+    command = [sys.executable, *words]
+    return timed(lambda: subprocess.run(command, check=True, capture_output=True))[1]
 
 
 def completion_at_scale(shape: tuple[int, int], entries: int) -> dict[str, float]:

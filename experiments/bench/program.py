@@ -172,7 +172,7 @@ def run(
         for measured in _top(config, inputs, math.ceil(rounds / 2), workdir):
             report(measured)
     if "loops" in parts:
-        for measured in _loops(inputs, few_rounds):
+        for measured in _loops(inputs, few_rounds, workdir):
             report(measured)
     if "two_sided" in parts:
         report(_Results(compare_one_read(config, few_rounds)))
@@ -238,7 +238,7 @@ def _top(config: ConfigDict, inputs: Inputs, rounds: int, workdir: Path) -> Iter
     yield _Results(figures=top.memory_of_mapped(inputs.mapped, workdir))
 
 
-def _loops(inputs: Inputs, rounds: int) -> Iterator[_Results]:
+def _loops(inputs: Inputs, rounds: int, workdir: Path) -> Iterator[_Results]:
     n = inputs.planted
     yield _Results([loops.compare_thresholding(5 * n // 2, rounds)])
     yield _Results(recovery=loops.recovery_table(n))
@@ -247,6 +247,7 @@ def _loops(inputs: Inputs, rounds: int) -> Iterator[_Results]:
         yield _Results(loops.compare_robust_pca("escalator", video, 6, rounds))
     if (ratings := top.movielens(inputs.data)) is not None:
         yield _Results([loops.compare_completion("movielens", ratings, rounds)])
+    yield _Results([loops.compare_denoising(n, 4 * inputs.side, rounds, workdir)])
     yield _Results(figures=loops.completion_at_scale((50 * n, 10 * n), 2500 * n))
 
 
