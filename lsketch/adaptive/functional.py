@@ -12,6 +12,7 @@ from lsketch.adaptive.on_host import solve_on_host
 from lsketch.adaptive.plan import Plan, check_options, make_plan
 from lsketch.adaptive.state import State, first_state
 from lsketch.adaptive.step import Report, solve_and_learn
+from lsketch.backend.control import mixing_with_reals
 from lsketch.backend.transfer import to_jax
 from lsketch.core.checks import check_key, is_traced
 from lsketch.core.matrices import Matrix, as_matrix, is_bcoo, is_jax, needs_jit, working_dtype
@@ -100,7 +101,8 @@ def _update_in_jax(state: State, a: Any) -> tuple[State, tuple, Report]:
             origin = rough_mean(a)
             a = minus_row(a, origin)
         a = for_loops(a, dtype)
-    state, (u, s, vt, *mean), report = _compiled_step(state, a)
+    with mixing_with_reals(dtype):
+        state, (u, s, vt, *mean), report = _compiled_step(state, a)
     check_result(s, (), given)
     return state, (u, s, vt, *(x + origin.astype(dtype) for x in mean)), report
 

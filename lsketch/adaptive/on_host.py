@@ -70,9 +70,9 @@ class ResidualRoute:
             options = self.goal, self.dtype, self.center, self.last, random
             result, cycles = svd_on_host(on_host(a), *options, name=name)
             self.last, self.count = (result.u.copy(), result.vt.copy()), self.count + 1
-            # The figure is above rtol exactly if the result has not converged.
-            worst, rtol = float(result.residuals.max()), self.goal.rtol
-            figure = min(worst, rtol) if result.converged else max(worst, 2 * rtol)
+            figure, rtol = float(result.residuals.max()), self.goal.rtol
+            if not result.converged and figure <= rtol:
+                figure = 1.0  # a whole triplet may be missing
             report = Report(np.float64(figure), result.error, np.int32(cycles - 1), np.False_)
             arrays = (*result, result.mean) if self.center else tuple(result)
             yield Solution(arrays, report, 0 * result.error)

@@ -4,10 +4,12 @@ There each value is marked as varying over the devices or not, and a loop's star
 like its body's result. A constant start, such as zeros, is not.
 """
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 from jax import lax
 
 
@@ -55,3 +57,8 @@ def _vary(tree: Any, axes: frozenset) -> Any:
         return lax.pcast(leaf, tuple(sorted(missing)), to="varying") if missing else leaf
 
     return jax.tree.map(vary, tree)
+
+
+def mixing_with_reals(dtype: np.dtype) -> contextlib.AbstractContextManager:
+    """Lets arrays of a complex `dtype` meet real ones, which strict promotion forbids."""
+    return jax.numpy_dtype_promotion("standard") if dtype.kind == "c" else contextlib.nullcontext()

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import lsketch
-from lsketch.core.read_options import option_fields
+from lsketch.core.read_options import MAX_BYTES, option_fields
 from lsketch.core.text import printable
 
 _DESCRIPTION = "The truncated SVD of many similar matrices, fast, through a sketch that is learned."
@@ -156,7 +156,13 @@ def _rebuild(command: argparse.ArgumentParser) -> None:
         help="write what the source has beyond the result: the residual, or the foreground",
     )
     _add_out(command, "FILE")
-    _add_reading(command, "reading INPUT, if not as the result records", left_out=("flatten",))
+    _add_reading(
+        command,
+        "reading INPUT, if not as the result records",
+        ("flatten", "volumes"),
+        has_defaults=False,
+    )
+    command.set_defaults(max_bytes=MAX_BYTES)
 
 
 def _learn(command: argparse.ArgumentParser) -> None:
@@ -255,7 +261,9 @@ def _add_input(command: argparse.ArgumentParser, left_out: tuple = ("flatten", "
     _add_reading(command, "reading INPUT", left_out)
 
 
-def _add_reading(command: argparse.ArgumentParser, title: str, left_out: tuple) -> None:
+def _add_reading(
+    command: argparse.ArgumentParser, title: str, left_out: tuple, has_defaults: bool = True
+) -> None:
     group = command.add_argument_group(title)
     for field in option_fields():
         if field.name in left_out:
@@ -269,7 +277,8 @@ def _add_reading(command: argparse.ArgumentParser, title: str, left_out: tuple) 
             form = {"action": argparse.BooleanOptionalAction}
         else:
             form = {"action": "store_true"}
-        group.add_argument(flag, default=field.default, help=about["meaning"], **form)
+        default = field.default if has_defaults else argparse.SUPPRESS
+        group.add_argument(flag, default=default, help=about["meaning"], **form)
 
 
 def _add_out(command: argparse.ArgumentParser, name: str) -> None:

@@ -71,7 +71,7 @@ def area_weights(layout: Layout) -> np.ndarray:
             return np.broadcast_to(roots, layout.piece_shape)
     raise ValueError(
         "--area-weights needs a NetCDF variable whose maps have a latitude coordinate, and this "
-        "has none: leave it out."
+        "has none. Leave it out; or if the latitudes were taken for the samples, pass --axis."
     )
 
 

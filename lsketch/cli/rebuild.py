@@ -49,10 +49,9 @@ def run(arguments: Namespace) -> Report:
 
 def _open_source(arguments: Namespace, result: Result) -> Samples | OnePass:
     """With the options that the result records, unless the user gives others."""
-    defaults = {field.name: field.default for field in option_fields()}
-    options = {name: x for name, x in result.layout.options.items() if name in defaults}
-    given = read_options(arguments).items()
-    options |= {name: x for name, x in given if name not in defaults or x != defaults[name]}
+    known = {field.name for field in option_fields()}
+    options = {name: x for name, x in result.layout.options.items() if name in known}
+    options |= read_options(arguments)
     if result.matrix_shape is None:
         return Samples(arguments.subtract_from, **{"flatten": False} | options)
     return OnePass(arguments.subtract_from, **options)
@@ -62,6 +61,12 @@ def _source_blocks(source: Samples | OnePass, result: Result) -> Iterator[np.nda
     layout = result.layout
     if isinstance(source, Samples) and source.layout.shape != layout.shape:
         raise _mismatch(f"it is {size_text(source.layout.shape)}, not {size_text(layout.shape)}")
+    counting = layout.dimensions[layout.axes[0]] if layout.axes else ""
+    own = source.layout if isinstance(source, Samples) else source.layout(source.expected)
+    if difference := layout.labels.difference_from(own.labels, counting):
+        raise _mismatch(difference)
+    if layout.labels.lies_elsewhere_than(own.labels):
+        raise _mismatch("its affine differs")
     for part in source:
         dense: Any = part.toarray() if is_scipy_sparse(part) else part  # type: ignore[union-attr]
         if dense.dtype.kind == "c" and result.dtype.kind != "c":

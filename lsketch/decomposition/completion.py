@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -23,7 +24,9 @@ from lsketch.subspace.goal import Goal
 _HELD_OUT = 0.1  # of the observed entries
 _PATH_RATIO = 0.6  # from one penalty to the next
 _QUICK_PATH_RATIO = 0.3  # where the path only leads to a given penalty
-_LEAST_PENALTY = 1e-5  # of the one that leaves nothing
+_LEAST_PENALTY = 1e-13  # of the one that leaves nothing
+_NEGLIGIBLE_PENALTY = 0.01  # of what the weakest triplet adds to the observed entries
+_NEGLIGIBLE_ERROR = 1e-4  # of the entries' spread
 _LEAST_BUDGET = 2**22  # entries that the factors may have while the penalty is being chosen
 _LEAST_GAIN = 0.001  # of the error on held-out entries, for which a lower penalty is taken
 _PATIENCE = 2  # penalties with no gain, after which the path ends
@@ -154,8 +157,14 @@ def fill_gaps(
     else:
         penalty, validation_error = float(penalty or 0), None
         fit, top = _zero_fit(given, random)
+        share = len(values) / math.prod(given.shape)
         for level in _path(top, _QUICK_PATH_RATIO, penalty / unit / _PATH_RATIO):
             fit = descend(given, fit, level, tolerance=_QUICK_PATH_TOLERANCE, is_final=False)
+            if (
+                fit.x.rank == most_rank
+                and level < _NEGLIGIBLE_PENALTY * share * fit.x.s[most_rank - 1]
+            ):
+                break
     fit = descend(given, fit, penalty / unit, tolerance=_TOLERANCE, is_final=True)
 
     reason = "The steps have become small."
@@ -194,6 +203,8 @@ def _validated(
         if error < (1 - _LEAST_GAIN) * least_error:
             best, best_level, least_error, failures = fit, level, error, 0
         elif (failures := failures + 1 + (error > least_error)) >= _PATIENCE:
+            break
+        if least_error < _NEGLIGIBLE_ERROR * given.spread:
             break
     return best._replace(steps=fit.steps), best_level, least_error
 

@@ -17,6 +17,8 @@ from lsketch.operators.sparse import Sparse
 from lsketch.runtime.threads import over_pieces
 
 _DENSE_SHARE = 0.04  # with this share of the entries, dense products are the faster ones
+_SAMPLED_ENTRIES = 10_000
+_LEAST_SPREAD = 1e-7  # of the largest entry
 _GATHERED_ENTRIES = 2**16
 
 
@@ -51,6 +53,14 @@ class Observed:
     def centered(self, values: np.ndarray) -> np.ndarray:
         """The values without their `means`."""
         return values - self.means(values)[self.columns] if self.has_free_means else values
+
+    @functools.cached_property
+    def spread(self) -> float:
+        """A typical difference between entries, which a large mean or a few large ones leave alone."""
+        sample = self.values[:: len(self.values) // _SAMPLED_ENTRIES + 1]
+        differences = abs(sample - np.roll(sample, len(sample) // 3 + 1))
+        typical = np.median(differences[differences > 0]) if differences.any() else 0
+        return float(max(typical, _LEAST_SPREAD * abs(sample).max()))
 
     def operator(self, values: np.ndarray) -> Operator:
         """The matrix with `values` in these places, and zeros elsewhere."""

@@ -1,12 +1,13 @@
 """`svd` in NumPy: the precision, the orientation, and the figures that come with the triplets."""
 
+import dataclasses
 import functools
 import math
 from typing import Any
 
 import numpy as np
 
-from lsketch.backend.arrays import epsilon
+from lsketch.backend.arrays import adjoint, column_norms, epsilon
 from lsketch.core.matrices import check_finite, double_dtype, real_dtype
 from lsketch.decomposition.result import SVD, assembled
 from lsketch.decomposition.routes import MOST_CYCLES, Outcome, top_triplets
@@ -56,7 +57,10 @@ def svd_on_host(
         if may_widen and first != double and not is_resolved:
             result, more, _ = solve(double, (result.u, result.vt) if is_finite else start)
             cycles = min(cycles + more, most_cycles)
-        result = _cast(result, dtype, goal)
+        if result.u.dtype != dtype:
+            result = _rounded(result, dtype, a, center)
+    converged = bool(result.converged and goal.is_within_reach(result.s))
+    result = dataclasses.replace(result, converged=converged)
     if not all(np.isfinite(x).all() for x in (result.s, result.residuals, result.error)):
         raise ValueError(
             f"The singular values of {name} are too near the limits of {result.s.dtype}: "
@@ -149,9 +153,14 @@ def _error(a: Operator, found: Triplets, outcome: Outcome, goal: Goal) -> float:
     return float(top) * math.sqrt(energies.sum(dtype=float))
 
 
-def _cast(result: SVD, dtype: np.dtype, goal: Goal) -> SVD:
-    u, vt, mean = (np.asarray(x, dtype) for x in (result.u, result.vt, result.mean))
-    s, error, residuals = (
-        x.astype(real_dtype(dtype)) for x in (result.s, result.error, result.residuals)
-    )
-    return SVD(u, s, vt, mean, error, residuals, bool(result.converged and goal.is_within_reach(s)))
+def _rounded(result: SVD, dtype: np.dtype, a: Operator, center: bool) -> SVD:
+    """A result of double precision in single, with the residuals that it has after that."""
+    rounded = result.astype(dtype)
+    if not len(result.s) or not np.isfinite(rounded.s).all():
+        return rounded
+    a, *_ = a.prepared(result.u.dtype, center)
+    u, s, vt = rounded.astype(result.u.dtype)
+    both = a.times(adjoint(vt)) - u * s, a.adjoint_times(u) - adjoint(vt) * s
+    sizes = np.maximum(s, max(epsilon(s) * s[0], float(np.finfo(s.dtype).tiny)))
+    residuals = np.maximum(*map(column_norms, both)) / sizes
+    return dataclasses.replace(rounded, residuals=residuals.astype(rounded.s.dtype))

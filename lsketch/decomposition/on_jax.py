@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from lsketch.backend.arrays import adjoint
-from lsketch.backend.control import cond, while_loop
+from lsketch.backend.control import cond, mixing_with_reals, while_loop
 from lsketch.core.matrices import is_bcoo, is_jax, real_dtype, working_dtype
 from lsketch.decomposition.result import SVD, assembled
 from lsketch.decomposition.starts import short_side_guesses
@@ -47,7 +47,19 @@ def svd_in_jax(a: Any, goal: Goal, center: bool, start: Any, seed: Any) -> SVD:
     if isinstance(a, Operator):
         a.check_concrete((start, seed, goal.rtol))
     a = a if is_jax(a) or is_bcoo(a) else for_loops(a, working_dtype(a.dtype))
-    return on_any_mesh(_solve)(a, start, seed, goal.rtol, rank=goal.rank, center=center)
+    a = jax.tree.map(_with_no_derivative, a)
+    with mixing_with_reals(a.dtype):
+        return on_any_mesh(_solve)(a, start, seed, goal.rtol, rank=goal.rank, center=center)
+
+
+@jax.custom_jvp
+def _with_no_derivative(x: Array) -> Array:
+    return x
+
+
+@_with_no_derivative.defjvp
+def _refuse_derivative(primals: tuple, tangents: tuple) -> tuple:
+    raise TypeError("svd iterates until it converges, and has no derivative: use lsketch.low_rank.")
 
 
 @functools.partial(jax.jit, static_argnames=("rank", "center"))

@@ -3,12 +3,14 @@
 import dataclasses
 import functools
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from lsketch.backend import Array, backend_of
 from lsketch.backend.arrays import adjoint, column_norms, with_fixed_signs
+from lsketch.core.matrices import real_dtype
 from lsketch.subspace.lanczos import Triplets
 
 
@@ -38,6 +40,15 @@ class SVD:
     error: Array
     residuals: Array
     converged: Any
+
+    def astype(self, dtype: DTypeLike) -> Self:
+        """The same with vectors of another type, and the other numbers in its precision."""
+        real = real_dtype(dtype)
+        arrays = {
+            name: getattr(self, name).astype(dtype, copy=False) for name in ("u", "vt", "mean")
+        }
+        arrays |= {name: getattr(self, name).astype(real) for name in ("s", "error", "residuals")}
+        return dataclasses.replace(self, **arrays)
 
     def __iter__(self) -> Iterator[Array]:
         return iter((self.u, self.s, self.vt))

@@ -9,7 +9,7 @@ import numpy as np
 
 from lsketch.backend.arrays import with_fixed_signs
 from lsketch.core.checks import check_count, check_positive
-from lsketch.core.matrices import largest_magnitude, real_dtype, working_dtype
+from lsketch.core.matrices import double_dtype, largest_magnitude, real_dtype, working_dtype
 from lsketch.core.memory import is_column_major
 from lsketch.decomposition.loops import Progress, as_concrete_matrix, shrunk
 from lsketch.decomposition.on_host import svd_on_host
@@ -22,9 +22,11 @@ from lsketch.subspace.goal import Goal
 
 _FIRST_THRESHOLD = 0.8  # of the top singular value
 _SHRINKING = 1.5  # each step divides the threshold by this
-_MOST_STEPS = 100
+_MOST_STEPS = 400  # enough for outliers of 1e38 on data near one
 _SVD_SHARE = 0.05  # the error that an SVD may have, as a share of the last step's mismatch
 _TOLERANCES = {4: 1e-5, 8: 1e-7}  # by the bytes of a float
+_LOW_RANK_SLACK = 100  # the mismatch may be this many tolerances of the low-rank part's own norm
+_SINGLE_RANGE = 1e12  # with entries this far above the typical, squares of float32 would underflow
 _LEAST_TOLERANCE = 4  # in units of eps
 
 
@@ -63,8 +65,8 @@ def robust_pca(
             float32, and wider ones in float64.
         sparse_weight: By default `1 / sqrt(max(n, d))`. A larger one gives fewer outliers and a
             higher rank.
-        tolerance: It stops at `|A - L - S|_F <= tolerance |A|_F`. By default that is 1e-7, and
-            1e-5 in single precision.
+        tolerance: It stops at `|A - L - S|_F <= tolerance * min(|A|_F, 100 |L|_F)`, so that huge
+            outliers cannot hide L. By default it is 1e-7, and 1e-5 in single precision.
         seed: The seed of the SVDs' random vectors.
 
     Returns:
@@ -121,6 +123,10 @@ class _Pursuit:
         self._a, self._weight = a, weight
         self._largest = largest_magnitude(a, "a")
         self._unit = 2.0 ** (math.frexp(self._largest)[1] - 1)  # dividing by this is exact
+        self._dtype = dtype
+        sample = abs(a[:: len(a) // 64 + 1, :: a.shape[1] // 64 + 1])
+        if sample.any() and self._largest > _SINGLE_RANGE * float(np.median(sample[sample > 0])):
+            dtype = double_dtype(dtype)
         self._target = self._in_units(slice(None), dtype)
         self._sparse = np.zeros(a.shape, dtype)
 
@@ -136,9 +142,15 @@ class _Pursuit:
         self._target *= _SHRINKING * threshold / max(top, self._largest / self._unit / self._weight)
         low_rank = shrunk(svd, top)
         mismatch, target_norm = self._update(low_rank, threshold)
-        least_tolerance = max(tolerance, _LEAST_TOLERANCE * eps)
-        steps, floor = 0, 2 * top * Goal(1, 0, length=max(shape)).rounding(eps)
-        while steps == 0 or (mismatch > least_tolerance * norm and steps < _MOST_STEPS):
+        reachable, rounding = (
+            max(tolerance, _LEAST_TOLERANCE * eps),
+            Goal(1, 0, length=max(shape)).rounding(eps),
+        )
+        steps = 0
+        while steps == 0 or (
+            self._share(mismatch, norm, low_rank) > reachable and steps < _MOST_STEPS
+        ):
+            floor = 2 * rounding * max(svd.s.max(initial=0), threshold)
             atol = min(_SVD_SHARE * mismatch / math.sqrt(len(svd.s) + 1), threshold / 10)
             goal = Goal(min(shape), 4 * eps, None, threshold, max(atol, floor), target_norm)
             start = svd.u, svd.vt
@@ -149,7 +161,15 @@ class _Pursuit:
             steps += 1
             if progress:
                 progress()
-        return self._result(low_rank, steps, mismatch / norm, tolerance)
+        return self._result(low_rank, steps, self._share(mismatch, norm, low_rank), tolerance)
+
+    def _share(self, mismatch: float, norm: float, low_rank: SVD) -> float:
+        """The figure that the tolerance bounds."""
+        if len(low_rank.s):
+            return mismatch / min(norm, _LOW_RANK_SLACK * math.hypot(*low_rank.s))
+        # With no L yet, a small mismatch may be all of it, beside far larger outliers.
+        is_all_sparse = np.count_nonzero(self._sparse) == np.count_nonzero(self._a)
+        return mismatch / norm if is_all_sparse else 1.0
 
     def _update(self, low_rank: SVD, threshold: float) -> tuple[float, float]:
         """All entrywise work of a step, in one pass. Gives `|A - L - S|` and `|target|`."""
@@ -182,11 +202,12 @@ class _Pursuit:
         error = low_rank.s.dtype.type(self._unit * Dense(self._sparse, self._sparse.dtype).norm())
         self._sparse *= self._unit
         converged = mismatch <= tolerance
-        reason = f"The parts add up to the matrix within {mismatch:.2g} of its norm"
+        reason = f"The parts add up to the matrix within a share of {mismatch:.2g}"
         reason += "." if converged else ": raise the tolerance, or pass more precise data."
         changes = {"s": self._unit * low_rank.s, "error": error, "converged": converged}
         low_rank = dataclasses.replace(low_rank, **changes)
-        return RobustPCA(low_rank, self._sparse, steps, converged, reason)
+        sparse = self._sparse.astype(self._dtype, copy=False)
+        return RobustPCA(low_rank.astype(self._dtype), sparse, steps, converged, reason)
 
 
 def _clip(x: np.ndarray, bound: float) -> np.ndarray:

@@ -25,7 +25,7 @@ from lsketch.subspace.step import project, row_basis
 MOST_STEPS = 1000
 _SPARE = 8  # vectors beyond the rank, among which it can grow
 _LENGTHENING = 1.25  # of the step, from one to the next
-_EXACT_FIT = 1e-7  # the gradient that is left of data with no noise, over the data's norm
+_EXACT_FIT = 1e-7  # the gradient that is left of data with no noise, over the data's spread
 
 
 class Iterate(NamedTuple):
@@ -45,11 +45,6 @@ class Iterate(NamedTuple):
     def factors(self) -> tuple[np.ndarray, np.ndarray]:
         """Two matrices whose product is X."""
         return self.u[:, : self.rank] * self.s[: self.rank], self.vt[: self.rank]
-
-    def dot(self, other: Iterate) -> float:
-        """The inner product with another such matrix."""
-        (left, right), (other_left, other_right) = self.factors(), other.factors()
-        return float(np.vdot(adjoint(other_left) @ left, other_right @ adjoint(right)).real)
 
 
 class Fit(NamedTuple):
@@ -80,8 +75,8 @@ def soft_impute(
 
     x = before = with_fitted(start.x)
     values = observed.centered(observed.values)
-    least_gradient = _EXACT_FIT * float(np.linalg.norm(values))
-    length, run, is_checking = start.length, 0, False
+    least_gradient = _EXACT_FIT * observed.spread * len(values) ** 0.5
+    length, run, is_checking, last_objective = start.length, 0, False, math.inf
     for step in range(1, MOST_STEPS + 1):
         if progress:
             progress()
@@ -89,19 +84,26 @@ def soft_impute(
         ahead = x.fitted + momentum * (x.fitted - before.fitted)
         misfit = values - ahead
         enough = tolerance * float(np.linalg.norm(misfit)) + least_gradient
-        moved = _moved(observed.operator(length * misfit), x, before, momentum)
+        left, right = _extrapolated(x, before, momentum)
+        moved = Corrected(observed.operator(length * misfit), values.dtype, -left, right)
         threshold, atol = length * penalty, length * enough / math.sqrt(x.rank + 1) * is_checking
         u, s, vt = _top_of(moved, x, most_rank, threshold, atol, random)
         s = np.where(np.arange(len(s)) < most_rank, np.maximum(s - threshold, 0), 0)
         new = with_fitted(Iterate(u, s, vt, ahead))
 
-        squared_change, uphill = _compare(new, x, before, momentum)
+        squared_change = _squared_distance(new, left, right)
         seen_change = float(np.linalg.norm(new.fitted - ahead))
         is_small = squared_change <= (length * enough) ** 2
         if length > 1 and length * seen_change**2 > squared_change and not is_small:
             length = max(min(length / 2, squared_change / seen_change**2), 1)
             continue  # the step was too long
-        x, before, run = new, x, 0 if uphill else run + 1
+        objective = np.linalg.norm(values - new.fitted) ** 2 / 2 + penalty * s.sum()
+        x, before, run, last_objective = (
+            new,
+            x,
+            run + 1 if objective <= last_objective else 0,
+            objective,
+        )
         if is_small and (is_checking or not is_final):
             return Fit(x, length, start.steps + step, converged=True)
         is_checking = is_small
@@ -110,14 +112,13 @@ def soft_impute(
     return Fit(x, length, start.steps + MOST_STEPS)
 
 
-def _moved(pull: Operator, x: Iterate, before: Iterate, momentum: float) -> Operator:
-    """`X + momentum (X - before) + pull`."""
+def _extrapolated(x: Iterate, before: Iterate, momentum: float) -> tuple[np.ndarray, np.ndarray]:
+    """Two matrices whose product is `X + momentum (X - before)`."""
     left, right = x.factors()
-    if momentum:
-        old_left, old_right = before.factors()
-        left = np.hstack([(1 + momentum) * left, -momentum * old_left])
-        right = np.vstack([right, old_right])
-    return Corrected(pull, pull.dtype, -left, right)
+    if not momentum:
+        return left, right
+    old_left, old_right = before.factors()
+    return np.hstack([(1 + momentum) * left, -momentum * old_left]), np.vstack([right, old_right])
 
 
 def _top_of(
@@ -139,10 +140,11 @@ def _top_of(
     return project(a, row_basis(a, np.hstack([x.u[:, :width], fresh]))).top(width)
 
 
-def _compare(new: Iterate, x: Iterate, before: Iterate, momentum: float) -> tuple[float, bool]:
-    """The squared length of the step from the extrapolated point, and whether it turned back."""
-    new_x, new_before, x_before = new.dot(x), new.dot(before), x.dot(before)
-    products = np.diag([float(y.s @ y.s) for y in (new, x, before)])
-    products += [[0, new_x, new_before], [new_x, 0, x_before], [new_before, x_before, 0]]
-    change, advance = np.array([1, -1 - momentum, momentum]), np.array([1, -1, 0])
-    return max(float(change @ products @ change), 0), bool(change @ products @ advance < 0)
+def _squared_distance(x: Iterate, left: np.ndarray, right: np.ndarray) -> float:
+    """From X to `left @ right`. Subtracting before squaring keeps a small distance accurate."""
+    own, vt = x.factors()
+    along = right @ adjoint(vt)
+    within, beyond = own - left @ along, right - along @ vt
+    return float(
+        abs(np.vdot(within, within) + np.vdot(adjoint(left) @ left, beyond @ adjoint(beyond)))
+    )

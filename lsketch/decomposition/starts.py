@@ -35,6 +35,7 @@ def checked_start(start: Any, shape: tuple[int, int]) -> Any:
             f"{type(start).__name__}."
         )
     u, vt = as_numbers(parts[0], "start's u"), as_numbers(parts[2], "start's vt")
+    u, vt = u[:, : len(parts[1])], vt[: len(parts[1])]  # NumPy's full SVD has more vectors
     if (u.shape[0], vt.shape[1]) != shape or u.shape[1] != vt.shape[0]:
         raise ValueError(
             f"start has factors of {size_text(u.shape)} and {size_text(vt.shape)}, but a is "

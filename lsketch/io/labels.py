@@ -25,3 +25,37 @@ class Labels:
     coordinates: dict[str, Labelled] = dataclasses.field(default_factory=dict)
     header: dict[str, Any] = dataclasses.field(default_factory=dict)
     """A video's `frame_rate`; a scan's `affine`, `space`, `zooms` and `units`."""
+
+    def time_axis(self) -> int | None:
+        """The first axis that is called time, or whose coordinate counts from a date."""
+        for axis, name in enumerate(self.dimensions):
+            units = (
+                self.coordinates[name].attributes.get("units") if name in self.coordinates else ""
+            )
+            if name.lower() == "time" or " since " in str(units):
+                return axis
+        return None
+
+    def difference_from(self, other: "Labels", counting: str) -> str | None:
+        """How the other's entries mean something else, apart from the axis that counts pieces."""
+        if self.dimensions != other.dimensions:
+            return "its dimensions differ" if self.dimensions and other.dimensions else None
+        if self.attributes.get("units") != other.attributes.get("units"):
+            return "its units differ"
+        for name, (dimensions, values, _) in self.coordinates.items():
+            is_of_places = dimensions and counting not in dimensions and name in other.coordinates
+            if is_of_places and not _are_near(values, other.coordinates[name].values):
+                return f"its coordinate {name} differs"
+        return None
+
+    def lies_elsewhere_than(self, other: "Labels") -> bool:
+        """Whether two scans have different places in space."""
+        affines = [np.array(x.header["affine"]) for x in (self, other) if "affine" in x.header]
+        return len(affines) == 2 and not _are_near(*affines)
+
+
+def _are_near(x: np.ndarray, y: np.ndarray) -> bool:
+    """Equal, but for the rounding of float32."""
+    if x.shape != y.shape or x.dtype.kind == "U" or y.dtype.kind == "U":
+        return np.array_equal(x, y)
+    return np.allclose(x, y, rtol=0, atol=1e-6 * np.nanmax(abs(x), initial=0), equal_nan=True)

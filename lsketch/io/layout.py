@@ -164,35 +164,68 @@ def _described(
         if getattr(options, field.name) != field.default and field.name != "max_bytes"
     }
     labels = _labels(cuts, shape, axes, list(sources))
-    facts = stored.variable, stored.names, chosen, labels
+    has_one_name = all(cut.stored.variable == stored.variable for cut in cuts)
+    if labels.dimensions and not has_one_name:
+        cuts[0].file.note(f"joined several variables along {labels.dimensions[axes[0]]}.")
+    facts = stored.variable if has_one_name else "", stored.names, chosen, labels
     return Layout(shape, axes, has_lines, options.transpose, is_colour, "", *facts)
 
 
 def _labels(cuts: list[Cut], shape: tuple, axes: tuple, sources: list[int | None]) -> Labels:
-    first = cuts[0].stored.labels()
+    """The first array's, with the coordinates that run on through the others."""
+    first, *others = every = [cut.stored.labels() for cut in cuts]
+    counting_axis = sources[axes[0]] if first.dimensions else None
+    counting = "" if counting_axis is None else first.dimensions[counting_axis]
+    for cut, labels in zip(cuts[1:], others, strict=True):
+        if difference := first.difference_from(labels, counting):
+            if cut.file.shared.takes_any_number:  # a PCA would mix the entries of both
+                raise cut.file.error(f"{difference} from the first array's. Make them alike first.")
+            cut.file.note(f"{difference} from the first array's, so the result records no labels.")
+            return Labels()
+        if first.lies_elsewhere_than(labels):
+            cut.file.note("its affine differs from the first scan's, which the result records.")
     if not first.dimensions:
         return first
     dimensions = tuple(
         f"dim_{axis}" if source is None else first.dimensions[source]
         for axis, source in enumerate(sources)
     )
-    counting, coordinates = dimensions[axes[0]], {}
-    needs_others = any(counting in x.dimensions for x in first.coordinates.values())
-    others = [cut.stored.labels().coordinates for cut in cuts[1:]] if needs_others else []
+    coordinates = {}
     for name, coordinate in first.coordinates.items():
-        if not set(coordinate.dimensions) <= set(dimensions):
-            continue
-        if counting not in coordinate.dimensions:
-            coordinates[name] = coordinate
-        elif all(name in x and _units(x[name]) == _units(coordinate) for x in others):
-            axis = coordinate.dimensions.index(counting)
-            values = np.concatenate([coordinate.values, *(x[name].values for x in others)], axis)
-            taken = cuts[0].file.options.stride * np.arange(shape[axes[0]])
-            if not cuts[0].file.options.window or len(cuts) == 1:
-                coordinates[name] = coordinate._replace(values=values.take(taken, axis))
-        else:
-            cuts[0].file.note(f"left out its coordinate {name}, whose units differ between files.")
+        if set(coordinate.dimensions) <= set(dimensions):
+            parts = [labels.coordinates.get(name) for labels in every]
+            if joined := _joined(parts, cuts, dimensions[axes[0]], shape[axes[0]]):
+                coordinates[name] = joined
+            else:
+                cuts[0].file.note(f"left out its coordinate {name}, as it differs between files.")
     return dataclasses.replace(first, dimensions=dimensions, coordinates=coordinates)
+
+
+def _joined(parts: list, cuts: list[Cut], counting: str, count: int) -> Labelled | None:
+    """One coordinate for the `count` pieces that were read, from that of each array."""
+    first, options = parts[0], cuts[0].file.options
+    if first.dimensions and counting not in first.dimensions:
+        return first
+    if any(part is None or _units(part) != _units(first) for part in parts):
+        return None
+    taken, values = options.stride * np.arange(count), [part.values for part in parts]
+    if first.dimensions:
+        axis = first.dimensions.index(counting)
+        has_holes = options.window and len(cuts) > 1  # each file's last rows may fill no window
+        return (
+            None
+            if has_holes
+            else first._replace(values=np.concatenate(values, axis).take(taken, axis))
+        )
+    if all(np.array_equal(x, first.values) for x in values):
+        return first
+    # A scalar that changes, such as each file's date, labels the pieces if each file has one.
+    is_each_one_piece = all(len(cut.starts) == 1 for cut in cuts) and taken[-1] < len(cuts)
+    return (
+        Labelled((counting,), np.stack(values)[taken], first.attributes)
+        if is_each_one_piece
+        else None
+    )
 
 
 def _units(coordinate: Labelled) -> tuple:

@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lsketch.core.matrices import working_dtype
 from lsketch.core.read_options import ReadOptions
-from lsketch.core.text import size_text
+from lsketch.core.text import listing, size_text
 from lsketch.io.formats.numpy_files import open_member, read_member
 from lsketch.io.input_file import InputFile
 from lsketch.io.layout import Layout
@@ -69,11 +70,18 @@ def _open_netcdf(file: InputFile) -> Result:
             return values_of(root[name])
 
         layout = Layout.from_json(root.getncattr(LAYOUT_ATTRIBUTE), lambda _, name: read(name))
+        space = layout.of_piece(layout.dimensions)
+        if (root["components"].dimensions[1:], root["mean"].dimensions) != (space, space):
+            raise file.error(
+                f"its dimensions were changed: put them in the order {listing(space)}."
+            )
         return _modes(file, layout, read, "weights" in root.variables)
 
 
 def _modes(file: InputFile, layout: Layout, read: Callable, has_weights: bool) -> Result:
-    components, scores, mean = read("components"), read("scores"), read("mean")
+    components, scores, mean = (read(name) for name in ("components", "scores", "mean"))
+    dtype = working_dtype(components.dtype, scores.dtype, mean.dtype, x64=True)
+    components, scores, mean = (x.astype(dtype, copy=False) for x in (components, scores, mean))
     shape, rank = layout.piece_shape, len(components)
     if (components.shape[1:], mean.shape, scores.shape) != (shape, shape, (layout.count, rank)):
         raise file.error(f"its arrays no longer fit the {size_text(layout.shape)} of their source.")
@@ -115,4 +123,4 @@ def _factors(file: InputFile, layout: Layout | None, s: np.ndarray, has_mean: bo
         for values, u, vt, *mean in items():
             yield layout.block_of_matrix(sum(mean, (u[:, :rank] * values[:rank]) @ vt[:rank]))
 
-    return Result(layout, rank, next(items())[1].dtype, (n, d), blocks)
+    return Result(layout, rank, working_dtype(next(items())[1].dtype, x64=True), (n, d), blocks)

@@ -37,7 +37,10 @@ class Samples(Rows):
         cuts = [into_pieces(dataclasses.replace(file, options=chosen), x) for file, x in arrays]
         super().__init__(files, cuts)
         if chosen.flatten:
-            self.layout = layout_of_matrices(cuts, len(chosen_places(cuts, chosen)))
+            count = len(chosen_places(cuts, chosen))
+            if count == 1 and cuts[0].length:
+                raise files[0].error("flattened, it is a single sample: name several files.")
+            self.layout = layout_of_matrices(cuts, count)
         else:
             rows = sum(cut.stored.shape[cut.axes[0]] for cut in cuts)
             self.layout = layout_of_table(cuts, len(range(0, rows, chosen.stride)[: chosen.limit]))
@@ -64,8 +67,13 @@ def _completed(
             )
     if not flatten and has_stacks:
         raise file.error(f"a stack is no table: leave {options.say('flatten', False)} out.")
-    is_series_of_scans = are_alike and len(first.shape) == 3 and "affine" in first.labels().header
+    labels, axis = first.labels(), options.axis
+    if axis is None and has_stacks:
+        axis = labels.time_axis()
+    is_series_of_scans = are_alike and len(first.shape) == 3 and "affine" in labels.header
     volumes = options.volumes or (is_series_of_scans and options.axis is None)
     # A colour picture's samples are its scan lines, which the reader gives as columns.
     transpose = True if first.is_colour and not flatten else options.transpose
-    return dataclasses.replace(options, flatten=flatten, volumes=volumes, transpose=transpose)
+    return dataclasses.replace(
+        options, axis=axis, flatten=flatten, volumes=volumes, transpose=transpose
+    )

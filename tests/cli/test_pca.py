@@ -131,8 +131,49 @@ def test_several_files_a_stride_and_another_axis_keep_their_times(run):
         xr.testing.assert_allclose(opened("back.nc"), expected, atol=1e-7)
     with netCDF4.Dataset("b.nc", "a") as file:
         file["time"].units = "days since 2002-01-01"
-    assert "differ between files" in str(run("pca a.nc b.nc --axis 1 --rank 1 --out r.nc")["notes"])
+    assert "differs between files" in str(
+        run("pca a.nc b.nc --axis 1 --rank 1 --out r.nc")["notes"]
+    )
     assert "time" not in opened("r.nc", "scores").coords
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        (lambda x: x[:, ::-1], "coordinate lat differs"),
+        (lambda x: x.transpose("time", "lon", "lat"), "dimensions differ"),
+        (lambda x: x.assign_attrs(units="degC"), "units differ"),
+    ],
+)
+def test_files_whose_entries_mean_different_things(run, change, words):
+    source = field()[:, :, :7].fillna(0)
+    source.to_netcdf("a.nc")
+    change(source).to_netcdf("b.nc")
+    assert words in run("pca a.nc b.nc --rank 1 --out m.nc", fails=True)
+    assert words in run("factor a.nc b.nc --rank 1 --out f.npz")["notes"][0]
+    for command in ("pca", "factor"):
+        run(f"{command} a.nc --rank 1 --out r.npz")
+        assert words in run("rebuild r.npz --subtract-from b.nc --out rest.nc", fails=True)
+
+
+def test_time_is_found_on_any_axis_and_in_a_file_for_each_map(run):
+    source = field(4)
+    source.transpose("lat", "lon", "time").to_netcdf("last.nc")
+    for day in range(4):
+        source[day].to_netcdf(f"day{day}.nc")
+    for name in ("last.nc", "day*.nc"):
+        assert run(f"pca {name} --rank 2 --area-weights --out m.nc")["shape"] == [4, 63]
+        np.testing.assert_array_equal(opened("m.nc", "scores").time, source.time)
+
+
+def test_a_flag_overrules_the_recorded_option(run):
+    np.save("a.npy", STACK)
+    np.save("half.npy", STACK[::2])
+    run("pca a.npy --stride 2 --share 1 --out m.npz")
+    run("rebuild m.npz --subtract-from half.npy --stride 1 --out rest.npy")
+    np.testing.assert_allclose(np.load("rest.npy"), 0 * STACK[::2], atol=1e-5)
+    np.save("one.npy", STACK[0])
+    assert "single sample" in run("pca one.npy --flatten --rank 1 --out n.npz", fails=True)
 
 
 def test_gaps_need_impute_and_a_missing_frame_stays_missing(run):

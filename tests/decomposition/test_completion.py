@@ -60,6 +60,13 @@ def test_a_known_rank_recovers_the_matrix(wrap, dtype, scale):
     np.testing.assert_allclose(filled(result, a.shape) / scale, whole, atol=1e-3)
 
 
+@pytest.mark.parametrize("options", [{}, {"rank": 4}, {"penalty": 0.05}])
+def test_a_large_mean_that_is_left_in(options):
+    whole, a = with_gaps((120, 80), 3, 0.4)
+    result = complete(a + 1e6, **options)
+    assert np.std(filled(result, a.shape) - 1e6 - whole) < 0.02
+
+
 def test_the_chosen_penalty_is_near_the_best_and_its_error_is_honest():
     whole, a = with_gaps((200, 120), 3, 0.3, noise=0.5)
     whole, a = whole + np.arange(120), a + np.arange(120)

@@ -63,6 +63,19 @@ def test_a_complex_step_under_jit(key):
         assert max(excess(a, factors), report.excess) < 0.01
 
 
+def test_complex_data_under_strict_promotion(key):
+    (a,), sketch = drifting(1, np.complex64), lsketch.count_sketch(key, 40, N)
+    state = adaptive.init(key, a, rank=RANK)
+
+    def solve_all(a):
+        by_sketch = lsketch.low_rank(sketch, a, rank=RANK, power_iterations=1)
+        return tuple(lsketch.svd(a, RANK)), by_sketch, adaptive.update(state, a)[1][0]
+
+    with jax.numpy_dtype_promotion("strict"):
+        results = jax.jit(solve_all)(a)
+    assert max(excess(a, factors) for factors in results) < 0.01
+
+
 def test_a_complex_matrix_after_a_real_one_is_refused(key):
     (a,) = drifting(1, np.complex64)
     with pytest.raises(ValueError, match="Matrix 1 is complex, but the first is real"):

@@ -82,6 +82,15 @@ def test_the_objective_on_noisy_bytes_is_that_of_full_svds(weight):
     assert np.linalg.norm(a - low_part(parts) - parts.sparse) < 1.1e-5 * np.linalg.norm(a)
 
 
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+@pytest.mark.parametrize(("share", "size"), [(2e-4, 1e7), (2e-4, 9.97e36), (0.05, 99999)])
+def test_the_size_of_the_outliers_does_not_matter(dtype, share, size):
+    low, sparse = planted(120, 80, 3, share, dtype)
+    parts = robust_pca((100 * low + size * sparse).astype(dtype))
+    assert parts.sparse.dtype == parts.low_rank.u.dtype == dtype
+    assert np.linalg.norm(low_part(parts) / 100 - low) < 2e-3 * np.linalg.norm(low)
+
+
 @pytest.mark.parametrize("a", [np.zeros((5, 4)), np.eye(30), np.ones((1, 9)), np.ones((1, 1))])
 def test_degenerate_matrices(a):
     parts = robust_pca(a)

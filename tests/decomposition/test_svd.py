@@ -154,6 +154,13 @@ class TestTheRank:
         result = svd(a, RANK)
         np.testing.assert_allclose(result.s, true[:RANK], rtol=1e-4)
         assert result.error == pytest.approx(np.linalg.norm(true[RANK:]), rel=1e-3)
+        if dtype == np.float32:
+            u, s, vt, a = (x.astype(float) for x in (*result, a))
+            both = (
+                np.linalg.norm(a @ vt.T - u * s, axis=0),
+                np.linalg.norm(a.T @ u - vt.T * s, axis=0),
+            )
+            np.testing.assert_allclose(result.residuals, np.maximum(*both) / s, rtol=1e-3)
 
 
 @pytest.mark.usefixtures("only_lanczos")
@@ -193,7 +200,13 @@ class TestLanczos:
         a = power_law(np.float32)
         sketch = lsketch.count_sketch(key, 30, N)
         zeros = np.zeros((N, 3)), np.zeros(3), np.zeros((3, D))
-        for start in (sketch, lsketch.low_rank(sketch, a, rank=2), zeros, svd(1j * a, 60)):
+        for start in (
+            sketch,
+            lsketch.low_rank(sketch, a, rank=2),
+            zeros,
+            svd(1j * a, 60),
+            np.linalg.svd(a),
+        ):
             check_svd(svd(a, RANK, start=start), a, RANK)
         check_svd(svd(a.T, threshold=0.3, start=sketch), a.T, threshold=0.3)
 
@@ -280,7 +293,9 @@ class TestUnderJit:
         assert np.isnan(spoiled.s).all()
         assert not spoiled.converged
 
-    def test_a_rule_for_the_rank_is_refused(self):
+    def test_a_rule_for_the_rank_and_a_derivative_are_refused(self):
+        with pytest.raises(TypeError, match="use lsketch.low_rank"):
+            jax.grad(lambda a: svd(a, 1).s[0])(power_law())
         with pytest.raises(TypeError, match="pass a rank alone"):
             jax.jit(lambda a: svd(a, threshold=1))(power_law())
 

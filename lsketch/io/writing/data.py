@@ -24,6 +24,7 @@ Writer = Callable[[Path, Layout, Iterable[np.ndarray], np.dtype], list[str]]
 """It returns notes on what the format could not hold."""
 
 _LONGEST_NIFTI_1_AXIS = 2**15 - 1
+_MOST_NIFTI_AXES = 7
 
 
 def writer_for(path: Path, dtype: np.dtype) -> Writer:
@@ -47,11 +48,13 @@ def _write_npy(path: Path, layout: Layout, blocks: Iterable, dtype: np.dtype) ->
 
 def _write_nifti(path: Path, layout: Layout, blocks: Iterable, dtype: np.dtype) -> list[str]:
     nibabel, given = import_extra("nibabel", "nifti"), layout.labels.header
+    if len(layout.shape) > _MOST_NIFTI_AXES:
+        raise ValueError(f"Cannot write {len(layout.shape)} axes to {path}: name a .npy file.")
     is_long = max(layout.shape) > _LONGEST_NIFTI_1_AXIS
     header = nibabel.Nifti2Header() if is_long else nibabel.Nifti1Header()
     header.set_data_shape(layout.shape)
     header.set_data_dtype(dtype)
-    zooms, known = np.ones(len(layout.shape)), given.get("zooms", [])
+    zooms, known, notes = np.ones(len(layout.shape)), given.get("zooms", []), []
     # Slices that were stacked along a new axis no longer lie in the scan's space.
     is_series_of_volumes = (len(known), layout.axes) == (3, (3,))
     if len(known) == len(zooms) or is_series_of_volumes:
@@ -61,6 +64,8 @@ def _write_nifti(path: Path, layout: Layout, blocks: Iterable, dtype: np.dtype) 
         affine[:, axis] *= stride if axis < 3 else 1
         header.set_sform(affine, given["space"] or "aligned")
         header["xyzt_units"] = given["units"]
+    elif known:
+        notes.append("it has no affine, as its slices no longer make whole volumes.")
     header.set_zooms(zooms)
     header.set_data_offset(header.single_vox_offset)
     with atomic_write(path) as file, contextlib.ExitStack() as stack:
@@ -69,7 +74,7 @@ def _write_nifti(path: Path, layout: Layout, blocks: Iterable, dtype: np.dtype) 
             stream = stack.enter_context(gzip.GzipFile("", "wb", compresslevel=1, fileobj=file))
         header.write_to(stream)
         _write_entries(stream, path, layout, blocks, dtype, is_fortran=True)
-    return []
+    return notes
 
 
 def _write_entries(

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from lsketch.backend.arrays import with_fixed_signs
+from lsketch.backend.control import mixing_with_reals
 from lsketch.backend.transfer import to_jax
 from lsketch.core.checks import check_count, check_flag, check_key, check_rank, is_traced
 from lsketch.core.matrices import (
@@ -201,7 +202,8 @@ def solve(sketch: Sketch, a: Operand, rank: int, power_iterations: int) -> LowRa
 @jit_unless_on_host("options")
 def _solve_operand(sketch: Sketch, a: Operand, key: Any, options: Options) -> tuple:
     probes = None if key is None else _probes(key, a.shape[1], a.dtype)
-    return _solve(sketch, on_device(a), a.dtype, probes, options)
+    with mixing_with_reals(a.dtype):
+        return _solve(sketch, on_device(a), a.dtype, probes, options)
 
 
 def _probes(key: PRNGKeyArray, length: int, dtype: np.dtype) -> jax.Array:
