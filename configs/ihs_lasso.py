@@ -11,8 +11,12 @@ def get_config() -> ConfigDict:
     config.problem = "lasso"
     config.radius_share = 0.5  # of the norm of each free solution, so that the constraint binds
     del config["size"], config["trials"]
-    config.rows_per_column = (6, 10)
+    config.rows_per_column = (6, 8, 10)
+    config.sweep_over = ("rows_per_column",)
+    config.permute_rows = False
     config.steps = 7
+    config.step_size = 1.0
+    config.errors_after = ()
     config.rounds = 3  # how many of Newton's first rounds get a sketch of their own
     config.methods = (
         "count_sketch",

@@ -9,4 +9,5 @@ def get_config() -> ConfigDict:
     """The configuration."""
     config = ihs_lasso.get_config()
     config.problem = "unconstrained"
+    config.rows_per_column = (6, 10)
     return config

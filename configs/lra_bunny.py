@@ -1,18 +1,13 @@
 """Low-rank approximation of the frames of Big Buck Bunny. The other lra configs start here."""
 
 from ml_collections import ConfigDict
-from ml_collections.config_dict import placeholder
 
-from configs.reading import read_options
+from configs.parts import LOW_RANK_OPTIONS, learn_options, new_config
 
 
 def get_config() -> ConfigDict:
     """The configuration."""
-    config = ConfigDict()
-    config.data = ConfigDict()
-    config.data.read = read_options()
-    config.data.name = "bunny"
-    config.data.path = ""  # files of your own, read in place of the named example
+    config = new_config("bunny", sweep_over=("rank", "size"))
     config.data.stride = 1
     config.data.split = "interleaved"  # holds out every fifth matrix; "future", the last fifth
 
@@ -23,6 +18,7 @@ def get_config() -> ConfigDict:
         "random",
         "values",
         "inner_product",
+        "bands",
         "greedy",
         "search",
         "dense",
@@ -40,13 +36,5 @@ def get_config() -> ConfigDict:
     config.wide.oversample = 4
     config.wide.matrices = 4  # to learn from, evenly spaced
 
-    # Options of learn_low_rank; None keeps its default.
-    config.learn = ConfigDict()
-    config.learn.nonzeros = placeholder(int)
-    config.learn.effort = placeholder(int)
-    config.learn.loss = placeholder(str)
-    config.learn.sweeps = placeholder(int)
-    config.learn.order = placeholder(str)
-    config.learn.weights = placeholder(str)
-    config.learn.steps = placeholder(int)
+    config.learn = learn_options(LOW_RANK_OPTIONS)
     return config

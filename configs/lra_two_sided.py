@@ -15,6 +15,7 @@ def get_config() -> ConfigDict:
         "exact_svd",
         "values",
         "inner_product",
+        "bands",
         "greedy",
         "search",
         "cluster",

@@ -10,7 +10,6 @@ def get_config() -> ConfigDict:
     config = mrr_electricity.get_config()
     config.data.name = "bunny"
     config.data.path = ""
-    config.data.split = "interleaved"
     config.size = 40
     config.methods = ("random", "values", "search", "search+approx_check")
     config.trials = 2

@@ -2,22 +2,21 @@
 
 from ml_collections import ConfigDict
 
-from configs.reading import read_options
+from configs.parts import SYSTEM_OPTIONS, learn_options, new_config
 
 
 def get_config() -> ConfigDict:
     """The configuration."""
-    config = ConfigDict()
-    config.data = ConfigDict()
-    config.data.read = read_options()
-    config.data.name = "electricity"
-    config.data.path = "data/electricity35.npy"
+    config = new_config("electricity", "data/electricity35.npy", sweep_over=("size",))
     config.data.stride = 1
+    config.data.split = "interleaved"  # for a stack; of a table, the last fifth is held out
     config.data.window = 10
     config.data.responses = 1  # how many of the last columns are B
+    config.data.b_columns = ()  # or which ones
 
     config.size = 54
     config.methods = ("random", "values", "greedy", "heavy_rows", "search", "greedy+approx_check")
     config.trials = 3
     config.seed = 0
+    config.learn = learn_options(SYSTEM_OPTIONS)
     return config

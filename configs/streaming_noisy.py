@@ -1,21 +1,19 @@
 """One-pass sketches of Random Noisy from Desai et al. The other streaming configs start here."""
 
 from ml_collections import ConfigDict
+from ml_collections.config_dict import placeholder
 
-from configs.reading import read_options
+from configs.parts import new_config
 
 
 def get_config() -> ConfigDict:
     """The configuration."""
-    config = ConfigDict()
-    config.data = ConfigDict()
-    config.data.read = read_options()
-    config.data.name = "random_noisy"
-    config.data.path = ""
+    config = new_config("random_noisy", sweep_over=("rank", "size"))
     config.data.rows = 10_000  # at most
 
     config.rank = 10
     config.sizes = (20, 50)
+    config.alpha = placeholder(float)  # None keeps each method's default
     config.methods = ()  # all of them
     config.trials = 5
     config.seed = 0

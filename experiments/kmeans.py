@@ -4,7 +4,7 @@ python -m experiments.kmeans --config=configs/kmeans_bunny.py [--config.restarts
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,81 +14,112 @@ from ml_collections import ConfigDict
 from sklearn.cluster import KMeans
 
 import lsketch
+from experiments.common import methods, own
+from experiments.common.command import run_experiment
 from experiments.common.data import load_split, scaled, thinned, title_of
-from experiments.common.methods import apply_step, check_methods, make_base
+from experiments.common.figures import curves
+from experiments.common.learning import TIMES, learning_columns
 from experiments.common.peers import at_each_thread_count, best_time
-from experiments.common.report import announce, mean_and_spread, run_experiment, write_results
+from experiments.common.report import announce
+from experiments.common.run import Launch, Run, open_run
+from experiments.common.sweep import Cell, Point, at_point, describe, grid, points_of, seeds_of
+from experiments.common.tables import with_spread
 from experiments.common.timing import Task, race
-from lsketch.core.checks import check_count
+from lsketch.core.checks import check_count, check_rank
 from lsketch.core.matrices import to_numpy
-from lsketch.core.text import format_table
 
-_PEER = "scikit-learn KMeans"
+_PEER = "scikit-learn KMeans"  # its cost is the unit of all others, so it runs with no timing too
 _ALGORITHMS = ("lloyd", "elkan")
 
 
-def run(config: ConfigDict, workdir: Path) -> list[dict]:
-    """Runs the experiment, and prints and writes its table."""
-    check_methods(config)
+def run(config: ConfigDict, workdir: Path, launch: Launch | None = None) -> list[dict]:
+    """Runs the experiment, prints its table, and writes results, sketches and a picture."""
+    own.check_names(config.methods, methods.BASES, methods.STEPS)
     if config.two_sided or any(method.endswith("approx_check") for method in config.methods):
         raise ValueError("kmeans takes one sketch, and its guard is +mixed.")
-    options = {name: check_count(name, config[name]) for name in ("clusters", "restarts")}
-    workdir.mkdir(parents=True, exist_ok=True)
-    training, originals = load_split(config.data)
-    originals_to_cluster = thinned(originals, check_count("matrices", config.matrices))
-    matrices = [scaled(a).matrix for a in originals_to_cluster]
-    seeds = range(config.seed, config.seed + config.trials)
+    restarts = check_count("restarts", config.restarts)
+    points = points_of(config, [{"clusters": config.clusters, "size": config.size}], ["rank"])
+    originals, held_out = load_split(config.data)
+    shape = originals[0].shape
+    for point in points:
+        point.setdefault("rank", _rank(config, point, shape))
+        methods.check_methods(at_point(config, point))
+        check_rank(point["rank"], size=point["size"], shape=shape)
+        own.check_saved(config.methods, point["size"], shape[0])
+    training = methods.training_set(originals, config)
+    to_cluster = thinned(held_out, check_count("matrices", config.matrices))
+    matrices = [scaled(a).matrix for a in to_cluster]
 
-    def costs_of(cluster: Callable) -> np.ndarray:
-        """A row for each seed, and a column for each matrix."""
-        return np.array([[_cost(a, cluster(a, seed)) for a in matrices] for seed in seeds])
+    def cost_of(cluster: Callable, seed: int, clusters: int) -> dict[str, float]:
+        labels = [cluster(a, seed, clusters=clusters, restarts=restarts) for a in matrices]
+        return {"cost": sum(map(_cost, matrices, labels))}
 
-    announce(f"Running {_PEER}")
-    peers = {name: functools.partial(_by_scikit_learn, name, **options) for name in _ALGORITHMS}
-    costs = {_PEER: costs_of(peers["lloyd"])}
-    ours = {}
-    key = jax.random.key(config.seed)
-    learned = functools.cache(lambda base: make_base(key, base, training, config))
-    for method in config.methods:
-        announce(f"Learning and running {method}")
-        base, _, step = method.partition("+")
-        sketch = apply_step(key, step, learned(base), training, config.rank)
-        ours[method] = functools.partial(_by_lsketch, sketch, **options)
-        costs[method] = costs_of(ours[method])
+    with open_run("kmeans", config, workdir, originals + held_out, launch) as this_run:
 
-    announce("Timing")
-    a = matrices[0]
-    tasks: dict = {}
-    for name, cluster in ours.items():
-        tasks[name] = Task(functools.partial(_each_seed, cluster, seeds), a)
-    for name, peer in peers.items():
-        tasks |= at_each_thread_count(name, functools.partial(_each_seed, peer, seeds), a)
-    seconds = race(tasks, rounds=5)
-    best_peer = best_time(seconds, _ALGORITHMS)
-    seconds[_PEER] = best_peer.seconds
+        def trial(method: str, point: Point, seed: int) -> dict:
+            clusters = point["clusters"]
+            if method == _PEER:  # all sizes share this
+                cluster = functools.partial(_by_scikit_learn, "lloyd")
+                label = {"method": _PEER, "clusters": clusters, "seed": seed}
+                return this_run.saved(label, lambda: cost_of(cluster, seed, clusters))
+            here = at_point(config, point)
+            learned = methods.learned(this_run, training, here, method, point, seed)
+            cluster = functools.partial(_by_lsketch, this_run.sketch(learned))
+            return learned | cost_of(cluster, seed, clusters)
 
-    peer_cost = costs[_PEER].sum(axis=1).mean() or 1
-    rows = [
-        {
-            "method": name,
-            "relative_costs": (table.sum(axis=1) / peer_cost).tolist(),
-            "seconds": seconds[name] / len(seeds),
-        }
-        for name, table in costs.items()
-    ]
-    print(f"\n{title_of(config.data, a)}, size {config.size}, {options}")
-    print(f"{_PEER} is timed at its best: {best_peer.name}, threads={best_peer.threads}")
-    header = ["method", "cost / KMeans", "ms", "speed-up"]
-    peer_seconds = best_peer.seconds / len(seeds)
-    print(format_table(header, [_cells(row, peer_seconds) for row in rows]))
-    write_results(workdir / "results.json", {"config": config.to_dict(), "rows": rows})
+        cells = grid(points, [_PEER, *config.methods], seeds_of(config))
+        this_run.measure(cells, trial)
+        rows = []
+        for point in points:
+            peer, *ours = (cell for cell in cells if cell.point == point)
+            seconds = {}
+            if config.timing:
+                label = {"part": "timing", **point, "methods": config.methods}
+                time_all = functools.partial(_time, this_run, ours, matrices[0], restarts)
+                seconds = this_run.saved(label | {"trials": config.trials}, time_all)
+            rows += [_row(cell, peer, seconds) for cell in (peer, *ours)]
+
+        title = f"{title_of(config.data, matrices[0])}, restarts {restarts}"
+        times = [*TIMES, "solve_ms", "speed_up"] if config.timing else TIMES
+        this_run.report(f"{title}; costs over that of {_PEER}", rows, ["relative_cost"], times)
+        figure = curves(title, {"": rows}, "size", ["relative_cost"], this_run.settings)
+        this_run.figure("error_vs_size", figure)
     return rows
 
 
-def _cells(row: dict, peer_seconds: float) -> list[str]:
-    cost = mean_and_spread(row["relative_costs"])
-    seconds = row["seconds"]
-    return [row["method"], cost, f"{1e3 * seconds:.1f}", f"{peer_seconds / seconds:.1f}"]
+def _rank(config: ConfigDict, point: Point, shape: tuple[int, int]) -> int:
+    """The rank that the sketch is learned for: as many as the clusters, if there is room."""
+    if config.rank is not None:
+        return config.rank
+    return min(point["clusters"], point["size"], *shape)
+
+
+def _time(this_run: Run, cells: list[Cell], a: Any, restarts: int) -> dict[str, float]:
+    """The seconds that each method, and the peer at its best, take to cluster one matrix."""
+    point, seeds = cells[0].point, cells[0].seeds
+    announce(f"Timing all solvers at {describe(point)}")
+    options = {"clusters": point["clusters"], "restarts": restarts}
+    tasks: dict = {}
+    for cell in cells:
+        cluster = functools.partial(_by_lsketch, this_run.sketch(cell.trials[0]), **options)
+        tasks[cell.method] = Task(functools.partial(_each_seed, cluster, seeds), a)
+    for name in _ALGORITHMS:
+        peer = functools.partial(_by_scikit_learn, name, **options)
+        tasks |= at_each_thread_count(name, functools.partial(_each_seed, peer, seeds), a)
+    seconds = race(tasks, rounds=5)
+    best_peer = best_time(seconds, _ALGORITHMS)
+    announce(f"{_PEER} is timed at its best: {best_peer.name}, threads={best_peer.threads}")
+    totals = {cell.method: seconds[cell.method] for cell in cells} | {_PEER: best_peer.seconds}
+    return {name: total / len(seeds) for name, total in totals.items()}
+
+
+def _row(cell: Cell, peer: Cell, seconds: dict[str, float]) -> dict:
+    costs = np.divide(cell.each("cost"), np.mean(peer.each("cost")) or 1).tolist()
+    row: dict = cell.label() | with_spread("relative_cost", costs)
+    row |= {"relative_costs": costs, "seconds": seconds.get(cell.method)}
+    if seconds:
+        row |= {"solve_ms": 1e3 * row["seconds"], "speed_up": seconds[_PEER] / row["seconds"]}
+    return row if cell is peer else row | learning_columns(cell)
 
 
 def _by_lsketch(sketch: lsketch.Sketch, a: Any, seed: int, **options: int) -> np.ndarray:
@@ -99,7 +130,7 @@ def _by_scikit_learn(algorithm: str, a: Any, seed: int, clusters: int, restarts:
     return KMeans(clusters, n_init=restarts, random_state=seed, algorithm=algorithm).fit(a).labels_
 
 
-def _each_seed(cluster: Callable, seeds: range, a: Any) -> list[np.ndarray]:
+def _each_seed(cluster: Callable, seeds: Sequence[int], a: Any) -> list[np.ndarray]:
     """The number of iterations depends on the seed, so a time covers all of them."""
     return [cluster(a, seed) for seed in seeds]
 
@@ -112,4 +143,4 @@ def _cost(a: Any, labels: np.ndarray) -> float:
 
 
 if __name__ == "__main__":
-    run_experiment(run)
+    run_experiment("kmeans", run)

@@ -1,6 +1,6 @@
 """Regression: learn a sketch by each method, and compare them on held-out systems.
 
-python -m experiments.mrr --config=configs/mrr_electricity.py [--config.size=90]
+python -m experiments.mrr --config=configs/mrr_electricity.py [--config.sweep="(54, 90)"]
 """
 
 import functools
@@ -13,90 +13,151 @@ import numpy as np
 from ml_collections import ConfigDict
 
 import lsketch
+from experiments.common import own
+from experiments.common.command import run_experiment
 from experiments.common.data import load_systems, title_of
+from experiments.common.figures import curves
+from experiments.common.learning import (
+    TIMES,
+    Training,
+    learning_columns,
+    options_for,
+    refuse_ignored,
+    used_on_systems,
+)
 from experiments.common.peers import at_each_thread_count, best_time
-from experiments.common.report import announce, mean_and_spread, run_experiment, write_results
+from experiments.common.report import announce
+from experiments.common.run import Launch, Run, open_run
+from experiments.common.sweep import Cell, Point, at_point, describe, grid, points_of, seeds_of
+from experiments.common.tables import with_spread
 from experiments.common.timing import Task, race
 from experiments.lra.plots import error_against_time
-from lsketch.core.checks import check_choice, check_count
 from lsketch.core.matrices import to_numpy
-from lsketch.core.text import format_table
-from lsketch.evaluate.timing import timed
 from lsketch.learn.regression import METHODS
 
-_GUARD = "+approx_check"
 _PEER = "numpy.linalg.lstsq"
+_EXACT_FIT = 1e-6  # a least residual below this share of B is rounding, and divides nothing
 
 
-def run(config: ConfigDict, workdir: Path) -> list[dict]:
-    """Runs the experiment, prints its table, and writes results, sketches and a picture."""
-    for method in config.methods:
-        check_choice("method", method.removesuffix(_GUARD), METHODS)
-    seeds = range(config.seed, config.seed + check_count("trials", config.trials))
-    workdir.mkdir(parents=True, exist_ok=True)
-    training, held_out = load_systems(config.data)
-    in_float64 = [[to_numpy(x, "The data").astype(np.float64) for x in pair] for pair in held_out]
-    least_residuals = np.array([np.linalg.norm(a @ _exactly(b, a) - b) for a, b in in_float64])
-    divisors = np.where(least_residuals > 0, least_residuals, 1)
+def run(config: ConfigDict, workdir: Path, launch: Launch | None = None) -> list[dict]:
+    """Runs the experiment, prints its table, and writes results, sketches and pictures."""
+    own.check_names(config.methods, METHODS, ("approx_check",))
+    points = points_of(config, [{"size": config.size}])
+    systems, held_out = load_systems(config.data)
+    training = Training(a for a, _ in systems)
+    responses = [b for _, b in systems]
+    height, width = training[0].shape
+    for point in points:
+        bases = [own.split_method(method)[0] for method in config.methods]
+        used = [used_on_systems(base, point["size"] < width) for base in bases]
+        refuse_ignored(at_point(config, point), used)
+        own.check_saved(config.methods, point["size"], height)
+    errors_of = _measurer(held_out)
 
-    @functools.cache  # a method and its guarded form share the sketch
-    def learn(method: str, seed: int) -> tuple[lsketch.Sketch, float]:
-        key = jax.random.key(seed)
-        a, b = zip(*training, strict=True)
-        return timed(lambda: lsketch.learn_regression(key, a, b, size=config.size, method=method))
+    def make(base: str, point: Point, seed: int) -> lsketch.Sketch:
+        key, size = jax.random.key(seed), point["size"]
+        if own.is_own(base):
+            result = own.call(base, key, list(training), list(responses), size=size)
+            return own.as_sketch(base, result, size, height)
+        options = options_for(at_point(config, point), used_on_systems(base, size < width))
+        return lsketch.learn_regression(key, training, responses, size=size, method=base, **options)
 
-    rows = []
-    a, b = in_float64[0]
-    tasks: dict = at_each_thread_count(_PEER, functools.partial(_exactly, b), a)
-    for method in config.methods:
-        announce(f"Learning and testing {method}")
-        trials = [learn(method.removesuffix(_GUARD), seed) for seed in seeds]
-        sketches, seconds = zip(*trials, strict=True)
-        solvers = [
-            functools.partial(_solve, method, sketch, seed)
-            for sketch, seed in zip(sketches, seeds, strict=True)
-        ]
-        residuals = np.array([_residuals(solve, held_out, in_float64) for solve in solvers])
-        excess = residuals - least_residuals
-        rows.append(
-            {
-                "method": method,
-                "excess": excess.mean(axis=1).tolist(),
-                "relative_excess": (excess / divisors).mean(axis=1).tolist(),
-                "training_seconds": float(np.median(seconds)),
-            }
+    matrices = (part for system in systems + held_out for part in system)
+    with open_run("mrr", config, workdir, matrices, launch) as this_run:
+
+        def trial(method: str, point: Point, seed: int) -> dict:
+            base, _ = own.split_method(method)  # a method and its guarded form share the sketch
+            learned = this_run.saved(
+                {"method": base, **point, "seed": seed, "part": "sketch"},
+                lambda: training.learn(point["size"], lambda: make(base, point, seed)),
+            )
+            solve = functools.partial(_solve, method, this_run.sketch(learned), seed)
+            return learned | errors_of(solve)
+
+        cells = grid(points, config.methods, seeds_of(config))
+        this_run.measure(cells, trial)
+        rows = []
+        times: list[dict] = []
+        for point in points:
+            own_cells = [cell for cell in cells if cell.point == point]
+            label = {"part": "timing", **point, "methods": config.methods}
+            time_all = functools.partial(_time, this_run, own_cells, held_out[0])
+            times.append(this_run.saved(label, time_all) if config.timing else {})
+            rows += [_row(cell, times[-1].get(cell.method)) for cell in own_cells]
+
+        this_run.keep_first_sketches(cells)
+        title = f"{title_of(config.data, training[0])}, responses {responses[0].shape[1]}"
+        this_run.report(
+            f"{title}; {len(training)} systems to learn from, {len(held_out)} held out",
+            rows,
+            ["error", "relative_error"],
+            [*TIMES, "solve_ms"] if config.timing else TIMES,
+            peer_seconds=times[0].get(_PEER),
         )
-        a, b = held_out[0]
-        tasks[method] = Task(functools.partial(solvers[0], b), a)
-        lsketch.save(workdir / f"{method}.npz", sketches[0])
-    times = race(tasks, rounds=5)
-    for row in rows:
-        row["solve_seconds"] = times[row["method"]]
-    peer_seconds = best_time(times, [_PEER]).seconds
-
-    first_a, _ = training[0]
-    title = f"{title_of(config.data, first_a)}, responses {config.data.responses}"
-    title += f", size {config.size}"
-    print(f"\n{title}; {len(training)} systems to learn from, {len(held_out)} held out")
-    header = ["method", "excess residual", "over the least", "training s", "solve ms"]
-    peer = [_PEER, "0", "0", "-", f"{1e3 * peer_seconds:.2f}"]
-    print(format_table(header, [*map(_cells, rows), peer]))
-    results = {"config": config.to_dict(), "rows": rows, "peer_seconds": peer_seconds}
-    write_results(workdir / "results.json", results)
-    points = {row["method"]: (row["solve_seconds"], row["relative_excess"]) for row in rows}
-    error_against_time(workdir / "error_vs_time.png", title, points)
+        figure = curves(title, {"": rows}, "size", ["relative_error"], this_run.settings)
+        this_run.figure("error_vs_size", figure)
+        if config.timing:
+            print(f"{_PEER} takes {1e3 * times[0][_PEER]:.2f} ms")
+            first = {
+                row["method"]: (row["solve_seconds"], row["relative_excess"])
+                for row in rows[: len(rows) // len(points)]
+            }
+            path = this_run.folder.file("error_vs_time.png")
+            error_against_time(path, f"{title}, {describe(points[0])}", first)
     return rows
 
 
-def _residuals(solve: Callable, systems: list, in_float64: list) -> list:
-    """Solves each system as it is given, and measures `|A X - B|_F` on its copy in float64."""
-    answers = [np.asarray(solve(b, a)) for a, b in systems]
-    return [np.linalg.norm(a @ x - b) for (a, b), x in zip(in_float64, answers, strict=True)]
+def _measurer(systems: list) -> Callable[[Callable], dict]:
+    """A function from a solver to its mean excess of `|A X - B|_F`, measured in float64."""
+
+    @functools.cache  # a run that has all its trials needs none of this
+    def exact() -> tuple[list, np.ndarray, np.ndarray]:
+        in_float64 = [_in_float64(system) for system in systems]
+        least = np.array([np.linalg.norm(a @ _exactly(b, a) - b) for a, b in in_float64])
+        norms = np.array([np.linalg.norm(b) or 1 for _, b in in_float64])
+        is_exact = least <= _EXACT_FIT * norms
+        if is_exact.any():
+            announce(
+                f"{is_exact.sum()} of {len(systems)} held-out systems have an exact solution: "
+                "their relative error is over the norm of B"
+            )
+        return in_float64, least, np.where(is_exact, norms, least)
+
+    def errors_of(solve: Callable) -> dict:
+        in_float64, least, divisors = exact()
+        answers = [np.asarray(solve(b, a)) for a, b in systems]
+        pairs = zip(in_float64, answers, strict=True)
+        excess = np.array([np.linalg.norm(a @ x - b) for (a, b), x in pairs]) - least
+        return {
+            "excess": float(excess.mean()),
+            "relative_excess": float((excess / divisors).mean()),
+        }
+
+    return errors_of
+
+
+def _in_float64(system: tuple) -> list[np.ndarray]:
+    return [to_numpy(part, "The data").astype(np.float64) for part in system]
+
+
+def _time(this_run: Run, cells: list[Cell], system: tuple) -> dict[str, float]:
+    """The seconds that each method and the peer take to solve one system, at one point."""
+    announce(f"Timing all solvers at {describe(cells[0].point)}")
+    a, b = _in_float64(system)
+    tasks: dict = at_each_thread_count(_PEER, functools.partial(_exactly, b), a)
+    a, b = system
+    for cell in cells:
+        sketch = this_run.sketch(cell.trials[0])
+        solve = functools.partial(_solve, cell.method, sketch, cell.seeds[0], b)
+        tasks[cell.method] = Task(solve, a)
+    seconds = race(tasks, rounds=5)
+    ours = {cell.method: seconds[cell.method] for cell in cells}
+    return ours | {_PEER: best_time(seconds, [_PEER]).seconds}
 
 
 def _solve(method: str, sketch: lsketch.Sketch, seed: int, b: Any, a: Any) -> jax.Array:
     """`a` comes last, here and in `_exactly`, since it is what a timed `Task` passes."""
-    if method.endswith(_GUARD):
+    if method.endswith("+approx_check"):
         return lsketch.approx_check(jax.random.key(seed), lsketch.regress, sketch, a, b).solution
     return lsketch.regress(sketch, a, b)
 
@@ -105,15 +166,15 @@ def _exactly(b: np.ndarray, a: np.ndarray) -> np.ndarray:
     return np.linalg.lstsq(a, b)[0]
 
 
-def _cells(row: dict) -> list[str]:
-    return [
-        row["method"],
-        mean_and_spread(row["excess"]),
-        mean_and_spread(row["relative_excess"]),
-        f"{row['training_seconds']:.1f}",
-        f"{1e3 * row['solve_seconds']:.2f}",
-    ]
+def _row(cell: Cell, solve_seconds: float | None) -> dict:
+    row = cell.label() | learning_columns(cell)
+    for column, name in (("error", "excess"), ("relative_error", "relative_excess")):
+        row |= with_spread(column, cell.each(name)) | {name: cell.each(name)}
+    row |= {"training_seconds": row["training_s"], "solve_seconds": solve_seconds}
+    if solve_seconds is not None:
+        row["solve_ms"] = 1e3 * solve_seconds
+    return row
 
 
 if __name__ == "__main__":
-    run_experiment(run)
+    run_experiment("mrr", run)

@@ -14,12 +14,17 @@ from jaxtyping import PRNGKeyArray
 from ml_collections import ConfigDict
 
 import lsketch
+from experiments.common import own
+from experiments.common.command import run_experiment
 from experiments.common.data import load_split, thinned, title_of
-from experiments.common.report import announce, run_experiment, write_results
+from experiments.common.figures import curves, plain
+from experiments.common.learning import Training, options_for
+from experiments.common.methods import check_options, used_by
+from experiments.common.run import Launch, open_run
+from experiments.common.sweep import Point, at_point, grid, points_of
 from lsketch import sketches
-from lsketch.core.checks import check_choice, check_count, check_rank
-from lsketch.core.text import format_table
-from lsketch.io.writing.figures import new_figure, save_figure
+from lsketch.core.checks import check_count, check_rank
+from lsketch.io.writing.figures import new_figure
 from lsketch.solvers import cost_distortion
 from lsketch.stream import sample_size
 
@@ -36,49 +41,67 @@ METHODS = (*_SAMPLED, *_OBLIVIOUS, *_POWER_ITERATIONS, *_LEARNED)
 _SMALLEST_PLOTTED = 1e-7  # zero has no place on a logarithmic axis
 
 
-def run(config: ConfigDict, workdir: Path) -> list[dict]:
-    """Runs the experiment, prints its table, and writes results and a picture."""
+def run(config: ConfigDict, workdir: Path, launch: Launch | None = None) -> list[dict]:
+    """Runs the experiment, prints its table, and writes results, sketches and pictures."""
     methods = config.methods or METHODS
-    rank = config.rank
-    for method in methods:
-        check_choice("method", method, METHODS)
-    for size in config.sizes:
-        check_rank(rank, size=check_count("size", size))
-    workdir.mkdir(parents=True, exist_ok=True)
-    training, held_out = load_split(config.data)
+    own.check_names(methods, METHODS)
+    points = points_of(config, [{"rank": config.rank, "size": size} for size in config.sizes])
+    learners = [_LEARNED[method] for method in methods if method in _LEARNED]
+    originals, held_out = load_split(config.data)
+    shape = originals[0].shape
+    for point in points:
+        check_rank(point["rank"], size=point["size"], shape=shape)
+        check_options(at_point(config, point), learners, point["size"])
+        own.check_saved(methods, point["size"], shape[0])
+    training = Training(originals)
     matrices = thinned(held_out, check_count("matrices", config.matrices))
     learn_key, *keys = jax.random.split(jax.random.key(config.seed), 1 + len(matrices))
 
-    rows = []
-    for method in methods:
-        announce(f"Running {method}")
-        for size in config.sizes:
-            learned = None
-            if method in _LEARNED:
-                learned = _learn(learn_key, method, training, rank, size)
-            row: dict = {"method": method, "size": size, "certified": [], "observed": []}
-            for key, a in zip(keys, matrices, strict=True):
-                sketch = _draw(key, method, a, rank, size) if learned is None else learned
-                row["certified"].append(lsketch.certify(sketch, a, rank=rank).error)
-                row["observed"].append(cost_distortion(sketch, a, rank=rank))
-            rows.append(row)
+    def trial(method: str, point: Point, seed: int) -> dict:
+        rank, size = point["rank"], point["size"]
+        record: dict = {}
+        if method in _LEARNED or own.is_own(method):
+            here = at_point(config, point)
+            record = training.learn(size, lambda: _learn(learn_key, method, training, size, here))
+        record |= {"certified": [], "observed": []}
+        for key, a in zip(keys, matrices, strict=True):
+            sketch = record["sketch"] if "sketch" in record else _draw(key, method, a, rank, size)
+            record["certified"].append(float(lsketch.certify(sketch, a, rank=rank).error))
+            record["observed"].append(float(cost_distortion(sketch, a, rank=rank)))
+        return record
 
-    title = f"{title_of(config.data, matrices[0])}, rank {rank}"
-    print(f"\n{title}; medians over {len(matrices)} held-out matrices")
-    header = ["method", "size", "certified", "worst projection", "least ratio"]
-    print(format_table(header, [_cells(row) for row in rows]))
-    needed = sample_size(rank=rank, epsilon=0.1, delta=0.1, method="mixed")
-    print(
-        f"To promise 0.5 in nine draws of ten, the paper's bound for mixed asks for {needed} rows."
-    )
-    write_results(workdir / "results.json", {"config": config.to_dict(), "rows": rows})
-    _plot(workdir / "certified_vs_observed.png", title, rows)
+    with open_run("pcp", config, workdir, originals + held_out, launch) as this_run:
+        cells = grid(points, methods, [config.seed])
+        this_run.measure(cells, trial)
+        rows = [cell.label() | cell.trials[0] | _summary(cell.trials[0]) for cell in cells]
+        title = title_of(config.data, matrices[0])
+        measures = ["certified_error", "error"]
+        summary = f"{title}; medians over {len(matrices)} held-out matrices"
+        this_run.report(summary, rows, [*measures, "least_ratio"], [])
+        rank = points[0]["rank"]
+        needed = sample_size(rank=rank, epsilon=0.1, delta=0.1, method="mixed")
+        print(
+            f"To promise 0.5 in nine draws of ten at rank {rank}, the paper's bound for mixed asks "
+            f"for {needed} rows."
+        )
+        figure = curves(title, {"": rows}, "size", measures, this_run.settings)
+        this_run.figure("error_vs_size", figure)
+        this_run.figure("certified_vs_observed", _plot(title, rows))
     return rows
 
 
-def _learn(key: PRNGKeyArray, method: str, training: list, rank: int, size: int) -> lsketch.Sketch:
-    """Learning fixes only the row space, so the rows are made orthonormal to fix the scale."""
-    sketch = lsketch.learn_low_rank(key, training, rank=rank, size=size, method=_LEARNED[method])
+def _learn(
+    key: PRNGKeyArray, method: str, training: Training, size: int, config: ConfigDict
+) -> lsketch.Sketch:
+    """Learning fixes only the row space, so our rows are made orthonormal to fix the scale."""
+    if own.is_own(method):
+        result = own.call(method, key, list(training), rank=config.rank, size=size)
+        return own.as_sketch(method, result, size, training[0].shape[0])
+    learner = _LEARNED[method]
+    options = options_for(config, used_by(learner, two_sided=False))
+    sketch = lsketch.learn_low_rank(
+        key, training, rank=config.rank, size=size, method=learner, **options
+    )
     rows = np.asarray(sketch.to_dense(), np.float64)
     return lsketch.DenseSketch(scipy.linalg.orth(rows.T).T)
 
@@ -95,15 +118,14 @@ def _draw(key: PRNGKeyArray, method: str, a: Any, rank: int, size: int) -> lsket
     )
 
 
-def _cells(row: dict) -> list[str]:
-    ratios = np.divide(row["certified"], np.maximum(row["observed"], 1e-12))
-    return [
-        row["method"],
-        str(row["size"]),
-        f"{np.median(row['certified']):.3f}",
-        f"{np.median(row['observed']):.3f}",
-        f"{ratios.min():.3f}",
-    ]
+def _summary(trial: dict) -> dict[str, float]:
+    """The error is the distortion of the worst projection."""
+    ratios = np.divide(trial["certified"], np.maximum(trial["observed"], 1e-12))
+    return {
+        "certified_error": float(np.median(trial["certified"])),
+        "error": float(np.median(trial["observed"])),
+        "least_ratio": float(ratios.min()),
+    }
 
 
 def _marker(method: str) -> str:
@@ -114,21 +136,23 @@ def _marker(method: str) -> str:
     return "^"
 
 
-def _plot(path: Path, title: str, rows: list[dict]) -> None:
+def _plot(title: str, rows: list[dict]) -> Any:
     figure = new_figure(8, 5.5)
     axes = figure.subplots()
     for method in dict.fromkeys(row["method"] for row in rows):
         own_rows = [row for row in rows if row["method"] == method]
         points = np.hstack([(row["observed"], row["certified"]) for row in own_rows])
         observed, certified = np.maximum(points, _SMALLEST_PLOTTED)
-        axes.loglog(observed, certified, _marker(method), alpha=0.6, markersize=5, label=method)
+        axes.loglog(
+            observed, certified, _marker(method), alpha=0.6, markersize=5, label=plain(method)
+        )
     axes.axline((0.5, 0.5), (1, 1), color="black", linewidth=0.8, label="equal")
     axes.set(xlabel="distortion of the worst projection", ylabel="certified distortion")
     axes.set_title(title, parse_math=False)
     axes.grid(alpha=0.3)
     figure.legend(loc="outside right center", frameon=False)
-    save_figure(figure, path)
+    return figure
 
 
 if __name__ == "__main__":
-    run_experiment(run)
+    run_experiment("pcp", run)

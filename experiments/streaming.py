@@ -5,7 +5,6 @@ python -m experiments.streaming --config=configs/streaming_noisy.py [--config.si
 
 import functools
 import statistics
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -14,15 +13,26 @@ import numpy as np
 from ml_collections import ConfigDict
 
 import lsketch
-from experiments.common.data import load_matrix
+from experiments.common import own
+from experiments.common.command import run_experiment
+from experiments.common.data import load_matrix, title_of
+from experiments.common.figures import curves
 from experiments.common.peers import at_each_thread_count, best_time, incremental_pca
-from experiments.common.report import announce, run_experiment, write_results
+from experiments.common.run import Launch, open_run
+from experiments.common.sweep import (
+    Cell,
+    Point,
+    at_point,
+    column_of,
+    points_of,
+    seeds_of,
+    without_repeats,
+)
 from experiments.common.timing import race
 from lsketch import stream
-from lsketch.core.checks import check_choice, check_count, check_rank
-from lsketch.core.text import format_table, size_text
+from lsketch.core.checks import check_rank
+from lsketch.core.matrices import to_numpy
 from lsketch.evaluate.timing import timed
-from lsketch.io.writing.figures import new_figure, save_figure
 from lsketch.metrics import best_error, covariance_error, projection_error
 from lsketch.sketches import fast_jl_sketch
 from lsketch.stream.interface import METHODS as ONE_PASS
@@ -37,121 +47,143 @@ FAMILIES = {
     "projection": (*PROJECTIONS, "fast_jl"),
 }
 METHODS = tuple(method for family in FAMILIES.values() for method in family)
-_MEASURES = {
-    "covariance": "covariance error",
-    "projection": "projection error - 1",
-    "seconds": "seconds",
-}
-_DETERMINISTIC = (*ALPHAS, "top_leverage")
+_ERRORS = ("covariance", "projection_excess")
+_DETERMINISTIC = (*ALPHAS, "top_leverage", PEER)
+_WITH_ALPHA = tuple(method for method, alpha in ALPHAS.items() if alpha is None)
 _WARM_UP_ROWS = 300
-_SMALLEST_PLOTTED = 1e-7  # zero has no place on a logarithmic axis
 
 
-def run(config: ConfigDict, workdir: Path) -> list[dict]:
-    """Runs the experiment, prints its table, and writes results and a picture."""
-    methods = config.methods or METHODS
-    for method in methods:
-        check_choice("method", method, METHODS)
-    seeds = range(config.seed, config.seed + check_count("trials", config.trials))
-    workdir.mkdir(parents=True, exist_ok=True)
-    a = load_matrix(config.data, config.seed)
-    for size in config.sizes:
-        check_rank(config.rank, size=check_count("size", size), shape=a.shape)
-    best = best_error(a, rank=config.rank)
+def run(config: ConfigDict, workdir: Path, launch: Launch | None = None) -> list[dict]:
+    """Runs the experiment, prints its table, and writes results, sketches and pictures."""
+    methods = config.methods or [method for method in METHODS if config.timing or method != PEER]
+    own.check_names(methods, METHODS)
+    generator = {} if config.data.path else config.data.get("generator", {})
+    others = ["alpha", *(f"data.generator.{name}" for name in generator)]
+    usual = [{"rank": config.rank, "size": size} for size in config.sizes]
+    points = points_of(config, usual, others)
 
-    rows = []
-    for method in methods:
-        announce(f"Running {method}")
-        for size in config.sizes:
-            sketches, seconds = _sketch_and_time(method, a, size, config.rank, seeds)
-            covariance = [covariance_error(a, b) for b in sketches]
-            projection = [projection_error(a, b, rank=config.rank, best=best) for b in sketches]
-            rows.append(
-                {
-                    "method": method,
-                    "size": size,
-                    "covariance": float(np.median(covariance)),
-                    "projection": float(np.median(projection)),
-                    "seconds": seconds,
-                }
-            )
+    @functools.cache
+    def load(changes: tuple) -> Any:
+        return load_matrix(at_point(config, dict(changes)).data, config.seed)
 
-    title = f"{config.data.name}, {size_text(a.shape)}, rank {config.rank}"
-    print(f"\n{title}; random methods show the median of {len(seeds)} trials")
-    header = ["method", "size", "covariance error", "projection error", "ms"]
-    print(format_table(header, [_cells(row) for row in rows]))
-    write_results(workdir / "results.json", {"config": config.to_dict(), "rows": rows})
-    _plot(workdir / "error_vs_size.png", title, rows)
+    @functools.cache
+    def least_error(changes: tuple, rank: int) -> float:
+        return best_error(load(changes), rank=rank)
+
+    for point in points:
+        a = load(_changes_to_data(point))
+        check_rank(point["rank"], size=point["size"], shape=a.shape)
+        own.check_saved(methods, point["size"], a.shape[0])
+        _check_alpha(at_point(config, point).alpha, methods)
+
+    def trial(method: str, point: Point, seed: int) -> dict:
+        changes, rank = _changes_to_data(point), point["rank"]
+        a = load(changes)
+        alpha = at_point(config, point).alpha if method in _WITH_ALPHA else None
+        make = functools.partial(_sketch, method, point["size"], rank, alpha, seed)
+        b, seconds = _with_time(method, make, a) if config.timing else (make(a), None)
+        return {
+            "sketch": np.asarray(b),
+            "covariance": covariance_error(a, b),
+            "projection": projection_error(a, b, rank=rank, best=least_error(changes, rank)),
+            "seconds": seconds,
+        }
+
+    matrices = [load(changes) for changes in dict.fromkeys(map(_changes_to_data, points))]
+    with open_run("streaming", config, workdir, matrices, launch) as this_run:
+        seeds = seeds_of(config)
+        cells = without_repeats(_cell(method, p, seeds) for method in methods for p in points)
+        this_run.measure(cells, trial, timed=config.timing)
+        rows = [_row(cell) for cell in cells]
+        title = title_of(config.data, matrices[0])
+        times = ["ms"] if config.timing else []
+        summary = f"{title}; random methods show the median of {len(seeds)} trials"
+        this_run.report(summary, rows, ["covariance", "projection"], times)
+        panels = _panels(rows, points)
+        figure = curves(title, panels, "size", [*_ERRORS, *times], this_run.settings)
+        this_run.figure("error_vs_size", figure)
+        if config.timing:
+            figure = curves(title, {"": rows}, "size", _ERRORS, this_run.settings, along="ms")
+            this_run.figure("error_vs_time", figure)
     return rows
 
 
-def _sketch_and_time(method: str, a: Any, size: int, rank: int, seeds: range) -> tuple[list, float]:
-    """The sketch of each trial, and the median time."""
+def _changes_to_data(point: Point) -> tuple:
+    return tuple((name, value) for name, value in point.items() if name.startswith("data."))
+
+
+def _check_alpha(alpha: float | None, methods: Any) -> None:
+    if alpha is None:
+        return
+    if not any(method in _WITH_ALPHA for method in methods):
+        raise ValueError(f"Only {', '.join(_WITH_ALPHA)} use alpha: name one, or leave alpha out.")
+    if not 0 <= alpha <= 1:
+        raise ValueError(f"alpha must be from 0 to 1, but is {alpha}.")
+
+
+def _cell(method: str, point: Point, seeds: range) -> Cell:
+    """A method runs once for all values of alpha that it ignores, and for all such seeds."""
+    if "alpha" in point and method not in _WITH_ALPHA:
+        point = point | {"alpha": None}
+    return Cell(method, point, seeds[:1] if method in _DETERMINISTIC else seeds)
+
+
+def _with_time(method: str, make: Any, a: Any) -> tuple[Any, float]:
     if method == PEER:
-        components = min(size, min(a.shape))
-        batch_size = 3 * size
-        fit = functools.partial(incremental_pca, components, batch_size)
-        sketch_of_peer = fit(a)
-        times = race(at_each_thread_count(PEER, fit, a), rounds=1)
-        return [sketch_of_peer], best_time(times, [PEER]).seconds
-    sketch: Callable = functools.partial(_sketch, method, size, rank)
-    sketch(0, a[:_WARM_UP_ROWS] if method in ONE_PASS else a)  # compiles
-    if method in _DETERMINISTIC:
-        seeds = seeds[:1]
-    trials = [timed(functools.partial(sketch, seed, a)) for seed in seeds]
-    sketches, seconds = zip(*trials, strict=True)
-    return list(sketches), statistics.median(seconds)
+        return make(a), best_time(
+            race(at_each_thread_count(PEER, make, a), rounds=1), [PEER]
+        ).seconds
+    make(a[:_WARM_UP_ROWS] if method in ONE_PASS else a)  # compiles
+    return timed(functools.partial(make, a))
 
 
-def _sketch(method: str, size: int, rank: int, seed: int, a: Any) -> jax.Array:
+def _sketch(method: str, size: int, rank: int, alpha: float | None, seed: int, a: Any) -> Any:
+    """The matrix B that stands for `a`."""
+    if method == PEER:
+        return incremental_pca(min(size, *a.shape), 3 * size, a)
     key = jax.random.key(seed)
+    if own.is_own(method):
+        return _own_sketch(method, own.call(method, key, a, size=size), a, size)
     if method == "fast_jl":
         return fast_jl_sketch(key, size, a.shape[0]) @ a
     if method not in ONE_PASS:
         return lsketch.sample_rows(key, a, size=size, method=method, rank=rank) @ a
-    empty = stream.init(key, method, size=size, width=a.shape[1])
+    empty = stream.init(key, method, size=size, width=a.shape[1], alpha=alpha)
     return stream.read(stream.update(empty, a))
 
 
-def _cells(row: dict) -> list[str]:
-    return [
-        row["method"],
-        str(row["size"]),
-        f"{row['covariance']:.5f}",
-        f"{row['projection']:.4f}",
-        f"{1e3 * row['seconds']:.0f}",
-    ]
+def _own_sketch(method: str, result: Any, a: Any, size: int) -> Any:
+    if isinstance(result, lsketch.Sketch):
+        return own.as_sketch(method, result, size, a.shape[0]) @ a
+    shape: Any = getattr(result, "shape", ())
+    if len(shape) != 2 or shape[0] > size or shape[1] != a.shape[1]:
+        raise ValueError(
+            f"{method} must give a Sketch, or a matrix of at most {size} rows and of "
+            f"{a.shape[1]} columns."
+        )
+    return to_numpy(result, f"The result of {method}")
 
 
-def _plot(path: Path, title: str, rows: list[dict]) -> None:
-    measured = {row["method"] for row in rows}
-    families = {}
-    for name, family in FAMILIES.items():
-        present = [method for method in family if method in measured]
-        if present:
-            families[name] = present
-    figure = new_figure(13, 0.6 + 3.2 * len(families))
-    grid = figure.subplots(len(families), len(_MEASURES), sharey="col", squeeze=False)
-    for panels, (name, methods) in zip(grid, families.items(), strict=True):
-        for axes, (measure, label) in zip(panels, _MEASURES.items(), strict=True):
-            for method in methods:
-                _plot_curve(axes, rows, method, measure)
-            axes.set(xlabel="size", ylabel=label)
-            axes.grid(alpha=0.3)
-        panels[-1].legend(title=name, loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
-    figure.suptitle(title, parse_math=False)
-    save_figure(figure, path)
+def _row(cell: Cell) -> dict:
+    row: dict = cell.label() | {"seconds": None, "sketches": cell.each("sketch")}
+    row |= {name: statistics.median(cell.each(name)) for name in ("covariance", "projection")}
+    row["projection_excess"] = row["projection"] - 1  # that is a ratio to the least possible error
+    if cell.trials[0]["seconds"] is not None:
+        row["seconds"] = statistics.median(cell.each("seconds"))
+        row["ms"] = 1e3 * row["seconds"]
+    return row
 
 
-def _plot_curve(axes: Any, rows: list[dict], method: str, measure: str) -> None:
-    own_rows = [row for row in rows if row["method"] == method]
-    sizes = [row["size"] for row in own_rows]
-    values = np.array([row[measure] for row in own_rows])
-    if measure == "projection":
-        values = values - 1  # it is a ratio to the least possible error
-    style = {"lazy_fd": "*-", PEER: "s--"}.get(method, ".-")
-    axes.semilogy(sizes, np.maximum(values, _SMALLEST_PLOTTED), style, label=method)
+def _panels(rows: list[dict], points: list[Point]) -> dict[str, list[dict]]:
+    """A row of plots for each family of methods, and each matrix."""
+    varied = [column_of(name) for name, _ in _changes_to_data(points[0])]
+    panels: dict[str, list[dict]] = {}
+    for row in rows:
+        families = (name for name, family in FAMILIES.items() if row["method"] in family)
+        heading = [next(families, "your own"), *(f"{name} {row[name]}" for name in varied)]
+        panels.setdefault(", ".join(heading), []).append(row)
+    return panels
 
 
 if __name__ == "__main__":
-    run_experiment(run)
+    run_experiment("streaming", run)

@@ -1,9 +1,12 @@
 """Data sets, their splits, and the papers' way of measuring error on them."""
 
 import contextlib
+import copy
+import functools
 import json
 import math
-from collections.abc import Callable, Iterator, Sequence
+import os
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,9 +16,11 @@ import scipy.sparse
 from ml_collections import ConfigDict
 from sklearn.feature_extraction.text import TfidfTransformer
 
+from experiments.common.report import announce
 from lsketch.core.checks import check_choice, check_count
 from lsketch.core.matrices import to_numpy
-from lsketch.core.text import size_text
+from lsketch.core.read_options import ReadOptions
+from lsketch.core.text import listing, size_text
 from lsketch.io import (
     adversarial,
     example_matrices,
@@ -24,9 +29,12 @@ from lsketch.io import (
     random_noisy,
     read_matrices,
     read_rows,
+    spiked_covariance,
     spikes_and_ones,
+    zipfian,
 )
 from lsketch.io.formats import open_video, reader_of
+from lsketch.io.paths import find_files
 from lsketch.metrics import best_error, excess_error
 
 TOP_SINGULAR_VALUE = 100
@@ -36,20 +44,65 @@ _GENERATORS: dict[str, Callable] = {
     "adversarial": adversarial,
     "spikes_and_ones": spikes_and_ones,
 }
+_GENERATORS_OF_COLLECTIONS: dict[str, Callable] = {"spiked": spiked_covariance, "zipfian": zipfian}
+# The manual's data sets are known by the names of their files, in whatever folder.
+_KNOWN_FILES = {
+    "bottle-detection.mp4": "bottle",
+    "spamassassin_counts.npz": "mail",
+    "twitter_tennis_rg17.json": "tennis",
+    "electricity35.npy": "electricity",
+    "bcsstk13.mtx": "bcsstk13",
+    "Isolet.mat": "isolet",
+}
+
+
+def name_of(data: ConfigDict) -> str:
+    """What to call the data. A path decides, whatever data the config was written for."""
+    if not data.path:
+        return data.name
+    path = Path(data.path)
+    if path.name in _KNOWN_FILES:
+        return _KNOWN_FILES[path.name]
+    is_pattern = not path.exists() and any(sign in path.name for sign in "*?[")
+    return path.resolve().parent.name if is_pattern else Path(os.path.abspath(path)).stem  # noqa: PTH100
+
+
+def _preparation(data: ConfigDict) -> str:
+    """The name "mail" or "tennis" for a file that is prepared like that data set."""
+    if data.get("prepare_as"):
+        check_choice("data.prepare_as", data.prepare_as, _COLLECTIONS)
+        return data.prepare_as
+    path = Path(data.path)
+    if data.name == "tennis" and path.suffix == ".json":  # no reader takes JSON otherwise
+        return "tennis"
+    return _KNOWN_FILES.get(path.name, "")
 
 
 def load_split(data: ConfigDict) -> tuple[list, list]:
     """The training and the held-out matrices of the data set that `data` describes."""
+    return _split(_collection(data), data)
+
+
+def _collection(data: ConfigDict) -> Sequence:
+    if _preparation(data) in _COLLECTIONS:
+        return _COLLECTIONS[_preparation(data)](data)
+    if data.path:
+        return _open(read_matrices, data)
+    if data.name in _GENERATORS_OF_COLLECTIONS:
+        generate = _GENERATORS_OF_COLLECTIONS[data.name]
+        return list(np.asarray(generate(jax.random.key(0), **data.generator)))
+    return example_matrices(data.name)
+
+
+def _split(collection: Sequence, data: ConfigDict) -> tuple[list, list]:
     check_choice("split", data.split, ("interleaved", "future"))
-    stride = check_count("stride", data.stride)
-    if data.name in _COLLECTIONS:
-        matrices = _COLLECTIONS[data.name](data)[::stride]
-    else:
-        given = _open(read_matrices, data) if data.path else example_matrices(data.name)
-        matrices = list(given[::stride])
+    matrices = list(collection[:: check_count("stride", data.stride)])
     count = len(matrices)
     if count < 5:
-        raise ValueError(f"Holding out a fifth takes at least 5 matrices, but there are {count}.")
+        raise ValueError(
+            f"Holding out a fifth takes at least 5 matrices, but there are {count}. To cut one "
+            "long table into matrices, pass --config.data.read.window=ROWS."
+        )
     if data.split == "interleaved":
         held_out = range(4, count, 5)
     else:
@@ -59,35 +112,71 @@ def load_split(data: ConfigDict) -> tuple[list, list]:
 
 
 def load_systems(data: ConfigDict) -> tuple[list[tuple], list[tuple]]:
-    """Training and held-out pairs (A, B), where B is the last `data.responses` columns."""
-    is_electricity = data.name == "electricity"
-    training, held_out = _split_into_windows(data) if is_electricity else load_split(data)
-    responses = check_count("responses", data.responses)
-    if responses >= training[0].shape[1]:
-        raise ValueError(f"responses is {responses}, which leaves no column for A.")
-    if not is_electricity:
-        held_out = [scaled(a).matrix for a in held_out]
+    """Training and held-out pairs (A, B), from a stack of systems or from windows of one table."""
+    collection = _collection(data)
+    if len(collection) == 1 and data.read.limit != 1:
+        training, held_out = _split_into_windows(data)
+    else:
+        training, originals = _split(collection, data)
+        held_out = [_in_own_precision(a) for a in originals]
+    shapes = {a.shape for a in training + held_out}
+    if len(shapes) > 1:
+        raise ValueError(
+            f"The systems must have one shape, but have {listing(map(size_text, sorted(shapes)))}."
+        )
+    a_columns, b_columns = _columns_of_a_and_b(data, training[0].shape[1])
 
     def as_systems(matrices: list) -> list[tuple]:
-        return [(a[:, :-responses], a[:, -responses:]) for a in matrices]
+        return [(a[:, a_columns], a[:, b_columns]) for a in matrices]
 
-    return as_systems(training), as_systems(held_out)
+    systems = as_systems(training)
+    a, b = systems[0]
+    announce(f"A is {size_text(a.shape)}, and B is {size_text(b.shape)}")
+    return systems, as_systems(held_out)
+
+
+def _in_own_precision(a: Any) -> Any:
+    """Like `scaled`, but float64 stays, since rounding would change an ill-conditioned system."""
+    matrix, scale = scaled(a)
+    return a * scale if a.dtype == np.float64 else matrix
+
+
+def _columns_of_a_and_b(data: ConfigDict, width: int) -> tuple[Any, Any]:
+    named = data.get("b_columns")
+    if not named:
+        responses = check_count("responses", data.responses)
+        if responses >= width:
+            raise ValueError(f"responses is {responses}, which leaves no column for A.")
+        return slice(None, -responses), slice(-responses, None)
+    is_valid = all(isinstance(column, int) and -width <= column < width for column in named)
+    if not is_valid or not len(named) == len({column % width for column in named}) < width:
+        raise ValueError(
+            f"data.b_columns is {named}: name distinct columns from 0 to {width - 1}, and leave "
+            "one for A."
+        )
+    b_columns = np.array(named) % width
+    return np.setdiff1d(np.arange(width), b_columns), b_columns
 
 
 def _split_into_windows(data: ConfigDict) -> tuple[list, list]:
-    """Windows of consecutive hours. The last fifth of the hours is in no training window."""
+    """Windows of consecutive columns. The last fifth of the columns is in no training window."""
     table = _open(read_rows, data).load()
     width = check_count("window", data.window)
     stride = check_count("stride", data.stride)
-    held_out_hours = table.shape[1] // 5
-    if held_out_hours < width:
-        raise ValueError(f"{data.path} must hold a table of at least {5 * width} columns.")
+    held_out_columns = table.shape[1] // 5
+    if held_out_columns < width:
+        raise ValueError(
+            f"{data.path} holds one table of {size_text(table.shape)}, and cutting it into windows "
+            f"of {width} columns takes at least {5 * width}. Pass a stack of systems, lower "
+            "--config.data.window, or cut it by rows with --config.data.read.window=ROWS."
+        )
+    announce(f"The data is one table: each window of {width} columns is a system")
 
-    def windows(hours: np.ndarray) -> list:
-        starts = range(0, hours.shape[1] - width + 1, stride)
-        return [hours[:, start : start + width] for start in starts]
+    def windows(part: np.ndarray) -> list:
+        starts = range(0, part.shape[1] - width + 1, stride)
+        return [part[:, start : start + width] for start in starts]
 
-    return windows(table[:, :-held_out_hours]), windows(table[:, -held_out_hours:])
+    return windows(table[:, :-held_out_columns]), windows(table[:, -held_out_columns:])
 
 
 def thinned(items: Sequence, most: int) -> Sequence:
@@ -100,13 +189,31 @@ def load_matrix(data: ConfigDict, seed: int) -> Any:
     rows = check_count("rows", data.rows)
     if not data.path:
         check_choice("data set with no path", data.name, _GENERATORS)
-        return np.asarray(_GENERATORS[data.name](jax.random.key(seed), rows))
-    if data.name == "mail":
+        options = data.get("generator", {})
+        return np.asarray(_GENERATORS[data.name](jax.random.key(seed), rows, **options))
+    if _preparation(data) == "mail":
         return _mail_tf_idf(data)[:rows]
     a = _open(read_rows, data, limit=rows).load()
+    if a.shape[0] == rows:
+        announce(f"Stopped reading at {rows} rows: --config.data.rows sets that limit")
     if isinstance(a, np.ndarray):
         return np.ascontiguousarray(a, np.float32)
     return a.astype(np.float32)
+
+
+def mean_matrix(matrices: Iterable) -> np.ndarray:
+    """A multiple of the mean of the matrices, each taken at unit Frobenius norm."""
+    dense = (to_numpy(matrix, "a") for matrix in matrices)
+    return np.asarray(sum(matrix / (np.linalg.norm(matrix) or 1) for matrix in dense))
+
+
+def files_of(data: ConfigDict) -> list[Path]:
+    """The files that `data.path` stands for."""
+    if not data.path:
+        return []
+    if Path(data.path).is_file():
+        return [Path(data.path)]
+    return [file.path for file in find_files(data.path, ReadOptions())]
 
 
 def _open(reader: Callable, data: ConfigDict, **defaults: Any) -> Any:
@@ -136,7 +243,7 @@ def is_video(data: ConfigDict) -> bool:
 
 def title_of(data: ConfigDict, a: Any) -> str:
     """The data's name, and the shape of its matrix `a`."""
-    return f"{Path(data.path).stem or data.name}, {size_text(a.shape)}"
+    return f"{name_of(data)}, {size_text(a.shape)}"
 
 
 def resize_frame(a: np.ndarray, shape: Sequence[int]) -> np.ndarray:
@@ -213,7 +320,18 @@ class HeldOut:
 
     def __init__(self, originals: Sequence, rank: int) -> None:
         self.matrices, self.scales = zip(*map(scaled, originals), strict=True)
-        self._best = [best_error(a, rank=rank) for a in self.matrices]
+        self._rank = rank
+
+    @functools.cached_property
+    def _best(self) -> list[float]:
+        return [best_error(a, rank=self._rank) for a in self.matrices]
+
+    def at_rank(self, rank: int) -> "HeldOut":
+        """The same matrices, measured against another rank."""
+        other = copy.copy(self)
+        other._rank = rank
+        vars(other).pop("_best", None)
+        return other
 
     def mean_error(self, solve: Callable[[Any], Any]) -> float:
         """The mean of `|A - X|_F - |A - A_k|_F`, where `solve` gives X as `(u, s, vt)`."""

@@ -1,12 +1,13 @@
 """The rows of the low-rank tables, by name: `BASE`, or `BASE+STEP`.
 
 The base says how the sketch is made. A step then trains it further, or adds a guard.
-Algorithm 4 is that of Li et al., "Learning the Positions in CountSketch" (ICLR 2023).
+Algorithms 3 and 4 are those of Li et al., "Learning the Positions in CountSketch" (ICLR 2023).
 """
 
 import functools
+import inspect
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
@@ -16,16 +17,24 @@ from jaxtyping import PRNGKeyArray
 from ml_collections import ConfigDict
 
 import lsketch
-from experiments.common.data import is_video
+from experiments.common import own
+from experiments.common.data import is_video, mean_matrix
+from experiments.common.learning import GREEDY, TRAINING, Training, options_for, refuse_ignored
+from experiments.common.run import Run
+from experiments.common.sweep import Point
 from lsketch import learn
 from lsketch.core.checks import check_choice, check_count, check_rank
-from lsketch.core.matrices import to_numpy
-from lsketch.evaluate.solvers import solver_for
-from lsketch.learn.options import METHODS
+from lsketch.evaluate.solvers import left_sketch, solver_for
+from lsketch.learn.data.reuse import compress_for_low_rank
+from lsketch.learn.low_rank import LOSSES, VALUE_STEPS
+from lsketch.learn.objectives.losses import at_rank
+from lsketch.learn.objectives.two_sided_loss import two_sided_loss
+from lsketch.learn.options import METHODS, LearningOptions
 from lsketch.sketches import two_sided_sketch
 
 _FEW_SHOT_MATRICES = 3
 _FEW_SHOT_STEPS = 50
+_DENSE = ("dense", "exact_svd")
 
 # Each maps a key, one matrix, the rank and the size to a sketch, with no training of values.
 _FROM_ONE_MATRIX: dict[str, Callable] = {
@@ -44,37 +53,100 @@ _FROM_THE_MEAN: dict[str, dict] = {
     "random_grouping": {"grouping": "random"},
 }
 WIDE = ("cluster", "wide_random", "neighbour_means")
-BASES = (*METHODS, *WIDE, *_FROM_ONE_MATRIX, *_FROM_THE_MEAN)
-STEPS = ("few_shot_sgd", "mixed", "approx_check")
+BASES = (*METHODS, "algorithm_3", "bands", *WIDE, *_FROM_ONE_MATRIX, *_FROM_THE_MEAN)
+STEPS = ("values", "few_shot_sgd", "mixed", "approx_check")
 
 
 def check_methods(config: ConfigDict) -> None:
-    """Refuses a config that would fail only after long work."""
+    """Refuses a config that would fail only after long work, or whose options would be ignored."""
     check_rank(config.rank, size=check_count("size", config.size))
     check_count("trials", config.trials)
-    if not config.methods:
-        raise ValueError(f"methods is empty: name some of {BASES}.")
+    own.check_names(config.methods, BASES, STEPS)
     for method in config.methods:
-        base, plus, step = method.partition("+")
-        check_choice("method", base, BASES)
-        if plus:
-            check_choice("step", step, STEPS)
-        if step == "few_shot_sgd" and (config.two_sided or base in ("dense", "exact_svd")):
+        base, step = own.split_method(method)
+        if step == "few_shot_sgd" and (config.two_sided or base in _DENSE):
             raise ValueError(f"{method} is not defined: FewShotSGD trains one sparse sketch.")
+        if step == "values" and (base in _DENSE or base in WIDE):
+            raise ValueError(f"{method} is not defined: +values trains a narrow sparse sketch.")
+    check_options(config, config.methods, config.size)
+
+
+def check_options(config: ConfigDict, methods: Iterable[str], size: int) -> None:
+    """Refuses an option of `config.learn` that is out of range, or that no method would use."""
+    parts = map(own.split_method, methods)
+    two_sided = config.get("two_sided", False)
+    used = [
+        used_by(base, two_sided) + (used_by("bands", two_sided) if step == "values" else ())
+        for base, step in parts
+    ]
+    refuse_ignored(config, used)
+    options: dict = {"steps": 0} | options_for(config, config.learn.keys())
+    check_choice("loss", options.pop("loss", "bound"), LOSSES)
+    LearningOptions(size=size, **options)
+
+
+def used_by(base: str, two_sided: bool) -> tuple[str, ...]:
+    """The options of `config.learn` that a method reads."""
+    training = TRAINING if two_sided else (*TRAINING, "loss", "effort")
+    greedy = (*training, *GREEDY, "nonzeros", "greedy_loss")
+    return {
+        "random": ("nonzeros",),
+        "values": (*training, "nonzeros"),
+        "inner_product": (*training, "nonzeros"),
+        "greedy": greedy,
+        "algorithm_3": (*TRAINING, "greedy_matrices"),
+        "search": (*training, "nonzeros", "sweeps", "effort"),
+        "dense": TRAINING if two_sided else (),
+        "bands": training,
+        "cluster": ("effort",),
+    }.get(base, ())
+
+
+def training_set(matrices: Sequence, config: ConfigDict) -> Training:
+    """The matrices, ready to be compressed once for all of the config's methods."""
+    bases = [own.split_method(method)[0] for method in config.methods]
+    return Training(matrices, with_mean="inner_product" in bases)
+
+
+def learned(
+    run: Run, training: Training, config: ConfigDict, method: str, point: Point, seed: int
+) -> dict:
+    """A method's saved sketch and its times. Methods with the same base learn that once."""
+    base, step = own.split_method(method)
+    key = jax.random.key(seed)
+
+    def learn_base() -> dict:
+        return training.learn(config.size, lambda: make_base(key, base, training, config))
+
+    def take_step() -> dict:
+        start = learned(run, training, config, base, point, seed)
+        sketch = run.sketch(start)
+        result = training.learn(
+            config.size, lambda: apply_step(key, step, sketch, training, config)
+        )
+        result["training_seconds"] += start["training_seconds"]
+        return result
+
+    label = {"method": method, **point, "seed": seed, "part": "sketch"}
+    return run.saved(label, take_step if step else learn_base)
 
 
 def make_base(key: PRNGKeyArray, base: str, training: Sequence, config: ConfigDict) -> Any:
     """The sketch of a method, before any step is applied to it."""
+    if own.is_own(base):
+        result = own.call(base, key, list(training), rank=config.rank, size=config.size)
+        return own.as_sketch(base, result, config.size, training[0].shape[0], config.two_sided)
     if base in WIDE:
         return wide_sketch(key, base, training, config)
-    if base in METHODS:
+    if base in METHODS or base == "algorithm_3":
         return _learned_sketch(key, base, training, config)
+    if base == "bands":
+        return _with_trained_values(key, _bands(key, training[0].shape, config), training, config)
     if base in _FROM_ONE_MATRIX:
         (a,) = _draw(key, training, 1)
         make = _FROM_ONE_MATRIX[base]
     else:
-        matrices = (to_numpy(matrix, "a") for matrix in training)
-        a = sum(matrix / (np.linalg.norm(matrix) or 1) for matrix in matrices)
+        a = mean_matrix(training)
         make = functools.partial(_algorithm_4, **_FROM_THE_MEAN[base])
     left_key, right_key, inner_key = jax.random.split(key, 3)
     left = make(left_key, a, config.rank, config.size)
@@ -85,14 +157,47 @@ def make_base(key: PRNGKeyArray, base: str, training: Sequence, config: ConfigDi
 
 
 def _learned_sketch(key: PRNGKeyArray, method: str, training: Sequence, config: ConfigDict) -> Any:
-    """Passes on those options of `config.learn` that are set, and that the learner takes."""
-    options = {name: value for name, value in config.learn.items() if value is not None}
-    if method == "dense":
-        options.pop("nonzeros", None)
-    if config.two_sided:
-        options.pop("loss", None)
+    options = options_for(config, used_by(method, config.two_sided))
+    if method == "algorithm_3":
+        as_printed = {"greedy_loss": "exact", "order": "index", "greedy_matrices": len(training)}
+        options = as_printed | options | ({} if config.two_sided else {"loss": "exact"})
+        method = "greedy"
     learner: Callable = lsketch.learn_two_sided if config.two_sided else lsketch.learn_low_rank
     return learner(key, training, rank=config.rank, size=config.size, method=method, **options)
+
+
+def _bands(key: PRNGKeyArray, shape: tuple[int, int], config: ConfigDict) -> Any:
+    """Each bucket adds up a run of neighbouring rows."""
+
+    def bands_of(n: int) -> lsketch.SparseSketch:
+        positions = np.arange(n) * config.size // n
+        return lsketch.SparseSketch(jnp.array([positions]), jnp.ones((1, n)), config.size)
+
+    height, width = shape
+    if not config.two_sided:
+        return bands_of(height)
+    return two_sided_sketch(key, bands_of(height), bands_of(width))
+
+
+def _with_trained_values(
+    key: PRNGKeyArray, sketch: Any, training: Sequence, config: ConfigDict
+) -> Any:
+    """Trains the values as the method "values" does, on the same compressed matrices."""
+    if not isinstance(left_sketch(sketch), lsketch.SparseSketch):
+        raise ValueError(f"+values trains a SparseSketch, not a {type(sketch).__name__}.")
+    compress_key, _, _, values_key = jax.random.split(key, 4)
+    options = options_for(config, used_by("bands", config.two_sided))
+    sides = compress_for_low_rank(
+        compress_key, training, config.size, sides=2 if config.two_sided else 1
+    ).sides
+    if config.two_sided:
+        usual = inspect.signature(lsketch.learn_two_sided).parameters
+        options = {name: usual[name].default for name in TRAINING} | options
+        loss = at_rank(two_sided_loss, config.rank)
+        return learn.train_values(values_key, sketch, sides, loss, **options)
+    loss = at_rank(LOSSES[options.pop("loss", "bound")], config.rank)
+    options.setdefault("steps", options.pop("effort", 1) * VALUE_STEPS)
+    return learn.train_values(values_key, sketch, sides[0], loss, **options)
 
 
 def wide_sketch(key: PRNGKeyArray, base: str, training: Sequence, config: ConfigDict) -> Any:
@@ -102,7 +207,7 @@ def wide_sketch(key: PRNGKeyArray, base: str, training: Sequence, config: Config
     columns = _wide_size(d, "columns_per_bucket", config)
     if base == "cluster":
         few = evenly_spaced(training, config.wide.matrices)
-        options = {"rank": config.rank, "method": base}
+        options = {"rank": config.rank, "method": base} | options_for(config, ("effort",))
         if config.two_sided:
             return lsketch.learn_two_sided(key, few, size=(rows, columns), **options)
         return lsketch.learn_low_rank(key, few, size=rows, **options)
@@ -136,20 +241,25 @@ def _neighbour_means(size: int, n: int, channels: int) -> lsketch.SparseSketch:
     return lsketch.SparseSketch(jnp.array([positions]), jnp.array([values], jnp.float32), size)
 
 
-def apply_step(key: PRNGKeyArray, step: str, sketch: Any, training: Sequence, rank: int) -> Any:
+def apply_step(
+    key: PRNGKeyArray, step: str, sketch: Any, training: Sequence, config: ConfigDict
+) -> Any:
     """The sketch after a step. ApproxCheck changes only the solver."""
+    if step == "values":
+        return _with_trained_values(key, sketch, training, config)
     if step == "mixed":
         return lsketch.mixed_sketch(jax.random.fold_in(key, 1), sketch)
     if step != "few_shot_sgd":
         return sketch
     few = _draw(key, training, _FEW_SHOT_MATRICES)
     data = learn.compress(key, few, size=min(few[0].shape))  # keeps all of U, as the loss has it
-    return learn.train_values(key, sketch, data, _few_shot_loss(rank), steps=_FEW_SHOT_STEPS)
+    loss = _few_shot_loss(config.rank)
+    return learn.train_values(key, sketch, data, loss, steps=_FEW_SHOT_STEPS)
 
 
 def solver_of(method: str, sketch: Any, seed: int, config: ConfigDict) -> Callable:
     """The function from a matrix to a method's low-rank approximation of it."""
-    base, _, step = method.partition("+")
+    base, step = own.split_method(method)
     options = {"rank": config.rank}
     if base in WIDE and not config.two_sided:
         options["oversample"] = config.wide.oversample

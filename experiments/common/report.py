@@ -1,4 +1,4 @@
-"""What every experiment leaves behind: a table on the terminal, a JSON file and pictures."""
+"""What the experiments and the benchmark share: messages, one-line errors and results.json."""
 
 import importlib.metadata
 import json
@@ -10,11 +10,10 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
-from absl import app, flags, logging
-from ml_collections import ConfigDict, config_flags
+from absl import app, logging
 
 from lsketch.core.extras import MissingExtraError
+from lsketch.core.text import printable
 from lsketch.io.writing.atomic import atomic_write
 
 _PACKAGES = ("lsketch", "jax", "jaxlib", "optax", "numpy", "scipy", "scikit-learn")
@@ -29,35 +28,21 @@ def run_program(body: Callable[[], object]) -> None:
         logging.set_verbosity(logging.WARNING)  # or JAX reports each backend that is absent
         try:
             body()
-        except (ValueError, OSError, MissingExtraError) as error:
-            sys.exit(f"Error: {error}")
+        except (ValueError, OSError, FloatingPointError, MissingExtraError) as error:
+            sys.exit(f"Error: {printable(str(error))}")
 
     app.run(main)
 
 
-def run_experiment(run: Callable[[ConfigDict, Path], object]) -> None:
-    """`run_program` for `run(config, workdir)`, with the flags --config and --workdir."""
-    config = config_flags.DEFINE_config_file("config", None, "A file in configs/.")
-    workdir = flags.DEFINE_string("workdir", None, "Where to write; results/CONFIG by default.")
-    flags.mark_flag_as_required("config")
-
-    def body() -> None:
-        name = Path(config_flags.get_config_filename(flags.FLAGS["config"])).stem
-        run(config.value, Path(workdir.value or f"results/{name}"))
-
-    run_program(body)
-
-
 def announce(message: str) -> None:
     """Says what is running, on standard error, so that standard output holds only results."""
-    print(message, file=sys.stderr, flush=True)
+    print(printable(message), file=sys.stderr, flush=True)
 
 
-def write_results(path: Path, results: dict[str, Any]) -> None:
-    """Writes `results` as JSON, together with the versions and the machine that made them."""
+def environment() -> dict[str, dict]:
+    """The versions and the machine."""
     versions = {package: importlib.metadata.version(package) for package in _PACKAGES}
-    record = {
-        **results,
+    return {
         "versions": {"python": platform.python_version(), **versions},
         "machine": {
             "architecture": platform.machine(),
@@ -65,11 +50,19 @@ def write_results(path: Path, results: dict[str, Any]) -> None:
             "backend": jax.default_backend(),
         },
     }
+
+
+def write_results(path: Path, results: dict[str, Any]) -> None:
+    """Writes `results` as JSON, together with the versions and the machine that made them."""
+    write_json(path, results | environment())
+
+
+def write_json(path: Path, record: Any) -> None:
+    """Writes the whole file or nothing."""
+    write_text(path, json.dumps(record, indent=2, allow_nan=False) + "\n")
+
+
+def write_text(path: Path, text: str) -> None:
+    """Writes the whole file or nothing, in UTF-8."""
     with atomic_write(path) as file:
-        file.write(json.dumps(record, indent=2, allow_nan=False).encode() + b"\n")
-
-
-def mean_and_spread(values: Sequence[float], digits: int = 4) -> str:
-    """The mean, and the standard deviation if there are several values."""
-    spread = f" ± {np.std(values, ddof=1):.{digits}f}" if len(values) > 1 else ""
-    return f"{np.mean(values):.{digits}f}{spread}"
+        file.write(text.encode())

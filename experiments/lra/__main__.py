@@ -3,8 +3,8 @@
 python -m experiments.lra --config=configs/lra_bunny.py [--config.rank=10] [--workdir=DIR]
 """
 
-from experiments.common.report import run_experiment
+from experiments.common.command import run_experiment
 from experiments.lra.program import run
 
 if __name__ == "__main__":
-    run_experiment(run)
+    run_experiment("lra", run)

@@ -8,6 +8,7 @@ import numpy as np
 
 import lsketch
 from experiments.common.data import HeldOut
+from experiments.common.figures import plain
 from lsketch.core.matrices import to_numpy
 from lsketch.evaluate.solvers import left_sketch
 from lsketch.io import matrix_to_frame
@@ -28,7 +29,7 @@ def error_against_time(
         mean = np.clip(errors.mean(), errors.min(), errors.max())
         span = [[mean - errors.min()], [errors.max() - mean]]
         marker, size = _marker_and_size(name)
-        axes.errorbar(1e3 * seconds, mean, span, fmt=marker, markersize=size, label=name)
+        axes.errorbar(1e3 * seconds, mean, span, fmt=marker, markersize=size, label=plain(name))
     axes.set(xscale="log", yscale="log", xlabel="time per matrix (ms)", ylabel="excess error")
     axes.xaxis.set_major_formatter("{x:g}")
     axes.xaxis.set_minor_formatter(_minor_tick_label)
@@ -78,7 +79,7 @@ def rebuilt(
             axes.imshow(np.clip(matrix_to_frame(matrix) / scale / 255, 0, 1))
         else:
             axes.imshow(matrix, cmap="gray", vmin=a.min(), vmax=a.max())
-        axes.set(title=title, xticks=[], yticks=[])
+        axes.set(title=plain(title), xticks=[], yticks=[])
 
     show(top[0], a, "held-out original")
     show(bottom[0], optimum, f"exact SVD, rank {rank}")
@@ -93,7 +94,9 @@ def rebuilt(
             gap = matrix_to_frame(gap).mean(axis=2)
         brightest = brightest or np.quantile(gap, 0.995)  # one scale for all
         image = bottom[column].imshow(gap, cmap="magma", vmin=0, vmax=brightest)
-        bottom[column].set(title=f"{name}: distance from the exact SVD", xticks=[], yticks=[])
+        bottom[column].set(
+            title=f"{plain(name)}: distance from the exact SVD", xticks=[], yticks=[]
+        )
     figure.colorbar(image, ax=bottom[-1], label="in the data's own units", shrink=0.8)
     save_figure(figure, path)
 
@@ -126,7 +129,7 @@ def positions(path: Path, sketches: Mapping[str, Any]) -> None:
             vmin=-2,
             vmax=2,
         )
-        axes.set(title=name, ylabel="bucket")
+        axes.set(title=plain(name), ylabel="bucket")
     panels[-1].set_xlabel("row of the matrix")
     figure.colorbar(dots, ax=panels, label="value", extend="both", shrink=0.6)
     save_figure(figure, path)

@@ -1,53 +1,103 @@
 """Learns a sketch by each method, measures it on held-out matrices, and reports the results."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from types import SimpleNamespace
 
-import jax
-import numpy as np
 from ml_collections import ConfigDict
 
-import lsketch
-from experiments.common import methods
+from experiments.common import methods, own
 from experiments.common.data import HeldOut, is_video, load_split, resize_frame, title_of
+from experiments.common.figures import curves
+from experiments.common.learning import TIMES, learning_columns
 from experiments.common.peers import at_each_thread_count, best_time
-from experiments.common.report import announce, mean_and_spread, write_results
+from experiments.common.report import announce
+from experiments.common.run import Launch, Run, open_run
 from experiments.common.svd_peers import RandomizedSVD
+from experiments.common.sweep import Cell, Point, at_point, describe, grid, points_of, seeds_of
+from experiments.common.tables import with_spread
 from experiments.common.timing import Task, race
 from experiments.lra import plots
 from lsketch.core.checks import check_rank
-from lsketch.core.text import format_table
-from lsketch.evaluate.timing import timed
+from lsketch.evaluate.solvers import left_sketch
 from lsketch.metrics import leverage_drift
 
-
-@dataclasses.dataclass
-class Row:
-    """One line of the table. The lists have an entry for each trial."""
-
-    method: str
-    errors: list[float]
-    training_seconds: list[float]
-    solve_seconds: float = 0.0
-
-    def cells(self) -> list[str]:
-        """The line as text."""
-        training = f"{np.median(self.training_seconds):.2f}" if self.training_seconds else "-"
-        error = mean_and_spread(self.errors)
-        return [self.method, error, training, f"{1e3 * self.solve_seconds:.2f}"]
+# Each peer's power iterations. The first two take as many vectors as the sketch has rows.
+_PEERS = {
+    "randomized_svd, n_iter=0": 0,
+    "randomized_svd, n_iter=1": 1,
+    "randomized_svd, defaults": None,
+}
 
 
-def run(config: ConfigDict, workdir: Path) -> list[Row]:
+def run(config: ConfigDict, workdir: Path, launch: Launch | None = None) -> list[SimpleNamespace]:
     """Runs the experiment, prints its table, and writes results, sketches and pictures."""
-    methods.check_methods(config)
-    workdir.mkdir(parents=True, exist_ok=True)
+    points = points_of(config, [{"rank": config.rank, "size": config.size}])
+    for point in points:
+        methods.check_methods(at_point(config, point))
+    matrices, originals, title = _load(config)
+    for point in points:
+        check_rank(point["rank"], size=point["size"], shape=matrices[0].shape)
+        own.check_saved(config.methods, point["size"], matrices[0].shape[0], config.two_sided)
+    training = methods.training_set(matrices, config)
+    first = points[0]
+    held_out = functools.cache(HeldOut(originals, first["rank"]).at_rank)
+
+    with open_run("lra", config, workdir, matrices + originals, launch) as this_run:
+
+        def trial(method: str, point: Point, seed: int) -> dict:
+            if method in _PEERS:
+                return {"error": _peer(method, point).error(held_out(point["rank"]), seed)}
+            here = at_point(config, point)
+            learned = methods.learned(this_run, training, here, method, point, seed)
+            sketch = this_run.sketch(learned)
+            error = held_out(here.rank).mean_error(methods.solver_of(method, sketch, seed, here))
+            return learned | {"error": error, "sketch_rows": left_sketch(sketch).shape[0]}
+
+        peers = _PEERS if config.timing else ()
+        cells = grid(points, [*config.methods, *peers], seeds_of(config))
+        this_run.measure(cells, trial)
+        rows = []
+        for point in points:
+            own_cells = [cell for cell in cells if cell.point == point]
+            seconds = {}
+            if config.timing:
+                label = {"part": "timing", **point, "methods": config.methods}
+                time_all = functools.partial(_time, this_run, config, own_cells, held_out)
+                seconds = this_run.saved(label, time_all)
+            rows += [_row(cell, seconds.get(cell.method)) for cell in own_cells]
+
+        ours = [cell for cell in cells if cell.method not in _PEERS]
+        this_run.keep_first_sketches(ours)
+        drift = leverage_drift(matrices[0], originals[-1], rank=first["rank"])
+        this_run.report(
+            f"{title}; {len(matrices)} matrices to learn from, {len(originals)} held out",
+            rows,
+            ["error", "sketch_rows"],
+            [*TIMES, "solve_ms"] if config.timing else TIMES,
+            drift=drift,
+        )
+        print(f"Drift from the first training matrix to the last held-out one: {drift:.2f}")
+        figure = curves(title, {"": rows}, "size", ["error"], this_run.settings)
+        this_run.figure("error_vs_size", figure)
+
+        # The other pictures show the first point.
+        if config.timing:
+            first_rows = rows[: len(rows) // len(points)]
+            times = {row["method"]: (row["solve_seconds"], row["errors"]) for row in first_rows}
+            path = this_run.folder.file("error_vs_time.png")
+            plots.error_against_time(path, f"{title}, {describe(first)}", times)
+        first_cells = [cell for cell in ours if cell.point == first]
+        _draw_sketches(this_run, config, first_cells, held_out(first["rank"]))
+    return [SimpleNamespace(**row) for row in rows]
+
+
+def _load(config: ConfigDict) -> tuple[list, list, str]:
+    """The training matrices, the held-out ones, and a title for them."""
     announce(f"Reading {config.data.path or config.data.name}")
     training, originals = load_split(config.data)
-    check_rank(config.rank, size=config.size, shape=training[0].shape)
-    title = f"{title_of(config.data, training[0])}, rank {config.rank}, size {config.size}"
+    title = title_of(config.data, training[0])
     if config.two_sided:
         title += ", two-sided"
     if "shift" in config:
@@ -56,84 +106,55 @@ def run(config: ConfigDict, workdir: Path) -> list[Row]:
         _, other_frames = load_split(config.shift)
         originals = [resize_frame(a, training[0].shape) for a in other_frames]
         title += f", solving {config.shift.path or config.shift.name}"
-    held_out = HeldOut(originals, config.rank)
-
-    rows, sketches, solvers = _learn_and_test(config, training, held_out)
-    for method, sketch in sketches.items():
-        lsketch.save(workdir / f"{method}.npz", sketch)
-    announce("Measuring randomized_svd, and timing all solvers")
-    rows += _add_times_and_peers(config, rows, solvers, held_out)
-    drift = leverage_drift(training[0], originals[-1], rank=config.rank)
-
-    print(f"\n{title}; {len(training)} matrices to learn from, {len(originals)} held out")
-    header = ["method", "error", "training s", "solve ms"]
-    print(format_table(header, [row.cells() for row in rows]))
-    print(f"Drift from the first training matrix to the last held-out one: {drift:.2f}")
-    results = {"config": config.to_dict(), "rows": list(map(dataclasses.asdict, rows))}
-    write_results(workdir / "results.json", results | {"drift": drift})
-
-    points = {row.method: (row.solve_seconds, row.errors) for row in rows}
-    plots.error_against_time(workdir / "error_vs_time.png", title, points)
-    plots.rebuilt(workdir / "rebuilt.png", held_out, solvers, config.rank, is_video(config.data))
-    plots.positions(workdir / "positions.png", sketches)
-    print(f"\nResults, sketches and pictures are in {workdir}")
-    return rows
+    return training, originals, title
 
 
-def _learn_and_test(
-    config: ConfigDict, training: list, held_out: HeldOut
-) -> tuple[list[Row], dict[str, Any], dict[str, Callable]]:
-    """Returns each method's row, and its sketch and solver from the first trial."""
-
-    @functools.cache  # methods with the same base share it
-    def learn_base(base: str, seed: int) -> tuple[Any, float]:
-        return timed(lambda: methods.make_base(jax.random.key(seed), base, training, config))
-
-    rows = [Row(method, errors=[], training_seconds=[]) for method in config.methods]
-    sketches: dict[str, Any] = {}
-    solvers: dict[str, Callable] = {}
-    for row in rows:
-        base, _, step = row.method.partition("+")
-        for seed in range(config.seed, config.seed + config.trials):
-            sketch, base_seconds = learn_base(base, seed)
-            key = jax.random.key(seed)
-            sketch, step_seconds = timed(
-                functools.partial(methods.apply_step, key, step, sketch, training, config.rank)
-            )
-            solver = methods.solver_of(row.method, sketch, seed, config)
-            row.errors.append(held_out.mean_error(solver))
-            row.training_seconds.append(base_seconds + step_seconds)
-            announce(f"{row.method}, seed {seed}: error {row.errors[-1]:.4f}")
-            if seed == config.seed:
-                sketches[row.method] = sketch
-                solvers[row.method] = solver
-    return rows, sketches, solvers
+def _peer(name: str, point: Point) -> RandomizedSVD:
+    rank, iterations = point["rank"], _PEERS[name]
+    if iterations is None:
+        return RandomizedSVD(rank)
+    return RandomizedSVD(rank, n_oversamples=point["size"] - rank, n_iter=iterations)
 
 
-def _add_times_and_peers(
-    config: ConfigDict, rows: list[Row], solvers: dict[str, Callable], held_out: HeldOut
-) -> list[Row]:
-    """Fills in the solve times of `rows`, and returns the rows of `randomized_svd`."""
-    as_wide = functools.partial(RandomizedSVD, config.rank, n_oversamples=config.size - config.rank)
-    peers = {
-        "randomized_svd, n_iter=0": as_wide(n_iter=0),
-        "randomized_svd, n_iter=1": as_wide(n_iter=1),
-        "randomized_svd, defaults": RandomizedSVD(config.rank),
-    }
-    a = held_out.matrices[0]
-    tasks: dict = {method: Task(solver, a) for method, solver in solvers.items()}
-    for name, peer in peers.items():
-        tasks |= at_each_thread_count(name, peer, a)
+def _first_solver(this_run: Run, config: ConfigDict, cell: Cell) -> Callable:
+    sketch = this_run.sketch(cell.trials[0])
+    return methods.solver_of(cell.method, sketch, cell.seeds[0], at_point(config, cell.point))
+
+
+def _time(
+    this_run: Run, config: ConfigDict, cells: list[Cell], held_out: Callable[[int], HeldOut]
+) -> dict[str, float]:
+    """The seconds that each method and peer takes to solve one matrix, at one point."""
+    point = cells[0].point
+    announce(f"Timing all solvers at {describe(point)}")
+    a = held_out(point["rank"]).matrices[0]
+    tasks: dict = {}
+    for cell in cells:
+        if cell.method in _PEERS:
+            tasks |= at_each_thread_count(cell.method, _peer(cell.method, point), a)
+        else:
+            tasks[cell.method] = Task(_first_solver(this_run, config, cell), a)
     seconds = race(tasks, rounds=5)
-    for row in rows:
-        row.solve_seconds = seconds[row.method]
-    seeds = range(config.seed, config.seed + config.trials)
-    return [
-        Row(
-            name,
-            errors=[peer.error(held_out, seed) for seed in seeds],
-            training_seconds=[],
-            solve_seconds=best_time(seconds, [name]).seconds,
-        )
-        for name, peer in peers.items()
-    ]
+    peers = {name: best_time(seconds, [name]).seconds for name in _PEERS}
+    return {method: seconds[method] for method in config.methods} | peers
+
+
+def _row(cell: Cell, solve_seconds: float | None) -> dict:
+    row = cell.label() | with_spread("error", cell.each("error"))
+    row |= {"errors": cell.each("error"), "training_seconds": [], "solve_seconds": solve_seconds}
+    if solve_seconds is not None:
+        row["solve_ms"] = 1e3 * solve_seconds
+    if cell.method not in _PEERS:
+        row |= learning_columns(cell)
+        row["training_seconds"] = cell.each("training_seconds")
+        row["sketch_rows"] = cell.trials[0]["sketch_rows"]
+    return row
+
+
+def _draw_sketches(this_run: Run, config: ConfigDict, cells: list[Cell], held_out: HeldOut) -> None:
+    solvers = {cell.method: _first_solver(this_run, config, cell) for cell in cells}
+    rank = cells[0].point["rank"]
+    path = this_run.folder.file("rebuilt.png")
+    plots.rebuilt(path, held_out, solvers, rank, is_video(config.data))
+    sketches = {cell.method: this_run.sketch(cell.trials[0]) for cell in cells}
+    plots.positions(this_run.folder.file("positions.png"), sketches)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from lsketch.backend.arrays import matmul
 from lsketch.backend.basis import column_basis
-from lsketch.core.checks import check_count, check_key, check_number
+from lsketch.core.checks import check_choice, check_count, check_key, check_number
 
 
 def spiked_covariance(
@@ -97,31 +97,51 @@ def random_noisy(
 
 
 def adversarial(
-    key: PRNGKeyArray, n: int = 10_000, d: int = 500, *, first: int = 400, second: int = 4
+    key: PRNGKeyArray,
+    n: int = 10_000,
+    d: int = 500,
+    *,
+    first: int = 400,
+    second: int = 4,
+    first_share: float = 0.5,
+    entries: str = "normal",
 ) -> Float[Array, "n d"]:
-    """Random unit rows: half in a subspace of dimension `first`, then half in an orthogonal one.
+    """Random unit rows: some in a subspace of dimension `first`, the rest in an orthogonal one.
 
-    The few directions of the second half are the strongest, but each of its rows is weaker than
-    what iSVD already holds. From section 4 of
-    [Desai, Ghashami and Phillips](https://arxiv.org/abs/1501.06561).
+    The few directions of the second part are strong, but each of its rows is weaker than what iSVD
+    already holds. From section 4 of
+    [Desai, Ghashami and Phillips](https://arxiv.org/abs/1501.06561), which gives neither the
+    distribution nor the split. Their numeric rank, 1.69, needs rows with a common direction:
+    `entries="uniform"` and `first_share=0.79` give it. The defaults give about 7.8.
 
     Args:
         key: A JAX random key.
         n: The number of rows.
         d: The number of columns, at least `first + second`.
-        first: The dimension of the first half's subspace.
-        second: The dimension of the second half's.
+        first: The dimension of the first part's subspace.
+        second: The dimension of the second part's.
+        first_share: The share of the rows that are in the first part, from 0 to 1.
+        entries: How a row's coordinates in its subspace are drawn: "normal", or "uniform" from 0
+            to 1.
 
     Returns:
         A matrix of shape (n, d).
     """
     dimension = check_count("first", first) + check_count("second", second)
     _check_subspace(key, n, d, dimension)
+    check_number("first_share", first_share)
+    if first_share > 1:
+        raise ValueError(f"first_share must be from 0 to 1, but is {first_share}.")
+    check_choice("entries", entries, ("normal", "uniform"))
     basis_key, rows_key, _ = jax.random.split(key, 3)
-    is_first_half = np.arange(n) < n // 2
+    is_first_part = np.arange(n) < int(first_share * n)
     is_first_subspace = np.arange(dimension) < first
-    is_in_part = is_first_half[:, None] == is_first_subspace[None, :]
-    rows = jax.random.normal(rows_key, (n, dimension), jnp.float32) * is_in_part
+    is_in_part = is_first_part[:, None] == is_first_subspace[None, :]
+    if entries == "normal":
+        rows = jax.random.normal(rows_key, (n, dimension), jnp.float32)
+    else:  # subtracting from one rules out a row of zeros
+        rows = 1 - jax.random.uniform(rows_key, (n, dimension), jnp.float32)
+    rows *= is_in_part
     rows /= jnp.linalg.norm(rows, axis=1, keepdims=True)
     return matmul(rows, _random_basis(basis_key, dimension, d))
 

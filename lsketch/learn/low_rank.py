@@ -10,7 +10,7 @@ from jaxtyping import PRNGKeyArray
 
 from lsketch.core.checks import check_choice, check_count, check_key, check_rank
 from lsketch.core.matrices import Matrix
-from lsketch.learn.data.compression import compress_sides
+from lsketch.learn.data.reuse import compress_for_low_rank
 from lsketch.learn.data.training_set import TrainingSet
 from lsketch.learn.objectives.losses import at_rank, bound_loss, exact_loss, few_shot_loss
 from lsketch.learn.options import LearningOptions
@@ -23,12 +23,12 @@ from lsketch.runtime.meshes import off_the_mesh
 from lsketch.sketches.base import Sketch
 from lsketch.sketches.random import draw_sparse_on_host
 
-_LOSSES: dict[str, Callable] = {
+LOSSES: dict[str, Callable] = {
     "bound": bound_loss,
     "exact": exact_loss,
     "few_shot": functools.partial(few_shot_loss, best_scale=True),
 }
-_STEPS = 1000
+VALUE_STEPS = 1000
 _STEPS_AFTER_SEARCH = 150  # the search has set good values already
 
 
@@ -47,6 +47,7 @@ def learn_low_rank(
     order: str = "norm",
     weights: Weights = "signs",
     greedy_matrices: int = 24,
+    greedy_loss: str = "bound",
     steps: int | None = None,
     batch_size: int = 8,
     optimizer: optax.GradientTransformation | None = None,
@@ -71,7 +72,7 @@ def learn_low_rank(
             - "cluster": a wide sketch with orthonormal rows, from a clustering of the rows. It
               needs one to eight matrices and no training. Solve with `low_rank(..., oversample=4)`.
             - "search": position search, then trained values. The most accurate narrow sparse one.
-            - "greedy": Algorithm 3, then trained values.
+            - "greedy": Algorithm 3 on `greedy_loss`, then trained values.
             - "inner_product": Algorithm 4 on the mean matrix, then trained values.
             - "values": random positions, trained values (Indyk, Vakilian and Yuan, 2019).
             - "random": a CountSketch. The matrices are only checked.
@@ -82,9 +83,13 @@ def learn_low_rank(
         loss: What the values are trained on: "bound", "exact" or "few_shot". See `bound_loss`,
             `exact_loss` and `few_shot_loss`.
         sweeps: Sweeps of the search; see `search_positions`.
-        order: The order in which "greedy" places the rows: by falling "norm", or "random".
+        order: The order in which "greedy" places the rows: by falling "norm", by "index", or
+            "random".
         weights: Its candidate values: "signs", "grid", or a sequence; see `greedy_placement`.
         greedy_matrices: How many matrices, drawn at random, it places the rows for.
+        greedy_loss: What it places them on: "bound", which has a closed form, or "exact", the
+            paper's objective, which takes an SVD for each candidate and is far slower. Algorithm 3
+            as printed is "exact", in the order "index", with all the matrices.
         steps: Steps on the values. By default 150 after a search, and 1,000 otherwise.
         batch_size: Matrices per step on the values.
         optimizer: An optax optimiser for the values; see `train_values`.
@@ -103,9 +108,9 @@ def learn_low_rank(
         (2, 6)
     """
     check_key(key)
-    check_choice("loss", loss, _LOSSES)
+    check_choice("loss", loss, LOSSES)
     if steps is None:
-        usual_steps = _STEPS_AFTER_SEARCH if method == "search" else _STEPS
+        usual_steps = _STEPS_AFTER_SEARCH if method == "search" else VALUE_STEPS
         steps = check_count("effort", effort) * usual_steps
     options = LearningOptions(
         size=size,
@@ -116,6 +121,7 @@ def learn_low_rank(
         order=order,
         weights=weights,
         greedy_matrices=greedy_matrices,
+        greedy_loss=greedy_loss,
         batch_size=batch_size,
         optimizer=optimizer,
         callback=callback,
@@ -128,7 +134,7 @@ def learn_low_rank(
         check_choice("method for a mesh", method, ("search", "values", "random"))
 
     compress_key, place_key, search_key, values_key = jax.random.split(key, 4)
-    training = TrainingSet(matrices, keep_mean=method == "inner_product", progress=progress)
+    training = TrainingSet(matrices, progress=progress)
     if method == "random":
         training.check()
         check_rank(rank, size=size, shape=training.shape)
@@ -140,15 +146,17 @@ def learn_low_rank(
         return wide
 
     # The dense sketch reads only the top `rank` directions, so a smaller form serves it.
-    (data,) = compress_sides(compress_key, training, rank if method == "dense" else options.size)
-    check_rank(rank, size=size, shape=training.shape)
+    (data,), (mean,), shape = compress_for_low_rank(
+        compress_key,
+        matrices,
+        rank if method == "dense" else options.size,
+        with_mean=method == "inner_product",
+        progress=progress,
+    )
+    check_rank(rank, size=size, shape=shape)
     if mesh is not None:
         data = shard(data, mesh)
-    mean = None
-    if method == "inner_product":
-        (compressed_mean,) = compress_sides(compress_key, [training.mean()], options.size)
-        mean = compressed_mean.rows[0]
     sketch = place_for_low_rank(place_key, search_key, method, data, mean, rank, options)
-    if method == "dense" or size >= training.shape[0]:
+    if method == "dense" or size >= shape[0]:
         return sketch
-    return options.train(values_key, sketch, data, at_rank(_LOSSES[loss], rank))
+    return options.train(values_key, sketch, data, at_rank(LOSSES[loss], rank))

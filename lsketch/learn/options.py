@@ -14,6 +14,7 @@ from lsketch.learn.placement.greedy import (
     Weights,
     candidate_weights,
     greedy_by_scores,
+    greedy_placement,
     row_order,
 )
 from lsketch.learn.placement.search import default_sweeps, search_by_scores
@@ -39,6 +40,7 @@ class LearningOptions:
     order: str = "norm"
     weights: Weights = "signs"
     greedy_matrices: int = 24
+    greedy_loss: str = "bound"
     batch_size: int = 8
     optimizer: optax.GradientTransformation | None = None
     callback: Callback | None = None
@@ -53,6 +55,7 @@ class LearningOptions:
         check_choice("order", self.order, ORDERS)
         candidate_weights(self.weights)  # refuses an unknown name, or a list of zeros
         check_count("greedy_matrices", self.greedy_matrices)
+        check_choice("greedy_loss", self.greedy_loss, ("bound", "exact"))
         check_count("batch_size", self.batch_size)
         check_optimizer(self.optimizer)
 
@@ -70,21 +73,27 @@ class LearningOptions:
         self, key: PRNGKeyArray, objective: Objective, data: Any, seed_rows: int = 0
     ) -> SparseSketch:
         """`greedy_by_scores` on a random few of the matrices."""
+        few, options = self._for_greedy(key, data)
+        return greedy_by_scores(objective, few, seed_rows=seed_rows, **options)
+
+    def greedy_by_loss(self, key: PRNGKeyArray, loss: Loss, data: Any) -> SparseSketch:
+        """`greedy_placement` on a random few of the matrices."""
+        few, options = self._for_greedy(key, data)
+        return greedy_placement(few, loss, **options)
+
+    def _for_greedy(self, key: PRNGKeyArray, data: Any) -> tuple[Any, dict[str, Any]]:
+        """The matrices to place the rows for, and the options of either greedy placement."""
         batch_key, order_key = jax.random.split(key)
         batch = jax.random.permutation(batch_key, len(data.rows))[: self.greedy_matrices]
         few = jax.tree.map(lambda leaf: leaf[batch], data)
-        order = row_order(order_key, few.rows, self.order)
-        return greedy_by_scores(
-            objective,
-            few,
-            size=self.size,
-            order=order,
-            weights=self.weights,
-            nonzeros=self.nonzeros,
-            callback=self.callback,
-            progress=self.progress,
-            seed_rows=seed_rows,
-        )
+        return few, {
+            "size": self.size,
+            "order": row_order(order_key, few.rows, self.order),
+            "weights": self.weights,
+            "nonzeros": self.nonzeros,
+            "callback": self.callback,
+            "progress": self.progress,
+        }
 
     def search(
         self,

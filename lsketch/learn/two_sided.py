@@ -4,11 +4,11 @@ from collections.abc import Iterable
 from typing import Any
 
 import jax
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
 from lsketch.core.checks import check_count, check_key, check_rank
 from lsketch.core.matrices import Matrix
-from lsketch.learn.data.compression import compress_sides
+from lsketch.learn.data.reuse import compress_for_low_rank
 from lsketch.learn.data.training_set import TrainingSet
 from lsketch.learn.objectives.losses import at_rank
 from lsketch.learn.objectives.two_sided_loss import two_sided_loss
@@ -72,9 +72,7 @@ def learn_two_sided(
     learning.check_method(method)
     rank = check_rank(rank, size=size)
     compress_key, inner_key, values_key, left_key, right_key = jax.random.split(key, 5)
-    training = TrainingSet(
-        matrices, keep_mean=method == "inner_product", one_width=True, progress=learning.progress
-    )
+    training = TrainingSet(matrices, one_width=True, progress=learning.progress)
     if method == "cluster":
         return TwoSidedSketch(*learn_by_clustering(key, training, rank, sizes, learning.effort))
     if method == "random":
@@ -85,12 +83,15 @@ def learn_two_sided(
         right = draw_sparse_on_host(right_key, size, width, training.dtype, learning.nonzeros)
         return two_sided_sketch(inner_key, left, right)
 
-    sides = compress_sides(compress_key, training, size, sides=2)
-    check_rank(rank, size=size, shape=training.shape)
-    means: list[Array | None] = [None, None]
-    if method == "inner_product":
-        compressed_means = compress_sides(compress_key, [training.mean()], size, sides=2)
-        means = [side.rows[0] for side in compressed_means]
+    sides, means, shape = compress_for_low_rank(
+        compress_key,
+        matrices,
+        size,
+        sides=2,
+        with_mean=method == "inner_product",
+        progress=learning.progress,
+    )
+    check_rank(rank, size=size, shape=shape)
     placed = []
     for side_key, side, mean in zip((left_key, right_key), sides, means, strict=True):
         place_key, search_key = jax.random.split(side_key)

@@ -1,25 +1,23 @@
 """Each experiment's real loop, on small data."""
 
-import importlib
 import json
 import pkgutil
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 import configs
-from experiments import css, ihs, kmeans, mrr, pcp, streaming
+import lsketch
+from experiments import css, drift, ihs, kmeans, mrr, pcp, streaming, subproblems
 from experiments.common import methods
-from experiments.common.data import load_split
+from experiments.common.command import MAIN_CONFIGS
+from experiments.common.data import load_matrix, load_split, load_systems
+from experiments.common.help import fields_of, meaning_of
 from experiments.lra import program as lra
-from tests.reference import normal
+from tests.experiments.runs import config_of, read_table
+from tests.reference import dense, normal
 from tests.videos import moving_frames, write_video
-
-
-def config_of(name, **changes):
-    config = importlib.import_module(f"configs.{name}").get_config()
-    config.update_from_flattened_dict({key.replace("__", "."): v for key, v in changes.items()})
-    return config
 
 
 @pytest.fixture
@@ -34,13 +32,18 @@ def table(tmp_path):
     return str(tmp_path / "table.npy")
 
 
-def test_every_config_loads_and_names_known_methods():
+def test_every_config_loads_and_is_explained():
+    manual = (Path(__file__).parents[2] / "docs/guide/experiments.md").read_text()
     for module in pkgutil.iter_modules(configs.__path__):
-        if module.name == "reading":
+        if module.name in ("reading", "parts"):
             continue
         config = config_of(module.name)
-        assert config.data.name
-        if module.name.startswith(("lra", "kmeans")):
+        program = module.name.partition("_")[0]
+        assert set(config) >= set(config_of(MAIN_CONFIGS[program]))
+        assert [name for name, _ in fields_of(config) if not meaning_of(name)] == []
+        assert all(len(np.atleast_1d(entry)) == len(config.sweep_over) for entry in config.sweep)
+        assert f"`{module.name}`" in manual
+        if program == "lra":
             methods.check_methods(config)
 
 
@@ -64,9 +67,12 @@ def test_lra_variants(name, chosen, video, tmp_path):
 
 
 def test_kmeans(video, tmp_path):
-    options = {"rank": 3, "size": 12, "clusters": 3, "trials": 1, "methods": ("random+mixed",)}
+    options = {"size": 12, "clusters": 3, "trials": 2, "methods": ("random+mixed",)}
     _, ours = kmeans.run(config_of("kmeans_bunny", data__path=video, **options), tmp_path)
     assert ours["relative_costs"][0] == pytest.approx(1, abs=0.1)
+    assert ours["rank"] == 3
+    first, second = (dense(lsketch.load(tmp_path / name)) for name in ours["sketches"])
+    assert (first != second).any()
 
 
 def test_mrr(table, tmp_path):
@@ -88,6 +94,9 @@ def test_ihs(problem, table, tmp_path):
     random, learned = ihs.run(config, tmp_path)
     assert learned["error_factor"] < random["error_factor"]
     assert learned["not_converged"] == 0
+    errors = random["mean_errors"]
+    assert random["rate"] == pytest.approx((errors[7] / errors[1]) ** (1 / 7))
+    assert learned["rate_over_baseline"] == pytest.approx(learned["rate"] / random["rate"])
 
 
 def test_streaming(tmp_path):
@@ -117,3 +126,121 @@ def test_any_file_is_read_with_the_readers_options(tmp_path):
         load_split(config.data)
     config.data.read.update(variable="x", axis=2)
     np.testing.assert_array_equal(load_split(config.data)[1], [cube[..., 4], cube[..., 9]])
+
+
+def test_matching_and_the_guard_rescue_shuffled_rows(tmp_path):
+    stack = normal(0, 25, 120, 5)
+    stack[:, :4, :4] += 100 * np.eye(4)  # four rows hold nearly all the leverage
+    np.save(tmp_path / "systems.npy", stack)
+    chosen = ("heavy_rows", "heavy_rows+guard", "matched_rows")
+    options = {"methods": chosen, "rows_per_column": (4,), "learn__steps": 0, "timing": False}
+    config = config_of("ihs_guarded", data__path=str(tmp_path / "systems.npy"), **options)
+    config.problem = "unconstrained"
+    rows = {(row["method"], row["permute_rows"]): row for row in ihs.run(config, tmp_path)}
+    factors = {name: row["error_factor"] for name, row in rows.items()}
+    assert factors["heavy_rows", False] < 1e-3
+    assert factors["matched_rows", True] < 1e-3
+    assert rows["heavy_rows", True]["rate"] > 10 * rows["matched_rows", True]["rate"]
+    assert rows["heavy_rows+guard", True]["rate"] < rows["heavy_rows", True]["rate"]
+    assert rows["heavy_rows+guard", True]["fallback_share"] > 0
+
+
+def test_a_step_size_sets_the_rate_of_gradient_descent(table, tmp_path):
+    """With a sketch that loses nothing, a step of length t shrinks the error by (1 - t)^2."""
+    lsketch.save(tmp_path / "all.npz", lsketch.DenseSketch(np.eye(60, dtype=np.float32)))
+    options = {"steps": 7, "errors_after": (1, 7), "sweep": (0.5, 0.1), "rows_per_column": (15,)}
+    config = config_of("ihs_step_sizes", data__path=table, data__window=5, timing=False, **options)
+    config.methods = (str(tmp_path / "all.npz"),)
+    for row in ihs.run(config, tmp_path):
+        shrinking = row["error_after_7"] / row["error_after_1"]
+        assert shrinking == pytest.approx((1 - row["step_size"]) ** 12, rel=1e-6)
+
+
+def test_the_subproblems_steps_are_those_of_fast_regression(key, x64):
+    a, b = normal(0, 200, 4).astype(float), normal(1, 200, 1).astype(float)
+    sketch = lsketch.count_sketch(key, 100, 200)
+    frame = np.asarray(lsketch.solvers.preconditioner(sketch, a))
+    y = -a.T @ b[:, 0]
+    x = lsketch.solvers.fast_regression(sketch, a, y, steps=3, step_size=0.2, tolerance=0).x
+    errors = subproblems.errors_of_rounds(a, b, [frame], [0.2] * 3)
+    assert errors[0, -1] == pytest.approx(np.linalg.norm(a.T @ a @ x - y) / np.linalg.norm(y))
+
+
+def test_subproblems(table, tmp_path):
+    options = {"data__window": 5, "rows_per_column": (7,), "methods": ("gaussian",)}
+    rows = subproblems.run(
+        config_of("subproblems_electricity", data__path=table, **options), tmp_path
+    )
+    first_round = [row for row in rows if row["round"] == 1]
+    last = {row["later_step_size"]: row["error"] for row in first_round if row["step"] == 3}
+    assert len(read_table(tmp_path)) == 2 * 3 * 3
+    assert last[0.2] < last[1.0]
+
+
+def test_drift_singles_out_a_matrix_whose_rows_have_moved(tmp_path):
+    stack = 0.01 * normal(0, 10, 30, 8)
+    stack[:, :2, :2] += np.eye(2)
+    stack[9] = stack[9, ::-1]
+    np.save(tmp_path / "stack.npy", stack)
+    config = config_of("drift_bunny", data__path=str(tmp_path / "stack.npy"), rank=2)
+    like, unlike = drift.run(config, tmp_path)
+    assert like["drift"] < 0.3 < 0.5 < unlike["drift"]
+
+
+def test_streaming_sweeps_alpha_and_the_signal(tmp_path):
+    sweep = ((5, 0.2), (5, 1.0), (20, 1.0))
+    options = {"data__rows": 300, "sizes": (12,), "methods": ("fd", "alpha_fd"), "timing": False}
+    config = config_of("streaming_signal", sweep=sweep, **options)
+    rows = streaming.run(config, tmp_path)
+    errors = {(row["method"], row["signal"], row["alpha"]): row["covariance"] for row in rows}
+    assert len(rows) == 5
+    assert errors["alpha_fd", 5, 1.0] == pytest.approx(errors["fd", 5, None], rel=1e-3)
+    assert errors["alpha_fd", 5, 0.2] < errors["fd", 5, None]
+    config.data.generator.signal = 20
+    a, b = load_matrix(config.data, 0), np.load(tmp_path / rows[-1]["sketches"][0])
+    expected = np.linalg.norm(a.T @ a - b.T @ b, 2) / (a**2).sum()
+    assert rows[-1]["covariance"] == pytest.approx(expected, rel=1e-3)
+
+
+def test_css_sweeps_the_papers_settings(tmp_path):
+    np.save(tmp_path / "a.npy", normal(0, 20, 60))
+    options = {"data__path": str(tmp_path / "a.npy"), "servers": 2, "trials": 1, "timing": False}
+    config = config_of("css_settings", sweep=((3, 6, 8, 1), (3, 6, 8, 9)), **options)
+    rows = css.run(config, tmp_path)
+    assert [row["method"] for row in rows] == ["svd", "regular", "greedy", "regular"]
+    # A server gets a key and 3 columns, and sends 8 with their sketches, numbers and weights.
+    assert {row["words"] for row in rows[1:]} == {2 * (2 + 3 * 20 + 8 * (20 + 6 + 2))}
+    assert rows[1]["columns"] != rows[3]["columns"]
+
+
+@pytest.mark.parametrize("name", ["lra_spiked", "lra_zipfian"])
+def test_generated_collections_keep_their_heavy_rows(name):
+    training, held_out = load_split(config_of(name).data)
+    norms = [np.linalg.norm(a, axis=1) for a in (training[0], held_out[-1])]
+    np.testing.assert_allclose(*norms, rtol=1e-3)
+    assert norms[0].max() > 10 * norms[0].min()
+
+
+@pytest.mark.parametrize(("columns", "b"), [((), [59]), ((0, -2), [0, 58])])
+def test_a_stack_is_a_stack_of_systems_whatever_the_config(columns, b, tmp_path, capsys):
+    np.save(tmp_path / "stack.npy", stack := normal(0, 20, 100, 60))
+    config = config_of("mrr_electricity", data__path=str(tmp_path / "stack.npy"))
+    config.data.b_columns = columns
+    training, held_out = load_systems(config.data)
+    assert (len(training), len(held_out)) == (16, 4)
+    np.testing.assert_array_equal(training[0][0], np.delete(stack[0], b, axis=1))
+    np.testing.assert_array_equal(training[0][1], stack[0][:, b])
+    assert f"A is 100 x {60 - len(b)}" in capsys.readouterr().err
+
+
+def test_a_users_file_is_not_prepared_like_the_configs_own_data(tmp_path):
+    np.save(tmp_path / "mine.npy", stack := np.abs(normal(0, 5, 6, 4)))
+    path = str(tmp_path / "mine.npy")
+    for name in ("lra_mail", "lra_tennis"):
+        np.testing.assert_array_equal(
+            load_split(config_of(name, data__path=path).data)[1], stack[4:]
+        )
+    data = config_of("streaming_mail", data__path=path).data
+    np.testing.assert_allclose(load_matrix(data, 0), np.vstack(stack), rtol=1e-6)
+    data.prepare_as = "mail"
+    np.testing.assert_allclose(np.linalg.norm(load_matrix(data, 0).toarray(), axis=1), 1, rtol=1e-5)

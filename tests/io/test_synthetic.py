@@ -30,6 +30,12 @@ def test_random_noisy_has_the_papers_numeric_rank(key):
     assert squares.sum() / squares[0] == pytest.approx(14.93, rel=0.05)
 
 
+def test_adversarial_with_uniform_entries_has_the_papers_numeric_rank(key):
+    a = np.asarray(adversarial(key, entries="uniform", first_share=0.79))
+    squares = np.linalg.eigvalsh(a.T @ a)
+    assert squares.sum() / squares[-1] == pytest.approx(1.69, abs=0.01)
+
+
 def test_adversarial_has_two_orthogonal_halves(key):
     a = np.asarray(adversarial(key, 100, 30, first=20))
     np.testing.assert_allclose(np.linalg.norm(a, axis=1), 1, rtol=1e-4)

@@ -44,6 +44,22 @@ def test_each_choice_is_the_best_by_brute_force(key, seed):
         assert loss(row, final[:, row]) <= best + 1e-3
 
 
+@pytest.mark.usefixtures("x64")
+def test_algorithm_3_as_printed_makes_the_best_choices_by_brute_force(key):
+    matrices = [a / np.linalg.norm(a, 2) for a in normal(0, 3, N, D, dtype=float)]
+    options = {"rank": RANK, "size": SIZE, "method": "greedy", "order": "index", "steps": 0}
+    final = dense(learn_low_rank(key, matrices, greedy_loss="exact", **options))
+
+    def objective(row, column):
+        matrix = np.c_[final[:, :row], column, np.zeros((SIZE, N - row - 1))]
+        return sum(((a - reference.algorithm_1(matrix, a, RANK)) ** 2).sum() for a in matrices)
+
+    for row in range(N):
+        best = min(objective(row, column) for column in np.r_[np.eye(SIZE), -np.eye(SIZE)])
+        assert objective(row, final[:, row]) <= best + 1e-6
+    assert (final != dense(learn_low_rank(key, matrices, **options))).any()
+
+
 def test_the_general_form_takes_any_loss():
     def imbalance(sketch, sizes):
         return ((sketch @ sizes) ** 2).sum()

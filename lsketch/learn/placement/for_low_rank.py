@@ -5,6 +5,7 @@ import functools
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from lsketch.learn.data.compression import Compressed
+from lsketch.learn.objectives.losses import at_rank, exact_loss
 from lsketch.learn.objectives.scores import Bound
 from lsketch.learn.options import LearningOptions
 from lsketch.learn.placement.dense import dense_sketch
@@ -32,6 +33,8 @@ def place_for_low_rank(
     if method == "inner_product":
         place = functools.partial(inner_product_placement, a=mean, rank=rank)
         return in_layers(place_key, place, options.size, options.nonzeros)
+    if method == "greedy" and options.greedy_loss == "exact":
+        return options.greedy_by_loss(place_key, at_rank(exact_loss, rank), data)
     if method == "greedy":
         return options.greedy(place_key, Bound(rank), data)
     start = draw_sparse_on_host(place_key, options.size, height, dtype, options.nonzeros)

@@ -16,6 +16,7 @@ from jaxtyping import Array, PRNGKeyArray
 from lsketch.core.checks import check_key, check_number
 from lsketch.core.matrices import Matrix
 from lsketch.learn.data.compression import Compressed
+from lsketch.learn.data.reuse import compress_once
 from lsketch.learn.data.systems import Systems, compress_systems, read_systems, width_of
 from lsketch.learn.objectives.scores import Bound
 from lsketch.learn.objectives.system_losses import embedding_loss, regression_loss
@@ -46,6 +47,8 @@ def learn_from_systems(
         raise ValueError(f"heavy_share must be below 1, but is {heavy_share}.")
     if options.nonzeros > 1:
         raise ValueError("nonzeros above 1 is only for low-rank approximation: leave it out.")
+    if options.greedy_loss != "bound":
+        raise ValueError("greedy_loss is only for low-rank approximation: leave it out.")
     compress_key, place_key, search_key, values_key = jax.random.split(key, 4)
     size = options.size
     if method == "random":
@@ -53,9 +56,10 @@ def learn_from_systems(
             height, dtype = a.shape[0], a.dtype
         return draw_sparse_on_host(place_key, size, height, dtype)
 
-    data = compress_systems(
-        compress_key, a_matrices, b_matrices, size=size, progress=options.progress
+    compress = functools.partial(
+        compress_systems, compress_key, a_matrices, b_matrices, size=size, progress=options.progress
     )
+    data = compress_once(compress_key, a_matrices, ("systems", size, b_matrices is None), compress)
     height = data.rows.shape[1]
     dtype = data.rows.dtype
     if size >= height:

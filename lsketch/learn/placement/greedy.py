@@ -23,7 +23,7 @@ from lsketch.runtime.blas_threads import one_blas_thread
 from lsketch.sketches.random import layer_sizes
 from lsketch.sketches.sparse import SparseSketch
 
-ORDERS = ("norm", "random")
+ORDERS = ("norm", "index", "random")
 # The grid is that of "A Framework for Learned CountSketch", appendix D.2. Ties go to the first.
 _WEIGHTS = {
     "signs": (1.0, -1.0),
@@ -142,8 +142,10 @@ def greedy_by_scores(
 
 
 def row_order(key: PRNGKeyArray, rows: Float[Array, "count n width"], order: str) -> Array:
-    """The rows by falling mean squared norm, or in random order."""
+    """The rows by falling mean squared norm, from the first to the last, or in random order."""
     check_choice("order", order, ORDERS)
+    if order == "index":
+        return jnp.arange(rows.shape[1])
     if order == "random":
         return jax.random.permutation(key, rows.shape[1])
     return jnp.argsort(-(rows**2).sum(axis=(0, 2)))

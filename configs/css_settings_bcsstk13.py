@@ -1,0 +1,18 @@
+"""The column paper's settings on bcsstk13: its Table 3, and Figures 5 and 6."""
+
+from ml_collections import ConfigDict
+
+from configs import css_settings
+
+
+def get_config() -> ConfigDict:
+    """The configuration."""
+    config = css_settings.get_config()
+    config.data.name = "bcsstk13"
+    config.data.path = "data/bcsstk13.mtx"
+    config.sweep = tuple(
+        (k, rows_per_column * k, 5 * k, embedding_size)
+        for k, _, _, embedding_size in config.sweep
+        for rows_per_column in (5, 8)
+    )
+    return config

@@ -1,0 +1,13 @@
+"""Algorithm 3 of Li et al. as printed, beside the far quicker placement on the bound."""
+
+from ml_collections import ConfigDict
+
+from configs import lra_pines
+
+
+def get_config() -> ConfigDict:
+    """The configuration."""
+    config = lra_pines.get_config()
+    config.methods = ("greedy", "algorithm_3")
+    config.trials = 1
+    return config

@@ -1,0 +1,15 @@
+"""Matrices with orthogonal rows of Zipfian norms: appendix C.2 of the framework paper."""
+
+from ml_collections import ConfigDict
+
+from configs import lra_spiked
+
+
+def get_config() -> ConfigDict:
+    """The configuration."""
+    config = lra_spiked.get_config()
+    config.data.name = "zipfian"
+    del config.data["generator"]
+    config.data.generator = ConfigDict({"count": 50, "n": 252, "d": 256})
+    config.sweep = ((12, 12), (12, 24), (12, 48))  # twelve rows make up the two top levels
+    return config

@@ -1,0 +1,169 @@
+"""The command line of every program: --config and its overrides, --workdir, --replay and --help."""
+
+import argparse
+import importlib
+import itertools
+import json
+import re
+import shlex
+import sys
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, NoReturn
+
+from absl import flags
+from ml_collections import ConfigDict, config_flags
+
+from experiments.common.data import name_of
+from experiments.common.help import help_text
+from experiments.common.interrupts import exit_on_interrupt
+from experiments.common.report import run_program
+from experiments.common.run import Launch
+from lsketch.core.text import printable
+
+# Each program's main config, which has all of its fields.
+MAIN_CONFIGS = {
+    "lra": "lra_bunny",
+    "kmeans": "kmeans_bunny",
+    "mrr": "mrr_electricity",
+    "ihs": "ihs_lasso",
+    "subproblems": "subproblems_electricity",
+    "drift": "drift_bunny",
+    "streaming": "streaming_noisy",
+    "css": "css_synthetic",
+    "pcp": "pcp_pines",
+}
+
+
+def run_experiment(program: str, run: Callable[[ConfigDict, Path, Launch], object]) -> None:
+    """Parses the command line, and calls `run(config, workdir, launch)`."""
+    exit_on_interrupt()
+    command = shlex.join(["python", "-m", f"experiments.{program}", *sys.argv[1:]])
+    parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
+    parser.add_argument("--config")
+    parser.add_argument("--replay", type=Path)
+    parser.add_argument("--help", "-h", action="store_true")
+    early, _ = parser.parse_known_args()
+    main_config = importlib.import_module(f"configs.{MAIN_CONFIGS[program]}").get_config()
+    replayed = None
+    if early.replay and early.config:
+        _fail("--replay takes its config from the results: leave --config out.")
+    if early.replay:
+        replayed = _read_results(early.replay, program)
+        recorded = _completed(ConfigDict(_with_tuples(replayed["config"])), main_config)
+        config = config_flags.DEFINE_config_dict("config", recorded)
+    elif early.config:
+        _check_config_file(early.config, program)
+        config = config_flags.DEFINE_config_file("config", None, "A file in configs/.")
+    workdir = flags.DEFINE_string("workdir", None, "Where to write.")
+    flags.DEFINE_string("replay", None, "A results.json to run again.")
+    if early.config or early.replay:
+        _parse_flags(program)
+    if early.help:
+        shown = _completed(config.value, main_config) if early.config else main_config
+        print(help_text(program, shown, early.config or f"configs/{MAIN_CONFIGS[program]}.py"))
+        return
+    if not (early.config or early.replay):
+        _fail(f"Name a config, such as --config=configs/{MAIN_CONFIGS[program]}.py, or see --help.")
+
+    def body() -> None:
+        chosen = _completed(config.value, main_config)
+        if early.replay:
+            folder = _replay_folder(early.replay, workdir.value)
+        else:
+            folder = Path(workdir.value or _default_folder(early.config, chosen))
+        run(chosen, folder, Launch(command, replayed))
+        if early.replay:
+            _compare_tables(early.replay.parent, folder)
+
+    sys.argv[1:] = []  # they are parsed, and parsing them again would load the config anew
+    run_program(body)
+
+
+def _fail(cause: str) -> NoReturn:
+    sys.exit(f"Error: {printable(cause)}")
+
+
+def _parse_flags(program: str) -> None:
+    arguments = [argument for argument in sys.argv if argument not in ("--help", "-h")]
+    if not any(re.match("--config(=|$)", argument) for argument in arguments):
+        arguments.insert(1, "--config=recorded")  # overrides are read only after this flag
+    sys.argv[:] = arguments
+    try:
+        _, *others = flags.FLAGS(arguments)
+    except (flags.Error, AttributeError, KeyError, IndexError, OSError, TypeError) as error:
+        cause = " ".join(str(error).split())
+        _fail(f"{cause.rstrip('.')}. python -m experiments.{program} --help lists the options.")
+    if others:
+        _fail(f"Unexpected arguments {others}: write --flag=value.")
+
+
+def _check_config_file(path: str, program: str) -> None:
+    file = Path(path.partition(".py:")[0].removesuffix(".py") + ".py")  # options may follow a colon
+    if not file.is_file():
+        _fail(f"There is no config {path}: see configs/{program}_*.py.")
+    owner = file.stem.partition("_")[0]
+    if owner in MAIN_CONFIGS and owner != program and Path("configs", file.name).is_file():
+        _fail(f"{path} is a config of experiments.{owner}: see configs/{program}_*.py.")
+
+
+def _completed(config: ConfigDict, main: ConfigDict) -> ConfigDict:
+    """A config from an earlier release gets the fields that have been added since."""
+    with config.unlocked(), config.ignore_type():
+        for name, value in main.items():
+            if name == "generator":  # its options belong to one kind of data
+                continue
+            if name not in config or (config[name] is None and value is None):
+                config[name] = main.get_ref(name)  # the reference knows an unset field's type
+            elif isinstance(value, ConfigDict):
+                _completed(config[name], value)
+    return config
+
+
+def _default_folder(config_path: str, config: ConfigDict) -> Path:
+    """results/CONFIG, with the name of the user's data in place of the config's own."""
+    stem = Path(config_path).stem
+    name = name_of(config.data)
+    if name != config.data.name:
+        own_data = config.data.name.rpartition("_")[2]
+        stem = "_".join([*(word for word in stem.split("_") if word != own_data), name])
+    return Path("results", stem)
+
+
+def _read_results(path: Path, program: str) -> Mapping[str, Any]:
+    try:
+        results = json.loads(path.read_bytes())
+        is_results = isinstance(results["config"]["data"], dict)
+    except OSError as error:
+        _fail(f"Cannot replay {path}: {error.strerror}. Name the results.json of a finished run.")
+    except (ValueError, KeyError, TypeError):
+        is_results = False
+    if not is_results:
+        _fail(f"Cannot replay {path}: it is not the results.json of a run.")
+    if results.get("program", program) != program:
+        _fail(f"{path} is from experiments.{results['program']}: replay it with that program.")
+    return results
+
+
+def _with_tuples(value: Any) -> Any:
+    """JSON has turned a config's tuples into lists."""
+    if isinstance(value, dict):
+        return {name: _with_tuples(item) for name, item in value.items()}
+    return tuple(map(_with_tuples, value)) if isinstance(value, list) else value
+
+
+def _replay_folder(results: Path, given: str | None) -> Path:
+    """A replay must compute every trial again, so it takes no folder of a finished run."""
+    if given is None:
+        folders = (results.parent / f"replay{number}" for number in itertools.count(1))
+        return next(folder for folder in folders if not (folder / "results.json").exists())
+    if Path(given, "results.json").exists():
+        raise ValueError(f"{given} holds a finished run: give the replay another --workdir.")
+    return Path(given)
+
+
+def _compare_tables(recorded: Path, replayed: Path) -> None:
+    then, now = recorded / "table.csv", replayed / "table.csv"
+    if then.is_file():
+        verdict = "is the same as" if then.read_bytes() == now.read_bytes() else "differs from"
+        print(printable(f"{now} {verdict} {then}"))

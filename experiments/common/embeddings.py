@@ -1,0 +1,85 @@
+"""The sketches of the iterative solvers: random ones, learned ones, and a user's own."""
+
+import functools
+from collections.abc import Callable, Collection
+from typing import Any
+
+import jax
+from jaxtyping import PRNGKeyArray
+from ml_collections import ConfigDict
+
+import lsketch
+from experiments.common import own
+from experiments.common.learning import Training, options_for, refuse_ignored, used_on_systems
+from experiments.common.report import announce
+from experiments.common.run import Run
+from experiments.common.sweep import Point, at_point, points_of
+from lsketch import sketches
+from lsketch.learn.regression import METHODS as LEARNED
+
+RANDOM: dict[str, Callable] = {
+    "count_sketch": sketches.count_sketch,
+    "sparse_jl": sketches.sparse_jl_sketch,
+    "gaussian": sketches.gaussian_sketch,
+}
+METHODS = (*RANDOM, *LEARNED)
+
+
+def points_for(config: ConfigDict, shape: tuple[int, int], others: Collection[str]) -> list[Point]:
+    """The checked points for matrices A of this shape. Each has a size for its rows_per_column."""
+    height, width = shape
+    usual = [{"rows_per_column": count} for count in config.rows_per_column]
+    points = []
+    for point in points_of(config, usual, others):
+        size = point.pop("rows_per_column") * width
+        if size >= height:
+            announce(
+                f"Warning: a sketch of {size} rows is no smaller than A, so there is nothing to "
+                "learn: lower --config.rows_per_column, or use taller systems"
+            )
+        own.check_saved(config.methods, size, height)
+        used = [_used_by(own.split_method(method)[0]) for method in config.methods]
+        refuse_ignored(at_point(config, point), used)
+        points.append({"size": size} | point)
+    return points
+
+
+def _used_by(base: str) -> tuple[str, ...]:
+    return ("heavy_share",) if base == "matched_rows" else used_on_systems(base)
+
+
+def round_keys(key: PRNGKeyArray, rounds: int) -> list[PRNGKeyArray]:
+    """The first round keeps `key`, so that more rounds leave its sketch as it is."""
+    return [key, *(jax.random.fold_in(key, number) for number in range(1, rounds))]
+
+
+def sketches_for_rounds(
+    run: Run, training: Training, config: ConfigDict, base: str, point: Point, rounds: int
+) -> tuple[Any, dict[str, Any]]:
+    """A function from a key to a random sketch, or a list of learned ones; and their record.
+
+    In least squares the Hessian's root is A at every x, so each round learns from A.
+    """
+    size, height = point["size"], training[0].shape[0]
+    if base in RANDOM:
+        return functools.partial(RANDOM[base], size=size, n=height), {}
+
+    def make(key: PRNGKeyArray) -> lsketch.Sketch:
+        if own.is_own(base):
+            return own.as_sketch(base, own.call(base, key, list(training), size=size), size, height)
+        options = options_for(at_point(config, point), used_on_systems(base))
+        return lsketch.learn_embedding(key, training, size=size, method=base, **options)
+
+    learning = {name: value for name, value in point.items() if name.startswith("learn.")}
+    records = [
+        run.saved(
+            {"method": base, "size": size, **learning, "round": number, "part": "sketch"},
+            functools.partial(training.learn, size, functools.partial(make, key)),
+        )
+        for number, key in enumerate(round_keys(jax.random.key(config.seed), rounds), 1)
+    ]
+    return [run.sketch(record) for record in records], {
+        "training_s": sum(record["training_seconds"] for record in records),
+        "compiling_s": sum(record["compile_seconds"] for record in records),
+        "sketches": [record["sketch"] for record in records],
+    }

@@ -1,0 +1,90 @@
+"""The figure that every program draws: a curve for each method."""
+
+import itertools
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from experiments.common.sweep import describe
+from lsketch.core.text import printable
+from lsketch.io.writing.figures import new_figure
+
+_MARKERS = "os^vD<>Ph"  # nine, so that with ten colours no pair comes twice in 90 curves
+_DEEPEST = 1e-18  # as a share of the largest value: zero has no place on a logarithmic axis
+
+
+def plain(text: str) -> str:
+    """A label that Matplotlib neither reads as mathematics nor leaves out of a legend."""
+    escaped = printable(text).replace("$", r"\$")
+    return f" {escaped}" if escaped.startswith("_") else escaped
+
+
+def curves(
+    title: str,
+    panels: Mapping[str, Sequence[dict]],
+    x: str,
+    measures: Sequence[str],
+    settings: Iterable[str] = (),
+    along: str | None = None,
+) -> Any:
+    """A figure with a row of plots for each of `panels`, and a column for each measure.
+
+    Args:
+        title: Stands above all.
+        panels: Rows of a table, under the heading of their legend.
+        x: The column that varies along a curve.
+        measures: The columns to plot against it. A column `NAME_std` gives error bars.
+        settings: The columns that may tell several curves of one method apart.
+        along: The column on the horizontal axis, if that is not `x`.
+    """
+    figure = new_figure(4 + 4.6 * len(measures), 0.6 + 3.8 * len(panels))
+    plots = figure.subplots(len(panels), len(measures), squeeze=False)
+    for line, (heading, rows) in zip(plots, panels.items(), strict=True):
+        by_label = _by_curve(rows, x, [name for name in settings if name != x])
+        for axes, measure in zip(line, measures, strict=True):
+            _draw(axes, by_label, along or x, measure)
+        line[-1].legend(
+            title=plain(heading),
+            loc="center left",
+            bbox_to_anchor=(1, 0.5),
+            frameon=False,
+            fontsize="small",
+            ncols=1 + len(by_label) // 17,
+        )
+    figure.suptitle(plain(title))
+    return figure
+
+
+def _by_curve(rows: Sequence[dict], x: str, settings: list[str]) -> dict[str, list[dict]]:
+    """A setting splits a method's curve only if it differs at one x. A rank that grows does not."""
+    splitting = []
+    for name in settings:
+        places = {(row["method"], row[x]) for row in rows}
+        if len({(row["method"], row[x], row.get(name)) for row in rows}) > len(places):
+            splitting.append(name)
+    by_label: dict[str, list[dict]] = {}
+    for row in rows:
+        setting = describe({name: row.get(name) for name in splitting})
+        label = f"{row['method']}, {setting}" if setting else row["method"]
+        by_label.setdefault(label, []).append(row)
+    return {label: sorted(own, key=lambda row: row[x]) for label, own in by_label.items()}
+
+
+def _draw(axes: Any, by_label: dict[str, list[dict]], x: str, measure: str) -> None:
+    rows = list(itertools.chain(*by_label.values()))
+    positive = [row[measure] for row in rows if row[measure] > 0] or [1]
+    least, most = max(min(positive), _DEEPEST * max(positive)), max(positive)
+    for (label, own), marker in zip(by_label.items(), itertools.cycle(_MARKERS)):
+        values = np.maximum([row[measure] for row in own], least)
+        spreads = np.array([row.get(f"{measure}_std") or 0 for row in own])
+        bars = np.minimum(spreads, values / 2), spreads  # the lower bar must stay above zero
+        axes.errorbar([row[x] for row in own], values, bars, marker=marker, label=plain(label))
+    places = sorted({row[x] for row in rows})
+    axes.set(xlabel=x.replace("_", " "), ylabel=measure.replace("_", " "))
+    axes.set_yscale("log" if most > 5 * least else "linear")
+    if places[0] > 0 and places[-1] > 20 * places[0]:
+        axes.set_xscale("log")
+    elif isinstance(places[0], int) and len(places) <= 10:
+        axes.set_xticks(places)
+    axes.grid(alpha=0.3)

@@ -1,0 +1,101 @@
+"""What --help prints: every field of a config, with its value and its meaning."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from ml_collections import ConfigDict
+
+from lsketch.core.read_options import option_fields
+
+_USAGE = """\
+usage: python -m experiments.{program} --config=FILE [--config.NAME=VALUE ...] [--workdir=DIR]
+       python -m experiments.{program} --replay=DIR/results.json [--workdir=DIR]
+
+  --config   a file in configs/ whose name starts with {program}_, or one of your own
+  --workdir  where to write; by default a folder in results/. The same command resumes there.
+  --replay   runs a recorded config again, and checks that the data is the same
+
+The fields of {file}, with their values. docs/guide/experiments.md has more.
+"""
+MEANINGS = {
+    "data.name": "the example or generator to use if there is no path",
+    "data.path": "your own file, folder or pattern; it also names the run",
+    "data.prepare_as": "'mail' or 'tennis', to prepare your file as that data set is prepared",
+    "data.stride": "use every such matrix",
+    "data.split": "'interleaved' holds out every fifth matrix, and 'future' the last fifth",
+    "data.rows": "the most rows to read, or how many to generate",
+    "data.window": "if the data is one table, the columns of each system",
+    "data.responses": "how many of the last columns are B",
+    "data.b_columns": "the columns that are B, counted from 0, in place of the last ones",
+    "rank": "the rank k",
+    "size": "the sketch's rows m",
+    "sizes": "the sketch's rows, if the sweep does not set them",
+    "sweep": "a tuple with an entry for each point, such as '((20, 40), (30, 60))' or '(20, 40)'",
+    "sweep_over": "the fields that an entry of the sweep sets",
+    "methods": "a tuple of names; your own are 'FILE.py:FUNCTION' or 'FILE.npz'",
+    "trials": "how many seeds to run",
+    "seed": "the first seed",
+    "timing": "false skips the timing of the solvers, and the peers",
+    "two_sided": "whether to sketch both sides",
+    "wide.rows_per_bucket": "sets the size of a wide sketch",
+    "wide.columns_per_bucket": "the same on the right of a two-sided one",
+    "wide.oversample": "the spare vectors of the solve with a wide sketch",
+    "wide.matrices": "how many matrices 'cluster' learns from",
+    "learn.nonzeros": "non-zeros in each column",
+    "learn.effort": "multiplies the default sweeps and steps",
+    "learn.loss": "what the values are trained on: 'bound', 'exact' or 'few_shot'",
+    "learn.sweeps": "sweeps of the position search",
+    "learn.order": "the order of greedy placement: 'norm', 'index' or 'random'",
+    "learn.weights": "its candidate values: 'signs' or 'grid'",
+    "learn.greedy_matrices": "how many matrices it places the rows for",
+    "learn.greedy_loss": "what it places them on: 'bound' or 'exact'",
+    "learn.steps": "steps on the values",
+    "learn.batch_size": "matrices in each of those steps",
+    "learn.heavy_share": "the share of the buckets that heavy rows get",
+    "clusters": "how many clusters; the rank follows it unless that is set",
+    "restarts": "restarts of k-means",
+    "matrices": "how many of the held-out matrices to use, at most",
+    "problem": "'unconstrained', 'lasso', 'nuclear', 'newton' or 'first_order'",
+    "radius_share": "the constraint's radius, as a share of the free solution's norm",
+    "rows_per_column": "the sketch's rows, as multiples of the columns of A",
+    "steps": "how many plain steps the solver takes",
+    "step_size": "their length, for 'newton' and 'first_order'",
+    "later_step_size": "the length of each step after the first",
+    "errors_after": "the steps whose errors get a column of the table",
+    "rounds": "how many of Newton's first rounds get a sketch of their own",
+    "permute_rows": "whether to shuffle the rows of each held-out system",
+    "alpha": "for 'alpha_fd', 'fast_alpha_fd' and 'lazy_fd'",
+    "counts": "how many columns to choose, if the sweep does not set that",
+    "servers": "how many servers share the columns",
+    "sketch_size": "the rows of the Cauchy sketch",
+    "coreset_size": "the columns that each server sends",
+    "embedding_size": "for 'regular', the rows of its sparse embedding",
+} | {f"data.read.{field.name}": field.metadata["meaning"] for field in option_fields()}
+
+
+def help_text(program: str, config: ConfigDict, file: str) -> str:
+    """The usage, and a line for each field. The many options of the readers come last."""
+    lines = [_USAGE.format(program=program, file=file)]
+    for name, value in sorted(fields_of(config), key=lambda field: ".read." in field[0]):
+        lines.append(f"  --config.{name}={'' if value is None else repr(value)}")
+        if meaning := meaning_of(name):
+            lines.append(f"      {meaning}")
+    return "\n".join(lines)
+
+
+def meaning_of(name: str) -> str:
+    """What a field means, or nothing for a field that a user has added."""
+    if name.startswith("shift."):
+        return "the same for the video to solve"
+    if name.startswith("data.generator."):
+        return "an argument of the generator in lsketch.io"
+    return MEANINGS.get(name, "")
+
+
+def fields_of(config: ConfigDict, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Each field's dotted name, and its value."""
+    for name, value in config.items():
+        if isinstance(value, ConfigDict):
+            yield from fields_of(value, f"{prefix}{name}.")
+        else:
+            yield prefix + name, value

@@ -1,0 +1,228 @@
+"""One run of a program: it saves each trial as it ends, and writes the tables and results.json."""
+
+import contextlib
+import dataclasses
+import functools
+import json
+import re
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from ml_collections import ConfigDict
+
+import lsketch
+from experiments.common import own, provenance
+from experiments.common.data import files_of, name_of
+from experiments.common.folder import Folder, locked
+from experiments.common.report import announce, environment, write_json, write_results, write_text
+from experiments.common.sweep import Cell, Point, column_of, describe
+from experiments.common.tables import Table
+from lsketch.core.text import printable
+from lsketch.io.writing.atomic import atomic_write
+from lsketch.io.writing.figures import save_figure
+
+# These fields choose which trials run, but change none of them.
+_CHOICES = ("sweep", "sweep_over", "methods", "trials", "timing")
+_LONGEST_NAME = 100
+
+
+@dataclasses.dataclass(frozen=True)
+class Launch:
+    """How a run was started."""
+
+    command: str | None = None
+    """The command line, or None for a call from Python."""
+    replayed: Mapping[str, Any] | None = None
+    """The results.json that is being replayed."""
+
+
+@contextlib.contextmanager
+def open_run(
+    program: str, config: ConfigDict, workdir: Path, matrices: Iterable, launch: Launch | None
+) -> Iterator["Run"]:
+    """A run on these matrices, which has `workdir` to itself."""
+    launch = launch or Launch()
+    record = {
+        "program": program,
+        "name": name_of(config.data),
+        "command": launch.command,
+        **provenance.commit(),
+        "code_hash": provenance.hash_of_code(),
+        "data_hash": provenance.hash_of_matrices(matrices),
+        "method_hashes": own.hashes_of(config.get("methods", ())),
+        "config": config.to_dict(),
+    }
+    record["config"]["data"]["name"] = record["name"]
+    if launch.replayed:
+        _check_replay(launch.replayed, record)
+    with locked(workdir):
+        yield Run(config, workdir, record)
+
+
+def _check_replay(then: Mapping[str, Any], now: Mapping[str, Any]) -> None:
+    path = now["config"]["data"]["path"]
+    if then.get("data_hash", now["data_hash"]) != now["data_hash"]:
+        if path:
+            raise ValueError(
+                f"The data in {path} is not that of the recorded run: its hash differs. Pass the "
+                "original as --config.data.path, or start a new run with --config."
+            )
+        announce("Warning: the data, as generated or decoded here, differs from the recorded run's")
+    if then.get("code_hash") != now["code_hash"]:
+        announce(f"Warning: the code differs from the recorded run's (commit {then.get('commit')})")
+    for method, digest in then.get("method_hashes", {}).items():
+        if now["method_hashes"].get(method, digest) != digest:
+            announce(f"Warning: the file of {method} has changed since the recorded run")
+
+
+class Run:
+    """The trials and the results of one config.
+
+    The trials lie in a folder that is named after all they depend on. So a run finds those that it
+    can use, and never any others.
+    """
+
+    def __init__(self, config: ConfigDict, workdir: Path, record: dict[str, Any]) -> None:
+        self._workdir = workdir
+        self._record = record
+        self._labels: list[str] = ["method"]
+        setting = {name: record[name] for name in ("program", "code_hash", "data_hash")} | {
+            "config": {k: value for k, value in record["config"].items() if k not in _CHOICES},
+            "versions": environment()["versions"],
+            "backend": [jax.default_backend(), jax.enable_x64.value],
+        }
+        inputs = [*files_of(config.data), *own.files_of(config.get("methods", ()))]
+        if "shift" in config:
+            inputs += files_of(config.shift)
+        whole = provenance.short_hash([setting, record["config"], record["method_hashes"]])
+        self.folder = Folder(workdir, whole, inputs)
+        self._trials = workdir / "trials" / provenance.short_hash(setting)
+        self._trials.mkdir(parents=True, exist_ok=True)
+        for half_written in self._trials.glob(".lsketch-*.tmp"):
+            half_written.unlink()
+
+    def saved(self, label: Mapping[str, Any], compute: Callable[[], dict]) -> dict:
+        """What `compute` returns, from its file if that is there. `label` names the file.
+
+        An entry "sketch" goes to a file of its own, and is replaced by that file's name.
+        """
+        path = self._trials / f"{self._file_name(label)}.json"
+        if (kept := self._read(path)) is not None:
+            return kept
+        result = compute()
+        if not isinstance(result.get("sketch", ""), str):
+            result["sketch"] = self._save_sketch(path, result["sketch"])
+        try:
+            write_json(path, {"label": label, "result": result})
+        except ValueError:
+            raise ValueError(
+                f"The result of {describe(dict(label))} is NaN or infinite: check that method, "
+                "and that the data is finite and not all zero."
+            ) from None
+        return json.loads(json.dumps(result))  # just as a resumed run will read it
+
+    def _file_name(self, label: Mapping[str, Any]) -> str:
+        """A readable name, and a hash that also covers the user's own code and sketches."""
+        methods = label.get("methods", [label.get("method")])
+        digests = [self._record["method_hashes"].get(method) for method in methods]
+        words = [
+            str(value) if name in ("method", "part") else f"{column_of(name)}{value}"
+            for name, value in label.items()
+            if value is not None and name != "methods"
+        ]
+        readable = re.sub(r"[^A-Za-z0-9_+-]+", "_", "-".join(words)).lstrip("-")[-_LONGEST_NAME:]
+        return f"{readable}-{provenance.short_hash([label, digests])}"
+
+    def _read(self, path: Path) -> dict | None:
+        """None if the trial must be run, as when its file is damaged or its sketch is gone."""
+        try:
+            result = json.loads(path.read_bytes())["result"]
+        except (FileNotFoundError, ValueError, KeyError, TypeError):
+            return None
+        is_whole = "sketch" not in result or (self._workdir / result["sketch"]).is_file()
+        return result if is_whole else None
+
+    def _save_sketch(self, trial: Path, sketch: Any) -> str:
+        if isinstance(sketch, np.ndarray):
+            path = trial.with_suffix(".npy")
+            with atomic_write(path) as file:
+                np.save(file, sketch)
+        else:
+            path = trial.with_suffix(".npz")
+            lsketch.save(path, sketch)
+        return path.relative_to(self._workdir).as_posix()
+
+    def sketch(self, trial: Mapping[str, Any]) -> Any:
+        """The sketch that a trial saved."""
+        return lsketch.load(self._workdir / trial["sketch"])
+
+    def measure(
+        self, cells: Sequence[Cell], trial: Callable[[str, Point, int], dict], **label: Any
+    ) -> None:
+        """Fills the cells with `trial(method, point, seed)`. `label` is what else that depends on.
+
+        Trials of one size and seed run together, since they share the compressed training set.
+        """
+        order = [(cell, seed) for cell in cells for seed in cell.seeds]
+        order.sort(key=lambda pair: (pair[0].point.get("size", 0), pair[1]))
+        for cell in cells:
+            self._labels += [name for name in cell.label() if name not in self._labels]
+        computed = 0
+
+        def compute(number: int, cell: Cell, seed: int) -> dict:
+            nonlocal computed
+            computed += 1
+            where = f"{cell.method}, {describe(cell.point)}, seed {seed}"
+            announce(f"Trial {number} of {len(order)}: {where}")
+            return trial(cell.method, cell.point, seed)
+
+        for number, (cell, seed) in enumerate(order, 1):
+            name = {"method": cell.method, **cell.point, "seed": seed, **label}
+            cell.trials.append(self.saved(name, functools.partial(compute, number, cell, seed)))
+        if computed < len(order):
+            announce(f"Took {len(order) - computed} of {len(order)} trials from {self._trials}")
+
+    @property
+    def settings(self) -> list[str]:
+        """The columns that the points of the sweep fill."""
+        return self._labels[1:]
+
+    def keep_first_sketches(self, cells: Sequence[Cell]) -> None:
+        """Copies each of our methods' first sketch to METHOD.npz, if the run has just one point."""
+        if all(cell.point == cells[0].point for cell in cells):
+            for cell in cells:
+                if not own.is_own(cell.method):
+                    lsketch.save(
+                        self.folder.file(f"{cell.method}.npz"), self.sketch(cell.trials[0])
+                    )
+
+    def figure(self, name: str, figure: Any, formats: Sequence[str] = ("png", "pdf")) -> None:
+        """Writes a figure in each format."""
+        for suffix in formats:
+            save_figure(figure, self.folder.file(f"{name}.{suffix}"))
+
+    def report(
+        self,
+        title: str,
+        rows: list[dict],
+        columns: Sequence[str],
+        times: Sequence[str],
+        **more: Any,
+    ) -> None:
+        """Prints the table, and writes it and results.json, which also gets `more`.
+
+        The `times` have a table of their own, so that the other is the same in every run.
+        """
+        print(f"\n{printable(title)}")
+        print(Table(rows, [*self._labels, *columns, *times]).text())
+        for name, chosen in (("table", columns), ("times", times)):
+            if chosen:
+                table = Table(rows, [*self._labels, *chosen])
+                write_text(self.folder.file(f"{name}.csv"), table.csv())
+                write_text(self.folder.file(f"{name}.md"), table.markdown())
+                write_text(self.folder.file(f"{name}.tex"), table.latex())
+        write_results(self.folder.file("results.json"), self._record | {"rows": rows} | more)
+        print(f"The results are in {printable(str(self._workdir))}")

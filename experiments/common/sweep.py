@@ -1,0 +1,113 @@
+"""The points of a sweep: the values that a table varies, such as a rank and a size."""
+
+import copy
+import dataclasses
+from collections.abc import Collection, Iterable, Sequence
+from typing import Any
+
+from ml_collections import ConfigDict
+
+from lsketch.core.checks import check_count
+
+Point = dict[str, Any]
+
+
+@dataclasses.dataclass
+class Cell:
+    """A method at a point: one row of the table."""
+
+    method: str
+    point: Point
+    seeds: Sequence[int]
+    trials: list[dict] = dataclasses.field(default_factory=list)
+    """What was measured for each seed."""
+
+    def each(self, name: str) -> list:
+        """One figure from every trial."""
+        return [trial[name] for trial in self.trials]
+
+    def label(self) -> dict[str, Any]:
+        """The first columns of the row."""
+        return {"method": self.method} | {
+            column_of(name): value for name, value in self.point.items()
+        }
+
+
+def points_of(config: ConfigDict, usual: list[Point], others: Collection[str] = ()) -> list[Point]:
+    """The points to run: the `usual` ones, with each entry of `config.sweep` laid over them.
+
+    Args:
+        config: Its field `sweep_over` names the values in an entry.
+        usual: The points of a run with no sweep.
+        others: The fields that may be swept, besides those of `usual` and of `config.learn`.
+    """
+    if not usual:
+        raise ValueError("There is nothing to run: give at least one size or count.")
+    names = config.sweep_over
+    allowed = [*usual[0], *others, *(f"learn.{name}" for name in config.get("learn", {}))]
+    if config.sweep and not (names and all(name in allowed for name in names)):
+        raise ValueError(f"sweep_over is {names}, but must name some of: {', '.join(allowed)}.")
+    changes = [_change(entry, names) for entry in config.sweep] or [{}]
+    points = without_repeats(point | change for change in changes for point in usual)
+    for point in points:
+        for name in ("rank", "size", "clusters", "count", "rows_per_column"):
+            value = point.get(name, 1)
+            if type(value) is not int or value < 1:
+                raise ValueError(f"{name} must be a whole number above 0, but is {value!r}.")
+    return points
+
+
+def _change(entry: Any, names: Sequence[str]) -> Point:
+    values = entry if isinstance(entry, tuple | list) else (entry,)
+    is_plain = all(isinstance(value, int | float | str | None) for value in values)
+    if len(values) != len(names) or not is_plain:
+        form = f"({', '.join(names)})" if len(names) > 1 else names[0]
+        raise ValueError(
+            f"Each entry of sweep must be {form}, but one is {entry!r}. Write "
+            f'--config.sweep="({form}, ...)", with a comma after a lone entry, or name other '
+            "fields in --config.sweep_over."
+        )
+    return dict(zip(names, values, strict=True))
+
+
+def at_point(config: ConfigDict, point: Point) -> ConfigDict:
+    """A copy of the config, with the point's values in the fields of those names."""
+    changed = copy.deepcopy(config)
+    for name, value in point.items():
+        if "." in name or name in config:
+            try:
+                changed.update_from_flattened_dict({name: value})
+            except TypeError:
+                raise ValueError(f"The sweep gives {name} the wrong type: {value!r}.") from None
+    return changed
+
+
+def seeds_of(config: ConfigDict) -> range:
+    """A seed for each trial."""
+    return range(config.seed, config.seed + check_count("trials", config.get("trials", 1)))
+
+
+def grid(points: Iterable[Point], methods: Sequence[str], seeds: Sequence[int]) -> list[Cell]:
+    """Every method at every point."""
+    return [Cell(method, point, seeds) for point in points for method in dict.fromkeys(methods)]
+
+
+def without_repeats(items: Iterable) -> list:
+    """The first of each set of equal items. They need not be hashable."""
+    kept: list = []
+    for item in items:
+        if item not in kept:
+            kept.append(item)
+    return kept
+
+
+def column_of(name: str) -> str:
+    """A field's name in a table: "steps" for "learn.steps"."""
+    return name.rpartition(".")[2]
+
+
+def describe(point: Point) -> str:
+    """A point, as in "rank 20, size 40"."""
+    return ", ".join(
+        f"{column_of(name)} {value}" for name, value in point.items() if value is not None
+    )

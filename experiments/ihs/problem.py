@@ -1,0 +1,97 @@
+"""One held-out system, and the solver that a config names for it. It needs x64 to be on."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+from ml_collections import ConfigDict
+
+import lsketch
+from experiments.common.embeddings import round_keys
+from lsketch import learn, solvers
+from lsketch.core.matrices import to_numpy
+
+PROBLEMS = ("unconstrained", "lasso", "nuclear", "newton", "first_order")
+WITH_STEP_SIZE = ("newton", "first_order")
+
+
+class Problem:
+    """A system, with its constraint and its least objective `best`."""
+
+    def __init__(self, config: ConfigDict, seed: int, a: Any, b: Any, is_permuted: bool) -> None:
+        self._kind = config.problem
+        self._key = jax.random.key(seed)
+        self._rounds = config.rounds
+        a, b = (to_numpy(x, "The data").astype(np.float64) for x in (a, b))
+        if is_permuted:
+            order = np.random.default_rng(seed).permutation(len(a))
+            a, b = a[order], b[order]
+        self._a = jax.device_put(a)
+        self._b = jax.device_put(b)
+        free = np.linalg.lstsq(a, b)[0]  # the solution with no constraint
+        self._constraint = None
+        self.best = float(((a @ free - b) ** 2).sum() / 2)
+        if self._kind == "lasso":
+            self._constraint = lsketch.l1_ball(config.radius_share * np.abs(free).sum())
+        if self._kind == "nuclear":
+            radius = config.radius_share * np.linalg.norm(free, "nuc")
+            self._constraint = lsketch.nuclear_ball(radius)
+        if self._constraint:
+            lossless = lsketch.DenseSketch(jnp.linalg.qr(a).Q.T)
+            self.best = float(self.solve(lossless).history[-1])
+        if self.best <= np.finfo(float).eps ** 1.5 * (b**2).sum():
+            raise ValueError(
+                "A held-out system has an exact solution, so an error relative to its least "
+                "objective is not defined: check which columns are B, or add noise to B."
+            )
+
+    def draw(self, source: Any) -> Any:
+        """What the solver takes. `ihs` draws its own random sketches, one in each step."""
+        if self._kind == "newton":
+            is_random = callable(source)
+            return list(map(source, round_keys(self._key, self._rounds))) if is_random else source
+        if not callable(source):
+            return source[0]
+        return source(self._key) if self._kind == "first_order" else source
+
+    def match_heavy_rows(self, reference: np.ndarray, size: int) -> lsketch.SparseSketch:
+        """Gives buckets of their own to the rows nearest `reference`, which is at unit scale."""
+        match_key, sketch_key = jax.random.split(self._key)
+        at_unit_scale = self._a / jnp.linalg.norm(self._a)
+        rows = learn.match_rows(match_key, jnp.asarray(reference), at_unit_scale)
+        return learn.heavy_row_sketch(sketch_key, rows, size=size, n=len(self._a))
+
+    def solve(
+        self,
+        sketch: Any,
+        plain_steps: int | None = None,
+        *,
+        step_size: float = 1.0,
+        guard: bool = False,
+    ) -> solvers.Solution:
+        """Solves with the defaults, or takes that many of the paper's steps of a fixed length."""
+        is_plain = plain_steps is not None
+        options: dict = {"steps": plain_steps, "tolerance": 0.0} if is_plain else {}
+        if is_plain and self._kind in WITH_STEP_SIZE:
+            options["step_size"] = step_size
+        if self._kind == "first_order":
+            return solvers.preconditioned_descent(sketch, self._a, self._b, **options)
+        if self._kind == "newton":
+            if is_plain:
+                options["inner_steps"] = 1
+            start = jnp.zeros(self._a.shape[1])
+            return solvers.newton(
+                sketch, _objective, _hessian_root, start, self._a, self._b, **options
+            )
+        options |= {"constraint": self._constraint, "line_search": not is_plain, "guard": guard}
+        return lsketch.ihs(self._key, sketch, self._a, self._b, **options)
+
+
+def _objective(x: Array, a: Array, b: Array) -> Array:
+    return ((a @ x[:, None] - b) ** 2).sum() / 2
+
+
+def _hessian_root(x: Array, a: Array, b: Array) -> Array:
+    return a
