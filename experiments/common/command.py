@@ -13,6 +13,7 @@ from typing import Any, NoReturn
 
 from absl import flags
 from ml_collections import ConfigDict, config_flags
+from ml_collections.config_dict import placeholder
 
 from experiments.common.data import name_of
 from experiments.common.help import help_text
@@ -45,34 +46,25 @@ def run_experiment(program: str, run: Callable[[ConfigDict, Path, Launch], objec
     parser.add_argument("--help", "-h", action="store_true")
     early, _ = parser.parse_known_args()
     main_config = importlib.import_module(f"configs.{MAIN_CONFIGS[program]}").get_config()
-    replayed = None
+    main_file = f"configs/{MAIN_CONFIGS[program]}.py"
     if early.replay and early.config:
         _fail("--replay takes its config from the results: leave --config out.")
-    if early.replay:
-        replayed = _read_results(early.replay, program)
-        recorded = _completed(ConfigDict(_with_tuples(replayed["config"])), main_config)
-        config = config_flags.DEFINE_config_dict("config", recorded)
-    elif early.config:
-        _check_config_file(early.config, program)
-        config = config_flags.DEFINE_config_file("config", None, "A file in configs/.")
-    workdir = flags.DEFINE_string("workdir", None, "Where to write.")
-    flags.DEFINE_string("replay", None, "A results.json to run again.")
-    if early.config or early.replay:
-        _parse_flags(program)
     if early.help:
-        shown = _completed(config.value, main_config) if early.config else main_config
-        print(help_text(program, shown, early.config or f"configs/{MAIN_CONFIGS[program]}.py"))
+        shown = _config_from_flags(program, early.config, main_config)
+        print(help_text(program, shown, early.config or main_file))
         return
     if not (early.config or early.replay):
-        _fail(f"Name a config, such as --config=configs/{MAIN_CONFIGS[program]}.py, or see --help.")
+        _fail(f"Name a config, such as --config={main_file}, or see --help.")
+    replayed = _read_results(early.replay, program) if early.replay else None
+    recorded = ConfigDict(_with_tuples(replayed["config"])) if replayed else None
+    config = _config_from_flags(program, early.config, main_config, recorded)
 
     def body() -> None:
-        chosen = _completed(config.value, main_config)
         if early.replay:
-            folder = _replay_folder(early.replay, workdir.value)
+            folder = _replay_folder(early.replay, flags.FLAGS.workdir)
         else:
-            folder = Path(workdir.value or _default_folder(early.config, chosen))
-        run(chosen, folder, Launch(command, replayed))
+            folder = Path(flags.FLAGS.workdir or _default_folder(early.config, config))
+        run(config, folder, Launch(command, replayed))
         if early.replay:
             _compare_tables(early.replay.parent, folder)
 
@@ -84,18 +76,27 @@ def _fail(cause: str) -> NoReturn:
     sys.exit(f"Error: {printable(cause)}")
 
 
-def _parse_flags(program: str) -> None:
-    arguments = [argument for argument in sys.argv if argument not in ("--help", "-h")]
-    if not any(re.match("--config(=|$)", argument) for argument in arguments):
-        arguments.insert(1, "--config=recorded")  # overrides are read only after this flag
-    sys.argv[:] = arguments
+def _config_from_flags(
+    program: str, path: str | None, main: ConfigDict, recorded: ConfigDict | None = None
+) -> ConfigDict:
+    """The config in the file, or else the recorded or the main one, with the flags' overrides."""
+    sys.argv[:] = [argument for argument in sys.argv if argument not in ("--help", "-h")]
+    flags.DEFINE_string("workdir", None, "Where to write.")
+    flags.DEFINE_string("replay", None, "A results.json to run again.")
     try:
-        _, *others = flags.FLAGS(arguments)
-    except (flags.Error, AttributeError, KeyError, IndexError, OSError, TypeError) as error:
+        if path:
+            _check_config_file(path, program)
+            config = config_flags.DEFINE_config_file("config", None, "A file in configs/.")
+        else:
+            start = main if recorded is None else _completed(recorded, main)
+            config = config_flags.DEFINE_config_dict("config", start)
+        _, *others = flags.FLAGS(sys.argv)
+    except (flags.Error, AttributeError, LookupError, OSError, SyntaxError, TypeError) as error:
         cause = " ".join(str(error).split())
         _fail(f"{cause.rstrip('.')}. python -m experiments.{program} --help lists the options.")
     if others:
         _fail(f"Unexpected arguments {others}: write --flag=value.")
+    return _completed(config.value, main) if path else config.value
 
 
 def _check_config_file(path: str, program: str) -> None:
@@ -109,12 +110,16 @@ def _check_config_file(path: str, program: str) -> None:
 
 def _completed(config: ConfigDict, main: ConfigDict) -> ConfigDict:
     """A config from an earlier release gets the fields that have been added since."""
-    with config.unlocked(), config.ignore_type():
+    with config.unlocked():
         for name, value in main.items():
             if name == "generator":  # its options belong to one kind of data
                 continue
-            if name not in config or (config[name] is None and value is None):
-                config[name] = main.get_ref(name)  # the reference knows an unset field's type
+            if value is None and config.get(name) is None:
+                if name in config:  # JSON has lost the type, which an override needs
+                    del config[name]
+                config[name] = placeholder(main.get_type(name))
+            elif name not in config:
+                config[name] = value
             elif isinstance(value, ConfigDict):
                 _completed(config[name], value)
     return config

@@ -39,11 +39,12 @@ def curves(
         along: The column on the horizontal axis, if that is not `x`.
     """
     figure = new_figure(4 + 4.6 * len(measures), 0.6 + 3.8 * len(panels))
+    others = [name for name in settings if name != x]
     plots = figure.subplots(len(panels), len(measures), squeeze=False)
     for line, (heading, rows) in zip(plots, panels.items(), strict=True):
-        by_label = _by_curve(rows, x, [name for name in settings if name != x])
+        by_label = _by_curve(rows, x, others)
         for axes, measure in zip(line, measures, strict=True):
-            _draw(axes, by_label, along or x, measure)
+            _draw(axes, by_label, along or x, measure, others)
         line[-1].legend(
             title=plain(heading),
             loc="center left",
@@ -71,7 +72,9 @@ def _by_curve(rows: Sequence[dict], x: str, settings: list[str]) -> dict[str, li
     return {label: sorted(own, key=lambda row: row[x]) for label, own in by_label.items()}
 
 
-def _draw(axes: Any, by_label: dict[str, list[dict]], x: str, measure: str) -> None:
+def _draw(
+    axes: Any, by_label: dict[str, list[dict]], x: str, measure: str, settings: list[str]
+) -> None:
     rows = list(itertools.chain(*by_label.values()))
     positive = [row[measure] for row in rows if row[measure] > 0] or [1]
     least, most = max(min(positive), _DEEPEST * max(positive)), max(positive)
@@ -86,5 +89,16 @@ def _draw(axes: Any, by_label: dict[str, list[dict]], x: str, measure: str) -> N
     if places[0] > 0 and places[-1] > 20 * places[0]:
         axes.set_xscale("log")
     elif isinstance(places[0], int) and len(places) <= 10:
-        axes.set_xticks(places)
+        axes.set_xticks(places, _tick_labels(rows, x, places, settings))
     axes.grid(alpha=0.3)
+
+
+def _tick_labels(rows: list[dict], x: str, places: list[int], settings: list[str]) -> list[str]:
+    """Under each x stands any setting that changes along with it, as a rank does with the size."""
+    labels = [str(place) for place in places]
+    for name in settings:
+        values = [{row.get(name) for row in rows if row[x] == place} - {None} for place in places]
+        if all(len(own) == 1 for own in values) and len(set.union(*values)) > 1:
+            notes = [plain(describe({name: own.pop()})) for own in values]
+            labels = [f"{label}\n{note}" for label, note in zip(labels, notes, strict=True)]
+    return labels

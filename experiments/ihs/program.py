@@ -27,6 +27,7 @@ _MATCHED = "matched_rows"  # finds the heavy rows again in each system, and trai
 _BASELINE = "count_sketch"
 _HEAVY_SHARE = 0.3
 _TIMED_CALLS = 30
+_RESOLUTION = 1e-14  # of an objective in float64, as a share of it
 
 
 def run(config: ConfigDict, workdir: Path, launch: Launch | None = None) -> list[dict]:
@@ -139,7 +140,7 @@ def _measure(solves: list[Callable], least: list[float], config: ConfigDict) -> 
         "mean_errors": means.tolist(),
         "error_factor": float(np.median([error_factor(curve) for curve in errors])),
         "rate": papers_rate(means),
-        "at_rounding": bool(means[-1] < ROUNDING * best.mean()),
+        "at_rounding": bool(means[-1] < _RESOLUTION * best.mean()),
         "diverged": int(np.count_nonzero(errors[:, -1] > np.maximum(errors[:, 1], ROUNDING))),
         "default_steps": float(np.median([result.steps for result in with_defaults])),
         "not_converged": sum(not result.converged for result in with_defaults),

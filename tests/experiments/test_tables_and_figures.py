@@ -45,10 +45,14 @@ def test_a_figure_draws_any_name():
 
 
 @pytest.mark.parametrize(
-    ("points", "labels"),
-    [([(2, 4), (3, 6)], ["m"]), ([(2, 4), (2, 6), (3, 6)], ["m, rank 2", "m, rank 3"])],
+    ("points", "labels", "tick"),
+    [
+        ([(2, 4), (3, 6)], ["m"], "6\nrank 3"),
+        ([(2, 4), (2, 6), (3, 6)], ["m, rank 2", "m, rank 3"], "6"),
+    ],
 )
-def test_a_rank_gets_its_own_curve_only_if_it_shares_a_size(points, labels):
+def test_a_rank_gets_its_own_curve_only_if_it_shares_a_size(points, labels, tick):
     rows = [{"method": "m", "rank": rank, "size": size, "error": 0.0} for rank, size in points]
     (axes,) = curves("", {"": rows}, "size", ["error"], ["rank", "size"]).axes
     assert [text.get_text() for text in axes.get_legend().get_texts()] == labels
+    assert axes.get_xticklabels()[-1].get_text() == tick
