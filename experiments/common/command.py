@@ -4,7 +4,6 @@ import argparse
 import importlib
 import itertools
 import json
-import re
 import shlex
 import sys
 from collections.abc import Callable, Mapping

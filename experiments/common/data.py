@@ -14,7 +14,6 @@ import jax
 import numpy as np
 import scipy.sparse
 from ml_collections import ConfigDict
-from sklearn.feature_extraction.text import TfidfTransformer
 
 from experiments.common.report import announce
 from lsketch.core.checks import check_choice, check_count
@@ -264,6 +263,9 @@ def enlarge_frame(a: np.ndarray) -> np.ndarray:
 
 def _mail_tf_idf(data: ConfigDict) -> scipy.sparse.csr_array:
     """Messages by words, from a file of word counts."""
+    # Importing scikit-learn takes a tenth of a small run, so that waits until it is needed.
+    from sklearn.feature_extraction.text import TfidfTransformer
+
     weights = TfidfTransformer().fit_transform(_open(read_rows, data).load())
     return scipy.sparse.csr_array(weights, dtype=np.float32)
 

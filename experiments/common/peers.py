@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.optimize
-from sklearn.decomposition import IncrementalPCA
 
 from experiments.common.timing import Task, race
 
 
 def incremental_pca(size: int, batch_size: int, a: Any) -> np.ndarray:
     """`IncrementalPCA` as a sketch of the uncentred matrix: the mean takes one more row."""
+    from sklearn.decomposition import IncrementalPCA  # a run with no peers is spared this import
+
     fit = IncrementalPCA(size, batch_size=batch_size).fit(a)
     centred_sketch = fit.singular_values_[:, None] * fit.components_
     mean_row = a.shape[0] ** 0.5 * fit.mean_

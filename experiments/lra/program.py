@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from pathlib import Path
 from types import SimpleNamespace
+from typing import Any
 
 from ml_collections import ConfigDict
 
@@ -14,7 +15,6 @@ from experiments.common.learning import TIMES, learning_columns
 from experiments.common.peers import at_each_thread_count, best_time
 from experiments.common.report import announce
 from experiments.common.run import Launch, Run, open_run
-from experiments.common.svd_peers import RandomizedSVD
 from experiments.common.sweep import Cell, Point, at_point, describe, grid, points_of, seeds_of
 from experiments.common.tables import with_spread
 from experiments.common.timing import Task, race
@@ -109,7 +109,9 @@ def _load(config: ConfigDict) -> tuple[list, list, str]:
     return training, originals, title
 
 
-def _peer(name: str, point: Point) -> RandomizedSVD:
+def _peer(name: str, point: Point) -> Any:
+    from experiments.common.svd_peers import RandomizedSVD  # it imports scikit-learn, which is slow
+
     rank, iterations = point["rank"], _PEERS[name]
     if iterations is None:
         return RandomizedSVD(rank)
