@@ -23,6 +23,7 @@ from lsketch.core.text import size_text
 from lsketch.evaluate.timing import timed
 
 _NEAR = 1.001  # objectives that count as the same
+_THRESHOLDING_TOLS = (0.03, 0.01)  # at 0.1, the loop no longer converges
 _RANK = 10
 _FREEDOM = 6  # observed entries for each degree of freedom
 
@@ -96,13 +97,13 @@ def compare_thresholding(n: int, rounds: int) -> Comparison:
         return float(np.linalg.norm((u * s) @ vt - truth) / np.linalg.norm(truth))
 
     tasks: dict = {}
-    for tol in (0.3, 0.1, 0.01, 1e-3):
-        tasks |= at_each_thread_count(tol, functools.partial(_threshold_by, tol), observed)
+    for tol in _THRESHOLDING_TOLS:  # BLAS has too little work here for a second thread
+        tasks[tol, 1] = Task(functools.partial(_threshold_by, tol), observed, threads=1)
     trials = {label: _run(task)[0] for label, task in tasks.items()}
     trials = {label: found for label, found in trials.items() if found}
     least = min(map(error, trials.values()))
     best = best_time(
-        {x: y[2] for x, y in trials.items() if error(y) < 1.2 * least}, (0.3, 0.1, 0.01, 1e-3)
+        {x: y[2] for x, y in trials.items() if error(y) < 1.2 * least}, _THRESHOLDING_TOLS
     )
     pair = Task(functools.partial(_threshold_by, None), observed), tasks[best.name, best.threads]
     ours, theirs = zip(*([_run(task)[0] for task in pair] for _ in range(rounds)), strict=True)

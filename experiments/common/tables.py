@@ -8,9 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from lsketch.core.text import format_table, printable
+from lsketch.core.text import as_spreadsheet_text, format_table, printable
 
-_FORMULA_SIGNS = ("=", "+", "-", "@")
 _LATEX_SIGNS = {sign: f"\\{sign}" for sign in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -91,11 +90,9 @@ def _cell(row: Mapping[str, Any], name: str) -> str:
 
 
 def _for_csv(value: Any) -> Any:
-    """A spreadsheet would run text that starts like a formula, unless an apostrophe leads it."""
     if not isinstance(value, str):
         return value
-    text = printable(value)
-    return f"'{text}" if text.lstrip().startswith(_FORMULA_SIGNS) else text
+    return as_spreadsheet_text(printable(value))
 
 
 def _for_markdown(text: str) -> str:

@@ -8,8 +8,10 @@ import contextlib
 import dataclasses
 import functools
 import multiprocessing
+import os
 import statistics
 import sys
+import threading
 import time
 from collections.abc import Callable, Mapping
 from concurrent.futures import ProcessPoolExecutor
@@ -95,7 +97,9 @@ def first_and_later_seconds(tasks: Mapping[Any, Task], *, rounds: int) -> dict[A
 
 def fresh_process() -> ProcessPoolExecutor:
     """A worker that inherits no threads and no compiled code."""
-    return ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn"))
+    return ProcessPoolExecutor(
+        1, multiprocessing.get_context("spawn"), initializer=_end_with_parent
+    )
 
 
 def peak_megabytes() -> float | None:
@@ -107,6 +111,17 @@ def peak_megabytes() -> float | None:
             _, kilobytes, _ = line.split()
             return int(kilobytes) / 1024
     return None
+
+
+def _end_with_parent() -> None:
+    """Otherwise a worker whose program was killed would wait for tasks forever."""
+
+    def watch() -> None:
+        if parent := multiprocessing.parent_process():
+            parent.join()
+            os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
 
 
 def _first_and_later(task: Task) -> tuple[float, float]:

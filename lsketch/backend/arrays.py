@@ -80,12 +80,11 @@ def with_fixed_signs(factors: Factors) -> Factors:
     """Makes the largest entry of each row of `vt` real and positive, as scikit-learn does."""
     u, s, vt = factors
     xp = backend_of(vt).xp
-    rows = vt.reshape(s.size, vt.shape[-1])
-    largest = rows[xp.arange(len(rows)), abs(rows).argmax(axis=1)]
-    largest = largest.reshape(*s.shape, 1)
     if vt.dtype.kind != "c":
-        signs = xp.sign(largest)
+        is_positive = vt.max(axis=-1, keepdims=True) >= -vt.min(axis=-1, keepdims=True)
+        signs = 2 * is_positive.astype(vt.dtype) - 1
         return u * signs.mT, s, vt * signs
+    largest = xp.take_along_axis(vt, abs(vt).argmax(axis=-1, keepdims=True), axis=-1)
     phases = largest / abs(largest).astype(vt.dtype)
     # The product leaves some rounding in the largest entry's imaginary part.
     turned = xp.where(vt == largest, abs(largest).astype(vt.dtype), vt * phases.conj())

@@ -27,6 +27,16 @@ small_basis = basis.small_basis
 segment_sum = jax.ops.segment_sum
 
 
+def columns(length: int, count: int, dtype: jnp.dtype) -> Array:
+    """Room for columns."""
+    return jnp.zeros((length, count), dtype)
+
+
+def put(whole: Array, start: int, part: Array) -> Array:
+    """`whole` with `part` from `start` on along the last axis."""
+    return whole.at[..., start : start + part.shape[-1]].set(part)
+
+
 def guarded_eigh(gram: Float[Array, "m m"]) -> tuple[Array, Array]:
     """The eigenvalues and eigenvectors; those of zero if `gram` is not finite."""
     return jnp.linalg.eigh(lapack.finite_or_zero(gram)[0])

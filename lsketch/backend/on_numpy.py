@@ -54,6 +54,17 @@ def dynamic_slice(x: np.ndarray, start: int, length: int) -> np.ndarray:
     return x[start : start + length]
 
 
+def columns(length: int, count: int, dtype: np.dtype) -> np.ndarray:
+    """Room for columns, each in one piece of memory."""
+    return np.empty((length, count), dtype, order="F")
+
+
+def put(whole: np.ndarray, start: int, part: np.ndarray) -> np.ndarray:
+    """`whole` with `part` from `start` on along the last axis. Use only the result after it."""
+    whole[..., start : start + part.shape[-1]] = part
+    return whole
+
+
 def truncated_svd(x: np.ndarray, rank: int) -> Factors:
     """`whitening.truncated_svd`. For few rows of float32, one Gram matrix in float64 is faster."""
     wide = np.promote_types(x.dtype, np.float64)

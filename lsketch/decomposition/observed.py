@@ -56,7 +56,7 @@ class Observed:
 
     @functools.cached_property
     def spread(self) -> float:
-        """A typical difference between entries, which a large mean or a few large ones leave alone."""
+        """A typical difference of entries. A large mean, or a few large ones, leave it alone."""
         sample = self.values[:: len(self.values) // _SAMPLED_ENTRIES + 1]
         differences = abs(sample - np.roll(sample, len(sample) // 3 + 1))
         typical = np.median(differences[differences > 0]) if differences.any() else 0

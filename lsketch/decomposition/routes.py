@@ -131,10 +131,10 @@ def _by_lanczos(
         if len(found.s) == d or not _is_trusted(found, goal):
             return Outcome(found, found.s, len(found.s) == d and found.meet(goal), cycle)
         if count <= len(found.s) and found.meet(goal):
-            result = search(a, found, goal.level(found.s), draw(a.block))
+            result = search(a, found, goal.level(found.s), draw(a.probes))
             if not result.has_found:
                 return Outcome(found, found.s, bool(result.is_clear), cycle)
-            block = result.directions
+            block = np.hstack([result.directions, draw(a.block - a.probes)])
         else:
             block = _next_block(found, goal, a.block)
         steps = _steps(a, found, goal, block.shape[1], cycle)
@@ -146,8 +146,7 @@ def _first_block(a: Operator, goal: Goal, start: np.ndarray, draw: Draw) -> tupl
     """The start with some random vectors, and how many blocks the first cycle adds."""
     guess = goal.rank if goal.is_fixed else min(goal.rank, max(start.shape[1], _FIRST_GUESS))
     if start.shape[1]:
-        # One step is always taken. Otherwise a loop that changes little would stand still.
-        width, least_steps, columns = start.shape[1] + 1, 2, guess
+        width, least_steps, columns = start.shape[1] + 1, 1, guess
     else:
         width, least_steps, columns = max(guess // 8, 1), 3, 3 * guess
     width = _round_up(width, a.block)
@@ -160,21 +159,21 @@ def _restarted(a: Operator, space: Triplets, goal: Goal) -> Triplets:
     return lanczos.restarted(a, space, found) if isinstance(found, int) else found
 
 
-def _next_block(found: Triplets, goal: Goal, multiple: int) -> np.ndarray:
+def _next_block(found: Triplets, goal: Goal, block: int) -> np.ndarray:
     """The directions in which the wanted residuals are still too large.
 
     After a random start the residuals span only one block, and this is Lanczos's next one. After a
     given start, each vector may need a correction of its own.
     """
     count = goal.count(found.s)
-    some = found.top(_round_up(count + 1, multiple))
+    some = found.top(_round_up(count + 1, block))
     residuals = some.residuals()
     weights = reciprocal(goal.allowed_residuals(some.s))
     weights[count:] = 0.1 * reciprocal(column_norms(residuals[:, count:]))
     weighted = residuals * weights
     squares, axes = on_numpy.guarded_eigh(adjoint(weighted) @ weighted)
     least = max(MARGIN**2 / 4, 100 * epsilon(squares) * squares[-1])
-    width = _round_up(max(int((squares > least).sum()), 1), multiple)
+    width = _round_up(max(int((squares > least).sum()), 1), block)
     return weighted @ axes[:, ::-1][:, :width]
 
 
@@ -208,5 +207,6 @@ def _eigh_cost(size: int) -> float:
     return size**2 * (_EIGH_COST * size + _SMALL_EIGH_COST)
 
 
-def _round_up(count: int, multiple: int) -> int:
-    return multiple * math.ceil(count / multiple)
+def _round_up(count: int, block: int) -> int:
+    """To one block, or beyond that to half blocks."""
+    return max(block // 2 * math.ceil(2 * count / block), block)

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from lsketch.backend import Array, backend_of
-from lsketch.backend.arrays import adjoint
 from lsketch.core.checks import is_traced
 from lsketch.core.extras import is_instance
 from lsketch.core.matrices import as_numbers, check_finite, is_dense
@@ -49,21 +48,25 @@ def checked_start(start: Any, shape: tuple[int, int]) -> Any:
 def short_side_guesses(a: Operator, start: Any, rank: int, is_fixed: bool, xp: Any) -> Array:
     """Columns near the top singular vectors of A's short side: those of `A.T` if A is wide."""
     n, d = a.shape
-    if start is None:
-        return xp.zeros((min(n, d), 0), a.dtype)
-    if _is_sketch(start):
+    tall = a if n >= d else a.T
+    if start is not None and _is_sketch(start):
         count = (rank if is_fixed else min(rank, _MOST_FOR_A_RULE)) + _SPARE_VECTORS
         side = a if start.shape[1] == n else a.T
         right = top_directions(side.sketched_by(_for_operator(start, xp)), count).vectors
-        is_short = (side is a) == (n >= d)
-        guesses = right if is_short else side.times(right).conj()
-    else:
-        u, vt = (xp.asarray(x) for x in start)
-        guesses = (adjoint(vt) if n >= d else u.conj())[:, : rank + _SPARE_VECTORS]
-    guesses = guesses if a.dtype.kind == "c" else guesses.real
-    # In units of its largest entry, no guess overflows in the cast.
+        return right if (side is a) == (n >= d) else side.times(right).conj()
+    if start is None or not start[0].shape[1]:
+        return xp.zeros((min(n, d), 0), a.dtype)
+    u, vt = (xp.asarray(x) for x in start)
+    long = (u if n >= d else vt.T)[:, : rank + _SPARE_VECTORS]
+    # This product is half a step. Without it, a loop that changes little would stand still.
+    return tall.adjoint_times(_cast(long, a.dtype))
+
+
+def _cast(guesses: Array, dtype: np.dtype) -> Array:
+    """In units of their largest entry, so that they do not overflow."""
+    guesses = guesses if dtype.kind == "c" else guesses.real
     largest = backend_of(guesses).xp.maximum(abs(guesses).max(initial=0), 1e-30)
-    return (guesses / largest.astype(guesses.dtype)).astype(a.dtype)
+    return (guesses / largest.astype(guesses.dtype)).astype(dtype)
 
 
 def _is_sketch(start: Any) -> bool:

@@ -43,6 +43,8 @@ class Operator(abc.ABC):
     dtype: np.dtype
     block: ClassVar[int] = 8
     """A product with fewer columns than this takes about as long."""
+    probes: ClassVar[int] = 2
+    """The best width for a search, which needs fewer products if they are wider."""
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -106,7 +108,9 @@ class Operator(abc.ABC):
         Unless it must be `precise`, a kind may multiply in its own dtype, if that is faster.
         """
         wide = self.astype(np.promote_types(self.dtype, np.float64))
-        return np.hstack([wide.adjoint_times(columns) for columns in wide.column_blocks()])
+        # In units of its largest entry, no block overflows inside a user's operator.
+        blocks = ((x, abs(x).max() or 1) for x in wide.column_blocks())
+        return np.hstack([unit * wide.adjoint_times(x / unit) for x, unit in blocks])
 
     def column_blocks(self) -> Iterator[Inexact[np.ndarray, "n some"]]:
         """The entries of a matrix on the host, some columns at a time."""

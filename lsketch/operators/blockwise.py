@@ -33,7 +33,7 @@ class Blockwise(Operator):
     """
 
     checked_as: str | None = None
-    block = 32  # reading the blocks takes most of the time
+    block = probes = 32  # reading the blocks takes most of the time
 
     @property
     def gram_cost(self) -> float:

@@ -34,6 +34,11 @@ class Corrected(Operator):
         return self.source.block
 
     @property
+    def probes(self) -> int:  # type: ignore[override]
+        """That of the source."""
+        return self.source.probes
+
+    @property
     def product_cost(self) -> float:
         """The work of a product with one column."""
         return self.source.product_cost + self.left.size + self.right.size

@@ -34,7 +34,7 @@ _SAFE_UNITS = (1e-12, 1e12)  # between these, squares stay in the range of float
 class Dense(Operator):
     """A NumPy matrix. Use it inside `one_blas_thread`, since it has threads of its own."""
 
-    block = 16
+    block = probes = 16
 
     @property
     def T(self) -> Self:

@@ -39,7 +39,7 @@ class RowBlocks(NamedTuple):
 class Passes(Operator):
     """The operator of `RowBlocks`."""
 
-    block = 32  # reading takes most of the time
+    block = probes = 32  # reading takes most of the time
 
     @property
     def gram_cost(self) -> float:

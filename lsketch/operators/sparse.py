@@ -27,7 +27,6 @@ _COST_OF_AN_ENTRY = 12
 _COST_OF_A_PAIR = 200
 _ENTRIES_PER_STRIP = 2**15
 _MOST_STRIPS = 8
-_VECTOR_BYTES = 64
 _BYTES_OF_WORK = 8  # a dense product reads this many in the time of one multiply-add here
 _LEAST_ENTRIES_PER_SUM = 16  # of a strip, for each row of the partial sum that it makes
 
@@ -39,11 +38,6 @@ class Sparse(Operator):
     def T(self) -> Self:
         """The transpose. It is kept, and its strips with it."""
         return type(self)(self.source.T, self.dtype)
-
-    @property
-    def block(self) -> int:  # type: ignore[override]
-        """SciPy's loop takes as long for one vector register of columns as for fewer."""
-        return max(_VECTOR_BYTES // self.source.dtype.itemsize, 8)
 
     @property
     def product_cost(self) -> float:
@@ -77,8 +71,10 @@ class Sparse(Operator):
 
     def times(self, x: Inexact[np.ndarray, "d m"]) -> Inexact[np.ndarray, "n m"]:
         """`A x`. The cores share out the strips, whose cuts depend on the matrix alone."""
-        strips, is_by_rows = self._strips, self.source.format == "csr"
         x = np.ascontiguousarray(x, np.promote_types(self.source.dtype, x.dtype))
+        if 0 < x.shape[1] <= self.probes:
+            return self._by_columns(x)
+        strips, is_by_rows = self._strips, self.source.format == "csr"
 
         def products(some: slice) -> list[np.ndarray]:
             return [strip @ (x if is_by_rows else x[span]) for span, strip in strips[some]]
@@ -103,12 +99,23 @@ class Sparse(Operator):
     def norm(self) -> float:
         """The Frobenius norm."""
         data = self.source.data
-        return norm_from_energies(lambda unit: abs2(data / unit), data, self.dtype)
+
+        def energies(unit: Any) -> np.ndarray:
+            parts = np.array_split(data if unit == 1 else data / unit, len(data) // 2**14 + 1)
+            return np.array([np.vdot(part, part).real for part in parts])
+
+        return norm_from_energies(energies, data, self.dtype)
 
     def row_energies(self, unit: Float[np.ndarray, ""]) -> Float[np.ndarray, " n"]:
         """The squared norm of each row of `A / unit`."""
         entries = self.source.tocoo(copy=False)
         return np.bincount(entries.row, abs2(entries.data / unit), self.shape[0]).astype(unit.dtype)
+
+    def _by_columns(self, x: np.ndarray) -> np.ndarray:
+        """SciPy's loop for a single column is six times as fast as that for two."""
+        a, work = self.source, 2 * self.source.nnz * _BYTES_OF_WORK
+        parts = over_pieces(lambda some: [a @ column for column in x.T[some]], x.shape[1], work)
+        return np.array(list(itertools.chain.from_iterable(parts)), self.dtype).T
 
     @functools.cached_property
     def _strips(self) -> list[tuple[slice, Any]]:

@@ -8,14 +8,14 @@ direction.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from lsketch.backend import Array, backend_of, on_numpy
 from lsketch.backend.arrays import abs2, adjoint, column_norms, epsilon, matmul, reciprocal
-from lsketch.core.matrices import double_dtype
+from lsketch.core.matrices import double_dtype, real_dtype
 from lsketch.operators.base import Operator
 from lsketch.subspace.goal import Goal
 
@@ -64,28 +64,33 @@ def extended(
     a: Operator, kept: Triplets | None, block: Inexact[Array, "d width"], steps: int, draw: Draw
 ) -> Triplets:
     """Adds `block`, then `A' A` times it, and so on: `steps` blocks, or until the space is full."""
-    xp, d = backend_of(block).xp, a.shape[1]
-    keeps_left = xp is not np  # in JAX, every restart needs them
-    parts = [] if kept is None else [kept]
-    basis = block[:, :0] if kept is None else kept.v
-    for step in range(steps):
-        if basis.shape[1] == d:
-            break
+    backend, (n, d), width = backend_of(block), a.shape, block.shape[1]
+    xp, first = backend.xp, 0 if kept is None else len(kept.s)
+    length = min(first + steps * width, d)
+    # NumPy makes the left vectors anew at the end, unless a start may be good enough at once.
+    keeps_left = xp is not np or (kept is None and steps == 1)
+    left = backend.columns(n, length, a.dtype) if keeps_left else None
+    basis, back = (backend.columns(d, length, a.dtype) for _ in range(2))
+    s, blur = (xp.zeros(length, real_dtype(a.dtype)) for _ in range(2))
+    space = Triplets(left, s, basis, back, blur)
+
+    def with_part(start: int, part: Triplets) -> Triplets:
+        pairs = zip(space, part, strict=True)
+        return Triplets(*(x if x is None else backend.put(x, start, y) for x, y in pairs))
+
+    if kept is not None:
+        space = with_part(0, kept)
+    for start in range(first, length, width):
         # From the third block on, Lanczos's recurrence leaves only the last two to subtract.
-        recent = basis if step < 2 else basis[:, -2 * block.shape[1] :]
-        v = _orthonormal_to(basis, recent, block[:, : d - basis.shape[1]], draw)
+        recent = start - 2 * width if start >= first + 2 * width else 0
+        v = _orthonormal_to(space.v[:, :start], recent, block[:, : length - start], draw)
         image = a.times(v)
         size = abs(image).max()  # without this scale, the second product could overflow
         image *= reciprocal(size).astype(v.dtype)
         block = a.adjoint_times(image)
         s = xp.full(v.shape[1], size)
-        parts.append(
-            Triplets(image if keeps_left else None, s, v, block, epsilon(s) * column_norms(block))
-        )
-        basis = _side_by_side([basis, v])
-    u, s, _, back, blur = zip(*parts, strict=True)
-    left = _side_by_side(u) if keeps_left else None
-    return Triplets(left, xp.concatenate(s), basis, _side_by_side(back), xp.concatenate(blur))
+        space = with_part(start, Triplets(image, s, v, block, epsilon(s) * column_norms(block)))
+    return space
 
 
 def ritz_triplets(
@@ -134,39 +139,30 @@ def quickly_restarted(space: Triplets, goal: Goal, keep: Callable[[int], int]) -
         return count
     axes, mixing = axes.astype(dtype), mixing.astype(dtype)
     v, back = (axes.T @ space.v.T).T, (mixing.T @ space.back.T).T  # these stay column-major
-    return Triplets(None, s, v, back, blur.astype(s.dtype))
+    u = None if space.u is None else space.u @ mixing
+    return Triplets(u, s, v, back, blur.astype(s.dtype))
 
 
 def with_left_vectors(a: Operator, found: Triplets) -> Triplets:
-    """For NumPy. They are made orthonormal to the last digits, and `back` is computed if absent."""
-    if found.u is not None:
-        return found
+    """For NumPy. They are made orthonormal to the last digits. `back` is computed if absent."""
     if not len(found.s):
         return found._replace(u=np.zeros((a.shape[0], 0), a.dtype))
-    u = a.times(found.v / found.s)
+    u = a.times(found.v / found.s) if found.u is None else found.u
     # Each column only loses its part along the stronger ones, so that no rounding is magnified.
     mixing = adjoint(np.linalg.inv(on_numpy.cholesky(adjoint(u) @ u)))
     u = u @ mixing
     return found._replace(u=u, back=a.adjoint_times(u) if found.back is None else found.back)
 
 
-def _side_by_side(blocks: Sequence[Array]) -> Array:
-    """Column-major in NumPy, where each block is then copied in one piece."""
-    if not isinstance(blocks[0], np.ndarray):
-        return backend_of(blocks[0]).xp.concatenate(blocks, axis=1)
-    shape = len(blocks[0]), sum(block.shape[1] for block in blocks)
-    return np.concatenate(blocks, axis=1, out=np.empty(shape, blocks[-1].dtype, order="F"))
-
-
 def _orthonormal_to(
     basis: Inexact[Array, "d m"],
-    likely: Inexact[Array, "d some"],
+    recent: int,
     x: Inexact[Array, "d width"],
     draw: Draw,
 ) -> Inexact[Array, "d width"]:
     """Orthonormal columns for the part of x outside the basis; random ones where it has none.
 
-    `likely` is the part of the basis that x is expected to overlap. That saves only time.
+    x is expected to overlap only the columns from `recent` on. That saves only time.
     """
     backend, small = backend_of(x), epsilon(x) ** 0.5
 
@@ -182,6 +178,6 @@ def _orthonormal_to(
     def goes_on(state: tuple) -> Array:
         return (state[1] > small) & (state[2] < _MOST_PASSES)
 
-    x, _ = outside(x * reciprocal(abs(x).max()).astype(x.dtype), likely)
+    x, _ = outside(x * reciprocal(abs(x).max()).astype(x.dtype), basis[:, recent:])
     first = *outside(backend.column_basis(x).vectors), backend.xp.int32(1)
     return backend.while_loop(goes_on, again, first)[0]

@@ -73,7 +73,7 @@ def search(
         is_open = energies > enough * epsilon(energies)  # the other columns are solved
         has_found = (is_open & (curvatures <= 0)).any()
         lengths = xp.where(is_open, energies * reciprocal(curvatures), 0)
-        residuals = now.residuals - lengths.astype(dtype) * product
+        residuals = outside(now.residuals - lengths.astype(dtype) * product)
         left = abs2(residuals).sum(axis=0, keepdims=True)
         directions = residuals + (left * reciprocal(energies)).astype(dtype) * now.directions
         directions = xp.where(has_found, now.directions, directions)

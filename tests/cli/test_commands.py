@@ -68,7 +68,7 @@ def test_learn_reports_on_matrices_that_it_held_out(command):
 def test_svd_writes_each_matrixs_factors(command, caplog):
     assert "u 10 x 60 x 3" in command("svd sketch.npz new.npy --out factors.npz")
     with np.load("factors.npz") as factors:
-        assert factors.files == ["u", "s", "vt"]
+        assert factors.files == ["u", "s", "vt", "layout"]
         rebuilt = factors["u"] * factors["s"][:, None] @ factors["vt"]
     sketch = dense(lsketch.load("sketch.npz"))
     np.testing.assert_allclose(
@@ -149,7 +149,7 @@ def test_columns_prints_names_as_text(command, folder):
         ("learn train.npy --rank 3 --size 61 --out x.npz", "lower --size"),
         ("learn train.npy --limit 1 --rank 3 --out x.npz", "needs several"),
         ("learn train.npy --axis 5 --rank 3 --out x.npz", "--axis=5"),
-        ("learn train.npy --rank 3 --out ./train.npy", "also an input"),
+        ("stream train.npy --size 3 --out ./train.npy", "also an input"),
         ("learn train.npy --rank 3 --out no/x.npz", "create the folder"),
         ("svd sketch.npz new.npy --out sketch.npz", "also an input"),
         ("svd new.npy sketch.npz --out x.npz", "not an lsketch file"),
@@ -208,7 +208,7 @@ def test_stream_warns_of_rounding_once(command, caplog, spread):
         "learn {} --rank 2 --out never.npz",
         "svd sketch.npz {} --out never.npz",
         "evaluate sketch.npz {}",
-        "stream {} --size 4 --out never.npz",
+        "stream {} --size 4 --out never.npy",
         "columns {} --count 2",
     ],
 )
@@ -218,4 +218,4 @@ def test_complex_data_is_refused_by_name(command, folder, line, files):
     *_, error = command(line.format(files), code=1).splitlines()
     assert error.startswith("lsketch: error: waves.npy")
     assert "'lsketch factor' and lsketch.svd take complex data" in error
-    assert not (folder / "never.npz").exists()
+    assert not list(folder.glob("never.*"))

@@ -194,7 +194,7 @@ class TestLanczos:
             counting = Counting(moved)
             check_svd(svd(counting, 20, start=start), moved, 20, error_spread=0.1)
             costs.append(counting.columns)
-        assert costs[1] < 0.8 * costs[0]
+        assert costs[1] < 0.7 * costs[0]
 
     def test_any_sketch_and_any_factors_as_a_start(self, key):
         a = power_law(np.float32)
@@ -294,7 +294,7 @@ class TestUnderJit:
         assert not spoiled.converged
 
     def test_a_rule_for_the_rank_and_a_derivative_are_refused(self):
-        with pytest.raises(TypeError, match="use lsketch.low_rank"):
+        with pytest.raises(TypeError, match="no derivative"):
             jax.grad(lambda a: svd(a, 1).s[0])(power_law())
         with pytest.raises(TypeError, match="pass a rank alone"):
             jax.jit(lambda a: svd(a, threshold=1))(power_law())

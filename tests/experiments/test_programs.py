@@ -85,6 +85,7 @@ def test_a_mistake_ends_in_one_line(tmp_path):
         (["two_sided"], [1.7]),
         (["stack"], []),
         (["estimators"], [2, 1, 5]),
+        (["svd", "loops"], [1.8, 6 / 7, 2, 10, 1.3, 1]),
     ],
 )
 def test_bench_runs_every_comparison(parts, targets, config, tmp_path, monkeypatch):
@@ -102,6 +103,9 @@ def test_bench_runs_every_comparison(parts, targets, config, tmp_path, monkeypat
         # A block of these frames is tiny, so the stack gets only the fewest that it takes.
         times_the_memory=1e-5 if "stack" in parts else 0.03,
         patches=200,
+        side=4,
+        mapped=(200, 50),
+        planted=80,
         patch_shape=(3, 4),  # so few columns that the first randomised setting is exact
     )
     comparisons = bench.run(config, inputs, parts, 1, tmp_path)

@@ -226,7 +226,6 @@ def test_non_finite_input_under_jit_gives_nan_for_that_matrix_alone(sketch, bad)
 @pytest.mark.parametrize(
     ("changes", "error", "message"),
     [
-        ({"a": np.ones((N, D), complex)}, TypeError, "complex"),
         ({"a": np.ones((N - 1, D))}, ValueError, "120 rows, but a has 119"),
         ({"a": np.ones(N)}, ValueError, "two axes"),
         ({"a": np.ones((N, 0))}, ValueError, "non-empty"),

@@ -89,7 +89,7 @@ def thresholding(top: Top, observed: scipy.sparse.csr_array) -> tuple[tuple, int
     threshold, step, rows = 5 * (n * d) ** 0.5, 1.2 * n * d / observed.nnz, observed.tocoo().row
     spectral = scipy.sparse.linalg.svds(observed, 1, tol=0.1, rng=0)[1][0]
     y, s = np.ceil(threshold / (step * spectral)) * step * observed, np.zeros(0)
-    for steps in range(1, 501):  # noqa: B007 (the count is returned)
+    for steps in range(1, 201):  # noqa: B007 (the count is returned)
         u, s, vt = top(y, threshold, len(s))
         s = s - threshold
         left, right = (u * s).take(rows, axis=0), vt.T.copy().take(observed.indices, axis=0)
