@@ -25,6 +25,7 @@ _EIGH_COST = 6  # over the size cubed
 _SMALL_EIGH_COST = 3000  # over the size squared
 _CALLS_COST = 1e7  # of the Python in one step
 _LEAST_SPARE = 24
+_SPARE_BLOCKS = 4
 _SHARP = 100  # a squared value that is this many times its rounding needs no second look
 _FIRST_GUESS = 10  # of the rank, for a share or a threshold
 
@@ -155,7 +156,10 @@ def _first_block(a: Operator, goal: Goal, start: np.ndarray, draw: Draw) -> tupl
 
 
 def _restarted(a: Operator, space: Triplets, goal: Goal) -> Triplets:
-    found = lanczos.quickly_restarted(space, goal, _kept_for)
+    def keep(count: int) -> int:  # spare triplets shorten the search, whose steps go by the block
+        return max(_kept_for(count), count + _SPARE_BLOCKS * a.block)
+
+    found = lanczos.quickly_restarted(space, goal, keep)
     return lanczos.restarted(a, space, found) if isinstance(found, int) else found
 
 

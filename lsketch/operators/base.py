@@ -43,7 +43,7 @@ class Operator(abc.ABC):
     dtype: np.dtype
     block: ClassVar[int] = 8
     """A product with fewer columns than this takes about as long."""
-    probes: ClassVar[int] = 2
+    probes: ClassVar[int] = 4
     """The best width for a search, which needs fewer products if they are wider."""
 
     @property

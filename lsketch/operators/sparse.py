@@ -27,12 +27,14 @@ _COST_OF_AN_ENTRY = 12
 _COST_OF_A_PAIR = 200
 _ENTRIES_PER_STRIP = 2**15
 _MOST_STRIPS = 8
-_BYTES_OF_WORK = 8  # a dense product reads this many in the time of one multiply-add here
+_BYTES_OF_WORK = 2  # a dense product reads this many in the time of one multiply-add here
 _LEAST_ENTRIES_PER_SUM = 16  # of a strip, for each row of the partial sum that it makes
 
 
 class Sparse(Operator):
     """A CSR array, or its transpose."""
+
+    probes = 1  # SciPy's loop for one column is six times as fast as that for two
 
     @functools.cached_property
     def T(self) -> Self:
@@ -72,8 +74,8 @@ class Sparse(Operator):
     def times(self, x: Inexact[np.ndarray, "d m"]) -> Inexact[np.ndarray, "n m"]:
         """`A x`. The cores share out the strips, whose cuts depend on the matrix alone."""
         x = np.ascontiguousarray(x, np.promote_types(self.source.dtype, x.dtype))
-        if 0 < x.shape[1] <= self.probes:
-            return self._by_columns(x)
+        if x.shape[1] == 1:
+            return (self.source @ x).astype(self.dtype, copy=False)
         strips, is_by_rows = self._strips, self.source.format == "csr"
 
         def products(some: slice) -> list[np.ndarray]:
@@ -110,12 +112,6 @@ class Sparse(Operator):
         """The squared norm of each row of `A / unit`."""
         entries = self.source.tocoo(copy=False)
         return np.bincount(entries.row, abs2(entries.data / unit), self.shape[0]).astype(unit.dtype)
-
-    def _by_columns(self, x: np.ndarray) -> np.ndarray:
-        """SciPy's loop for a single column is six times as fast as that for two."""
-        a, work = self.source, 2 * self.source.nnz * _BYTES_OF_WORK
-        parts = over_pieces(lambda some: [a @ column for column in x.T[some]], x.shape[1], work)
-        return np.array(list(itertools.chain.from_iterable(parts)), self.dtype).T
 
     @functools.cached_property
     def _strips(self) -> list[tuple[slice, Any]]:

@@ -18,12 +18,13 @@ _SMALL_PRODUCT = 10**6  # multiply-adds, up to which they skip it
 _STRIP_ROWS = 12  # those kernels take six at a time
 _VECTOR_BYTES = 64
 _MOST_COLUMNS = 64
+_TILE_ROWS, _TILE_COLUMNS, _TILES_AT_ONCE = 384, 128, 16
 
 
 def thin_product(a: np.ndarray, x: np.ndarray) -> np.ndarray:
     """`a @ x`."""
-    if is_column_major(a):  # BLAS is up to twice as fast if the large factor is row-major
-        return (x.T @ a.T).T
+    if is_column_major(a):
+        return _by_columns(a, x)
     (n, d), width = a.shape, x.shape[1]
     is_thin = 1 < width <= _MOST_COLUMNS and a.size * width > _SMALL_PRODUCT and n >= _STRIP_ROWS
     if not (is_thin and a.dtype == x.dtype and a.dtype.kind == "f" and _skips_the_copy()):
@@ -40,6 +41,24 @@ def thin_product(a: np.ndarray, x: np.ndarray) -> np.ndarray:
         out += strips[:, :, start : start + step] @ padded[start : start + step]
     np.matmul(a[height:], padded, out=product[height:])
     return product[:, :width]
+
+
+def _by_columns(a: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """For a column-major matrix. Only a single register of float32 gains from small tiles."""
+    (n, d), width = a.shape, x.shape[1]
+    is_thin = a.dtype == x.dtype == np.float32 and width * x.itemsize == _VECTOR_BYTES
+    if not (is_thin and a.size > _SMALL_PRODUCT and d >= _TILE_COLUMNS and _skips_the_copy()):
+        return (x.T @ a.T).T  # BLAS is up to twice as fast if the large factor is row-major
+    length = d - d % _TILE_COLUMNS
+    tiles = a[:, :length].reshape(n, -1, _TILE_COLUMNS).swapaxes(0, 1)
+    factors = np.ascontiguousarray(x[:length]).reshape(-1, _TILE_COLUMNS, width)
+    product = a[:, length:] @ x[length:]
+    for start in range(0, n, _TILE_ROWS):
+        rows = slice(start, start + _TILE_ROWS)
+        for first in range(0, len(tiles), _TILES_AT_ONCE):
+            some = slice(first, first + _TILES_AT_ONCE)
+            product[rows] += (tiles[some, rows] @ factors[some]).sum(axis=0)
+    return product
 
 
 @functools.cache

@@ -29,6 +29,7 @@ MARGIN = 0.85
 """The share of its bound that a residual may use. The rest is for its blur."""
 _MOST_PASSES = 5
 _TRUST = 8  # a residual counts only if its bound is this many times its blur
+_COST_OF_CARRYING = 16  # for each entry of the left vectors, in multiply-adds
 _LEAST_VALUE = 1000  # in units of eps times the top value; below it, `A v / s` is too inexact
 _SPARE_BLUR = 0.01  # of its value, for a triplet that is not wanted
 
@@ -67,8 +68,9 @@ def extended(
     backend, (n, d), width = backend_of(block), a.shape, block.shape[1]
     xp, first = backend.xp, 0 if kept is None else len(kept.s)
     length = min(first + steps * width, d)
-    # NumPy makes the left vectors anew at the end, unless a start may be good enough at once.
-    keeps_left = xp is not np or (kept is None and steps == 1)
+    # In NumPy, making the left vectors anew at the end is often cheaper than carrying them along.
+    is_cheap = steps == 1 or _COST_OF_CARRYING * n * length < min(a.product_cost, n * d)
+    keeps_left = xp is not np or (is_cheap if kept is None else kept.u is not None and is_cheap)
     left = backend.columns(n, length, a.dtype) if keeps_left else None
     basis, back = (backend.columns(d, length, a.dtype) for _ in range(2))
     s, blur = (xp.zeros(length, real_dtype(a.dtype)) for _ in range(2))

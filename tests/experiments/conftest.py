@@ -3,10 +3,10 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from experiments.bench import loops as bench_loops
-from experiments.bench import top as bench_top
 from experiments.bench import learn as bench_learn
+from experiments.bench import loops as bench_loops
 from experiments.bench import one_matrix as bench_one_matrix
+from experiments.bench import top as bench_top
 from experiments.common import timing
 
 
