@@ -82,6 +82,8 @@ def with_fixed_signs(factors: Factors) -> Factors:
     xp = backend_of(vt).xp
     if vt.dtype.kind != "c":
         is_positive = vt.max(axis=-1, keepdims=True) >= -vt.min(axis=-1, keepdims=True)
+        if isinstance(u, np.ndarray) and is_positive.all():
+            return factors
         signs = 2 * is_positive.astype(vt.dtype) - 1
         return u * signs.mT, s, vt * signs
     largest = xp.take_along_axis(vt, abs(vt).argmax(axis=-1, keepdims=True), axis=-1)

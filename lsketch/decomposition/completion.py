@@ -31,7 +31,7 @@ _LEAST_BUDGET = 2**22  # entries that the factors may have while the penalty is 
 _LEAST_GAIN = 0.001  # of the error on held-out entries, for which a lower penalty is taken
 _PATIENCE = 2  # penalties with no gain, after which the path ends
 # The gradient at which a descent stops, over the misfit.
-_TOLERANCE = 3e-3
+_TOLERANCE = 5e-3
 _PATH_TOLERANCE = 1e-2
 _QUICK_PATH_TOLERANCE = 5e-2
 
@@ -216,7 +216,7 @@ def _misfit(observed: Observed, x: Iterate) -> np.ndarray:
 def _zero_fit(observed: Observed, random: np.random.Generator) -> tuple[Fit, float]:
     """The matrix of zeros, and the least penalty for which that is the answer."""
     a = observed.operator(observed.centered(observed.values))
-    (u, s, vt), _ = svd_on_host(a, Goal(1, 0.01), a.dtype, False, None, random, needs_error=False)
+    (u, s, vt), _ = svd_on_host(a, Goal(1, 0.01), a.dtype, False, None, random, is_draft=True)
     return Fit(Iterate(u, 0 * s, vt, 0 * observed.values)), float(s[0])
 
 

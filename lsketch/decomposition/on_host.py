@@ -18,7 +18,7 @@ from lsketch.operators.linear import Linear
 from lsketch.operators.sparse import Sparse
 from lsketch.runtime.blas_threads import one_blas_thread
 from lsketch.subspace.goal import Goal
-from lsketch.subspace.lanczos import Triplets, with_left_vectors
+from lsketch.subspace.lanczos import Triplets
 
 _LEAST_DIFFERENCE = 2000  # in units of eps times the squared norm; a smaller one has cancelled
 
@@ -33,12 +33,12 @@ def svd_on_host(
     *,
     name: str = "a",
     most_cycles: int = MOST_CYCLES,
-    needs_error: bool = True,
+    is_draft: bool = False,
 ) -> tuple[SVD, int]:
     """The result in `dtype`, and the cycles that it took. It does not warn.
 
     Where single precision cannot resolve the smallest value wanted, it goes on in double.
-    Without `needs_error`, the error is given as zero, which spares a pass.
+    A draft, which is for a loop, has any signs and an error of zero. That spares some passes.
 
     Raises:
         ValueError: If the matrix is not finite, or its singular values do not fit in `dtype`.
@@ -47,7 +47,7 @@ def svd_on_host(
     double = double_dtype(dtype)
     # A float32 operator may have no more digits to give.
     may_widen = dtype != double and not (isinstance(a, Linear) and a.dtype != double)
-    solve = functools.partial(_solve, a, goal, center, random, most_cycles, needs_error)
+    solve = functools.partial(_solve, a, goal, center, random, most_cycles, is_draft)
     with one_blas_thread(), np.errstate(all="ignore"):
         first = double if may_widen and _needs_double(goal) else dtype
         result, cycles, is_resolved = solve(first, start)
@@ -96,7 +96,7 @@ def _solve(
     center: bool,
     random: np.random.Generator,
     most_cycles: int,
-    needs_error: bool,
+    is_draft: bool,
     dtype: np.dtype,
     start: Any,
 ) -> tuple[SVD, int, bool]:
@@ -116,12 +116,13 @@ def _solve(
 
     outcome = top_triplets(tall, goal, guesses, draw, most_cycles)
     s, floor = outcome.values, goal.floor(outcome.values)
-    found = with_left_vectors(tall, outcome.triplets.top(goal.count(s)))
+    found = outcome.triplets.top(goal.count(s))
     if not np.isfinite(s).all():
         error = math.nan
     else:
-        error = _error(tall, found, outcome, goal) if needs_error else 0.0
+        error = 0.0 if is_draft else _error(tall, found, outcome, goal)
     result = assembled(found, floor, n < d, mean, real.type(error), outcome.converged)
+    result = result if is_draft else result.with_fixed_signs()
     is_in_range = np.finfo(real).tiny / epsilon(s) ** 2 < s[0] and math.isfinite(error)
     is_stuck = not outcome.converged and outcome.cycles < most_cycles
     is_resolved = (

@@ -82,7 +82,7 @@ def _solve(given: Any, start: Any, seed: Any, rtol: Any, *, rank: int, center: b
     left = found.u * found.s.astype(dtype)[None, :]
     error = unit * jnp.sqrt(tall.residual_energies(left, adjoint(found.v), unit).sum())
     converged &= goal.is_within_reach(found.s)
-    return assembled(found, goal.floor(found.s), n < d, mean, error, converged)
+    return assembled(found, goal.floor(found.s), n < d, mean, error, converged).with_fixed_signs()
 
 
 def _by_lanczos(

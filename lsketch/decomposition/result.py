@@ -50,6 +50,11 @@ class SVD:
         arrays |= {name: getattr(self, name).astype(real) for name in ("s", "error", "residuals")}
         return dataclasses.replace(self, **arrays)
 
+    def with_fixed_signs(self) -> Self:
+        """The same with the largest entry of each row of `vt` real and positive."""
+        u, _, vt = with_fixed_signs((self.u, self.s, self.vt))
+        return dataclasses.replace(self, u=u, vt=vt)
+
     def __iter__(self) -> Iterator[Array]:
         return iter((self.u, self.s, self.vt))
 
@@ -68,7 +73,7 @@ def assembled(
     u, vt = (found.v.conj(), found.u.T) if is_wide else (found.u, adjoint(found.v))
     sizes = xp.maximum(xp.maximum(found.s, floor), np.finfo(found.s.dtype).tiny)
     residuals = column_norms(found.residuals()) / sizes
-    return SVD(*with_fixed_signs((u, found.s, vt)), mean, error, residuals, converged)
+    return SVD(u, found.s, vt, mean, error, residuals, converged)
 
 
 @functools.cache

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from lsketch.backend.arrays import with_fixed_signs
 from lsketch.core.checks import check_count, check_positive
 from lsketch.core.matrices import double_dtype, largest_magnitude, real_dtype, working_dtype
 from lsketch.core.memory import is_column_major
@@ -15,7 +14,7 @@ from lsketch.decomposition.loops import Progress, as_concrete_matrix, shrunk
 from lsketch.decomposition.on_host import svd_on_host
 from lsketch.decomposition.result import SVD
 from lsketch.operators import in_place
-from lsketch.operators.dense import Dense, spans, tile_height
+from lsketch.operators.dense import ALL, Dense, spans, tile_height
 from lsketch.runtime.blas_threads import one_blas_thread
 from lsketch.runtime.threads import over_pieces
 from lsketch.subspace.goal import Goal
@@ -23,6 +22,7 @@ from lsketch.subspace.goal import Goal
 _FIRST_THRESHOLD = 0.8  # of the top singular value
 _SHRINKING = 1.5  # each step divides the threshold by this
 _MOST_STEPS = 400  # enough for outliers of 1e38 on data near one
+_WIDEST_TILE, _LEAST_TILE_ROWS = 4096, 64
 _SVD_SHARE = 0.05  # the error that an SVD may have, as a share of the last step's mismatch
 _TOLERANCES = {4: 1e-5, 8: 1e-7}  # by the bytes of a float
 _LOW_RANK_SLACK = 100  # the mismatch may be this many tolerances of the low-rank part's own norm
@@ -103,13 +103,14 @@ def separate(
     check_positive("sparse_weight", weight)
     check_positive("tolerance", tolerance)
     random = np.random.default_rng(check_count("seed", seed, minimum=0))
-    if not is_column_major(a):
-        return _Pursuit(a, dtype, float(weight)).run(float(tolerance), random, progress)
-    result = _Pursuit(a.T, dtype, float(weight)).run(float(tolerance), random, progress)
-    u, s, vt = result.low_rank
-    u, s, vt = with_fixed_signs((vt.T, s, u.T))
-    low_rank = dataclasses.replace(result.low_rank, u=u, vt=vt, mean=np.zeros(a.shape[1], dtype))
-    return dataclasses.replace(result, low_rank=low_rank, sparse=result.sparse.T)
+    is_transposed = is_column_major(a)
+    pursuit = _Pursuit(a.T if is_transposed else a, dtype, float(weight))
+    result = pursuit.run(float(tolerance), random, progress)
+    low_rank, sparse = result.low_rank, result.sparse
+    if is_transposed:
+        turned = {"u": low_rank.vt.T, "vt": low_rank.u.T, "mean": np.zeros(a.shape[1], dtype)}
+        low_rank, sparse = dataclasses.replace(low_rank, **turned), sparse.T
+    return dataclasses.replace(result, low_rank=low_rank.with_fixed_signs(), sparse=sparse)
 
 
 class _Pursuit:
@@ -154,7 +155,7 @@ class _Pursuit:
             atol = min(_SVD_SHARE * mismatch / math.sqrt(len(svd.s) + 1), threshold / 10)
             goal = Goal(min(shape), 4 * eps, None, threshold, max(atol, floor), target_norm)
             start = svd.u, svd.vt
-            svd, _ = svd_on_host(target, goal, dtype, False, start, random, needs_error=False)
+            svd, _ = svd_on_host(target, goal, dtype, False, start, random, is_draft=True)
             low_rank = shrunk(svd, threshold)
             threshold /= _SHRINKING
             mismatch, target_norm = self._update(low_rank, threshold)
@@ -173,30 +174,35 @@ class _Pursuit:
 
     def _update(self, low_rank: SVD, threshold: float) -> tuple[float, float]:
         """All entrywise work of a step, in one pass. Gives `|A - L - S|` and `|target|`."""
-        left, right = low_rank.u * low_rank.s, np.ascontiguousarray(low_rank.vt)
         (n, d), bound = self._a.shape, self._weight * threshold
+        width = math.ceil(d / math.ceil(d / _WIDEST_TILE))
+        bands = [(x, np.array(low_rank.vt[:, x], order="C")) for x in spans(ALL, d, width)]
 
-        def update_tile(rows: slice) -> tuple[float, float]:
-            target, sparse, low = self._target[rows], self._sparse[rows], left[rows] @ right
-            multiplier = target - low
+        def update_tile(tile: tuple[slice, slice], low: np.ndarray) -> tuple[float, float]:
+            multiplier = self._target[tile] - low
             multiplier *= 1 / _SHRINKING
-            rest = self._in_units(rows, target.dtype)
+            rest = self._in_units(tile, low.dtype)
             rest -= low
             rest += multiplier
             clipped = _clip(rest, bound)
-            np.subtract(rest, clipped, out=sparse)
-            np.add(low, clipped, out=target)
+            np.subtract(rest, clipped, out=self._sparse[tile])
+            low += clipped
+            self._target[tile] = low
             clipped -= multiplier
-            return np.vdot(clipped, clipped).real, np.vdot(target, target).real
+            return np.vdot(clipped, clipped).real, np.vdot(low, low).real
 
-        def update_rows(rows: slice) -> Any:
-            return np.sum([update_tile(x) for x in spans(rows, n, tile_height(d))], 0, np.float64)
+        def update_rows(some: slice) -> Any:
+            squares = []
+            for rows in spans(some, n, tile_height(width, _LEAST_TILE_ROWS)):
+                left = low_rank.u[rows] * low_rank.s
+                squares += [update_tile((rows, columns), left @ right) for columns, right in bands]
+            return np.sum(squares, 0, np.float64)
 
         mismatch, norm = np.sqrt(np.sum(over_pieces(update_rows, n, 4 * self._target.nbytes), 0))
         return float(mismatch), float(norm)
 
-    def _in_units(self, rows: slice, dtype: np.dtype) -> np.ndarray:
-        return np.divide(self._a[rows], self._unit, dtype=dtype, order="C")
+    def _in_units(self, tile: Any, dtype: np.dtype) -> np.ndarray:
+        return np.divide(self._a[tile], self._unit, dtype=dtype, order="C")
 
     def _result(self, low_rank: SVD, steps: int, mismatch: float, tolerance: float) -> RobustPCA:
         error = low_rank.s.dtype.type(self._unit * Dense(self._sparse, self._sparse.dtype).norm())

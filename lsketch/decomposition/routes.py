@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lsketch.backend import on_numpy
-from lsketch.backend.arrays import adjoint, column_norms, epsilon, reciprocal
+from lsketch.backend.arrays import adjoint, column_norms, epsilon, reciprocal, with_fixed_signs
 from lsketch.core.matrices import real_dtype
 from lsketch.operators.base import Operator
 from lsketch.subspace import lanczos
@@ -90,7 +90,9 @@ def _by_gram(a: Operator, goal: Goal, draw: Draw, most_cycles: int) -> Outcome:
         blur = float(np.finfo(precision).eps) * (total + float(goal.cancelled_norm) ** 2)
         if count < len(s) and squares[count] + blur > float(goal.level(s)) ** 2:
             continue  # a value that is left out may belong to the result
-        basis = np.ascontiguousarray(start[:, : max(count, 1)])
+        # With their signs fixed now, the long left vectors need not be turned later.
+        chosen = start[:, : max(count, 1)]
+        basis = adjoint(with_fixed_signs((chosen, s, adjoint(chosen)))[2])
         if count and _SHARP * blur < squares[count - 1]:
             found = lanczos.with_left_vectors(a, Triplets(None, s[:count], basis, None, None))
         else:
@@ -130,17 +132,22 @@ def _by_lanczos(
                 is_lenient=True
             )  # only rounding is left, and it is above the usual
         if len(found.s) == d or not _is_trusted(found, goal):
-            return Outcome(found, found.s, len(found.s) == d and found.meet(goal), cycle)
+            return _finished(a, found, goal, len(found.s) == d and found.meet(goal), cycle)
         if count <= len(found.s) and found.meet(goal):
             result = search(a, found, goal.level(found.s), draw(a.probes))
             if not result.has_found:
-                return Outcome(found, found.s, bool(result.is_clear), cycle)
+                return _finished(a, found, goal, bool(result.is_clear), cycle)
             block = np.hstack([result.directions, draw(a.block - a.probes)])
         else:
             block = _next_block(found, goal, a.block)
         steps = _steps(a, found, goal, block.shape[1], cycle)
     assert found is not None
-    return Outcome(found, found.s, False, most_cycles)
+    return _finished(a, found, goal, False, most_cycles)
+
+
+def _finished(a: Operator, found: Triplets, goal: Goal, converged: bool, cycles: int) -> Outcome:
+    wanted = lanczos.with_left_vectors(a, found.top(goal.count(found.s)))
+    return Outcome(wanted, found.s, converged, cycles)
 
 
 def _first_block(a: Operator, goal: Goal, start: np.ndarray, draw: Draw) -> tuple[np.ndarray, int]:

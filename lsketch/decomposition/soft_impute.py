@@ -132,7 +132,7 @@ def _top_of(
     """The triplets above the threshold, to `atol`. If that is zero, rough ones and a few more."""
     if atol:
         goal = Goal(most_rank, 1e-12, threshold=threshold, atol=atol)
-        svd, _ = svd_on_host(a, goal, a.dtype, False, (x.u, x.vt), random, needs_error=False)
+        svd, _ = svd_on_host(a, goal, a.dtype, False, (x.u, x.vt), random, is_draft=True)
         return tuple(svd)
     is_growing = x.rank == len(x.s)
     width = min(x.rank + max(_SPARE, is_growing * x.rank // 2), most_rank + _SPARE, *a.shape)

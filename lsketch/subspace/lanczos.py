@@ -17,6 +17,7 @@ from lsketch.backend import Array, backend_of, on_numpy
 from lsketch.backend.arrays import abs2, adjoint, column_norms, epsilon, matmul, reciprocal
 from lsketch.core.matrices import double_dtype, real_dtype
 from lsketch.operators.base import Operator
+from lsketch.operators.dense import Dense
 from lsketch.subspace.goal import Goal
 
 if TYPE_CHECKING:
@@ -153,9 +154,10 @@ def with_left_vectors(a: Operator, found: Triplets) -> Triplets:
     if not len(found.s):
         return found._replace(u=np.zeros((a.shape[0], 0), a.dtype))
     u = a.times(found.v / found.s) if found.u is None else found.u
+    columns = Dense(u, u.dtype)
     # Each column only loses its part along the stronger ones, so that no rounding is magnified.
-    mixing = adjoint(np.linalg.inv(on_numpy.cholesky(adjoint(u) @ u)))
-    u = u @ mixing
+    mixing = adjoint(np.linalg.inv(on_numpy.cholesky(columns.gram(precise=False))))
+    u = columns.times(mixing.astype(u.dtype))
     return found._replace(u=u, back=a.adjoint_times(u) if found.back is None else found.back)
 
 
