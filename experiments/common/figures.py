@@ -1,6 +1,7 @@
 """The figure that every program draws: a curve for each method."""
 
 import itertools
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -16,7 +17,9 @@ _DEEPEST = 1e-18  # as a share of the largest value: zero has no place on a loga
 
 def plain(text: str) -> str:
     """A label that Matplotlib neither reads as mathematics nor leaves out of a legend."""
-    escaped = printable(text).replace("$", r"\$")
+    # A long path would leave the plots no room, so only its end is shown.
+    shortened = re.sub(r"\S{4,}(\S{28})", r"...\1", printable(text))
+    escaped = shortened.replace("$", r"\$")
     return f" {escaped}" if escaped.startswith("_") else escaped
 
 
