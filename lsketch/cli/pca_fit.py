@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lsketch.cli.common import progress
-from lsketch.core.matrices import double_dtype, is_scipy_sparse, real_dtype, working_dtype
+from lsketch.core.matrices import as_dense, double_dtype, is_scipy_sparse, real_dtype, working_dtype
 from lsketch.core.text import size_text
 from lsketch.decomposition.completion import fill_gaps
 from lsketch.decomposition.result import SVD
@@ -134,7 +134,7 @@ def _survey(samples: Samples, keeps_matrix: bool) -> _Survey:
     has_row, counts, sums = np.ones(n, bool), np.zeros(d, int), np.zeros(d)
     matrix, start = None, 0
     with progress("reading", n) as advance:
-        for block in map(_dense, samples):
+        for block in map(as_dense, samples):
             rows = slice(start, start + len(block))
             start += len(block)
             if keeps_matrix:
@@ -180,7 +180,7 @@ def _in_passes(
     def read(dtype: np.dtype) -> Iterator[np.ndarray]:
         start = 0
         with progress("a pass", samples.shape[0]) as advance:
-            for block in map(_dense, samples):
+            for block in map(as_dense, samples):
                 has_row = survey.has_row[start : start + len(block)]
                 start += len(block)
                 block = _without_empty_lines(block, has_row, survey.has_column)
@@ -234,10 +234,6 @@ def _with_gaps(rows: np.ndarray, is_there: np.ndarray) -> np.ndarray:
     whole = np.full((len(is_there), *rows.shape[1:]), np.nan, rows.dtype)
     whole[is_there] = rows
     return whole
-
-
-def _dense(block: Any) -> np.ndarray:
-    return block.toarray() if is_scipy_sparse(block) else block
 
 
 def _warn_unless(is_fine: bool, text: str) -> None:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from lsketch.cli.common import Report, progress, read_options, wrote
-from lsketch.core.matrices import is_scipy_sparse
+from lsketch.core.matrices import as_dense
 from lsketch.core.read_options import option_fields
 from lsketch.core.text import printable, size_text
 from lsketch.io.one_pass import OnePass
@@ -68,7 +68,7 @@ def _source_blocks(source: Samples | OnePass, result: Result) -> Iterator[np.nda
     if layout.labels.lies_elsewhere_than(own.labels):
         raise _mismatch("its affine differs")
     for part in source:
-        dense: Any = part.toarray() if is_scipy_sparse(part) else part  # type: ignore[union-attr]
+        dense = as_dense(part)
         if dense.dtype.kind == "c" and result.dtype.kind != "c":
             raise _mismatch("it is complex")
         if isinstance(source, Samples):

@@ -12,7 +12,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 from flax import struct
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
@@ -21,7 +20,7 @@ from lsketch.columns.greedy import check_column_count, pick_by_lewis_weights, pi
 from lsketch.columns.lewis import lewis_iteration
 from lsketch.columns.swaps import swap_columns
 from lsketch.core.checks import check_choice, check_count, check_exponent, check_key
-from lsketch.core.matrices import Matrix, as_real, to_host, working_dtype
+from lsketch.core.matrices import Matrix, as_dense, as_real, to_host, working_dtype
 from lsketch.runtime.blas_threads import one_blas_thread
 from lsketch.sketches.base import Sketch, check_height, check_sketch
 from lsketch.stream.blocks import each_chunk
@@ -109,7 +108,7 @@ def strong_coreset(
     is_real = places < width
     picked = part[:, places[is_real]]
     columns = np.zeros((height, size), dtype)
-    columns[:, is_real] = picked.toarray() if scipy.sparse.issparse(picked) else picked
+    columns[:, is_real] = as_dense(picked)
     return Coreset(
         indices=jnp.asarray(np.where(is_real, start + places, -1)),
         weights=jnp.asarray(np.where(is_real, factors, 0)),

@@ -276,6 +276,11 @@ def to_numpy(given: Any, name: str) -> np.ndarray:
     return np.asarray(a if is_dense(a) else a.todense())
 
 
+def as_dense(a: Any) -> Any:
+    """A SciPy sparse matrix as a NumPy array; anything else as it is."""
+    return a.toarray() if is_scipy_sparse(a) else a
+
+
 def as_columns(x: Any) -> Any:
     """A vector as a matrix of one column; anything else as it is."""
     return x.reshape((x.shape[0], 1)) if x.ndim == 1 else x

@@ -15,7 +15,7 @@ from lsketch.core.matrices import real_dtype
 from lsketch.operators.base import Operator
 from lsketch.subspace import lanczos
 from lsketch.subspace.goal import Goal
-from lsketch.subspace.lanczos import MARGIN, Draw, Triplets
+from lsketch.subspace.lanczos import LEAST_SPARE, MARGIN, Draw, Triplets
 from lsketch.subspace.search import search
 
 MOST_CYCLES = 300
@@ -24,7 +24,6 @@ _MOST_GRAM_COLUMNS = 8192
 _EIGH_COST = 6  # over the size cubed
 _SMALL_EIGH_COST = 3000  # over the size squared
 _CALLS_COST = 1e7  # of the Python in one step
-_LEAST_SPARE = 24
 _SPARE_BLOCKS = 4
 _SHARP = 100  # a squared value that is this many times its rounding needs no second look
 _FIRST_GUESS = 10  # of the rank, for a share or a threshold
@@ -127,12 +126,12 @@ def _by_lanczos(
         count = goal.count(found.s)
         if may_leave and _suits_gram(a, goal.likely_count(found.s)):
             return None
-        if len(found.s) == d or not _is_trusted(found, goal):
-            goal = goal._replace(
-                is_lenient=True
-            )  # only rounding is left, and it is above the usual
-        if len(found.s) == d or not _is_trusted(found, goal):
-            return _finished(a, found, goal, len(found.s) == d and found.meet(goal), cycle)
+        is_whole = len(found.s) == d
+        if is_whole or not _is_trusted(found, goal):
+            # Only rounding is left, and it may be above the usual.
+            goal = goal._replace(is_lenient=True)
+            if is_whole or not _is_trusted(found, goal):
+                return _finished(a, found, goal, is_whole and found.meet(goal), cycle)
         if count <= len(found.s) and found.meet(goal):
             result = search(a, found, goal.level(found.s), draw(a.probes))
             if not result.has_found:
@@ -211,7 +210,7 @@ def _is_trusted(found: Triplets, goal: Goal) -> bool:
 
 
 def _kept_for(count: int) -> int:
-    return count + max(_LEAST_SPARE, count // 2)
+    return count + max(LEAST_SPARE, count // 2)
 
 
 def _eigh_cost(size: int) -> float:

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from lsketch.backend import Array, backend_of
-from lsketch.core.checks import is_traced
 from lsketch.core.extras import is_instance
 from lsketch.core.matrices import as_numbers, check_finite, is_dense
 from lsketch.core.text import size_text
@@ -49,7 +48,7 @@ def short_side_guesses(a: Operator, start: Any, rank: int, is_fixed: bool, xp: A
     """Columns near the top singular vectors of A's short side: those of `A.T` if A is wide."""
     n, d = a.shape
     tall = a if n >= d else a.T
-    if start is not None and _is_sketch(start):
+    if _is_sketch(start):
         count = (rank if is_fixed else min(rank, _MOST_FOR_A_RULE)) + _SPARE_VECTORS
         side = a if start.shape[1] == n else a.T
         right = top_directions(side.sketched_by(_for_operator(start, xp)), count).vectors
@@ -74,7 +73,7 @@ def _is_sketch(start: Any) -> bool:
 
 
 def _for_operator(sketch: Any, xp: Any) -> Any:
-    if xp is not np or is_traced(sketch):
+    if xp is not np:
         return sketch
     from lsketch.sketches.base import host_matrix  # a sketch exists, so JAX is loaded already
 

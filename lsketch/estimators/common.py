@@ -12,7 +12,6 @@ FLOATS = [np.float64, np.float32]
 """The dtypes that are kept. Any other becomes the first."""
 SMALL = 2**22
 """Up to this many entries, an exact method is quick enough."""
-_MARGIN = 2000
 
 
 class Spectrum(NamedTuple):
@@ -31,12 +30,6 @@ class Spectrum(NamedTuple):
 def seed_from(random_state: Any) -> int:
     """From None, an integer or a `RandomState`."""
     return check_random_state(random_state).randint(np.iinfo(np.int32).max)
-
-
-def remainder_by_difference(squared_norm: float, s: np.ndarray, rounding: float) -> float | None:
-    """`squared_norm` minus the squares of `s`, or None if that is too near their `rounding`."""
-    difference = squared_norm - float((s.astype(np.float64) ** 2).sum())
-    return difference if difference > _MARGIN * rounding else None
 
 
 def forget_fit(estimator: Any) -> None:

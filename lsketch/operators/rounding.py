@@ -12,6 +12,7 @@ import scipy
 from lsketch.core.checks import is_traced
 from lsketch.core.matrices import (
     as_columns,
+    as_dense,
     double_dtype,
     is_scipy_sparse,
     real_dtype,
@@ -124,7 +125,7 @@ def _has_large_mean(a: Any) -> bool:
 
 def _sample(a: Any) -> np.ndarray:
     rows = a[:: max(a.shape[0] // _SAMPLE_ROWS, 1)]
-    return np.asarray(rows.toarray() if is_scipy_sparse(rows) else rows, np.float64)
+    return np.asarray(as_dense(rows), np.float64)
 
 
 def _sketched(a: Any, size: int) -> np.ndarray:
@@ -132,4 +133,4 @@ def _sketched(a: Any, size: int) -> np.ndarray:
     a = a.astype(double_dtype(a.dtype), copy=False)
     if a.shape[0] > size:
         a = scipy.linalg.clarkson_woodruff_transform(a, size, rng=0)
-    return a.toarray() if is_scipy_sparse(a) else a
+    return as_dense(a)

@@ -13,6 +13,7 @@ from jax.experimental.sparse import BCOO
 from lsketch.core.checks import is_traced
 from lsketch.core.matrices import (
     Matrix,
+    as_dense,
     as_real,
     check_known_shape,
     largest_magnitude,
@@ -87,7 +88,7 @@ def each_shifted_chunk(
         return
     length = chunk_length(block.shape[1])
     for part in _each_part(block, length, dtype, name):
-        dense = part.toarray() if scipy.sparse.issparse(part) else part
+        dense = as_dense(part)
         shift = dense[0].astype(dtype)
         yield _padded(dense - shift, length, dtype), len(dense), shift
 
@@ -116,7 +117,7 @@ def _each_part(block: Matrix, length: int, dtype: np.dtype, name: str) -> Iterat
 def _padded(part: Any, length: int, dtype: np.dtype) -> np.ndarray:
     count, width = part.shape
     chunk = aligned_empty((length, width), dtype)
-    chunk[:count] = part.toarray() if scipy.sparse.issparse(part) else part
+    chunk[:count] = as_dense(part)
     chunk[count:] = 0
     return chunk
 

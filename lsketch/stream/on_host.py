@@ -11,6 +11,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
+from lsketch.core.matrices import as_dense
 from lsketch.stream.centered import CenteredDirections
 from lsketch.stream.shrink import Rule
 
@@ -85,7 +86,7 @@ class HostDirections:
 
     def appended(self, block: Any, order: Any = "C") -> Self:
         """With more rows, which are all kept."""
-        block = block.toarray() if scipy.sparse.issparse(block) else block
+        block = as_dense(block)
         origin = self.origin if self.count else block[0].astype(np.float64)
         rows = np.empty((len(self.rows) + len(block), len(origin)), order=order)
         rows[: len(self.rows)] = self.rows

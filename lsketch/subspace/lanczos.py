@@ -28,11 +28,12 @@ Draw = Callable[[int], Array]
 
 MARGIN = 0.85
 """The share of its bound that a residual may use. The rest is for its blur."""
+LEAST_SPARE = 24
+"""The triplets that a restart keeps beyond the wanted ones."""
 _MOST_PASSES = 5
 _TRUST = 8  # a residual counts only if its bound is this many times its blur
 _COST_OF_CARRYING = 16  # for each entry of the left vectors, in multiply-adds
 _LEAST_VALUE = 1000  # in units of eps times the top value; below it, `A v / s` is too inexact
-_LEAST_SPARE = 24
 _SPARE_BLUR = 0.01  # of its value, for a triplet that is not wanted
 
 
@@ -140,7 +141,7 @@ def quickly_restarted(space: Triplets, goal: Goal, keep: Callable[[int], int]) -
     allowed[wanted:] = np.maximum(allowed, _SPARE_BLUR * s)[wanted:]
     is_clear = (s[:wanted] > _LEAST_VALUE * epsilon(s) * s[0]).all()
     sharp = int(np.logical_and.accumulate(blur <= allowed).sum())  # the others are dropped
-    if not is_clear or sharp < min(wanted + _LEAST_SPARE, count):
+    if not is_clear or sharp < min(wanted + LEAST_SPARE, count):
         return count
     s, blur, axes, mixing = s[:sharp], blur[:sharp], axes[:, :sharp], mixing[:, :sharp]
     axes, mixing = axes.astype(dtype), mixing.astype(dtype)
