@@ -7,7 +7,16 @@ theme:
   font: false
   features: [navigation.sections, navigation.indexes, content.code.copy]
 
+hooks: [docs/formulas.py]
+exclude_docs: |
+  *.py
+  __pycache__/
+
 markdown_extensions:
+  - pymdownx.arithmatex:
+      generic: true
+      inline_syntax: [dollar]
+      block_syntax: [dollar]
   - pymdownx.highlight
   - pymdownx.superfences
   - toc:

@@ -12,7 +12,7 @@ from experiments.common.peers import at_each_thread_count, best_time
 from experiments.common.report import announce
 from experiments.common.timing import Comparison, Task, fresh_process, race
 from lsketch import adaptive
-from lsketch.adaptive.lanes import solve_each
+from lsketch.adaptive.chains import solve_each
 from lsketch.adaptive.plan import make_plan
 from lsketch.backend.transfer import to_jax
 from lsketch.core.text import size_text

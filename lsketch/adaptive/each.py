@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from lsketch.adaptive.lanes import Solved, solve_each
+from lsketch.adaptive.chains import Solved, solve_each
 from lsketch.adaptive.plan import check_options
 from lsketch.backend.transfer import to_jax
 from lsketch.core.checks import check_key, check_rtol, is_traced

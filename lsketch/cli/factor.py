@@ -10,7 +10,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lsketch.adaptive.lanes import solve_each
+from lsketch.adaptive.chains import solve_each
 from lsketch.cli.common import (
     Report,
     check_extension,

@@ -24,11 +24,11 @@ from lsketch.io.one_pass import OnePass
 from lsketch.io.writing.atomic import check_writable
 from lsketch.io.writing.factors import write_factors
 from lsketch.runtime.blas_threads import one_blas_thread
-from lsketch.runtime.threads import map_in_lanes
+from lsketch.runtime.threads import map_round_robin
 from lsketch.sketches import Sketch
 from lsketch.solvers import LowRank, low_rank_with_estimate
 
-_LANES = 2
+_THREADS = 2
 
 
 @one_blas_thread()
@@ -54,7 +54,7 @@ def run(arguments: Namespace) -> Report:
 
     source = _of_one_shape(matrices, saved.height)
     first = solve_and_check(next(source))  # alone, so that compiling happens once
-    others = map_in_lanes([solve_and_check] * _LANES, source, ahead=2 * _LANES)
+    others = map_round_robin([solve_and_check] * _THREADS, source, ahead=2 * _THREADS)
 
     def each_result() -> Iterator[dict]:
         for factors, shortfall in itertools.chain([first], others):

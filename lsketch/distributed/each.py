@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from lsketch.adaptive.lanes import solve_each
+from lsketch.adaptive.chains import solve_each
 from lsketch.adaptive.plan import check_options
 from lsketch.core.checks import check_key, check_rank
 from lsketch.core.matrices import (

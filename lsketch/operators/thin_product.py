@@ -29,8 +29,8 @@ def thin_product(a: np.ndarray, x: np.ndarray) -> np.ndarray:
     is_thin = 1 < width <= _MOST_COLUMNS and a.size * width > _SMALL_PRODUCT and n >= _STRIP_ROWS
     if not (is_thin and a.dtype == x.dtype and a.dtype.kind == "f" and _skips_the_copy()):
         return a @ x
-    lanes = _VECTOR_BYTES // a.itemsize
-    padded = np.zeros((d, lanes * math.ceil(width / lanes)), x.dtype)
+    per_register = _VECTOR_BYTES // a.itemsize
+    padded = np.zeros((d, per_register * math.ceil(width / per_register)), x.dtype)
     padded[:, :width] = x
     height, product = n - n % _STRIP_ROWS, np.empty((n, padded.shape[1]), x.dtype)
     strips = a[:height].reshape(-1, _STRIP_ROWS, d)

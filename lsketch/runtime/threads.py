@@ -88,32 +88,32 @@ def _even_slices(length: int, count: int) -> list[slice]:
     return [slice(length * part // count, length * (part + 1) // count) for part in range(count)]
 
 
-def map_in_lanes(
+def map_round_robin(
     functions: Sequence[Callable[[Item], Result]], items: Iterable[Item], ahead: int
 ) -> Generator[Result, None, None]:
-    """Deals the items out to the functions in turn. A *lane* is one function's share of them.
+    """Applies the functions to the items in rotation, each function in a thread of its own.
 
-    A lane's items are worked in order, by one thread. Lanes share threads if there are fewer cores,
-    and share out the cores if there are more. Results and errors come in the order of the items, of
-    which at most `ahead` are under way. The items are read in the caller's thread, and with
-    one core or nothing ahead they are worked there too. Closing or dropping the generator ends the
-    threads.
+    Item i goes to function `i % len(functions)`. A function gets its items in order and one at a
+    time, so it may keep state. Functions share threads if there are fewer cores, and divide the
+    cores among them if there are more. Results and errors come in the order of the items, of which
+    at most `ahead` are under way. The items are read in the caller's thread, and with one core or
+    `ahead=0` they are processed there too. Closing or dropping the generator ends the threads.
     """
     if ahead == 0 or cores() == 1:
-        yield from (lane(item) for lane, item in zip(itertools.cycle(functions), items))
+        yield from (apply(item) for apply, item in zip(itertools.cycle(functions), items))
         return
     threads = [ThreadPoolExecutor(1, "lsketch") for _ in range(min(len(functions), cores()))]
     cores_each, has_x64 = cores() // len(threads), is_x64_on()
 
-    def work(lane: int, item: Item) -> Result:
+    def work(turn: int, item: Item) -> Result:
         jax = sys.modules.get("jax")  # the caller's setting does not reach another thread
         with using_cores(cores_each), jax.enable_x64(has_x64) if jax else contextlib.nullcontext():
-            return functions[lane](item)
+            return functions[turn](item)
 
     def start_each() -> Iterator[_Job]:
         for index, item in enumerate(items):
-            lane = index % len(functions)
-            yield _Job(threads[lane % len(threads)], work, lane, item)
+            turn = index % len(functions)
+            yield _Job(threads[turn % len(threads)], work, turn, item)
 
     is_python_ending = sys.is_finalizing  # by then, this module's own names may be gone
     process = os.getpid()

@@ -12,7 +12,7 @@ import scipy.sparse
 
 import lsketch
 from lsketch import adaptive
-from lsketch.adaptive import lanes
+from lsketch.adaptive import chains
 from tests.adaptive import sequences
 from tests.adaptive.sequences import unstacked
 from tests.reference import FORMS, normal, rebuild, truncate, with_spectrum
@@ -130,7 +130,7 @@ def test_the_estimates_follow_the_true_excess(key, route):
 def test_results_do_not_depend_on_timing_or_on_a_reused_buffer(key, route, monkeypatch):
     matrices = scene(0, 20) + scene(1, 20)
     expected = list(lsketch.low_rank_each(key, matrices, rank=RANK))
-    solve, buffer = lanes._Lane.solve, np.empty((N, D), np.float32)
+    solve, buffer = chains._Chain.solve, np.empty((N, D), np.float32)
 
     def slowly(self, batch):
         time.sleep(0.02 * (batch.start % 3))
@@ -141,7 +141,7 @@ def test_results_do_not_depend_on_timing_or_on_a_reused_buffer(key, route, monke
             buffer[:] = a
             yield buffer
 
-    monkeypatch.setattr(lanes._Lane, "solve", slowly)
+    monkeypatch.setattr(chains._Chain, "solve", slowly)
     found = list(lsketch.low_rank_each(key, refill(), rank=RANK))
     jax.tree.map(np.testing.assert_array_equal, found, expected)
 

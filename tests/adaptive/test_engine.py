@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import lsketch
 from lsketch import adaptive
-from lsketch.adaptive import each, functional, lanes, on_host
+from lsketch.adaptive import chains, each, functional, on_host
 from lsketch.adaptive.plan import make_plan
 from lsketch.runtime import threads
 from tests.adaptive.sequences import excesses
@@ -46,7 +46,7 @@ def test_a_tall_matrix_gets_no_sketch_that_would_take_a_minute_to_compile(key):
 @pytest.mark.parametrize("form", [np.asarray, np.asfortranarray, scipy.sparse.csr_array])
 def test_the_results_do_not_depend_on_the_cores(key, route, form, monkeypatch):
     monkeypatch.setattr(threads, "_BYTES_PER_PIECE", 2**11)
-    solve, names = lanes._Lane.solve, set()
+    solve, names = chains._Chain.solve, set()
 
     def noting(self, batch):
         names.add(threading.current_thread())
@@ -57,7 +57,7 @@ def test_the_results_do_not_depend_on_the_cores(key, route, form, monkeypatch):
         with threads.using_cores(cores):
             return list(lsketch.low_rank_each(key, list(map(form, STACK)), rank=4))
 
-    monkeypatch.setattr(lanes._Lane, "solve", noting)
+    monkeypatch.setattr(chains._Chain, "solve", noting)
     expected = results(1)
     assert names == {threading.current_thread()}
     for cores in (2, 3, 8):
@@ -74,12 +74,12 @@ def test_spare_cores_share_a_product():
         meeting.wait()
 
     with threads.using_cores(8):
-        lane = lambda _: threads.over_pieces(piece, 4, 2**30)  # noqa: E731
-        list(threads.map_in_lanes([lane, abs], [0], ahead=2))
+        chain = lambda _: threads.over_pieces(piece, 4, 2**30)  # noqa: E731
+        list(threads.map_round_robin([chain, abs], [0], ahead=2))
     assert len(seen) == 4
 
 
-def test_blas_has_one_thread_in_the_lanes_and_gets_its_own_back(key, route, monkeypatch):
+def test_blas_has_one_thread_in_the_chains_and_gets_its_own_back(key, route, monkeypatch):
     def counts():
         return {x["num_threads"] for x in threadpool_info() if x["user_api"] == "blas"}
 

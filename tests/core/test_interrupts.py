@@ -17,8 +17,8 @@ from lsketch.runtime.progress_bar import progress_bar
 from lsketch.runtime.signals import signals_held
 
 
-def in_lanes():
-    with contextlib.closing(threads.map_in_lanes([abs, abs], range(-4, 0), ahead=2)) as results:
+def in_round_robin():
+    with contextlib.closing(threads.map_round_robin([abs, abs], range(-4, 0), ahead=2)) as results:
         assert list(results) == [4, 3, 2, 1]
 
 
@@ -103,6 +103,6 @@ def test_another_thread_has_no_signals_to_hold():
 if __name__ == "__main__":
     gc.disable()  # JAX's callback for it would drop the exception too
     threads.cores = lambda: 2
-    for work in (in_lanes, in_stretches, with_a_bar):
+    for work in (in_round_robin, in_stretches, with_a_bar):
         for number in (signal.SIGINT, signal.SIGTERM):
             print(sweep(work, number))

@@ -12,7 +12,7 @@ import xarray
 import lsketch
 from experiments.bench.cluster import kill_a_worker_once, local_cluster, store_factors
 from lsketch import columns, sketches
-from lsketch.adaptive.lanes import solve_each
+from lsketch.adaptive.chains import solve_each
 from lsketch.metrics import covariance_error
 from tests.reference import dense, normal, rebuild, similar_matrices, with_spectrum
 

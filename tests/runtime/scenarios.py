@@ -15,7 +15,7 @@ import numpy as np
 
 from lsketch.io import read_matrices
 from lsketch.runtime.blas_threads import one_blas_thread
-from lsketch.runtime.threads import map_in_lanes, using_cores
+from lsketch.runtime.threads import map_round_robin, using_cores
 
 PATIENCE_SECONDS = 100
 
@@ -135,7 +135,7 @@ def an_iteration_from_before_the_fork_is_refused():
             list(results)
 
     with using_cores(2):
-        results = map_in_lanes([abs, abs], range(20), ahead=2)
+        results = map_round_robin([abs, abs], range(20), ahead=2)
         next(results)
         in_a_child(go_on)
         assert list(results) == list(range(1, 20))

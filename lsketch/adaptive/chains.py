@@ -1,7 +1,7 @@
 """A sequence of matrices on all cores, with results that do not depend on how many there are.
 
-An iteration starts from an earlier matrix, so there are always two lanes, each with a state of its
-own, which take every other batch. Further cores share a lane's large products. The Gram matrix
+An iteration starts from an earlier matrix, so there are always two chains, each with a state of its
+own, which take every other batch. Further cores share a chain's large products. The Gram matrix
 needs no state, and then each core takes whole batches.
 """
 
@@ -23,11 +23,11 @@ from lsketch.core.matrices import each_item, working_dtype
 from lsketch.operators.base import Operator
 from lsketch.operators.rounding import check_spectrum
 from lsketch.runtime.blas_threads import one_blas_thread
-from lsketch.runtime.threads import cores, map_in_lanes
+from lsketch.runtime.threads import cores, map_round_robin
 from lsketch.subspace.goal import Goal
 
-_LANES = 2
-_BATCHES_AHEAD = 2  # for each lane
+_CHAINS = 2
+_BATCHES_AHEAD = 2  # for each chain
 
 Route = GramRoute | IteratingRoute | ResidualRoute
 Solved = tuple[Any, Report]
@@ -81,18 +81,18 @@ def solve_each(
     is_operator = isinstance(head[0], Operator)
     # Popped, so that the first matrix is not kept to the end.
     batches = in_batches(itertools.chain([head.pop()], source), plan, name_of, must_copy)
-    yield from _Lane(route, name_of, convert).solve(next(batches))
+    yield from _Chain(route, name_of, convert).solve(next(batches))
 
     # A user's operator need not be safe from threads, so it stays in the caller's.
-    count = 1 if is_operator else cores() if isinstance(route, GramRoute) else _LANES
-    lanes = [_Lane(copy.copy(route), name_of, convert).solve for _ in range(count)]
+    count = 1 if is_operator else cores() if isinstance(route, GramRoute) else _CHAINS
+    chains = [_Chain(copy.copy(route), name_of, convert).solve for _ in range(count)]
     ahead = 0 if is_operator else _BATCHES_AHEAD * count
-    with contextlib.closing(map_in_lanes(lanes, batches, ahead)) as solved:
+    with contextlib.closing(map_round_robin(chains, batches, ahead)) as solved:
         yield from itertools.chain.from_iterable(solved)
 
 
 @dataclasses.dataclass(frozen=True)
-class _Lane:
+class _Chain:
     route: Route
     name_of: Callable[[int], str]
     convert: Callable[[list[tuple]], list]
