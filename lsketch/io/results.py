@@ -1,4 +1,4 @@
-"""Reading a result of `pca`, `factor` or `svd`, as blocks of the data that it stands for."""
+"""Reads a result of `lsketch pca`, `factor` or `svd`, and multiplies it out block by block."""
 
 import functools
 import math
@@ -12,6 +12,7 @@ import numpy as np
 from lsketch.core.matrices import working_dtype
 from lsketch.core.read_options import ReadOptions
 from lsketch.core.text import listing, size_text
+from lsketch.io.formats.netcdf.reader import read_header, read_whole
 from lsketch.io.formats.numpy_files import open_member, read_member
 from lsketch.io.input_file import InputFile
 from lsketch.io.layout import Layout
@@ -22,19 +23,19 @@ _NO_RESULT = "it is no result of 'lsketch pca', 'factor' or 'svd': pass one of t
 
 
 class Result(NamedTuple):
-    """A file of modes or factors."""
+    """An opened file of modes (from `pca`) or of factors (from `factor` or `svd`)."""
 
     layout: Layout
     rank: int
     dtype: np.dtype
     matrix_shape: tuple[int, int] | None
-    """That of each factored matrix; None for modes."""
+    """The shape of each factored matrix, or None for modes."""
     blocks: Callable[[int], Iterator[np.ndarray]]
-    """The data at a rank, as the blocks that `Layout` describes."""
+    """`blocks(rank)` yields the approximation of that rank, in the blocks of `Layout`."""
 
 
 def open_result(path: Path, max_bytes: int) -> Result:
-    """Reads modes whole, and factors one matrix at a time."""
+    """Opens a result. Modes are loaded at once, while factors are read one matrix at a time."""
     file = InputFile(path, ReadOptions(max_bytes=max_bytes, flag_prefix="--"))
     with file.explaining():
         if file.starts_with(b"\x89HDF", b"CDF"):
@@ -56,26 +57,18 @@ def open_result(path: Path, max_bytes: int) -> Result:
 
 
 def _open_netcdf(file: InputFile) -> Result:
-    from lsketch.io.formats.netcdf import check_whole
-    from lsketch.io.formats.netcdf_labels import values_of
-    from lsketch.io.formats.netcdf_library import netcdf_lock, open_dataset
+    variables, group_attributes = read_header(file)
+    if LAYOUT_ATTRIBUTE not in group_attributes[""]:
+        raise file.error(_NO_RESULT)
 
-    check_whole(file)
-    with open_dataset(file.path) as root, netcdf_lock():
-        if LAYOUT_ATTRIBUTE not in root.ncattrs():
-            raise file.error(_NO_RESULT)
+    def read(name: str) -> np.ndarray:
+        return read_whole(file, name, variables[name])
 
-        def read(name: str) -> np.ndarray:
-            file.check_bytes(8 * root[name].size, f"the variable {name}")
-            return values_of(root[name])
-
-        layout = Layout.from_json(root.getncattr(LAYOUT_ATTRIBUTE), lambda _, name: read(name))
-        space = layout.of_piece(layout.dimensions)
-        if (root["components"].dimensions[1:], root["mean"].dimensions) != (space, space):
-            raise file.error(
-                f"its dimensions were changed: put them in the order {listing(space)}."
-            )
-        return _modes(file, layout, read, "weights" in root.variables)
+    layout = Layout.from_json(group_attributes[""][LAYOUT_ATTRIBUTE], lambda _, name: read(name))
+    space = layout.of_piece(layout.dimensions)
+    if (variables["components"].dimensions[1:], variables["mean"].dimensions) != (space, space):
+        raise file.error(f"its dimensions were changed: put them in the order {listing(space)}.")
+    return _modes(file, layout, read, "weights" in variables)
 
 
 def _modes(file: InputFile, layout: Layout, read: Callable, has_weights: bool) -> Result:

@@ -138,8 +138,7 @@ def test_what_describes_a_folders_pictures_is_set_aside(tmp_path):
 
 
 WRITERS = {
-    "a.nc": (write_netcdf, "netCDF4", "netcdf"),
-    "classic.nc": (lambda path: write_netcdf(path, form="NETCDF3_CLASSIC"), "xarray", "netcdf"),
+    "a.nc": (write_netcdf, "h5py", "netcdf"),
     "a.nii": (lambda path: nibabel.Nifti1Image(FIELD, None).to_filename(path), "nibabel", "nifti"),
     "a.img": (
         lambda path: envi.save_image(f"{path}"[:-3] + "hdr", FIELD),

@@ -2,7 +2,6 @@
 
 import faulthandler
 import functools
-import gc
 import os
 import sys
 import threading
@@ -58,35 +57,26 @@ def readers_in_threads():
 
 
 def netcdf_beside_xarray():
+    """xarray opens a file partly outside its lock, so no read of ours may enter its library."""
     import xarray
 
-    matrices = read_matrices("nc.nc")
-    with xarray.open_dataset("nc.nc", cache=False) as theirs, ThreadPoolExecutor(3) as pool:
-        expected = theirs["v"].values
+    is_done = threading.Event()
 
-        def read(turn):
-            ours = matrices[turn % 4]
-            for _ in range(5):
-                np.testing.assert_array_equal(theirs["v"][turn % 4], ours)
-            np.testing.assert_array_equal(ours, expected[turn % 4])
+    def keep_reading(name):
+        while not is_done.is_set():
+            check_file(read_matrices(name), 1)
 
-        sys.setswitchinterval(1e-5)
-        list(pool.map(read, range(100)))
-
-
-def a_dropped_pass_is_collected_inside_the_lock():
-    from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
-
-    matrices = read_matrices("nc.nc")
-    gc.disable()
-    cycle = [iter(matrices)]
-    cycle.append(cycle)
-    next(cycle[0])
-    del cycle
-    with NETCDF4_PYTHON_LOCK:
-        gc.collect()
-    check_file(matrices)
-    assert not [link for link in Path("/proc/self/fd").glob("*") if link.resolve().suffix == ".nc"]
+    sys.setswitchinterval(1e-5)
+    with ThreadPoolExecutor(2) as pool:
+        readers = [pool.submit(keep_reading, name) for name in ("nc.nc", "classic.nc")]
+        try:
+            for name in ["nc.nc", "classic.nc"] * 40:
+                with xarray.open_dataset(name, engine="netcdf4") as theirs:
+                    np.testing.assert_array_equal(theirs["v"], np.load("nc.expected.npy"))
+        finally:
+            is_done.set()
+        for reader in readers:
+            reader.result()
 
 
 def forks_beside_a_reading_thread():

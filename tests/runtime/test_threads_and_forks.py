@@ -18,7 +18,7 @@ from PIL import Image
 from spectral.io import envi
 
 from lsketch.io import frame_to_matrix
-from lsketch.io.formats.netcdf_library import netcdf4
+from lsketch.io.writing.netcdf import netcdf4
 from lsketch.runtime.quiet import warnings_ignored
 from tests.videos import moving_frames, write_video
 
@@ -41,6 +41,7 @@ def files(tmp_path_factory):
     netcdf4()
     dataset = xarray.Dataset({"v": (("t", "y", "x"), STACK)})
     dataset.to_netcdf(folder / "nc.nc", encoding={"v": {"zlib": True}})
+    dataset.astype("i2").to_netcdf(folder / "classic.nc", format="NETCDF3_64BIT")
     with h5py.File(folder / "h5.h5", "w") as file:
         file.create_dataset("v", data=STACK, compression="gzip")
     np.savez_compressed(folder / "npz.npz", STACK)
@@ -66,7 +67,6 @@ def files(tmp_path_factory):
     [
         "readers_in_threads",
         "netcdf_beside_xarray",
-        "a_dropped_pass_is_collected_inside_the_lock",
         "forks_beside_a_reading_thread",
     ],
 )

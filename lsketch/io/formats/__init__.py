@@ -98,7 +98,7 @@ _BINARY: dict[str, Reader] = {
 }
 # Formats that count as data in a folder only if no other format does: see `precedence`.
 _SPECIALISED: dict[str, Reader] = {
-    **dict.fromkeys(("nc", "nc4", "cdf"), _reader("formats.netcdf", "open_netcdf")),
+    **dict.fromkeys(("nc", "nc4", "cdf"), _reader("formats.netcdf.reader", "open_netcdf")),
     **dict.fromkeys(("nii", "nii.gz"), _reader("formats.nifti", "open_nifti")),
     **dict.fromkeys(("hdr", "img", "bsq", "bil", "bip"), _open_pair),
     **dict.fromkeys(("parquet", "pq"), _reader("tables.parquet", "open_parquet")),

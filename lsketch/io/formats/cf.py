@@ -26,12 +26,12 @@ class Decoder(NamedTuple):
         return self.packing.dtype(self.dtype).itemsize
 
     def decode(self, stored: np.ndarray) -> np.ndarray:
-        """Scaled, and with NaN for what is missing. Times stay numbers."""
+        """The scaled values, with NaN for missing ones. Times are not converted to dates."""
         stored = stored.astype(self.dtype, copy=False)
         values = self.packing.unpack(stored)
         if self.valid_range:
             low, high = self.valid_range
-            # The range should be of stored numbers. Floats beside integers are of decoded ones.
+            # CF gives the range in stored units, but float limits for integers mean decoded ones.
             is_decoded = self.dtype.kind != "f" and any(
                 isinstance(limit, np.floating) for limit in self.valid_range
             )
@@ -47,7 +47,7 @@ class Decoder(NamedTuple):
 def decoder_of(
     file: InputFile, name: str, attributes: Mapping[str, Any], stored: np.dtype
 ) -> Decoder:
-    """Reads the attributes of a variable."""
+    """The decoder that a variable's attributes describe."""
     dtype = _with_its_sign(stored, attributes.get("_Unsigned"))
 
     def like_the_data(key: str) -> list[Any]:
@@ -68,7 +68,7 @@ def decoder_of(
 
 
 def _with_its_sign(stored: np.dtype, unsigned: Any) -> np.dtype:
-    """Classic NetCDF has no unsigned integers, so an attribute says that they are meant."""
+    """The type that `_Unsigned` makes of `stored`. Classic NetCDF has no unsigned types."""
     if unsigned is None or stored.kind not in "iu":
         return stored
     word = "".join(np.ravel(unsigned).astype(str)).strip().lower()
@@ -77,7 +77,7 @@ def _with_its_sign(stored: np.dtype, unsigned: Any) -> np.dtype:
 
 
 def _as_stored(number: Any, stored: np.dtype, dtype: np.dtype) -> Any:
-    """A mark or a limit as the data holds it. Beside `_Unsigned`, -1 and 65535 are the same."""
+    """A fill value or limit in the data's type. With `_Unsigned`, an int16 of -1 is 65535."""
     if dtype.kind == "f" and abs(number) <= np.finfo(dtype).max:
         return dtype.type(number)
     if dtype.kind != stored.kind:
@@ -89,7 +89,7 @@ def _as_stored(number: Any, stored: np.dtype, dtype: np.dtype) -> Any:
 
 
 def _scale_and_offset(file: InputFile, name: str, attributes: Mapping[str, Any]) -> tuple[Any, Any]:
-    """Their types decide that of the decoded numbers."""
+    """The scale and offset, in their own types, which decide the type of the decoded numbers."""
     given = []
     for key in ("scale_factor", "add_offset"):
         numbers = _numbers(attributes.get(key, []))
@@ -109,7 +109,7 @@ def _scale_and_offset(file: InputFile, name: str, attributes: Mapping[str, Any])
 
 
 def _numbers(attribute: Any) -> list[Any] | None:
-    """Its values, which may be written as text. None if they are no numbers."""
+    """An attribute's numbers, which may be written as text; None if it holds something else."""
     values = np.ravel(attribute)
     try:
         return list(values if values.dtype.kind in "iufc" else values.astype(float))

@@ -1,4 +1,4 @@
-"""HDF5, and the way in which MATLAB 7.3 uses it: axes reversed, and sparse matrices as groups."""
+"""HDF5, including MATLAB 7.3, which reverses the axes and stores a sparse matrix as a group."""
 
 import contextlib
 import dataclasses
@@ -23,7 +23,8 @@ MATLAB_NUMBERS = {"double": 8, "single": 4, "logical": 1} | {
 }
 """The bytes of each numeric class."""
 
-CHUNK_CACHE_BYTES = 2**28  # or a chunk that spans many matrices is inflated once for each
+# With a small cache, a chunk that spans many matrices would be decompressed once for each.
+CHUNK_CACHE_BYTES = 2**28
 _FILTER_NAMES = {307: "bzip2", 32001: "Blosc", 32004: "LZ4", 32008: "bitshuffle", 32015: "zstd"}
 _COMPLEX_PARTS = (("real", "imag"), ("r", "i"))  # as MATLAB and h5py name them
 _HDF4_MARK = b"\x0e\x03\x13\x01"
@@ -60,7 +61,7 @@ def _open(file: InputFile) -> Any:
 
 
 def _by_hard_links(file: InputFile, root: Any, name: str) -> Any:
-    """The node of this exact name, or None."""
+    """The group or data set at this exact path, or None. A soft or external link is refused."""
     node = root
     for part in name.split("/"):
         if not hasattr(node, "keys") or part not in list(node):
@@ -98,7 +99,7 @@ def _dtype(data: Any) -> np.dtype:
 
 
 def _numbers(stored: np.ndarray) -> np.ndarray:
-    """What was read from a data set, in the type of `_dtype`."""
+    """A piece of a data set, with pairs of real and imaginary parts made complex."""
     if not stored.dtype.names:
         return stored
     numbers = np.empty(stored.shape, _dtype(stored))
@@ -130,7 +131,7 @@ def _read_dense(
 ) -> Iterator[np.ndarray]:
     with _open(file) as root:
         data = root[name]
-        with _naming_missing_filters(file, data):
+        with naming_missing_filters(file, data):
             is_matlab = "MATLAB_class" in data.attrs
             for index in indices:
                 piece = _numbers(data[index[::-1]]).T if is_matlab else _numbers(data[index])
@@ -138,8 +139,11 @@ def _read_dense(
 
 
 @contextlib.contextmanager
-def _naming_missing_filters(file: InputFile, data: Any) -> Iterator[None]:
-    """A filter may be optional, so one that is missing is an error only if reading fails."""
+def naming_missing_filters(file: InputFile, data: Any) -> Iterator[None]:
+    """Around reads of a data set, turns a failure into an error that names its missing filters.
+
+    A filter may be optional, so a missing one is an error only if reading fails.
+    """
     if _missing_filters(data):
         with contextlib.suppress(ImportError):
             importlib.import_module("hdf5plugin")  # registers its filters
