@@ -1,4 +1,9 @@
-"""Making a sketch from data: `learn_low_rank`, and the stages that it is built from."""
+"""Learning a sketch from training matrices.
+
+Each `learn_*` function runs up to three stages. It compresses the matrices (`data/`), chooses the
+bucket of each row (`placement/`), and trains the sketch's values by gradient descent (`training/`).
+`objectives/` holds the losses that the last two stages minimise.
+"""
 
 import lazy_loader
 

@@ -28,18 +28,20 @@ def learn_embedding(
 ) -> SparseSketch:
     """Learns a sketch that keeps the length of `a @ x` for all x, on matrices like the given ones.
 
-    Use it in `ihs` and `least_squares`. It has no guarantee on other matrices, but both still
-    converge, and `ihs` has a guard. Values are trained on `embedding_loss`; with the method
-    "heavy_rows" this is section 6 of [Li et al. (2023)](https://arxiv.org/abs/2306.06611).
+    Such a subspace embedding serves `ihs` and `least_squares`. It has no guarantee on unlike
+    matrices, but both solvers still converge, and `ihs` has a guard. The sketch's values are
+    trained on `embedding_loss`; with the method "heavy_rows" this is section 6 of
+    [Li et al. (2023)](https://arxiv.org/abs/2306.06611).
 
     Args:
         key: A JAX random key.
         matrices: A 3-D array, or any sequence of dense or sparse matrices of one shape (n, d).
         size: The number of rows of the sketch, at least d: 6 d to 10 d is a good choice.
         method: As in `learn_regression`. Here "auto" is "greedy".
-        heavy_share: The share of the buckets that heavy rows get, from 0 to below 1.
-        steps: Steps on the values.
-        batch_size: Matrices per step on the values.
+        heavy_share: The share of the buckets that "heavy_rows" gives to rows of high leverage, from
+            0 to below 1.
+        steps: The number of gradient steps on the values.
+        batch_size: The number of matrices in each of those steps.
         **options: As in `learn_regression`.
 
     Returns:

@@ -1,4 +1,4 @@
-"""Learning a sketch for `low_rank`: the stages, put together."""
+"""Learning a sketch for `low_rank`: compress the matrices, place the rows, train the values."""
 
 import functools
 from collections.abc import Callable, Iterable
@@ -28,7 +28,7 @@ LOSSES: dict[str, Callable] = {
     "exact": exact_loss,
     "few_shot": functools.partial(few_shot_loss, best_scale=True),
 }
-VALUE_STEPS = 1000
+VALUE_STEPS = 1000  # the default number of gradient steps on the values
 _STEPS_AFTER_SEARCH = 150  # the search has set good values already
 
 
@@ -57,9 +57,9 @@ def learn_low_rank(
 ) -> Sketch:
     """Learns a sketch with which `low_rank` does well on matrices like the given ones.
 
-    Matrices are read once, one at a time, and weigh the same whatever their scale. A learned
-    sketch has no guarantee on data unlike them: `mixed_sketch` and `approx_check` add one.
-    The numbered algorithms are those of [Li et al. (2023)](https://arxiv.org/abs/2306.06611).
+    Matrices are read once, one at a time, and weigh the same whatever their scale. A learned sketch
+    has no guarantee on unlike data; `mixed_sketch` and `approx_check` can add a guarantee. The
+    numbered algorithms are those of [Li et al. (2023)](https://arxiv.org/abs/2306.06611).
 
     Args:
         key: A JAX random key.
@@ -71,27 +71,32 @@ def learn_low_rank(
 
             - "cluster": a wide sketch with orthonormal rows, from a clustering of the rows. It
               needs one to eight matrices and no training. Solve with `low_rank(..., oversample=4)`.
-            - "search": position search, then trained values. The most accurate narrow sparse one.
+            - "search": `search_positions`, then trained values. This gives the most accurate sparse
+              sketch at a size near twice the rank.
             - "greedy": Algorithm 3 on `greedy_loss`, then trained values.
             - "inner_product": Algorithm 4 on the mean matrix, then trained values.
             - "values": random positions, trained values (Indyk, Vakilian and Yuan, 2019).
             - "random": a CountSketch. The matrices are only checked.
             - "dense": the top left singular vectors that the matrices share. The most accurate
               sketch, but slower to apply.
-        nonzeros: Non-zeros per column of a sparse sketch. More lower the error, and cost time.
-        effort: Multiplies the default sweeps, steps and rounds: a longer time, for a lower error.
+        nonzeros: Non-zeros per column of a sparse sketch. A larger number lowers the error, and
+            costs time.
+        effort: Multiplies the default number of sweeps, of steps and of clustering rounds, which
+            trades time for a lower error.
         loss: What the values are trained on: "bound", "exact" or "few_shot". See `bound_loss`,
             `exact_loss` and `few_shot_loss`.
         sweeps: Sweeps of the search; see `search_positions`.
         order: The order in which "greedy" places the rows: by falling "norm", by "index", or
             "random".
-        weights: Its candidate values: "signs", "grid", or a sequence; see `greedy_placement`.
-        greedy_matrices: How many matrices, drawn at random, it places the rows for.
-        greedy_loss: What it places them on: "bound", which has a closed form, or "exact", the
-            paper's objective, which takes an SVD for each candidate and is far slower. Algorithm 3
-            as printed is "exact", in the order "index", with all the matrices.
-        steps: Steps on the values. By default 150 after a search, and 1,000 otherwise.
-        batch_size: Matrices per step on the values.
+        weights: The values that "greedy" tries: "signs", "grid", or a sequence; see
+            `greedy_placement`.
+        greedy_matrices: How many matrices, drawn at random, "greedy" evaluates its loss on.
+        greedy_loss: The loss that "greedy" minimises: "bound", which has a closed form, or "exact",
+            the paper's objective, which takes an SVD for each candidate and is far slower.
+            Algorithm 3 as printed is "exact", in the order "index", with all the matrices.
+        steps: The number of gradient steps on the values. By default 150 after a search, and 1,000
+            otherwise.
+        batch_size: The number of matrices in each of those steps.
         optimizer: An optax optimiser for the values; see `train_values`.
         mesh: Devices to split the matrices over, for "search" and "values". With several processes,
             each passes its own matrices and the same key, and all get the same sketch.
@@ -145,7 +150,7 @@ def learn_low_rank(
         (wide,) = learn_by_clustering(place_key, training, rank, (options.size,), effort)
         return wide
 
-    # The dense sketch reads only the top `rank` directions, so a smaller form serves it.
+    # The dense sketch reads only the top `rank` directions, so fewer need to be kept.
     (data,), (mean,), shape = compress_for_low_rank(
         compress_key,
         matrices,

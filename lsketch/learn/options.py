@@ -1,4 +1,4 @@
-"""The options that all `learn_*` functions share, and the stages of learning as they set them."""
+"""The options that all `learn_*` functions share, and methods that run each stage with them."""
 
 import dataclasses
 from typing import Any
@@ -25,7 +25,7 @@ from lsketch.sketches.sparse import SparseSketch
 
 # The methods that give a narrow sketch for low rank. "cluster" gives a wide one.
 METHODS = ("random", "values", "inner_product", "greedy", "search", "dense")
-_POLISH_SWEEPS = 6
+_POLISH_SWEEPS = 6  # the default for a search that starts from a good sketch
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -72,23 +72,23 @@ class LearningOptions:
     def greedy(
         self, key: PRNGKeyArray, objective: Objective, data: Any, seed_rows: int = 0
     ) -> SparseSketch:
-        """`greedy_by_scores` on a random few of the matrices."""
-        few, options = self._for_greedy(key, data)
-        return greedy_by_scores(objective, few, seed_rows=seed_rows, **options)
+        """Runs `greedy_by_scores` on a random subset of the matrices."""
+        subset, options = self._for_greedy(key, data)
+        return greedy_by_scores(objective, subset, seed_rows=seed_rows, **options)
 
     def greedy_by_loss(self, key: PRNGKeyArray, loss: Loss, data: Any) -> SparseSketch:
-        """`greedy_placement` on a random few of the matrices."""
-        few, options = self._for_greedy(key, data)
-        return greedy_placement(few, loss, **options)
+        """Runs `greedy_placement` on a random subset of the matrices."""
+        subset, options = self._for_greedy(key, data)
+        return greedy_placement(subset, loss, **options)
 
     def _for_greedy(self, key: PRNGKeyArray, data: Any) -> tuple[Any, dict[str, Any]]:
-        """The matrices to place the rows for, and the options of either greedy placement."""
+        """A random subset of the matrices, and the arguments that both greedy functions take."""
         batch_key, order_key = jax.random.split(key)
         batch = jax.random.permutation(batch_key, len(data.rows))[: self.greedy_matrices]
-        few = jax.tree.map(lambda leaf: leaf[batch], data)
-        return few, {
+        subset = jax.tree.map(lambda leaf: leaf[batch], data)
+        return subset, {
             "size": self.size,
-            "order": row_order(order_key, few.rows, self.order),
+            "order": row_order(order_key, subset.rows, self.order),
             "weights": self.weights,
             "nonzeros": self.nonzeros,
             "callback": self.callback,
@@ -103,7 +103,7 @@ class LearningOptions:
         data: Any,
         polish: bool = False,
     ) -> SparseSketch:
-        """The position search; see `search_by_scores`."""
+        """Runs the position search from the sketch `start`; see `search_by_scores`."""
         usual_sweeps = _POLISH_SWEEPS if polish else default_sweeps(start.shape[1])
         sweeps = self.effort * usual_sweeps if self.sweeps is None else self.sweeps
         return search_by_scores(
@@ -118,7 +118,7 @@ class LearningOptions:
         )
 
     def train(self, key: PRNGKeyArray, sketch: Any, data: Any, loss: Loss) -> Any:
-        """Gradient descent on the values."""
+        """Runs `train_values`: gradient descent on the sketch's values."""
         return train_values(
             key,
             sketch,

@@ -31,12 +31,12 @@ def learn_regression(
     """Learns a sketch with which `regress` does well on systems like the given ones.
 
     Systems are read once, one at a time, and weigh the same whatever their scale. The sketch has no
-    guarantee on systems unlike them: `approx_check` adds one.
+    guarantee on unlike systems; `approx_check` can add a guarantee.
 
     Args:
         key: A JAX random key.
         a_matrices: A 3-D array, or any sequence of dense or sparse matrices of one shape (n, d).
-        b_matrices: As many right-hand sides of one shape, (n,) or (n, responses).
+        b_matrices: A right-hand side for each matrix, all of one shape: (n,) or (n, responses).
         size: The number of rows of the sketch. It may be below d.
         method: How the positions are found, before the values are trained on `regression_loss`:
 
@@ -46,19 +46,21 @@ def learn_regression(
             - "heavy_rows": rows that often have high leverage get buckets of their own, as in
               section 6 of [Li et al. (2023)](https://arxiv.org/abs/2306.06611).
             - "greedy": Algorithm 1 of
-              [A Framework for Learned CountSketch](https://openreview.net/forum?id=RDiiCiIH3_B).
-              If `size >= d`, the first rows each open a bucket.
+              [A Framework for Learned CountSketch](https://openreview.net/forum?id=RDiiCiIH3_B). If
+              `size >= d`, the first `size` rows each get a bucket of their own.
             - "values": random positions.
             - "random": a CountSketch, with no training. The systems are only checked.
-        heavy_share: The share of the buckets that heavy rows get, from 0 to below 1.
-        steps: Steps on the values.
-        batch_size: Systems per step on the values.
-        **options: `sweeps`, `order`, `weights`, `greedy_matrices`, `optimizer`, `callback` and
-            `progress`, as in `learn_low_rank`.
+        heavy_share: The share of the buckets that "heavy_rows" gives to rows of high leverage, from
+            0 to below 1.
+        steps: The number of gradient steps on the values.
+        batch_size: The number of systems in each of those steps.
+        **options: `effort`, `sweeps`, `order`, `weights`, `greedy_matrices`, `optimizer`,
+            `callback` and `progress`, as in `learn_low_rank`.
 
     Returns:
         A sketch of shape (size, n), with one non-zero per column. If `size < d` and B is mostly
-        noise, "greedy" and "search" leave buckets empty, since more equations would do harm.
+        noise, "greedy" and "search" leave buckets empty, since each further equation would make the
+        solution fit more noise.
 
     Examples:
         >>> a = np.random.default_rng(0).normal(size=(4, 40, 6))

@@ -38,12 +38,14 @@ def learn_two_sided(
     pair of wide sketches, from a clustering of the rows and one of the columns. It needs one to
     eight matrices and no training.
 
-    With the others, S, the sketch of the rows, is placed as `learn_low_rank` would place it, and R
-    likewise on the transposes. The inner sketches have random positions, and `5 * size` rows. Then
-    the values of all four are trained together, on the error of the solve, as in section 4.2 of
+    The other methods return four sketches. S, the sketch of the rows, gets its positions as in
+    `learn_low_rank`, and R, the sketch of the columns, gets them in the same way from the
+    transposes. The two inner sketches, which shrink the final regression, have random positions and
+    up to `5 * size` rows. Then the values of all four are trained together, on the error of the
+    solve, as in section 4.2 of
     [A Framework for Learned CountSketch](https://openreview.net/forum?id=RDiiCiIH3_B).
 
-    The result has no guarantee on unlike matrices: `mixed_sketch` and `approx_check` add one.
+    The result has no guarantee on unlike matrices, unless `mixed_sketch` or `approx_check` is used.
 
     Args:
         key: A JAX random key.
@@ -52,8 +54,8 @@ def learn_two_sided(
         size: The number of rows of S and of R. For "cluster" it may be two numbers, the buckets
             for the rows and for the columns: `(n // 8, d // 4)` is a good choice.
         method: Any method of `learn_low_rank`. With "dense", only the inner values are trained.
-        steps: Steps on the values.
-        batch_size: Matrices per step on the values.
+        steps: The number of gradient steps on the values.
+        batch_size: The number of matrices in each of those steps.
         **options: Any other option of `learn_low_rank`, except for `loss` and `mesh`.
 
     Returns:

@@ -1,4 +1,7 @@
-"""The small form of a training matrix, which is all that later stages read."""
+"""Compression of each training matrix to a few columns, which are all that later stages read.
+
+The losses depend on A only through `A @ A.T`, so any matrix with nearly that product can replace A.
+"""
 
 from collections.abc import Iterable
 
@@ -31,10 +34,10 @@ class Compressed(struct.PyTreeNode):
     counts the matrices; the losses take one matrix, without that axis, as `jax.vmap` passes it.
 
     Attributes:
-        rows: Of shape (count, n, width). The first `head` columns are `U * spectrum`. Any others
-            are random combinations of the remaining directions, so that `rows @ rows.T` estimates
-            `A @ A.T` without bias. Without them, a search would hide its errors in those
-            directions.
+        rows: Of shape (count, n, width). The first `head` columns are `U * spectrum`. Any further
+            columns, the tail, are random combinations of the remaining directions, so that
+            `rows @ rows.T` estimates `A @ A.T` without bias. Without the tail, the position search
+            would hide its errors in the directions that were dropped.
         spectrum: The top singular values, of shape (count, head).
     """
 
@@ -46,7 +49,7 @@ class Compressed(struct.PyTreeNode):
 def compress(
     key: PRNGKeyArray, matrices: Iterable[Matrix], *, size: int, progress: bool = True
 ) -> Compressed:
-    """Reads each matrix once, and keeps at most `4 * size` columns' worth of it.
+    """Compresses each training matrix to at most `4 * size` columns, reading it once.
 
     A matrix with at most `3 * size` rows or columns loses nothing. For a larger one, the top
     `3 * size` singular triplets come from a randomised SVD with one power iteration.
@@ -70,7 +73,10 @@ def compress(
 def compress_sides(
     key: PRNGKeyArray, matrices: Iterable[HostMatrix], size: int, sides: int = 1
 ) -> tuple[Compressed, ...]:
-    """`compress` for a `TrainingSet`. A second side holds the transposes, from the same SVDs."""
+    """`compress` for matrices that are already checked and scaled.
+
+    With `sides=2`, a second `Compressed` holds the transposes, computed from the same SVDs.
+    """
     compress_one = Compressor(key, size, sides)
     spectrum, *rows_of_sides = stack_examples(map(compress_one, in_few_widths(matrices)))
     return tuple(Compressed(rows, spectrum) for rows in rows_of_sides)
@@ -89,35 +95,35 @@ class Compressor:
         self._random = generator_of(key)
         self._size = size
         self._sides = sides
-        self._start: Array | None = None  # of the randomised SVD; kept while its shape fits
+        self._start: Array | None = None  # the randomised SVD's start, kept while its shape fits
 
     def __call__(self, a: HostMatrix) -> list[Array]:
-        """The top singular values; for each side, the vectors and combinations of the rest."""
+        """Returns the `spectrum` of a `Compressed` matrix, and then its `rows` for each side."""
         height, width = a.shape
         head = min(_HEAD_PER_BUCKET * self._size, height, width)
         if self._start is None or len(self._start) != head:
             self._start = jax.device_put(self._normal(head, height, a.dtype))
         row_lengths = (width, height)[: self._sides]  # of A, and of its transpose
-        mixings = [self._normal(length, self._size, a.dtype) for length in row_lengths]
+        gaussians = [self._normal(length, self._size, a.dtype) for length in row_lengths]
         compiled = _compress if scipy.sparse.issparse(a) else jit_quickly(_compress)
-        return compiled(self._start, to_operand(a, a.dtype), mixings)
+        return compiled(self._start, to_operand(a, a.dtype), gaussians)
 
     def _normal(self, height: int, width: int, dtype: np.dtype) -> np.ndarray:
         return self._random.standard_normal((height, width), dtype) / self._size**0.5
 
 
-def _compress(start: Float[Array, "head n"], a: Operand, mixings: list) -> list[Array]:
-    """There is a Gaussian matrix in `mixings` for each side, to combine what the SVD leaves."""
-    # From a Gaussian start, these columns are near enough to orthogonal to need no basis.
+def _compress(start: Float[Array, "head n"], a: Operand, gaussians: list) -> list[Array]:
+    """The randomised SVD, and for each side the residual matrix times one of `gaussians`."""
+    # From a Gaussian start, `columns` are well enough conditioned to skip an orthonormalisation.
     operator = on_device(a)
     columns = operator.times(row_basis(operator, start.T).vectors)
     u, s, vt = with_fixed_signs(project(operator, row_basis(operator, columns)).top(len(start)))
     arrays = [s]
     sides = (a, u, vt), (transpose(a), vt.T, u.T)
-    for (side, left, right), mixing in zip(sides, mixings, strict=False):
+    for (side, left, right), gaussian in zip(sides, gaussians, strict=False):
         rows = left * s[None, :]
         if len(start) < min(a.shape):
-            rest = right_product(side, mixing) - matmul(rows, matmul(right, mixing))
-            rows = jnp.hstack([rows, rest])
+            tail = right_product(side, gaussian) - matmul(rows, matmul(right, gaussian))
+            rows = jnp.hstack([rows, tail])
         arrays.append(rows)
     return [array * reciprocal(s[0]) for array in arrays]

@@ -13,13 +13,14 @@ from lsketch.learn.data.training_set import TrainingSet
 
 
 class Reused(list):
-    """Training matrices that keep what the latest random key has compressed them to.
+    """A list of training matrices that caches their compressed forms for the latest random key.
 
-    A `learn_*` function gives the same sketch for them as for a plain list. The matrices must not
-    change, and for regression they must always come with the same right-hand sides.
+    A `learn_*` function returns the same sketch for this list as for a plain one. The matrices must
+    not change, and for regression they must always come with the same right-hand sides.
 
     Attributes:
-        with_mean: Whether each pass also takes the mean matrix, which a later call will need.
+        with_mean: Whether each compression also computes the mean matrix, so that a later call with
+            the method "inner_product" needs no second pass.
     """
 
     def __init__(self, matrices: Iterable[Matrix], *, with_mean: bool = False) -> None:
@@ -46,18 +47,19 @@ class Reused(list):
 def compress_once(
     key: PRNGKeyArray, matrices: Iterable[Matrix], settings: Hashable, compress: Callable[[], Any]
 ) -> Any:
-    """The result of `compress`, or the one that `matrices` have kept."""
+    """The result of `compress`, from the cache if `matrices` is a `Reused` list."""
     return matrices.form(key, settings, compress) if isinstance(matrices, Reused) else compress()
 
 
 class ForLowRank(NamedTuple):
-    """All that the narrow methods for low rank need of the training set."""
+    """The compressed training set, for all low-rank methods but "cluster" and "random"."""
 
     sides: tuple[Compressed, ...]
     """The matrices, and for a two-sided sketch also their transposes."""
     means: list[Array | None]
     """For each side, the rows of the compressed mean matrix, if that was asked for."""
     shape: tuple[int, int]
+    """The common height of the matrices, and their largest width."""
 
 
 def compress_for_low_rank(
@@ -69,7 +71,7 @@ def compress_for_low_rank(
     with_mean: bool = False,
     progress: bool = True,
 ) -> ForLowRank:
-    """Reads the matrices once at most."""
+    """Compresses the matrices in one pass, or takes the result from a `Reused` list's cache."""
     with_mean = with_mean or (isinstance(matrices, Reused) and matrices.with_mean)
 
     def compress() -> ForLowRank:

@@ -11,9 +11,12 @@ from lsketch.core.memory import ALIGNMENT
 
 
 def stack_examples(examples: Iterable[Sequence[Array]]) -> list[Array]:
-    """Stacks all first arrays, all second arrays, and so on. Last axes are padded with zeros."""
+    """Stacks the examples' first arrays, their second arrays, and so on.
+
+    An array whose last axis is shorter than another example's is padded with zeros.
+    """
     stacks: list[_GrowingStack] = []
-    # The next example is under way while this one is awaited.
+    # Looking one example ahead lets JAX compute the next while this one is copied.
     for arrays, _ in itertools.pairwise(itertools.chain(examples, [()])):
         if not stacks:
             stacks = [_GrowingStack(array.shape, array.dtype) for array in arrays]
@@ -23,7 +26,10 @@ def stack_examples(examples: Iterable[Sequence[Array]]) -> list[Array]:
 
 
 class _GrowingStack:
-    """It grows by `realloc`, which moves the pages of a large block and does not copy them."""
+    """A stack of arrays in one aligned buffer.
+
+    The buffer grows by `realloc`, which moves the pages of a large block and does not copy them.
+    """
 
     def __init__(self, shape: tuple[int, ...], dtype: np.dtype) -> None:
         self._bytes = np.zeros(0, np.uint8)
@@ -42,7 +48,7 @@ class _GrowingStack:
         slot[..., width:] = 0
 
     def view(self) -> np.ndarray:
-        """Valid until the next `add`."""
+        """The stack as one array, which is valid until the next `add`."""
         flat = self._bytes[self._start :][: self._nbytes()].view(self._dtype)
         return flat.reshape(self._count, *self._shape)
 
@@ -60,7 +66,7 @@ class _GrowingStack:
         self._count += 1
         self._bytes.resize(self._nbytes() + ALIGNMENT, refcheck=False)
         self._start = -self._bytes.ctypes.data % ALIGNMENT
-        if self._start != old_start:
+        if self._start != old_start:  # the buffer has moved to an address of another alignment
             self._bytes[self._start :][:used] = self._bytes[old_start:][:used]
 
     def _nbytes(self) -> int:

@@ -1,4 +1,8 @@
-"""The small form of a training system, from which regression and embedding are learned."""
+"""Compression of training systems `A x = B`, from which regression and embedding are learned.
+
+A system is tall if the sketch has at least as many rows as A has columns, and otherwise wide: the
+sketched system is then underdetermined. The columns of B are called responses.
+"""
 
 import itertools
 from collections.abc import Iterable, Iterator
@@ -21,8 +25,8 @@ from lsketch.learn.data.training_set import TrainingSet
 from lsketch.runtime.blas_threads import one_blas_thread
 from lsketch.sketches.random import gaussian_sketch
 
-_SIGNAL = 3  # the norm of B's part along each column of Y, times that of the residual
-_LEAST_RESIDUAL = 100  # as a share of B, in units of eps
+_SIGNAL = 3  # the norm of B's component along each column of Y, where the residual has norm one
+_LEAST_RESIDUAL = 100  # the floor on the residual's norm, in units of eps times the norm of B
 
 
 class Systems(struct.PyTreeNode):
@@ -33,11 +37,13 @@ class Systems(struct.PyTreeNode):
 
     Attributes:
         rows: `[Y, B]`, where Y has `width` columns. If the sketch has at least as many rows as A
-            has columns, Y is an orthonormal basis of A, and B has the true least residual.
-            Otherwise Y is the compressed A, as in `Compressed`. For an embedding there is no B.
-        metric: Of shape (count, width, width).
-        target: Of shape (count, width, responses).
-        unused: One for each column of Y that is zero because A has a lower rank.
+            has columns, Y is an orthonormal basis for the range of A, and B is a scaled right-hand
+            side with the same least-squares residual as the original. Otherwise Y is the compressed
+            A, as in `Compressed`. For an embedding there is no B.
+        metric: The triangular factor R of `Y = Q R`, of shape (count, width, width).
+        target: `Q.T @ B`, of shape (count, width, responses).
+        unused: 1 for each column of Y that is zero because A is rank-deficient, and 0 for the
+            others.
     """
 
     rows: Float[Array, "*count n width+responses"]
@@ -60,17 +66,18 @@ def compress_systems(
     size: int,
     progress: bool = True,
 ) -> Systems:
-    """Reads each system once, and keeps at most `5 * size` columns' worth of it.
+    """Compresses each training system to at most `5 * size` columns, reading it once.
 
-    More responses than `size` are replaced by that many random combinations, which keeps the loss
-    in expectation. Each system's loss is relative to its residual on the top `size` directions of
-    A, so all weigh the same.
+    If a right-hand side has more than `size` columns (responses), they are replaced by `size`
+    random combinations, which keeps the loss in expectation. Each right-hand side is scaled so that
+    its residual on the top `size` singular directions of A has norm one, so all systems weigh the
+    same.
 
     Args:
         key: A JAX random key.
         a_matrices: A 3-D array, or dense or sparse matrices of one shape (n, d).
-        b_matrices: As many arrays of one shape, (n,) or (n, responses). Leave them out to learn an
-            embedding, which needs a size of at least d.
+        b_matrices: A right-hand side for each matrix, all of one shape: (n,) or (n, responses).
+            Leave them out to learn an embedding, which needs a size of at least d.
         size: The size of the sketch that will be learned.
         progress: Whether to draw a progress bar on a terminal.
 
@@ -137,8 +144,9 @@ def _compress_tall(key: PRNGKeyArray, a: Array, b: Array, size: int) -> tuple[Ar
         for _ in range(2):  # the second pass removes the rounding error of the first
             residual -= matmul(basis, matmul(basis.T, residual))
         residual *= _inverse_norm(residual, b)
-    # The part of B in the span does not change the error, unless the sketch loses a direction. A
-    # part of moderate size still makes that costly, and is safe from the solver's ridge.
+    # B's component in the range of A affects the error only if the sketch loses a direction. So it
+    # is replaced by `target`: large enough to make a lost direction costly, and small enough for
+    # the solver's ridge to add little error.
     target = jnp.outer(is_used, jnp.ones(b.shape[1], a.dtype)) * _SIGNAL / max(b.shape[1], 1) ** 0.5
     rows = jnp.hstack([basis, residual + matmul(basis, target)])
     metric = jnp.eye(len(is_used), dtype=a.dtype)
@@ -148,7 +156,7 @@ def _compress_tall(key: PRNGKeyArray, a: Array, b: Array, size: int) -> tuple[Ar
 
 @jax.jit(static_argnames="size")
 def _compress_wide(key: PRNGKeyArray, y: Array, b: Array, size: int) -> tuple[Array, ...]:
-    """The fields of `Systems`, for an A with more columns, which was compressed to `y`."""
+    """The fields of `Systems`, for an A with over `size` columns, which was compressed to `y`."""
     b = _few_responses(jax.random.fold_in(key, 1), b, size)
     basis, metric = jnp.linalg.qr(y)
     residual = b - matmul(basis[:, :size], matmul(basis[:, :size].T, b))
@@ -160,12 +168,13 @@ def _compress_wide(key: PRNGKeyArray, y: Array, b: Array, size: int) -> tuple[Ar
 
 
 def _few_responses(key: PRNGKeyArray, b: Array, size: int) -> Array:
+    """`b`, or `size` random combinations of its columns if it has more than that."""
     if b.shape[1] <= size:
         return b
     return matmul(b, gaussian_sketch(key, size, b.shape[1], dtype=b.dtype).matrix.T)
 
 
 def _inverse_norm(residual: Array, b: Array) -> Array:
-    """A system that is solved up to rounding must not have that rounding blown up."""
+    """`1 / |residual|_F`, capped so that a residual of mere rounding error is not magnified."""
     floor = _LEAST_RESIDUAL * jnp.finfo(b.dtype).eps * frobenius_norm(b)
     return reciprocal(jnp.maximum(frobenius_norm(residual), floor))

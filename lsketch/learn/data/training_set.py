@@ -27,7 +27,7 @@ class TrainingSet:
 
     Attributes:
         shape: The common height, and the largest width.
-        dtype: The first matrix's working dtype, in which all of them come.
+        dtype: The first matrix's working dtype, to which all matrices are cast.
     """
 
     def __init__(
@@ -57,16 +57,17 @@ class TrainingSet:
             raise ValueError("The training set is empty: pass at least one matrix.")
 
     def check(self) -> None:
-        """Makes the pass for its checks alone."""
+        """Reads all matrices only to check them, and to set `shape` and `dtype`."""
         for _ in self:
             pass
 
     def mean(self) -> HostMatrix:
-        """A multiple of the mean matrix, each taken at unit Frobenius norm. Needs `keep_mean`."""
+        """A multiple of the mean of the matrices, each scaled to norm one. Needs `keep_mean`."""
         assert self._sum is not None
         return _rescale(self._sum, largest_magnitude(self._sum, "The mean"), self.dtype)
 
     def _admit(self, given: Matrix, name: str) -> HostMatrix:
+        """Checks and scales one matrix, and updates `shape` and the sum for the mean."""
         if is_traced(given):
             raise TypeError(
                 "Learning reads its data from Python: call it outside jit, vmap and grad."
@@ -96,7 +97,10 @@ class TrainingSet:
 
 
 def in_few_widths(matrices: Iterable[HostMatrix]) -> Iterator[HostMatrix]:
-    """Each new shape costs a compilation, so other widths than the first go up to powers of two."""
+    """Pads each matrix whose width differs from the first's to a power of two in width.
+
+    Each new shape costs a compilation, so there should be few.
+    """
     first_width = None
     for a in matrices:
         width = a.shape[1]
@@ -116,7 +120,7 @@ def pad_columns(a: HostMatrix, width: int) -> HostMatrix:
 
 
 def _rescale(a: HostMatrix, magnitude: float, dtype: np.dtype) -> HostMatrix:
-    """Scales before it casts, so that float64 data beyond the range of float32 is ordinary."""
+    """`a / magnitude` as `dtype`. Dividing before the cast keeps float64 data from overflowing."""
     if not isinstance(a, np.ndarray):
         data = _rescale(a.data, magnitude, dtype)
         return scipy.sparse.csr_array((data, a.indices, a.indptr), shape=a.shape)

@@ -1,4 +1,8 @@
-"""How well a sketch's buckets explain a target: the core of the losses and of the search."""
+"""The least-squares fit of a target by the rows of a sketched matrix.
+
+Row i of `W = S @ rows` is the weighted sum of the rows in bucket i, so W is called the bucket sums.
+The low-rank losses and the position search are all computed from this fit.
+"""
 
 from typing import NamedTuple
 
@@ -17,14 +21,14 @@ class Span(NamedTuple):
     """
 
     basis: Float[Array, "size width+size"]
-    """Q, as orthonormal rows."""
+    """The transpose of Q, so its rows are orthonormal."""
     inverse: Float[Array, "size size"]
     """The inverse of R."""
     ridge: Float[Array, ""]
 
 
 class Fit(NamedTuple):
-    """The least-squares fit `target = coefficients @ W + residual`."""
+    """The least-squares fit `target = coefficients @ W + residual`, and its squared error."""
 
     coefficients: Float[Array, "rank size"]
     residual: Float[Array, "rank width"]
@@ -50,7 +54,7 @@ def fit_target(span: Span, target: Float[Array, "rank head"]) -> Fit:
     head = target.shape[1]
     coordinates = matmul(target, span.basis[:, :head].T)
     residual = jnp.pad(target, ((0, 0), (0, total - head))) - matmul(coordinates, span.basis)
-    # A second projection removes the rounding error of a large mean, which would swamp the rest.
+    # Projecting twice removes the rounding error of a large mean, which would swamp the residual.
     residual -= matmul(matmul(residual, span.basis.T), span.basis)
     coefficients = matmul(coordinates, span.inverse.T)
     return Fit(coefficients, residual[:, :-size], loss=(residual**2).sum())

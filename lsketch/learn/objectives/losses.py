@@ -1,7 +1,7 @@
 """Losses for low-rank approximation, on one compressed matrix.
 
 The bound and the exact loss are each the minimum of a least-squares problem, so their gradient is
-that of the squared residual with the minimiser held still (the envelope theorem). No factorisation
+that of the squared residual with the minimiser held fixed (the envelope theorem). No factorisation
 is differentiated, which keeps gradients cheap, and finite at repeated and zero singular values.
 Only first derivatives are meaningful.
 """
@@ -25,8 +25,8 @@ def bound_loss(sketch: Sketch, matrix: Compressed, *, rank: int) -> Float[Array,
     """`|A_k - A_k P|_F^2`, where P projects on the row space of `sketch @ A` and k is `rank`.
 
     `A_k` is the best rank-k approximation of A. `A_k P` is one rank-k matrix in that row space, so
-    this is an upper bound on `exact_loss`. It is the cheaper of the two, and the objective of the
-    position search.
+    this is an upper bound on `exact_loss`. It is cheaper than `exact_loss`, and is the objective of
+    the position search.
 
     Args:
         sketch: Of shape (size, n).
@@ -59,7 +59,8 @@ def exact_loss(sketch: Sketch, matrix: Compressed, *, rank: int) -> Float[Array,
     u, _, _ = guarded_svd(spectrum[:, None] * span.basis[:, : len(spectrum)].T)
     left = u[:, :rank]
     fit = fit_target(span, left.T * spectrum[None, :])
-    # What choosing them costs, as squared residuals: a difference of norms would cancel.
+    # `lost - regained` is the squared error that projecting A on these vectors adds to that of A_k.
+    # It is summed from residuals, since a difference of two norms would cancel.
     missed = jnp.eye(left.shape[1], len(left), dtype=left.dtype) - matmul(left[:rank], left.T)
     lost = ((spectrum[:rank, None] * missed) ** 2).sum()
     regained = ((spectrum[rank:, None] * left[rank:]) ** 2).sum()
@@ -71,15 +72,15 @@ def few_shot_loss(
 ) -> Float[Array, ""]:
     """`|U_k^T S^T S U - [I 0]|_F^2`: the loss of FewShotSGD (Indyk, Wagner and Woodruff, 2021).
 
-    U holds the left singular vectors that compression kept. The loss needs no factorisation, and
-    so is cheap, but only stands in for the error.
+    U holds the left singular vectors that compression kept, and `U_k` the first `rank` of them. The
+    loss is cheap, since it needs no factorisation, but it is only a surrogate for the error.
 
     Args:
         sketch: Of shape (size, n).
         matrix: One matrix from `compress`, with rows of shape (n, width).
         rank: At most the size.
-        best_scale: Whether S, the sketch, is first multiplied by the number that suits it best.
-            `low_rank` ignores that scale.
+        best_scale: Whether S, the sketch, is first multiplied by the scalar that minimises the
+            loss. The result of `low_rank` does not depend on the scale of S.
     """
     rank = check_rank(rank, size=sketch.shape[0])
     inverse = reciprocal(matrix.spectrum, cutoff=noise_level(matrix.spectrum))
@@ -97,7 +98,7 @@ def at_rank(loss: Callable, rank: int) -> Callable:
 
 
 def _fit_loss(fit: Fit, buckets: Float[Array, "size width"]) -> Float[Array, ""]:
-    """Has the value of `fit.loss`, and its derivative with respect to the bucket sums."""
+    """`fit.loss`, made differentiable with respect to the bucket sums."""
     gradient = -2 * matmul(fit.coefficients.T, fit.residual)
     return with_gradient(fit.loss, gradient, buckets)
 

@@ -1,4 +1,8 @@
-"""What the greedy placement and the position search need to know about a problem."""
+"""What the greedy placement and the position search need to know about a problem.
+
+Both make moves. A move takes a row out of its bucket, and adds it to a bucket j with a new value t.
+Its gain is the fall in the loss, and a curve gives that gain as a function of t.
+"""
 
 from typing import Any, NamedTuple, Protocol
 
@@ -23,22 +27,25 @@ class Objective(Protocol):
         """Whether the loss stays the same when all values of a bucket are multiplied."""
 
     def targets(self, data: Any, batch: Int[Array, " batch"], weights: Array) -> Any:
-        """What `fit` needs of each of these matrices, so that its loss comes out weighted."""
+        """The `target` for `fit` of each matrix in `batch`, scaled to weight its loss as given."""
 
     def fit(self, buckets: Float[Array, "size width"], target: Any) -> Any:
         """Solves one sketched problem. The result is a pytree with the field `loss`."""
 
     def curves(self, fit: Any, rows: Array, positions: Array, values: Array) -> Any:
-        """For one matrix and a block of its rows, now at `positions` with `values`: a pytree.
+        """The curves of one matrix's block of `rows`, which are at `positions` with `values`.
 
-        Its method `at(t)` gives how much the loss falls if a row moves to a bucket with the value
-        t. Both t and the result have the shape (block, size).
+        The result is a pytree. Its method `at(t)` gives the gain of moving each row to each bucket
+        with the value t. Both t and the gains have the shape (block, size).
         """
 
     def propose(
         self, curves: Any, values: Float[Array, " block"], axes: Axes
     ) -> Float[Array, "block size"]:
-        """The most promising value for each row and bucket, given the curves of all matrices."""
+        """The most promising new value for each row and bucket.
+
+        `curves` has a leading axis of matrices, and `values` are the rows' present values.
+        """
 
 
 def total_gains(curves: Any, values: Float[Array, "block size"]) -> Float[Array, "block size"]:
@@ -56,12 +63,12 @@ class Moves(NamedTuple):
     values: Float[Array, " block"]
 
     def linear(self, table: Float[Array, "block size"]) -> Quadratic:
-        """`d'c`, where c is each row's line of `table`."""
+        """`d'c` as a polynomial in t, where c is the row of `table` for each row of the block."""
         old = jnp.take_along_axis(table, self.positions[:, None], axis=1)
         return -self.values[:, None] * old, table, jnp.zeros((1, 1), table.dtype)
 
     def quadratic(self, gram: Float[Array, "size size"]) -> Quadratic:
-        """`d' gram d`, for a symmetric matrix."""
+        """`d' gram d` as a polynomial in t, for a symmetric matrix `gram`."""
         v = self.values[:, None]
         diagonal = jnp.diagonal(gram)
         return v**2 * diagonal[self.positions, None], -2 * v * gram[self.positions], diagonal[None]

@@ -1,4 +1,4 @@
-"""The exact effect on the bound of moving one non-zero. Derived in docs/explanation/method.md.
+"""The exact gain in `bound_loss` of moving one non-zero. Derived in docs/explanation/learning.md.
 
 A move takes row a, with value v, out of bucket i, and adds it to bucket j with value t. The bucket
 sums W become `W + outer(d, a)`, with `d = t e_j - v e_i`, and the loss falls by
@@ -6,7 +6,7 @@ sums W become `W + outer(d, a)`, with `d = t e_j - v e_i`, and the loss falls by
     (|x|^2 d'Hd - |b|^2 d'Kd + 2 g d'f) / (|b|^2 d'Hd + g^2),    g = 1 + d'c.
 
 Here `a = c W + b` and `target = C W + R` are least-squares fits, `x = R a`, `f = C'x`, `K = C'C`
-and H is the inverse of `W W'`. Above and below the line stand quadratics in t, whose
+and H is the inverse of `W W'`. The numerator and the denominator are quadratics in t, whose
 coefficients come from matrix products, for a block of rows and every j at once.
 """
 
@@ -23,7 +23,7 @@ from lsketch.learn.objectives.fit import Fit, Span, fit_target, span_of
 from lsketch.learn.objectives.objective import Moves, Quadratic, evaluate
 from lsketch.learn.training.sharding import Axes, mean_over
 
-_MAX_VALUE = 3.0  # in units of the bucket's root mean square
+_MAX_VALUE = 3.0  # bounds a proposed value, in units of the root mean square of its bucket's values
 
 
 class GainCurves(NamedTuple):
@@ -38,6 +38,8 @@ class GainCurves(NamedTuple):
 
 
 class _Solved(NamedTuple):
+    """The result of `Bound.fit` for one matrix."""
+
     span: Span
     fit: Fit
     loss: Float[Array, ""]
@@ -51,7 +53,7 @@ class Bound:
     ignores_bucket_scale = True
 
     def targets(self, data: Compressed, batch: Array, weights: Array) -> Array:
-        """The top of each spectrum, as a diagonal matrix."""
+        """For each matrix, its top `rank` singular values as a weighted diagonal matrix."""
         return jax.vmap(jnp.diag)(jnp.sqrt(weights)[:, None] * data.spectrum[batch, : self.rank])
 
     def fit(self, buckets: Array, target: Array) -> _Solved:
@@ -61,7 +63,7 @@ class Bound:
         return _Solved(span, fit, fit.loss)
 
     def curves(self, fit: _Solved, rows: Array, positions: Array, values: Array) -> GainCurves:
-        """Quotients of quadratics in the value."""
+        """The gains of all moves, as quotients of quadratics in the value."""
         return gain_curves(fit.span, fit.fit, rows, positions, values)
 
     def propose(self, curves: GainCurves, values: Array, axes: Axes) -> Array:
@@ -78,8 +80,8 @@ def gain_curves(
 ) -> GainCurves:
     """Scores every move of each of `rows`, which now stand at `positions` with `values`.
 
-    The letters are those of the formula at the top. A digit gives the power of t: `d'Hd` is
-    `h0 + h1 t + h2 t^2`.
+    The letters are those of the formula in the module's docstring. A digit gives the power of t:
+    `d'Hd` is `h0 + h1 t + h2 t^2`.
     """
     basis = span.basis[:, : rows.shape[1]]
     coordinates = matmul(rows, basis.T)
@@ -105,7 +107,7 @@ def gain_curves(
 
 
 def best_values(curves: GainCurves, limit: float, axes: Axes = ()) -> Float[Array, "block size"]:
-    """For curves with a leading axis of matrices: the value that about maximises their sum.
+    """The value, at most `limit` in size, that roughly maximises the sum of all matrices' curves.
 
     Each curve is `gain(0) + (p t + q t^2) / (1 + r t + s t^2)`. With p, q, r and s averaged over
     the matrices the maximum has a closed form, which is exact for a single matrix.
@@ -116,7 +118,8 @@ def best_values(curves: GainCurves, limit: float, axes: Axes = ()) -> Float[Arra
     terms = n1 - at_zero * d1, n2 - at_zero * d2, d1, d2
     p, q, r, s = mean_over(axes, [(term / d0).mean(axis=0) for term in terms])
     root = jnp.sqrt(jnp.maximum(q**2 - p * (q * r - p * s), 0))
-    # Two forms of one root: each cancels where the other does not, as in an empty bucket.
+    # These are two forms of the same root. The sign of q picks the one without cancellation, which
+    # matters in an empty bucket.
     best = jnp.where(q > 0, (root + q) / (p * s - q * r), p / (root - q))
     return jnp.clip(jnp.nan_to_num(best, nan=limit), -limit, limit)
 

@@ -1,7 +1,7 @@
 """Losses for regression and for subspace embedding, on one compressed system.
 
-The gradient in the bucket sums is written out, so that no factorisation is differentiated. Only
-first derivatives are meaningful.
+The gradient with respect to the bucket sums is written out, so that no factorisation is
+differentiated. Only first derivatives are meaningful.
 """
 
 import jax.numpy as jnp
@@ -16,9 +16,10 @@ from lsketch.sketches.base import Sketch
 
 
 def regression_loss(sketch: Sketch, system: Systems) -> Float[Array, ""]:
-    """The excess squared residual of `regress`, as a share of the least squared residual.
+    """`|A x - B|_F^2 / |A x_best - B|_F^2 - 1`, where x is what `regress` returns.
 
-    Up to a constant and a factor, it is the loss in section 4.1 of
+    This is the relative excess of the squared residual over that of the least-squares solution
+    `x_best`. Up to a constant and a factor, it is the loss in section 4.1 of
     [A Framework for Learned CountSketch](https://openreview.net/forum?id=RDiiCiIH3_B).
     For a sketch with fewer rows than A has columns it is an estimate; see `compress_systems`.
 
@@ -30,8 +31,8 @@ def regression_loss(sketch: Sketch, system: Systems) -> Float[Array, ""]:
         raise ValueError("The system has no right-hand side: pass b_matrices to compress_systems.")
     buckets = sketch @ system.rows
     fit = solve_system(lax.stop_gradient(buckets), system)
-    in_w, in_f = _gradients(fit)
-    return with_gradient(fit.loss, jnp.hstack([in_w, in_f]), buckets)
+    grad_w, grad_f = _gradients(fit)
+    return with_gradient(fit.loss, jnp.hstack([grad_w, grad_f]), buckets)
 
 
 def embedding_loss(sketch: Sketch, system: Systems) -> Float[Array, ""]:
@@ -49,16 +50,16 @@ def embedding_loss(sketch: Sketch, system: Systems) -> Float[Array, ""]:
     buckets = sketch @ system.rows
     fit = solve_system(lax.stop_gradient(buckets), system)
     loss = jnp.sqrt(fit.loss)
-    in_w, _ = _gradients(fit)
-    return with_gradient(loss, in_w * reciprocal(2 * loss), buckets)
+    grad_w, _ = _gradients(fit)
+    return with_gradient(loss, grad_w * reciprocal(2 * loss), buckets)
 
 
 def _gradients(fit: Solved) -> tuple[Array, Array]:
-    """The gradients of the squared loss in W and in F, for the sketched system `W x = F`.
+    """The gradients of `fit.loss` with respect to W and F, for the sketched system `W x = F`.
 
     The change in x is `J (dF - dW x) + P dW' G`, with J and G from `Solved`, and `P = root' root`.
     """
-    in_x = 2 * matmul(fit.metric.T, fit.error)
-    in_f = matmul(fit.inverse.T, in_x)
-    through_p = matmul(fit.root.T, matmul(fit.root, in_x))
-    return matmul(fit.dual, through_p.T) - matmul(in_f, fit.x.T), in_f
+    grad_x = 2 * matmul(fit.metric.T, fit.error)
+    grad_f = matmul(fit.inverse.T, grad_x)
+    through_p = matmul(fit.root.T, matmul(fit.root, grad_x))
+    return matmul(fit.dual, through_p.T) - matmul(grad_f, fit.x.T), grad_f

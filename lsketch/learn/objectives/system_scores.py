@@ -1,12 +1,14 @@
-"""The exact effect of moving one non-zero on a small regression. See docs/explanation/method.md.
+"""The exact gain of moving one non-zero, for regression and embedding.
 
-A move adds `outer(d, row)` to the sketched system `W x = F`, with `d = t e_j - v e_i`. That changes
-the solution by a matrix of rank two,
+A move takes the row `[a, f]` of `[Y, B]`, with value v, out of bucket i, and adds it to bucket j
+with value t. That adds `outer(d, [a, f])` to the sketched system `W x = F`, with
+`d = t e_j - v e_i`, and changes the solution by a matrix of rank two,
 
-    outer(J d, g r - |b|^2 G'd) / D  +  outer(p, d'Hd r + g G'd) / D,
+    outer(J d, g r - |b|^2 G'd) / D  +  outer(p, d'Hd r + g G'd) / D.
 
-where r is the row's residual, `g = 1 + d'c` and `D = |b|^2 d'Hd + g^2`. Whether W is tall or wide
-decides only what J, G, H, b, c and p are. The inverse Gram matrix of an embedding moves alike.
+Here `r = f - x'a` is the row's residual, `g = 1 + d'J'a` and `D = |b|^2 d'Hd + g^2`. `Solved`
+defines J, G, H, b and p, which alone depend on whether W is tall or wide. For an embedding the same
+formula updates the inverse of `W'W`, with `r = -p`. See docs/explanation/regression.md.
 """
 
 import dataclasses
@@ -22,20 +24,23 @@ from lsketch.learn.objectives.fit import span_of
 from lsketch.learn.objectives.objective import Moves, Quadratic, evaluate, total_gains
 from lsketch.learn.training.sharding import Axes, mean_over
 
-# The values to try, as multiples of a row's present one, and of one.
+# The new values that are tried for a row: multiples of its present value, and fixed numbers.
 _RELATIVE = (1.0, -1.0, 1.5, -1.5, 0.6, -0.6)
 _ABSOLUTE = (1.0, -1.0)
-_MAX_VALUE = 4.0
-_WIDE_RIDGE = 100  # in units of eps
+_MAX_VALUE = 4.0  # bounds the size of a new value
+_WIDE_RIDGE = 100  # keeps `W W'` invertible for a wide system; in units of eps
 
 
 class Solved(NamedTuple):
-    """One sketched system, and what moves are scored from."""
+    """The solution of one sketched system, with the matrices from which moves are scored."""
 
     inverse: Float[Array, "width size"]
     """J: the pseudo-inverse of W, with a small ridge."""
     root: Float[Array, "_ width"]
-    """For a row a of Y, `b = root @ a` and `p = root.T @ b`."""
+    """For a row a of Y, `b = root @ a` and `p = root.T @ b`.
+
+    `root.T @ root` is the inverse of `W'W` if W is tall, and `I - J W` if it is wide.
+    """
     coupling: Float[Array, "size size"]
     """H: `I - W J` if W is tall, and the inverse of `W W'` if it is wide."""
     dual: Float[Array, "size responses"]
@@ -43,17 +48,18 @@ class Solved(NamedTuple):
     x: Float[Array, "width responses"]
     """The solution, or the inverse of `W'W` for an embedding."""
     metric: Float[Array, "width width"]
+    """As in `Systems`."""
     error: Float[Array, "width responses"]
-    """`metric @ x - target`."""
+    """`metric @ x - target`, or `metric @ (x - I)` for an embedding. `loss` is its squared norm."""
     loss: Float[Array, ""]
 
 
 class SystemCurves(NamedTuple):
     """The inner products that make up the change in the loss, most of them quadratics in t.
 
-    They are between four vectors: `j = metric @ J @ d`, p times the metric, `q = G'd` and r. A
-    field is named after its two: `jp` is `j'p`. An e between them is the present error, so `jeq`
-    is `j' error q`.
+    The products are between four vectors: `j = metric @ J @ d`, `metric @ p` (called p here),
+    `q = G'd` and r. Each field is named after its two vectors, so `jp` is `j'p`. An e between the
+    letters stands for `Solved.error`, so `jeq` is `j' error q`.
     """
 
     g: Quadratic
@@ -96,7 +102,7 @@ class SystemCurves(NamedTuple):
 
 
 def solve_system(buckets: Float[Array, "size columns"], system: Systems) -> Solved:
-    """Solves the regression that `buckets` sketch; with no B, inverts their Gram matrix."""
+    """Solves the sketched regression `buckets = [W, F]`; for an embedding, inverts `W'W`."""
     size = len(buckets)
     width = width_of(system)
     w, f = buckets[:, :width], buckets[:, width:]
@@ -142,7 +148,7 @@ class SystemLoss:
     ignores_bucket_scale: bool
 
     def targets(self, data: Systems, batch: Array, weights: Array) -> Systems:
-        """The systems without their rows."""
+        """The systems in `batch`, weighted, and without their rows, which `fit` does not read."""
         scale = jnp.sqrt(weights)[:, None, None]
         metric = scale * data.metric[batch]
         target = scale * data.target[batch]
@@ -155,7 +161,7 @@ class SystemLoss:
     def curves(
         self, fit: Solved, rows: Array, positions: Int[Array, " block"], values: Array
     ) -> SystemCurves:
-        """The inner products of the change in the solution."""
+        """The inner products from which the gains of all moves follow."""
         a, responses = jnp.split(rows, [len(fit.x)], axis=1)
         b = matmul(a, fit.root.T)
         p = matmul(b, fit.root)

@@ -14,10 +14,11 @@ from lsketch.solvers.svd.two_sided import factor
 def two_sided_loss(
     sketches: TwoSidedSketch, sides: tuple[Compressed, Compressed], *, rank: int
 ) -> Float[Array, ""]:
-    """`|A - X|_F^2 - |A - A_k|_F^2` for the two-sided solve, run in singular coordinates.
+    """`|A - X|_F^2 - |A - A_k|_F^2`, where X is the result of the two-sided solve at `rank`.
 
-    It is exact if compression lost nothing. Otherwise the random columns of both sides are paired
-    into a tail with the right energy in each row and column.
+    The solve runs in the bases of A's singular vectors, in which A is diagonal. The loss is exact
+    if compression lost nothing. Otherwise the random tail columns of the two `sides` are paired up,
+    and stand in for the singular vectors that were dropped.
     """
     row_side, column_side = sides
     spectrum = row_side.spectrum
@@ -29,7 +30,8 @@ def two_sided_loss(
         column_tail = jnp.linalg.norm(column_side.rows[:, head:], axis=0)
         row_scale = jnp.concatenate([row_scale, reciprocal(row_tail)])
         column_scale = jnp.concatenate([column_scale, reciprocal(column_tail)])
-        # Few columns carry the whole tail, which on a flat spectrum would outgrow the signal.
+        # A few columns carry the energy of the whole tail. On a flat spectrum their norms would
+        # exceed the top singular values, so they are capped.
         spectrum = jnp.concatenate([spectrum, jnp.minimum(row_tail, spectrum[len(row_tail)])])
     left, right, inner_left, inner_right = sketches.parts
     left = _in_singular_coordinates(left, row_side, row_scale)
@@ -44,9 +46,10 @@ def two_sided_loss(
     small_sketches = TwoSidedSketch(left, right, inner_left, inner_right)
     columns, core, rows = factor(small_sketches, ra.T, sa, va, rank)
     x = matmul(matmul(columns.vectors, core), rows.vectors.T)
-    rest = jnp.where(jnp.arange(width) < rank, 0, spectrum)
-    # Expanded about A_k, since a difference of two squared norms would cancel.
-    return ((x - jnp.diag(spectrum - rest)) ** 2).sum() - 2 * (rest * jnp.diagonal(x)).sum()
+    beyond_rank = jnp.where(jnp.arange(width) < rank, 0, spectrum)
+    # The loss is expanded about A_k, since a difference of two squared norms would cancel.
+    best = jnp.diag(spectrum - beyond_rank)
+    return ((x - best) ** 2).sum() - 2 * (beyond_rank * jnp.diagonal(x)).sum()
 
 
 def _in_singular_coordinates(sketch: Sketch, side: Compressed, scale: Array) -> DenseSketch:

@@ -1,1 +1,1 @@
-"""Ways to choose each row's bucket."""
+"""Placement: the ways to choose each row's bucket, which is the position of its non-zero."""

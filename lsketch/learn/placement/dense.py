@@ -15,7 +15,10 @@ _POWER_ITERATIONS = 8
 
 @jax.jit(static_argnames=("rank", "size"))
 def dense_sketch(key: PRNGKeyArray, data: Compressed, rank: int, size: int) -> DenseSketch:
-    """The top `size` left singular vectors of all the matrices' `U_rank`, side by side."""
+    """The top `size` left singular vectors of `[U_1, U_2, ...]`, as the rows of a sketch.
+
+    `U_i` holds the top `rank` left singular vectors of training matrix i.
+    """
     inverses = jax.vmap(lambda s: reciprocal(s[:rank], cutoff=noise_level(s)))(data.spectrum)
     vectors = data.rows[:, :, : inverses.shape[1]] * inverses[:, None, :]
     height = vectors.shape[1]

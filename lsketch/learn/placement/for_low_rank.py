@@ -1,4 +1,4 @@
-"""The placement that each method of `learn_low_rank` and `learn_two_sided` stands for."""
+"""The choice of a placement by the `method` of `learn_low_rank` and `learn_two_sided`."""
 
 import functools
 

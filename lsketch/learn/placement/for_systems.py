@@ -1,7 +1,7 @@
 """The methods that `learn_regression` and `learn_embedding` share: from systems to a sketch.
 
 A sketched system is tall if the sketch has at least as many rows as A has columns, and otherwise
-wide. An embedding is learned from tall systems that have no right-hand side.
+wide (underdetermined). An embedding is learned from tall systems that have no right-hand side.
 """
 
 import dataclasses
@@ -26,9 +26,11 @@ from lsketch.learn.placement.heavy_rows import find_heavy_rows, heavy_row_sketch
 from lsketch.sketches.random import count_sketch, draw_sparse_on_host, identity_sketch
 from lsketch.sketches.sparse import SparseSketch
 
-_SIZES_TRIED = 4  # each a third of the last
-_NEAR_TIE = 1.03  # as a ratio of losses
-_RANK_PER_BUCKET = 3 / 4
+_SIZES_TRIED = 4  # how many sizes `_useful_buckets` compares, each a third of the one before
+_NEAR_TIE = 1.03  # a larger size wins if its loss is at most this many times the least
+_RANK_PER_BUCKET = 3 / 4  # the rank, per bucket, of the low-rank search that starts a wide system
+# A wide system is searched on the regression loss only if the training set has at least one
+# response for this many rows. With fewer, moves would only fit the responses' noise.
 _ROWS_PER_RESPONSE = 10
 
 
@@ -78,6 +80,7 @@ def learn_from_systems(
     else:
         sketch = _place_tall(place_key, search_key, method, data, options)
     loss = embedding_loss if b_matrices is None else regression_loss
+    # A wide system may use fewer buckets than were asked for. The others stay empty.
     return options.train(values_key, sketch, data, loss).replace(size=size)
 
 
@@ -88,8 +91,9 @@ def _place_tall(
     data: Systems,
     options: LearningOptions,
 ) -> SparseSketch:
+    """Greedy placement, followed for the method "search" by a short position search."""
     objective = SystemLoss(ignores_bucket_scale=False)
-    # Left alone, greedy fits the training systems with a few buckets and never opens the rest.
+    # Without seed rows, greedy fits the training systems with a few buckets, and leaves most empty.
     sketch = options.greedy(place_key, objective, data, seed_rows=options.size)
     if method == "greedy":
         return sketch
@@ -103,14 +107,15 @@ def _place_wide(
     data: Systems,
     options: LearningOptions,
 ) -> SparseSketch:
-    """May return fewer buckets than `options.size`."""
+    """Greedy placement or the position search, on as many buckets as `_useful_buckets` allows."""
     # A wide system is solved exactly, so the weights of its equations do not matter.
     objective = SystemLoss(ignores_bucket_scale=True)
     count_key, start_key, low_rank_key = jax.random.split(place_key, 3)
     options = dataclasses.replace(options, size=_useful_buckets(count_key, data, options.size))
     if method == "greedy":
         return options.greedy(start_key, objective, data)
-    # All of A says more about good positions than a few responses do.
+    # The search starts on the low-rank loss of A, which says more about good positions than a few
+    # responses do.
     y = data.rows[:, :, : width_of(data)]
     count, height, _ = y.shape
     rank = math.ceil(_RANK_PER_BUCKET * options.size)
@@ -118,22 +123,23 @@ def _place_wide(
     start = draw_sparse_on_host(start_key, options.size, height, y.dtype)
     start = options.search(low_rank_key, Bound(rank), start, compressed_a)
     responses = data.target.shape[2]
-    if count * responses * _ROWS_PER_RESPONSE < height:  # moves would only fit their noise
+    if count * responses * _ROWS_PER_RESPONSE < height:
         return start
     return options.search(search_key, objective, start, data, polish=True)
 
 
 def _useful_buckets(key: PRNGKeyArray, data: Systems, size: int) -> int:
-    """Each bucket is an equation that x must meet exactly, so for a noisy B fewer do better.
+    """The number of buckets, at most `size`, at which a random sketch has about the least loss.
 
-    Random sketches judge this, since they cannot have fitted the training systems.
+    Each bucket is an equation that x must meet exactly, so for a noisy B fewer buckets do better.
+    Random sketches are the judge because they cannot overfit the training systems.
     """
     losses: dict[int, float] = {}
     while size >= 1 and len(losses) < _SIZES_TRIED:
         sketch = count_sketch(key, size, data.rows.shape[1], dtype=data.rows.dtype)
         losses[size] = float(_mean_loss(sketch, data))
         size //= 3
-    # Learning makes better use of buckets than chance does, so a near tie goes to more of them.
+    # Learning makes better use of buckets than chance does, so the larger size wins a near tie.
     allowed = _NEAR_TIE * min(losses.values())
     return next(size for size, loss in losses.items() if loss <= allowed)
 

@@ -1,4 +1,8 @@
-"""Greedy placement: each row in turn goes, for good, where it lowers the loss most."""
+"""Greedy placement: each row in turn gets the bucket and value that lower the loss most.
+
+A row is never moved again. `greedy_placement` evaluates any loss for every candidate, while
+`greedy_by_scores` uses the closed form of an `Objective`.
+"""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -24,13 +28,14 @@ from lsketch.sketches.random import layer_sizes
 from lsketch.sketches.sparse import SparseSketch
 
 ORDERS = ("norm", "index", "random")
-# The grid is that of "A Framework for Learned CountSketch", appendix D.2. Ties go to the first.
+# The grid is that of "A Framework for Learned CountSketch", appendix D.2. Among candidates of equal
+# gain, the first is chosen.
 _WEIGHTS = {
     "signs": (1.0, -1.0),
     "grid": tuple(sorted(np.linspace(-2, 2, 10), key=lambda t: -abs(t))),
 }
 _ROWS_PER_REPORT = 64
-_LOSS_ROUNDING = 16  # in units of eps
+_LOSS_ROUNDING = 16  # gains that differ by this many eps times the loss count as equal
 
 Weights = str | Sequence[float]
 
@@ -129,7 +134,7 @@ def greedy_by_scores(
 ) -> SparseSketch:
     """Greedy placement of the rows of `data.rows`, for any objective with a closed form.
 
-    The first `seed_rows` rows are not scored: each opens a bucket of its own.
+    The first `seed_rows` rows are not scored: each gets a bucket of its own, with the value one.
     """
     count, height, width = data.rows.shape
     if np.size(order) != height:
@@ -142,7 +147,7 @@ def greedy_by_scores(
 
 
 def row_order(key: PRNGKeyArray, rows: Float[Array, "count n width"], order: str) -> Array:
-    """The rows by falling mean squared norm, from the first to the last, or in random order."""
+    """The order in which to place the rows: by falling mean squared norm, by index, or random."""
     check_choice("order", order, ORDERS)
     if order == "index":
         return jnp.arange(rows.shape[1])
@@ -173,7 +178,10 @@ def _place_all_rows(
     callback: Callback | None,
     progress: bool,
 ) -> SparseSketch:
-    """Calls `place` for a few rows at a time. It hands `state` on from one call to the next."""
+    """Builds the sketch by calling `place` for a few rows at a time, reporting in between.
+
+    `place` is `_place_by_loss` or `_place_by_scores`, and hands `state` from one call to the next.
+    """
     rows = np.asarray(order)
     if rows.ndim != 1 or not rows.size or not np.array_equal(np.sort(rows), np.arange(rows.size)):
         raise ValueError("order must name each row once: pass a permutation of range(n).")
@@ -206,6 +214,8 @@ def _place_by_loss(
     data: Any,
     loss: Loss,
 ) -> tuple[SparseSketch, None, Array]:
+    """Places the non-zeros from `start` to `stop`, evaluating `loss` for every candidate."""
+
     def mean_loss(sketch: SparseSketch) -> Array:
         return jax.vmap(loss, in_axes=(None, 0))(sketch, data).mean()
 
@@ -243,6 +253,7 @@ def _place_by_scores(
     objective: Objective,
     seed_rows: int,
 ) -> tuple[SparseSketch, Array, Array]:
+    """Places the non-zeros from `start` to `stop` in closed form, and updates the bucket sums."""
     count = len(buckets)
     targets = objective.targets(data, jnp.arange(count), jnp.ones(count, buckets.dtype))
     fit_all = jax.vmap(objective.fit)
@@ -283,7 +294,10 @@ def _best_move(
     layer: Array,
     row: Array,
 ) -> tuple[Array, Array]:
-    """The first move as good as the best up to rounding, into a bucket that the row is not in."""
+    """The first bucket and value whose gain is the largest, up to rounding.
+
+    Buckets that hold the row's non-zeros of earlier layers are excluded.
+    """
     earlier = jnp.where(jnp.arange(len(positions)) < layer, positions[:, row], -1)
     is_free = (jnp.arange(gains.shape[1])[None, :] != earlier[:, None]).all(axis=0, keepdims=True)
     gains = jnp.where(jnp.isfinite(gains) & is_free, gains, -jnp.inf)

@@ -16,11 +16,11 @@ from lsketch.operators.products import right_product, to_operand
 from lsketch.sketches.random import count_sketch
 from lsketch.sketches.sparse import SparseSketch
 
-_HEAVY = 5  # times the mean leverage
+_HEAVY = 5  # a row is heavy in a system if its leverage is at least this many times the mean
 
 
 def find_heavy_rows(data: Systems, *, count: int) -> Int[Array, " count"]:
-    """The rows whose leverage is most often five times the mean, from the heaviest down.
+    """The rows whose leverage is most often at least five times the mean, the heaviest first.
 
     This is the oracle in appendix B.1 of [Li et al. (2023)](https://arxiv.org/abs/2306.06611). Ties
     go to the higher mean leverage.
@@ -54,7 +54,7 @@ def heavy_row_sketch(
     n: int,
     dtype: jax.typing.DTypeLike = jnp.float32,
 ) -> SparseSketch:
-    """A sketch (size, n) that keeps the distinct `rows`, and hashes the rest into other buckets.
+    """A sketch (size, n) that gives each of `rows` its own bucket, and hashes all other rows.
 
     If `rows` hold all leverage scores above `epsilon / d`, then order
     `d polylog(d / epsilon) / epsilon^2` further buckets give a subspace embedding, where a
@@ -64,7 +64,7 @@ def heavy_row_sketch(
     Args:
         key: A JAX random key.
         rows: Fewer than `size` distinct row numbers, as from `find_heavy_rows`.
-        size: The number of buckets, with those of the heavy rows.
+        size: The number of buckets, including those of the heavy rows.
         n: The number of rows of the matrices.
         dtype: The type of the values.
     """
@@ -123,6 +123,8 @@ def match_rows(
 
 @jax.jit
 def _nearest_free(wanted: Array, points: Array) -> Array:
+    """For each of `wanted` in turn, the index of the nearest of `points` not yet taken."""
+
     def take(is_free: Array, point: Array) -> tuple[Array, Array]:
         distances = jnp.nan_to_num(((points - point[None, :]) ** 2).sum(axis=1))
         nearest = jnp.where(is_free, distances, jnp.inf).argmin()

@@ -15,7 +15,7 @@ from lsketch.sketches.leverage import ridge_leverage_scores
 from lsketch.sketches.random import count_sketch
 from lsketch.sketches.sparse import SparseSketch, concatenate, select_rows
 
-_POWER_ITERATIONS = 50
+_POWER_ITERATIONS = 50  # for the top left singular vector of each bucket's rows
 
 
 def inner_product_placement(
@@ -34,9 +34,8 @@ def inner_product_placement(
     rows are sampled by ridge leverage score, and each is the centre of a bucket. Every other row
     joins the centre that it is most nearly parallel to. A bucket's values are the top left singular
     vector of its rows, scaled to a root mean square of one. A row of zeros is placed at random, so
-    that the sketch still sees it in later data. The paper calls this sketch S1, and it has no
-    worst-case guarantee. The options give the paper's other output, S2, and the ablations of its
-    Table A.2.
+    that the sketch still sees it in later data. The paper calls the result S1; it has no worst-case
+    guarantee. The options give the paper's other output, S2, and the ablations of its Table A.2.
 
     Args:
         key: A JAX random key.
@@ -47,9 +46,9 @@ def inner_product_placement(
         sampling: Draws the centres by "ridge" leverage score, or by squared "norm".
         grouping: Places the other rows by "inner_product", or at "random". With "none" they are
             left out, and the result is S2, which only picks the centres.
-        stacked: Whether to return `[S1; S2]`. With a size of order `k log k + k / epsilon`, that
-            is within 1 + epsilon on matrices with similar ridge leverage scores (the paper's
-            Theorem 5.1).
+        stacked: Whether to return `[S1; S2]`. With a size of order `k log k + k / epsilon`, its
+            error is within a factor of 1 + epsilon of the best on matrices with similar ridge
+            leverage scores (the paper's Theorem 5.1).
 
     Returns:
         A sketch of shape (size, n), or (2 * size, n) if stacked.
@@ -85,6 +84,7 @@ def _place(
 
 
 def _group(a: Array, centres: Array, random: SparseSketch, *, is_random: bool) -> SparseSketch:
+    """The sketch S1. Rows near zero keep the bucket and the value that they have in `random`."""
     size, height = random.shape
     norms = jnp.linalg.norm(a, axis=1)
     directions = a * reciprocal(norms)[:, None]
@@ -106,9 +106,9 @@ def _group(a: Array, centres: Array, random: SparseSketch, *, is_random: bool) -
         return normalise_buckets(sketch.replace(values=values[None]))
 
     sketch = lax.fori_loop(0, _POWER_ITERATIONS, power_step, sketch)
-    is_seen = norms[None, :] > jnp.finfo(a.dtype).eps * norms.max()
+    is_nonzero = norms[None, :] > jnp.finfo(a.dtype).eps * norms.max()
     return SparseSketch(
-        jnp.where(is_seen, sketch.positions, random.positions),
-        jnp.where(is_seen, sketch.values, random.values),
+        jnp.where(is_nonzero, sketch.positions, random.positions),
+        jnp.where(is_nonzero, sketch.values, random.values),
         size,
     )

@@ -22,8 +22,8 @@ def one_shot_sketch(key: PRNGKeyArray, a: Matrix, *, size: int, vectors: int = 2
 
     The rows are split at random into equal blocks. A block's first bucket takes its top left
     singular vector. With `vectors=2` there are half as many blocks, and a second bucket takes
-    another of those vectors, drawn in proportion to its squared singular value. This follows
-    appendix A.3 of [Li et al. (2023)](https://arxiv.org/abs/2306.06611).
+    another of the block's left singular vectors, drawn in proportion to its squared singular value.
+    This follows appendix A.3 of [Li et al. (2023)](https://arxiv.org/abs/2306.06611).
 
     Args:
         key: A JAX random key.
@@ -76,8 +76,8 @@ def exact_svd_sketch(a: Matrix, *, size: int) -> DenseSketch:
 def column_sampling_sketch(key: PRNGKeyArray, a: Matrix, *, size: int) -> SparseSketch:
     """A sketch (size, n) that picks distinct rows by their squared norms in `a`, of shape (n, d).
 
-    Each has the inverse of its norm as its value, up to a common factor. Given `a.T`, it picks
-    columns: the baseline "column sampling" in section 5 of
+    Each row's value is the inverse of its norm, up to a common factor. Given `a.T`, the function
+    picks columns, and is the baseline "column sampling" in section 5 of
     [A Framework for Learned CountSketch](https://openreview.net/forum?id=RDiiCiIH3_B).
 
     Args:
@@ -95,7 +95,7 @@ def column_sampling_sketch(key: PRNGKeyArray, a: Matrix, *, size: int) -> Sparse
 
 def draw_distinct(key: PRNGKeyArray, weights: Float[Array, " n"], count: int) -> Array:
     """Draws up to `count` distinct indices, each in proportion to its weight."""
-    # The floor lets the draw go on when too few have any weight.
+    # The floor lets the draw go on when fewer than `count` weights are positive.
     weights += jnp.finfo(weights.dtype).eps ** 2
     count = min(count, len(weights))
     return jax.random.choice(key, len(weights), (count,), replace=False, p=weights)

@@ -1,6 +1,7 @@
 """Position search: keep moving non-zeros to the bucket and value that lower the loss most.
 
-docs/explanation/method.md describes the method.
+`search_by_scores` runs sweeps. A sweep (`_sweep`) visits all non-zeros in blocks, and `_make_moves`
+moves the most gainful ones of each block. docs/explanation/learning.md describes the method.
 """
 
 import math
@@ -26,19 +27,27 @@ from lsketch.runtime.meshes import off_the_mesh
 from lsketch.sketches.sparse import SparseSketch
 
 # Early sweeps give the matrices random weights, which shakes the search out of poor local optima.
-# The weights are log-normal, and their spread falls from this to zero.
+# The weights are log-normal, and the standard deviation of their logarithm falls from this to zero.
 _START_SPREAD = 1.5
 _WARM_PART = 0.75  # the share of the sweeps that have such weights
-_BLOCKS = 24  # in a sweep, as far as these lengths allow
+# A sweep has this many blocks, unless their length would then be outside the two limits below.
+_BLOCKS = 24
 _MIN_BLOCK_LENGTH = 8
 _MAX_BLOCK_LENGTH = 256
-# How the share of a block that may move changes after a success, and after a failure.
+# Factors on the share of a block that may move: after moves were kept, and after they were undone.
 _GROW = 1.3
 _SHRINK = 0.5
 
 
 class _State(NamedTuple):
-    """The sketch's non-zeros, flattened, and what they give on each matrix of the batch."""
+    """The search's state within a sweep.
+
+    Attributes:
+        positions: The bucket of each non-zero of the sketch, flattened.
+        values: The value of each non-zero, in the same order.
+        buckets: The bucket sums `sketch @ rows` of each matrix in the batch.
+        fit: The result of `Objective.fit` for each of those matrices.
+    """
 
     positions: Int[Array, " entries"]
     values: Float[Array, " entries"]
@@ -68,7 +77,8 @@ def search_positions(
         sketch: The starting point, of shape (size, n). A random one serves well.
         data: The training matrices, from `compress`, and perhaps from `shard`.
         rank: The rank that the sketch is for.
-        sweeps: By default 12, rising to 80 for short matrices, where sweeps are cheap.
+        sweeps: The number of sweeps. By default `40,000 / n`, but from 12 to 80, since sweeps are
+            cheap on short matrices.
         callback: Called with a `Progress` after each sweep.
         progress: Whether to draw a progress bar on a terminal.
 
@@ -84,7 +94,7 @@ def search_positions(
 
 
 def default_sweeps(height: int) -> int:
-    """More for short matrices, where sweeps are cheap."""
+    """The default number of sweeps for matrices of `height` rows."""
     return _affordable_count(height, budget=40_000, least=12, most=80)
 
 
@@ -101,7 +111,8 @@ def search_by_scores(
 ) -> SparseSketch:
     """The position search on `data.rows`, for any objective with a closed form.
 
-    To `polish` a good start, it sweeps on large batches, with no random weights.
+    `polish` is for a `sketch` that is already good: the sweeps then use larger batches, and no
+    random weights.
     """
     height = sketch.shape[1]
     if polish:
@@ -137,7 +148,12 @@ def _sweep(
     objective: Objective,
     axes: Axes,
 ) -> tuple[SparseSketch, Array, Array]:
-    """Visits every non-zero. `share` is the part of a block that may move at once."""
+    """One sweep over all non-zeros. Returns the sketch, the new `share`, and the mean loss.
+
+    `share` is the fraction of a block's non-zeros that may move at once. `batches` and
+    `all_weights` give each device its matrices and their weights, and `blocks` the indices of the
+    non-zeros.
+    """
     height = sketch.shape[1]
     batch = own_row(axes, batches)
     weights = own_row(axes, all_weights)
@@ -169,7 +185,7 @@ def _sweep(
 
 
 def _affordable_count(height: int, *, budget: int, least: int, most: int) -> int:
-    """Work grows with the height, so short matrices can afford more sweeps and larger batches."""
+    """`budget // height`, from `least` to `most`: short matrices can afford more work."""
     return min(max(budget // height, least), most)
 
 
@@ -196,8 +212,8 @@ def _make_moves(
     gains = jnp.where(jnp.isfinite(gains), gains, 0)
 
     choice, gain = gains.argmax(axis=1), gains.max(axis=1)
-    place_in_block = (gain[None, :] > gain[:, None]).sum(axis=1).astype(share.dtype)
-    is_moved = (gain > 0) & (place_in_block < share * len(block))
+    better_moves = (gain[None, :] > gain[:, None]).sum(axis=1).astype(share.dtype)
+    is_moved = (gain > 0) & (better_moves < share * len(block))
     positions = jnp.where(is_moved, choice.astype(jnp.int32), old_positions)
     values = jnp.where(is_moved, candidates[jnp.arange(len(block)), choice], old_values)
 

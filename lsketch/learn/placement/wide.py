@@ -1,4 +1,8 @@
-"""The method "cluster", for one side or for both: from matrices to features, and on to buckets."""
+"""The method "cluster": a wide sketch whose buckets are clusters of similar rows.
+
+A randomised SVD of each training matrix gives every row a short vector of features. The features
+from all matrices are joined, and the rows are clustered by them.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -18,9 +22,10 @@ from lsketch.sketches.sparse import SparseSketch
 from lsketch.solvers.svd.low_rank import solve
 from lsketch.subspace.clustering import cluster_rows, row_features
 
-_SPARE_VECTORS = 12
-_MATRICES_KEPT = 8  # their features stand side by side; those of more are merged
-_ROUNDS = 5
+_OVERSAMPLING = 12  # singular vectors beyond the rank that are used as features
+# Once twice this many blocks of features are held, they are merged into this many, to bound memory.
+_MATRICES_KEPT = 8
+_ROUNDS = 5  # of the clustering, at an effort of one
 
 
 @one_blas_thread()
@@ -32,8 +37,8 @@ def learn_by_clustering(
     Reads each matrix once, and keeps only a few matrices' worth of features.
     """
     random = generator_of(key)
-    width = rank + _SPARE_VECTORS
-    sides: list[list[Array]] = [[] for _ in sizes]  # each has a block of features for each matrix
+    width = rank + _OVERSAMPLING
+    sides: list[list[Array]] = [[] for _ in sizes]  # for each side, a block of features per matrix
     start = None
     for a in in_few_widths(training):
         if start is None:
@@ -55,6 +60,7 @@ def learn_by_clustering(
 def _place(
     random: np.random.Generator, features: np.ndarray, size: int, effort: int
 ) -> SparseSketch:
+    """The sketch whose buckets are `size` clusters of the rows of `features`."""
     height = len(features)
     if size >= height:
         return identity_sketch(size, height, features.dtype)
@@ -65,7 +71,7 @@ def _place(
 
 
 def _features(start: DenseSketch, a: Operand, rank: int) -> list[Float[Array, "_ width"]]:
-    """The features of the rows, and those of the columns."""
+    """The features of the rows of `a` and of its columns: weighted singular vectors."""
     width = start.shape[0]
     u, s, vt = solve(start, a, min(width, *a.shape), power_iterations=1)
     padding = (0, 0), (0, width - len(s))
@@ -73,7 +79,7 @@ def _features(start: DenseSketch, a: Operand, rank: int) -> list[Float[Array, "_
 
 
 def _merge(blocks: list[Array]) -> list[Array]:
-    """Half as many blocks, whose rows have nearly the same inner products."""
+    """Half as many blocks of features, by a truncated SVD that nearly keeps inner products."""
     kept = len(blocks) // 2
     width = kept * blocks[0].shape[1]
     u, s, _ = truncated_svd(jnp.hstack(blocks), width)

@@ -15,6 +15,7 @@ class Progress(NamedTuple):
     step: int
     """Counts from 1 within the stage."""
     steps: int
+    """The number of steps in the stage."""
     loss: float
     """The mean loss on that step's batch of training matrices."""
 

@@ -43,7 +43,7 @@ def shard(data: Data, mesh: Mesh) -> Data:
     leaves, structure = jax.tree.flatten(data)
     count = len(leaves[0])
     local_devices = len(mesh.local_devices)
-    # Each process tells the others its examples per device, and then their dimensions.
+    # Each process sends the others its number of examples per device, and the examples' shapes.
     dimensions = [length for leaf in leaves for length in leaf.shape[1:]]
     layout = np.array([math.ceil(count / local_devices), *dimensions])
     layouts = multihost_utils.process_allgather(layout) if mesh.is_multi_process else layout[None]
@@ -70,7 +70,12 @@ def check_mesh(mesh: Any) -> None:
 
 
 class DataParallelStep:
-    """`step(data, *arguments, axes=, **static)`, compiled for where `data` lies."""
+    """A function compiled to run on every device that holds a part of `data`.
+
+    Calling the object with `arguments` runs `step(data, *arguments, axes=axes, **static)`. On a
+    mesh, `step` sees only its own device's examples, and must return the same result on every
+    device.
+    """
 
     def __init__(self, step: Callable, data: Any, **static: Any) -> None:
         first = jax.tree.leaves(data)[0]
@@ -87,7 +92,7 @@ class DataParallelStep:
         results = self._compiled(self._data, arguments)
         if self._mesh is None:
             return results
-        # All devices hold the same, and a plain array serves any later call in this process.
+        # All devices hold the same results. As plain arrays, they can be used outside the mesh.
         return jax.tree.map(lambda x: jnp.asarray(np.asarray(x)), results)
 
     def draw_batch(self, random: np.random.Generator, size: int) -> np.ndarray:
@@ -105,7 +110,7 @@ def mean_over(axes: Axes, tree: Data) -> Data:
 
 
 def own_row(axes: Axes, rows: Array) -> Array:
-    """This device's row, inside a step."""
+    """The row of `rows` that belongs to this device, inside a step."""
     return rows[lax.axis_index(axes) if axes else 0]
 
 

@@ -24,19 +24,20 @@ Loss = Callable[[Any, Any], Float[Array, ""]]
 Sketches = TypeVar("Sketches")
 
 _LEARNING_RATE = 0.2
-_STEPS_PER_REPORT = 25
-_CPU_CACHE_BYTES = 2**21
+_STEPS_PER_REPORT = 25  # steps in one compiled call, after which progress is reported
+_CPU_CACHE_BYTES = 2**21  # bounds the bytes of the examples that a CPU evaluates at once
 
 
 class _State(NamedTuple):
     """What one step on the values hands to the next."""
 
     values: list[Array]
-    """Those of each sparse sketch."""
+    """The values of each sparse sketch."""
     optimizer_state: optax.OptState
     scale: Float[Array, ""]
-    """The factor on the loss."""
+    """The factor on the loss: the inverse of the first non-zero loss, and zero until then."""
     losses: Float[Array, " steps"]
+    """The unscaled loss at each step of this call."""
 
 
 @off_the_mesh
@@ -62,8 +63,8 @@ def train_values(
         key: A JAX random key.
         sketch: The starting point, with values of about unit size: a `SparseSketch`, or a pytree
             such as a `TwoSidedSketch`, whose sparse sketches are trained together.
-        data: A pytree of arrays whose leading axis counts the examples, as from `compress`.
-            After `shard`, each device works on its own.
+        data: A pytree of arrays whose leading axis counts the examples, as from `compress`. After
+            `shard`, each device works on its own examples.
         loss: Maps a sketch and one example to a scalar. Compiled code is reused when the same
             function, and the same optimiser, are passed again.
         steps: How many steps to take.
@@ -109,7 +110,7 @@ def train_values(
 
 
 def check_optimizer(optimizer: Any) -> None:
-    """Refuses anything but None or an optax optimiser that can work here, before the long part."""
+    """Refuses an optimiser that cannot train the values, by tracing one step of it."""
     if optimizer is None:
         return
     if not all(callable(getattr(optimizer, name, None)) for name in ("init", "update")):
@@ -139,7 +140,8 @@ def check_optimizer(optimizer: Any) -> None:
 
 
 def _with_extra_arguments(optimizer: Any) -> optax.GradientTransformationExtraArgs:
-    is_wrapper = isinstance(optimizer, optax.MultiSteps)  # it passes them on, but is no tuple
+    """The optimiser, made to accept the extra arguments that line searches need."""
+    is_wrapper = isinstance(optimizer, optax.MultiSteps)  # its type hides that it accepts them
     inner = optimizer if is_wrapper else optax.with_extra_args_support(optimizer)
 
     def update(*arguments: Any, **extras: Any) -> Any:
@@ -206,7 +208,7 @@ def _take_steps(
     optimizer: optax.GradientTransformation,
     axes: Axes,
 ) -> tuple[Sketches, optax.OptState, Array, Array]:
-    """Takes a few steps. The first non-zero loss sets `scale`, which starts at zero."""
+    """Takes `steps` steps. Returns the sketch, the optimiser's state, `scale` and the losses."""
 
     def loss_of(values: list[Array], example: Any) -> Array:
         return loss(_with_values(sketch, values), example).astype(scale.dtype)
