@@ -1,4 +1,9 @@
-"""One-pass summaries of a long matrix, and row sampling. They need no training set."""
+"""One-pass summaries of a long matrix, and row sampling. They need no training set.
+
+`interface.py` has the four operations on a summary, and `blocks.py` cuts their input into chunks.
+There are three families of summary: Frequent Directions (`directions.py`), samplers
+(`reservoirs.py`) and random projections (`projections.py`).
+"""
 
 from lsketch.stream.directions import error_bound
 from lsketch.stream.interface import init, merge, read, update

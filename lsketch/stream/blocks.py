@@ -1,4 +1,8 @@
-"""A user's rows, as chunks of one shape: so nothing is compiled twice, or loaded whole."""
+"""Cutting a stream of rows into chunks of one shape.
+
+A block is a run of rows as the user passes it, of any length. A chunk is a piece of a block, padded
+to a fixed length, so that nothing is compiled twice and no large block is loaded whole.
+"""
 
 import os
 from collections.abc import Iterable, Iterator
@@ -22,6 +26,7 @@ from lsketch.core.matrices import (
 )
 from lsketch.core.memory import aligned_empty
 
+# A dense chunk has about this many entries, within the two limits on its rows.
 _ENTRIES_PER_CHUNK = 2**20
 _MOST_ROWS = 2048
 _LEAST_ROWS = 16
@@ -62,8 +67,8 @@ def each_block(rows: Matrix | Iterable[Matrix]) -> Iterator[Matrix]:
 def each_chunk(
     block: Matrix, dtype: np.dtype, name: str, keep_sparse: bool = False
 ) -> Iterator[tuple[Matrix, int]]:
-    """Yields finite chunks, padded with zeros to one length, and how many rows each really has."""
-    if is_traced(block):  # it is in memory anyway, and its shape is already compiled in
+    """Yields each checked chunk, padded with rows of zeros, and its length before padding."""
+    if is_traced(block):  # a traced block is in memory, and has a fixed shape already
         dense = block.todense() if isinstance(block, BCOO) else block
         yield jnp.asarray(dense, dtype), block.shape[0]
         return
@@ -78,10 +83,14 @@ def each_chunk(
         yield chunk, part.shape[0]
 
 
-def each_shifted_chunk(
+def each_chunk_with_origin(
     block: Matrix, dtype: np.dtype, name: str
 ) -> Iterator[tuple[Matrix, int, np.ndarray]]:
-    """Like `each_chunk`, with a row that was subtracted first if the cast would lose digits."""
+    """Like `each_chunk`, and also yields an origin: a row that was subtracted from the chunk.
+
+    If the cast to `dtype` would lose digits, the origin is the chunk's first row, so that a large
+    mean is removed before the cast. Otherwise the origin is zero.
+    """
     if is_traced(block) or np.promote_types(block.dtype, dtype) == dtype:
         for chunk, count in each_chunk(block, dtype, name):
             yield chunk, count, np.zeros(block.shape[1], dtype)
@@ -89,12 +98,12 @@ def each_shifted_chunk(
     length = chunk_length(block.shape[1])
     for part in _each_part(block, length, dtype, name):
         dense = as_dense(part)
-        shift = dense[0].astype(dtype)
-        yield _padded(dense - shift, length, dtype), len(dense), shift
+        origin = dense[0].astype(dtype)
+        yield _padded(dense - origin, length, dtype), len(dense), origin
 
 
 def chunk_length(width: int) -> int:
-    """The rows of a dense chunk."""
+    """The number of rows in a dense chunk."""
     return min(max(_ENTRIES_PER_CHUNK // width, _LEAST_ROWS), _MOST_ROWS)
 
 

@@ -1,9 +1,10 @@
 """Frequent Directions on rows minus their mean, which is known only at the end.
 
-Two sets of n and m rows, each about its own mean, have together the scatter of both plus
-`n m / (n + m)` times the outer product of the gap between the means (Chan, Golub and LeVeque,
-1979). So the summary is fed rows whose Gram matrix is exactly the scatter of the whole stream, and
-its guarantees hold for the centred matrix.
+The scatter matrix of a set of rows is their Gram matrix after subtracting their mean. For sets of n
+and m rows whose means differ by a vector `gap`, the scatter of the union is the sum of the two
+scatters plus `n m / (n + m) * outer(gap, gap)` (Chan, Golub and LeVeque, 1979). So the summary can
+be fed rows whose Gram matrix is exactly the scatter of the whole stream, and its guarantees hold
+for the centred matrix.
 """
 
 from typing import Self
@@ -21,9 +22,10 @@ class CenteredDirections(Directions):
 
     Attributes:
         count: How many rows it has seen.
-        origin: The first row. A large mean would round away the small steps of `offset`.
+        origin: The stream's first row. The mean is kept relative to it, since small updates to a
+            large mean would be lost to rounding.
         offset: The mean minus `origin`.
-        column_norms: Those of the centred matrix.
+        column_norms: The norm of each column of the centred matrix.
     """
 
     count: Int[Array, ""]
@@ -36,16 +38,17 @@ class CenteredDirections(Directions):
         """The column means of all rows so far."""
         return self.origin + self.offset
 
-    def add_shifted(self, chunk: Array, count: Int[Array, ""], shift: Array) -> Self:
-        """Takes in the first `count` rows of `chunk`, from which `shift` has been subtracted."""
-        is_real = (jnp.arange(len(chunk), dtype=jnp.int32) < count)[:, None]
-        differences = jnp.where(is_real, chunk - chunk[:1], 0)
+    def add_with_origin(self, chunk: Array, count: Int[Array, ""], chunk_origin: Array) -> Self:
+        """Adds the first `count` rows of `chunk`, from which `chunk_origin` was subtracted."""
+        is_used = (jnp.arange(len(chunk), dtype=jnp.int32) < count)[:, None]
+        differences = jnp.where(is_used, chunk - chunk[:1], 0)
         mean = differences.sum(axis=0) / count.astype(chunk.dtype)
-        origin = jnp.where(self.count == 0, shift + chunk[0], self.origin)
-        gap = (shift - origin + chunk[0]) + mean - self.offset
+        origin = jnp.where(self.count == 0, chunk_origin + chunk[0], self.origin)
+        gap = (chunk_origin - origin + chunk[0]) + mean - self.offset
         new_share, old_share = self._shares(count)
-        # The rows add up to zero about their own mean, so the gap needs no row of its own.
-        rows = jnp.where(is_real, differences - (mean - old_share**0.5 * gap)[None, :], 0)
+        # The centred rows sum to zero, so adding a multiple of the gap to each adds exactly the
+        # gap's term to their Gram matrix.
+        rows = jnp.where(is_used, differences - (mean - old_share**0.5 * gap)[None, :], 0)
         added = self._add(rows, count)
         return added.replace(
             count=self.count + count,
@@ -68,7 +71,7 @@ class CenteredDirections(Directions):
         )
 
     def _shares(self, more: Int[Array, ""]) -> tuple[Array, Array]:
-        """What part of all rows the new ones are, and what part the old ones."""
+        """The fractions of all rows that are new and that are old, once `more` are added."""
         new, old = more.astype(self.rows.dtype), self.count.astype(self.rows.dtype)
         total = jnp.maximum(new + old, 1)
         return new / total, old / total

@@ -1,4 +1,7 @@
-"""Frequent Directions and its variants: a buffer of rows that is shrunk whenever it is full."""
+"""Frequent Directions and its variants: a buffer of rows that is reduced whenever it is full.
+
+`reduction.py` performs one such step, by a rule from `shrink.py`, which also defines its terms.
+"""
 
 from typing import Self
 
@@ -17,9 +20,12 @@ from lsketch.stream.reduction import reduce_rows
 from lsketch.stream.shrink import ALPHAS, Rule
 from lsketch.stream.summary import Summary
 
+# The default alpha of the paper's methods, and of "lazy_fd". That method shrinks only when it must,
+# so a stronger guarantee costs it little accuracy.
 _PAPER_ALPHA = 0.2
-_LAZY_ALPHA = 0.4  # it shrinks only when it must, so a stronger guarantee costs it little
-# What rounding changes in the Gram matrix, in units of eps times its trace: thrice the most seen.
+_LAZY_ALPHA = 0.4
+# Allowances for the rounding error in the Gram matrix from one step and from `read`, in units of
+# eps times its trace. They are three times the largest errors that were observed.
 _STEP_ROUNDING = 6
 _READ_ROUNDING = 32
 
@@ -30,8 +36,9 @@ class Directions(Summary):
     Attributes:
         alpha: The share of the singular values that may shrink.
         filled: How many rows of the buffer are in use. The others are zero.
-        shrinkage: The root of the sum of all steps' deltas. The sum itself could overflow.
-        rounding: Likewise, the root of what all steps' rounding can have changed.
+        shrinkage: The square root of the sum of all steps' deltas, where delta is the most energy
+            that one direction loses in a step. The sum itself could overflow.
+        rounding: The square root of the sum of all steps' allowances for rounding error.
     """
 
     alpha: float = struct.field(pytree_node=False)
@@ -68,11 +75,12 @@ class Directions(Summary):
         return state
 
     def _make_room(self) -> Self:
-        kept, loss = reduce_rows(self.rows, self._rule)
+        """Reduces the full buffer, and adds the step's errors to the running bounds."""
+        kept, root_delta = reduce_rows(self.rows, self._rule)
         return self.replace(
             rows=jnp.pad(kept, ((0, len(self.rows) - len(kept)), (0, 0))),
             filled=jnp.int32(len(kept)),
-            shrinkage=jnp.hypot(self.shrinkage, loss),
+            shrinkage=jnp.hypot(self.shrinkage, root_delta),
             rounding=jnp.hypot(self.rounding, _rounding_of(self.rows, _STEP_ROUNDING)),
         )
 
@@ -84,7 +92,7 @@ class Directions(Summary):
         )
 
     def _read(self) -> Float[Array, "size width"]:
-        # The buffer is cut but not shrunk, which can only bring it nearer to the stream.
+        # The buffer is truncated to `size` directions. Shrinking them too would only add error.
         s, vt = _spectrum(self.rows, self.size)
         if self.method == "compensative_fd":
             s = jnp.hypot(s, self.shrinkage)
@@ -124,13 +132,15 @@ def _default_alpha(method: str) -> float:
 
 
 def error_bound(state: Summary) -> Float[Array, ""]:
-    """The bound on `|A^T A - B^T B|_2` that the stream A has earned, where B is `read(state)`.
+    """An upper bound on `|A^T A - B^T B|_2`, for the stream A so far and `B = read(state)`.
 
-    It is the sum of what each step can have taken from one direction, so it holds for every
-    variant of Frequent Directions, iSVD too, plus an allowance for rounding of a few eps times
-    `|A|_F^2` for each step. Where `init` states a guarantee, the sum is at most that, except for
-    "space_saving". Projecting A on the top k rows of B then costs at most k times the bound more
-    than the optimum, in squared error; for "space_saving", 2 k times.
+    The bound adds up, over all steps, the most that a step can have taken from the squared norm in
+    one direction. So it holds for every variant of Frequent Directions, even iSVD. Where `init`
+    states a guarantee, this sum is at most the guarantee, except for "space_saving". Each step also
+    adds an allowance for rounding, of a few eps times `|A|_F^2`.
+
+    Projecting A on the top k rows of B has a squared error of at most the optimum plus k times the
+    bound; for "space_saving", plus 2 k times the bound.
 
     Args:
         state: The state of a variant of Frequent Directions.
@@ -155,7 +165,7 @@ def _error_bound(state: Directions) -> Array:
 
 
 def _rounding_of(rows: Array, units: float) -> Float[Array, ""]:
-    """The root of `units` times eps times the rows' energy."""
+    """The square root of `units * eps * |rows|_F^2`, computed without overflow."""
     return (units * float(jnp.finfo(rows.dtype).eps)) ** 0.5 * frobenius_norm(rows)
 
 

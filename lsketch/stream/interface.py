@@ -14,7 +14,7 @@ from lsketch.core.checks import check_choice, check_count, check_flag, check_key
 from lsketch.core.matrices import Matrix, working_dtype
 from lsketch.runtime.blas_threads import one_blas_thread
 from lsketch.runtime.meshes import on_any_mesh
-from lsketch.stream.blocks import as_block, each_chunk, each_shifted_chunk
+from lsketch.stream.blocks import as_block, each_chunk, each_chunk_with_origin
 from lsketch.stream.centered import CenteredDirections, with_centering
 from lsketch.stream.directions import empty_directions
 from lsketch.stream.projections import PROJECTIONS, empty_projection
@@ -40,29 +40,31 @@ def init(
 ) -> Summary:
     """The summary of an empty stream. `read` will turn it into B, of shape (size, width).
 
-    With a strength t, Frequent Directions guarantees for every stream A and every k < t that
-    `|A^T A - B^T B|_2 <= |A - A_k|_F^2 / (t - k)`, and that projecting A on the first k rows of B
-    has at most `t / (t - k)` times the least squared error. The other methods are random, and
-    `B^T B` is an unbiased estimate of `A^T A`. All but "lazy_fd" are from
-    [Desai, Ghashami and Phillips](https://arxiv.org/abs/1501.06561).
+    Each variant of Frequent Directions has a strength t, listed below. It guarantees for every
+    stream A and every k < t that `|A^T A - B^T B|_2 <= |A - A_k|_F^2 / (t - k)`, and that
+    projecting A on the first k rows of B has at most `t / (t - k)` times the least squared error.
+    The other methods are random, and `B^T B` is an unbiased estimate of `A^T A`. All but "lazy_fd"
+    are from [Desai, Ghashami and Phillips](https://arxiv.org/abs/1501.06561).
 
     Args:
         key: A JAX random key. The variants of Frequent Directions draw nothing, and take None.
         method: A variant of Frequent Directions (FD), a sampler or a projection:
 
             - "lazy_fd": FD of strength `alpha * size`. The fastest and the most accurate, with a
-                buffer of about `3 * size` rows. The others hold `size` rows.
+              buffer of about `3 * size` rows. The other variants hold `size` rows.
             - "fd": of strength `size`.
-            - "compensative_fd": the same, and keeps the Frobenius norm.
+            - "compensative_fd": of strength `size`, and B has the Frobenius norm of A.
             - "alpha_fd": of strength `alpha * size`.
-            - "fast_fd", "fast_alpha_fd": of half the strength, with far fewer steps.
-            - "space_saving": of strength `(size - 1) / 2`, and keeps the Frobenius norm.
-            - "isvd": FD with no guarantee.
+            - "fast_fd", "fast_alpha_fd": half as strong as "fd" and "alpha_fd", with far fewer
+              factorisations.
+            - "space_saving": of strength `(size - 1) / 2`, and B has the Frobenius norm of A.
+            - "isvd": the incremental SVD, which only truncates, and has no guarantee.
             - "norm" (with replacement), "priority", "varopt": samplers by squared row norm.
-            - "signs", "hashing" (CountSketch), "osnap": projections.
+            - "signs", "hashing" (CountSketch), "osnap": random projections.
         size: The number of rows of B.
         width: The length of a row.
-        alpha: From 0 to 1, where the strength names it. By default 0.2, and 0.4 for "lazy_fd".
+        alpha: From 0 to 1, for the variants whose strength depends on it. By default 0.2, and 0.4
+            for "lazy_fd".
         nonzeros: For "osnap", the buckets that each row is added to; by default 4.
         dtype: float32, or float64 if x64 is on. Blocks are cast to it.
         center: For Frequent Directions: whether A is the stream minus its column means. The state
@@ -120,9 +122,9 @@ def update(state: State, block: Matrix) -> State:
     dtype = state.rows.dtype
     with one_blas_thread():
         if isinstance(state, CenteredDirections):
-            for chunk, count, shift in each_shifted_chunk(block, dtype, name):
+            for chunk, count, origin in each_chunk_with_origin(block, dtype, name):
                 jax.block_until_ready(state)  # reading runs ahead by one chunk at most
-                state = _add_shifted(state, chunk, np.int32(count), shift)
+                state = _add_with_origin(state, chunk, np.int32(count), origin)
         else:
             for chunk, count in each_chunk(block, dtype, name, state.takes_sparse):
                 jax.block_until_ready(state)
@@ -137,9 +139,10 @@ def update(state: State, block: Matrix) -> State:
 def merge(first: State, second: State) -> State:
     """The summary of one stream followed by another, with the same guarantee as one pass.
 
-    Both must come from `init` with the same options, and random ones from different keys, which
-    is checked only against the first stream in each. Any order of merges will do. A sampler
-    numbers the rows of `second` after those of `first`.
+    Both states must come from `init` with the same options. Random summaries need a different key
+    for each stream; a merged state remembers only its first stream's key, so not every reuse is
+    detected. Any order of merges will do. A sampler numbers the rows of `second` after those of
+    `first`.
 
     Args:
         first: The state of one stream.
@@ -161,7 +164,7 @@ def merge(first: State, second: State) -> State:
                 "Both summaries come from one key, so their merge would be biased: give each "
                 "stream its own, from jax.random.split."
             )
-        if not first.count:  # keeps the key that is in use, for the check in the next merge
+        if not first.count:  # the next merge must see the key that has drawn numbers
             return second
     with one_blas_thread():
         return jax.block_until_ready(_merge(first, second))
@@ -192,8 +195,8 @@ def _add(state: Any, chunk: Array, count: Array) -> Any:
 
 @jax.jit
 @unbatched_on_cpu
-def _add_shifted(state: Any, chunk: Array, count: Array, shift: Array) -> Any:
-    return state.add_shifted(chunk, count, shift)
+def _add_with_origin(state: Any, chunk: Array, count: Array, origin: Array) -> Any:
+    return state.add_with_origin(chunk, count, origin)
 
 
 @jax.jit
@@ -216,6 +219,7 @@ def _check_state(state: Any) -> None:
 
 
 def _check_length(state: Summary, more: int) -> None:
+    """Refuses `more` rows if they would overflow the state's 32-bit count."""
     if not isinstance(state, _STATES_WITH_COUNT) or is_traced(state):
         return
     most = np.iinfo(np.int32).max

@@ -1,7 +1,8 @@
 """Centred Frequent Directions in NumPy and float64, for callers that must compile nothing.
 
-It shrinks by the rule of "lazy_fd", and centres as `centered.py` explains. Rows with few entries
-need no shrinking: a square triangle can have exactly their Gram matrix.
+It shrinks by the rule of "lazy_fd", and centres as `centered.py` explains. A stream with few
+columns needs no shrinking: it is summarised exactly by a triangular R with `R'R` as its Gram
+matrix.
 """
 
 import dataclasses
@@ -16,32 +17,37 @@ from lsketch.stream.centered import CenteredDirections
 from lsketch.stream.shrink import Rule
 
 FEW_COLUMNS = 512
-"""Up to this width, the exact triangle is also quicker than shrinking."""
+"""Up to this width, the exact triangular factor is also quicker than shrinking."""
+# The triangular factor is updated after this many new entries, or this many rows if that is more.
 _ENTRIES_PER_TRIANGLE = 2**17
 _LEAST_ROWS_PER_TRIANGLE = 2048
 _EPS = float(np.finfo(np.float64).eps)
 _RESOLVED = 1e5 * _EPS  # a Gram matrix's eigenvalues are trusted down to this share of the first
-_WELL_CONDITIONED = 1e-4  # then a Gram matrix keeps eight digits of every variance
-_STEP_ROUNDING = 8 * _EPS  # of the buffer's energy
+# The least reciprocal condition number at which a Cholesky factor is accepted. Its Gram matrix then
+# keeps eight digits of every variance.
+_WELL_CONDITIONED = 1e-4
+_STEP_ROUNDING = 8 * _EPS  # the allowance for one step's rounding, as a share of `|rows|_F^2`
 
 
 @dataclasses.dataclass(frozen=True)
 class HostDirections:
-    """A summary of rows minus their mean."""
+    """A summary of a stream's rows minus their mean. Energy means squared norm."""
 
     rule: Rule
     rows: np.ndarray
-    """Their Gram matrix is the scatter of the stream, but for what has been shrunk away."""
+    """The buffer. Its Gram matrix is the stream's scatter matrix, less what was shrunk away."""
     origin: np.ndarray
-    """The first row. A large mean would round away the small steps of `offset`."""
+    """The stream's first row. The mean is kept relative to it, as in `CenteredDirections`."""
     offset: np.ndarray
     """The mean minus `origin`."""
     column_squares: np.ndarray
+    """The energy of each column of the centred stream."""
     count: int = 0
+    """The number of rows seen."""
     error_bound: float = 0.0
-    """The most energy that any one direction has lost."""
+    """An upper bound on the energy that any one direction has lost."""
     lost: float = 0.0
-    """The energy that all have lost. As a difference, it would cancel beside a dominant column."""
+    """The total energy lost. A running sum, since a difference cancels if one column dominates."""
 
     @classmethod
     def empty(cls, size: int, width: int, alpha: float) -> Self:
@@ -51,7 +57,7 @@ class HostDirections:
 
     @classmethod
     def from_state(cls, state: CenteredDirections) -> Self:
-        """Takes over a stream from JAX. That kept no account of `lost`, so it is a difference."""
+        """Converts a JAX state, which does not track `lost`: a difference of energies gives it."""
         rows, origin, offset, norms = (
             np.asarray(x, np.float64)
             for x in (state.rows, state.origin, state.offset, state.column_norms)
@@ -68,7 +74,7 @@ class HostDirections:
         )
 
     def plus(self, block: Any) -> Self:
-        """With more finite rows, dense or CSR. The summary keeps a bounded size."""
+        """The summary after the finite rows of `block`, dense or CSR, reduced to a bounded size."""
         width = len(self.origin)
         is_narrow = _is_narrow(width, self.rule)
         if is_narrow:
@@ -80,12 +86,12 @@ class HostDirections:
             state = state.appended(block[start : start + step], "F" if is_narrow else "C")
             if is_narrow:
                 state = dataclasses.replace(state, rows=_triangle(state.rows))
-            elif len(state.rows) > self.rule.kept + step // 2:  # a few more are not worth a step
+            elif len(state.rows) > self.rule.kept + step // 2:  # fewer are not worth a reduction
                 state = state._shrunk()
         return state
 
     def appended(self, block: Any, order: Any = "C") -> Self:
-        """With more rows, which are all kept."""
+        """The summary after the rows of `block`, with no reduction. `order` is NumPy's."""
         block = as_dense(block)
         origin = self.origin if self.count else block[0].astype(np.float64)
         rows = np.empty((len(self.rows) + len(block), len(origin)), order=order)
@@ -96,7 +102,8 @@ class HostDirections:
         mean = new.mean(axis=0)
         gap = mean - self.offset
         count = self.count + len(block)
-        # The rows add up to zero about their own mean, so the gap needs no row of its own.
+        # The centred rows sum to zero, so adding a multiple of the gap to each adds exactly the
+        # gap's term to their Gram matrix.
         new -= mean - (self.count / count) ** 0.5 * gap
         return dataclasses.replace(
             self,
@@ -108,6 +115,7 @@ class HostDirections:
         )
 
     def _shrunk(self) -> Self:
+        """The summary after one step of Frequent Directions on the buffer."""
         kept = self.rule.kept
         squares, axes = np.linalg.eigh(self.rows @ self.rows.T)
         squares, axes = np.maximum(squares[::-1], 0), axes[:, ::-1].T
@@ -125,12 +133,12 @@ class HostDirections:
 
 
 def _is_narrow(width: int, rule: Rule) -> bool:
-    """Whether the exact triangle is quick, or is no larger than the buffer."""
+    """Whether the exact triangular factor is quick to update, or no larger than the buffer."""
     return width <= max(FEW_COLUMNS, rule.capacity)
 
 
 def _triangle(rows: np.ndarray) -> np.ndarray:
-    """The Cholesky factor of the rows' Gram matrix. If that would lose digits, QR finds it."""
+    """A triangular R with `R'R = rows' rows`: by Cholesky, or by QR if that would lose digits."""
     gram = rows.T @ rows
     norms = np.sqrt(gram.diagonal())
     scales = np.where(norms > 0, norms, 1)

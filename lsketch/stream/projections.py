@@ -1,4 +1,7 @@
-"""Random projections of a stream. A row's column of the sketch is made from its number alone."""
+"""Random projections of a stream: `S @ A`, for a random sketch S that is never stored.
+
+The column of S for each row of A is drawn from the key and that row's number.
+"""
 
 import functools
 from typing import ClassVar, Self
@@ -25,7 +28,7 @@ class Projection(RandomSummary):
     """The state of a projection: `rows` is the product of the sketch with the stream so far.
 
     Attributes:
-        nonzeros: In each column of the sketch.
+        nonzeros: The number of non-zeros in each column of the sketch.
     """
 
     nonzeros: int = struct.field(pytree_node=False)
@@ -60,7 +63,8 @@ def _next_columns(state: Projection, length: int) -> Sketch:
     """The columns of the sketch for the next `length` rows of the stream."""
     sizes = np.array(layer_sizes(state.size, state.nonzeros), np.int32)
     draw = functools.partial(jax.random.randint, shape=sizes.shape, minval=0, maxval=2 * sizes)
-    # One draw gives a bucket in each layer, and with its lowest bit a sign.
+    # The buckets are split into one layer for each non-zero. A draw gives a bucket in its layer,
+    # and the draw's lowest bit gives the sign.
     draws = jax.vmap(draw, out_axes=1)(state.row_keys(length))
     signs = 1 - 2 * (draws % 2)
     values = signs.astype(state.rows.dtype) / state.nonzeros**0.5

@@ -1,7 +1,12 @@
-"""One step of Frequent Directions: a full buffer becomes a few rows.
+"""One step of Frequent Directions: a full buffer is reduced to fewer rows.
 
-Every route multiplies the buffer from the left by orthonormal rows, and then scales those down. So
-no direction is ever overstated, however the rows were found.
+The step multiplies the buffer from the left by a matrix `mixing`, whose rows are orthogonal and of
+norm at most one. So no direction gains energy, however inexactly those rows were found. The
+exception is "space_saving", which moves energy from one direction to another.
+
+"lazy_fd" first tries one subspace iteration. Failing that, and for the other variants, `mixing`
+comes from the eigenvectors of the Gram matrix, or from an SVD if delta is lost in that matrix's
+rounding error. `shrink.py` defines energy and delta.
 """
 
 import jax.numpy as jnp
@@ -15,14 +20,14 @@ from lsketch.stream.shrink import Rule
 
 # A Gram matrix is trusted for eigenvalues above this many times eps times its norm.
 _GRAM_MARGIN = 128
-_SQUARINGS = 2
-_LEAST_PIVOT = 0.5
+_SQUARINGS = 2  # each tightens the bound of `_above_top_eigenvalue`
+_LEAST_PIVOT = 0.5  # with a smaller Cholesky pivot, `mixing` would not be orthonormal to rounding
 
 Reduced = tuple[Float[Array, "kept width"], Float[Array, ""]]
 
 
 def reduce_rows(rows: Float[Array, "capacity width"], rule: Rule) -> Reduced:
-    """Returns the rows that stay, and the root of the most energy that one direction has lost."""
+    """Returns the rows that are kept, and the square root of the step's delta."""
     scale = jnp.abs(rows).max()
     unit_rows = rows * reciprocal(scale)  # keeps the squares in range
     gram, is_finite = finite_or_zero(matmul(unit_rows, unit_rows.T))
@@ -55,13 +60,17 @@ def reduce_rows(rows: Float[Array, "capacity width"], rule: Rule) -> Reduced:
 
 
 def _shrink(squares: Array, axes: Array, rule: Rule) -> tuple[Float[Array, "kept capacity"], Array]:
-    """The matrix that mixes the buffer into the kept rows, and the most that a direction loses."""
+    """The step's `mixing` and its delta.
+
+    `squares` are the buffer's squared singular values, and the rows of `axes` its left singular
+    vectors.
+    """
     if rule.method == "space_saving":
         # The weakest direction takes over the energy of the next, unless it is only rounding error.
         weakest, moved = squares[-1], squares[-2]
-        is_real = weakest > jnp.finfo(squares.dtype).eps * squares[0]
-        last = jnp.where(is_real, axes[-1] * jnp.sqrt(1 + moved * reciprocal(weakest)), axes[-2])
-        return axes[:-1].at[-1].set(last), jnp.where(is_real, moved, weakest)
+        is_signal = weakest > jnp.finfo(squares.dtype).eps * squares[0]
+        last = jnp.where(is_signal, axes[-1] * jnp.sqrt(1 + moved * reciprocal(weakest)), axes[-2])
+        return axes[:-1].at[-1].set(last), jnp.where(is_signal, moved, weakest)
     shrunk, delta = rule.shrink(squares)
     factors = jnp.sqrt(shrunk * reciprocal(squares[: rule.kept]))
     return factors[:, None] * axes[: rule.kept], delta
@@ -72,21 +81,22 @@ def _follow_subspace(
 ) -> tuple[Array, Array, Bool[Array, ""]]:
     """A step with no eigendecomposition: one subspace iteration from the rows kept last time.
 
-    It also returns whether it may stand: what it drops must be weaker than each row that it
-    keeps, and spread so widely that the guarantee needs no shrinking.
+    Returns `mixing`, an upper bound on delta, and whether the step is acceptable. For that, delta
+    must be below the energy of each kept row, and the dropped energy at least `strength * delta`,
+    so that the guarantee holds with no shrinking.
     """
     images = gram[: rule.kept]
     images *= reciprocal(jnp.linalg.norm(images, axis=1, keepdims=True))
     lower = jnp.linalg.cholesky(matmul(images, images.T), symmetrize_input=False)
     mixing = jax.scipy.linalg.solve_triangular(lower, images, lower=True)
     energies = (matmul(mixing, gram) * mixing).sum(axis=1)
-    # The projector hardly touches the long rows, so their rounding stays out of what is dropped.
+    # The projector nearly annihilates the long rows, so their rounding stays out of `dropped`.
     outside = jnp.eye(len(gram), dtype=gram.dtype) - matmul(mixing.T, mixing)
     dropped = matmul(matmul(outside, gram), outside)
     noise = margin * (outside**2 * jnp.diagonal(gram)[None, :]).sum()
     delta = _above_top_eigenvalue(dropped) + noise / _GRAM_MARGIN
     is_enough = (
-        (jnp.diagonal(lower).min() > _LEAST_PIVOT)  # or `mixing` is not quite orthonormal
+        (jnp.diagonal(lower).min() > _LEAST_PIVOT)
         & (delta > noise)
         & (delta <= energies.min())
         & (rule.strength * delta <= jnp.trace(dropped))
@@ -95,7 +105,7 @@ def _follow_subspace(
 
 
 def _above_top_eigenvalue(gram: Array) -> Float[Array, ""]:
-    """A Schatten norm, which is never below the spectral norm and takes only products."""
+    """An upper bound on the top eigenvalue that takes only products: the Schatten 8-norm."""
     scale = jnp.linalg.norm(gram)
     power = gram * reciprocal(scale)
     for _ in range(_SQUARINGS):

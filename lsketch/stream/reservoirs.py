@@ -1,6 +1,8 @@
-"""One-pass row samplers. Each samples a chunk on its own, and merges that into what it holds.
+"""One-pass row samplers, which hold a reservoir: a fixed number of slots for the stream's rows.
 
-Norms are stored, and squared only after division by the largest, so any scale stays in range.
+For each chunk, a sampler names candidate rows (`_candidates`), and then chooses among those and the
+rows that it holds (`_choose`). A merge uses the other reservoir's rows as the candidates. Norms are
+squared only after division by the largest, so that no scale of data overflows.
 """
 
 import abc
@@ -16,18 +18,18 @@ from lsketch.backend.arrays import frobenius_norm, reciprocal
 from lsketch.operators.products import Operand, row_norms
 from lsketch.stream.summary import RandomSummary, random_fields
 
-# Each use has random keys of its own.
+# The purposes for `key_for`, which keep the two uses of random numbers independent.
 _DRAWING = 1
 _MERGING = 2
 
 
 class Reservoir(RandomSummary):
-    """The state of a sampler. `rows` are as they came in the stream.
+    """The state of a sampler. `rows` holds the sampled rows, unscaled.
 
     Attributes:
-        indices: Their places in the stream.
-        marks: The root of each one's priority or adjusted weight, so in the units of a norm. It is
-            zero for an unused slot.
+        indices: The number of each sampled row in the stream.
+        marks: The number by which each row competes for its slot: the square root of its priority
+            or adjusted weight, and so in the units of a norm. It is zero for an unused slot.
     """
 
     indices: Int[Array, " capacity"]
@@ -39,7 +41,10 @@ class Reservoir(RandomSummary):
 
     @abc.abstractmethod
     def _choose(self, key: PRNGKeyArray, marks: Array) -> tuple[Array, Array]:
-        """The winners, and their new marks, among the present rows followed by the rivals."""
+        """The indices of the winners among `marks`, and the winners' new marks.
+
+        `marks` lists those of the rows held, followed by those of the candidates.
+        """
 
     def _target_norms(self) -> Float[Array, " size"]:
         """The norm that each sampled row is scaled to."""
@@ -61,7 +66,11 @@ class Reservoir(RandomSummary):
     def _compete(
         self, rows: Array, places: Array, indices: Array, marks: Array, count: Array
     ) -> Self:
-        """Lets `rows[places]` compete for the slots. They stand at `indices` among `count` rows."""
+        """The state after the candidates `rows[places]`, with `marks`, compete for the slots.
+
+        The candidates come from `count` new rows of the stream, among which they have the numbers
+        `indices`.
+        """
         key = self.key_for(self.count + count, _MERGING)
         all_marks = jnp.concatenate([self.marks, marks])
         winners, marks = self._choose(key, all_marks)
@@ -89,7 +98,7 @@ class Reservoir(RandomSummary):
 
 
 class NormSampler(Reservoir):
-    """Independent draws by squared norm. Every mark is `|A|_F / sqrt(size)`."""
+    """Sampling by squared norm, with replacement. Every mark is `|A|_F / sqrt(size)`."""
 
     def _candidates(self, norms: Array) -> tuple[Array, Array]:
         key = self.key_for(self.count, _DRAWING)
@@ -104,7 +113,10 @@ class NormSampler(Reservoir):
 
 
 class PrioritySampler(Reservoir):
-    """The rows of highest priority, `norm^2 / uniform`, and one more that sets the threshold."""
+    """Priority sampling: keeps the rows of highest priority, `norm^2 / uniform`.
+
+    One further slot holds the next highest priority, which is the threshold for the weights.
+    """
 
     def _candidates(self, norms: Array) -> tuple[Array, Array]:
         keys = self.row_keys(len(norms))
@@ -120,7 +132,11 @@ class PrioritySampler(Reservoir):
 
 
 class VarOptSampler(Reservoir):
-    """VarOpt (Cohen et al., 2009), which may be applied again to its own adjusted weights."""
+    """VarOpt sampling (Cohen et al., 2009), without replacement.
+
+    A sampled row's adjusted weight is the larger of its weight and the threshold. Sampling again by
+    adjusted weights gives a VarOpt sample of the whole stream.
+    """
 
     def _candidates(self, norms: Array) -> tuple[Array, Array]:
         return jnp.arange(len(norms), dtype=jnp.int32), norms
@@ -153,15 +169,18 @@ def empty_reservoir(
 
 
 def draw_by_weight(key: PRNGKeyArray, weights: Float[Array, " n"], count: int) -> Array:
-    """Independent draws in proportion to `weights`. One of weight zero is drawn only if all are."""
-    # A long running sum in float32 is not monotone, and would leak chance to rows of zeros.
+    """Indices drawn independently, in proportion to `weights`.
+
+    An index of weight zero is drawn only if all weights are zero.
+    """
+    # A long running sum in float32 is not monotone, so rows of zeros could be drawn.
     cumulative = lax.cummax(jnp.where(weights > 0, jnp.cumsum(weights), 0))
     draws = cumulative[-1] * (1 - jax.random.uniform(key, (count,), weights.dtype))
     return jnp.searchsorted(cumulative, draws).astype(jnp.int32)
 
 
 def draw_varopt(key: PRNGKeyArray, weights: Float[Array, " n"], count: int) -> tuple[Array, Array]:
-    """Distinct draws, each with the chance `min(1, weight / threshold)`, and the threshold."""
+    """Returns distinct indices, drawn with the chances `min(1, weights / tau)`, and tau."""
     threshold = _threshold(weights, count)
     chances = jnp.where(weights >= threshold, jnp.sign(weights), weights * reciprocal(threshold))
     _, drawn = lax.top_k(_pivotal_sampling(key, chances), count)
@@ -176,7 +195,8 @@ def _threshold(weights: Array, size: int) -> Float[Array, ""]:
     """The tau for which `min(1, weights / tau)` adds up to `size`; zero if too few are positive."""
     top, places = lax.top_k(weights, size)
     rest = weights.at[places].set(0).sum()
-    # If the h heaviest are certain, the others share `size - h`. The right h gives the least tau.
+    # If the h heaviest are certain to be drawn, the chances of the others add up to `size - h`. The
+    # correct h is the one that gives the least tau.
     taus = (rest + lax.cumsum(top, reverse=True)) / jnp.arange(size, 0, -1, dtype=top.dtype)
     return jnp.where(rest > 0, taus.min(), 0)
 
@@ -184,8 +204,8 @@ def _threshold(weights: Array, size: int) -> Float[Array, ""]:
 def _pivotal_sampling(key: PRNGKeyArray, chances: Float[Array, " n"]) -> Float[Array, " n"]:
     """Rounds each chance to 0 or 1, keeping its mean and the sum, with no positive correlation.
 
-    Each in turn meets the pivot, the one entry that is still undecided. One of the two is rounded,
-    and the other is the next pivot.
+    Each entry in turn is paired with the pivot, the one earlier entry that is still undecided. One
+    of the pair is rounded, and the other takes the remaining chance and becomes the next pivot.
     """
 
     def meet(carry: tuple, entry: tuple) -> tuple[tuple, tuple[Array, Array]]:

@@ -41,12 +41,12 @@ def sample_rows(
 
     `B = weights[:, None] * A[indices]`, which is also `sample @ A`, has `B^T B = A^T A` in
     expectation, except as noted. If too few rows are non-zero, the samplers without replacement
-    take them all, and give the spare slots the weight zero.
+    take them all, and give the unused slots the weight zero.
 
     Args:
         key: A JAX random key.
         rows: A. The methods by squared norm read it once, and also take an iterable of row blocks.
-            The others take a full, dense SVD.
+            The other methods take a full, dense SVD.
         size: The number of rows to pick. For a guarantee, see `sample_size`.
         method: The first five are from sections 2.1 and 3.2 of
             [Desai, Ghashami and Phillips](https://arxiv.org/abs/1501.06561), and the last two from
@@ -57,7 +57,8 @@ def sample_rows(
             - "norm": by squared norm, with replacement.
             - "leverage": by rank-k leverage, with replacement. Rows of leverage zero are left out.
             - "top_leverage": the rows of highest leverage, each with the weight one. It is biased.
-            - "mixed": half by leverage, half by the residual's squared norm, with replacement.
+            - "mixed": by the mean of a row's share of the leverage and its share of
+              `|A - A_k|_F^2`, with replacement.
             - "ridge": by ridge leverage, with replacement.
         rank: k, for the last four methods.
 
@@ -113,10 +114,11 @@ def read_sample(state: Summary) -> RowSample:
 def sample_size(*, rank: int, epsilon: float, delta: float, method: str = "ridge") -> int:
     """How many rows `sample_rows` needs to preserve the cost of every projection of that rank.
 
-    With probability `1 - delta`, the four conditions of `certify` then hold with `epsilon`. The
-    costs are within `5 epsilon` for "mixed", and `(4 + 2 sqrt(2)) epsilon` for "ridge", by sections
-    4.2 and 4.3 of [Chowdhury, Yang and Drineas](https://arxiv.org/abs/1705.10102). Far fewer rows
-    usually do; `certify` shows if they did.
+    The cost of a projection P is `|A - A P|_F^2`. With probability `1 - delta`, the four conditions
+    of `certify` then hold with `epsilon`. The costs are within `5 epsilon` for "mixed", and
+    `(4 + 2 sqrt(2)) epsilon` for "ridge", by sections 4.2 and 4.3 of
+    [Chowdhury, Yang and Drineas](https://arxiv.org/abs/1705.10102). Far fewer rows usually do;
+    `certify` checks a given sample.
 
     Args:
         rank: The rank of the projections.
@@ -140,8 +142,8 @@ def sample_size(*, rank: int, epsilon: float, delta: float, method: str = "ridge
 def sampled_product(key: PRNGKeyArray, a: Matrix, b: Matrix, *, size: int) -> Float[Array, "p q"]:
     """An unbiased estimate of `a @ b` from `size` of its outer products.
 
-    They are drawn in proportion to their norms, which makes the expected squared error at most
-    `|a|_F^2 |b|_F^2 / size`: Algorithm 1 and Lemma 4 of
+    The outer products are drawn in proportion to their norms, which makes the expected squared
+    error at most `|a|_F^2 |b|_F^2 / size`: Algorithm 1 and Lemma 4 of
     [Chowdhury, Yang and Drineas](https://arxiv.org/abs/1705.10102).
 
     Args:

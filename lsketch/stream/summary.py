@@ -26,7 +26,7 @@ class Summary(abc.ABC, struct.PyTreeNode):
     size: int = struct.field(pytree_node=False)
     rows: Float[Array, "capacity width"]
 
-    takes_sparse: ClassVar[bool] = False
+    takes_sparse: ClassVar[bool] = False  # whether `_add` accepts a SciPy sparse chunk
 
     @property
     def width(self) -> int:
@@ -35,11 +35,11 @@ class Summary(abc.ABC, struct.PyTreeNode):
 
     @abc.abstractmethod
     def _add(self, chunk: Operand, count: Int[Array, ""]) -> Self:
-        """Takes in the first `count` rows of `chunk`. The others are zero."""
+        """The summary after the first `count` rows of `chunk`, whose other rows are zero."""
 
     @abc.abstractmethod
     def _merge(self, other: Self) -> Self:
-        """The summary of this stream followed by the other, which has the same options."""
+        """The summary of this stream followed by that of `other`, which has the same options."""
 
     @abc.abstractmethod
     def _read(self) -> Float[Array, "size width"]:
@@ -47,7 +47,7 @@ class Summary(abc.ABC, struct.PyTreeNode):
 
     @abc.abstractmethod
     def _is_consistent(self) -> bool:
-        """Whether the counters, as read from a file, are possible ones."""
+        """Whether the fields have values that a stream could give. `load` checks files by it."""
 
 
 class RandomSummary(Summary):
@@ -62,7 +62,7 @@ class RandomSummary(Summary):
     count: Int[Array, ""]
 
     def key_for(self, number: Int[Array, ""], purpose: int = 0) -> PRNGKeyArray:
-        """The key for the row, or the step, that has this number."""
+        """The key for the row or step `number`. Each `purpose` has independent keys."""
         key = jax.random.wrap_key_data(self.seed, impl=_KEY_TYPE)
         return jax.random.fold_in(jax.random.fold_in(key, purpose), number)
 

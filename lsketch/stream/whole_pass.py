@@ -1,4 +1,4 @@
-"""A whole stream in one call. The step of Frequent Directions itself is in `reduction.py`."""
+"""Summarising a whole stream in one call, by `init`, `update` and `read`."""
 
 import itertools
 from collections.abc import Iterable
@@ -31,19 +31,19 @@ def frequent_directions(
 ) -> Any:
     """Summarises a long matrix A in one pass, by `size` orthogonal rows B, the longest first.
 
-    They estimate the top right singular vectors of A, times their singular values. For every k
-    below `t = alpha * size`, `|A^T A - B^T B|_2` is at most `|A - A_k|_F^2 / (t - k)`, by
-    Theorem 3.1 of [Desai, Ghashami and Phillips](https://arxiv.org/abs/1501.06561). Rounding adds
-    to that, which matters on a large mean and which `stream.error_bound` covers. `lsketch.stream`
-    can also pause, save and merge.
+    The rows of B estimate the top right singular vectors of A, times their singular values. For
+    every k below `t = alpha * size`, `|A^T A - B^T B|_2` is at most `|A - A_k|_F^2 / (t - k)`, by
+    Theorem 3.1 of [Desai, Ghashami and Phillips](https://arxiv.org/abs/1501.06561). Rounding error
+    comes on top of this bound, and matters if the data has a large mean; `stream.error_bound`
+    includes it. To pause, save or merge a summary, use `lsketch.stream`.
 
     Args:
         rows: A matrix (n, d), which may be sparse, a memory map or a Dask array; or an iterable of
             blocks of rows.
         size: The number of rows to return. A few times the rank of interest is a good choice.
-        alpha: From 0 to 1; by default 0.4, and 0.2 for the paper's methods. More gives a stronger
-            guarantee, and less a lower error on most data.
-        method: Another variant from `lsketch.stream.init`, which gives its t.
+        alpha: From 0 to 1; by default 0.4, and 0.2 for the paper's methods. A larger alpha gives a
+            stronger guarantee, and a smaller alpha a lower error on most data.
+        method: The variant of Frequent Directions. `lsketch.stream.init` gives the t of each.
         center: Whether A is the rows minus their column means, as in PCA. It is still one pass.
         return_mean: With `center`: whether to return the pair of B and the means.
 
@@ -75,7 +75,10 @@ def frequent_directions(
 def summarise(
     key: PRNGKeyArray | None, method: str, rows: Matrix | Iterable[Matrix], **options: Any
 ) -> Summary | None:
-    """One whole pass, with the first block's width and dtype. None if no block shows a width."""
+    """The state after all `rows`, whose first block sets the width and the dtype.
+
+    Returns None if no block has a width, as for an empty iterable.
+    """
     init(key, method, width=1, **options)  # checks the options before any row is read
     blocks = itertools.dropwhile(lambda block: block.shape == (0, 0), each_block(rows))
     state = None
@@ -93,7 +96,7 @@ def summarise(
 
 
 def _summarise_blocks(method: str, rows: Any, **options: Any) -> Summary | None:
-    """Each block of a Dask array is summarised where it lies, and the summaries are merged."""
+    """The state for a Dask array: a task summarises each block, and the summaries are merged."""
     if rows.size == 0:
         return summarise(None, method, np.zeros(rows.shape), **options)
     check_lazy_matrix(rows, "rows")
