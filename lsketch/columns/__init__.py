@@ -1,4 +1,9 @@
-"""Column subset selection in the entrywise l_p norm, for p from 1 to below 2."""
+"""Column subset selection in the entrywise l_p norm, for p from 1 to below 2.
+
+`selection.py` runs the protocol of `protocol.py`. Servers sketch and sample their columns
+(`lewis.py`), and a coordinator chooses among the samples (`greedy.py`) and improves its choice
+(`swaps.py`). `regression.py` then fits all columns by the chosen ones.
+"""
 
 from lsketch.columns.greedy import frobenius_greedy, greedy_columns, regular_columns
 from lsketch.columns.lewis import lewis_weights, p_stable_sketch

@@ -1,4 +1,4 @@
-"""Choosing columns in the l_{p,2} norm, which adds up the p-th powers of the columns' lengths.
+"""Choosing columns in the l_{p,2} norm: the l_p norm of the columns' Euclidean lengths.
 
 The algorithms are those of "An Efficient Protocol for Distributed Column Subset Selection in the
 Entrywise l_p Norm". A matrix is made dense here, so these are meant for sketches and coresets.
@@ -21,9 +21,9 @@ from lsketch.core.checks import check_count, check_exponent, check_key, check_nu
 from lsketch.core.matrices import Matrix, to_numpy
 from lsketch.sketches.random import sparse_jl_sketch
 
-_CANDIDATES_AT_ONCE = 256
-_SPARSITY = 5
-_ROUNDING_MARGIN = 64  # in units of eps
+_CANDIDATES_AT_ONCE = 256  # how many columns are scored in one batch, which bounds the memory
+_SPARSITY = 5  # non-zeros per column of the embedding in `regular_columns`
+_ROUNDING_MARGIN = 64  # a residual below this many eps times its column's norm is rounding error
 
 
 class GreedyResult(NamedTuple):
@@ -66,16 +66,17 @@ def regular_columns(
 ) -> Int[Array, " count"]:
     """Samples distinct columns of `a` (n, d) by the Lewis weights of a sparse embedding of it.
 
-    This is the bi-criteria Algorithm 4 of [the paper on distributed column
-    selection](https://openreview.net/forum?id=n1wPkibo2R). By its Theorem 5, with `count` near
-    `k polylog k` the l_{p,2} error is within a constant factor of the best of rank k.
+    This is Algorithm 4 of
+    [the paper on distributed column selection](https://openreview.net/forum?id=n1wPkibo2R). It is a
+    bi-criteria method: by the paper's Theorem 5, with `count` near `k polylog k` the l_{p,2} error
+    is within a constant factor of the best approximation of the smaller rank k.
 
     Args:
         key: A JAX random key.
         a: A real matrix of shape (n, d). It is made dense.
         count: How many columns to pick, at most d.
         p: At least 1, and below 2.
-        size: The rows of the embedding; by default a third of `count`, as in the paper's
+        size: The number of rows of the embedding; by default a third of `count`, as in the paper's
             experiments.
 
     Returns:
@@ -123,7 +124,7 @@ def frobenius_greedy(parts: Sequence[Matrix], *, count: int) -> Int[Array, " cou
 
 
 def check_column_count(count: int, width: int) -> int:
-    """Returns `count` if a matrix of that width has as many columns."""
+    """Returns `count`, or refuses it if a matrix of that `width` has too few columns."""
     count = check_count("count", count)
     if count > width:
         raise ValueError(f"count is {count}, but there are only {width} columns to choose from.")
@@ -138,7 +139,7 @@ def pick_greedily(
     p: float,
     delta: float | None,
 ) -> GreedyResult:
-    """Greedy among the `allowed` columns, for `a` of moderate entries."""
+    """`greedy_columns` among the `allowed` columns, for an `a` that is already scaled."""
     width = a.shape[1]
     sample_size = width
     if delta is not None:
@@ -163,8 +164,8 @@ def _greedy(
         directions = residual.T * reciprocal(jnp.sqrt(squares), cutoff=rounding)[:, None]
 
         def gain(column: Array) -> Array:
-            left = jnp.maximum(squares - matmul(directions[column], residual) ** 2, 0)
-            return (squares ** (p / 2) - left ** (p / 2)).sum()
+            remaining = jnp.maximum(squares - matmul(directions[column], residual) ** 2, 0)
+            return (squares ** (p / 2) - remaining ** (p / 2)).sum()
 
         candidates = jnp.arange(len(is_free), dtype=jnp.int32)
         if sample_size < len(is_free):
@@ -183,12 +184,13 @@ def _greedy(
 def pick_by_lewis_weights(
     key: PRNGKeyArray, a: Array, allowed: Array, count: int, p: float, size: int | None = None
 ) -> Int[Array, " count"]:
-    """`regular_columns` among the `allowed` columns, for `a` of moderate entries."""
+    """`regular_columns` among the `allowed` columns, for an `a` that is already scaled."""
     size = math.ceil(count / 3) if size is None else check_count("size", size)
     sketch_key, draw_key = jax.random.split(key)
     sketch = sparse_jl_sketch(sketch_key, size, len(a), nonzeros=min(_SPARSITY, size))
     weights = lewis_iteration(sketch @ a, p)
-    # Gumbel noise draws without replacement. The floor lets zero columns fill what is left.
+    # Adding Gumbel noise to the log-weights, and taking the largest, draws without replacement. The
+    # floor lets columns of zeros be drawn once no others are left.
     scores = jnp.log(weights + 1e-30) + jax.random.gumbel(draw_key, weights.shape, weights.dtype)
     _, picks = lax.top_k(jnp.where(allowed, scores, -jnp.inf), count)
     return picks

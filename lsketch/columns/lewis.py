@@ -1,4 +1,4 @@
-"""Lewis weights, and the p-stable sketch: the two tools that stand in for leverage in l_p."""
+"""The l_p counterparts of a Gaussian sketch and of leverage: p-stable sketches, Lewis weights."""
 
 import jax
 import jax.numpy as jnp
@@ -14,22 +14,22 @@ from lsketch.core.checks import check_count, check_exponent, check_key
 from lsketch.core.matrices import Matrix
 from lsketch.sketches.dense import DenseSketch
 
-_STEPS = 20  # each at least halves the error of the logarithms
+_STEPS = 20  # of the fixed-point iteration; each at least halves the error in the log-weights
 
 
 def p_stable_sketch(
     key: PRNGKeyArray, size: int, n: int, *, p: float = 1.0, dtype: DTypeLike = jnp.float32
 ) -> DenseSketch:
-    """Draws a sketch (size, n) of p-stable entries over `size ** (1 / p)`: Cauchy for p = 1.
+    """Draws a sketch (size, n) of p-stable entries (Cauchy for p = 1), over `size ** (1 / p)`.
 
-    Each entry of `sketch @ x` is distributed as `|x|_p` times one entry of the sketch. So it keeps
-    entrywise l_p costs up to logarithmic factors: Lemmas 2 and 3 of
+    Each entry of `sketch @ x` is distributed as `|x|_p` times one entry of the sketch. So the
+    sketch keeps entrywise l_p costs up to logarithmic factors: Lemmas 2 and 3 of
     [the paper on distributed column selection](https://openreview.net/forum?id=n1wPkibo2R).
 
     Args:
         key: A JAX random key.
-        size: The rows of the sketch.
-        n: The rows of the matrices that it is applied to.
+        size: The number of rows of the sketch.
+        n: The number of rows of the matrices that it is applied to.
         p: At least 1, and below 2.
         dtype: float32, or float64 if x64 is on.
     """
@@ -48,8 +48,9 @@ def p_stable_sketch(
 def lewis_weights(a: Matrix, *, p: float = 1.0) -> Float[Array, " d"]:
     """The l_p Lewis weight of each column of `a`.
 
-    They are the w with `w_j ** (2 / p) = a_j' (A W^(1 - 2 / p) A')^+ a_j`. They lie between 0 and
-    1, and add up to the rank. Sampling by them keeps `|x' A|_p` for all x (Cohen and Peng, 2015).
+    The weights solve `w_j ** (2 / p) = a_j' (A W^(1 - 2 / p) A')^+ a_j`, where `W = diag(w)` and
+    `a_j` is column j. They lie between 0 and 1, and add up to the rank. Sampling columns by them
+    approximately keeps `|x' A|_p` for all x (Cohen and Peng, 2015).
 
     Args:
         a: A real matrix of shape (n, d), where n should be small. It is made dense.

@@ -27,18 +27,19 @@ from lsketch.stream.blocks import each_chunk
 from lsketch.stream.reservoirs import draw_varopt
 
 METHODS = ("greedy", "lazy_greedy", "regular")
-_LAZY_DELTA = 0.1
-_WIDEST_GAP = 1e4  # between the norms of two columns that are next in size
+_LAZY_DELTA = 0.1  # the `delta` of the method "lazy_greedy"
+_WIDEST_GAP = 1e4  # the largest ratio that `_narrow_gaps` leaves between consecutive sorted norms
 
 
 class Coreset(struct.PyTreeNode):
-    """A server's message: weighted columns that stand for all of its own.
+    """A server's message: a few weighted columns that stand in for all of the server's columns.
 
     Attributes:
-        indices: Their numbers in the whole matrix; -1 for a spare slot.
-        weights: Their factors. The p-th power of each is the inverse of its chance.
-        columns: The columns themselves, of shape (n, size).
-        sketched: Their sketches, times the weights.
+        indices: The columns' numbers in the whole matrix; -1 for an unused slot.
+        weights: The factor on each column. Its p-th power is the inverse of the probability with
+            which the column was drawn.
+        columns: The columns themselves, unweighted, of shape (n, size).
+        sketched: `sketch @ columns`, times the weights.
     """
 
     indices: Int[Array, " size"]
@@ -58,8 +59,8 @@ class Selection(struct.PyTreeNode):
     Attributes:
         indices: The numbers of the chosen columns, all distinct.
         columns: The columns themselves, of shape (n, count).
-        words: The numbers sent in all: the sketch's key and the columns to each server, and each
-            server's coreset.
+        words: How many numbers were sent in all: the sketch's key and the columns to each server,
+            and each server's coreset.
     """
 
     indices: Int[Array, " count"]
@@ -72,12 +73,13 @@ def strong_coreset(
 ) -> Coreset:
     """The server's step: `size` weighted columns that keep the l_{p,2} cost of every subspace.
 
-    The weighted cost is unbiased, and within `1 +- epsilon` for a size of order
+    The cost of a subspace is the sum of the p-th powers of the sketched columns' distances from it.
+    The coreset's weighted cost is unbiased, and within `1 +- epsilon` for a size of order
     `t log t / epsilon^2`, where the sketch has t rows: Lemma 4 of
-    [the paper on distributed column selection](https://openreview.net/forum?id=n1wPkibo2R).
-    Columns are drawn without replacement, half by the Lewis weights of `sketch @ a` and half by
-    their own l_p cost. So a column that dwarfs the rest is certain to be sent, and a server with at
-    most `size` columns sends them all.
+    [the paper on distributed column selection](https://openreview.net/forum?id=n1wPkibo2R). Columns
+    are drawn without replacement, in proportion to the sum of their share of the Lewis weights of
+    `sketch @ a` and their share of `|a|_p^p`. So a column that dwarfs the others is certain to be
+    sent, and a server with at most `size` columns sends them all.
 
     Args:
         key: A JAX random key, different for each server.
@@ -105,13 +107,13 @@ def strong_coreset(
     with one_blas_thread():
         places, factors = _draw(key, sketched, norms, np.arange(padded_width) < width, size, p)
         places, factors = np.asarray(places), np.asarray(factors)
-    is_real = places < width
-    picked = part[:, places[is_real]]
+    is_used = places < width
+    picked = part[:, places[is_used]]
     columns = np.zeros((height, size), dtype)
-    columns[:, is_real] = as_dense(picked)
+    columns[:, is_used] = as_dense(picked)
     return Coreset(
-        indices=jnp.asarray(np.where(is_real, start + places, -1)),
-        weights=jnp.asarray(np.where(is_real, factors, 0)),
+        indices=jnp.asarray(np.where(is_used, start + places, -1)),
+        weights=jnp.asarray(np.where(is_used, factors, 0)),
         columns=jnp.asarray(columns),
         sketched=jnp.asarray(sketched[:, places] * factors),
     )
@@ -120,7 +122,7 @@ def strong_coreset(
 def merge_coresets(
     key: PRNGKeyArray, first: Coreset, second: Coreset, *, p: float = 1.0
 ) -> Coreset:
-    """A coreset of the union, as large as the first.
+    """A coreset for the columns behind two coresets, with as many slots as the first.
 
     This is one step of Algorithm 7 of
     [the paper on distributed column selection](https://openreview.net/forum?id=n1wPkibo2R).
@@ -128,8 +130,8 @@ def merge_coresets(
     Args:
         key: A JAX random key.
         first: From `strong_coreset`, or from an earlier merge.
-        second: Another, of other columns, made with the same sketch.
-        p: As both were made with.
+        second: A coreset of other columns, made with the same sketch.
+        p: The p with which both coresets were made.
     """
     check_key(key)
     check_exponent(p)
@@ -156,8 +158,8 @@ def coordinate(
     Args:
         key: A JAX random key.
         coresets: One from each server.
-        count: At most the number of columns in them.
-        p: As the servers had it.
+        count: How many columns to choose, at most the number in the coresets.
+        p: The p with which the coresets were made.
         method: How to choose on the sketches: "greedy" (`greedy_columns`), "lazy_greedy" (the same
             with a `delta` of 0.1) or "regular" (`regular_columns`).
         swaps: Whether to go on by swapping columns, as long as that lowers the true l_p cost of
@@ -174,7 +176,7 @@ def coordinate(
         raise ValueError("The coresets share column numbers: give each server its own start.")
     count = check_column_count(count, len(numbers))
     weighted = joined.columns * joined.weights[None, :]
-    factors = _narrow_gaps(np.asarray(_norms(weighted, p)))[None, :]
+    factors = _narrow_gaps(np.asarray(_column_norms(weighted, p)))[None, :]
     sketched = joined.sketched * factors
     sketched *= reciprocal(jnp.abs(sketched).max())
     with one_blas_thread():
@@ -192,15 +194,19 @@ def coordinate(
 
 
 def _narrow_gaps(norms: np.ndarray) -> np.ndarray:
-    """Factors that keep columns with wild entries far above the rest, but within the precision."""
+    """Factors that scale columns down until no gap in the sorted `norms` exceeds `_WIDEST_GAP`.
+
+    A column with outliers then still dominates, but the smaller columns are not lost in its
+    rounding error.
+    """
     factors = np.ones_like(norms)
     if not norms.any():
         return factors
     order = np.argsort(norms)
     least_positive = norms[norms > 0].min(initial=np.inf)
     logs = np.log(np.maximum(norms[order], least_positive, dtype=float))
-    excess = np.maximum(np.diff(logs) - np.log(_WIDEST_GAP), 0)
-    factors[order[1:]] = np.exp(-np.cumsum(excess))
+    log_cuts = np.maximum(np.diff(logs) - np.log(_WIDEST_GAP), 0)
+    factors[order[1:]] = np.exp(-np.cumsum(log_cuts))
     return factors
 
 
@@ -236,31 +242,33 @@ def _measure_in_chunks(
 
 @jax.jit(static_argnames="p")
 def _measure(sketch: Sketch, rows: Float[Array, "d n"], p: float) -> tuple[Array, Array]:
-    return matmul(sketch.to_dense().astype(rows.dtype), rows.T), _norms(rows.T, p)
+    return matmul(sketch.to_dense().astype(rows.dtype), rows.T), _column_norms(rows.T, p)
 
 
-def _norms(columns: Float[Array, "n d"], p: float) -> Float[Array, " d"]:
+def _column_norms(columns: Float[Array, "n d"], p: float) -> Float[Array, " d"]:
+    """The l_p norm of each column, computed without overflow."""
     scales = jnp.abs(columns).max(axis=0)
     return scales * jnp.linalg.norm(columns * reciprocal(scales)[None, :], p, axis=0)
 
 
 @jax.jit(static_argnames=("size", "p"))
 def _draw(
-    key: PRNGKeyArray, sketched: Array, norms: Array, is_real: Array, size: int, p: float
+    key: PRNGKeyArray, sketched: Array, norms: Array, is_used: Array, size: int, p: float
 ) -> tuple[Int[Array, " size"], Float[Array, " size"]]:
-    """Which columns to keep, and the factor on each."""
+    """The indices of `size` columns drawn without replacement, and the weight of each."""
     lewis = lewis_iteration(sketched * reciprocal(jnp.abs(sketched).max()), p)
     costs = (norms * reciprocal(norms.max())) ** p
     shares = sum(scores * reciprocal(scores.sum()) for scores in (lewis, costs))
-    # The floor lets zero columns take spare slots, since the coordinator may need them.
-    weights = jnp.where(is_real, shares + jnp.finfo(lewis.dtype).eps ** 2, 0)
+    # The floor lets zero columns fill free slots, as the coordinator may need them for `count`.
+    weights = jnp.where(is_used, shares + jnp.finfo(lewis.dtype).eps ** 2, 0)
     places, threshold = draw_varopt(key, weights, size)
     return places, jnp.maximum(threshold * reciprocal(weights[places]), 1) ** (1 / p)
 
 
 @jax.jit(static_argnames=("size", "p"))
 def _reduce(key: PRNGKeyArray, joined: Coreset, size: int, p: float) -> Coreset:
-    norms = joined.weights * _norms(joined.columns, p)
+    """Samples `joined` down to `size` columns, and multiplies the old weights by the new."""
+    norms = joined.weights * _column_norms(joined.columns, p)
     places, factors = _draw(key, joined.sketched, norms, joined.indices >= 0, size, p)
     kept = jax.tree.map(lambda field: field[..., places], joined)
     return kept.replace(weights=kept.weights * factors, sketched=kept.sketched * factors[None, :])

@@ -1,4 +1,7 @@
-"""Regression in the entrywise l_p norm, for all columns at once."""
+"""Regression in the entrywise l_p norm, for all columns at once.
+
+Each chunk of columns is fitted by `reweighting.py`, and the fit is corrected by `wild_entries.py`.
+"""
 
 from typing import Any, NamedTuple
 
@@ -20,7 +23,7 @@ from lsketch.stream.blocks import each_chunk
 
 
 class _Fit(NamedTuple):
-    """X, and for each column the l_p norm of its residual and its own."""
+    """The solution X, and the l_p norms of each column's residual and of the column itself."""
 
     x: Float[Array, "k d"]
     residual_norms: Float[Array, " d"]
@@ -32,8 +35,8 @@ def lp_regression(basis: Matrix, a: Matrix, *, p: float = 1.0) -> Float[Array, "
     """The X that minimises the sum of `|basis @ X - a| ** p` over all entries.
 
     It runs iteratively reweighted least squares on a few megabytes of columns at a time, until the
-    cost settles. That leaves it within about 0.1% of the optimum, not counting wild entries, which
-    may have any size. It works under `jit` and `vmap`.
+    cost settles. The cost is then within about 0.1% of the optimum, not counting the cost of gross
+    outliers, which may have any size. The function works under `jit` and `vmap`.
 
     Args:
         basis: Of shape (n, k). Its columns may be zero or dependent.
@@ -92,9 +95,10 @@ def _solve_in_chunks(basis: Matrix, given: Matrix, p: float) -> _Fit:
 def _regress(basis: Float[Array, "n k"], targets: Float[Array, "d n"], p: float) -> _Fit:
     x, residuals = lp_fit(basis, targets, p)
     x, residuals = refit_without_wild_entries(basis, targets, x, residuals, p)
-    return _Fit(x, _lp_norms(residuals, p), _lp_norms(targets, p))
+    return _Fit(x, _row_norms(residuals, p), _row_norms(targets, p))
 
 
-def _lp_norms(rows: Float[Array, "d n"], p: float) -> Float[Array, " d"]:
+def _row_norms(rows: Float[Array, "d n"], p: float) -> Float[Array, " d"]:
+    """The l_p norm of each row, computed without overflow."""
     scales = column_scales(rows.T)
     return scales * lp_cost(rows / scales[:, None], p) ** (1 / p)

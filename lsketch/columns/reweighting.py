@@ -1,4 +1,8 @@
-"""Iteratively reweighted least squares, for many columns at once."""
+"""Regression in the l_p norm by iteratively reweighted least squares, for many targets at once.
+
+Each target, a column of the user's matrix, is a row of `targets` here, and so is its residual. The
+cost of a residual is the sum of `|entry| ** p`.
+"""
 
 from typing import NamedTuple
 
@@ -14,10 +18,10 @@ from lsketch.backend.inverse import column_scales, range_basis, shortest_solutio
 from lsketch.backend.lapack import unbatched_on_cpu
 
 _MAX_STEPS = 300
-_TOLERANCE = 1e-5
-# Residuals below this share of their column's mean are weighted as if they were that large.
+_TOLERANCE = 1e-5  # the iteration stops once a step lowers the costs by less than this mean share
+# Entries of a residual below this share of its mean size are weighted as if they were that large.
 _SMOOTHING = 3e-4
-_STEP_LENGTHS = (1.0, 2.0, 4.0)
+_STEP_LENGTHS = (1.0, 2.0, 4.0)  # the multiples of each step that are tried
 
 
 class _Iterate(NamedTuple):
@@ -31,7 +35,7 @@ class _Iterate(NamedTuple):
 def lp_fit(
     basis: Array, targets: Array, p: float, entry_weights: Array | None = None
 ) -> tuple[Array, Array]:
-    """X and the residuals, for targets of any scale."""
+    """Returns X, of shape (k, d), and the residuals (d, n), for targets of any scale."""
     scales = column_scales(targets.T)[:, None]
     unit = targets / scales
     residuals = lp_residuals(basis, unit, p, _MAX_STEPS, entry_weights)
@@ -45,9 +49,9 @@ def lp_residuals(
     steps: int,
     entry_weights: Array | None = None,
 ) -> Float[Array, "d n"]:
-    """What is left of each row of `targets`, of moderate entries, after its best fit.
+    """The residual of each target after at most `steps` steps of its l_p fit by `basis`.
 
-    `entry_weights` multiply the entries' costs.
+    The targets must be scaled to moderate entries. `entry_weights` multiply the entries' costs.
     """
 
     def cost_of(residuals: Array) -> Array:
@@ -93,7 +97,7 @@ def lp_residuals(
         least_squares, cost_of(least_squares), gain=jnp.ones((), q.dtype), steps_taken=0
     )
     end = while_loop(goes_on, take_step, start)
-    # A sparse target is often best left alone, which reweighting only comes near.
+    # For a sparse target the best fit is often zero, which reweighting only approaches.
     return jnp.where((cost_of(targets) < end.costs)[:, None], targets, end.residuals)
 
 
@@ -103,7 +107,7 @@ def lp_cost(rows: Float[Array, "d n"], p: float) -> Float[Array, " d"]:
 
 
 def lp_weights(residuals: Float[Array, "d n"], p: float) -> Float[Array, "d n"]:
-    """`|residual| ** (p - 2)`, smoothed at zero, in units of each row's mean."""
+    """The weights `|residual| ** (p - 2)`, with each row in units of its mean size, and capped."""
     sizes = jnp.abs(residuals)
     relative = jnp.maximum(sizes * reciprocal(sizes.mean(axis=1, keepdims=True)), _SMOOTHING)
     return 1 / relative if p == 1 else relative ** (p - 2)

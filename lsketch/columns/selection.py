@@ -30,12 +30,14 @@ from lsketch.core.matrices import (
 )
 from lsketch.runtime.tasks import Parcel, compute, spanning, spans, task
 
+# The default sizes, mostly per column to pick: the rows of the p-stable sketch, the candidates that
+# all servers send together, and the fewest that each server sends.
 _ROWS_PER_PICK = 8
 _CANDIDATES_PER_PICK = 20
 _LEAST_CANDIDATES = 200
-_LEAST_SENT_PER_PICK = 5  # by each server
+_LEAST_SENT_PER_PICK = 5
 
-# Each use has random keys of its own.
+# These are folded into the key, so that each use has independent random numbers.
 _SKETCHING = 0
 _SERVING = 1
 _CHOOSING = 2
@@ -51,7 +53,7 @@ class _Node(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Plan:
-    """The options of `select_columns`, checked, and the two steps that follow from them."""
+    """The checked options of `select_columns`, and the protocol's two steps with them."""
 
     count: int
     p: float = 1.0
@@ -72,7 +74,8 @@ class Plan:
         """A server's step. All servers get the same key, and make the sketch from it."""
         rows = self.sketch_size or _ROWS_PER_PICK * self.count
         sketch = p_stable_sketch(jax.random.fold_in(key, _SKETCHING), rows, part.shape[0], p=self.p)
-        # Swaps take time in the square of all candidates, so many servers each send fewer.
+        # The time of the swaps is quadratic in the number of candidates, so the servers share a
+        # fixed total.
         candidates = max(_CANDIDATES_PER_PICK * self.count, _LEAST_CANDIDATES)
         size = self.coreset_size or max(candidates // servers, _LEAST_SENT_PER_PICK * self.count)
         own_key = jax.random.fold_in(jax.random.fold_in(key, _SERVING), start)
@@ -91,9 +94,9 @@ def select_columns(
 ) -> Int[Array, " count"]:
     """Picks distinct columns that rebuild the others with a small entrywise l_p error.
 
-    With p = 1 a few wild entries sway the choice far less than they sway an SVD. `lp_regression`
-    gives the right factor, and `lp_error` the error. This is Algorithm 1 of [An Efficient Protocol
-    for Distributed Column Subset Selection in the Entrywise l_p
+    With p = 1 a few outliers sway the choice far less than they sway an SVD. `lp_regression` gives
+    the right factor, and `lp_error` the error. This is Algorithm 1 of [An Efficient Protocol for
+    Distributed Column Subset Selection in the Entrywise l_p
     Norm](https://openreview.net/forum?id=n1wPkibo2R), followed by swaps. By its Theorem 6, with the
     method "regular" and `count` near `k polylog k`, the error is within about `k ** (1/p - 1/2)`
     times that of the best k columns.
@@ -102,11 +105,12 @@ def select_columns(
         key: A JAX random key.
         a: A real matrix of shape (n, d): dense, sparse, or a Dask array, whose blocks of columns
             are the servers.
-        count: At most d.
+        count: How many columns to pick, at most d.
         p: At least 1, and below 2.
-        **options: `method` and `swaps`, as in `coordinate`; `sketch_size`, by default `8 * count`;
-            and `coreset_size`, the columns that each server sends. By default that is `20 * count`
-            and at least 200 in all, and at least `5 * count` for each.
+        **options: `method` and `swaps`, as in `coordinate`; `sketch_size`, the number of rows of
+            the p-stable sketch, by default `8 * count`; and `coreset_size`, the number of columns
+            that each server sends. By default the servers share a total of `max(20 * count, 200)`,
+            but each sends at least `5 * count`.
 
     Returns:
         The columns' indices, of shape (count,).
@@ -140,7 +144,7 @@ def _select_from_blocks(key: PRNGKeyArray, a: Any, **options: Any) -> Int[Array,
 
 
 def run_protocol(key: PRNGKeyArray, parts: Sequence[Matrix], **options: Any) -> Selection:
-    """Plays the protocol on one machine, with a server for each of `parts`, and counts the words.
+    """Runs the protocol on one machine, with a server for each of `parts`.
 
     This is Algorithm 1 of
     [the paper on distributed column selection](https://openreview.net/forum?id=n1wPkibo2R).
@@ -149,6 +153,9 @@ def run_protocol(key: PRNGKeyArray, parts: Sequence[Matrix], **options: Any) -> 
         key: A JAX random key.
         parts: The servers' columns, each of shape (n, d_i). Side by side they are A.
         **options: `count`, and any others of `select_columns`.
+
+    Returns:
+        A `Selection`: the chosen columns, and how many numbers a cluster would have sent.
     """
     check_key(key)
     plan = Plan(**options)
@@ -164,7 +171,8 @@ def run_protocol(key: PRNGKeyArray, parts: Sequence[Matrix], **options: Any) -> 
 def select_from_stream(key: PRNGKeyArray, blocks: Iterable[Matrix], **options: Any) -> Selection:
     """Selects columns in one pass, by merge-and-reduce.
 
-    It holds one coreset for each doubling of the number of blocks: Algorithm 7 and Theorem 9 of
+    Each block becomes a coreset, and two coresets of equally many blocks are merged into one. So
+    the memory grows with the logarithm of the number of blocks: Algorithm 7 and Theorem 9 of
     [the paper on distributed column selection](https://openreview.net/forum?id=n1wPkibo2R).
 
     Args:
@@ -177,7 +185,7 @@ def select_from_stream(key: PRNGKeyArray, blocks: Iterable[Matrix], **options: A
     merging_key = jax.random.fold_in(key, _MERGING)
 
     def merged(first: Coreset, second: Coreset, seen: int, number: int) -> Coreset:
-        """`number` tells apart the merges that happen after `seen` columns."""
+        """The merged coreset. `seen` and `number` give each merge a key of its own."""
         own_key = jax.random.fold_in(jax.random.fold_in(merging_key, seen), number)
         return merge_coresets(own_key, first, second, p=plan.p)
 

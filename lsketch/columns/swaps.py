@@ -11,10 +11,10 @@ from lsketch.backend.arrays import matmul, reciprocal
 from lsketch.backend.control import while_loop
 from lsketch.columns.reweighting import lp_cost, lp_residuals, lp_weights
 
-_STEPS = 6  # of each regression: enough to rank subsets
-_SHORTLIST = 2
-_MAX_SWEEPS = 3
-_LEAST_GAIN = 1e-3
+_STEPS = 6  # reweighting steps in each regression: enough to rank subsets
+_SHORTLIST = 2  # how many replacements for a pick, of highest predicted gain, are evaluated
+_MAX_SWEEPS = 3  # how often each pick is reconsidered at most
+_LEAST_GAIN = 1e-3  # a swap must lower the cost by this share
 
 
 class _Search(NamedTuple):
@@ -32,8 +32,9 @@ def swap_columns(
 ) -> Int[Array, " count"]:
     """Replaces one pick after another, as long as that lowers the l_p cost of all `columns`.
 
-    They must carry their weights. The sketched l_{p,2} cost that chose the picks can be off by a
-    large factor for a single column, since p-stable entries have no variance.
+    `columns` must already be multiplied by their coreset weights. The sketched l_{p,2} cost that
+    chose the picks can be off by a large factor for a single column, since p-stable entries have
+    infinite variance.
     """
     targets = columns.T * reciprocal(jnp.abs(columns).max())
     count = len(picks)
@@ -71,7 +72,10 @@ def swap_columns(
 
 
 def _predicted_gains(residuals: Float[Array, "m n"], p: float) -> Float[Array, " m"]:
-    """What one reweighted step along each residual would take off the cost of all of them."""
+    """An estimate of how much adding each column to the basis would lower the total cost.
+
+    The estimate is the gain of one reweighted least-squares step along that column's residual.
+    """
     weights = lp_weights(residuals, p)
     directions = residuals * reciprocal(jnp.abs(residuals).max(axis=1, keepdims=True))
     slopes = matmul(weights * residuals, directions.T)

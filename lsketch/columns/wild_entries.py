@@ -1,4 +1,8 @@
-"""An l_p fit that wild entries cannot spoil, whatever their size."""
+"""Correcting an l_p fit for wild entries: outliers hundreds of times the usual residual.
+
+Such an entry dominates the cost, so that the other entries are lost in the stopping rule and in
+rounding error. Yet the optimum depends on it only through the derivative of its cost.
+"""
 
 from typing import NamedTuple
 
@@ -9,12 +13,13 @@ from lsketch.backend.arrays import matmul, reciprocal
 from lsketch.backend.control import cond, while_loop
 from lsketch.columns.reweighting import lp_fit
 
-# In units of the usual residual: what counts as wild, and where it is clipped.
+# In units of the usual size of a residual's entries: the size above which an entry is wild, and the
+# size to which entries are clipped.
 _WILD = 300
 _CLIP = 30
-_SETTLED = 1e-3
+_SETTLED = 1e-3  # corrections end once they change no entry by this share of the clipping limit
 _MAX_CORRECTIONS = 8
-# For the usual size: how often it is refined, and how far above its logarithm entries are clipped.
+# `_usual_size` averages logarithms this many times, clipping them this far above the last average.
 _MEAN_ROUNDS = 3
 _LOG_CLIP = 2
 
@@ -29,10 +34,10 @@ class _Refit(NamedTuple):
 def refit_without_wild_entries(
     basis: Array, targets: Array, x: Array, residuals: Array, p: float
 ) -> tuple[Array, Array]:
-    """A wild entry swamps the cost and its rounding, though only its pull on the fit matters.
+    """Returns `x` and `residuals`, corrected for the targets whose residual has a wild entry.
 
-    So its residual is clipped, with the same pull, and the fit is corrected. That is kept for the
-    columns whose true cost it lowers.
+    Each correction fits the clipped residual, with weights that give a clipped entry the derivative
+    that it had before. A correction is kept only if it lowers the target's true cost.
     """
     is_wild = jnp.abs(residuals) > _WILD * _usual_size(residuals)
     needs_refit = is_wild.any(axis=1) & jnp.isfinite(x).all(axis=0)
@@ -40,7 +45,7 @@ def refit_without_wild_entries(
     def correct(state: _Refit) -> _Refit:
         residuals = targets - matmul(state.x.T, basis.T)
         limit = _CLIP * _usual_size(residuals)
-        entry_weights = None  # for p = 1, the pull of an entry does not depend on its size
+        entry_weights = None  # for p = 1, the derivative does not depend on an entry's size
         if p != 1:
             entry_weights = jnp.maximum(jnp.abs(residuals) * reciprocal(limit), 1) ** (p - 1)
         change, _ = lp_fit(basis, jnp.clip(residuals, -limit, limit), p, entry_weights)
@@ -80,7 +85,10 @@ def _usual_size(rows: Float[Array, "d n"]) -> Float[Array, "d 1"]:
 
 
 def _change_of_cost(residuals: Array, moved: Array, p: float) -> Float[Array, " d"]:
-    """`lp_cost(residuals - moved) - lp_cost(residuals)`, in its own units, with no cancelling."""
+    """`lp_cost(residuals - moved) - lp_cost(residuals)`, computed without cancellation.
+
+    Each row has a positive scale factor of its own, so only the sign is meaningful.
+    """
     unit = reciprocal(jnp.abs(moved).max(axis=1, keepdims=True))
     sizes = jnp.abs(residuals)
     ratios = moved * reciprocal(residuals)
