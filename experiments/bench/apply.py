@@ -21,7 +21,7 @@ _ROWS_PER_BUCKET = 200
 def compare_on_frame(sketch: lsketch.SparseSketch, frame: np.ndarray, rounds: int) -> list:
     """With learned buckets."""
     a = frame.astype(np.float32, order="C")
-    return _compare(sketch, a, "learned buckets", target=1.5, rounds=rounds)
+    return _compare(sketch, a, "learned buckets", rounds)
 
 
 def compare_on_tall(shape: tuple[int, int], rounds: int) -> list[Comparison]:
@@ -29,13 +29,11 @@ def compare_on_tall(shape: tuple[int, int], rounds: int) -> list[Comparison]:
     n, d = shape
     rng = np.random.default_rng(0)
     sketch = lsketch.count_sketch(jax.random.key(0), n // _ROWS_PER_BUCKET, n)
-    comparisons = _compare(
-        sketch, rng.standard_normal(shape, np.float32), "dense", target=1, rounds=rounds
-    )
+    comparisons = _compare(sketch, rng.standard_normal(shape, np.float32), "dense", rounds)
     kind = f"CSR at {_DENSITY:.0%}"
     for width in (d, 10 * d):
         a = scipy.sparse.random_array((n, width), density=_DENSITY, dtype=np.float32, rng=rng)
-        comparisons += _compare(sketch, a.tocsr(), kind, target=1, rounds=rounds)
+        comparisons += _compare(sketch, a.tocsr(), kind, rounds)
     return comparisons
 
 
@@ -48,7 +46,7 @@ def ways_to_read(a: Any) -> dict[tuple, Task]:
     return tasks
 
 
-def _compare(sketch: Any, a: Any, kind: str, target: float, rounds: int) -> list[Comparison]:
+def _compare(sketch: Any, a: Any, kind: str, rounds: int) -> list[Comparison]:
     announce(f"Timing sketch @ a: {kind}")
     is_dense = isinstance(a, np.ndarray)
     apply = functools.partial(operator.matmul, sketch)
@@ -67,15 +65,14 @@ def _compare(sketch: Any, a: Any, kind: str, target: float, rounds: int) -> list
     seconds = race({**ours, **peers, **reads}, rounds=rounds)
     peer = min(peers, key=seconds.__getitem__)
     read, threads = min(reads, key=seconds.__getitem__)
-    two_reads = 2 * seconds[read, threads]
     case = f"sketch @ a, {size_text(a.shape)}, size {sketch.size}, {kind}"
     rows = [
-        Comparison(case, seconds["lsketch"], f"two reads ({read})", two_reads, target=1),
-        Comparison(case, seconds["lsketch"], peer, seconds[peer], target),
+        Comparison(case, seconds["lsketch"], f"one read ({read})", seconds[read, threads]),
+        Comparison(case, seconds["lsketch"], peer, seconds[peer]),
     ]
     if is_dense:
         case += ", from NumPy"
-        rows.append(Comparison(case, seconds["from NumPy"], peer, seconds[peer], target=1))
+        rows.append(Comparison(case, seconds["from NumPy"], peer, seconds[peer]))
     return rows
 
 

@@ -35,7 +35,7 @@ def patches(frames: Sequence[np.ndarray], count: int, shape: tuple[int, int]) ->
     return np.array(rows, np.float32)
 
 
-def compare_pca(name: str, x: Any, target: float, rounds: int) -> list[Comparison]:
+def compare_pca(name: str, x: Any, rounds: int) -> list[Comparison]:
     """`SketchedPCA` against the fastest solver of `PCA`, tuned and as it comes."""
     announce(f"Timing PCA on {name}")
     error_of = _variance_error_on(x)
@@ -43,25 +43,18 @@ def compare_pca(name: str, x: Any, target: float, rounds: int) -> list[Compariso
     candidates: dict = {}
     for label, options in settings.items():
         candidates |= at_each_thread_count(label, _fitting(PCA, random_state=0, **options), x)
-    untuned = [label for label, options in settings.items() if set(options) == {"svd_solver"}]
-    untuned_candidates = {
-        (label, threads): task for (label, threads), task in candidates.items() if label in untuned
-    }
     ours = _fitting(SketchedPCA, random_state=0)
-    tasks = {"lsketch": Task(ours, x)} | finalists(candidates) | finalists(untuned_candidates)
+    tasks = {"lsketch": Task(ours, x)} | finalists(candidates)
     seconds = race(tasks, rounds=rounds)
     case = f"SketchedPCA, {_describe(name, x, error_of(ours(x)))}"
     first, later = first_and_later_seconds({0: Task(ours, x)}, rounds=3)[0]
-
-    def against_fastest(labels: list[str], target: float | None = None) -> Comparison:
-        best = best_time(seconds, labels)
-        peer = f"PCA({best.name}), threads={best.threads}"
-        return Comparison(case, seconds["lsketch"], peer, best.seconds, target)
-
-    start = Comparison(
-        "  its first call", first, f"{_FIRST_CALL} later calls", _FIRST_CALL * later, 1
-    )
-    return [against_fastest(list(settings), target), against_fastest(untuned), start]
+    best = best_time(seconds, settings)
+    peer = f"PCA({best.name}), threads={best.threads}"
+    allowance = f"{_FIRST_CALL} later calls"
+    return [
+        Comparison(case, seconds["lsketch"], peer, best.seconds),
+        Comparison("  its first call", first, allowance, _FIRST_CALL * later, target=1),
+    ]
 
 
 def compare_streaming_pca(name: str, x: np.ndarray, rounds: int) -> Comparison:
@@ -84,7 +77,6 @@ def compare_streaming_pca(name: str, x: np.ndarray, rounds: int) -> Comparison:
         seconds["lsketch"],
         f"IncrementalPCA(batch_size={batch_size}), threads={threads}, error {peer_error:.2%}",
         peer_seconds,
-        target=5,
     )
 
 

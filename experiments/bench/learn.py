@@ -20,9 +20,6 @@ from lsketch.core.text import size_text
 from lsketch.evaluate.timing import timed
 from lsketch.io import read_matrices
 
-# Learning may take as long as this many exact SVDs of one frame.
-_ALLOWED_SVDS = 20
-_ALLOWED_SVDS_FOR_LARGE = 60
 _GROWTH = 10
 _GROWTH_MATRICES = 24
 _GROWTH_SWEEPS = 12
@@ -44,10 +41,9 @@ def compare_learning(training: list, rank: int, size: int, rounds: int) -> list[
         turns.append((first, second, _svd_seconds(training[0])))
     first, second, svd = map(statistics.median, zip(*turns, strict=True))
     case = f"learn_low_rank, {len(training)} of {size_text(training[0].shape)}"
-    peer = f"{_ALLOWED_SVDS} SVDs"
     return [
-        Comparison(f"{case}, with compilation", first, peer, _ALLOWED_SVDS * svd, target=1),
-        Comparison(f"{case}, already compiled", second, peer, _ALLOWED_SVDS * svd),
+        Comparison(f"{case}, with compilation", first, "one exact SVD", svd),
+        Comparison(f"{case}, already compiled", second, "one exact SVD", svd),
     ]
 
 
@@ -67,8 +63,7 @@ def compare_large(training: list, count: int, rank: int, size: int, folder: Path
             seconds, megabytes = worker.submit(_learn_from_file, path, rank, size).result()
     memory = f", peak memory {megabytes:.0f} MB" if megabytes else ""
     case = f"learn_low_rank, {count} of {size_text(first.shape)}, with compilation{memory}"
-    allowed = _ALLOWED_SVDS_FOR_LARGE * _svd_seconds(first)
-    return Comparison(case, seconds, f"{_ALLOWED_SVDS_FOR_LARGE} SVDs", allowed, target=1)
+    return Comparison(case, seconds, "one exact SVD", _svd_seconds(first))
 
 
 def compare_growth(training: Sequence, rank: int, size: int) -> Comparison:

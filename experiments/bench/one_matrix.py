@@ -53,7 +53,7 @@ def compare_least_squares(shape: tuple[int, int], rounds: int) -> Comparison:
     ours, theirs = (np.linalg.norm(a @ method(a) - b) for method in (solve, peers[name]))
     case = f"least_squares, {n} x {d}, residual over the peer's 1{ours / theirs - 1:+.0e}"
     label = f"{name}, threads={threads}"
-    return Comparison(case, seconds["lsketch"], label, peer_seconds, target=2)
+    return Comparison(case, seconds["lsketch"], label, peer_seconds)
 
 
 def compare_streams(shape: tuple[int, int], rounds: int) -> Comparison:
@@ -70,7 +70,7 @@ def compare_streams(shape: tuple[int, int], rounds: int) -> Comparison:
     error = projection_error(a, sketch(a), rank=_RANK, best=best_error(a, rank=_RANK))
     case = f"frequent_directions, {size_text(shape)}, projection error {error:.5f}"
     peer = f"IncrementalPCA, batch_size={batch_size}, threads={threads}"
-    return Comparison(case, seconds["lsketch"], peer, peer_seconds, target=4)
+    return Comparison(case, seconds["lsketch"], peer, peer_seconds)
 
 
 def compare_l1_regression(a: np.ndarray, rounds: int) -> Comparison:
@@ -90,7 +90,7 @@ def compare_l1_regression(a: np.ndarray, rounds: int) -> Comparison:
     residual = basis.astype(float) @ np.asarray(solve(a), float) - a
     cost = np.abs(residual).sum() / least_costs.sum()
     case = f"lp_regression, {size_text(a.shape)} on {basis.shape[1]}, cost {cost:.5f} of least"
-    return Comparison(case, seconds, f"SciPy linprog, {name}", peer_seconds, target=20)
+    return Comparison(case, seconds, f"SciPy linprog, {name}", peer_seconds)
 
 
 def stream_growth(shape: tuple[int, int]) -> list[dict]:

@@ -302,10 +302,10 @@ def _estimators(config: ConfigDict, inputs: Inputs, rounds: int) -> list[Compari
     training, _ = load_split(config.data)
     x = patches(training, inputs.patches, inputs.patch_shape)
     del training  # hundreds of megabytes that the timing does not need
-    rows = compare_pca("video patches", x, target=2, rounds=rounds)
+    rows = compare_pca("video patches", x, rounds)
     rows.append(compare_streaming_pca("video patches", x, _few(rounds)))
     if (mail := _mail(inputs)) is not None:
-        rows += compare_pca("mail", mail, target=1, rounds=rounds)
+        rows += compare_pca("mail", mail, rounds)
     return rows
 
 

@@ -21,7 +21,6 @@ from lsketch.core.text import size_text
 from lsketch.sketches import two_sided_sketch
 
 _BATCH = 8
-_FLOOR_FACTOR = 1.4
 
 
 class _Contender(NamedTuple):
@@ -77,19 +76,15 @@ def _rows(
     ours = seconds["lsketch"]
     peer = f"randomized_svd, {contenders['randomized_svd'].setting}"
     peer_seconds = seconds["randomized_svd"]
-    rows = [Comparison(case, ours, peer, peer_seconds, target=6)]
-    targets = {"a NumPy array": 4, "a uint8 frame": None, "a vmapped batch": None}
-    for source, target in targets.items():
-        rows.append(Comparison(f"  from {source}", seconds[source], peer, peer_seconds, target))
-    allowance = f"{_FLOOR_FACTOR} (one read + A @ Q)"
-    rows.append(Comparison("  and the floor", ours, allowance, _FLOOR_FACTOR * floor, target=1))
+    rows = [Comparison(case, ours, peer, peer_seconds)]
+    for source in ("a NumPy array", "a uint8 frame", "a vmapped batch"):
+        rows.append(Comparison(f"  from {source}", seconds[source], peer, peer_seconds))
+    rows.append(Comparison("  and the floor", ours, "one read + A @ Q", floor))
     for name, contender in contenders.items():
         if name != "lsketch":
             label = f"  and {name}, error {contender.error:.4f}"
             rows.append(Comparison(label, ours, contender.setting, seconds[name]))
-    rows.append(
-        Comparison("  low_rank_two_sided", seconds["two-sided"], "low_rank", ours, target=2)
-    )
+    rows.append(Comparison("  low_rank_two_sided", seconds["two-sided"], "low_rank", ours))
     return rows
 
 

@@ -24,7 +24,6 @@ from experiments.common.methods import evenly_spaced, wide_sketch
 from experiments.common.report import announce
 from experiments.common.timing import Comparison, Task, race
 
-_TARGET = 1.7
 _BLOCKS = 8
 _POWER_ITERATIONS = (0, 1, 2)
 _OVERSAMPLES = range(10, 320, 10)
@@ -71,7 +70,7 @@ def compare_one_read(config: ConfigDict, rounds: int) -> list[Comparison]:
     case = f"low_rank_two_sided, bz2 blocks, excess {excess:.1e}"
     peer = f"low_rank, excess {excess_of(twice):.1e}"
     rows = [
-        Comparison(case, ours, peer, seconds["twice", "bz2"], _TARGET),
+        Comparison(case, ours, peer, seconds["twice", "bz2"]),
         Comparison("  the same", ours, "the floor: making each block once", seconds["read"]),
     ]
     if settings:

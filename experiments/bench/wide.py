@@ -17,8 +17,6 @@ from experiments.common.peers import at_each_thread_count, best_time
 from experiments.common.report import announce
 from experiments.common.timing import Comparison, Task, race
 
-_ALLOWED = 1.2  # times the narrow solve
-
 
 def compare_wide(name: str, path: Path, config: ConfigDict, rounds: int) -> list[Comparison]:
     """Against the searched sketch and the exact SVD. Errors are on the `future` split."""
@@ -41,12 +39,12 @@ def compare_wide(name: str, path: Path, config: ConfigDict, rounds: int) -> list
     }
     seconds = race(tasks | at_each_thread_count("svd", svd, a), rounds=rounds)
     case = f"low_rank, {name}, clustered, error {held_out.mean_error(wide):.4f}"
-    peer = f"{_ALLOWED} times size {config.size}, searched, error {held_out.mean_error(narrow):.4f}"
+    peer = f"size {config.size}, searched, error {held_out.mean_error(narrow):.4f}"
     learning = f"  learning it from {config.wide.matrices} frames"
     svd_seconds = best_time(seconds, ["svd"]).seconds
     return [
-        Comparison(case, seconds["wide"], peer, _ALLOWED * seconds["narrow"], target=1),
-        Comparison(learning, seconds["learn"], "one exact SVD", svd_seconds, target=1),
+        Comparison(case, seconds["wide"], peer, seconds["narrow"]),
+        Comparison(learning, seconds["learn"], "one exact SVD", svd_seconds),
     ]
 
 

@@ -1,7 +1,6 @@
 """Two plain ways to use similar matrices with no learned sketch, on lsketch's own fast kernels."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import jax
 import numpy as np
@@ -26,8 +25,9 @@ def project(fixed: jax.Array, rank: int, a: np.ndarray) -> tuple:
     return jax.block_until_ready(_project(fixed, rank, a))
 
 
-def follow(frames: Iterable[np.ndarray], size: int, start: Any = None) -> lsketch.DenseSketch:
+def follow(frames: Iterable[np.ndarray], size: int) -> lsketch.DenseSketch:
     """The left subspace after each frame has started from that of the one before."""
+    start = None
     for a in frames:
         iterations = 0
         if start is None:
