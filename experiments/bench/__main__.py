@@ -1,4 +1,4 @@
-"""lsketch's speed, as ratios to the best-tuned peer in the same run. Run nothing else beside it.
+"""Measures lsketch's speed against tuned peers in the same run. Run nothing else beside it.
 
 python -m experiments.bench [--only=apply,solve] [--data=DIR] [--workdir=DIR]
 """
@@ -14,7 +14,7 @@ from experiments.common.report import announce, run_program
 if __name__ == "__main__":
     _ONLY = flags.DEFINE_list("only", None, "Which parts to run; by default all that have data.")
     _ISOLET = flags.DEFINE_string("isolet", Inputs().l1.path, "The data of the part l1.")
-    _DATA = flags.DEFINE_string("data", "data", "The folder with bottle, electricity and mail.")
+    _DATA = flags.DEFINE_string("data", "data", "The folder with the data sets.")
     _ROUNDS = flags.DEFINE_integer("rounds", 12, "How many turns each contender takes.")
     _WORKDIR = flags.DEFINE_string("workdir", "results/bench", "Where to write results.json.")
 

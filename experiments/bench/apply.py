@@ -18,14 +18,16 @@ _DENSITY = 0.01
 _ROWS_PER_BUCKET = 200
 
 
-def compare_on_frame(sketch: lsketch.SparseSketch, frame: np.ndarray, rounds: int) -> list:
-    """With learned buckets."""
+def compare_on_frame(
+    sketch: lsketch.SparseSketch, frame: np.ndarray, rounds: int
+) -> list[Comparison]:
+    """Times the product of a learned sketch with one frame, in row-major float32."""
     a = frame.astype(np.float32, order="C")
     return _compare(sketch, a, "learned buckets", rounds)
 
 
 def compare_on_tall(shape: tuple[int, int], rounds: int) -> list[Comparison]:
-    """With a CountSketch, on a dense matrix, a sparse one, and a sparse one ten times as wide."""
+    """Times a CountSketch on a dense matrix, a sparse one, and a sparse one ten times as wide."""
     n, d = shape
     rng = np.random.default_rng(0)
     sketch = lsketch.count_sketch(jax.random.key(0), n // _ROWS_PER_BUCKET, n)
@@ -38,7 +40,7 @@ def compare_on_tall(shape: tuple[int, int], rounds: int) -> list[Comparison]:
 
 
 def ways_to_read(a: Any) -> dict[tuple, Task]:
-    """Tasks that touch every entry once. The fastest of them counts as one read."""
+    """Tasks that touch every entry of `a` once. The fastest gives the time of one read."""
     product = functools.partial(_times, np.ones(a.shape[1], a.dtype))
     tasks = at_each_thread_count("matrix times vector", product, a)
     if isinstance(a, np.ndarray):

@@ -21,18 +21,18 @@ from lsketch.core.extras import import_extra
 from lsketch.evaluate.timing import timed
 
 _WORKERS = 2
-_WORKER_BYTES = 800e6
+_WORKER_BYTES = 800e6  # the memory limit of each worker
 _ENTRY_BYTES = 4  # float32
 _BLOCK_SHAPE = (8000, 1000)
 _RANK = 10
 _SIZE = 20
 _FRAMES_PER_BLOCK = 16
-_FATAL_BLOCK = 5
+_FATAL_BLOCK = 5  # the index of the block at which a worker is killed
 
 
 @contextlib.contextmanager
 def local_cluster(workers: int, memory_limit: float = 0) -> Iterator[Any]:
-    """A client of worker processes on loopback, with no dashboard."""
+    """The client of a new Dask cluster of processes, on loopback and with no dashboard."""
     distributed = import_extra("distributed", "dask")
     logging.getLogger("distributed").setLevel(logging.WARNING)
     with (
@@ -50,7 +50,11 @@ def local_cluster(workers: int, memory_limit: float = 0) -> Iterator[Any]:
 
 
 def kill_a_worker_once(block: Any, marker: Path, caller: int, block_id: tuple = (0,)) -> Any:
-    """For `map_blocks`: the first worker to make the block `_FATAL_BLOCK` is killed."""
+    """Returns `block`, but kills the first worker that makes the block `_FATAL_BLOCK`.
+
+    It is meant for `map_blocks`. The file `marker` records the kill, so that Dask's retry succeeds.
+    The process whose id is `caller` is never killed.
+    """
     if block_id[0] == _FATAL_BLOCK and os.getpid() != caller and not marker.exists():
         marker.touch()
         os.kill(os.getpid(), signal.SIGKILL)
@@ -58,7 +62,7 @@ def kill_a_worker_once(block: Any, marker: Path, caller: int, block_id: tuple = 
 
 
 def store_factors(factors: Any, folder: Path) -> list[np.ndarray]:
-    """Has the workers write lazy factors to .npy files, and returns those as memory maps."""
+    """Has the workers write lazy factors to .npy files, and returns the files as memory maps."""
     paths = [folder / f"{name}.npy" for name in factors._fields]
     for path, array in zip(paths, factors, strict=True):
         np.lib.format.open_memmap(path, "w+", array.dtype, array.shape)
@@ -78,7 +82,10 @@ class _NpyFile:
 
 
 def beyond_memory(folder: Path, times: float = 4) -> dict[str, Any]:
-    """Solves a matrix on disk that is `times` as large as all the workers' memory together."""
+    """Times `low_rank` and `frequent_directions` on a Dask array that is read from disk.
+
+    The matrix is `times` as large as the memory limits of all workers together.
+    """
     blocks = _blocks_to_fill(times * _WORKER_BYTES, _BLOCK_SHAPE)
     gigabytes = blocks * _ENTRY_BYTES * math.prod(_BLOCK_SHAPE) / 1e9
     announce(f"Writing {gigabytes:.1f} GB, and solving it on a Dask cluster")
@@ -121,7 +128,11 @@ def _write_signal_and_noise(path: Path, blocks: int) -> np.ndarray:
 def stack_beyond_memory(
     frames: Sequence[np.ndarray], rank: int, folder: Path, times: float
 ) -> dict[str, Any]:
-    """From a stack on disk, `times` the workers' memory, to factors on disk. A worker is killed."""
+    """Times `distributed.low_rank_each` from a stack on disk to factors on disk.
+
+    The stack repeats `frames` until it is `times` as large as the memory limits of all workers
+    together. One worker is killed on the way, and every result's relative excess is measured.
+    """
     block_shape = (_FRAMES_PER_BLOCK, *frames[0].shape)
     blocks = max(_blocks_to_fill(times * _WORKER_BYTES, block_shape), _FATAL_BLOCK + 1)
     count = blocks * _FRAMES_PER_BLOCK

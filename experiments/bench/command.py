@@ -19,10 +19,11 @@ from lsketch.io import Matrices, read_matrices
 
 _ROOT = Path(__file__).parents[2]
 _SCRIPT = "experiments.bench.rivals.sklearn_loop"
-_MEASURED_FRAMES = 40
+_MEASURED_FRAMES = 40  # the excess is a mean over about this many evenly spaced frames
 _FRAMES_TO_CHOOSE_THREADS = 30
-_FEW_FRAMES = 10
-# Prints the process's own peak memory as it ends. `getrusage` would report its parent's.
+_FEW_FRAMES = 10  # a job so short that start-up takes most of its time
+# This program runs the command, and at exit prints the process's status, which has its peak memory.
+# `getrusage` would report the parent's peak.
 _WITH_PEAK = (
     "import atexit, pathlib, lsketch.cli; status = pathlib.Path('/proc/self/status'); "
     "atexit.register(lambda: status.is_file() and print(status.read_text())); lsketch.cli.run()"
@@ -32,13 +33,17 @@ _WITH_PEAK = (
 def compare_commands(
     video: Path, rank: int, target: float, rounds: int, folder: Path
 ) -> list[Comparison]:
-    """`lsketch factor` in turns with the scripts and the floor. Each run has an empty cache."""
+    """Times `lsketch factor` in turns with each variant of `rivals/sklearn_loop.py`.
+
+    Each run of the command has an empty cache. `target` is the speed-up over the plain script that
+    the command aims at, and the excesses in the labels are relative.
+    """
     announce(f"Timing whole processes on {video.name}")
     frames = read_matrices(video)
     video = video.resolve()
     with tempfile.TemporaryDirectory(dir=folder.resolve()) as name:
         scratch = Path(name)
-        # All contenders read compiled Python, as after `pip install`, even in a checkout.
+        # All contenders load Python bytecode, as they would after `pip install`.
         bytecode = {"PYTHONPYCACHEPREFIX": str(scratch / "pyc"), "PYTHONDONTWRITEBYTECODE": ""}
         factor = ["factor", video, f"--rank={rank}", f"--out={scratch / 'ours.npz'}"]
 

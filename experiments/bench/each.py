@@ -13,15 +13,21 @@ from experiments.common.svd_peers import tuned_peers
 from experiments.common.timing import Comparison, Task, race
 from lsketch.core.text import size_text
 
-_SAMPLE_ENTRIES = 2**24  # tuning the peers solves each sampled frame hundreds of times
+# The peers are tuned on a sample of about this many entries, but of at least `_LEAST_SAMPLE`
+# frames. It has to be small, because tuning solves each of its frames hundreds of times.
+_SAMPLE_ENTRIES = 2**24
 _LEAST_SAMPLE = 6
 _LEAST_ERROR = 1e-4  # small frames are solved exactly, which no peer can be tuned to
 _FIRST_SAMPLED_FRAME = 4
-_TIMED_FRAMES = 12
+_TIMED_FRAMES = 12  # for each peer; lsketch is timed on the whole video
 
 
 def compare_sequences(name: str, frames: list, rank: int, rounds: int) -> list[Comparison]:
-    """Every contender starts from the uint8 frames. The others are tuned to lsketch's error."""
+    """Compares the time per frame of `low_rank_each` with that of each peer, the fastest first.
+
+    Every contender starts from the uint8 frames. The peers are tuned to lsketch's mean absolute
+    excess on a sample of evenly spaced frames.
+    """
     count = max(_SAMPLE_ENTRIES // frames[0].size, _LEAST_SAMPLE)
     places = np.unique(np.linspace(_FIRST_SAMPLED_FRAME, len(frames) - 1, count).astype(int))
     sample = HeldOut([frames[place] for place in places], rank)

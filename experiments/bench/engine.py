@@ -1,4 +1,8 @@
-"""The benchmark's part `engine`: how soon it starts, and what each of its routes gains."""
+"""The benchmark's part `engine`: the start-up of `low_rank_each`, and the speed of its routes.
+
+The route through the learned sketch is timed against the same code with the sketch turned off, and
+the route through the Gram matrix against a NumPy script.
+"""
 
 import functools
 from collections.abc import Sequence
@@ -18,15 +22,18 @@ from lsketch.backend.transfer import to_jax
 from lsketch.core.text import size_text
 from lsketch.evaluate.timing import timed
 
+# The targets: the most seconds to a first result, the most seconds to compile `adaptive.update`,
+# and the least speed-up from the sketch wherever the engine chooses to use one.
 _FIRST_RESULT_SECONDS = 0.3
 _COMPILING_SECONDS = 10
 _LEAST_SHARE = 0.95
-_SHORT_RANK = 10
-_WINDOW = 60
+
+_SHORT_RANK = 10  # the rank for matrices with a short side
+_WINDOW = 60  # consecutive frames in one such matrix, each as a column
 
 
 def compare_routes(name: str, frames: list, rank: int, rounds: int) -> list[Comparison]:
-    """The engine against itself with the sketch turned off, and the time to its first result."""
+    """Times the first result of `low_rank_each`, and a frame with and without the sketch."""
     announce(f"Timing the engine on {name}")
     case = f"low_rank_each, {name}, {size_text(frames[0].shape)}"
     with fresh_process() as worker:
@@ -35,10 +42,12 @@ def compare_routes(name: str, frames: list, rank: int, rounds: int) -> list[Comp
         Comparison(f"{case}: the first result", first, "its allowance", _FIRST_RESULT_SECONDS, 1)
     ]
     size = make_plan(frames[0], rank, False, for_numpy=True).size
+    # A size of zero means that the engine uses no sketch, so there is nothing to turn off.
     tasks = {
-        flag: Task(functools.partial(_solve_all, rank, flag), frames) for flag in {True, not size}
+        use_sketch: Task(functools.partial(_solve_all, rank, use_sketch), frames)
+        for use_sketch in ((False, True) if size else (True,))
     }
-    seconds = {flag: total / len(frames) for flag, total in race(tasks, rounds=rounds).items()}
+    seconds = {key: total / len(frames) for key, total in race(tasks, rounds=rounds).items()}
     if not size:
         return [
             *rows,
@@ -51,7 +60,11 @@ def compare_routes(name: str, frames: list, rank: int, rounds: int) -> list[Comp
 
 
 def compare_with_gram_script(frames: list, patches: int, rounds: int) -> list[Comparison]:
-    """Windows of a video as matrices with a column for each frame: whole, and in small patches."""
+    """Times `low_rank_each` against `eigh` of the Gram matrix, on matrices with a short side.
+
+    Each matrix holds a square of the video, with a row for each pixel and a column for each frame.
+    One stack has a few large squares, and the other has `patches` small ones.
+    """
     grey = np.stack([frame[1::3].T for frame in frames]).astype(np.float32)  # the green channel
     count, height, width = grey.shape
     rng, length = np.random.default_rng(0), min(_WINDOW, count)
@@ -81,7 +94,7 @@ def compare_with_gram_script(frames: list, patches: int, rounds: int) -> list[Co
 
 
 def time_compiling(shape: tuple[int, int], rank: int) -> Comparison:
-    """The first call of `adaptive.update` under `jit`, in a new process."""
+    """Times the compilation of `adaptive.update` under `jit`, in a new process."""
     with fresh_process() as worker:
         seconds = worker.submit(_seconds_to_compile, shape, rank).result()
     case = f"compiling adaptive.update, {size_text(shape)}"
@@ -100,7 +113,7 @@ def _seconds_to_compile(shape: tuple[int, int], rank: int) -> float:
 
 
 def _solve_all(rank: int, use_sketch: bool, frames: list) -> None:
-    """`low_rank_each`, which has no option to turn the sketch off."""
+    """Does what `low_rank_each` does, but with a switch for the sketch, which is not public."""
     options: dict = {"rank": rank, "tolerance": 0.005, "center": False, "must_copy": False}
     random = np.random.default_rng(0)
     for _ in solve_each(random, frames, str, use_sketch=use_sketch, convert=to_jax, **options):

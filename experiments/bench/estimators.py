@@ -1,4 +1,4 @@
-"""The benchmark's part `estimators`: against scikit-learn's, with every variance within 1%."""
+"""The benchmark's part `estimators`: lsketch's PCA estimators against scikit-learn's."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -16,8 +16,8 @@ from lsketch.estimators import SketchedPCA, StreamingPCA
 from lsketch.io import matrix_to_frame
 
 COMPONENTS = 30
-_FIRST_CALL = 1.3  # times a later one
-_MOST_ERROR = 0.01
+_FIRST_CALL = 1.3  # the target: a process's first fit takes at most this many times a later fit
+_MOST_ERROR = 0.01  # the relative error that `PCA` may have in any explained variance
 _OVERSAMPLES = (10, 18, 34, 50, 66)
 _MOST_ITERATIONS = 7
 _BATCH_SIZES = (50, 100, 200, 500)
@@ -36,7 +36,7 @@ def patches(frames: Sequence[np.ndarray], count: int, shape: tuple[int, int]) ->
 
 
 def compare_pca(name: str, x: Any, rounds: int) -> list[Comparison]:
-    """`SketchedPCA` against the fastest solver of `PCA`, tuned and as it comes."""
+    """Times `SketchedPCA` against a tuned `PCA`, and its first fit against later ones."""
     announce(f"Timing PCA on {name}")
     error_of = _variance_error_on(x)
     settings = _accurate_settings(x, error_of)
@@ -58,7 +58,7 @@ def compare_pca(name: str, x: Any, rounds: int) -> list[Comparison]:
 
 
 def compare_streaming_pca(name: str, x: np.ndarray, rounds: int) -> Comparison:
-    """`StreamingPCA` against `IncrementalPCA` at its fastest batch size, whatever its error."""
+    """Times `StreamingPCA` against `IncrementalPCA` at its fastest batch size, accurate or not."""
     announce(f"Timing PCA in one pass on {name}")
     candidates: dict = {}
     for batch_size in _BATCH_SIZES:
@@ -81,7 +81,7 @@ def compare_streaming_pca(name: str, x: np.ndarray, rounds: int) -> Comparison:
 
 
 def _accurate_settings(x: Any, error_of: Callable) -> dict[str, dict]:
-    """Each solver as it comes, and at its cheapest settings, where those are accurate enough."""
+    """The options of `PCA` to time: each solver's defaults and cheapest accurate setting."""
 
     def is_accurate(options: dict) -> bool:
         try:
@@ -100,7 +100,7 @@ def _accurate_settings(x: Any, error_of: Callable) -> dict[str, dict]:
 
 
 def _randomized_settings(is_accurate: Callable[[dict], bool]) -> list[dict]:
-    """The defaults, and the least oversampling for each count of iterations, if accurate."""
+    """Accurate randomised options: the defaults, and each iteration count's least oversampling."""
     defaults: dict = {"svd_solver": "randomized"}
     found = [defaults] if is_accurate(defaults) else []
     for iterations in range(_MOST_ITERATIONS):
@@ -137,7 +137,7 @@ def _describe(name: str, x: Any, error: float) -> str:
 
 
 def _fitting(estimator: type, **options: Any) -> Callable:
-    """The function from a matrix to its explained variances. It pickles."""
+    """A function that fits the estimator and returns its explained variances. It can be pickled."""
     return functools.partial(_variances, estimator, options)
 
 

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-import lsketch.learn  # now, and not on the clock
+import lsketch.learn  # imported here, so that its lazy import is not timed
 from experiments.common.data import enlarge_frame, resize_frame
 from experiments.common.peers import at_each_thread_count, best_time
 from experiments.common.report import announce
@@ -20,19 +20,19 @@ from lsketch.core.text import size_text
 from lsketch.evaluate.timing import timed
 from lsketch.io import read_matrices
 
-_GROWTH = 10
+_GROWTH = 10  # the factor by which `compare_growth` multiplies the rows
 _GROWTH_MATRICES = 24
 _GROWTH_SWEEPS = 12
 
 
 def learn(matrices: Any, rank: int, size: int, **options: Any) -> tuple[Any, float]:
-    """A sketch, and the seconds that it took."""
+    """A sketch from `learn_low_rank`, and the seconds that learning it took."""
     options |= {"rank": rank, "size": size}
     return timed(lambda: lsketch.learn_low_rank(jax.random.key(0), matrices, **options))
 
 
 def compare_learning(training: list, rank: int, size: int, rounds: int) -> list[Comparison]:
-    """Learning in a new process, and again in the same one, in turns with the exact SVD."""
+    """Times a process's first and second `learn_low_rank`, in turns with one exact SVD."""
     announce("Timing learn_low_rank")
     turns = []
     for _ in range(rounds):
@@ -48,7 +48,7 @@ def compare_learning(training: list, rank: int, size: int, rounds: int) -> list[
 
 
 def compare_large(training: list, count: int, rank: int, size: int, folder: Path) -> Comparison:
-    """`count` frames, enlarged by half and repeated as needed, are read from a file."""
+    """Times learning from a file of `count` frames, enlarged by half and repeated as needed."""
     announce(f"Learning from {count} enlarged frames")
     first = enlarge_frame(training[0])
     with tempfile.TemporaryDirectory(dir=folder) as scratch:
@@ -67,7 +67,10 @@ def compare_large(training: list, count: int, rank: int, size: int, folder: Path
 
 
 def compare_growth(training: Sequence, rank: int, size: int) -> Comparison:
-    """Ten times the rows against ten times the time, at equal sweeps and without compilation."""
+    """Times learning on ten times the rows, against ten times the time on the original rows.
+
+    A speed-up of one means linear growth. Both runs take as many sweeps, and neither compiles.
+    """
     announce("Timing learn_low_rank on ten times the rows")
     n, d = training[0].shape
     seconds = {}
@@ -88,7 +91,7 @@ def _learn_twice(training: list, rank: int, size: int) -> tuple[float, float]:
 
 
 def _learn_from_file(path: Path, rank: int, size: int) -> tuple[float, float | None]:
-    """The seconds that it takes, and the peak memory."""
+    """The seconds that learning takes, and the process's peak memory in MiB."""
     _, seconds = learn(read_matrices(path, transpose=True), rank, size)
     return seconds, peak_megabytes()
 

@@ -1,4 +1,7 @@
-"""The benchmark's part `loops`: jobs that spend their time in many SVDs, each as a first run."""
+"""The benchmark's part `loops`: robust PCA, matrix completion and other jobs built on `svd`.
+
+Each timed run is the first in a new process. The peers' loops are in `rivals/loops.py`.
+"""
 
 import functools
 import statistics
@@ -7,7 +10,7 @@ import sys
 import tempfile
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -22,14 +25,25 @@ from lsketch import complete, robust_pca, svd
 from lsketch.core.text import size_text
 from lsketch.evaluate.timing import timed
 
-_NEAR = 1.001  # objectives that count as the same
-_THRESHOLDING_TOLS = (0.03, 0.01)  # at 0.1, the loop no longer converges
-_RANK = 10
-_FREEDOM = 6  # observed entries for each degree of freedom
+_NEAR = 1.001  # a peer's objective may be this many times the reference, and still count as equal
+_THRESHOLDING_TOLS = (0.03, 0.01)  # PROPACK's tolerances; at 0.1 the loop does not converge
+_RANK = 10  # of the synthetic matrices that are completed or denoised
+_FREEDOM = 6  # in thresholding, the observed entries for each degree of freedom
+
+
+class _Thresholded(NamedTuple):
+    """One run of singular value thresholding."""
+
+    factors: tuple
+    steps: int
+    svd_seconds: float
 
 
 def planted(n: int, share: float) -> tuple[np.ndarray, np.ndarray]:
-    """The two parts in Table I of Candès, Li, Ma and Wright (2011)."""
+    """An n x n matrix of rank n / 20, and a matrix with outliers of ±1 in `share` of its entries.
+
+    Their sum is the problem in Table I of Candès, Li, Ma and Wright (2011).
+    """
     rng = np.random.default_rng(0)
     left, right = rng.normal(size=(2, n, n // 20)) / n**0.5
     is_outlier = rng.permutation(n * n).reshape(n, n) < share * n * n
@@ -37,7 +51,7 @@ def planted(n: int, share: float) -> tuple[np.ndarray, np.ndarray]:
 
 
 def recovery_table(largest: int) -> list[dict]:
-    """That table's figures for `robust_pca`."""
+    """How well `robust_pca` recovers `planted` problems, at three sizes and two outlier shares."""
     rows = []
     for share in (0.05, 0.1):
         for n in (largest // 4, largest // 2, largest):
@@ -52,18 +66,22 @@ def recovery_table(largest: int) -> list[dict]:
 
 
 def compare_robust_pca(name: str, a: np.ndarray, target: float, rounds: int) -> list[Comparison]:
-    """Against the same loop with a full SVD, and with the best of the cheaper ones."""
+    """Times `robust_pca` against the published loop, with a full SVD and with the fastest SVD.
+
+    A truncated SVD qualifies only if the loop then reaches the full SVD's objective. `target` is
+    the speed-up over the full SVD that `robust_pca` aims at.
+    """
     announce(f"Timing robust PCA on {name}")
     tolerance = 1e-7 if a.dtype == np.float64 else 1e-5
-    tops: dict[str, Any] = {"a full SVD": loops.by_full_svd, "the Gram matrix": loops.by_gram}
-    tops |= {f"PROPACK, tol={x}": functools.partial(loops.by_propack, x) for x in (0.1, 1e-3)}
-    tops |= {
+    solvers: dict[str, Any] = {"a full SVD": loops.by_full_svd, "the Gram matrix": loops.by_gram}
+    solvers |= {f"PROPACK, tol={x}": functools.partial(loops.by_propack, x) for x in (0.1, 1e-3)}
+    solvers |= {
         f"randomized_svd, n_iter={x}": functools.partial(loops.by_randomized_svd, x)
         for x in (1, 2, 4)
     }
     tasks: dict = {}
-    for label, top in tops.items():
-        tasks |= at_each_thread_count(label, functools.partial(loops.pursuit, top, tolerance), a)
+    for label, solver in solvers.items():
+        tasks |= at_each_thread_count(label, functools.partial(loops.pursuit, solver, tolerance), a)
 
     def objective(factors: Any) -> float:
         u, s, vt = factors
@@ -74,7 +92,7 @@ def compare_robust_pca(name: str, a: np.ndarray, target: float, rounds: int) -> 
     full = best_time(seconds, ["a full SVD"])
     exact = objective(trials[full.name, full.threads][0])
     is_near = {x: found and objective(found) <= _NEAR * exact for x, (found, _) in trials.items()}
-    cheap = best_time({x: took for x, took in seconds.items() if is_near[x]}, tops)
+    cheap = best_time({x: took for x, took in seconds.items() if is_near[x]}, solvers)
     ours, peer = Task(_low_rank_part, a), tasks[cheap.name, cheap.threads]
     (found, own), (_, theirs) = _in_turns({0: ours, 1: peer}, rounds).values()
     case = (
@@ -87,13 +105,16 @@ def compare_robust_pca(name: str, a: np.ndarray, target: float, rounds: int) -> 
 
 
 def compare_thresholding(n: int, rounds: int) -> Comparison:
-    """The time in the SVDs of Table 1 of Cai, Candès and Shen (2010)."""
+    """Times `svd` against PROPACK inside singular value thresholding. Only the SVDs are timed.
+
+    The problem is that of Table 1 of Cai, Candès and Shen (2010).
+    """
     announce(f"Timing singular value thresholding at n = {n}")
     observed, left, right = _sampled((n, n), min(_FREEDOM * _RANK * (2 * n - _RANK), n * n // 2))
     truth = left @ right
 
-    def error(outcome: tuple) -> float:
-        (u, s, vt), *_ = outcome
+    def error(outcome: _Thresholded) -> float:
+        u, s, vt = outcome.factors
         return float(np.linalg.norm((u * s) @ vt - truth) / np.linalg.norm(truth))
 
     tasks: dict = {}
@@ -102,19 +123,21 @@ def compare_thresholding(n: int, rounds: int) -> Comparison:
     trials = {label: _run(task)[0] for label, task in tasks.items()}
     trials = {label: found for label, found in trials.items() if found}
     least = min(map(error, trials.values()))
-    best = best_time(
-        {x: y[2] for x, y in trials.items() if error(y) < 1.2 * least}, _THRESHOLDING_TOLS
-    )
+    accurate = {label: run.svd_seconds for label, run in trials.items() if error(run) < 1.2 * least}
+    best = best_time(accurate, _THRESHOLDING_TOLS)
     pair = Task(functools.partial(_threshold_by, None), observed), tasks[best.name, best.threads]
     ours, theirs = zip(*([_run(task)[0] for task in pair] for _ in range(rounds)), strict=True)
-    own, peer = (statistics.median(x[2] for x in runs) for runs in (ours, theirs))
-    case = f"the SVDs of thresholding, n = {n}, {ours[0][1]} steps, error {error(ours[0]):.2e}"
-    about = f"PROPACK, tol={best.name}, threads={best.threads}, {theirs[0][1]} steps"
+    own, peer = (statistics.median(run.svd_seconds for run in runs) for runs in (ours, theirs))
+    case = f"the SVDs of thresholding, n = {n}, {ours[0].steps} steps, error {error(ours[0]):.2e}"
+    about = f"PROPACK, tol={best.name}, threads={best.threads}, {theirs[0].steps} steps"
     return Comparison(case, own, about, peer, target=2)
 
 
 def compare_completion(name: str, ratings: scipy.sparse.csr_array, rounds: int) -> Comparison:
-    """With the mean removed, at a penalty of a sixth of the top singular value."""
+    """Times `complete` against soft-impute with full SVDs, which runs to the same objective.
+
+    The ratings' mean is removed, and the penalty is a sixth of the top singular value.
+    """
     announce(f"Timing completion on {name}")
     observed = ratings.tocoo().astype(float)
     observed.data -= observed.data.mean()
@@ -131,7 +154,10 @@ def compare_completion(name: str, ratings: scipy.sparse.csr_array, rounds: int) 
 
 
 def compare_denoising(count: int, side: int, rounds: int, workdir: Path) -> Comparison:
-    """Whole processes, from a TIFF stack of rank 10 with photon noise to one without it."""
+    """Times `lsketch pca` and `rebuild` against a NumPy script, as whole processes.
+
+    Both denoise a TIFF stack of `count` frames, which has rank 10 but for Poisson noise.
+    """
     announce("Timing pca and rebuild")
     rng = np.random.default_rng(0)
     clean = 20 * rng.random((count, _RANK), np.float32) @ rng.random((_RANK, side**2), np.float32)
@@ -160,7 +186,7 @@ def _process_seconds(words: list[str]) -> float:
 
 
 def completion_at_scale(shape: tuple[int, int], entries: int) -> dict[str, float]:
-    """The peak memory of the whole process, with the data that it makes."""
+    """The time, the error and the peak memory of a process that makes a matrix and completes it."""
     announce(f"Completing a matrix of {size_text(shape)}")
     with fresh_process() as worker:
         seconds, error, megabytes = worker.submit(_complete_large, shape, entries).result()
@@ -177,7 +203,7 @@ def _complete_large(shape: tuple[int, int], entries: int) -> tuple:
 
 
 def _sampled(shape: tuple[int, int], entries: int) -> tuple:
-    """Some entries of a product of Gaussian factors, and those factors."""
+    """A sparse matrix with random entries of `left @ right`, and those two Gaussian factors."""
     rng, (n, d) = np.random.default_rng(0), shape
     left, right = rng.normal(size=(n, _RANK)), rng.normal(size=(_RANK, d))
     rows, columns = (x.astype(np.int32) for x in np.divmod(rng.choice(n * d, entries, False), d))
@@ -185,11 +211,11 @@ def _sampled(shape: tuple[int, int], entries: int) -> tuple:
     return scipy.sparse.csr_array((values, (rows, columns)), shape=shape), left, right
 
 
-def _threshold_by(tol: float | None, observed: scipy.sparse.csr_array) -> tuple:
-    """The factors, the steps, and the seconds in the SVDs: PROPACK's, or with no `tol` ours."""
+def _threshold_by(tol: float | None, observed: scipy.sparse.csr_array) -> _Thresholded:
+    """Runs the loop with PROPACK at the tolerance `tol`, or with lsketch's `svd` for None."""
     last, total = None, 0.0
 
-    def top(a: Any, threshold: float, guess: int) -> Any:
+    def timed_svd(a: Any, threshold: float, guess: int) -> Any:
         nonlocal last, total
         if tol is None:
             last, seconds = timed(lambda: svd(a, threshold=threshold, start=last))
@@ -198,7 +224,8 @@ def _threshold_by(tol: float | None, observed: scipy.sparse.csr_array) -> tuple:
         total += seconds
         return last
 
-    return *loops.thresholding(top, observed), total
+    factors, steps = loops.thresholding(timed_svd, observed)
+    return _Thresholded(factors, steps, total)
 
 
 def _low_rank_part(a: np.ndarray) -> tuple:
@@ -206,7 +233,7 @@ def _low_rank_part(a: np.ndarray) -> tuple:
 
 
 def _in_turns(tasks: Mapping[Any, Task], rounds: int) -> dict[Any, tuple[Any, float]]:
-    """Each task's result, and the median of its seconds."""
+    """Each task's first result and its median seconds, over rounds in new processes."""
     runs = [{name: _run(task) for name, task in tasks.items()} for _ in range(rounds)]
     return {x: (runs[0][x][0], statistics.median(run[x][1] for run in runs)) for x in tasks}
 
@@ -217,7 +244,7 @@ def _run(task: Task) -> tuple[Any, float]:
 
 
 def _call(function: Callable, a: Any, threads: int | None) -> tuple[Any, float]:
-    """The result, or None if a peer's solver fails, and the seconds."""
+    """The result and the seconds of `function(a)`, or None and infinity if its solver fails."""
     if threads:
         threadpool_limits(threads)
     try:

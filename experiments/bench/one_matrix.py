@@ -24,17 +24,17 @@ from lsketch.evaluate.timing import timed
 from lsketch.io import random_noisy
 from lsketch.metrics import best_error, projection_error
 
-_CONDITION = 1e6
-_ROWS_PER_COLUMN = 50
-_SIZE = 50
-_RANK = 10
-_L1_COLUMNS = 20
+_CONDITION = 1e6  # the condition number of the least-squares problem
+_ROWS_PER_COLUMN = 50  # rows of its sketch for each column of the matrix
+_SIZE = 50  # rows that a stream's summary keeps
+_RANK = 10  # at which the summary's projection error is measured
+_L1_COLUMNS = 20  # columns of the basis in l1 regression
 _L1_TRIAL_STEP = 32  # HiGHS's method is chosen on one column in this many
 _BATCH_SIZES = (50, 100, 200, 500, 2500)
 
 
 def compare_least_squares(shape: tuple[int, int], rounds: int) -> Comparison:
-    """`least_squares`, with the draw of its sketch, against every LAPACK driver, in float64."""
+    """Times `least_squares` and the draw of its sketch against the fastest LAPACK driver."""
     announce("Timing least squares")
     n, d = shape
     rng = np.random.default_rng(0)
@@ -57,7 +57,7 @@ def compare_least_squares(shape: tuple[int, int], rounds: int) -> Comparison:
 
 
 def compare_streams(shape: tuple[int, int], rounds: int) -> Comparison:
-    """`frequent_directions` against `IncrementalPCA` at its best batch size, on Random Noisy."""
+    """Times `frequent_directions` against `IncrementalPCA` at its fastest batch size."""
     announce("Timing frequent_directions")
     a = np.asarray(random_noisy(jax.random.key(0), *shape))
     sketch = functools.partial(lsketch.frequent_directions, size=_SIZE)
@@ -74,7 +74,7 @@ def compare_streams(shape: tuple[int, int], rounds: int) -> Comparison:
 
 
 def compare_l1_regression(a: np.ndarray, rounds: int) -> Comparison:
-    """`lp_regression` of all columns on evenly spaced ones, against HiGHS column by column."""
+    """Times `lp_regression` of all columns on a few of them, against HiGHS column by column."""
     announce("Timing l1 regression")
     basis = a[:, :: math.ceil(a.shape[1] / _L1_COLUMNS)]
     peers = {
@@ -107,7 +107,7 @@ def stream_growth(shape: tuple[int, int]) -> list[dict]:
 
 def _measure_stream(block: np.ndarray, blocks: int) -> dict:
     def sketch(blocks: int) -> jax.Array:
-        # Copies, so that a block that is kept shows in the peak memory.
+        # Each block is a copy, so that the peak memory would show any that the sketch held on to.
         copies = map(np.copy, itertools.repeat(block, blocks))
         return lsketch.frequent_directions(copies, size=_SIZE)
 

@@ -10,7 +10,7 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from configs import css_isolet, streaming_mail
-from experiments.bench import loops, top
+from experiments.bench import loops, svd
 from experiments.bench.apply import compare_on_frame, compare_on_tall
 from experiments.bench.cluster import beyond_memory, stack_beyond_memory
 from experiments.bench.command import compare_commands
@@ -56,10 +56,11 @@ PARTS = (
     "two_sided",
 )
 _MOST_HELD_OUT = 9  # tuning the peers solves each of them hundreds of times
-_LEAD = 4  # training frames that lead up to each held-out one
+_LEAD = 4  # the split has four training frames before each held-out frame
+# For each video, the speed-up over the scikit-learn script that `lsketch factor` aims at.
 _COMMAND_TARGETS = {"bottle": 4.5, "bunny": 4, "bikes": 3.5}
-_TALL = (20_000, 64)
-_ALL_ROWS = 10**6  # more than the mail has
+_COMPILED_SHAPE = (20_000, 64)  # of the matrix for which `engine` times the compiler
+_ALL_ROWS = 10**6  # a limit on the rows that is high enough to read all of the mail
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,17 +68,21 @@ class Inputs:
     """What the parts run on, besides the video.
 
     Attributes:
-        data: The folder with the data sets that no wheel brings.
+        data: The folder with the data sets that no installed package provides.
         many_frames: How many enlarged frames the part `learn` reads from a file.
         tall: The shape of the matrix in `apply` and `least_squares`.
         streams: The shapes of the matrices in `stream`.
-        l1: The description of the data in `l1`.
-        times_the_memory: The size of the data in `dask` and `stack`, over the workers' memory.
-        patches: How many patches of the video `estimators` and `engine` take.
-        patch_shape: The height and the width of a patch, in pixels.
-        side: In `svd`, the side of a square patch, of which it takes half as many.
+        l1: The `data` section of a config, which names the matrix in `l1`.
+        times_the_memory: The size of the data in `dask` and `stack`, as a multiple of the memory
+            limits of all workers together.
+        patches: How many patches of the video `estimators` and `engine` take. `svd` takes half
+            as many.
+        patch_shape: The height and the width of a patch in `estimators`, in pixels.
+        side: The side of a square patch in `svd`, in pixels. The sizes of the complex matrix in
+            `svd` and of the TIFF's frames in `loops` grow with it.
         mapped: The shape of the memory-mapped matrix in `svd`.
-        planted: The size of the largest planted problem in `loops`. The others follow from it.
+        planted: The order n of the largest planted problem of robust PCA in `loops`. The sizes of
+            the other synthetic problems in `loops` grow with it.
     """
 
     data: Path = Path("data")
@@ -95,7 +100,16 @@ class Inputs:
 
 @dataclasses.dataclass
 class _Results:
-    """What one part has measured, or several. The fields are keys of results.json."""
+    """What one part has measured, or several. The fields are keys of results.json.
+
+    Attributes:
+        rows: The lines of the table of times.
+        stream_growth: The time and the peak memory of a stream, for each of its two lengths.
+        dask: The figures of the parts `dask` and `stack`, by name.
+        excesses: The table of the part `tolerance`.
+        recovery: The table of the planted problems that `robust_pca` solves in `loops`.
+        figures: Single figures that have no peer, by name.
+    """
 
     rows: list[Comparison] = dataclasses.field(default_factory=list)
     stream_growth: list[dict] = dataclasses.field(default_factory=list)
@@ -169,7 +183,7 @@ def run(
     if "tolerance" in parts:
         report(_Results(excesses=measure_excesses(config, inputs.data)))
     if "svd" in parts:
-        for measured in _top(config, inputs, math.ceil(rounds / 2), workdir):
+        for measured in _svd(config, inputs, math.ceil(rounds / 2), workdir):
             report(measured)
     if "loops" in parts:
         for measured in _loops(inputs, few_rounds, workdir):
@@ -196,7 +210,7 @@ def run(
 
 
 def _few(rounds: int) -> int:
-    """The rounds for calls that take seconds."""
+    """A quarter of the rounds, for contenders whose calls take seconds."""
     return math.ceil(rounds / 4)
 
 
@@ -228,14 +242,14 @@ def _engine(config: ConfigDict, inputs: Inputs, rounds: int) -> Iterator[list[Co
             enlarged = [enlarge_frame(frame) for frame in frames]
             yield compare_routes(f"{name} enlarged", enlarged, config.rank, rounds)
             yield compare_with_gram_script(frames, inputs.patches, rounds)
-    yield [time_compiling(_TALL, config.rank)]
+    yield [time_compiling(_COMPILED_SHAPE, config.rank)]
 
 
-def _top(config: ConfigDict, inputs: Inputs, rounds: int, workdir: Path) -> Iterator[_Results]:
+def _svd(config: ConfigDict, inputs: Inputs, rounds: int, workdir: Path) -> Iterator[_Results]:
     training, _ = load_split(config.data)
-    for case in top.cases(training, inputs.patches // 2, inputs.side, _mail(inputs), inputs.data):
-        yield _Results(top.compare_svd(*case, rounds))
-    yield _Results(figures=top.memory_of_mapped(inputs.mapped, workdir))
+    for case in svd.cases(training, inputs.patches // 2, inputs.side, _mail(inputs), inputs.data):
+        yield _Results(svd.compare_svd(*case, rounds))
+    yield _Results(figures=svd.memory_of_mapped(inputs.mapped, workdir))
 
 
 def _loops(inputs: Inputs, rounds: int, workdir: Path) -> Iterator[_Results]:
@@ -243,16 +257,16 @@ def _loops(inputs: Inputs, rounds: int, workdir: Path) -> Iterator[_Results]:
     yield _Results([loops.compare_thresholding(5 * n // 2, rounds)])
     yield _Results(recovery=loops.recovery_table(n))
     yield _Results(loops.compare_robust_pca("planted", np.add(*loops.planted(n, 0.05)), 10, rounds))
-    if (video := top.escalator(inputs.data)) is not None:
+    if (video := svd.escalator(inputs.data)) is not None:
         yield _Results(loops.compare_robust_pca("escalator", video, 6, rounds))
-    if (ratings := top.movielens(inputs.data)) is not None:
+    if (ratings := svd.movielens(inputs.data)) is not None:
         yield _Results([loops.compare_completion("movielens", ratings, rounds)])
     yield _Results([loops.compare_denoising(n, 4 * inputs.side, rounds, workdir)])
     yield _Results(figures=loops.completion_at_scale((50 * n, 10 * n), 2500 * n))
 
 
 def _enlarged_rank_and_size(config: ConfigDict) -> tuple[int, int]:
-    """Half as large again, like the enlarged frames."""
+    """The config's rank and size times 1.5, the factor by which the frames are enlarged."""
     return 3 * config.rank // 2, 3 * config.size // 2
 
 
@@ -310,7 +324,7 @@ def _estimators(config: ConfigDict, inputs: Inputs, rounds: int) -> list[Compari
 
 
 def _mail(inputs: Inputs) -> Any:
-    """Messages by words, if the file is there."""
+    """The mail's tf-idf matrix, with a row for each message, or None if its file is missing."""
     mail = streaming_mail.get_config().data
     mail.path, mail.rows = str(inputs.data / Path(mail.path).name), _ALL_ROWS
     return load_matrix(mail, seed=0) if Path(mail.path).is_file() else None

@@ -1,4 +1,8 @@
-"""The benchmark's part `solve`: `low_rank` against its peers, two plain tricks, and the floor."""
+"""The benchmark's part `solve`: `low_rank` with a learned narrow sketch, against its peers.
+
+It is also timed against the two methods of `rivals/tricks.py`, and against a floor: the time to
+read A once and to multiply it by a thin matrix Q, both of which `low_rank` has to do.
+"""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -20,11 +24,11 @@ from experiments.lra.plots import error_against_time
 from lsketch.core.text import size_text
 from lsketch.sketches import two_sided_sketch
 
-_BATCH = 8
+_BATCH = 8  # matrices in one call under `vmap`
 
 
 class _Contender(NamedTuple):
-    """A solver with its mean error, and for a tuned peer its setting as text."""
+    """A solver's mean absolute excess, its task and, for a tuned peer, its setting as text."""
 
     error: float
     task: Task
@@ -39,7 +43,11 @@ def compare_solves(
     rounds: int,
     folder: Path,
 ) -> list[Comparison]:
-    """Each of `clips` is a few consecutive frames that end in a held-out one. Also draws a plot."""
+    """Times all contenders on a held-out frame, and plots their errors and times in `folder`.
+
+    Each of `clips` is a few consecutive frames, of which the last is held out. An error is the mean
+    absolute excess over those last frames.
+    """
     frames = [clip[-1] for clip in clips]
     held_out = HeldOut(frames, rank)
     a = held_out.matrices[0]
@@ -107,7 +115,7 @@ def _peers(error: float, held_out: HeldOut, rank: int, size: int) -> dict[str, _
 def _from_the_previous_frame(
     clips: Sequence[Sequence], held_out: HeldOut, rank: int, size: int
 ) -> _Contender:
-    """Each held-out frame starts from the subspace that followed the frames before it."""
+    """The contender that starts each held-out frame from the left vectors of the frame before."""
     solvers = []
     for clip in clips:
         start = tricks.follow((scaled(frame).matrix for frame in clip[:-1]), size)
@@ -118,12 +126,12 @@ def _from_the_previous_frame(
 
 
 def _other_tasks(sketch: Any, rank: int, held_out: HeldOut, frame: np.ndarray) -> dict[str, Task]:
-    """The same solve on other kinds of input, and with a sketch on both sides."""
+    """Tasks for `low_rank` on other kinds of input, and for `low_rank_two_sided`."""
     a = held_out.matrices[0]
     key = jax.random.key(0)
     solve = functools.partial(lsketch.low_rank, sketch, rank=rank)
     batch = np.stack([held_out.matrices[i % len(held_out.matrices)] for i in range(_BATCH)])
-    # Its time does not depend on where the right sketch has its non-zeros.
+    # A random right sketch will do, since the time does not depend on its positions.
     both = two_sided_sketch(key, sketch, lsketch.count_sketch(key, sketch.size, a.shape[1]))
     solve_two_sided = functools.partial(lsketch.low_rank_two_sided, both, rank=rank)
     return {

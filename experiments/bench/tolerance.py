@@ -1,4 +1,4 @@
-"""The benchmark's part `tolerance`: the true excess error of `low_rank_each`, on every matrix."""
+"""The benchmark's part `tolerance`: the true relative excess of every `low_rank_each` result."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -15,12 +15,12 @@ from lsketch.datasets.examples import example_path
 from lsketch.io import example_matrices, read_matrices
 
 _TOLERANCES = (0.005, 0.0005)
-_WORST_OVER_TOLERANCE = 3
+_WORST_OVER_TOLERANCE = 3  # the target for the worst matrix, as a multiple of the tolerance
 _HOURS_PER_WEEK = 168
 
 
 def video_paths(config: ConfigDict, folder: Path) -> dict[str, Path]:
-    """The config's own video, bottle if the folder has it, and bikes beside bunny."""
+    """The videos by name: bottle if `folder` has it, the config's, and bikes if it sets no path."""
     own = Path(config.data.path) if config.data.path else example_path(config.data.name)
     bottle = _find(lra_bottle.get_config(), folder)
     paths = {"bottle": bottle} if bottle else {}
@@ -31,7 +31,10 @@ def video_paths(config: ConfigDict, folder: Path) -> dict[str, Path]:
 
 
 def measure_excesses(config: ConfigDict, folder: Path) -> list[dict]:
-    """A row for each data set and tolerance. The mean may be one tolerance, and the worst three."""
+    """A table of relative excesses, with a row for each data set and tolerance.
+
+    A row meets its target if the mean is within the tolerance, and the worst within three times it.
+    """
     rows = []
     for name, matrices, rank in _data_sets(config, folder):
         announce(f"Measuring the excess on {name}")

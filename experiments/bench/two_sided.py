@@ -1,4 +1,4 @@
-"""The benchmark's part `two_sided`: one read against several, where blocks are slow to make.
+"""The benchmark's part `two_sided`: `low_rank_two_sided` on a matrix that is slow to read.
 
 The matrix is the video's last frame, enlarged. It is kept as compressed blocks of rows, and each
 read decompresses them. The sketches are learned from the first four fifths of the video.
@@ -30,7 +30,7 @@ _OVERSAMPLES = range(10, 320, 10)
 
 
 def compare_one_read(config: ConfigDict, rounds: int) -> list[Comparison]:
-    """Against `low_rank`, and against Dask's `svd_compressed` at no larger an error."""
+    """Times the solve in one read against `low_rank`, and against Dask's `svd_compressed`."""
     announce("Learning a pair of sketches, and tuning svd_compressed")
     config = copy.deepcopy(config)
     config.data.split = "future"
@@ -85,14 +85,14 @@ def compare_one_read(config: ConfigDict, rounds: int) -> list[Comparison]:
 
 
 def _settings_within(excess: float, excess_of: Callable, rank: int) -> list[functools.partial]:
-    """For each number of power iterations, the cheapest call that is accurate enough, if any."""
+    """For each number of power iterations, the cheapest accurate `svd_compressed`, if any."""
 
     def call(iterations: int, iterator: str, oversamples: int) -> functools.partial:
         options: dict = {"n_power_iter": iterations, "n_oversamples": oversamples}
         return functools.partial(_by_dask, rank, iterator=iterator, **options)
 
     def least_place(iterations: int, iterator: str) -> int:
-        """The first place in `_OVERSAMPLES` that is accurate enough, or else its length."""
+        """The index of the least oversampling that is enough, or `len(_OVERSAMPLES)`."""
 
         def is_enough(oversamples: int) -> bool:
             return excess_of(call(iterations, iterator, oversamples)) <= excess
@@ -103,7 +103,7 @@ def _settings_within(excess: float, excess_of: Callable, rank: int) -> list[func
     for iterations in _POWER_ITERATIONS:
         iterators = ("power", "QR") if iterations else ("power",)
         places = {iterator: least_place(iterations, iterator) for iterator in iterators}
-        best = min(places, key=places.__getitem__)  # in a tie "power", which is the cheaper
+        best = min(places, key=places.__getitem__)  # a tie goes to the cheaper "power"
         if places[best] < len(_OVERSAMPLES):
             settings.append(call(iterations, best, _OVERSAMPLES[places[best]]))
     if not settings:
@@ -120,6 +120,7 @@ def _read(a: da.Array) -> Any:
 
 
 def _compressed(frame: np.ndarray, codec: Any) -> da.Array:
+    """`frame` as a Dask array of float32, whose blocks are decompressed at each read."""
     blocks = []
     for rows in np.array_split(frame, _BLOCKS):
         packed = codec.compress(rows.tobytes())

@@ -19,7 +19,10 @@ from experiments.common.timing import Comparison, Task, race
 
 
 def compare_wide(name: str, path: Path, config: ConfigDict, rounds: int) -> list[Comparison]:
-    """Against the searched sketch and the exact SVD. Errors are on the `future` split."""
+    """Times the solve with a wide sketch against a narrow one, and its learning against one SVD.
+
+    The errors in the labels are absolute excesses on the last fifth of the video.
+    """
     announce(f"Learning a wide and a narrow sketch on {name}")
     config = copy.deepcopy(lra_bottle.get_config() if name == "bottle" else config)
     config.data.path = str(path)

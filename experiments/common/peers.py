@@ -1,4 +1,7 @@
-"""Peers for streams and for l1 regression, and the thread settings that every peer gets."""
+"""Peers for streams and for l1 regression, and the choice of any peer's fastest setting.
+
+A peer is another library's method for the same job, against which lsketch is measured.
+"""
 
 import os
 from collections.abc import Iterable, Mapping
@@ -11,7 +14,10 @@ from experiments.common.timing import Task, race
 
 
 def incremental_pca(size: int, batch_size: int, a: Any) -> np.ndarray:
-    """`IncrementalPCA` as a sketch of the uncentred matrix: the mean takes one more row."""
+    """A summary B of `a` from `IncrementalPCA`, with `B'B` near `A'A`.
+
+    `IncrementalPCA` centres the rows, so B has `size + 1` rows, and the last restores the mean.
+    """
     from sklearn.decomposition import IncrementalPCA  # a run with no peers is spared this import
 
     fit = IncrementalPCA(size, batch_size=batch_size).fit(a)
@@ -21,7 +27,10 @@ def incremental_pca(size: int, batch_size: int, a: Any) -> np.ndarray:
 
 
 def l1_by_highs(method: str, basis: np.ndarray, a: np.ndarray) -> np.ndarray:
-    """Each column's least l1 residual, from the dual program, which is the far smaller one."""
+    """The least `|basis @ x - b|_1` for each column b of `a`, by HiGHS's linear programming.
+
+    It solves the dual program, which is far smaller than the primal.
+    """
     options = {"bounds": (-1, 1), "method": method, "options": {"presolve": False}}
     constraints = {"A_eq": basis.T.astype(float), "b_eq": np.zeros(basis.shape[1])}
     return np.array(
@@ -30,7 +39,7 @@ def l1_by_highs(method: str, basis: np.ndarray, a: np.ndarray) -> np.ndarray:
 
 
 def at_each_thread_count(name: Any, function: Any, a: np.ndarray) -> dict[tuple, Task]:
-    """Tasks named `(name, threads)`: one BLAS thread, and one for each core."""
+    """Tasks for `function(a)` on one BLAS thread and on all cores, keyed by `(name, threads)`."""
     return {(name, threads): Task(function, a, threads) for threads in {1, os.cpu_count() or 1}}
 
 
@@ -51,7 +60,7 @@ def best_time(seconds: Mapping[Any, float], names: Iterable[Any]) -> BestTime:
 
 
 def finalists(candidates: dict) -> dict:
-    """The two fastest tasks of one round."""
+    """The two fastest of the candidate tasks, by one round of timing."""
     seconds = race(candidates, rounds=1)
     fastest_first = sorted(seconds, key=seconds.__getitem__)
     return {name: candidates[name] for name in fastest_first[:2]}

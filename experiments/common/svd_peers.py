@@ -1,4 +1,8 @@
-"""Other libraries' truncated SVDs, and their cheapest settings for a given error."""
+"""Other libraries' truncated SVDs, and their cheapest settings for a given error.
+
+An error here is the mean absolute excess on held-out matrices. `settings_within` finds a peer's
+settings that reach an error, `fastest` times them, and `tuned_peers` does both for every peer.
+"""
 
 import abc
 import bisect
@@ -37,12 +41,13 @@ class _Setting(abc.ABC):
         return ", ".join(f"{name}={value}" for name, value in vars(self).items() if name != "rank")
 
     def error(self, held_out: HeldOut, seed: int = 0) -> float:
-        """The mean excess error."""
-        with threadpool_limits(1):  # several times faster, as NumPy and SciPy each have a pool
+        """The mean absolute excess of this setting on the held-out matrices."""
+        # One thread is several times faster, as NumPy's and SciPy's thread pools would compete.
+        with threadpool_limits(1):
             return held_out.mean_error(functools.partial(self, seed=seed))
 
     def is_within(self, error: float, held_out: HeldOut) -> bool:
-        """Whether it works, and is as accurate."""
+        """Whether this setting runs without failing, and its own error is at most `error`."""
         try:
             return self.error(held_out) <= error
         except np.linalg.LinAlgError:
@@ -51,7 +56,7 @@ class _Setting(abc.ABC):
 
 @dataclasses.dataclass(frozen=True)
 class RandomizedSVD(_Setting):
-    """One setting of scikit-learn's `randomized_svd`, with its defaults."""
+    """One setting of scikit-learn's `randomized_svd`. The defaults are scikit-learn's."""
 
     name: ClassVar = "randomized_svd"
     n_iter: int | str = "auto"
@@ -67,7 +72,7 @@ class RandomizedSVD(_Setting):
         return randomized_svd(a, rank, random_state=seed, **options)
 
     def variants(self) -> list:
-        """Cheaper forms of this setting. The first is the cheapest, the last the most exact."""
+        """This setting without sign flips: first with no normaliser, then with the safer LU."""
         return [
             dataclasses.replace(self, power_iteration_normalizer=normalizer, flip_sign=False)
             for normalizer in ("none", "LU")
@@ -76,7 +81,7 @@ class RandomizedSVD(_Setting):
 
 @dataclasses.dataclass(frozen=True)
 class _Iterated(_Setting):
-    """A randomised peer that is tuned like `RandomizedSVD`, but has no cheaper forms."""
+    """A randomised peer that is tuned like `RandomizedSVD`, but has no variants."""
 
     n_iter: int
     n_oversamples: int
@@ -132,7 +137,7 @@ class Svds(_Setting):
     tol: float
 
     def __call__(self, a: np.ndarray, seed: int = 0) -> tuple:
-        """Returns `(u, s, vt)`, in rising order."""
+        """Returns `(u, s, vt)`, with the singular values in rising order."""
         return scipy.sparse.linalg.svds(a, self.rank, tol=self.tol, solver=self.solver, rng=seed)
 
 
@@ -156,7 +161,7 @@ class Gram(_Setting):
     in_double: bool
 
     def __call__(self, a: Any, seed: int = 0) -> tuple:
-        """Returns `(u, s, vt)` of the tall one of `a` and its transpose."""
+        """Returns `(u, s, vt)` of `a`, or of its transpose if `a` is wide."""
         a = a if a.shape[0] >= a.shape[1] else a.T
         a = a.astype(double_dtype(a.dtype), copy=False) if self.in_double else a
         gram = a.conj().T @ a
@@ -166,7 +171,7 @@ class Gram(_Setting):
 
 
 def installed_peers() -> list[Any]:
-    """The randomised methods that can run here."""
+    """The classes of the randomised peers whose libraries are installed."""
     optional = {"fbpca": Fbpca, "torch": TorchLowRank, "librla": Librla}
     installed = [peer for module, peer in optional.items() if importlib.util.find_spec(module)]
     return [RandomizedSVD, *installed]

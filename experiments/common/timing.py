@@ -1,7 +1,8 @@
-"""Fair timing: each contender in a process of its own, taking turns.
+"""Times several contenders fairly: in turns, and with a process for each thread setting.
 
-Libraries that share a process slow each other down with idle threads that spin. And on a shared
-machine speed drifts, so contenders alternate in short rounds and meet the same conditions.
+Libraries that share a process slow each other down with idle threads that spin, so lsketch never
+shares a process with a peer. The speed of a shared machine drifts, so the contenders alternate in
+short rounds and meet the same conditions.
 """
 
 import contextlib
@@ -25,16 +26,16 @@ from threadpoolctl import threadpool_limits
 from lsketch.core.memory import aligned_empty
 from lsketch.evaluate.timing import seconds_per_call, timed
 
-_SECONDS_PER_TURN = 0.06
+_SECONDS_PER_TURN = 0.06  # a turn repeats its call for this long, after running in
 _SECONDS_TO_RUN_IN = 0.15  # after a pause, threaded code is slower for about this long
 _SECONDS_TO_SETTLE = 0.15  # OpenBLAS threads spin for about a tenth of a second after a call
-_MISALIGNMENT = 16  # bytes
+_MISALIGNMENT = 16  # bytes past an aligned address, at which a NumPy input starts
 
 _prepared: dict[Any, "Task"] = {}  # in a worker process: the tasks that it runs
 
 
 class Task(NamedTuple):
-    """A call to time, `function(a)`. It must pickle."""
+    """A call to time, `function(a)`. It is sent to a worker process, so it must pickle."""
 
     function: Callable[[Any], Any]
     a: Any
@@ -46,7 +47,15 @@ class Task(NamedTuple):
 
 @dataclasses.dataclass
 class Comparison:
-    """One line of the table. The target, if there is one, is the least speed-up that meets it."""
+    """One line of the benchmark's table, whose speed-up is `peer_seconds / seconds`.
+
+    Attributes:
+        case: What lsketch ran, often with its accuracy. An indented case continues the line above.
+        seconds: lsketch's time.
+        peer: What lsketch is compared with: a tuned peer, a floor, or an allowance of time.
+        peer_seconds: The time of `peer`.
+        target: The least speed-up that counts as met, or None if the line has no target.
+    """
 
     case: str
     seconds: float
@@ -55,7 +64,7 @@ class Comparison:
     target: float | None = None
 
     def cells(self) -> list[str]:
-        """The line as text."""
+        """The case, both times in ms, the speed-up, the verdict and the peer, as text."""
         ratio = self.peer_seconds / self.seconds
         verdict = ""
         if self.target is not None:
@@ -66,7 +75,11 @@ class Comparison:
 
 
 def race(tasks: Mapping[Any, Task], *, rounds: int) -> dict[Any, float]:
-    """The median seconds per call of each task, after warm-up. Each thread setting is a process."""
+    """The median seconds per call of each task, over rounds in which the tasks take turns.
+
+    Tasks with the same `threads` share a process. Each is called once before it is timed, so no
+    time includes compilation.
+    """
     settings = list(dict.fromkeys(task.threads for task in tasks.values()))
     turns: dict[Any, list[float]] = {name: [] for name in tasks}
     with contextlib.ExitStack() as stack:
@@ -83,9 +96,9 @@ def race(tasks: Mapping[Any, Task], *, rounds: int) -> dict[Any, float]:
 
 
 def first_and_later_seconds(tasks: Mapping[Any, Task], *, rounds: int) -> dict[Any, np.ndarray]:
-    """For each task, the medians over new processes of its first call and of the later ones.
+    """For each task, the seconds of a process's first call and of a later call.
 
-    The task's imports are done before the clock starts.
+    Both are medians over `rounds` new processes. The task's imports are not timed.
     """
     turns: dict[Any, list] = {name: [] for name in tasks}
     for _ in range(rounds):
@@ -103,7 +116,10 @@ def fresh_process() -> ProcessPoolExecutor:
 
 
 def peak_megabytes() -> float | None:
-    """This process's peak, known on Linux only. `getrusage` would report the parent's peak."""
+    """This process's peak resident memory in MiB, or None on a system other than Linux.
+
+    It comes from /proc, because `getrusage` would report the parent's peak.
+    """
     status = Path("/proc/self/status")
     lines = status.read_text().splitlines() if status.is_file() else []
     for line in lines:
@@ -114,7 +130,7 @@ def peak_megabytes() -> float | None:
 
 
 def _end_with_parent() -> None:
-    """Otherwise a worker whose program was killed would wait for tasks forever."""
+    """Makes this worker exit when its parent does, or it would wait for tasks forever."""
 
     def watch() -> None:
         if parent := multiprocessing.parent_process():
@@ -135,14 +151,19 @@ def _first_and_later(task: Task) -> tuple[float, float]:
 def _prepare(name: Any, task: Task) -> None:
     a = jax.device_put(task.a) if task.on_device else _as_malloc_places_it(task.a)
     _prepared[name] = task._replace(a=a)
-    task.function(a)  # first, since it may load a library with threads of its own
+    # The warm-up comes before the limit, since it may load a library with threads of its own.
+    task.function(a)
     threadpool_limits(task.threads)
     if task.threads and "torch" in sys.modules:
         sys.modules["torch"].set_num_threads(task.threads)
 
 
 def _as_malloc_places_it(a: Any) -> Any:
-    """A copy 16 bytes past an aligned address, so that luck never spares lsketch its own copy."""
+    """A copy of a NumPy array that starts 16 bytes past an aligned address.
+
+    XLA reads an aligned array in place and copies any other. Without this, the time of compiled
+    code would depend on where the array happened to lie.
+    """
     if not isinstance(a, np.ndarray):
         return a
     buffer = aligned_empty((a.nbytes + _MISALIGNMENT,), np.uint8)[_MISALIGNMENT:]

@@ -1,1 +1,1 @@
-"""Methods that the benchmark alone needs."""
+"""What a user might write instead of calling lsketch. Only the benchmark uses these."""

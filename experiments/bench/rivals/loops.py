@@ -1,7 +1,8 @@
-"""The loops that people write around an SVD, as their papers print them.
+"""Robust PCA and matrix completion as their papers print them, and the SVDs that they can call.
 
-Each takes `top(a, threshold, guess)`, which gives the triplets above a threshold. `guess` is the
-rank that the loop expects.
+`pursuit` and `thresholding` take their SVD as a function `top(a, threshold, guess)`. It returns
+`(u, s, vt)` for the singular values above the threshold, and `guess` is how many the loop expects.
+Each `by_*` function has that form, once its leading options are bound.
 """
 
 from collections.abc import Callable
@@ -16,26 +17,26 @@ Top = Callable[[Any, float, int], tuple]
 
 
 def by_full_svd(a: np.ndarray, threshold: float, guess: int) -> tuple:
-    """LAPACK."""
+    """The triplets above the threshold, from LAPACK's thin SVD."""
     return _above(threshold, *np.linalg.svd(a, full_matrices=False))
 
 
 def by_gram(a: np.ndarray, threshold: float, guess: int) -> tuple:
-    """`eigh` of a tall matrix's Gram matrix, in double precision."""
-    wide = a.astype(float, copy=False)
-    squares, axes = np.linalg.eigh(wide.T @ wide)
+    """The triplets above the threshold, from `eigh` of a tall matrix's Gram matrix in float64."""
+    precise = a.astype(float, copy=False)
+    squares, axes = np.linalg.eigh(precise.T @ precise)
     is_kept = squares > threshold**2
     s, v = np.sqrt(squares[is_kept]).astype(a.dtype), axes[:, is_kept].astype(a.dtype)
     return a @ (v / s), s, v.T
 
 
 def by_propack(tol: float, a: Any, threshold: float, guess: int) -> tuple:
-    """SciPy's PROPACK."""
+    """The triplets above the threshold, from SciPy's `svds` with PROPACK."""
     return _growing(a, threshold, guess, lambda k: _svds(a, k, tol))
 
 
 def by_randomized_svd(n_iter: int, a: np.ndarray, threshold: float, guess: int) -> tuple:
-    """scikit-learn's."""
+    """The triplets above the threshold, from scikit-learn's `randomized_svd`."""
     options: dict = {"n_iter": n_iter, "flip_sign": False, "random_state": 0}
     return _growing(a, threshold, guess, lambda k: randomized_svd(a, k, **options))
 
@@ -46,7 +47,10 @@ def _svds(a: Any, rank: int, tol: float) -> tuple:
 
 
 def _growing(a: Any, threshold: float, guess: int, solve: Callable[[int], tuple]) -> tuple:
-    """Raises the rank until a value is below the threshold. For a high rank, LAPACK is faster."""
+    """Calls `solve(rank)` with a growing rank, until a singular value is below the threshold.
+
+    From a quarter of a dense matrix's short side on, it takes the full SVD, which is then faster.
+    """
     rank = guess + 1
     while scipy.sparse.issparse(a) or rank < min(a.shape) / 4:
         u, s, vt = solve(rank)
@@ -62,17 +66,20 @@ def _above(threshold: float, u: np.ndarray, s: np.ndarray, vt: np.ndarray) -> tu
 
 
 def pursuit(top: Top, tolerance: float, a: np.ndarray) -> tuple:
-    """The low-rank part by inexact ALM (Lin, Chen and Ma, 2010), as `(u, s, vt)`."""
+    """Robust PCA's low-rank part, as `(u, s, vt)`.
+
+    This is the inexact augmented Lagrange multiplier method of Lin, Chen and Ma (2010).
+    """
     a = a.astype(np.promote_types(a.dtype, np.float32), copy=False)
     weight, norm, s = max(a.shape) ** -0.5, float(np.linalg.norm(a)), np.zeros(0)
     spectral = float(randomized_svd(a, 1, random_state=0)[1][0])
     multiplier, mu = a / max(spectral, float(abs(a).max()) / weight), 1.25 / spectral
     low = np.zeros_like(a)
     for _ in range(100):
-        shifted = a + multiplier / mu
-        rest = shifted - low
-        sparse = rest - rest.clip(-weight / mu, weight / mu)
-        u, s, vt = top(shifted - sparse, 1 / mu, len(s))
+        adjusted = a + multiplier / mu
+        remainder = adjusted - low
+        sparse = remainder - remainder.clip(-weight / mu, weight / mu)
+        u, s, vt = top(adjusted - sparse, 1 / mu, len(s))
         s = s - 1 / mu
         low = (u * s) @ vt
         mismatch = a - low - sparse
@@ -101,14 +108,13 @@ def thresholding(top: Top, observed: scipy.sparse.csr_array) -> tuple[tuple, int
 
 
 def soft_impute(observed: scipy.sparse.coo_array, penalty: float, objective: float) -> int:
-    """Mazumder, Hastie and Tibshirani's loop with full SVDs: its steps to reach an objective."""
+    """The steps that soft-impute (Mazumder, Hastie and Tibshirani) takes to reach `objective`."""
     x, places = np.zeros(observed.shape), (observed.row, observed.col)
     for steps in range(1, 2001):  # noqa: B007 (the count is returned)
         x[places] = observed.data
         u, s, vt = by_full_svd(x, penalty, 0)
         x = (u * (s - penalty)) @ vt
-        if ((x[places] - observed.data) ** 2).sum() / 2 + penalty * (
-            s - penalty
-        ).sum() <= objective:
+        squared_misfit = ((x[places] - observed.data) ** 2).sum()
+        if squared_misfit / 2 + penalty * (s - penalty).sum() <= objective:
             break
     return steps

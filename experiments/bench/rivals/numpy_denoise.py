@@ -1,4 +1,7 @@
-"""A TIFF stack at a low rank, by NumPy's SVD: python numpy_denoise.py INPUT RANK OUTPUT."""
+"""Denoises a TIFF stack by keeping its top principal components, from NumPy's SVD.
+
+python numpy_denoise.py INPUT RANK OUTPUT
+"""
 
 import sys
 

@@ -1,5 +1,9 @@
 """The scripts that `lsketch factor` is measured against. They import nothing of lsketch's.
 
+By default, each frame goes to scikit-learn's `randomized_svd`. With `--expert`, it takes one power
+iteration from the previous frame's vectors. With `--floor`, nothing is solved, which leaves the
+time to decode and to write.
+
 python -m experiments.bench.rivals.sklearn_loop VIDEO OUT RANK [--processes N] [--limit N]
     [--floor | --expert]
 """
@@ -13,7 +17,7 @@ from collections.abc import Iterator
 import av
 import numpy as np
 
-_SPARE_VECTORS = 12
+_OVERSAMPLING = 12  # of the expert's script
 
 
 def _frames(arguments: argparse.Namespace, share: int) -> Iterator[np.ndarray]:
@@ -31,7 +35,7 @@ def _solve(arguments: argparse.Namespace, share: int) -> list[tuple]:
         return [tuple(factor.astype(np.float32) for factor in factors) for factors in slices]
     if arguments.expert:
         return list(_from_the_previous_frame(_frames(arguments, share), rank))
-    from sklearn.utils.extmath import randomized_svd  # the floor does not wait for it
+    from sklearn.utils.extmath import randomized_svd  # slow to import, and only needed here
 
     return [
         randomized_svd(a.astype(np.float32), rank, n_oversamples=20, n_iter=1, random_state=0)
@@ -40,13 +44,16 @@ def _solve(arguments: argparse.Namespace, share: int) -> list[tuple]:
 
 
 def _from_the_previous_frame(frames: Iterator[np.ndarray], rank: int) -> Iterator[tuple]:
-    """One unchecked power step from the last frame's vectors. The first frame gets three."""
+    """Yields each frame's factors, from one power iteration on the previous frame's vectors.
+
+    The first frame takes three iterations from a random start. No result is checked.
+    """
     basis = None
     for frame in frames:
         a = frame.T.astype(np.float32)  # row-major, with the short side first
         steps = 3 if basis is None else 1
         if basis is None:
-            width = min(rank + _SPARE_VECTORS, *a.shape)
+            width = min(rank + _OVERSAMPLING, *a.shape)
             basis = np.random.default_rng(0).standard_normal((a.shape[1], width), np.float32)
         for _ in range(steps):
             left = np.linalg.qr(a @ basis)[0]

@@ -1,4 +1,8 @@
-"""Two plain ways to use similar matrices with no learned sketch, on lsketch's own fast kernels."""
+"""Two simple ways to exploit similar matrices without a learned sketch.
+
+`basis` and `project` use one fixed basis for all matrices. `follow` and `step` start each frame
+from the previous frame's vectors. Both run on lsketch's kernels, so only the method differs.
+"""
 
 from collections.abc import Iterable, Sequence
 
@@ -12,7 +16,7 @@ from lsketch.sketches import gaussian_sketch
 
 
 def basis(training: Sequence[np.ndarray], size: int) -> jax.Array:
-    """The top right singular vectors of all training matrices, one under another."""
+    """The top right singular vectors of the training matrices, stacked and each at unit norm."""
     floats = (a.astype(np.float32) for a in training)
     gram = sum((a.T @ a).astype(np.float64) / (np.linalg.norm(a) ** 2 or 1) for a in floats)
     largest_first = np.linalg.eigh(gram).eigenvectors[:, ::-1]
@@ -21,12 +25,15 @@ def basis(training: Sequence[np.ndarray], size: int) -> jax.Array:
 
 @one_blas_thread()
 def project(fixed: jax.Array, rank: int, a: np.ndarray) -> tuple:
-    """The best approximation with rows in one fixed basis. It reads `a` once."""
+    """The best approximation of `a` with rows in the span of `fixed`. It reads `a` once."""
     return jax.block_until_ready(_project(fixed, rank, a))
 
 
 def follow(frames: Iterable[np.ndarray], size: int) -> lsketch.DenseSketch:
-    """The left subspace after each frame has started from that of the one before."""
+    """The last frame's top left vectors as a sketch, with each frame solved from the one before.
+
+    The first frame starts from a Gaussian sketch, and takes two power iterations.
+    """
     start = None
     for a in frames:
         iterations = 0
@@ -40,7 +47,7 @@ def follow(frames: Iterable[np.ndarray], size: int) -> lsketch.DenseSketch:
 
 
 def step(start: lsketch.DenseSketch, rank: int, a: np.ndarray) -> tuple:
-    """One step of `follow`: two dense products."""
+    """The truncated SVD of `a` by one step of `follow`, which costs two dense products."""
     u, s, vt = map(np.asarray, lsketch.low_rank(start, a, rank=start.shape[0]))
     return u[:, :rank], s[:rank], vt[:rank]
 

@@ -1,4 +1,4 @@
-"""The benchmark's part `svd`: the top of one matrix, against every peer that is as accurate."""
+"""The benchmark's part `svd`: `lsketch.svd` of one matrix, against equally accurate peers."""
 
 import functools
 import importlib.util
@@ -27,17 +27,18 @@ from lsketch.core.text import size_text
 from lsketch.io import read_matrices
 
 RANK = 30
-_MOST_ERROR = 1e-4  # of each singular value
+_MOST_ERROR = 1e-4  # the relative error that a contender may have in any singular value
+# The tolerances to try, loosest first: `rtol` for lsketch, and `tol` for the Krylov peers.
 _RTOLS = (0.03, 0.01, 0.003, 0.001)
 _TOLS = (1, 0.5, 0.3, 0.1, 0.03, 0.01, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 1e-6)
 _MOST_ITERATIONS = 12
 _OVERSAMPLES = (18, 34, 66)
 _MOST_GRAM_COLUMNS = 1000  # beyond this, `eigh` alone takes longer than the other peers
-_THIN_TARGET = 6 / 7
+_THIN_TARGET = 6 / 7  # on a thin matrix, `svd` may take a sixth longer than the fastest peer
 
 
 def movielens(data: Path) -> scipy.sparse.csr_array | None:
-    """Users by movies, if the file is there."""
+    """The ratings, with a row for each user, or None if the file is missing."""
     if not (data / "movielens.npz").is_file():
         return None
     with np.load(data / "movielens.npz") as file:
@@ -46,7 +47,7 @@ def movielens(data: Path) -> scipy.sparse.csr_array | None:
 
 
 def escalator(data: Path) -> np.ndarray | None:
-    """Pixels by frames, in bytes, if the file is there."""
+    """The video in uint8, with a column for each frame, or None if the file is missing."""
     path = data / "escalator_data.mat"
     return read_matrices(path, variable="X")[0] if path.is_file() else None
 
@@ -54,7 +55,7 @@ def escalator(data: Path) -> np.ndarray | None:
 def cases(
     frames: Sequence, patch_count: int, side: int, mail: Any, data: Path
 ) -> Iterator[tuple[str, Any, float]]:
-    """Each matrix that is at hand, with its name and its target."""
+    """Yields the name, the matrix and the target speed-up of each case whose data is at hand."""
     yield "video patches", patches(frames, patch_count, (side, side)), 1.8
     for name, a in ("mail", mail), ("movielens", movielens(data)):
         if a is not None:
@@ -67,7 +68,11 @@ def cases(
 
 
 def compare_svd(name: str, a: Any, target: float, rounds: int) -> list[Comparison]:
-    """First calls, with each contender at its cheapest accurate setting; later calls; defaults."""
+    """Times `svd` against the fastest peer, with each at its cheapest accurate setting.
+
+    The three rows are for a process's first call, which has the `target`, for later calls, and for
+    a first call with the default `rtol`.
+    """
     announce(f"Tuning the peers on {name}")
     rank = min(RANK, min(a.shape) // 2)
     true = Gram(rank, in_double=True)(a)[1]
@@ -104,7 +109,7 @@ def compare_svd(name: str, a: Any, target: float, rounds: int) -> list[Compariso
 
 
 def _families(a: Any, rank: int) -> Iterator[Sequence]:
-    """Runs of settings, each from the cheapest to the most accurate."""
+    """Yields lists of a peer's settings, each ordered from the cheapest to the most accurate."""
     for solver in ("propack", "arpack"):
         yield [Svds(rank, solver, tol) for tol in _TOLS]
     if importlib.util.find_spec("primme"):
@@ -120,7 +125,7 @@ def _families(a: Any, rank: int) -> Iterator[Sequence]:
 
 
 def memory_of_mapped(shape: tuple[int, int], workdir: Path) -> dict[str, float]:
-    """The peak of a process that maps a matrix of float32 and solves it, over the file's size."""
+    """How much `svd` of a memory-mapped file adds to the peak memory, over the file's size."""
     announce(f"Solving a mapped matrix of {size_text(shape)}")
     path, rng = workdir / "mapped.npy", np.random.default_rng(0)
     try:
