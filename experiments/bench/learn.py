@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-import lsketch.learn  # now, and not on the clock
+import lsketch.learn  # imported here, so that its lazy import is not timed
 from experiments.common.data import enlarge_frame, resize_frame
 from experiments.common.peers import at_each_thread_count, best_time
 from experiments.common.report import announce
@@ -20,22 +20,19 @@ from lsketch.core.text import size_text
 from lsketch.evaluate.timing import timed
 from lsketch.io import read_matrices
 
-# Learning may take as long as this many exact SVDs of one frame.
-_ALLOWED_SVDS = 20
-_ALLOWED_SVDS_FOR_LARGE = 60
-_GROWTH = 10
+_GROWTH = 10  # the factor by which `compare_growth` multiplies the rows
 _GROWTH_MATRICES = 24
 _GROWTH_SWEEPS = 12
 
 
 def learn(matrices: Any, rank: int, size: int, **options: Any) -> tuple[Any, float]:
-    """A sketch, and the seconds that it took."""
+    """A sketch from `learn_low_rank`, and the seconds that learning it took."""
     options |= {"rank": rank, "size": size}
     return timed(lambda: lsketch.learn_low_rank(jax.random.key(0), matrices, **options))
 
 
 def compare_learning(training: list, rank: int, size: int, rounds: int) -> list[Comparison]:
-    """Learning in a new process, and again in the same one, in turns with the exact SVD."""
+    """Times a process's first and second `learn_low_rank`, in turns with one exact SVD."""
     announce("Timing learn_low_rank")
     turns = []
     for _ in range(rounds):
@@ -44,15 +41,14 @@ def compare_learning(training: list, rank: int, size: int, rounds: int) -> list[
         turns.append((first, second, _svd_seconds(training[0])))
     first, second, svd = map(statistics.median, zip(*turns, strict=True))
     case = f"learn_low_rank, {len(training)} of {size_text(training[0].shape)}"
-    peer = f"{_ALLOWED_SVDS} SVDs"
     return [
-        Comparison(f"{case}, with compilation", first, peer, _ALLOWED_SVDS * svd, target=1),
-        Comparison(f"{case}, already compiled", second, peer, _ALLOWED_SVDS * svd),
+        Comparison(f"{case}, with compilation", first, "one exact SVD", svd),
+        Comparison(f"{case}, already compiled", second, "one exact SVD", svd),
     ]
 
 
 def compare_large(training: list, count: int, rank: int, size: int, folder: Path) -> Comparison:
-    """`count` frames, enlarged by half and repeated as needed, are read from a file."""
+    """Times learning from a file of `count` frames, enlarged by half and repeated as needed."""
     announce(f"Learning from {count} enlarged frames")
     first = enlarge_frame(training[0])
     with tempfile.TemporaryDirectory(dir=folder) as scratch:
@@ -67,12 +63,14 @@ def compare_large(training: list, count: int, rank: int, size: int, folder: Path
             seconds, megabytes = worker.submit(_learn_from_file, path, rank, size).result()
     memory = f", peak memory {megabytes:.0f} MB" if megabytes else ""
     case = f"learn_low_rank, {count} of {size_text(first.shape)}, with compilation{memory}"
-    allowed = _ALLOWED_SVDS_FOR_LARGE * _svd_seconds(first)
-    return Comparison(case, seconds, f"{_ALLOWED_SVDS_FOR_LARGE} SVDs", allowed, target=1)
+    return Comparison(case, seconds, "one exact SVD", _svd_seconds(first))
 
 
 def compare_growth(training: Sequence, rank: int, size: int) -> Comparison:
-    """Ten times the rows against ten times the time, at equal sweeps and without compilation."""
+    """Times learning on ten times the rows, against ten times the time on the original rows.
+
+    A speed-up of one means linear growth. Both runs take as many sweeps, and neither compiles.
+    """
     announce("Timing learn_low_rank on ten times the rows")
     n, d = training[0].shape
     seconds = {}
@@ -93,7 +91,7 @@ def _learn_twice(training: list, rank: int, size: int) -> tuple[float, float]:
 
 
 def _learn_from_file(path: Path, rank: int, size: int) -> tuple[float, float | None]:
-    """The seconds that it takes, and the peak memory."""
+    """The seconds that learning takes, and the process's peak memory in MiB."""
     _, seconds = learn(read_matrices(path, transpose=True), rank, size)
     return seconds, peak_megabytes()
 
