@@ -1,1 +1,1 @@
-"""Checks on input, and wording. Nothing here imports JAX."""
+"""Input checks, dtypes, memory layout and shared wording. Importing them does not load JAX."""

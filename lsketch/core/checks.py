@@ -12,7 +12,7 @@ _PLAIN = int, float, np.ndarray, np.generic
 
 
 def is_traced(*trees: Any) -> bool:
-    """Whether any array is a placeholder of `jit`, `vmap` or `grad`, which cannot be inspected."""
+    """Whether any leaf is a JAX tracer (under `jit`, `vmap` or `grad`), whose value is unknown."""
     if "jax" not in sys.modules or all(isinstance(tree, _PLAIN) for tree in trees):
         return False
     import jax
@@ -41,7 +41,7 @@ def check_flag(name: str, value: Any) -> bool:
 
 
 def check_number(name: str, value: Any) -> None:
-    """Refuses anything but a finite number that is not negative. A traced one passes unseen."""
+    """Refuses anything but a finite, non-negative number. A tracer is not checked."""
     if is_traced(value):
         return
     if np.ndim(value) != 0 or np.asarray(value).dtype.kind not in "iuf":
@@ -51,21 +51,21 @@ def check_number(name: str, value: Any) -> None:
 
 
 def check_positive(name: str, value: Any) -> None:
-    """Like `check_number`, and refuses zero."""
+    """Refuses anything but a finite number above zero."""
     check_number(name, value)
     if value == 0:
         raise ValueError(f"{name} must be above zero.")
 
 
 def check_rtol(rtol: Any) -> None:
-    """Refuses a relative tolerance that asks for nothing, or for the impossible."""
+    """Refuses a relative tolerance that is not strictly between 0 and 1."""
     check_number("rtol", rtol)
     if not is_traced(rtol) and not 0 < rtol < 1:
         raise ValueError(f"rtol must be above 0 and below 1, but is {rtol}.")
 
 
 def check_exponent(p: Any) -> None:
-    """Refuses a p for which there is no column selection here."""
+    """Refuses a p outside [1, 2), the range of the l_p norms that column selection supports."""
     if is_traced(p):
         raise TypeError("p must be known at compile time: list it in jit's static_argnames.")
     if not isinstance(p, numbers.Real) or not 1 <= float(p) < 2:
@@ -91,7 +91,7 @@ def check_key(key: Any) -> None:
 
 
 def check_rank(rank: Any, *, size: int, shape: tuple[int, ...] | None = None) -> int:
-    """Returns `rank` if a sketch of `size` rows, and a matrix of `shape`, can deliver it."""
+    """Returns `rank` as an integer, if it is at most the sketch's `size` and `min(shape)`."""
     rank = check_count("rank", rank)
     if rank > size:
         raise ValueError(

@@ -14,7 +14,7 @@ class MissingExtraError(ImportError):
 
 
 def import_extra(module: str, extra: str) -> ModuleType:
-    """Imports `module`, or says which of lsketch's extras provides it."""
+    """Imports an optional `module`. If it is missing, the error names the `extra` to install."""
     try:
         return importlib.import_module(module)
     except ModuleNotFoundError:
@@ -22,5 +22,8 @@ def import_extra(module: str, extra: str) -> ModuleType:
 
 
 def is_instance(value: Any, module: str, name: str) -> bool:
-    """`isinstance`, without importing the class: if its module is not loaded, it has no objects."""
+    """`isinstance(value, module.name)`, without importing the module.
+
+    A module that is not loaded can have no instances, so the answer is then False.
+    """
     return isinstance(value, getattr(sys.modules.get(module), name, ()))

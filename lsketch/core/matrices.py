@@ -21,12 +21,13 @@ if TYPE_CHECKING:
     from typing_extensions import TypeIs
 
     Matrix: TypeAlias = np.ndarray | jax.Array | BCOO | scipy.sparse.sparray | scipy.sparse.spmatrix
-    """A dense or sparse array of real numbers."""
+    """A dense or sparse array of numbers."""
     HostMatrix: TypeAlias = np.ndarray | scipy.sparse.csr_array
+    """A matrix that NumPy and SciPy can work on, without JAX."""
 else:
     Matrix = HostMatrix = Any
 
-_MOST_BLOCK_BYTES = 2**30
+_MOST_BLOCK_BYTES = 2**30  # `each_item` computes no larger block of a Dask array at once
 
 
 def is_jax(a: Any) -> bool:
@@ -70,7 +71,7 @@ def unwrap_dask(a: Any) -> Any:
 
 
 def as_real(a: Any, name: str) -> Matrix:
-    """Like `as_numbers`, for code that cannot take complex ones."""
+    """Returns `as_numbers(a, name)`, and refuses complex numbers."""
     a = as_numbers(a, name)
     check_real(a, name)
     return a
@@ -110,7 +111,7 @@ def as_numbers(a: Any, name: str) -> Matrix:
 
 
 def _as_unmasked(a: Any, name: str) -> np.ndarray:
-    """`numpy.asarray` alone would bring hidden values to light."""
+    """Returns `a` as a NumPy array. Refuses masked entries, which `numpy.asarray` would expose."""
     a = unwrap_dask(a)
     if is_dask(a):
         a = a.compute()
@@ -134,7 +135,7 @@ def check_known_shape(a: Any, name: str) -> None:
 
 
 def as_matrix(a: Any, name: str, *, allow_complex: bool = False) -> Matrix:
-    """Like `as_real`, for an array that must have two axes, neither of them empty."""
+    """Returns `as_numbers(a, name)`, if it is a non-empty matrix, and real unless allowed."""
     a = as_numbers(a, name) if allow_complex else as_real(a, name)
     if a.ndim != 2 or 0 in a.shape:
         raise ValueError(
@@ -151,7 +152,7 @@ def check_lazy_matrix(a: Any, name: str, *, allow_complex: bool = False) -> None
 
 
 def check_collection(matrices: Any, name: str) -> None:
-    """Refuses what cannot be read item by item."""
+    """Refuses a path, and anything that can be neither iterated nor indexed."""
     is_collection = isinstance(matrices, Iterable) or hasattr(matrices, "__getitem__")
     if not is_collection or isinstance(matrices, str | os.PathLike):
         raise TypeError(
@@ -160,7 +161,7 @@ def check_collection(matrices: Any, name: str) -> None:
 
 
 def check_matrices(matrices: Any) -> None:
-    """`check_collection` for the argument `matrices`, whose items each have two axes."""
+    """Refuses an argument `matrices` that is a single matrix, or is no collection."""
     shape = getattr(matrices, "shape", ())
     if len(shape) == 2:
         raise ValueError(
@@ -171,7 +172,10 @@ def check_matrices(matrices: Any) -> None:
 
 
 def each_item(matrices: Any) -> Iterator:
-    """Iterates over a collection. A block of a Dask array is computed once for all its items."""
+    """Iterates over a collection, and computes a Dask array one block at a time.
+
+    A block above `_MOST_BLOCK_BYTES` is not computed: its items are yielded as Dask arrays.
+    """
     matrices = unwrap_dask(matrices)
     if not is_dask(matrices):
         yield from matrices
@@ -182,7 +186,7 @@ def each_item(matrices: Any) -> Iterator:
 
 
 def is_dense(a: Any) -> TypeIs[np.ndarray | jax.Array]:
-    """Whether it is a NumPy or a JAX array."""
+    """Whether `a` is a dense NumPy or JAX array."""
     return isinstance(a, np.ndarray) or is_jax(a)
 
 
@@ -196,7 +200,7 @@ def largest_magnitude(a: Matrix, name: str) -> float:
     entries = np.asarray(stored_entries(a))
     if entries.dtype.kind == "c":
         return max(largest_magnitude(entries.real, name), largest_magnitude(entries.imag, name))
-    # Two reductions make no copy, and both pass a NaN on.
+    # Two reductions make no copy, unlike abs(), and both propagate a NaN.
     low, high = float(entries.min(initial=0)), float(entries.max(initial=0))
     if not (math.isfinite(low) and math.isfinite(high)):
         raise ValueError(
@@ -213,7 +217,11 @@ def check_finite(a: Matrix, name: str) -> None:
 
 
 def check_range(a: Matrix, dtype: np.dtype, name: str) -> None:
-    """Refuses a matrix that is not finite, or that is beyond the range of `dtype`."""
+    """Refuses NaN, infinity, and a largest entry that would overflow or underflow in `dtype`.
+
+    The lower limit is `tiny / eps`, so that entries down to eps times the largest are still normal
+    numbers. A zero matrix passes, and so does a tracer.
+    """
     limits = np.finfo(dtype)
     magnitude = 0.0 if is_traced(a) else largest_magnitude(a, name)
     if magnitude and not float(limits.tiny / limits.eps) <= magnitude <= float(limits.max):
@@ -221,7 +229,7 @@ def check_range(a: Matrix, dtype: np.dtype, name: str) -> None:
 
 
 def out_of_range(name: str, magnitude: float, dtype: np.dtype) -> ValueError:
-    """The error for data that is too large or too small."""
+    """The error for data whose largest entry, `magnitude`, is too large or small for `dtype`."""
     return ValueError(
         f"{name} has a largest entry of {magnitude:.1e}, too near the limits of {dtype} for this "
         f"result: rescale {name}, or pass float64 data with jax_enable_x64 on."
@@ -229,9 +237,10 @@ def out_of_range(name: str, magnitude: float, dtype: np.dtype) -> ValueError:
 
 
 def working_dtype(*dtypes: DTypeLike, x64: bool | None = None) -> np.dtype:
-    """float32, or float64 if x64 is on and one of `dtypes` does not fit in float32.
+    """The dtype to compute in, for inputs of these `dtypes`.
 
-    If one of them is complex, it is the complex type of that precision.
+    It has double precision if `x64` is true and some input does not fit in float32, and single
+    precision otherwise. It is complex if any input is. By default `x64` is JAX's setting.
     """
     floats = [np.promote_types(np.dtype(dtype), np.float32) for dtype in dtypes]
     is_wide = any(dtype not in (np.float32, np.complex64) for dtype in floats)
@@ -264,7 +273,7 @@ def to_host(a: Matrix) -> HostMatrix:
     """Returns a concrete result of `as_real` as a NumPy or SciPy array. Sparse stays sparse."""
     if is_bcoo(a):
         indices, data = np.asarray(a.indices), np.asarray(a.data, working_dtype(a.dtype))
-        is_stored = (indices < a.shape).all(axis=1)  # the others are padding
+        is_stored = (indices < a.shape).all(axis=1)  # BCOO pads with out-of-range indices
         return scipy.sparse.csr_array((data[is_stored], indices[is_stored].T), shape=a.shape)
     return np.asarray(a) if is_jax(a) else a
 

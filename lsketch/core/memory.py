@@ -1,4 +1,4 @@
-"""How NumPy arrays lie in memory, and buffers that JAX can take without a copy."""
+"""The memory order of NumPy arrays, and buffers that JAX can take without a copy."""
 
 import math
 
@@ -14,7 +14,7 @@ def aligned_empty(
 ) -> np.ndarray:
     """Like `numpy.empty`, with a buffer that JAX's CPU backend takes without a copy.
 
-    It is column-major if `like` is.
+    The array is column-major if `like` is, and otherwise row-major.
     """
     length = math.prod(shape) * np.dtype(dtype).itemsize
     buffer = np.empty(length + ALIGNMENT, np.uint8)
@@ -26,19 +26,19 @@ def aligned_empty(
 
 
 def aligned_copy(a: np.ndarray, dtype: DTypeLike) -> np.ndarray:
-    """A copy of a matrix that JAX need not copy again."""
+    """A copy of `a` in `dtype` and in the same memory order, which JAX need not copy again."""
     copy = aligned_empty(a.shape, dtype, like=a)
     np.copyto(copy, a, casting="unsafe")  # more than twice as fast as JAX's own copy
     return copy
 
 
 def is_column_major(a: np.ndarray) -> bool:
-    """Whether the entries of a column lie nearer to each other than those of a row."""
+    """Whether `a` is a matrix with a smaller stride down its columns than along its rows."""
     return a.ndim == 2 and abs(a.strides[0]) < abs(a.strides[1])
 
 
 def aligned_rows(a: np.ndarray, dtype: DTypeLike) -> np.ndarray:
-    """`a` in a row-major buffer that XLA reads in place: its own, if that will do."""
+    """`a` as an aligned, row-major array of `dtype`. It is copied only if it is not one yet."""
     if a.dtype == dtype and a.flags.c_contiguous and a.ctypes.data % ALIGNMENT == 0:
         return a
     rows = aligned_empty(a.shape, dtype)

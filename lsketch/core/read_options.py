@@ -1,4 +1,4 @@
-"""The options that all readers share. The command and the experiments make their flags from it."""
+"""The options that all readers share, from which the command and the experiments make flags."""
 
 import dataclasses
 import math
@@ -10,6 +10,7 @@ _MOST_AXES = 64  # NumPy's limit
 
 
 def _option(default: Any, kind: type, placeholder: str, meaning: str) -> Any:
+    """A field of `ReadOptions`, with the type, the placeholder and the help text of its flag."""
     about = {"kind": kind, "placeholder": placeholder, "meaning": meaning}
     return dataclasses.field(default=default, metadata=about)
 
@@ -49,7 +50,7 @@ class ReadOptions:
     decimal: str | None = _option(None, str, "C", "tables: the decimal mark, '.' or ','")
     encoding: str | None = _option(None, str, "NAME", "tables: the code page, such as cp1251")
     flag_prefix: str = dataclasses.field(default="", repr=False)
-    """What stands before an option's name where the user types it, for messages."""
+    """What the user types before an option's name, such as "--". Messages repeat it."""
 
     def __post_init__(self) -> None:
         for field in option_fields():
@@ -75,7 +76,7 @@ class ReadOptions:
             raise ValueError(f"{self.say('delimiter')} takes one character, 'tab' or 'space'.")
 
     def say(self, name: str, value: Any = None) -> str:
-        """An option as the user would type it."""
+        """An option as the user would type it, for a message: `--skip-rows=2` or `skip_rows=2`."""
         if self.flag_prefix == "--":
             name = name.replace("_", "-")
             if isinstance(value, bool):

@@ -14,7 +14,7 @@ def size_text(shape: Iterable[int]) -> str:
 
 
 def listing(items: Iterable[Any]) -> str:
-    """The first few items, and how many more there are."""
+    """The first few items joined by commas, and how many more there are."""
     texts = list(map(str, items))
     more = f" and {len(texts) - _MOST_LISTED} more" if len(texts) > _MOST_LISTED else ""
     return ", ".join(texts[:_MOST_LISTED]) + more
@@ -26,7 +26,7 @@ def printable(text: str) -> str:
 
 
 def as_spreadsheet_text(text: str) -> str:
-    """A cell for a CSV file. An apostrophe keeps a spreadsheet from running it as a formula."""
+    """`text` as a CSV cell, behind an apostrophe if a spreadsheet would run it as a formula."""
     is_formula = text.lstrip().startswith(("=", "+", "-", "@")) and not _NUMBER.fullmatch(text)
     return f"'{text}" if is_formula else text
 

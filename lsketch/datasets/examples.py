@@ -16,7 +16,7 @@ class Example(NamedTuple):
     axis: int
     """The axis that counts matrices."""
     extras: str
-    """What to install for it."""
+    """The extras of lsketch that are needed to find and read the file."""
 
 
 EXAMPLES = {
@@ -30,7 +30,7 @@ EXAMPLES = {
 
 
 def example_path(name: str) -> Path:
-    """Where an example's file lies."""
+    """The path of an example's file, found without importing the package that holds it."""
     check_choice("example", name, EXAMPLES)
     example = EXAMPLES[name]
     try:

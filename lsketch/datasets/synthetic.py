@@ -43,9 +43,10 @@ def spiked_covariance(
 
 
 def zipfian(key: PRNGKeyArray, count: int, n: int, d: int) -> Float[Array, "count n d"]:
-    """Matrices with random orthogonal rows: `2 ** (i + 1)` of length `n / 2 ** i`, for i from 1.
+    """Matrices with random orthogonal rows, whose squared lengths follow a power law.
 
-    Each row has the same length in every matrix. From appendix C.2 of
+    For i = 1, 2, ..., there are `2 ** (i + 1)` rows of length `n / 2 ** i`, until there are n. They
+    stand in a random order, the same in every matrix. From appendix C.2 of
     [A Framework for Learned CountSketch](https://openreview.net/forum?id=RDiiCiIH3_B).
 
     Args:
@@ -74,8 +75,8 @@ def random_noisy(
     """Gaussian rows in a random subspace of dimension `signal`, plus Gaussian noise everywhere.
 
     The signal's standard deviations fall from 1 in steps of `1 / signal`. From section 4 of
-    [Desai, Ghashami and Phillips](https://arxiv.org/abs/1501.06561), whose table of ranks fits that
-    step, where its text says `1 / d`.
+    [Desai, Ghashami and Phillips](https://arxiv.org/abs/1501.06561). The paper's text gives the
+    step as `1 / d`, but the numeric ranks in its table fit `1 / signal`.
 
     Args:
         key: A JAX random key.
@@ -106,20 +107,22 @@ def adversarial(
     first_share: float = 0.5,
     entries: str = "normal",
 ) -> Float[Array, "n d"]:
-    """Random unit rows: some in a subspace of dimension `first`, the rest in an orthogonal one.
+    """A stream of random unit rows that moves abruptly from one subspace to an orthogonal one.
 
-    The few directions of the second part are strong, but each of its rows is weaker than what iSVD
-    already holds. From section 4 of
-    [Desai, Ghashami and Phillips](https://arxiv.org/abs/1501.06561), which gives neither the
-    distribution nor the split. Their numeric rank, 1.69, needs rows with a common direction:
-    `entries="uniform"` and `first_share=0.79` give it. The defaults give about 7.8.
+    It defeats the incremental SVD (iSVD). The few directions of the second part have large singular
+    values, but each single row is weaker than the directions that iSVD holds, and is discarded.
+
+    From section 4 of [Desai, Ghashami and Phillips](https://arxiv.org/abs/1501.06561), which gives
+    neither the distribution of the rows nor the sizes of the parts. The paper's numeric rank
+    `|A|_F^2 / |A|_2^2` of 1.69 needs rows with a common direction: `entries="uniform"` and
+    `first_share=0.79` reproduce it. The defaults give about 7.8.
 
     Args:
         key: A JAX random key.
         n: The number of rows.
         d: The number of columns, at least `first + second`.
         first: The dimension of the first part's subspace.
-        second: The dimension of the second part's.
+        second: The dimension of the second part's subspace.
         first_share: The share of the rows that are in the first part, from 0 to 1.
         entries: How a row's coordinates in its subspace are drawn: "normal", or "uniform" from 0
             to 1.
@@ -149,8 +152,9 @@ def adversarial(
 def spikes_and_ones(
     key: PRNGKeyArray, n: int = 1000, *, spikes: int = 10, noise: float = 0.01
 ) -> Float[Array, "n+spikes n+spikes"]:
-    """`n ** 1.5` times an identity of order `spikes`, then a block of ones of order n, plus noise.
+    """A block-diagonal matrix plus noise, on which the SVD has a large l1 error.
 
+    The blocks are `n ** 1.5` times an identity of order `spikes`, and a matrix of ones of order n.
     An SVD of rank `spikes` takes the spikes and misses the ones, which are most of the l1 norm.
     From section 6 of [An Efficient Protocol for Distributed Column Subset Selection in the
     Entrywise l_p Norm](https://openreview.net/forum?id=n1wPkibo2R).
@@ -183,4 +187,5 @@ def _random_basis(key: PRNGKeyArray, dimension: int, d: int) -> Float[Array, "di
 
 
 def _with_norms(key: PRNGKeyArray, rows: Array, norms: np.ndarray) -> Array:
+    """Scales unit rows to the lengths `norms`, in one random order for all matrices."""
     return rows * jax.random.permutation(key, norms.astype(rows.dtype))[None, :, None]
