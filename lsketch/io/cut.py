@@ -1,4 +1,4 @@
-"""How an array in a file is cut into matrices, windows, blocks of rows or flattened rows."""
+"""How an array in a file is cut into pieces: matrices, windows, blocks of rows or volumes."""
 
 import dataclasses
 import functools
@@ -13,23 +13,24 @@ from lsketch.core.memory import aligned_copy
 from lsketch.core.text import listing, size_text
 from lsketch.io.input_file import Index, InputFile, Stored
 
-BLOCK_BYTES = 2**25
+BLOCK_BYTES = 2**25  # the size of a block of rows, unless max_bytes is smaller
 
-# Programs mark what is missing with the largest float32 or float64, or with NetCDF's default.
+# Programs mark missing values with the largest float32 or float64, or NetCDF's default fill value.
 _USUAL_MARKS = (3.4e38, 1.797e308, 9.97e36)
 
 
 @dataclasses.dataclass(frozen=True)
 class Cut:
-    """An array cut into pieces of `length` along one axis, or into single places if it is None."""
+    """The division of one stored array into pieces, which are read on demand."""
 
     file: InputFile
     stored: Stored
     axes: tuple[int, ...]
-    """Those that count the pieces, the slowest first."""
+    """The counting axes, whose indices select a piece. The slowest-changing comes first."""
     starts: range
-    """Where each piece starts, with the counting axes taken as one."""
+    """Each piece's first index, with the counting axes flattened into one."""
     length: int | None
+    """A piece's extent along the counting axis, or None if a piece is a single index of it."""
 
     def __post_init__(self) -> None:
         nbytes = math.prod(self.piece_shape) * self.stored.itemsize
@@ -45,7 +46,11 @@ class Cut:
         return tuple(extent for axis, extent in enumerate(shape) if axis not in self.axes)
 
     def read(self, numbers: Iterable[int]) -> Iterator[HostMatrix]:
-        """The pieces of these numbers. In one pass over a video, they are the decoder's own."""
+        """Yields the pieces with these numbers, checked or filled, and transposed if asked.
+
+        A dense piece is an aligned copy, except in one pass over a video, where it is the decoder's
+        own buffer.
+        """
         wanted = (self._index(self.starts[number]) for number in numbers)
         indices, indices_for_reader = itertools.tee(wanted)
         pieces = self.stored.read(indices_for_reader)
@@ -63,6 +68,7 @@ class Cut:
         return str(self.file.path)
 
     def _index(self, start: int) -> Index:
+        """The index into the stored array of the piece that begins at `start`."""
         index: list[int | slice] = [slice(None)] * len(self.stored.shape)
         slowest, *others = self.axes
         for axis in reversed(others):
@@ -72,13 +78,14 @@ class Cut:
         return tuple(index)
 
     def _check_or_fill(self, piece: HostMatrix, index: Index) -> None:
+        """Refuses or fills NaN and infinity, and notes values that look like marks for gaps."""
         entries = stored_entries(piece)
         if entries.dtype.kind not in "fc":
             return
         if entries.itemsize == 2 and np.isfinite(entries).all():
             return  # float16 holds none of the marks, and its extremes are slow to find
         extremes = _extremes(entries)
-        keeps_gaps = self.file.shared.takes_any_number and isinstance(piece, np.ndarray)
+        keeps_gaps = self.file.shared.is_for_pca and isinstance(piece, np.ndarray)
         if not np.isfinite(extremes).all() and not (keeps_gaps and self.file.options.fill is None):
             self._fill(piece, index)
             extremes = _extremes(entries)
@@ -94,7 +101,7 @@ class Cut:
         entries = stored_entries(piece)
         is_finite = np.isfinite(entries)
         if options.fill is None:
-            in_file = _place_in_file(piece, index, int(is_finite.argmin()))
+            in_file = _position_in_file(piece, index, int(is_finite.argmin()))
             raise self.file.error(
                 f"the entry [{listing(in_file)}], counted from 0, is missing, NaN or infinite. "
                 f"Replace such entries with {options.say('fill', 0)}."
@@ -108,13 +115,13 @@ class Cut:
 
 
 def _extremes(entries: np.ndarray) -> list[np.floating]:
-    """The least and the greatest of the real numbers that make up the entries. A NaN gives NaN."""
+    """The minimum and maximum of the real and of the imaginary parts, and 0. NaN propagates."""
     parts = (entries.real, entries.imag) if entries.dtype.kind == "c" else (entries,)
     return [extreme(part, initial=0) for part in parts for extreme in (np.min, np.max)]
 
 
-def _place_in_file(piece: HostMatrix, index: Index, entry: int) -> list[int]:
-    """Where, in the whole array, the piece at `index` has its stored entry of this number."""
+def _position_in_file(piece: HostMatrix, index: Index, entry: int) -> list[int]:
+    """The position in the whole array of stored entry number `entry` of the piece at `index`."""
     if isinstance(piece, np.ndarray):
         in_piece = list(np.unravel_index(entry, piece.shape))
     else:
@@ -129,7 +136,7 @@ def _place_in_file(piece: HostMatrix, index: Index, entry: int) -> list[int]:
 
 
 def into_matrices(file: InputFile, stored: Stored) -> Cut:
-    """A piece for each matrix of a collection, or for each window of one matrix."""
+    """A cut with a piece for each matrix of a collection, or for each window of one matrix."""
     axis = _slowest_axis(file, stored)
     if file.options.window:
         return _windows(file, stored, axis, file.options.window)
@@ -139,7 +146,7 @@ def into_matrices(file: InputFile, stored: Stored) -> Cut:
 
 
 def into_blocks(file: InputFile, stored: Stored) -> Cut:
-    """Pieces that, one under another, make one long matrix."""
+    """A cut whose pieces, one under another, make one long matrix."""
     if len(stored.shape) > 2:
         file.note(
             "took its matrices as one, each under the one before; "
@@ -154,7 +161,7 @@ def into_blocks(file: InputFile, stored: Stored) -> Cut:
 
 
 def into_snapshots(file: InputFile, stored: Stored) -> Cut:
-    """A piece for each frame, band or volume, which `flatten` makes a row of."""
+    """A cut with a piece for each frame, band or volume. `flatten` makes a row of each piece."""
     if len(stored.shape) == 3 and file.options.volumes:
         return _whole_volume(file, stored)
     if len(stored.shape) <= 3:
@@ -166,6 +173,7 @@ def into_snapshots(file: InputFile, stored: Stored) -> Cut:
 
 
 def _whole_volume(file: InputFile, stored: Stored) -> Cut:
+    """A cut whose only piece is the whole array of three axes."""
     if stored.is_pages:
         read = functools.partial(_stacked_pages, file, stored)
         stored = dataclasses.replace(stored, read=read, is_pages=False)
@@ -185,7 +193,7 @@ def _stacked_pages(file: InputFile, stored: Stored, indices: Iterable[Index]) ->
 
 
 def _slowest_axis(file: InputFile, stored: Stored) -> int:
-    """The first of the axes that count pieces, from 0."""
+    """The slowest counting axis, never negative: the option `axis`, or the format's default."""
     axis = file.options.axis
     ndim = len(stored.shape)
     if axis is None:
@@ -211,7 +219,7 @@ def _windows(file: InputFile, stored: Stored, axis: int, window: int) -> Cut:
 
 
 def _collection(file: InputFile, stored: Stored, slowest: int) -> Cut:
-    """All axes count but two, in the order in which the format stores them."""
+    """A cut in which two axes make the matrix, and all others count, in the format's order."""
     others = [axis for axis in range(len(stored.shape)) if axis != slowest]
     if stored.counts_last:
         others.reverse()

@@ -5,7 +5,9 @@ from lsketch.io.reading import Matrices, read_matrices
 
 
 def example_matrices(name: str) -> Matrices:
-    """Similar matrices, as from `read_matrices`. Needs the extra `data`, and "bunny" also `video`.
+    """An example data set of similar matrices, as a lazy sequence like that of `read_matrices`.
+
+    It needs the extra `data`, and "bunny" also needs `video`.
 
     Args:
         name: One of these:

@@ -1,4 +1,4 @@
-"""What every format's reader is given, and what it gives back."""
+"""The interface of a format's reader, which takes an `InputFile` and returns `Stored` arrays."""
 
 import contextlib
 import dataclasses
@@ -19,8 +19,9 @@ from lsketch.io.labels import Labels
 Index = tuple[int | slice, ...]
 """An integer or a slice for each axis of an array, as NumPy takes them. No slice has a step."""
 Read = Callable[[Iterable[Index]], Iterator[Any]]
-"""A module's function, or a `functools.partial` of one, so that it can be pickled."""
+"""Yields the part of an array at each index. See `Stored.read`."""
 
+# These errors mean that the system is short of a resource, and not that the file is damaged.
 _MACHINE_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EMFILE, errno.ENFILE, errno.EAGAIN)
 _LONGEST_CAUSE = 200  # characters
 
@@ -46,29 +47,30 @@ class Stored:
     read: Read
     """`read(indices)` opens the file, and yields `array[index]` for each `Index` in turn.
 
-    Each is a NumPy or SciPy CSR array of numbers, with NaN for what is missing. It is called
-    anew for each pass, and must pickle: use a `functools.partial` of a module's function, and no
+    Each piece is a NumPy or SciPy CSR array, with NaN for missing values. `read` is called anew
+    for each pass, and must pickle: use a `functools.partial` of a module's function, and no
     lambda. For a format with no partial reads, `InputFile.loaded_whole` makes one.
     """
     itemsize: int = 0
-    """The bytes of each entry, to hold a piece to `max_bytes`; 0 if the reader has checked that."""
+    """The bytes per entry, to check a piece against `max_bytes`; 0 if the reader checks sizes."""
     counts_last: bool = False
-    """Whether the format's users count matrices by the last axes, and not by the first."""
+    """Whether the last axes count the matrices, as in MATLAB, rather than the first."""
     is_pages: bool = False
-    """Whether it can only be read along the first axis. Then each index starts with an integer."""
+    """Whether only whole pages or frames can be read. Each index then starts with an integer."""
     names: tuple[str, ...] = ()
     """The names of the columns, if the file has any."""
     is_guessed: bool = False
-    """Whether the count of pages is a guess. Then `read` ends where they do."""
+    """Whether `shape[0]` is only an estimate. `read` then stops quietly after the last page."""
     companions: tuple[Path, ...] = ()
-    """Other files that it is read from, such as a header."""
+    """The files that belong to the array, such as a separate header."""
     variable: str = ""
-    """Its name in the file, if it has one."""
+    """The array's name in the file, if it has one."""
     is_table: bool = False
+    """Whether the array comes from a text table, a workbook or a Parquet file."""
     is_colour: bool = False
-    """Whether each matrix is a picture, as `frame_to_matrix` lays it out."""
+    """Whether each matrix is a colour picture, as `frame_to_matrix` lays it out."""
     labels: Callable[[], Labels] = Labels
-    """Reads what else the file says about it. Like `read`, it must pickle."""
+    """Reads the array's metadata. Like `read`, this function must pickle."""
 
 
 def check_real(a: Any, origin: object) -> None:
@@ -82,13 +84,21 @@ def check_real(a: Any, origin: object) -> None:
 
 
 class Shared:
-    """What the files of one collection share: the notes so far, and the last array loaded whole."""
+    """The state that all files of one collection share.
+
+    Attributes:
+        notes: The notes given so far. Each text maps to its message, which also names the file.
+        last_loaded: A cache of at most one whole array, keyed by the function that loaded it.
+        may_guess_counts: Whether a reader may estimate its number of pages, as `OnePass` allows.
+        is_for_pca: Whether the rows are the samples of a PCA. They may then be complex or hold
+            NaN, but all arrays must agree in their dimensions, units and coordinates.
+    """
 
     def __init__(self) -> None:
         self.notes: dict[str, str] = {}
-        self.last_loaded: dict[Callable, Any] = {}  # at most one array, under its loading function
+        self.last_loaded: dict[Callable, Any] = {}
         self.may_guess_counts = False
-        self.takes_any_number = False  # whether rows may be complex, or have NaN for a gap
+        self.is_for_pca = False
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"last_loaded": {}}  # another process reads the numbers for itself
@@ -113,14 +123,14 @@ class InputFile:
     options: ReadOptions
     shared: Shared = dataclasses.field(default_factory=Shared)
     part: str = ""
-    """Which of the file's sheets a message is about."""
+    """The part of the file that messages name, such as a workbook's sheet."""
 
     def __reduce__(self) -> tuple:
         # Another process may have another working folder.
         return InputFile, (self.path.absolute(), self.options, self.shared, self.part)
 
     def starts_with(self, *marks: bytes) -> bool:
-        """Whether the file's first bytes are one of these."""
+        """Whether the file begins with any of the byte strings `marks`."""
         with self.path.open("rb") as stream:
             return stream.read(max(map(len, marks))).startswith(marks)
 
@@ -129,7 +139,7 @@ class InputFile:
         return InputError(self._about(problem))
 
     def note(self, text: str) -> None:
-        """Tells the user what was set aside or assumed, once for all files alike."""
+        """Logs what was set aside or assumed. Each text is logged once for the whole collection."""
         if text not in self.shared.notes:
             self.shared.notes[text] = self._about(text)
             logging.getLogger("lsketch").warning("%s", self.shared.notes[text])
@@ -139,7 +149,7 @@ class InputFile:
         return printable(f"{place}: {text}")
 
     def check_bytes(self, count: int, what: str) -> None:
-        """Refuses to take `count` bytes for `what`, such as "a page", above `max_bytes`."""
+        """Raises `TooLargeError` if `what`, such as "a page", needs over `max_bytes` bytes."""
         if count > self.options.max_bytes:
             problem = (
                 f"{what} would take {count:,} bytes, above the limit of "
@@ -149,7 +159,10 @@ class InputFile:
             raise TooLargeError(self._about(problem))
 
     def check_length(self, shape: tuple[int, ...], claimed: int, length: int) -> None:
-        """Refuses a file of `length` bytes, if its header's `shape` needs `claimed` bytes."""
+        """Refuses a file of `length` bytes whose header gives a `shape` that cannot fit in it.
+
+        `claimed` is the length that the header implies.
+        """
         if claimed > length or min(shape, default=0) < 0:
             raise self.error(
                 f"it is cut short or damaged: its header claims {size_text(shape)} entries "
@@ -170,7 +183,7 @@ class InputFile:
     def loaded_whole(self, load: Callable[[], Any], array: Any = None) -> Read:
         """A `Read` for a format that has no partial reads.
 
-        `load()` returns the whole array, and must pickle. Pass `array` if it is at hand.
+        `load()` returns the whole array, and must pickle. Pass `array` if it is loaded already.
         """
         if array is not None:
             self.shared.last_loaded = {load: array}

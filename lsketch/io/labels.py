@@ -1,4 +1,4 @@
-"""What a file says about its array, besides the numbers."""
+"""An array's metadata: the names of its axes, its coordinates, units and header fields."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -16,12 +16,12 @@ class Labelled(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Labels:
-    """All but the coordinates' values are plain data that JSON can hold."""
+    """The metadata of one array. JSON can hold all of it but the coordinates' values."""
 
     dimensions: tuple[str, ...] = ()
     """A name for each axis, or none at all."""
     attributes: dict[str, Any] = dataclasses.field(default_factory=dict)
-    """NetCDF's, such as `units`."""
+    """The NetCDF attributes of the array, such as `units`."""
     coordinates: dict[str, Labelled] = dataclasses.field(default_factory=dict)
     header: dict[str, Any] = dataclasses.field(default_factory=dict)
     """A video's `frame_rate`; a scan's `affine`, `space`, `zooms` and `units`."""
@@ -37,25 +37,29 @@ class Labels:
         return None
 
     def difference_from(self, other: "Labels", counting: str) -> str | None:
-        """How the other's entries mean something else, apart from the axis that counts pieces."""
+        """Why two arrays cannot be joined along the dimension `counting`, or None if they can.
+
+        Their dimensions, their units, and the coordinates that do not run along `counting` must
+        agree.
+        """
         if self.dimensions != other.dimensions:
             return "its dimensions differ" if self.dimensions and other.dimensions else None
         if self.attributes.get("units") != other.attributes.get("units"):
             return "its units differ"
         for name, (dimensions, values, _) in self.coordinates.items():
-            is_of_places = dimensions and counting not in dimensions and name in other.coordinates
-            if is_of_places and not _are_near(values, other.coordinates[name].values):
+            is_spatial = dimensions and counting not in dimensions and name in other.coordinates
+            if is_spatial and not _are_near(values, other.coordinates[name].values):
                 return f"its coordinate {name} differs"
         return None
 
     def lies_elsewhere_than(self, other: "Labels") -> bool:
-        """Whether two scans have different places in space."""
+        """Whether both arrays are scans, and their affine maps from voxels to space differ."""
         affines = [np.array(x.header["affine"]) for x in (self, other) if "affine" in x.header]
         return len(affines) == 2 and not _are_near(*affines)
 
 
 def _are_near(x: np.ndarray, y: np.ndarray) -> bool:
-    """Equal, but for the rounding of float32."""
+    """Whether two arrays are equal up to the rounding error of float32."""
     if x.shape != y.shape or x.dtype.kind == "U" or y.dtype.kind == "U":
         return np.array_equal(x, y)
     return np.allclose(x, y, rtol=0, atol=1e-6 * np.nanmax(abs(x), initial=0), equal_nan=True)

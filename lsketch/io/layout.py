@@ -1,7 +1,8 @@
-"""Where the matrices or rows of a run lie in their source, so that results can be put back.
+"""Where the matrices or rows that were read lay in their source, so that results can be put back.
 
-The source is one array. Some of its axes count its *pieces*: frames, volumes or a table's rows. A
-*block* is a run of pieces along a new first axis.
+The source is taken as one array, even if it spans several files. Its *counting axes* select a
+*piece*: a frame, a volume or a table's row. A *block* is a run of pieces, stacked along a new first
+axis. The files of `lsketch factor`, `svd` and `pca` record a `Layout`, for `lsketch rebuild`.
 """
 
 import dataclasses
@@ -16,26 +17,28 @@ from lsketch.core.read_options import option_fields
 from lsketch.io.cut import Cut
 from lsketch.io.labels import Labelled, Labels
 
-_VERSION = 1
+_VERSION = 1  # of the JSON form, whose keys are the fields of `Layout`
 
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """The part of the source that was read."""
+    """The shape, the axes and the metadata of the part of the source that was read."""
 
     shape: tuple[int, ...]
     axes: tuple[int, ...]
-    """Those that count the pieces, the slowest first."""
+    """The counting axes, the slowest-changing first."""
     has_lines: bool = False
-    """Whether a matrix is a run of pieces, as a table's window is, and not one piece."""
+    """Whether a piece is one row (or column) of a table, so that a matrix is a run of pieces."""
     is_transposed: bool = False
     """Whether each matrix is the transpose of what the file holds."""
     is_colour: bool = False
     """Whether the last axis holds red, green and blue."""
     dtype: str = ""
+    """The name of the dtype that the reader gave."""
     variable: str = ""
+    """The array's name in its file, if all arrays have the same."""
     names: tuple[str, ...] = ()
-    """Those of a table's columns."""
+    """The names of a table's columns."""
     options: dict[str, Any] = dataclasses.field(default_factory=dict)
     """The reader's options, where they were not the defaults."""
     labels: Labels = dataclasses.field(default_factory=Labels)
@@ -56,17 +59,17 @@ class Layout:
         return self.labels.dimensions or tuple(f"dim_{axis}" for axis in range(len(self.shape)))
 
     def of_piece(self, for_each_axis: tuple) -> tuple:
-        """Those items that belong to the axes of a piece."""
+        """The items of a tuple with one for each axis, without those of the counting axes."""
         return tuple(item for axis, item in enumerate(for_each_axis) if axis not in self.axes)
 
     def block_of_matrix(self, matrix: np.ndarray) -> np.ndarray:
-        """The pieces in one of the matrices that `read_matrices` gives."""
+        """One of the matrices that `read_matrices` gives, as a block of pieces."""
         if self.has_lines:
             return np.moveaxis(matrix.T if self.is_transposed else matrix, self.axes[0], 0)
         return self.block_of_rows(matrix.reshape(1, -1))
 
     def block_of_rows(self, rows: np.ndarray) -> np.ndarray:
-        """The pieces for some of the rows that `read_rows` gives."""
+        """Some of the rows that `read_rows` gives, as a block with a piece for each row."""
         shape = self.piece_shape
         if self.has_lines:
             return rows.reshape(len(rows), *shape)
@@ -78,27 +81,27 @@ class Layout:
         return rows.reshape(len(rows), *shape)
 
     def whole(self, blocks: Iterable[np.ndarray]) -> np.ndarray:
-        """All pieces as the source's array."""
+        """The source's array, assembled from the blocks of all its pieces."""
         counts = [self.shape[axis] for axis in self.axes]
         joined = np.concatenate(list(blocks)).reshape(*counts, *self.piece_shape)
         return np.moveaxis(joined, range(len(self.axes)), self.axes)
 
     def to_json(self) -> str:
-        """All but the coordinates' values."""
+        """The layout as JSON, without the values of the coordinates."""
         coordinates = self.labels.coordinates.items()
         about = {name: [x.dimensions, x.attributes] for name, x in coordinates}
         labels = vars(self.labels) | {"coordinates": about}
         return json.dumps(vars(self) | {"labels": labels, "version": _VERSION})
 
     def to_arrays(self) -> dict[str, np.ndarray]:
-        """The arrays that a .npz gains."""
+        """The layout as members of a .npz: its JSON, and the values of each coordinate."""
         coordinates = enumerate(self.labels.coordinates.values())
         values = {f"coordinate_{number}": x.values for number, x in coordinates}
         return {"layout": np.array(self.to_json()), **values}
 
     @classmethod
     def from_json(cls, text: str, values_of: Callable[[int, str], np.ndarray]) -> Self:
-        """`values_of` gives a coordinate's values, from its number and its name."""
+        """The inverse of `to_json`. `values_of(number, name)` gives a coordinate's values."""
         fields = json.loads(text)
         if fields.pop("version") != _VERSION:
             raise NotImplementedError("the layout of a newer lsketch")
@@ -111,50 +114,56 @@ class Layout:
 
 
 def layout_of_matrices(cuts: list[Cut], count: int) -> Layout:
-    """For the first `count` matrices that the options take, all of the first one's shape."""
+    """The layout of the first `count` matrices that the options select, all of one shape.
+
+    The source's own axes are kept if the matrices fill a regular part of it. Otherwise the matrices
+    are stacked along a new axis.
+    """
     cut, options = cuts[0], cuts[0].file.options
     shape, is_whole = cut.stored.shape, cut.length and not options.window
     are_adjacent = options.stride == 1 and options.hop in (None, options.window)
     if cut.length is None:
         inner = math.prod(shape[axis] for axis in cut.axes[1:])
         if inner == 1 or (options.stride == 1 and count % inner == 0):
-            return _in_place(cuts, cut.axes, count // inner)
+            return _with_source_axes(cuts, cut.axes, count // inner)
     elif is_whole and count == 1 and cut.stored.is_colour:
-        return _described(cuts, shape, (), range(2))
+        return _new_layout(cuts, shape, (), range(2))
     elif len(shape) == 2 and (count == 1 or (options.window and are_adjacent)):
-        return _in_place(cuts, cut.axes, count * cut.length, has_lines=True)
-    # The pieces are stacked along a new axis.
+        return _with_source_axes(cuts, cut.axes, count * cut.length, has_lines=True)
     kept = [axis for axis in range(len(shape)) if cut.length or axis not in cut.axes]
     sources = [axis if cut.length is None or is_whole else None for axis in kept]
     if cut.stored.counts_last and len(kept) == 3:
-        return _described(cuts, (*cut.piece_shape, count), (3,), [*sources, None])
-    return _described(cuts, (count, *cut.piece_shape), (0,), [None, *sources])
+        return _new_layout(cuts, (*cut.piece_shape, count), (3,), [*sources, None])
+    return _new_layout(cuts, (count, *cut.piece_shape), (0,), [None, *sources])
 
 
 def layout_of_table(cuts: list[Cut], count: int) -> Layout:
-    """For `count` rows of one long matrix."""
-    return _in_place(cuts, cuts[0].axes, count, has_lines=True)
+    """The layout of `count` rows of one long matrix."""
+    return _with_source_axes(cuts, cuts[0].axes, count, has_lines=True)
 
 
-def _in_place(
+def _with_source_axes(
     cuts: list[Cut], axes: tuple[int, ...], length: int, has_lines: bool = False
 ) -> Layout:
-    """The source's own axes, with another length for the slowest of those that count."""
+    """A layout with the source's own axes, of which the slowest counting axis has this `length`."""
     shape = list(cuts[0].stored.shape)
     shape[axes[0]] = length
-    return _described(cuts, tuple(shape), axes, range(len(shape)), has_lines)
+    return _new_layout(cuts, tuple(shape), axes, range(len(shape)), has_lines)
 
 
-def _described(
+def _new_layout(
     cuts: list[Cut],
     shape: tuple[int, ...],
     axes: tuple[int, ...],
     sources: Iterable[int | None],
     has_lines: bool = False,
 ) -> Layout:
-    """`sources` gives, for each axis, the stored array's axis that it is, or None for a new one."""
+    """A layout of this `shape` and these counting `axes`, with the metadata of the cuts.
+
+    `sources[i]` is the axis of the stored array that axis i comes from, or None for a new axis.
+    """
     stored, options = cuts[0].stored, cuts[0].file.options
-    # Windows of a picture are no pictures, but a table of all its scan lines is one.
+    # A window of a colour picture is no picture, but a table whose rows are its scan lines is.
     is_colour = stored.is_colour and not options.window and (not has_lines or axes == (1,))
     if is_colour:
         shape, axes = (*shape[:-2], shape[-1], shape[-2] // 3, 3), (0,) if axes else ()
@@ -167,18 +176,27 @@ def _described(
     has_one_name = all(cut.stored.variable == stored.variable for cut in cuts)
     if labels.dimensions and not has_one_name:
         cuts[0].file.note(f"joined several variables along {labels.dimensions[axes[0]]}.")
-    facts = stored.variable if has_one_name else "", stored.names, chosen, labels
-    return Layout(shape, axes, has_lines, options.transpose, is_colour, "", *facts)
+    return Layout(
+        shape,
+        axes,
+        has_lines,
+        is_transposed=options.transpose,
+        is_colour=is_colour,
+        variable=stored.variable if has_one_name else "",
+        names=stored.names,
+        options=chosen,
+        labels=labels,
+    )
 
 
 def _labels(cuts: list[Cut], shape: tuple, axes: tuple, sources: list[int | None]) -> Labels:
-    """The first array's, with the coordinates that run on through the others."""
+    """The first array's labels, with the counting axis's coordinates joined across all arrays."""
     first, *others = every = [cut.stored.labels() for cut in cuts]
     counting_axis = sources[axes[0]] if first.dimensions else None
     counting = "" if counting_axis is None else first.dimensions[counting_axis]
     for cut, labels in zip(cuts[1:], others, strict=True):
         if difference := first.difference_from(labels, counting):
-            if cut.file.shared.takes_any_number:  # a PCA would mix the entries of both
+            if cut.file.shared.is_for_pca:  # a PCA would mix entries that mean different things
                 raise cut.file.error(f"{difference} from the first array's. Make them alike first.")
             cut.file.note(f"{difference} from the first array's, so the result records no labels.")
             return Labels()
@@ -194,15 +212,18 @@ def _labels(cuts: list[Cut], shape: tuple, axes: tuple, sources: list[int | None
     for name, coordinate in first.coordinates.items():
         if set(coordinate.dimensions) <= set(dimensions):
             parts = [labels.coordinates.get(name) for labels in every]
-            if joined := _joined(parts, cuts, dimensions[axes[0]], shape[axes[0]]):
+            if joined := _joined_coordinate(parts, cuts, dimensions[axes[0]], shape[axes[0]]):
                 coordinates[name] = joined
             else:
                 cuts[0].file.note(f"left out its coordinate {name}, as it differs between files.")
     return dataclasses.replace(first, dimensions=dimensions, coordinates=coordinates)
 
 
-def _joined(parts: list, cuts: list[Cut], counting: str, count: int) -> Labelled | None:
-    """One coordinate for the `count` pieces that were read, from that of each array."""
+def _joined_coordinate(parts: list, cuts: list[Cut], counting: str, count: int) -> Labelled | None:
+    """One coordinate for the `count` pieces that were read, or None if its `parts` do not join.
+
+    `parts` holds the coordinate of each array, or None where an array lacks it.
+    """
     first, options = parts[0], cuts[0].file.options
     if first.dimensions and counting not in first.dimensions:
         return first

@@ -1,4 +1,4 @@
-"""From what the user typed to a list of files."""
+"""Expands the files, folders and patterns that the user typed into a list of files."""
 
 import errno
 import glob
@@ -31,42 +31,43 @@ def find_files(source: Source, options: ReadOptions) -> list[InputFile]:
     if _is_alphabetical(names):
         names = natural_order(names)
     shared = Shared()
-    places = [InputFile(Path(name).expanduser(), options, shared) for name in names]
-    paths = [path for place in places for path in _expand(place)]
-    return [InputFile(path, options, shared) for path in _each_pair_once(paths)]
+    entries = [InputFile(Path(name).expanduser(), options, shared) for name in names]
+    paths = [path for entry in entries for path in _expand(entry)]
+    return [InputFile(path, options, shared) for path in _without_paired_headers(paths)]
 
 
 def _is_alphabetical(names: list[str]) -> bool:
-    """By the characters' codes, or with case and punctuation ignored, as many locales sort."""
+    """Whether `names` are sorted: by code point, or without case and punctuation as in locales."""
     by_letters = sorted(names, key=lambda name: re.sub(r"[\W_]", "", name.casefold()))
     return names == sorted(names) or names == by_letters
 
 
-def _each_pair_once(paths: list[Path]) -> list[Path]:
-    """Leaves out a header whose data file is named too."""
+def _without_paired_headers(paths: list[Path]) -> list[Path]:
+    """Leaves out each header whose data file is listed too, so that the pair is read once."""
     headers = set(map(header_of, paths))
     return [path for path in paths if path not in headers]
 
 
-def _expand(place: InputFile) -> list[Path]:
-    if place.path.is_file():
-        return [place.path]
-    if place.path.is_dir():
-        found = [str(path) for path in place.path.iterdir() if not path.name.startswith(".")]
-    elif place.path.exists():
-        raise place.error("it is a pipe or a device, and is read more than once: name a file.")
+def _expand(entry: InputFile) -> list[Path]:
+    """The data files that one path names: itself, a folder's files, or a pattern's matches."""
+    if entry.path.is_file():
+        return [entry.path]
+    if entry.path.is_dir():
+        found = [str(path) for path in entry.path.iterdir() if not path.name.startswith(".")]
+    elif entry.path.exists():
+        raise entry.error("it is a pipe or a device, and is read more than once: name a file.")
     else:
-        found = glob.glob(str(place.path), recursive=True)  # noqa: PTH207  (absolute too)
+        found = glob.glob(str(entry.path), recursive=True)  # noqa: PTH207  (absolute too)
         if not found:
-            raise FileNotFoundError(errno.ENOENT, "No such file, folder or match", str(place.path))
+            raise FileNotFoundError(errno.ENOENT, "No such file, folder or match", str(entry.path))
     paths = [Path(name) for name in natural_order(found)]
-    # A link to nothing stays in, so that a lost matrix is an error.
-    ranks = {path: precedence(path) for path in paths if path.is_file() or not path.exists()}
-    lowest = min((rank for rank in ranks.values() if rank is not None), default=0)
-    known = [path for path, rank in ranks.items() if rank == lowest]
+    # A broken link is kept, so that a lost matrix is an error.
+    precedences = {path: precedence(path) for path in paths if path.is_file() or not path.exists()}
+    lowest = min((level for level in precedences.values() if level is not None), default=0)
+    known = [path for path, level in precedences.items() if level == lowest]
     if not known:
         held = f"only {listing(path.name for path in paths)}" if paths else "nothing"
-        raise place.error(f"no matrix: it holds {held}. Name files in a format that is read.")
+        raise entry.error(f"no matrix: it holds {held}. Name files in a format that is read.")
     if others := sorted(set(paths) - set(known)):
-        place.note(f"set aside {listing(path.name for path in others)}, not taken for data.")
+        entry.note(f"set aside {listing(path.name for path in others)}, not taken for data.")
     return known

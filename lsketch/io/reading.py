@@ -24,14 +24,14 @@ def read_matrices(source: Source, **options: Any) -> "Matrices":
     """Opens files as a sequence of matrices, each read only when it is asked for.
 
     It reads .npy, .npz (SciPy sparse too), MATLAB, HDF5, NetCDF, NIfTI, ENVI, Matrix Market, CSV,
-    TSV, Parquet, xlsx, images and video, and unpickles nothing. What is set aside is logged, and
-    listed in `.notes`.
+    TSV, Parquet, xlsx, images and video, and unpickles nothing. Whatever it sets aside or
+    assumes is logged, and listed in the result's `.notes`.
 
     Args:
         source: A file, a folder or a glob pattern, or a list of these.
         **options: `variable`, `axis`, `stride`, `limit`, `window`, `hop`, `transpose`, `upright`,
             `bands`, `fill` and `max_bytes`; for tables also `header`, `skip_rows`, `skip_footer`,
-            `columns`, `drop`, `delimiter`, `decimal` and `encoding`. The manual's page on files
+            `columns`, `drop`, `delimiter`, `decimal` and `encoding`. The guide's page "Your files"
             explains them.
 
     Returns:
@@ -53,13 +53,16 @@ def read_matrices(source: Source, **options: Any) -> "Matrices":
 
 
 def chosen_places(cuts: list[Cut], options: ReadOptions) -> range:
-    """The pieces that `stride` and `limit` leave, numbered through all cuts."""
+    """The places of the pieces that `stride` and `limit` select.
+
+    A piece's *place* is its number when the pieces of all cuts are counted in order.
+    """
     count = sum(len(cut.starts) for cut in cuts)
     return range(0, count, options.stride)[: options.limit]
 
 
 def cut_into_matrices(files: list[InputFile]) -> list[Cut]:
-    """Opens as many of the files as the option `limit` needs."""
+    """A cut for each array in the files. Files beyond the option `limit` are not opened."""
     options = files[0].options
     if options.flatten:
         raise ValueError(
@@ -80,13 +83,13 @@ def cut_into_matrices(files: list[InputFile]) -> list[Cut]:
 def read_rows(source: Source, **options: Any) -> "Rows":
     """Opens files as one long matrix: an iterable of blocks of rows, for `frequent_directions`.
 
-    Several matrices stand one under another. With `flatten=True` each frame, band or volume is one
-    row instead. Complex data is refused when a pass reaches it.
+    Several matrices are stacked one under another. With `flatten=True` each frame, band or volume
+    is one row instead. Complex data is refused when a pass reaches it.
 
     Args:
         source: A file, a folder or a glob pattern, or a list of these.
         **options: `flatten`, and those of `read_matrices`. Here `stride` and `limit` count rows,
-            and there are no windows. With `volumes=True` too, an array of three axes is one row.
+            and there are no windows. With `flatten` and `volumes`, a 3-D array is one row.
 
     Returns:
         An iterable of blocks of shape (count, width). Its `load()` gives the whole matrix.
@@ -112,7 +115,7 @@ def read_rows(source: Source, **options: Any) -> "Rows":
 
 
 class OpenedFiles:
-    """What all results of reading share."""
+    """The base of `Matrices`, `Rows` and `OnePass`: opened files, and the cuts of their arrays."""
 
     def __init__(self, files: list[InputFile], cuts: list[Cut]) -> None:
         self._files = files
@@ -120,7 +123,7 @@ class OpenedFiles:
 
     @property
     def paths(self) -> list[Path]:
-        """The files, in order, and then any that belong to them, such as headers."""
+        """The files in order, followed by any that belong to them, such as headers."""
         companions = [path for cut in self._cuts for path in cut.stored.companions]
         named = [file.path for file in self._files]
         return named + sorted(set(companions) - set(named))
@@ -133,15 +136,16 @@ class OpenedFiles:
 
     @property
     def notes(self) -> list[str]:
-        """What has been set aside or assumed so far."""
+        """Messages on what the readers have set aside or assumed so far."""
         return list(self._files[0].shared.notes.values())
 
 
 class Matrices(OpenedFiles, Sequence):
-    """What `read_matrices` returns. Its items are NumPy or SciPy arrays, in the file's dtype.
+    """The lazy sequence of NumPy or SciPy matrices that `read_matrices` returns.
 
-    A slice or a list of indices gives another lazy sequence. Going through it in order is fastest.
-    It can be pickled for a worker process, which then reads the files itself.
+    An integer index reads one matrix, while a slice or a list of indices gives another lazy
+    sequence. Reading in order is fastest. The sequence can be pickled for a worker process, which
+    then reads the files itself.
     """
 
     def __init__(self, files: list[InputFile], cuts: list[Cut], places: Sequence[int]) -> None:
@@ -169,7 +173,7 @@ class Matrices(OpenedFiles, Sequence):
             yield from self._cuts[number].read(place - first for place in places)
 
     def origin(self, index: int) -> str:
-        """Where a matrix comes from, for a message.
+        """The file that a matrix comes from, and its number there, as text for a message.
 
         Args:
             index: The matrix's index in this sequence.
@@ -183,7 +187,7 @@ class Matrices(OpenedFiles, Sequence):
 
 
 class Rows(OpenedFiles):
-    """What `read_rows` returns. Each pass over it reads the files again."""
+    """The iterable of blocks of rows that `read_rows` returns. Each pass reads the files again."""
 
     def __iter__(self) -> Iterator[HostMatrix]:
         options = self._files[0].options
@@ -221,7 +225,7 @@ class Rows(OpenedFiles):
                         f"it has {block.shape[1]} columns, but the rows before it have {width}. "
                         "Name files of one width."
                     )
-                first = -seen % options.stride  # the stride runs on from the block before
+                first = -seen % options.stride  # continues the stride of the previous block
                 stop = int(min(end - seen, block.shape[0]))
                 yield block[first : stop : options.stride]
                 seen += block.shape[0]
@@ -229,11 +233,11 @@ class Rows(OpenedFiles):
                     return
 
     def _check_real(self, block: HostMatrix, origin: object) -> None:
-        if not self._files[0].shared.takes_any_number:
+        if not self._files[0].shared.is_for_pca:
             check_real(block, origin)
 
     def load(self) -> HostMatrix:
-        """The whole matrix, within `max_bytes`. It is sparse if any file's is."""
+        """The whole matrix, if it fits in `max_bytes`. It is sparse if any file's matrix is."""
         blocks = []
         nbytes = 0
         for block in self:
@@ -244,7 +248,10 @@ class Rows(OpenedFiles):
 
 
 def _in_blocks(rows: Iterator[HostMatrix], budget: int) -> Iterator[HostMatrix]:
-    """A stream takes about as long for one wide row as for a block of them."""
+    """Joins single rows into blocks of about `budget` bytes.
+
+    A streaming summary takes about as long to add one wide row as to add a block of them.
+    """
     for first in rows:
         count = max(budget // (first.shape[1] * first.dtype.itemsize), 1)
         yield _joined([first, *itertools.islice(rows, count - 1)])
@@ -257,7 +264,7 @@ def _joined(blocks: list[Any]) -> HostMatrix:
 
 
 def stored_arrays(files: list[InputFile]) -> Iterator[tuple[InputFile, Stored]]:
-    """Opens one file after another, and gives each array that the user wants."""
+    """Yields each chosen array with its file, and checks its shape and its columns' names."""
     names: tuple[str, ...] = ()
     is_empty = True
     for file in files:

@@ -14,14 +14,15 @@ from lsketch.io.reading import Rows, chosen_places, stored_arrays
 
 
 class Samples(Rows):
-    """The rows of `read_rows`, which here may be complex, and have NaN for what is missing.
+    """Like the result of `read_rows`, but rows may be complex, and have NaN for missing values.
 
-    The option `flatten` may be None. Then a single matrix or several tables are one table, and
-    anything else is a stack.
+    If the option `flatten` is None, the data decides. Each frame or volume of a stack becomes a
+    row, and so does each of several matrices of one shape, unless they are tables. Other matrices
+    and tables keep their rows.
 
     Attributes:
-        shape: That of the whole matrix.
-        layout: Where its rows lie in the source.
+        shape: The number of samples, and the length of each.
+        layout: Where the samples lie in the source.
     """
 
     def __init__(self, source: Source, **options: Any) -> None:
@@ -29,9 +30,9 @@ class Samples(Rows):
         if flatten is None and options.get("volumes"):
             flatten = True
         files = find_files(source, ReadOptions(**options, flatten=bool(flatten)))
-        files[0].shared.takes_any_number = True
+        files[0].shared.is_for_pca = True
         arrays = list(stored_arrays(files))
-        chosen = _completed(files[0].options, arrays, flatten)
+        chosen = _inferred_options(files[0].options, arrays, flatten)
         files = [dataclasses.replace(file, options=chosen) for file in files]
         into_pieces = into_snapshots if chosen.flatten else into_blocks
         cuts = [into_pieces(dataclasses.replace(file, options=chosen), x) for file, x in arrays]
@@ -51,10 +52,10 @@ class Samples(Rows):
         self._files[0].note(text)
 
 
-def _completed(
+def _inferred_options(
     options: ReadOptions, arrays: list[tuple[InputFile, Stored]], flatten: bool | None
 ) -> ReadOptions:
-    """The options, with what the arrays themselves suggest."""
+    """`options`, with `flatten`, `axis`, `volumes` and `transpose` inferred from the arrays."""
     file, first = arrays[0]
     has_stacks = any(len(stored.shape) > 2 for _, stored in arrays)
     are_alike = len(arrays) > 1 and len({stored.shape for _, stored in arrays}) == 1

@@ -45,7 +45,7 @@ _SIDES = ("left", "right", "inner_left", "inner_right")
 
 
 class LearnedFor(NamedTuple):
-    """What `lsketch learn` records beside a sketch, for the other commands."""
+    """The rank and the drift limit that `lsketch learn` saves with a sketch, for other commands."""
 
     rank: int
     drift_limit: float
@@ -56,10 +56,11 @@ class _NewerFormatError(Exception):
 
 
 def save(path: str | os.PathLike, sketch: Sketch | TwoSidedSketch | Summary) -> None:
-    """Writes a sketch or a stream's state to `path`, exactly as named, as a .npz with no pickle.
+    """Writes a sketch or a stream's state to `path`, as a .npz archive with no pickle.
 
-    The write is atomic: if it fails or is interrupted, an existing file stays as it was. A sketch
-    that comes unchanged from `load` keeps the rank and the drift limit of its file.
+    No extension is added to the name. The write is atomic: if it fails or is interrupted, an
+    existing file stays as it was. A sketch that comes unchanged from `load` keeps the rank and the
+    drift limit that `lsketch learn` recorded in its file.
 
     Args:
         path: The file to write. Its folder must exist.
@@ -74,7 +75,7 @@ def save(path: str | os.PathLike, sketch: Sketch | TwoSidedSketch | Summary) -> 
 
 
 def save_learned(path: str | os.PathLike, sketch: Any, learned_for: LearnedFor | None) -> None:
-    """`save`, with what the sketch was learned for."""
+    """Like `save`, and also records `learned_for`, if it is given."""
     arrays: dict[str, Any] = {"format_version": _version_for(sketch)}
     if learned_for:
         arrays |= learned_for._asdict()
@@ -103,7 +104,7 @@ def load(path: str | os.PathLike, *, max_bytes: int = MAX_BYTES) -> Any:
 
     Args:
         path: A file from `save`, or from the command `lsketch learn`.
-        max_bytes: The most memory that its arrays may take.
+        max_bytes: The most memory that the file's arrays may take, in bytes.
 
     Raises:
         ValueError: If the file is damaged, is not a sketch, comes from a newer release, or claims
@@ -122,7 +123,7 @@ def load(path: str | os.PathLike, *, max_bytes: int = MAX_BYTES) -> Any:
 
 
 def load_learned(file: InputFile) -> tuple[Any, LearnedFor | None]:
-    """`load`, and what the sketch was learned for, if the file says so."""
+    """Like `load`, and also returns the file's `LearnedFor`, or None if it has none."""
     path = file.path
     with path.open("rb") as stream:
         try:
@@ -149,7 +150,7 @@ def load_learned(file: InputFile) -> tuple[Any, LearnedFor | None]:
 
 
 def _version_for(sketch: Any) -> int:
-    """The oldest format that holds it, so that older releases open all that they can."""
+    """The oldest format version that can hold `sketch`, so that older releases can open it."""
     return 2 if isinstance(sketch, CenteredDirections) else 1
 
 
@@ -187,6 +188,7 @@ def _learned_for(read: Callable[[str], np.ndarray]) -> LearnedFor:
 
 
 def _build(read: Callable[..., np.ndarray]) -> Sketch | TwoSidedSketch | Summary:
+    """Constructs and checks the saved object, from the arrays that `read(name)` gives."""
     version = read("format_version").item()
     if not isinstance(version, int) or version < 1:
         raise ValueError(f"its format version is {version!r}")

@@ -13,11 +13,11 @@ from lsketch.stream.centered import CenteredDirections
 from lsketch.stream.interface import init
 from lsketch.stream.summary import Summary
 
-_OPTIONAL = ("rounding",)
+_OPTIONAL = ("rounding",)  # a file may lack these fields, which then keep their initial values
 
 
 def arrays_of_summary(state: Summary) -> dict[str, np.ndarray]:
-    """Every field, under its own name."""
+    """Every field of the state as an array, under the field's name."""
     fields = dataclasses.fields(state)
     arrays = {field.name: np.asarray(getattr(state, field.name)) for field in fields}
     if isinstance(state, CenteredDirections):
@@ -26,7 +26,7 @@ def arrays_of_summary(state: Summary) -> dict[str, np.ndarray]:
 
 
 def build_summary(read: Callable[..., np.ndarray], center: bool) -> Summary:
-    """Rebuilds a state, and refuses arrays that no stream could have left."""
+    """Rebuilds a state from the arrays that `read(name)` gives, and refuses inconsistent ones."""
     rows = to_float(read("rows"), "rows")
     size = read("size").item()
     if rows.ndim != 2 or not 0 < size <= len(rows):

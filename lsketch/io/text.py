@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from lsketch.io.input_file import InputFile
 
 DECOMPRESSORS: dict[str, Callable] = {"gz": gzip.open, "bz2": bz2.open, "xz": lzma.open}
-LEGACY_ENCODING = "cp1252"
+LEGACY_ENCODING = "cp1252"  # assumed for text that is in no Unicode encoding
 
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -19,12 +19,15 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
-_SAMPLE_BYTES = 2**16
-_LONGEST_LINE = 2**26
+_SAMPLE_BYTES = 2**16  # read to guess the encoding
+_LONGEST_LINE = 2**26  # in characters, so that a file without line breaks cannot fill the memory
 
 
 def encoding_of(file: InputFile) -> str:
-    """The user's choice, or what the first bytes show. Digits are alike in all code pages."""
+    """The file's encoding: the option `encoding`, or else a guess from the first bytes.
+
+    A wrong guess of the code page can garble names, but not digits, which all code pages share.
+    """
     if file.options.encoding:
         try:
             return codecs.lookup(file.options.encoding).name
@@ -56,7 +59,7 @@ def read_lines(file: InputFile) -> Iterator[str]:
                 raise file.error(
                     f"line {number} is above the limit of {_LONGEST_LINE:,} characters."
                 )
-            # Joined files keep their byte-order marks, and DOS ends a file with a control code.
+            # Concatenated files keep their byte-order marks, and DOS ends a file with Ctrl-Z.
             yield line.lstrip("\ufeff\x1a")
 
 

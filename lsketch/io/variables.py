@@ -15,11 +15,11 @@ class Variable(NamedTuple):
 
     shape: tuple[int, ...]
     other_kind: str = ""
-    """What it is, if it does not hold numbers."""
+    """A description of the contents if they are not numbers, and otherwise empty."""
 
 
 def choose_variables(file: InputFile, variables: Mapping[str, Variable]) -> list[str]:
-    """The names that the user asked for, or else that of the file's only matrix."""
+    """The names that match the option `variable`, or without it the name of the only matrix."""
     if file.options.variable is None:
         return [_only_matrix(file, variables)]
     wanted = file.options.variable.removeprefix("/")

@@ -45,7 +45,7 @@ Reader = Callable[[InputFile], list[Stored]]
 
 
 def _reader(module: str, name: str) -> Reader:
-    """A reader that is imported on first use, so that a command waits only for its own format."""
+    """A reader that is imported on first use, so that unused formats cost no start-up time."""
     return lambda file: getattr(importlib.import_module(f"lsketch.io.{module}"), name)(file)
 
 
@@ -53,14 +53,14 @@ open_video = _reader("formats.video", "open_video")
 
 
 def _open_picture(file: InputFile) -> list[Stored]:
-    """Pictures often have another format's extension, so their first bytes decide."""
+    """Opens a picture as TIFF or through Pillow, by its first bytes: extensions often lie."""
     if file.starts_with(b"II", b"MM"):
         return _reader("formats.tiff.stack", "open_tiff")(file)
     return _reader("formats.images", "open_image")(file)
 
 
 def _open_pair(file: InputFile) -> list[Stored]:
-    """A header beside a data file, by either's name: an ENVI cube, or a scan."""
+    """Opens an ENVI cube or a scan that has a separate header. Either file may be the one named."""
     header = header_of(file.path) or file.path
     if header.suffix.lower() != ".hdr":
         raise file.error(f"its header is missing: put {file.path.stem}.hdr beside it.")
@@ -75,9 +75,9 @@ def _open_pair(file: InputFile) -> list[Stored]:
 
 
 _PLAIN_TEXT = ("txt", "dat")
-_NO_DATA = ("readme", "license", "licence")
+_NO_DATA = ("readme", "license", "licence")  # how the names of such text files start
 
-# Formats that may also be compressed, as in .csv.gz. `read_lines` in `io/text.py` undoes that.
+# Formats that may also be compressed, as in .csv.gz. `read_lines` in `io/text.py` inflates them.
 _TEXT: dict[str, Reader] = {
     **dict.fromkeys(
         ("csv", "tsv", "tab", *_PLAIN_TEXT), _reader("tables.delimited", "open_delimited")
@@ -108,7 +108,10 @@ _READERS = _BINARY | _SPECIALISED | _TEXT
 
 
 def reader_of(path: Path) -> Reader | None:
-    """The reader for this extension, in any letter case. Text may be compressed."""
+    """The reader for a path's extension, in any letter case, or None if there is no reader.
+
+    A file with an unknown extension, or .dat, is an ENVI cube if an ENVI header lies beside it.
+    """
     extension = path.suffix[1:].lower()
     if extension in DECOMPRESSORS:
         inner = Path(path.stem).suffix[1:].lower()
@@ -121,15 +124,16 @@ def reader_of(path: Path) -> Reader | None:
 
 
 def is_known_extension(path: Path) -> bool:
-    """Whether the name promises a format. Names such as .dat and .bin promise none."""
+    """Whether the extension names a particular format, which .dat and .bin do not."""
     extension = path.suffix[1:].lower()
     return extension != "dat" and extension in {*_READERS, *DECOMPRESSORS, "pdf", "svg", "json"}
 
 
 def precedence(path: Path) -> int | None:
-    """Of the files in a folder, only those of the lowest precedence are data. None never is.
+    """A file's precedence among those in a folder, or None if it is never taken for data.
 
-    The order is: most formats (0), .txt and .dat (1), `_SPECIALISED` (2), a README or licence (3).
+    Only the files with the lowest number are read. Most formats have 0, .txt and .dat have 1, those
+    in `_SPECIALISED` have 2, and a README or a licence has 3.
     """
     reader = reader_of(path)
     extension = path.suffix[1:].lower()
@@ -145,7 +149,7 @@ def precedence(path: Path) -> int | None:
 
 
 def open_arrays(file: InputFile) -> list[Stored]:
-    """The arrays that the user wants from a file."""
+    """The arrays of a file that the options choose, from the reader for its format."""
     reader = reader_of(file.path)
     if reader is None:
         raise file.error(f"no reader has this extension. Save it as one of {', '.join(_READERS)}.")

@@ -20,10 +20,12 @@ _CASES = (str.lower, str.upper, str.capitalize)
 
 # The order in which each interleave stores bands (0), lines (1) and samples (2).
 _ORDERS = {"bsq": (0, 1, 2), "bil": (1, 0, 2), "bip": (1, 2, 0)}
-_MAPPED_BYTES = 2**23
+_MAPPED_BYTES = 2**23  # how much of a BIL or BIP cube is touched at once
 
 
 class _Cube(NamedTuple):
+    """Where and how a cube's numbers are stored."""
+
     path: Path
     offset: int
     dtype: np.dtype
@@ -38,7 +40,10 @@ class _Cube(NamedTuple):
         return samples * self.dtype.itemsize
 
     def mapped(self) -> np.ndarray:
-        """Map it anew for each piece, so that pages already read do not stay resident."""
+        """The cube as a memory map of (bands, lines, samples).
+
+        Call this anew for each piece, so that memory pages already read do not stay resident.
+        """
         order = _ORDERS[self.interleave]
         stored_shape = tuple(self.shape[axis] for axis in order)
         stored = np.memmap(self.path, self.dtype, "r", self.offset, stored_shape)
@@ -65,19 +70,19 @@ def data_files_of(header: Path) -> list[Path]:
 
 
 def is_envi_header(path: Path) -> bool:
-    """Analyze and others use the extension hdr too."""
+    """Whether a .hdr file is ENVI's. Analyze and other formats use that extension too."""
     with path.open("rb") as stream:
         return b"ENVI" in stream.readline(80)
 
 
 def is_esri_header(path: Path) -> bool:
-    """Whether it describes a raster of ArcGIS, which has the same extensions as ENVI's."""
+    """Whether a .hdr file describes an ArcGIS raster, which has the same extensions as ENVI."""
     with path.open("rb") as stream:
         return {b"nrows", b"ncols"} <= set(stream.read(4096).lower().split())
 
 
 def open_envi(file: InputFile) -> list[Stored]:
-    """An array of (bands, lines, samples), whatever the interleave."""
+    """The cube as an array of (bands, lines, samples), whatever its interleave."""
     envi = import_extra("spectral.io.envi", "envi")
     header_path = header_of(file.path) or file.path
     header = _read_header(file, header_path)
@@ -107,14 +112,17 @@ def open_envi(file: InputFile) -> list[Stored]:
 
 
 def _read_header(file: InputFile, path: Path) -> dict[str, Any]:
-    """The parser fails on a "µm" in another code page, and warns of capitals."""
+    """The header's non-empty fields, parsed from a copy in lower-case ASCII.
+
+    Spectral Python's parser fails on a "µm" in another code page, and warns about capitals.
+    """
     file.check_bytes(path.stat().st_size, "its header")
     first, _, rest = path.read_bytes().decode("ascii", "ignore").partition("\n")
     with tempfile.TemporaryDirectory() as folder:
         plain = Path(folder) / "plain.hdr"
         plain.write_text(f"{first}\n{rest.lower()}")
         header = import_extra("spectral.io.envi", "envi").read_envi_header(plain)
-    return {key: value for key, value in header.items() if "".join(value).strip()}  # if it is set
+    return {key: value for key, value in header.items() if "".join(value).strip()}
 
 
 def _data_path(file: InputFile) -> Path:
@@ -146,7 +154,11 @@ def _packing(file: InputFile, header: dict[str, Any]) -> Packing:
 
 
 def _read(cube: _Cube, packing: Packing, indices: Iterable[Index]) -> Iterator[np.ndarray]:
-    """In BIL and BIP a band is spread over the whole file, so a second is worth a reordering."""
+    """Yields the pieces at `indices`.
+
+    In BIL and BIP, reading one band means reading the whole file. So when a second band is asked
+    for, the cube is first reordered by band into a temporary file.
+    """
     _, lines, samples = cube.shape
     band_bytes = lines * cube.line_bytes
     with contextlib.ExitStack() as stack:
@@ -167,20 +179,20 @@ def _read(cube: _Cube, packing: Packing, indices: Iterable[Index]) -> Iterator[n
 
 
 def _one_band(cube: _Cube, band: int) -> np.ndarray:
-    return np.concatenate([stretch[band].copy() for _, stretch in _stretches(cube)])
+    return np.concatenate([strip[band].copy() for _, strip in _strips(cube)])
 
 
 def _reorder(cube: _Cube, target: IO[bytes]) -> None:
-    """Copies the cube, band after band."""
+    """Copies the cube to `target` in band-sequential order."""
     _, lines, _ = cube.shape
-    for first_line, stretch in _stretches(cube):
-        for band, numbers in enumerate(np.ascontiguousarray(stretch)):
+    for first_line, strip in _strips(cube):
+        for band, numbers in enumerate(np.ascontiguousarray(strip)):
             target.seek((band * lines + first_line) * cube.line_bytes)
             target.write(numbers.tobytes())
 
 
-def _stretches(cube: _Cube) -> Iterator[tuple[int, np.ndarray]]:
-    """A few lines of all bands at a time, with the number of the first."""
+def _strips(cube: _Cube) -> Iterator[tuple[int, np.ndarray]]:
+    """Yields (first line, strip), where a strip is a few lines of all bands."""
     bands, lines, _ = cube.shape
     step = max(_MAPPED_BYTES // (bands * cube.line_bytes), 1)
     for line in range(0, lines, step):

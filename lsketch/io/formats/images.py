@@ -19,15 +19,16 @@ from lsketch.io.input_file import Index, InputFile, Read, Stored
 from lsketch.runtime.quiet import warnings_ignored
 
 _FORMATS = ("PNG", "JPEG", "TIFF", "BMP", "GIF", "WEBP")  # Pillow would run Ghostscript for others
+# Pillow's modes for grey pictures.
 _GREY = ("1", "L", "I", "F", "I;16", "I;16L", "I;16B", "I;16N")
-_MPO_ENTRIES = 0xB002
+_MPO_ENTRIES = 0xB002  # the tag that lists the pictures of a multi-picture JPEG
 
 
 def frame_to_matrix(frame: np.ndarray) -> np.ndarray:
     """An RGB frame as the matrix that the papers use, with a column for each scan line.
 
     Args:
-        frame: Of shape (height, width, 3).
+        frame: An array of shape (height, width, 3).
 
     Returns:
         A matrix of shape `(3 * width, height)`.
@@ -39,7 +40,7 @@ def matrix_to_frame(matrix: np.ndarray) -> np.ndarray:
     """The inverse of `frame_to_matrix`.
 
     Args:
-        matrix: Of shape `(3 * width, height)`.
+        matrix: A matrix of shape `(3 * width, height)`.
 
     Returns:
         An RGB frame of shape (height, width, 3).
@@ -48,7 +49,7 @@ def matrix_to_frame(matrix: np.ndarray) -> np.ndarray:
 
 
 def open_image(file: InputFile) -> list[Stored]:
-    """A grey page is the matrix of its pixels, and a colour page that of `frame_to_matrix`."""
+    """A matrix for each page: its pixels if it is grey, and `frame_to_matrix` if in colour."""
     with _open(file) as image:
         _check_size(file, image)
         orientation = orientation_to_apply(file, _orientation(image))
@@ -63,14 +64,14 @@ def open_image(file: InputFile) -> list[Stored]:
 
 
 def note_conversion(file: InputFile, done: str) -> None:
-    """Says that a picture was read as it is shown, where its samples may be measurements."""
+    """Notes that a picture was converted for display, as `done` says, and suggests `bands`."""
     file.note(f"{done}; {file.options.say('bands', True)} reads each band's stored samples.")
 
 
 def stored_pages(
     file: InputFile, count: int, shape: tuple[int, int], read: Read, is_colour: bool
 ) -> Stored:
-    """Several pages are a collection, and a single one is a matrix."""
+    """The `Stored` for `count` pages of `shape`: a collection, or one matrix for a single page."""
     if count > 1:
         return Stored((count, *shape), read, is_pages=True, is_colour=is_colour)
     return Stored(
@@ -89,7 +90,8 @@ def _only_page(read: Read) -> np.ndarray:
 
 
 def _orientation(image: Any) -> int:
-    # A PNG's own method would decode the pixels first. Faulty EXIF data does them no harm.
+    # The base class's getexif is called, since the PNG class's would decode the pixels first.
+    # Faulty EXIF data is ignored, as the pixels do not depend on it.
     with warnings_ignored(UserWarning), contextlib.suppress(Exception):
         exif = import_extra("PIL.Image", "video").Image.getexif(image)
         return int(exif.get(ORIENTATION_TAG, AS_STORED))
@@ -97,7 +99,7 @@ def _orientation(image: Any) -> int:
 
 
 def _pages(file: InputFile, image: Any) -> list[int]:
-    """All pages but the previews that a camera appends to a photo."""
+    """The numbers of all pages but the previews that a camera appends to a photo."""
     count = getattr(image, "n_frames", 1)
     if image.format != "MPO":
         return list(range(count))
@@ -105,7 +107,7 @@ def _pages(file: InputFile, image: Any) -> list[int]:
     size = image.size
     for page, entry in enumerate(image.mpinfo[_MPO_ENTRIES][1:], 1):
         if "Thumbnail" not in entry["Attribute"]["MPType"]:
-            with contextlib.suppress(ValueError):  # an editor cut it off, and kept its entry
+            with contextlib.suppress(ValueError):  # an editor removed the page but not its entry
                 image.seek(page)
                 if image.size == size:
                     pages.append(page)
@@ -120,7 +122,7 @@ def _read(
     with _open(file) as image:
         first_mode = image.mode
 
-        @functools.lru_cache(maxsize=1)  # once it is loaded, a page no longer shows its depth
+        @functools.lru_cache(maxsize=1)  # Pillow forgets a page's bit depth once it is loaded
         def pixels_of(page: int) -> np.ndarray:
             image.seek(page)
             _check_size(file, image)
@@ -160,6 +162,7 @@ def _check_size(file: InputFile, image: Any) -> None:
 
 
 def _as_shown(file: InputFile, image: Any) -> np.ndarray:
+    """The current page as grey or RGB pixels, with its palette applied and without transparency."""
     if image.mode in _GREY:
         return np.asarray(image)
     if image.has_transparency_data:
@@ -174,7 +177,7 @@ def _as_shown(file: InputFile, image: Any) -> np.ndarray:
 
 
 def _samples(file: InputFile, image: Any) -> np.ndarray:
-    """The numbers of all bands, at their full depth."""
+    """The stored samples of all bands of the current page, at their full bit depth."""
     if image.mode in _GREY or not any(";16B" in str(tile.args) for tile in image.tile):
         return np.asarray(image)
     if "LA;" in str(image.tile):
@@ -184,7 +187,11 @@ def _samples(file: InputFile, image: Any) -> np.ndarray:
 
 
 def _low_bytes(file: InputFile, page: int) -> np.ndarray:
-    """Pillow keeps the high byte of 16-bit colour. Told the wrong byte order, it keeps the low."""
+    """The low bytes of a page of 16-bit colour.
+
+    Pillow keeps only the high byte of each sample. Told the wrong byte order, it keeps the low
+    byte.
+    """
     with _open(file) as image:
         image.seek(page)
         image.tile = [tile._replace(args=tile.args.replace(";16B", ";16L")) for tile in image.tile]

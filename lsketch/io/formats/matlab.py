@@ -68,6 +68,7 @@ def _version(stream: IO[bytes]) -> int:
 
 
 def _contents(stream: IO[bytes]) -> dict[str, _Entry]:
+    """The header of each variable, by name, without loading any numbers."""
     if _version(stream) == _VERSION_4:
         return {name: _Entry(shape, kind) for name, shape, kind in scipy.io.whosmat(stream)}
     # `whosmat` fails on an object such as a string, and does not say that a logical is sparse.
@@ -83,7 +84,7 @@ def _contents(stream: IO[bytes]) -> dict[str, _Entry]:
         kind = version_5.mclass_info.get(header.mclass, "unknown")
         if header.name is None:
             contents["an object"] = _Entry((), "such as a string or a table")
-        elif header.name:  # the one with no name is MATLAB's own store of objects
+        elif header.name:  # the nameless variable is MATLAB's own store of objects
             shape = reader._matrix_reader.shape_from_header(header)
             if header.is_logical and kind != "sparse":
                 kind = "logical"
@@ -95,7 +96,7 @@ def _contents(stream: IO[bytes]) -> dict[str, _Entry]:
 
 
 def _is_complex(stream: IO[bytes], byte_order: str) -> bool:
-    """Reads the flag of the variable that starts here, which SciPy keeps to itself."""
+    """Whether the variable at the stream's position is complex. SciPy does not expose that flag."""
     start = stream.read(_START_BYTES)
     if struct.unpack_from(f"{byte_order}I", start) == (_COMPRESSED,):
         start = zlib.decompressobj().decompress(start[8:], _START_BYTES)

@@ -25,6 +25,8 @@ _VALUES = {
 
 
 class _Header(NamedTuple):
+    """The three words of the banner, the shape, and the number of entries that the file lists."""
+
     layout: str
     field: str
     symmetry: str
@@ -101,11 +103,14 @@ def _header_text(header: _Header) -> str:
 
 
 def _load(file: InputFile) -> Any:
+    """The matrix, which SciPy parses from a temporary copy of the checked lines."""
     lines = _numbered_lines(file)
     header = _read_header(file, lines)
     entries = header.entries
     is_entry = re.compile(_entry_pattern(header), re.ASCII).fullmatch
-    with tempfile.TemporaryFile("w+", encoding="utf-8") as clean:  # it has no name to leave behind
+    with tempfile.TemporaryFile(
+        "w+", encoding="utf-8"
+    ) as clean:  # nameless, so it is never left behind
         clean.write(_header_text(header))
         count = 0
         for count, (number, line) in enumerate(lines, 1):
@@ -119,6 +124,6 @@ def _load(file: InputFile) -> Any:
         if count < entries:
             raise file.error(f"it is cut short: it has {count} of {entries} entries.")
         clean.seek(0)
-        # After an error SciPy would seek in the closed file, and abort. So it may only read.
+        # SciPy gets only `read`: after an error it would seek in the closed file, and abort.
         matrix = scipy.io.mmread(types.SimpleNamespace(read=clean.buffer.read))
     return scipy.sparse.csr_array(matrix) if scipy.sparse.issparse(matrix) else matrix

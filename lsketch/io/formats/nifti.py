@@ -24,10 +24,10 @@ def open_nifti(file: InputFile) -> list[Stored]:
     end = data.offset + math.prod(shape) * data.dtype.itemsize
     if path.suffix.lower() != ".gz":
         file.check_length(shape, end, path.stat().st_size)
-    layout = shape, data.dtype, data.offset, data.slope, data.inter
+    spec = shape, data.dtype, data.offset, data.slope, data.inter
     is_scaled = data.slope != 1 or data.inter != 0
     itemsize = (np.promote_types(data.dtype, np.float64) if is_scaled else data.dtype).itemsize
-    read = functools.partial(_read, path, layout, end)
+    read = functools.partial(_read, path, spec, end)
     parts = [Path(part.filename) for part in image.file_map.values()]
     companions = tuple(part for part in parts if part.exists())
     labels = functools.partial(_labels, file)
@@ -47,7 +47,11 @@ def _labels(file: InputFile) -> Labels:
 
 
 def _load(file: InputFile) -> Any:
-    """Opens the scan. Its library would look for a.nii.Gz when it is given a.Nii.Gz."""
+    """The scan as a nibabel image, with its numbers still on disk.
+
+    nibabel would look for a.nii.Gz when given a.Nii.Gz, so files with capitals in their extensions
+    are named to it explicitly.
+    """
     nibabel = import_extra("nibabel", "nifti")
     if file.path.name.lower().endswith((".nii", ".nii.gz")):
         parts = {"image": file.path}
@@ -70,11 +74,11 @@ def _load(file: InputFile) -> Any:
     return nibabel.load(file.path, mmap=False)
 
 
-def _read(path: Path, layout: tuple, end: int, indices: Iterable[Index]) -> Iterator[np.ndarray]:
+def _read(path: Path, spec: tuple, end: int, indices: Iterable[Index]) -> Iterator[np.ndarray]:
     nibabel = import_extra("nibabel", "nifti")
     # One stream serves the pass. Given a name, nibabel would inflate from the start for each piece.
     with nibabel.openers.ImageOpener(path) as stream:
-        data = nibabel.arrayproxy.ArrayProxy(stream, layout, mmap=False)
+        data = nibabel.arrayproxy.ArrayProxy(stream, spec, mmap=False)
         for index in indices:
             piece = data[index]
             if stream.tell() == end:

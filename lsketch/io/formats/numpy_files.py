@@ -17,6 +17,8 @@ _SMALL_BYTES = 2**26  # a smaller member is read whole, so its checksum is verif
 
 
 class _Header(NamedTuple):
+    """The header of a .npy array. Its numbers begin at the byte `start`."""
+
     shape: tuple[int, ...]
     order: Literal["C", "F"]
     dtype: np.dtype
@@ -28,7 +30,7 @@ class _Header(NamedTuple):
 
 
 def open_npy(file: InputFile) -> list[Stored]:
-    """Maps the file anew for each piece, so that pages already read do not stay resident."""
+    """The file's array. It is mapped anew for each piece, so that none stays in memory."""
     with file.path.open("rb") as stream:
         header = _read_header(file, stream, file.path.stat().st_size)
     file.check_numbers(header.dtype)
@@ -101,6 +103,7 @@ def _other_kind(dtype: np.dtype) -> str:
 
 
 def _member(file: InputFile, name: str, header: _Header) -> Stored:
+    """A member of an archive, to be loaded whole if it is small, and otherwise read in pieces."""
     file.check_numbers(header.dtype)
     read_whole = file.loaded_whole(functools.partial(_load_member, file, name))
     if header.nbytes <= min(_SMALL_BYTES, file.options.max_bytes):
@@ -124,7 +127,10 @@ def _read_in_pieces(
 
 
 def _read_ahead(stream: IO[bytes], header: _Header, index: Index) -> np.ndarray | None:
-    """The piece, if it is one run of bytes that lies ahead: a compressed stream cannot go back."""
+    """The piece at `index`, or None unless it is one run of bytes ahead of the stream's position.
+
+    A compressed stream can go back only by inflating again from its start.
+    """
     parts, shape = index, header.shape
     if header.order == "F":  # the axis that changes slowest in the file comes first
         parts, shape = parts[::-1], shape[::-1]
@@ -160,7 +166,10 @@ def _load_sparse(file: InputFile) -> "scipy.sparse.csr_array":
 
 
 def checked_csr(matrix: Any) -> "scipy.sparse.csr_array":
-    """Converts a sparse matrix from a file. SciPy would follow a wrong index out of its memory."""
+    """A sparse matrix from a file as CSR, after checking its indices.
+
+    SciPy would follow a damaged index outside the matrix's memory.
+    """
     if hasattr(matrix, "check_format"):
         matrix.check_format(full_check=True)
     dtype = matrix.dtype.newbyteorder("=")

@@ -11,7 +11,10 @@ AS_STORED = 1
 
 
 class _Turn(NamedTuple):
-    """Swap the axes, and then walk each in its direction."""
+    """How to show stored pixels: swap the axes if `is_swapped`, then step by `down` and `across`.
+
+    A step of -1 reverses its axis. `words` describes the turn in a note.
+    """
 
     is_swapped: bool
     down: int
@@ -31,7 +34,7 @@ _TURNS = {
 
 
 def orientation_to_apply(file: InputFile, code: int) -> int:
-    """The file's code if the user wants it upright. Otherwise a note says what a viewer shows."""
+    """The file's `code` with the option `upright`. Otherwise `AS_STORED`, noting any turn."""
     if file.options.upright:
         return code
     if code in _TURNS:
@@ -43,7 +46,7 @@ def orientation_to_apply(file: InputFile, code: int) -> int:
 
 
 def turned(pixels: np.ndarray, code: int) -> np.ndarray:
-    """Pixels of (height, width, ...) as a viewer shows them."""
+    """Pixels of shape (height, width, ...), turned as the orientation `code` says."""
     if code not in _TURNS:
         return pixels
     turn = _TURNS[code]

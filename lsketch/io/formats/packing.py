@@ -19,7 +19,7 @@ class Packing(NamedTuple):
         return np.result_type(np.float32, stored) if self.missing else stored
 
     def unpack(self, stored: np.ndarray) -> np.ndarray:
-        """The numbers that are meant, with NaN for the missing ones."""
+        """The values that the stored numbers stand for, with NaN for the missing ones."""
         if self == Packing():
             return stored
         values = stored.astype(self.dtype(stored.dtype))
@@ -27,7 +27,7 @@ class Packing(NamedTuple):
             values *= self.scale
             values += self.offset
             for mark in self.missing:
-                # A mark such as 1e20 is often given more exactly than the data can hold it.
+                # A mark such as 1e20 is often given in higher precision than the data has.
                 rounded = stored.dtype.type(mark) if stored.dtype.kind in "fc" else mark
                 values[stored == rounded] = np.nan
         return values

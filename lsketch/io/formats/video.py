@@ -21,19 +21,22 @@ from lsketch.io.formats.orientation import (
 from lsketch.io.input_file import Index, InputFile, Stored
 from lsketch.io.labels import Labels
 
-# FFmpeg goes by content, and would follow a playlist to other files and to URLs.
+# Only these containers are opened. FFmpeg detects a format by its content, and would follow a
+# playlist to other files and to URLs.
 _CONTAINERS = "mov,matroska,avi,mpeg,mpegts,mpegvideo,asf"
-# By their numbers in ITU-T H.273.
+# Colour spaces that FFmpeg may fail to convert, by their numbers in ITU-T H.273.
 _RARE_COLOUR_SPACES = {8: "YCgCo", 10: "BT.2020 with constant luminance", 14: "ICtCp"}
-_BYTES_PER_PIXEL = 8
+_BYTES_PER_PIXEL = 8  # assumed when a frame is checked against max_bytes
 _PIXELS_OF_8K = 8192 * 4352
-_SLACK_SECONDS = 0.5  # by which a header's duration may be too long, besides two frames
+_SLACK_SECONDS = 0.5  # a header may overstate the duration by this and two frames, without a note
 
 
 def open_video(file: InputFile) -> list[Stored]:
-    """Counts the frames by a quick decoding, since headers are often missing or wrong.
+    """The video as a collection of frames.
 
-    For one pass, it counts the packets instead, which takes no time and is nearly always right.
+    Headers often lack the number of frames or give it wrongly, so the frames are counted by a quick
+    decoding. Where an estimate will do (`Shared.may_guess_counts`), the packets are counted
+    instead, which is far quicker and nearly always right.
     """
     if file.options.bands:
         raise file.error(f"a video is read as RGB: leave {file.options.say('bands', True)} out.")
@@ -68,19 +71,19 @@ def _read(
 ) -> Iterator[np.ndarray]:
     with contextlib.ExitStack() as stack:
         converter = _new_converter()
-        place = None  # the number of the frame that the decoder gives next
+        next_number = None  # of the frame that the decoder gives next
         for wanted, *_ in indices:
             assert isinstance(wanted, int)
-            if place is None or wanted < place:  # seeking is not exact, so it starts again
+            if next_number is None or wanted < next_number:  # seeking is inexact, so start again
                 stack.close()
                 frames = _frames(file, stack.enter_context(_open(file)))
-                place = 0
-            frame = next(itertools.islice(frames, wanted - place, None), None)
+                next_number = 0
+            frame = next(itertools.islice(frames, wanted - next_number, None), None)
             if frame is None and is_guessed:
                 return
             if frame is None or frame.is_corrupt:
                 raise file.error(f"frame {wanted} is damaged: stop before it, or re-encode.")
-            place = wanted + 1
+            next_number = wanted + 1
             _check_size(file, frame)
             yield _matrix(file, frame, converter, orientation)
 
@@ -88,7 +91,8 @@ def _read(
 @contextlib.contextmanager
 def _open(file: InputFile, **decoding: str) -> Iterator[Any]:
     av = import_extra("av", "video")
-    # FFmpeg's refusal looks like damage, so it is only a backstop for frames that grow midway.
+    # FFmpeg reports a frame above max_pixels as damage. So its limit is set above our own check,
+    # and only catches frames that grow midway.
     most_pixels = max(2 * file.options.max_bytes // _BYTES_PER_PIXEL, _PIXELS_OF_8K)
     limit = {"max_pixels": str(min(most_pixels, 2**31 - 1))}
     # Given a name, FFmpeg would take some for URLs or patterns.
@@ -113,7 +117,7 @@ def _check_size(file: InputFile, picture: Any) -> None:
 
 
 def _best_stream(file: InputFile, video: Any) -> Any:
-    """The largest moving picture. Among equals, FFmpeg chooses."""
+    """The video stream with the largest frames, stills last. Among equals, FFmpeg chooses."""
     if not video.streams.video:
         raise file.error("no matrix: it has no video stream.")
     streams = [stream for stream in video.streams.video if stream.codec_context]
@@ -147,7 +151,7 @@ def _orientation(file: InputFile, frame: Any) -> int:
 
 
 def _frames(file: InputFile, stream: Any) -> Iterator[Any]:
-    """Decodes the frames. At their end, it notes if the header announced more."""
+    """Yields the decoded frames, and at their end notes if the header announced more."""
     count = 0
     earliest, latest = math.inf, -math.inf
     for frame in stream.container.decode(stream):
@@ -166,7 +170,7 @@ def _frames(file: InputFile, stream: Any) -> Iterator[Any]:
 
 
 def _new_converter() -> Any:
-    """One converter serves all frames: each frame's own would be set up anew."""
+    """A converter to RGB, to be shared by all frames: a frame's own is set up anew each time."""
     return import_extra("av.video.reformatter", "video").VideoReformatter()
 
 

@@ -14,9 +14,10 @@ from lsketch.io.input_file import Index, InputFile, Stored
 from lsketch.io.tables.cells import Kind, Typed, any_value, kind_of, parse, parse_quickly
 from lsketch.io.tables.columns import choose_columns
 from lsketch.io.tables.decimal_mark import find_decimal
-from lsketch.io.tables.layout import Layout, find_layout
+from lsketch.io.tables.layout import TableLayout, find_layout
 from lsketch.io.tables.rows import Row, Table, sample_of, without_footer
 
+# The label of a row that sums up the table.
 _SUMMARY = re.compile(r"(grand |sub)?totals?:?|sum|summe|gesamt|mean|average")
 
 # Why a row is set aside, in the words of the note.
@@ -26,7 +27,7 @@ _FOOTER = "a total or a remark under the table"
 
 
 def read_table(file: InputFile, table: Table) -> Stored:
-    """Reads the whole table, so that any doubt is raised before work starts."""
+    """A table's numbers. All rows are parsed here, so that any error comes before work starts."""
     sample = sample_of(without_footer(table.rows(), file.options.skip_footer))
     layout = choose_columns(file, table, find_layout(file, table, sample), sample)
     load = functools.partial(_load, file, table, layout)
@@ -38,7 +39,10 @@ def read_table(file: InputFile, table: Table) -> Stored:
 
 
 class _Spool:
-    """Rows in a temporary file. It is mapped anew for each piece, so that none stays resident."""
+    """A float64 matrix that grows by rows in a temporary file.
+
+    The file is mapped anew for each piece, so that no piece stays in memory.
+    """
 
     def __init__(self, width: int) -> None:
         self._file = tempfile.TemporaryFile()  # noqa: SIM115  (it lives as long as this object)
@@ -63,12 +67,12 @@ class _Spool:
         return np.memmap(self._file, np.float64, "r", shape=self.shape)[index]
 
 
-def _load(file: InputFile, table: Table, layout: Layout) -> _Spool:
+def _load(file: InputFile, table: Table, layout: TableLayout) -> _Spool:
     return _load_blocks(file, table, layout) or _load_rows(file, table, layout)
 
 
-def _load_blocks(file: InputFile, table: Table, layout: Layout) -> _Spool | None:
-    """None if some row needs a closer look."""
+def _load_blocks(file: InputFile, table: Table, layout: TableLayout) -> _Spool | None:
+    """Loads typed numbers in blocks, or returns None if the table must be read row by row."""
     options = file.options
     if not table.blocks or options.skip_rows or options.skip_footer:
         return None
@@ -87,12 +91,14 @@ def _load_blocks(file: InputFile, table: Table, layout: Layout) -> _Spool | None
     return spool
 
 
-def _load_rows(file: InputFile, table: Table, layout: Layout) -> _Spool:
+def _load_rows(file: InputFile, table: Table, layout: TableLayout) -> _Spool:
+    """Loads the table row by row, and checks each row against the layout."""
+
     def body() -> Iterator[Row]:
         rows = without_footer(table.rows(), file.options.skip_footer)
         return (row for row in rows if row.line >= layout.first_line)
 
-    @functools.cache  # it may take a pass, which a table of typed numbers never needs
+    @functools.cache  # lazy, since it may take a pass, which a table of typed numbers never needs
     def decimal() -> str:
         return find_decimal(file, table.delimiter, body(), layout.columns)
 
@@ -105,8 +111,13 @@ def _load_rows(file: InputFile, table: Table, layout: Layout) -> _Spool:
     return spool
 
 
-def _data_rows(file: InputFile, table: Table, layout: Layout, rows: Iterator[Row]) -> Iterator[Row]:
-    """Leaves out blank rows, comments, repeats of the header, and totals and words at the end."""
+def _data_rows(
+    file: InputFile, table: Table, layout: TableLayout, rows: Iterator[Row]
+) -> Iterator[Row]:
+    """Yields the rows of data, without blank rows, comments, repeated headers and the footer.
+
+    The footer consists of totals and remarks with no data below them.
+    """
     if table.names:  # a format with a schema holds nothing but data
         yield from rows
         return
@@ -122,7 +133,7 @@ def _data_rows(file: InputFile, table: Table, layout: Layout, rows: Iterator[Row
             reason = None  # the usual row, settled quickly
         else:
             reason = _reason_to_skip(layout, row)
-        # On a sheet every row is as wide as the table, so only its place shows a remark.
+        # On a sheet every row is as wide as the table, so only its position marks a remark.
         may_be_remark = not table.delimiter and (tail or is_after_gap)
         if reason is None and may_be_remark and _is_one_text(row):
             reason = _FOOTER
@@ -141,8 +152,8 @@ def _data_rows(file: InputFile, table: Table, layout: Layout, rows: Iterator[Row
             file.note(f"set aside line {listing(lines)}: {reason}.")
 
 
-def _label_columns(layout: Layout) -> list[int]:
-    """Where a total may have its label. That may be where no other row has any."""
+def _label_columns(layout: TableLayout) -> list[int]:
+    """The columns in which to look for a label such as "Total", including empty columns."""
     labels = sorted(set(range(layout.width)) - {*layout.columns[1:], *layout.empty})
     return labels[:2] + layout.empty[:2]
 
@@ -156,7 +167,8 @@ def _is_one_text(row: Row) -> bool:
     return [kind_of(cell) for cell in row.cells if cell.strip()] == [Kind.TEXT]
 
 
-def _reason_to_skip(layout: Layout, row: Row) -> str | None:
+def _reason_to_skip(layout: TableLayout, row: Row) -> str | None:
+    """Why a row is not data, or None if it is."""
     if row.is_blank():
         return _EMPTY
     cells = [cell.strip() for cell in row.cells]
@@ -174,14 +186,16 @@ def _reason_to_skip(layout: Layout, row: Row) -> str | None:
     return _FOOTER if is_remark and not fills_last_column else None
 
 
-def _check_shape(file: InputFile, layout: Layout, row: Row, delimiter: str | None) -> None:
+def _check_shape(file: InputFile, layout: TableLayout, row: Row, delimiter: str | None) -> None:
+    """Refuses a row of the wrong length, or with a number in a column that was set aside."""
     say = file.options.say
     count = len(row.cells)
     if delimiter and _has_rows_in_a_cell(row, delimiter, layout.width):
         raise file.error(f"line {row.line} opens a quotation that takes in rows: close it.")
     absent = range(count, layout.width)
     is_short = count < layout.width and any(column not in layout.empty for column in absent)
-    # Where cells cannot shift, one beside the chosen columns does no harm.
+    # With no delimiter, cells cannot slip into other columns, so an extra cell beside those that
+    # the user chose does no harm.
     may_be_long = not delimiter and file.options.columns
     is_long = not may_be_long and "".join(row.cells[layout.width :]).strip()
     if is_long or (is_short and file.options.fill is None):
@@ -191,7 +205,7 @@ def _check_shape(file: InputFile, layout: Layout, row: Row, delimiter: str | Non
             fix = say("delimiter")
         else:
             fix = say("columns")
-        ways = _ways_out(file, layout, row, fix)
+        ways = _suggested_options(file, layout, row, fix)
         raise file.error(
             f"line {row.line} has {count} cells, but the other rows have {layout.width}. Correct "
             f"it, or pass {ways}"
@@ -206,14 +220,16 @@ def _check_shape(file: InputFile, layout: Layout, row: Row, delimiter: str | Non
 
 
 def _has_rows_in_a_cell(row: Row, delimiter: str, width: int) -> bool:
+    """Whether a cell holds what look like whole rows, as after an unclosed quotation mark."""
     if "\n" not in "".join(row.cells):  # the usual row, settled quickly
         return False
     return any("\n" in cell and cell.count(delimiter) >= width - 1 for cell in row.cells)
 
 
 def _numbers(
-    file: InputFile, layout: Layout, row: Row, find_mark: Callable[[], str]
+    file: InputFile, layout: TableLayout, row: Row, find_mark: Callable[[], str]
 ) -> list[float]:
+    """The values in a row's chosen columns. A cell without a number is filled or refused."""
     padded = row.cells + [""] * (layout.width - len(row.cells))
     cells = [padded[column] for column in layout.columns]
     if all(isinstance(cell, Typed) for cell in cells):
@@ -237,19 +253,21 @@ def _numbers(
             )
         if fill is None:
             problem = f": {cell[:40]!r} is not a finite number" if cell.strip() else " is empty"
-            ways = _ways_out(file, layout, row, f"{say('fill', 0)}, {say('drop', str(column + 1))}")
+            ways = _suggested_options(
+                file, layout, row, f"{say('fill', 0)}, {say('drop', str(column + 1))}"
+            )
             raise file.error(f"{place}{problem}. Correct it, or pass {ways}")
         _note_fill(file, layout, column)
         values.append(fill)
     return values
 
 
-def _note_fill(file: InputFile, layout: Layout, column: int) -> None:
+def _note_fill(file: InputFile, layout: TableLayout, column: int) -> None:
     file.note(f"put {file.options.fill:g} where column {layout.describe(column)} has no number.")
 
 
-def _ways_out(file: InputFile, layout: Layout, row: Row, usual: str) -> str:
-    """The options that would get past a faulty row: the `usual` ones, and those for its place."""
+def _suggested_options(file: InputFile, layout: TableLayout, row: Row, usual: str) -> str:
+    """The options to suggest for a faulty row: `usual`, and those that skip a header or footer."""
     say = file.options.say
     if row.line == layout.first_line:
         if not layout.names:

@@ -5,13 +5,14 @@ import math
 import re
 
 _SPACES = "\u00a0\u2009\u202f"
+# Maps typographic minus signs, apostrophes, spaces and digits to ASCII.
 _PLAIN = str.maketrans(
     {"\u2212": "-", "\u2019": "'", "\u200b": None, "\ufeff": None}
     | dict.fromkeys(_SPACES, " ")
     | {chr(code + 0xFEE0): chr(code) for code in range(0x21, 0x7F)}  # full-width forms
 )
 _OTHER_MARK = {".": ",", ",": "."}
-# For each decimal mark. The one group captures the separator of thousands, if there is one.
+# A number's pattern for each decimal mark. Its group captures the thousands separator, if any.
 _NUMBERS = {
     mark: re.compile(
         rf"[-+]?(?=[{mark}]?\d)(?:\d*|[1-9]\d{{0,2}}([{other} '])\d{{3}}(?:\1\d{{3}})*)"
@@ -29,7 +30,7 @@ _DECORATED = re.compile(r"""[-+(<>'="$€£¥\s]*\d[\d.,;'\s]*([eE][-+]?\d+)?[-%
 
 
 class Kind(enum.Enum):
-    """`BROKEN` is meant as a number, but is none: NaN, "n/a", or one with a sign such as "%"."""
+    """What a cell holds. `BROKEN` stands for a number but has no value, as NaN, "n/a" or "5%"."""
 
     EMPTY = enum.auto()
     NUMBER = enum.auto()
@@ -38,7 +39,7 @@ class Kind(enum.Enum):
 
 
 class Typed(str):
-    """A finite number that the file stores as such, so that no decimal mark is in doubt."""
+    """A cell that the file stores as a finite number, so that its decimal mark is not in doubt."""
 
     __slots__ = ()
 
@@ -75,13 +76,13 @@ def parse_quickly(cells: list[str], decimal: str) -> list[float] | None:
 
 
 def any_value(cell: str) -> float | None:
-    """The value with either decimal mark."""
+    """The cell's value with a decimal point, or else with a decimal comma, or else None."""
     value = parse(cell, ".")
     return parse(cell, ",") if value is None else value
 
 
 def kind_of(cell: str) -> Kind:
-    """Sorts a cell, before the decimal mark is known."""
+    """The cell's `Kind`, whichever the decimal mark is."""
     text = cell.translate(_PLAIN).strip().lower()
     if not text:
         return Kind.EMPTY

@@ -1,4 +1,4 @@
-"""Which columns make the matrix: those that the user takes, or all with numbers but the labels."""
+"""Which columns make the matrix: those that the user names, or all numeric ones but labels."""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -6,17 +6,20 @@ from collections.abc import Iterable, Sequence
 from lsketch.core.text import listing
 from lsketch.io.input_file import InputFile
 from lsketch.io.tables.header import MANY_VALUES
-from lsketch.io.tables.layout import Layout
+from lsketch.io.tables.layout import TableLayout
 from lsketch.io.tables.rows import Row, Table, column_values, counts_rows
 
+# A column with a _LABEL_NAME is always a label, and one with a _COUNTER_NAME if it is sorted.
 _LABEL_NAME = re.compile(r"(.*[_ ])?id|label|class|unnamed: 0|date|datetime|timestamp")
 _COUNTER_NAME = re.compile(
     r"#|no\.?|index|row|year|(.*[\W_])?(date|time|datetime|timestamp|epoch|ts)([\W_].*)?"
 )
 
 
-def choose_columns(file: InputFile, table: Table, layout: Layout, sample: list[Row]) -> Layout:
-    """Applies `columns` and `drop`, and says what else it sets aside."""
+def choose_columns(
+    file: InputFile, table: Table, layout: TableLayout, sample: list[Row]
+) -> TableLayout:
+    """The layout with the options `columns` and `drop` applied. Notes what else is set aside."""
     dropped = _pick(file, layout, "drop")
     if file.options.columns is not None:
         columns = [column for column in _pick(file, layout, "columns") if column not in dropped]
@@ -36,9 +39,9 @@ def choose_columns(file: InputFile, table: Table, layout: Layout, sample: list[R
 
 
 def _default_columns(
-    file: InputFile, table: Table, layout: Layout, body: list[Row], dropped: list[int]
+    file: InputFile, table: Table, layout: TableLayout, body: list[Row], dropped: list[int]
 ) -> list[int]:
-    """All with numbers but the labels and the dropped. A note tells of the others."""
+    """The numeric columns that are neither labels nor `dropped`. Notes the other columns."""
     say = file.options.say
     labels = [column for column in layout.columns if is_label(table, layout.names, body, column)]
     columns = [column for column in layout.columns if column not in labels + dropped]
@@ -60,7 +63,7 @@ def _without(columns: Iterable[int], others: Iterable[int]) -> list[int]:
 
 
 def is_label(table: Table, names: Sequence[str], body: list[Row], column: int) -> bool:
-    """Whether a column of numbers is, by its name, an identifier or a clock."""
+    """Whether a numeric column is, by its name, an identifier, a counter or a time."""
     if not names:
         return False
     if names[column] in table.labels:
@@ -73,8 +76,8 @@ def is_label(table: Table, names: Sequence[str], body: list[Row], column: int) -
     return bool(is_counter or _LABEL_NAME.fullmatch(name) or is_unnamed_index)
 
 
-def _pick(file: InputFile, layout: Layout, option: str) -> list[int]:
-    """The columns in a list of names, numbers and ranges."""
+def _pick(file: InputFile, layout: TableLayout, option: str) -> list[int]:
+    """The columns, from 0, in the names, numbers and ranges of the option `columns` or `drop`."""
     given = getattr(file.options, option)
     if given is None:
         return []

@@ -16,7 +16,7 @@ from lsketch.io.text import read_lines
 _DELIMITERS = "\t;|,"
 _NAMED = {"tab": "\t", "space": " "}
 _EXCEL_HINT = re.compile(r'"?sep=(.)"?\s*')
-# How much is tried with each delimiter.
+# The size of the sample on which each delimiter is tried.
 _TRIAL_LINES = 20
 _TRIAL_CHARACTERS = 2000  # of each line
 
@@ -25,9 +25,9 @@ class _Score(NamedTuple):
     """How well a delimiter cuts some lines."""
 
     digits: int
-    """The characters in cells that are numbers. Zero if it leaves most lines uncut."""
+    """The number of characters in numeric cells, or 0 if most lines are left uncut."""
     misfits: int
-    """The cells that are no numbers, and the lines that it leaves uncut."""
+    """The number of non-numeric cells, plus the number of lines left uncut."""
 
 
 def open_delimited(file: InputFile) -> list[Stored]:
@@ -37,7 +37,7 @@ def open_delimited(file: InputFile) -> list[Stored]:
 
 
 def _find_delimiter(file: InputFile) -> str:
-    """The character that leaves the most digits in cells that are numbers."""
+    """The user's delimiter, Excel's `sep=` hint, or else the delimiter with the best `_Score`."""
     if given := file.options.delimiter:
         return _NAMED.get(given, given)
     start = file.options.skip_rows

@@ -1,4 +1,4 @@
-"""Where a table's numbers are: below its titles and header. Each function is one rule."""
+"""Finds where a table's numbers are, below its titles and header, from a sample of its rows."""
 
 import collections
 import itertools
@@ -16,38 +16,40 @@ _NO_UNIT = re.compile(r"[-\u2013\u2014]+")
 _UNIT_AS_LABEL = re.compile(r"units?:?|[\[(].*[\])]", re.IGNORECASE)
 
 
-class Layout(NamedTuple):
-    """Columns count from 0, and lines from 1."""
+class TableLayout(NamedTuple):
+    """Where a table's numbers are. Columns count from 0, and lines from 1."""
 
     first_line: int
+    """The line of the first row of data."""
     width: int
+    """The number of cells in a row."""
     columns: list[int]
-    """Those that make the matrix."""
+    """The columns that make the matrix."""
     empty: list[int]
-    """Those that were set aside because they seemed to be empty."""
+    """The columns that are set aside because they are empty in the sample."""
     words: list[int]
-    """Those, after the first, that were set aside because they seemed to hold no numbers."""
+    """The columns, after the first, that are set aside because the sample has no numbers there."""
     names: list[str]
-    """One for each column of the file, or none."""
+    """A name for each column of the file, or an empty list."""
 
     def describe(self, column: int) -> str:
-        """A column's number as a user counts, and its name."""
+        """A column as messages show it: its number from 1, and its name."""
         name = self.names[column][:40] if self.names else ""
         return f"{column + 1} ({name})" if name else str(column + 1)
 
 
 class _Grid(NamedTuple):
-    """What the lower rows of the sample show, since titles stand at the top."""
+    """The table's columns, judged from the lower half of the sample, below any titles."""
 
     width: int
     columns: list[int]
-    """Those with numbers."""
+    """The numeric columns."""
     used: int
-    """How many columns lie from the first that holds anything to the last."""
+    """The number of columns from the first non-empty one to the last."""
 
 
-def find_layout(file: InputFile, table: Table, sample: list[Row]) -> Layout:
-    """Reads the layout from the first rows, and says what it sets aside."""
+def find_layout(file: InputFile, table: Table, sample: list[Row]) -> TableLayout:
+    """The layout that the `sample` of first rows shows. Notes the lines that are set aside."""
     grid = _grid(_rows_with_numbers(file, table, sample))
     if table.names:
         return _with_columns(sample, grid.width, list(table.names))
@@ -82,12 +84,13 @@ def _grid(rows: list[Row]) -> _Grid:
     return _Grid(width, _numeric_columns(lower, width), used=filled[-1] - filled[0] + 1)
 
 
-def _with_columns(body: list[Row], width: int, names: list[str]) -> Layout:
+def _with_columns(body: list[Row], width: int, names: list[str]) -> TableLayout:
+    """The layout of these rows of data, with each column classed as numeric, empty or words."""
     rows = [row for row in body if row.has_number()]
     empty = [column for column in range(width) if _is_empty(rows, column)]
     columns = _numeric_columns(rows, width)
     words = sorted(set(range(1, width)) - {*columns, *empty})
-    return Layout(body[0].line, width, columns, empty, words, names)
+    return TableLayout(body[0].line, width, columns, empty, words, names)
 
 
 def _is_empty(rows: list[Row], column: int) -> bool:
@@ -99,7 +102,10 @@ def _numeric_columns(rows: list[Row], width: int) -> list[int]:
 
 
 def _is_meant_for_numbers(rows: list[Row], column: int) -> bool:
-    """One number is enough, but the first column may mix some into its labels."""
+    """Whether a column is numeric: it has a number, or more broken numbers than words.
+
+    The first column often holds labels, some of them numbers, so it needs as many numbers as words.
+    """
     count = collections.Counter(row.kind(column) for row in rows)
     numbers, texts = count[Kind.NUMBER], count[Kind.TEXT]
     has_numbers = numbers > 0 and (column > 0 or numbers >= texts)
@@ -110,6 +116,7 @@ def _is_meant_for_numbers(rows: list[Row], column: int) -> bool:
 
 
 def _first_data_row(file: InputFile, sample: list[Row], grid: _Grid) -> int:
+    """The index in `sample` of the first row of data."""
     start = _after_words_and_comments(sample, grid)
     if file.options.header is False:
         return _first_row_of_full_width(sample[:start], grid)
@@ -128,7 +135,10 @@ def _first_data_row(file: InputFile, sample: list[Row], grid: _Grid) -> int:
 
 
 def _after_words_and_comments(sample: list[Row], grid: _Grid) -> int:
-    """Looks no further than the first row that has as many numbers as any."""
+    """The index of the first row below the titles, the header in words and the comments.
+
+    It is never beyond the first of the rows that have the most numbers.
+    """
     counts = [len(row.values(grid.columns)) for row in sample]
     first_full = counts.index(max(counts))
     words = [place for place in range(first_full) if _is_words(sample[place], grid)]
@@ -158,7 +168,11 @@ def _has_header_in_words(above: list[Row], grid: _Grid) -> bool:
 
 
 def _is_units_in_dashes(row: Row, body: list[Row], grid: _Grid) -> bool:
-    """Dashes mean "no unit", unless they mark missing numbers further down, or a label is there."""
+    """Whether `row` is a row of units in which every numeric column has a dash, for "no unit".
+
+    It is data instead if dashes also mark missing numbers further down, or if its first cell is an
+    ordinary label.
+    """
 
     def dashes(row: Row) -> list[bool]:
         cells = (row.cells[column] for column in grid.columns if column < len(row.cells))
@@ -176,7 +190,7 @@ def _is_units_in_dashes(row: Row, body: list[Row], grid: _Grid) -> bool:
 
 
 def _has_empty_corner(first: Row, body: list[Row], grid: _Grid) -> bool:
-    """An empty cell above the labels shows that the numbers beside it are names."""
+    """Whether the cell above the row labels is empty, which shows that `first` is a header."""
     has_labels = 0 not in grid.columns or (len(body) > 1 and counts_rows(body, 0))
     return has_labels and first.kind(0) is Kind.EMPTY and body[0].kind(0) is not Kind.EMPTY
 
@@ -203,7 +217,7 @@ def _note_a_second_header(file: InputFile, candidate: Candidate) -> None:
 
 
 def _header_row(file: InputFile, above: list[Row], grid: _Grid) -> Row | None:
-    """The last full row above the numbers, or the one before it if the last gives units."""
+    """The row of names: the last full row above the data, or the one before a row of units."""
     above = [row for row in above if _is_full(row, grid) or not row.cells[0].startswith("#")]
     full = list(itertools.takewhile(lambda row: _is_full(row, grid), reversed(above)))
     if len(full) > 1 and _is_names_above_units(upper=full[1], lower=full[0]):
@@ -214,6 +228,7 @@ def _header_row(file: InputFile, above: list[Row], grid: _Grid) -> Row | None:
 
 
 def _is_full(row: Row, grid: _Grid) -> bool:
+    """Whether a row spans the table and fills over half of its columns, unlike a title."""
     filled = sum(1 for cell in row.cells if cell.strip())
     return len(row.cells) >= grid.width - 1 and filled > grid.used // 2
 
@@ -229,6 +244,7 @@ def _note_titles(file: InputFile, above: list[Row], header: Row | None) -> None:
 
 
 def _names(file: InputFile, table: Table, header: Row, width: int) -> list[str]:
+    """The columns' names from the `header` row, padded to `width`."""
     say = file.options.say
     names = [" ".join(cell.split()) for cell in header.cells]
     if names[0] == "#" and len(names) > width:
@@ -248,9 +264,9 @@ def _names(file: InputFile, table: Table, header: Row, width: int) -> list[str]:
 
 
 def _refuse_what_may_be_decimal_commas(
-    file: InputFile, table: Table, above: list[Row], body: list[Row], layout: Layout
+    file: InputFile, table: Table, above: list[Row], body: list[Row], layout: TableLayout
 ) -> None:
-    """One name above "1,5" may head one column, or be a title above two."""
+    """Refuses one word above lines such as "1,5": one named column, or a title above two."""
     options = file.options
     is_delimiter_guessed = table.delimiter and not options.delimiter
     has_title_but_no_names = above and not layout.names

@@ -17,14 +17,14 @@ from lsketch.io.tables.cells import cell_of_number
 from lsketch.io.tables.columns import is_label
 from lsketch.io.tables.rows import Row, Table, sample_of
 
-_BATCH_CELLS = 2**17
+_BATCH_CELLS = 2**17  # the cells read at once
 _LEAST_BATCH_ROWS = 16
 _BUFFER_BYTES = 2**16
-_MISSING = "null"  # unlike an empty cell, a whole row of these is not skipped
+_MISSING = "null"  # the cell for a null number; a row of empty cells would count as blank
 
 
 def open_parquet(file: InputFile) -> list[Stored]:
-    """The file's one table. What pandas saved as its index is a label."""
+    """The file's one table. Columns that pandas saved as its index are labels."""
     with _open(file) as parquet:
         schema, metadata = parquet.schema_arrow, parquet.metadata
         for group in map(metadata.row_group, range(metadata.num_row_groups)):
@@ -48,7 +48,10 @@ def open_parquet(file: InputFile) -> list[Stored]:
 
 
 def _column_of_vectors(file: InputFile, table: Table, schema: Any) -> str | None:
-    """The column of lists that is the matrix, if the user names it or no other has data."""
+    """The name of the column of lists to read as the matrix, or None to read an ordinary table.
+
+    Such a column is read if the user names it, or if no other column has data.
+    """
     say = file.options.say
     lists = [field.name for field in schema if _holds_vectors(field.type)]
     if not lists:
@@ -84,7 +87,7 @@ def _holds_vectors(kind: Any) -> bool:
 
 
 def _read_vectors(file: InputFile, name: str) -> Stored:
-    """Reads a column of lists as a table, with a column for each place in them."""
+    """Reads a column of lists as a table, with a row for each list."""
     columns = (batch.column(0).drop_null() for batch in _batches(file, [name]))
     width = next((len(column[0]) for column in columns if len(column)), 0)
     if not width:
@@ -100,7 +103,7 @@ def _read_vectors(file: InputFile, name: str) -> Stored:
 
 
 def _vectors(file: InputFile, name: str, width: int) -> Iterator[np.ndarray]:
-    """Blocks of rows. A null in place of a list is a row of NaN."""
+    """Yields a column of lists as blocks of rows. A null in place of a list is a row of NaN."""
     first_line = 1
     for batch in _batches(file, [name]):
         lists = batch.column(0)

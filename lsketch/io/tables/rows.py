@@ -8,8 +8,8 @@ import numpy as np
 
 from lsketch.io.tables.cells import Kind, any_value, kind_of
 
-SAMPLE_ROWS = 300
-# A wide table's sample has fewer rows.
+SAMPLE_ROWS = 300  # the first rows, from which the layout is found
+# A wide table's sample ends after this many cells, once it has the least number of rows.
 _SAMPLE_CELLS = 20_000
 _LEAST_SAMPLE_ROWS = 12
 
@@ -25,7 +25,7 @@ class Row(NamedTuple):
         return not "".join(self.cells).strip()
 
     def kind(self, column: int) -> Kind:
-        """What a cell holds. Beyond the row's end, nothing."""
+        """The `Kind` of a cell, which is `EMPTY` beyond the row's end."""
         return kind_of(self.cells[column]) if column < len(self.cells) else Kind.EMPTY
 
     def has_number(self, start: int = 0) -> bool:
@@ -39,24 +39,24 @@ class Row(NamedTuple):
 
 
 class Table(NamedTuple):
-    """A table in a file."""
+    """A table in a file, as a format's reader hands it to `read_table`."""
 
     rows: Callable[[], Iterator[Row]]
-    """Makes one pass, from `skip_rows` on and with the blank rows. It can be pickled."""
+    """Starts a pass over the rows after `skip_rows`, blank ones included. It must pickle."""
     delimiter: str | None = None
-    """None if the format keeps the cells apart."""
+    """The character between cells, or None if the format is not delimited text."""
     names: tuple[str, ...] = ()
     """The columns' names, if the format keeps them apart from the rows."""
     labels: tuple[str, ...] = ()
     """The names of the columns that the format marks as an index."""
     blocks: Callable[[list[int]], Iterator[np.ndarray | None]] | None = None
-    """A quicker pass over some columns: each block's numbers, or None if they are not typed."""
+    """A faster pass that yields the given columns in blocks, or None for a non-numeric block."""
 
 
 def without_footer(rows: Iterable[Row], count: int) -> Iterator[Row]:
     """Leaves out the last `count` rows that are not blank."""
     waiting = collections.deque[Row]()
-    filled = 0  # how many of them are not blank
+    filled = 0  # the waiting rows that are not blank
     for row in rows:
         waiting.append(row)
         if not row.is_blank():

@@ -20,8 +20,8 @@ from lsketch.runtime.quiet import warnings_ignored
 _OLD_OR_LOCKED_MARK = b"\xd0\xcf\x11\xe0"
 _STRICT_MARK = b"purl.oclc.org/ooxml/"
 _MOST_ROWS = 2**20  # Excel's own limit
-_BYTES_PER_XML_BYTE = 10
-_UNCALCULATED = "#UNCALCULATED!"
+_BYTES_PER_XML_BYTE = 10  # the memory assumed for parsed XML, in the check against max_bytes
+_UNCALCULATED = "#UNCALCULATED!"  # the cell for a formula with no saved value
 
 
 def open_workbook(file: InputFile) -> list[Stored]:
@@ -49,7 +49,7 @@ def open_workbook(file: InputFile) -> list[Stored]:
 
 
 def _is_strict(archive: zipfile.ZipFile) -> bool:
-    """That form has other XML namespaces, in which openpyxl finds no sheet."""
+    """Whether the workbook is Strict Open XML, in whose namespaces openpyxl finds no sheet."""
     if "_rels/.rels" not in archive.namelist():
         return False
     with archive.open("_rels/.rels") as relationships:
@@ -69,12 +69,12 @@ def _open(file: InputFile, data_only: bool) -> Iterator[Any]:
 
 
 def _quietly() -> contextlib.AbstractContextManager:
-    """Silences what openpyxl says of the styles and extensions that it would not save again."""
+    """Silences openpyxl's warnings about styles and extensions that it could not save again."""
     return warnings_ignored(UserWarning)
 
 
 def _describe(file: InputFile, sheet: Any) -> Variable:
-    """The height is only what the sheet claims. The width is that of its first rows."""
+    """A sheet's shape: the height that it claims, and the width of its first rows."""
     height = sheet.max_row
     with contextlib.closing(_stored_rows(file, sheet)) as stored:
         sample = sample_of(Row(line, _cells(row)) for line, row in stored)
@@ -121,12 +121,12 @@ def _formulas(file: InputFile, name: str) -> Generator[tuple[int, tuple]]:
 
 
 def _may_be_formula(cell: Any) -> bool:
-    is_in_file = hasattr(cell, "row")  # openpyxl makes up the others
+    is_in_file = hasattr(cell, "row")  # openpyxl pads rows with placeholder cells
     return cell.value is None and cell.data_type == "n" and is_in_file
 
 
 def _cells(row: tuple) -> list[str]:
-    """Up to the last that holds anything, since formatting alone may reach much further."""
+    """A row's cells as text, up to the last non-empty one: formatting may reach much further."""
     cells = [_cell(cell.value) for cell in row]
     while cells and not cells[-1].strip():
         cells.pop()

@@ -19,7 +19,7 @@ _OPEN_FILES = Path("/proc/self/fd")
 
 
 def check_writable(path: str | os.PathLike, inputs: Iterable[Path] = ()) -> Path:
-    """Returns the file that `path` means, if it can be written and is none of `inputs`."""
+    """Returns the resolved `path`, if that file can be written and is none of `inputs`."""
     target = Path(path).resolve()  # through a link, write the file that it points to
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {path}: create the folder {target.parent} first.")
@@ -37,7 +37,8 @@ def atomic_write(path: str | os.PathLike) -> Iterator[BinaryIO]:
     """Yields a new file that takes the place of `path` only if the block ends without an error.
 
     Where the system allows it, the file has no name until then, so even SIGKILL leaves nothing.
-    Elsewhere, the next write to the folder from this machine deletes what a killed one left.
+    Elsewhere a killed process leaves a temporary file, which this machine's next write to the
+    folder deletes.
     """
     target = check_writable(path)
     with _temporary_name(path, target) as temporary:
@@ -56,9 +57,10 @@ def atomic_write(path: str | os.PathLike) -> Iterator[BinaryIO]:
 
 @contextlib.contextmanager
 def atomic_path(path: str | os.PathLike) -> Iterator[Path]:
-    """`atomic_write` for a library that needs a name, and locks the file itself, as HDF5 does.
+    """Like `atomic_write`, but yields a temporary path, for a library that opens the file itself.
 
-    The next such write to the folder deletes what a killed one left.
+    The library must lock the file while it writes, as HDF5 does, because each such write deletes
+    the unlocked temporary files that killed processes left in the folder.
     """
     target = check_writable(path)
     _delete_abandoned(target.parent)
@@ -73,19 +75,27 @@ def atomic_path(path: str | os.PathLike) -> Iterator[Path]:
 def _replace(target: Path, temporary: Path, file: BinaryIO) -> None:
     if target.exists():
         shutil.copymode(target, temporary)
-    if sys.platform == "win32":  # it renames no open file; others keep the lock till then
+    # Windows cannot rename an open file. Elsewhere the file stays open, to keep its lock.
+    if sys.platform == "win32":
         file.close()
     temporary.replace(target)
 
 
 def _prefix() -> str:
-    """Locks may not reach other machines that share a folder, so each has names of its own."""
+    """The start of this machine's temporary names.
+
+    Locks may not reach other machines that share a folder, so each machine deletes only its own
+    files.
+    """
     return f".lsketch-{zlib.crc32(os.fsencode(socket.gethostname())):08x}-"
 
 
 @contextlib.contextmanager
 def _temporary_name(path: str | os.PathLike, target: Path) -> Iterator[Path]:
-    """A new name beside the target, of which no file is left. It explains a full disk."""
+    """Yields a new path beside `target`, and deletes any file left there at the end.
+
+    An error from a full disk is raised again with `path` and with advice.
+    """
     temporary = target.with_name(f"{_prefix()}{uuid.uuid4().hex}.tmp")
     try:
         yield temporary
@@ -99,7 +109,7 @@ def _temporary_name(path: str | os.PathLike, target: Path) -> Iterator[Path]:
 
 
 def _open_unnamed(folder: Path) -> BinaryIO | None:
-    """A new file that vanishes with the process. Linux has these, on most local file systems."""
+    """A new file without a name, or None. Linux has these, on most local file systems."""
     if hasattr(os, "O_TMPFILE") and _OPEN_FILES.is_dir():
         with contextlib.suppress(OSError):
             return os.fdopen(os.open(folder, os.O_TMPFILE | os.O_RDWR, 0o666), "r+b")
@@ -108,7 +118,8 @@ def _open_unnamed(folder: Path) -> BinaryIO | None:
 
 def _give_name(file: BinaryIO, path: Path) -> None:
     try:
-        # Only with a folder's descriptor does Python follow the link. An absolute path ignores it.
+        # Python follows the link in /proc only if it is given some src_dir_fd. The value is
+        # ignored, since the path is absolute.
         os.link(_OPEN_FILES / str(file.fileno()), path, src_dir_fd=file.fileno())
     except OSError:  # some systems forbid hard links
         file.seek(0)
@@ -119,7 +130,7 @@ def _give_name(file: BinaryIO, path: Path) -> None:
 
 
 def _try_to_lock(file: BinaryIO) -> bool:
-    """Takes a lock that lasts until the file is closed, or its process dies."""
+    """Whether a lock could be taken. It lasts until the file is closed, or its process dies."""
     if sys.platform != "win32":
         with contextlib.suppress(OSError):
             fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -128,9 +139,10 @@ def _try_to_lock(file: BinaryIO) -> bool:
 
 
 def _delete_abandoned(folder: Path) -> None:
+    """Deletes this machine's temporary files in `folder` that no process holds locked."""
     for path in folder.glob(f"{_prefix()}*.tmp"):
         with contextlib.suppress(OSError):
-            if path.stat().st_size:  # an empty one may be about to get its lock
+            if path.stat().st_size:  # an empty file may be new, and not locked yet
                 with path.open("r+b") as file:
                     if _try_to_lock(file):
                         path.unlink()

@@ -21,14 +21,14 @@ from lsketch.io.writing.modes import NETCDF_SUFFIXES
 from lsketch.io.writing.pictures import VIDEO_FORMATS, write_png, write_tiff, write_video
 
 Writer = Callable[[Path, Layout, Iterable[np.ndarray], np.dtype], list[str]]
-"""It returns notes on what the format could not hold."""
+"""`writer(path, layout, blocks, dtype)` writes a file, and returns notes on what it lost."""
 
 _LONGEST_NIFTI_1_AXIS = 2**15 - 1
 _MOST_NIFTI_AXES = 7
 
 
 def writer_for(path: Path, dtype: np.dtype) -> Writer:
-    """Refuses an extension with no writer, and complex data where it has no place."""
+    """The writer for a path's extension. Refuses complex data if the format cannot hold it."""
     for ending, writer in _WRITERS.items():
         if path.name.lower().endswith(ending):
             if dtype.kind == "c" and writer not in (_write_npy, _write_nifti, write_tiff):
@@ -80,24 +80,24 @@ def _write_nifti(path: Path, layout: Layout, blocks: Iterable, dtype: np.dtype) 
 def _write_entries(
     stream: Any, path: Path, layout: Layout, blocks: Iterable, dtype: np.dtype, is_fortran: bool
 ) -> None:
-    """Writes the bare numbers. If the pieces do not come in the file's order, a copy sorts them."""
+    """Writes the bare numbers, through a temporary file if the blocks come in another order."""
     slowest_first = range(len(layout.shape))[:: -1 if is_fortran else 1]
     if layout.axes == tuple(slowest_first[: len(layout.axes)]):
         for block in blocks:
             in_order = np.moveaxis(block.T, -1, 0) if is_fortran else block
             stream.write(np.ascontiguousarray(in_order, dtype).data.cast("B"))
         return
-    with _sorted_on_disk(path, layout, blocks, dtype, is_fortran) as (scratch, _):
+    with _assembled_on_disk(path, layout, blocks, dtype, is_fortran) as (scratch, _):
         shutil.copyfileobj(scratch, stream)
 
 
 @contextlib.contextmanager
-def _sorted_on_disk(
+def _assembled_on_disk(
     path: Path, layout: Layout, blocks: Iterable, dtype: np.dtype, is_fortran: bool
 ) -> Any:
-    """A temporary file beside `path` with the whole array, and that array mapped from it."""
+    """Yields a temporary file beside `path` that holds the whole array, and its memory map."""
     with tempfile.TemporaryFile(dir=check_writable(path).parent) as scratch:
-        # Real zeros come first, so that a full disk is an error and not a crash.
+        # Writing zeros reserves the space. Through the map, a full disk would crash the process.
         zeros, nbytes = bytes(2**20), math.prod(layout.shape) * dtype.itemsize
         for start in range(0, nbytes, len(zeros)):
             scratch.write(zeros[: nbytes - start])
@@ -145,7 +145,7 @@ def _write_csv(path: Path, layout: Layout, blocks: Iterable, dtype: np.dtype) ->
             writer.writerow(map(as_spreadsheet_text, layout.names))
             file.write(text.getvalue().removesuffix("\r\n").encode() + b"\n")
         if is_table and layout.axes != (0,):
-            _, whole = stack.enter_context(_sorted_on_disk(path, layout, blocks, dtype, False))
+            _, whole = stack.enter_context(_assembled_on_disk(path, layout, blocks, dtype, False))
             blocks = [whole]
         elif not is_table and layout.count > 1:
             notes.append(f"its {layout.count} matrices stand one under another.")

@@ -8,7 +8,7 @@ from lsketch.io.writing.atomic import atomic_write
 
 
 def new_figure(width: float, height: float) -> Any:
-    """A Matplotlib figure, in inches."""
+    """An empty Matplotlib figure, with its size in inches."""
     return import_extra("matplotlib.figure", "plot").Figure((width, height), layout="constrained")
 
 

@@ -11,7 +11,8 @@ from lsketch.io.layout import Layout
 from lsketch.io.writing.atomic import atomic_write
 
 NETCDF_SUFFIXES = (".nc", ".nc4")
-LAYOUT_ATTRIBUTE = "lsketch_layout"
+LAYOUT_ATTRIBUTE = "lsketch_layout"  # the NetCDF attribute that holds the layout's JSON
+# The names in a NetCDF result, which the input's dimensions and coordinates must not have.
 _OWN_NAMES = {"mode", "components", "scores", "mean", "explained_variance_ratio", "singular_values"}
 _OWN_NAMES |= {"weights", "sparse"}
 

@@ -16,16 +16,16 @@ VIDEO_FORMATS = {".mp4": "mp4", ".mov": "mov", ".mkv": "matroska", ".avi": "avi"
 _LOSSLESS = (".mkv", ".avi")
 _USUAL_FRAME_RATE = 25
 _QUALITY = "17"  # H.264's constant rate factor, at which the loss is hard to see
-_BIG_TIFF_BYTES = 2**32 - 2**26
+_BIG_TIFF_BYTES = 2**32 - 2**26  # a plain TIFF must stay below 4 GiB, with room for its tags
 
 
 class _Frames(NamedTuple):
-    """Pictures of (height, width), or of (height, width, 3) in colour."""
+    """The pictures to write, each of `shape` (height, width), or (height, width, 3) in colour."""
 
     pictures: Iterator[np.ndarray]
     shape: tuple[int, ...]
     counts: tuple[int, ...]
-    """The axes that count the pictures."""
+    """The lengths of the axes that count the pictures."""
 
     @property
     def is_colour(self) -> bool:
@@ -33,13 +33,13 @@ class _Frames(NamedTuple):
 
 
 def write_tiff(path: Path, layout: Layout, blocks: Iterable, dtype: np.dtype) -> list[str]:
-    """A page of floats for each frame, or for each slice of a volume."""
+    """Writes a TIFF with a page of floats for each frame, or for each slice of a volume."""
     tifffile, frames = import_extra("tifffile", "tiff"), _frames(layout, blocks)
     is_big = (
         math.prod(layout.shape) * dtype.itemsize + 400 * math.prod(frames.counts) > _BIG_TIFF_BYTES
     )
     with atomic_write(path) as file:
-        # The library asks a file for its name, which this one does not have yet.
+        # tifffile asks a file for its name, which the temporary file may not have yet.
         handle = tifffile.FileHandle(file, "wb", name=path.name)
         with tifffile.TiffWriter(handle, bigtiff=is_big, ome=False) as tiff:
             shape, space = frames.counts + frames.shape, "rgb" if frames.is_colour else "minisblack"
@@ -48,7 +48,7 @@ def write_tiff(path: Path, layout: Layout, blocks: Iterable, dtype: np.dtype) ->
 
 
 def write_png(path: Path, layout: Layout, blocks: Iterable, dtype: np.dtype) -> list[str]:
-    """Several frames make an animated PNG. It has 16 bits if the source had."""
+    """Writes a PNG, animated if there are several frames, and of 16 bits if the source was."""
     frames, is_deep = _frames(layout, blocks), layout.dtype == "uint16"
     formats = ("gray16be", "rgb48be") if is_deep else ("gray", "rgb24")
     names = ("apng", "apng") if math.prod(frames.counts) > 1 else ("image2pipe", "png")
@@ -56,7 +56,7 @@ def write_png(path: Path, layout: Layout, blocks: Iterable, dtype: np.dtype) -> 
 
 
 def write_video(path: Path, layout: Layout, blocks: Iterable, dtype: np.dtype) -> list[str]:
-    """The lossless FFV1 in .mkv and .avi, and otherwise H.264, which every player shows."""
+    """Writes lossless FFV1 to .mkv and .avi, and otherwise H.264, which every player shows."""
     frames, suffix, is_deep = _frames(layout, blocks), path.suffix.lower(), layout.dtype == "uint16"
     if suffix in _LOSSLESS:
         formats = ("gray16le", "gbrp16le") if is_deep else ("gray", "bgr0")
@@ -90,7 +90,11 @@ def _encode(
     is_deep: bool,
     options: dict[str, str],
 ) -> list[str]:
-    """These formats hold whole numbers of 8 or 16 bits, so the values are rounded and clipped."""
+    """Encodes the frames with FFmpeg, rounded and clipped to 8 bits, or to 16 if `is_deep`.
+
+    `pixels` is FFmpeg's pixel format for the file. The returned notes report clipping, and a result
+    that is all black.
+    """
     av, dtype = import_extra("av", "video"), np.dtype("<u2" if is_deep else "u1")
     given = (("gray16le", "rgb48le") if is_deep else ("gray", "rgb24"))[frames.is_colour]
     rate = layout.labels.header.get("frame_rate", _USUAL_FRAME_RATE) / layout.options.get(

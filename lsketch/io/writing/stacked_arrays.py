@@ -1,7 +1,7 @@
 """A .npz of several arrays that grow together, along their first axis.
 
-An archive holds one array after another. So each gets room for the expected count, and every
-piece is written once, straight to its place.
+An archive stores one whole array after another. So room for the expected number of items is
+reserved for each array, and every item is written once, straight to its final position.
 """
 
 import dataclasses
@@ -17,14 +17,14 @@ from typing import BinaryIO
 import numpy as np
 from numpy.typing import ArrayLike
 
-# Items are written in groups, since each call to the system hands Python over to another thread.
+# Items are written in groups, since each system call gives up the GIL to another thread.
 _BYTES_PER_WRITE = 2**21
 _ITEMS_PER_WRITE = 64
 
 
 @dataclasses.dataclass
 class _Member:
-    """An array's room in the archive. Its items start at `start`."""
+    """One array of the archive. Its items, each of `shape`, begin at the byte `start`."""
 
     info: zipfile.ZipInfo
     shape: tuple[int, ...]
@@ -34,7 +34,11 @@ class _Member:
 
 
 class StackedArrays:
-    """Writes to a new, seekable `file`. A wrong `expected` count costs only a copy, in `folder`."""
+    """A writer of such an archive to a new, seekable `file`.
+
+    If the `expected` number of items proves wrong, the archive is laid out again, through a
+    temporary copy in `folder`.
+    """
 
     def __init__(self, file: BinaryIO, expected: int, folder: Path) -> None:
         self._file = file
@@ -69,7 +73,7 @@ class StackedArrays:
 
     @property
     def count(self) -> int:
-        """The items so far."""
+        """The number of items appended to each array so far."""
         return self._count
 
     def finish(self, others: Mapping[str, np.ndarray] | None = None) -> dict[str, tuple[int, ...]]:
@@ -81,7 +85,7 @@ class StackedArrays:
             self._file.seek(member.info.header_offset)
             self._file.write(member.info.FileHeader(zip64=True))
         self._file.seek(0, io.SEEK_END)
-        with zipfile.ZipFile(self._file, "w") as archive:  # of the stacks, it writes the directory
+        with zipfile.ZipFile(self._file, "w") as archive:  # on closing, it lists the stacks too
             archive.filelist.extend(member.info for member in self._members.values())
             for name, array in (others or {}).items():
                 with archive.open(f"{name}.npy", "w", force_zip64=True) as member_file:
@@ -89,7 +93,7 @@ class StackedArrays:
         return {name: (self._count, *member.shape) for name, member in self._members.items()}
 
     def _lay_out(self, examples: Mapping[str, np.ndarray]) -> None:
-        """Gives each array its room, for items like these."""
+        """Writes each array's headers, and reserves room for `_capacity` items like its example."""
         offset = 0
         for name, example in examples.items():
             header = _npy_header((self._capacity, *example.shape), example.dtype)
@@ -105,7 +109,7 @@ class StackedArrays:
             offset = start + data_bytes
 
     def _resize(self, capacity: int) -> None:
-        """Copies the file aside, and appends its items again."""
+        """Lays the archive out for `capacity` items, and appends those so far again from a copy."""
         self._write_waiting()
         members = self._members
         count = self._count

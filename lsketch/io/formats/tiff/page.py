@@ -29,12 +29,15 @@ _NODATA_TAG = 42113
 
 
 class Page:
-    """One directory of an open file.
+    """One page (an image file directory) of an open TIFF file, read as matrices.
+
+    In TIFF's terms a *sample* is one band's value at a pixel. The bands are either interleaved, or
+    stored apart in *planes*. A page with depth is a volume of several *layers*.
 
     Attributes:
-        count: How many matrices it gives.
-        shape: The shape of each.
-        is_colour: Whether each is a colour picture.
+        count: The number of matrices: one for each layer, times the bands unless in colour.
+        shape: The shape of each matrix.
+        is_colour: Whether each matrix is a colour picture.
     """
 
     def __init__(self, file: InputFile, page: Any) -> None:
@@ -60,7 +63,7 @@ class Page:
         is_premultiplied = (
             tags.photometric == _RGB and _PREMULTIPLIED_ALPHA in tags.extrasamples[:1]
         )
-        # tifffile gives such channels as they are stored, and Pillow makes RGB of them.
+        # tifffile gives these colour spaces as they are stored, while Pillow converts them to RGB.
         self._needs_pillow = as_shown and is_bytes and (is_other_space or is_premultiplied)
         self._is_rgb = as_shown and space == _RGB and channels == 3
         is_colour = self._is_rgb or self._is_palette or self._needs_pillow
@@ -75,13 +78,16 @@ class Page:
             note_conversion(file, "set aside the transparency")
         if self._is_palette:
             note_conversion(file, "read the colours of its palette")
-        if is_colour and self._planes > 1:  # tifffile saves a stack of three or four frames so
+        if is_colour and self._planes > 1:  # tifffile saves three or four frames as RGB planes
             note_conversion(file, "took its planes for the colours of one picture")
         if as_shown and self._bands > 1:
             file.note(f"took each of its {self._bands} bands for a matrix.")
 
     def matrix(self, number: int, frame: int) -> np.ndarray:
-        """One of its matrices. Frames after the first follow it with no directory of their own."""
+        """The page's matrix of this `number`, in the given `frame`.
+
+        `frame` is 0 unless a whole stack follows this page without directories of its own.
+        """
         if self._needs_pillow:
             return read_page(self._file, self._page.index)
         layer, band = divmod(number, self._bands)
@@ -114,9 +120,9 @@ class Page:
         tags = self._tags
         values = self._packing.unpack(stored)
         if self._is_palette:
-            # The format asks for 16 bits, but some programs write 8. libtiff tells them apart so.
-            shift = 8 if tags.colormap.max() > 255 else 0
-            palette = (tags.colormap.T >> shift).astype(np.uint8)
+            # A palette should have 16 bits, but some programs write 8. This is libtiff's test.
+            low_bits = 8 if tags.colormap.max() > 255 else 0
+            palette = (tags.colormap.T >> low_bits).astype(np.uint8)
             colours = palette[stored.astype(np.uint8)]
             is_missing = np.isnan(values)[:, :, None]
             return np.where(is_missing, np.float32("nan"), colours) if is_missing.any() else colours
@@ -129,6 +135,7 @@ class Page:
         return values
 
     def _sample(self, frame: int, layer: int, sample: int) -> np.ndarray:
+        """One band of one layer, as a matrix. The plane that holds it is cached."""
         plane, place = divmod(sample, self._interleaved)
         if self._cached_place != (frame, plane):
             self._cached_plane = self._read_plane(frame, plane)
@@ -136,7 +143,7 @@ class Page:
         return self._cached_plane[layer, :, :, place]
 
     def _read_plane(self, frame: int, plane: int) -> np.ndarray:
-        """An array of (depth, height, width, interleaved samples)."""
+        """One plane, as an array of (depth, height, width, interleaved samples)."""
         page = self._page
         tags = self._tags
         handle = page.parent.filehandle
@@ -165,7 +172,7 @@ class Page:
 
 
 def _packing(tags: Any) -> Packing:
-    """With GDAL's mark for missing data, if the page has one."""
+    """The page's `Packing`, which has GDAL's mark for missing data if the page gives one."""
     nodata = tags.tags.valueof(_NODATA_TAG, "").strip()
     if not nodata:
         return Packing()

@@ -19,7 +19,7 @@ _OVERVIEW_OR_MASK = 0b101  # bits of the tag NewSubfileType
 
 
 class _Run(NamedTuple):
-    """The matrices that one directory leads to."""
+    """The matrices of one directory (a page's header): their number, shape and kind."""
 
     directory: int
     matrices: int
@@ -45,7 +45,7 @@ def open_tiff(file: InputFile) -> list[Stored]:
 
 
 def _open(file: InputFile) -> Any:
-    # As these kinds, tifffile would open other files that the metadata names, or guess at pages.
+    # For these variants tifffile would open other files that the metadata names, or guess at pages.
     plain = dict.fromkeys(("is_ome", "is_mmstack", "is_ndtiff", "is_scanimage"), False)
     return import_extra("tifffile", "tiff").TiffFile(file.path, **plain)
 
@@ -55,7 +55,10 @@ def _is_overview_or_mask(page: Any) -> bool:
 
 
 def _walk(file: InputFile, tiff: Any) -> Iterator[Any]:
-    """Each directory. tifffile itself stops with no error where their chain breaks."""
+    """Yields each page, and refuses a file that is cut short.
+
+    The pages form a linked list, and tifffile itself stops without an error where a link is broken.
+    """
     seen = set()
     for page in tiff.pages:
         if page.offset in seen:
@@ -85,7 +88,7 @@ def _check_end(file: InputFile, tiff: Any, end: int) -> None:
 def _run(file: InputFile, tiff: Any, directory: int) -> _Run:
     stored = tiff.pages[directory]
     page = Page(file, stored)
-    frames = _frames_behind(tiff, stored)
+    frames = _frame_count(tiff, stored)
     if frames > 1:
         if not stored.is_final:
             raise file.error(f"it is cut short: it announces {frames} frames, but has one.")
@@ -93,11 +96,14 @@ def _run(file: InputFile, tiff: Any, directory: int) -> _Run:
     return _Run(directory, frames * page.count, page.shape, page.is_colour)
 
 
-def _frames_behind(tiff: Any, page: Any) -> int:
-    """ImageJ, MetaMorph and tifffile may write one directory for a whole stack."""
+def _frame_count(tiff: Any, page: Any) -> int:
+    """The number of frames that one directory describes, which is usually 1.
+
+    ImageJ, MetaMorph and tifffile may write a single directory for a whole stack.
+    """
     if tiff.is_imagej and len(tiff.pages) == 1:
         images = tiff.imagej_metadata.get("images", 1)
-        return images if images != page.shaped[0] else 1  # it may count the planes of one page
+        return images if images != page.shaped[0] else 1  # ImageJ may be counting one page's planes
     if tiff.is_stk or '"truncated": true' in page.keyframe.description:
         for series in tiff.series:
             if series.is_truncated and series.keyframe.offset == page.offset:
@@ -108,7 +114,7 @@ def _frames_behind(tiff: Any, page: Any) -> int:
 def _read(
     file: InputFile, directories: list[int], firsts: list[int], indices: Iterable[Index]
 ) -> Iterator[np.ndarray]:
-    """`firsts` has the number of the first matrix of each of the `directories`."""
+    """Yields the matrices at `indices`. Those of `directories[i]` are numbered from `firsts[i]`."""
 
     def run_of(number: int) -> int:
         return bisect.bisect_right(firsts, number) - 1
