@@ -1,10 +1,12 @@
-"""One matrix's iteration: a first attempt from the last matrix, and more until the checks pass.
+"""Subspace iteration on one matrix, from the last matrix's vectors, until two checks pass.
 
-Here a matrix is laid out so that the sketch acts on its rows. There are two checks. The estimate
-of the excess sees how far the Ritz vectors are from converging. It cannot see a direction that is
-orthogonal to the start, and iterating would keep it so. The second check asks whether such a
-direction may be hiding in the residual. If so, the next iteration *searches* for it: a random
-sample of the residual joins the start.
+The first check is the estimate of the relative excess, which measures how far the Ritz vectors are
+from converging. It cannot see a singular vector that is orthogonal to the start, and iterating
+would never find one. So the second check looks for signs of such a *missed direction* in the
+residual matrix A - X. If there are any, the result is *in doubt*, and the next iteration searches
+for the direction: it adds a random sample of the residual matrix to the basis.
+
+An *energy* is a squared norm. Energies are in units of `unit ** 2`, so that none overflows.
 """
 
 from __future__ import annotations
@@ -23,15 +25,18 @@ if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Inexact, Int
 
 _MOST_ITERATIONS = 60
-_LEAST_DIFFERENCE = 1000  # in units of eps times the squared norm; a smaller one has cancelled
-_ROW_GROWTH = 2  # a row's residual energy that grows more than this many times holds something new
-_VALUE_FALL = 0.8  # a Ritz value that falls to this share shows that something has gone
-_LARGE_GAIN = 6  # tolerances
-_FILLING_TURN = 100  # for draws other than the probes, whose turns are the iterations
+# A difference of energies below this many eps of their size has lost its digits to cancellation.
+_LEAST_DIFFERENCE = 1000
+# The signs of a missed direction: a row's squared error has grown by this factor, a Ritz value has
+# fallen to this share, or one iteration has lowered the error by this many tolerances.
+_ROW_GROWTH = 2
+_VALUE_FALL = 0.8
+_LARGE_GAIN = 6
+_FILLING_TURN = 100  # for `State.draw`; the probes use the number of their iteration
 
 
 class Verdict(NamedTuple):
-    """What the checks say of some Ritz triplets. Energies are squared norms, in one unit."""
+    """What the two checks say of some Ritz triplets."""
 
     findings: Findings
     row_energies: Float[Array, " n"]
@@ -48,10 +53,11 @@ class Outcome(NamedTuple):
     left: Inexact[Array, "n width"]
     """The top left Ritz vectors."""
     s: Float[Array, " width"]
+    """Their Ritz values."""
     iterations: Int[Array, ""]
-    """Those after the first attempt. The first of them always searches."""
+    """The iterations after the first attempt. The first of them always searches."""
     first_excess: Float[Array, ""]
-    """That of the first attempt: its estimate, or what the iterations gained if that is more."""
+    """The first attempt's relative excess: its estimate, or the later gain if that is larger."""
 
 
 class _Iterate(NamedTuple):
@@ -61,7 +67,7 @@ class _Iterate(NamedTuple):
 
 
 def solve(state: State, a: Operator) -> Outcome:
-    """Iterates for as long as the result falls short or is in doubt."""
+    """Makes a first attempt, and iterates while the result misses the tolerance or is in doubt."""
     backend, plan = backend_of(state.noise), state.plan
     xp = backend.xp
     ritz = _project(state, a, _start(state, a), turn=0)
@@ -69,9 +75,10 @@ def solve(state: State, a: Operator) -> Outcome:
     energies = a.row_energies(unit)
 
     def judge(ritz: Ritz) -> tuple[Findings, Array]:
+        """The findings of the estimate, and the squared error of each row at the plan's rank."""
         outside = _outside_energies(a, ritz, energies, unit)
-        spare = _kept_energies(ritz.u[:, plan.rank :], ritz.s[plan.rank :], unit)
-        return examine(ritz, plan.rank, unit, outside.sum(), plan.width), outside + spare
+        dropped = _energies_within(ritz.u[:, plan.rank :], ritz.s[plan.rank :], unit)
+        return examine(ritz, plan.rank, unit, outside.sum(), plan.width), outside + dropped
 
     def goes_on(now: _Iterate) -> Array:
         falls_short = now.verdict.findings.excess > state.tolerance
@@ -83,11 +90,13 @@ def solve(state: State, a: Operator) -> Outcome:
         start = _next_start(state, now.ritz, searches, turn)
         ritz = _project(state, a, shifted(start, a.adjoint_times(start.u)), turn)
         findings, rows = judge(ritz)
-        # An iteration that gains much may have left more of the same.
+        # A large gain means that a direction was missing, and there may be more of them.
         gain = now.verdict.findings.error - findings.error
         least = state.tolerance * findings.error
-        is_large = gain > xp.where(_is_strong(state, ritz, findings), least, _LARGE_GAIN * least)
-        is_in_doubt = is_large & _has_room(state, ritz, findings)
+        is_large = gain > xp.where(
+            _has_strong_residual(state, ritz, findings), least, _LARGE_GAIN * least
+        )
+        is_in_doubt = is_large & _could_hide_a_direction(state, ritz, findings)
         return _Iterate(ritz, Verdict(findings, rows, is_in_doubt), turn)
 
     def refine() -> Outcome:
@@ -95,14 +104,19 @@ def solve(state: State, a: Operator) -> Outcome:
         return _outcome(state, first, backend.while_loop(goes_on, step, widened))
 
     findings, rows = judge(ritz)
-    has_signs = _is_strong(state, ritz, findings) | _has_changed(state, ritz, findings, rows)
-    is_in_doubt = has_signs & _has_room(state, ritz, findings)
+    has_signs = _has_strong_residual(state, ritz, findings) | _has_changed(
+        state, ritz, findings, rows
+    )
+    is_in_doubt = has_signs & _could_hide_a_direction(state, ritz, findings)
     first = _Iterate(ritz, Verdict(findings, rows, is_in_doubt), xp.int32(0))
     return backend.cond(goes_on(first), refine, lambda: _outcome(state, first, first))
 
 
 def _start(state: State, a: Operator) -> Inexact[Array, "d width"]:
-    """From the last matrix's left vectors, by iterating on the sketched matrix or on A itself."""
+    """Approximate right singular vectors of A, made from the last matrix's left ones.
+
+    With a sketch S, one iteration on the small matrix `S A` stands in for those on A.
+    """
 
     def through_sketch() -> Array:
         sketched = dense_operator(a.sketched_by(state.sketch))
@@ -117,24 +131,29 @@ def _start(state: State, a: Operator) -> Inexact[Array, "d width"]:
 
 
 def _project(state: State, a: Operator, right: Array, turn: Array | int) -> Ritz:
+    """The Ritz triplets in the span of the columns of `right`, with new probes."""
     basis = backend_of(right).column_basis(right)
     return project(a, basis, state.draw(turn, (state.plan.d, PROBES)))
 
 
 def _outside_energies(a: Operator, ritz: Ritz, energies: Array, unit: Array) -> Float[Array, " n"]:
-    """The energy of each row beyond the Ritz triplets: by Pythagoras, unless that cancels."""
+    """The energy of each row of A outside all Ritz triplets.
+
+    It follows from the rows' whole `energies` by Pythagoras, unless that difference cancels.
+    """
 
     def measured() -> Array:
         return a.residual_energies(ritz.u * ritz.s[None, :], ritz.vt, unit)
 
     if energies is None:
         return measured()
-    difference = energies - _kept_energies(ritz.u, ritz.s, unit)
+    difference = energies - _energies_within(ritz.u, ritz.s, unit)
     has_cancelled = difference.sum() < _LEAST_DIFFERENCE * epsilon(ritz.s) * energies.sum()
     return backend_of(ritz.s).cond(has_cancelled, measured, lambda: difference)
 
 
-def _kept_energies(u: Array, s: Array, unit: Array) -> Float[Array, " n"]:
+def _energies_within(u: Array, s: Array, unit: Array) -> Float[Array, " n"]:
+    """The energy of each row of `(u * s) @ vt`, for any vt with orthonormal rows."""
     return matmul(abs2(u), (s / unit) ** 2)
 
 
@@ -144,22 +163,23 @@ def _harmful_energy(state: State, ritz: Ritz, findings: Findings) -> Float[Array
     return (weakest / findings.unit) ** 2 + 2 * state.tolerance * findings.squared_error
 
 
-def _has_room(state: State, ritz: Ritz, findings: Findings) -> Bool[Array, ""]:
-    """Whether the error is large enough to hold a harmful direction."""
+def _could_hide_a_direction(state: State, ritz: Ritz, findings: Findings) -> Bool[Array, ""]:
+    """Whether the residual matrix has enough energy to hold a harmful direction."""
     return findings.squared_error > _harmful_energy(state, ritz, findings)
 
 
-def _is_strong(state: State, ritz: Ritz, findings: Findings) -> Bool[Array, ""]:
-    """Whether the residual's typical direction is nearly as strong as the weakest in the result."""
-    return findings.strength > (ritz.s[state.plan.rank - 1] / findings.unit) ** 2 / 2
+def _has_strong_residual(state: State, ritz: Ritz, findings: Findings) -> Bool[Array, ""]:
+    """Whether a typical singular value of the residual matrix is near the result's smallest."""
+    return findings.typical_square > (ritz.s[state.plan.rank - 1] / findings.unit) ** 2 / 2
 
 
 def _has_changed(state: State, ritz: Ritz, findings: Findings, rows: Array) -> Bool[Array, ""]:
     """Whether the error has changed enough, since the last search, to hide a harmful direction.
 
-    That search left nothing above the last Ritz value, so such a direction has added energy.
-    If something else has gone at the same time, the total can hide that. But then the energy still
-    shows in single rows, or a Ritz value has fallen.
+    That search left no singular value above the last Ritz value, so a harmful direction must have
+    added energy since. The total error can conceal this if something else has vanished from the
+    data at the same time. But then the energy still shows in single rows, or a Ritz value has
+    fallen.
     """
     xp, unit = backend_of(rows).xp, findings.unit
     margin = _harmful_energy(state, ritz, findings) - (ritz.s[-1] / unit) ** 2
@@ -170,10 +190,15 @@ def _has_changed(state: State, ritz: Ritz, findings: Findings, rows: Array) -> B
 
 
 def _next_start(state: State, ritz: Ritz, searches: Array, turn: Array) -> Ritz:
-    """The triplets to iterate on. Vectors that are none of them get the value zero."""
+    """The left vectors to multiply by next, in the form of Ritz triplets.
+
+    Vectors of rounding noise are replaced. If the iteration `searches`, so are the last vectors, by
+    the probes' sample of the residual matrix. A replacement gets the value zero, so it is not
+    shifted.
+    """
     xp, plan = backend_of(ritz.s).xp, state.plan
-    is_spare = xp.arange(plan.full_width) >= plan.width
-    is_kept = (ritz.s > noise_level(ritz.s)) & ~(searches & is_spare)
+    is_for_probes = xp.arange(plan.full_width) >= plan.width
+    is_kept = (ritz.s > noise_level(ritz.s)) & ~(searches & is_for_probes)
     sample = ritz.across * reciprocal(abs(ritz.across).max())
     random = state.draw(_FILLING_TURN + turn, (plan.n, plan.width))
     others = xp.concatenate([random, sample], axis=1)
@@ -183,7 +208,7 @@ def _next_start(state: State, ritz: Ritz, searches: Array, turn: Array) -> Ritz:
 
 
 def _padded(ritz: Ritz, width: int) -> Ritz:
-    """The same with triplets of zeros, so that all iterations have one shape."""
+    """Appends zero triplets up to `width`, since a compiled loop needs fixed shapes."""
     u, s, vt, along = (ritz.u.T, ritz.s, ritz.vt, ritz.along)
     return Ritz(_pad(u, width).T, _pad(s, width), _pad(vt, width), _pad(along, width), ritz.across)
 

@@ -1,4 +1,7 @@
-"""Runs of consecutive matrices, which one thread solves: handing over each would cost too much."""
+"""Cuts a sequence into batches: runs of consecutive matrices that one thread solves.
+
+Handing each small matrix to a thread by itself would take longer than solving it.
+"""
 
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
@@ -11,7 +14,8 @@ from lsketch.core.matrices import as_matrix, is_linear_operator, to_host
 from lsketch.operators import as_solvable
 from lsketch.operators.base import Operator
 
-# The matrices and the entries of a batch. The Gram route reads it twice, from the cache.
+# The most matrices and the most entries in a batch. The Gram route reads a batch twice, so there
+# it should fit in the processor's cache.
 _MOST_FOR_ITERATION = 12, 2**23
 _MOST_FOR_GRAM = 64, 2**22
 
@@ -20,12 +24,12 @@ class Batch(NamedTuple):
     """Consecutive matrices, each from `checked`."""
 
     start: int
-    """The index of the first."""
+    """The index of the first matrix in the sequence."""
     matrices: list
 
 
 def checked(given: Any, name: str) -> Any:
-    """A NumPy or SciPy matrix, or the operator of a `LinearOperator`."""
+    """Validates a matrix, and returns it as a NumPy or SciPy matrix or as an `Operator`."""
     if is_linear_operator(given) or isinstance(given, Operator):
         return as_solvable(given, name, allow_complex=True)
     if is_traced(given):
@@ -36,10 +40,10 @@ def checked(given: Any, name: str) -> Any:
 def in_batches(
     matrices: Iterable, plan: Plan, name_of: Callable[[int], str], must_copy: bool
 ) -> Iterator[Batch]:
-    """Where the batches are cut depends on the plan alone.
+    """Checks the matrices and groups them. The cuts depend only on the plan, and not on timing.
 
-    `must_copy` is for a generator, which may fill one buffer again and again. If the source fails,
-    the matrices before the failure still come first.
+    Set `must_copy` if the source may fill one buffer again and again. If the source fails, the
+    matrices before the failure are still yielded first.
     """
     most, entries = _MOST_FOR_GRAM if plan.suits_gram else _MOST_FOR_ITERATION
     capacity = min(entries // (plan.n * plan.d), most)

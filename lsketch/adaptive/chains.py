@@ -1,8 +1,9 @@
-"""A sequence of matrices on all cores, with results that do not depend on how many there are.
+"""Solves a sequence on all cores, with results that do not depend on how many there are.
 
-An iteration starts from an earlier matrix, so there are always two chains, each with a state of its
-own, which take every other batch. Further cores share a chain's large products. The Gram matrix
-needs no state, and then each core takes whole batches.
+A matrix starts from the state that an earlier one left, so the matrices cannot all be solved at
+once. Instead the batches alternate between two *chains*, each with a thread and a state of its own.
+There are two even on one core, and further cores help with a chain's large products. The Gram route
+has no state, so there each core has a chain.
 """
 
 import contextlib
@@ -54,15 +55,16 @@ def solve_each(
     Args:
         random: The source of all random choices.
         matrices: Concrete matrices of one shape.
-        name_of: What errors call the matrix with an index.
-        rank: As in `low_rank_each`.
-        tolerance: Likewise.
-        center: Likewise.
-        rtol: Likewise. With it, a report's excess is the largest relative residual.
+        name_of: Gives the name by which errors refer to the matrix with an index.
+        rank: The rank of each result.
+        tolerance: The relative excess to aim at.
+        center: Whether to subtract each matrix's column means.
+        rtol: If given, the bound on relative residuals that replaces `tolerance`. A report's
+            `excess` then holds the largest such residual.
         x64: Whether double precision data stays so; by default, as JAX is set.
         must_copy: Whether the source may overwrite a matrix when the next is asked for.
         use_sketch: False to measure what the learned sketch gains.
-        convert: What to make of a batch's arrays, in the thread that solved them.
+        convert: Is applied to the list of a batch's results, in the thread that solved them.
     """
     source = each_item(matrices)
     head = [checked(a, name_of(0)) for a in itertools.islice(source, 1)]
@@ -79,12 +81,14 @@ def solve_each(
     else:
         route = IteratingRoute(first_state(random, plan, tolerance, dtype))
     is_operator = isinstance(head[0], Operator)
-    # Popped, so that the first matrix is not kept to the end.
+    # Popping the first matrix frees it once it is solved.
     batches = in_batches(itertools.chain([head.pop()], source), plan, name_of, must_copy)
+    # All chains start from the state that the first matrix leaves.
     yield from _Chain(route, name_of, convert).solve(next(batches))
 
-    # A user's operator need not be safe from threads, so it stays in the caller's.
-    count = 1 if is_operator else cores() if isinstance(route, GramRoute) else _CHAINS
+    # A user's operator need not be thread-safe, so only the caller's thread uses it.
+    count = cores() if isinstance(route, GramRoute) else _CHAINS
+    count = 1 if is_operator else count
     chains = [_Chain(copy.copy(route), name_of, convert).solve for _ in range(count)]
     ahead = 0 if is_operator else _BATCHES_AHEAD * count
     with contextlib.closing(map_round_robin(chains, batches, ahead)) as solved:
@@ -93,12 +97,17 @@ def solve_each(
 
 @dataclasses.dataclass(frozen=True)
 class _Chain:
+    """Solves batches one after another. Its route carries the state from each to the next."""
+
     route: Route
     name_of: Callable[[int], str]
     convert: Callable[[list[tuple]], list]
 
     def solve(self, batch: Batch) -> Iterator[Solved]:
-        """Solves at once. A matrix's warning or error comes only after the results before it."""
+        """Solves the whole batch now, and returns an iterator for the caller's thread.
+
+        The iterator raises a matrix's warning or error only after the results before it.
+        """
         solutions: list[Solution] = []
         failure, names = None, map(self.name_of, itertools.count(batch.start))
         with one_blas_thread(), np.errstate(all="ignore"):

@@ -10,6 +10,7 @@ from jaxtyping import PRNGKeyArray
 
 from lsketch.adaptive.chains import Solved, solve_each
 from lsketch.adaptive.plan import check_options
+from lsketch.adaptive.tally import Tally
 from lsketch.backend.transfer import to_jax
 from lsketch.core.checks import check_key, check_rtol, is_traced
 from lsketch.core.matrices import Matrix, check_matrices, each_item, needs_jit
@@ -19,40 +20,43 @@ from lsketch.solvers.svd.factors import LowRank, as_factors
 
 
 class LowRankIterator(Iterator[LowRank]):
-    """What `low_rank_each` returns. Its attributes describe the results so far.
-
-    Attributes:
-        estimates: Each result's estimated `|A - X|_F / |A - A_k|_F - 1`; with `rtol`, its largest
-            relative residual. A figure above the tolerance, or above `rtol`, marks a miss.
-        refined: How many results took power iterations beyond their start.
-        learned: How many sketches were learned.
-    """
+    """What `low_rank_each` returns. Its attributes describe the results so far."""
 
     def __init__(
         self, solved: Generator[Solved, None, None], tolerance: float, rtol: float | None = None
     ) -> None:
         self._solved = solved
-        self._tolerance = tolerance if rtol is None else rtol
-        self._words = (
-            ("the tolerance", "an excess error") if rtol is None else ("rtol", "a residual")
-        )
-        self._has_warned = False
-        self.estimates: list[float] = []
-        self.refined = 0
-        self.learned = 0
+        self._tally = Tally(tolerance, rtol)
+
+    @property
+    def estimates(self) -> list[float]:
+        """Each result's estimated relative excess, `|A - X|_F / |A - A_k|_F - 1`.
+
+        With `rtol` it is the largest relative residual instead. A figure above the tolerance, or
+        above `rtol`, marks a miss.
+        """
+        return self._tally.estimates
+
+    @property
+    def refined(self) -> int:
+        """How many results took power iterations beyond their start."""
+        return self._tally.refined
+
+    @property
+    def learned(self) -> int:
+        """How many sketches were learned."""
+        return self._tally.learned
 
     def __next__(self) -> LowRank:
         factors, report = next(self._solved)
-        self.estimates.append(float(report.excess))
-        self.refined += int(report.iterations > 0)
-        self.learned += int(report.learned)
-        if report.excess > self._tolerance and not self._has_warned:
-            self._has_warned = True
-            aim, measure = self._words
+        tally, index = self._tally, len(self.estimates)
+        tally.add(report)
+        if tally.missed == [index]:  # only the first miss warns
+            option = "rtol" if tally.option == "rtol" else "the tolerance"
             warnings.warn(
-                f"Matrix {len(self.estimates) - 1} misses {aim} {self._tolerance:g}, with "
-                f"{measure} of about {report.excess:.2g}. See .estimates for later ones. "
-                f"Raise {aim}, or pass float64 data with jax_enable_x64 on.",
+                f"Matrix {index} misses {option} {tally.aim:g}, with {tally.measure} of about "
+                f"{report.excess:.2g}. See .estimates for later ones. Raise {option}, or pass "
+                "float64 data with jax_enable_x64 on.",
                 RuntimeWarning,
                 stacklevel=2,
             )
@@ -81,11 +85,13 @@ def low_rank_each(
     """The truncated SVD of each matrix, through a sketch that is learned along the way.
 
     It aims at `|A - X|_F <= (1 + tolerance) |A - A_k|_F` for each matrix A and its result X. Each
-    matrix starts from the vectors of an earlier one, through a learned sketch if it is large. A
-    result that falls short, or may have missed a direction, is refined by power iterations. The
-    estimate is no bound: the manual explains it under *How it works*. Matrices with a short side
-    go through their Gram matrices. Data on the CPU is solved in NumPy, with no compiling, on up to
-    eight cores. The same key, matrices and memory order give the same results on any number.
+    matrix starts from the singular vectors of an earlier one, through a learned sketch if it is
+    large. Power iterations then refine the result while its estimated excess is above the
+    tolerance, or it may lack a direction. The estimate is no bound; the manual derives it.
+    Matrices with a short side are solved directly, from their Gram matrices.
+
+    Data on the CPU is solved in NumPy, with no compiling, on up to eight cores. On one machine the
+    same key, matrices and memory order give the same results on any number of cores.
 
     Args:
         key: A JAX random key.
@@ -94,7 +100,7 @@ def low_rank_each(
             It is read once, ahead of the results. If a matrix depends on the last result, call
             `svd` with `start` instead.
         rank: At most the smaller of n and d.
-        tolerance: The relative excess error to aim at.
+        tolerance: The relative excess to aim at.
         center: Whether to subtract each matrix's column means first. Each result then has them as
             its attribute `mean`. Sparse stays sparse.
         rtol: If given, it replaces `tolerance`: each matrix is solved as by `svd`, from an earlier
@@ -108,10 +114,16 @@ def low_rank_each(
         ValueError: On reaching a matrix of another shape, or one that is not finite.
 
     Examples:
-        >>> frames = np.random.default_rng(0).random((6, 30, 8))
-        >>> results = lsketch.low_rank_each(key, frames, rank=2)
-        >>> [s.shape for u, s, vt in results][0], max(results.estimates) <= 0.005
-        ((2,), True)
+        >>> random = np.random.default_rng(0)
+        >>> scene = random.normal(size=(300, 200)) / np.arange(1, 201) ** 0.5
+        >>> frames = scene + 0.01 * random.normal(size=(4, 300, 200))
+        >>> results = lsketch.low_rank_each(key, frames, rank=5)
+        >>> *_, (u, s, vt) = results
+        >>> least_error = np.linalg.norm(np.linalg.svdvals(frames[-1])[5:])
+        >>> print(np.linalg.norm(frames[-1] - (u * s) @ vt) < 1.005 * least_error)
+        True
+        >>> len(results.estimates), results.refined > 0
+        (4, True)
     """
     check_key(key)
     check_options(rank, tolerance, center)
@@ -125,14 +137,16 @@ def low_rank_each(
 def _solve(
     key: PRNGKeyArray, matrices: Any, rtol: float | None, **options: Any
 ) -> Generator[Solved, None, None]:
-    """In NumPy, unless the first matrix lies on an accelerator."""
+    """Solves the matrices in NumPy, or in JAX if the first lies on an accelerator."""
     items = each_item(matrices)
     head = list(itertools.islice(items, 1))
     is_on_accelerator = any(map(needs_jit, head)) and not is_traced(head)
+    # Popping the first matrix frees it once it is solved.
     items = itertools.chain((head.pop() for _ in range(len(head))), items)
     if is_on_accelerator and rtol is None:
         yield from _solve_in_jax(key, items, options)
         return
+    # Any other source may be a generator that fills one buffer again and again.
     must_copy = not isinstance(matrices, list | tuple | np.ndarray)
     yield from solve_each(
         generator_of(key),

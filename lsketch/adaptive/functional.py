@@ -8,17 +8,16 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from lsketch.adaptive.batches import checked
-from lsketch.adaptive.on_host import solve_on_host
 from lsketch.adaptive.plan import Plan, check_options, make_plan
+from lsketch.adaptive.precision import solve_on_host
 from lsketch.adaptive.state import State, first_state
 from lsketch.adaptive.step import Report, solve_and_learn
 from lsketch.backend.control import mixing_with_reals
 from lsketch.backend.transfer import to_jax
 from lsketch.core.checks import check_key, is_traced
 from lsketch.core.matrices import Matrix, as_matrix, is_bcoo, is_jax, needs_jit, working_dtype
-from lsketch.operators.centered import minus_row, rough_mean
 from lsketch.operators.on_device import on_device
-from lsketch.operators.products import for_loops
+from lsketch.operators.products import operand_and_origin
 from lsketch.operators.rounding import check_spectrum
 from lsketch.runtime.blas_threads import one_blas_thread
 from lsketch.runtime.compiling import generator_of
@@ -41,8 +40,8 @@ def init(
         key: A JAX random key.
         like: A matrix of the shape, dtype and memory layout of those to come. It is not read.
         rank: The rank of each result.
-        tolerance: As in `low_rank_each`.
-        center: Likewise.
+        tolerance: The relative excess to aim at.
+        center: Whether to subtract each matrix's column means.
     """
     check_key(key)
     check_options(rank, tolerance, center)
@@ -63,6 +62,8 @@ def update(state: State, a: Matrix) -> tuple[State, tuple[LowRank, Report]]:
 
     Outside those, a matrix on the CPU is solved at once in NumPy, and in double precision if its
     error is near the rounding of float32. Compiled code cannot do that, and reports a large excess.
+    `jax.grad` raises an error, since the number of iterations depends on the data: for a
+    derivative, use `low_rank`.
 
     Args:
         state: From `init`, or from the last call.
@@ -94,17 +95,14 @@ def _update_in_numpy(state: State, a: Matrix) -> tuple[State, tuple, Report]:
 
 
 def _update_in_jax(state: State, a: Any) -> tuple[State, tuple, Report]:
-    given, dtype = a, state.noise.dtype
-    origin = np.zeros((), dtype)
+    dtype = state.noise.dtype
+    operand, origin = a, np.zeros((), dtype)
     if not (is_jax(a) or is_bcoo(a)):
-        if state.plan.center:  # a large mean must go before the cast
-            origin = rough_mean(a)
-            a = minus_row(a, origin)
-        a = for_loops(a, dtype)
+        operand, origin = operand_and_origin(a, dtype, state.plan.center)
     with mixing_with_reals(dtype):
-        state, (u, s, vt, *mean), report = _compiled_step(state, a)
-    check_result(s, (), given)
-    return state, (u, s, vt, *(x + origin.astype(dtype) for x in mean)), report
+        state, (u, s, vt, *mean), report = _compiled_step(state, operand)
+    check_result(s, (), a)
+    return state, (u, s, vt, *(x + origin for x in mean)), report
 
 
 @jax.jit

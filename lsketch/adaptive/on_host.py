@@ -1,4 +1,9 @@
-"""The routes for a sequence in NumPy, and a second try in double precision."""
+"""The three routes by which a sequence is solved in NumPy.
+
+`IteratingRoute` is subspace iteration from the previous result, `GramRoute` is for matrices with a
+short side, and `ResidualRoute` is for `rtol`. `precision.py` solves a matrix again if single
+precision was too coarse for it.
+"""
 
 import dataclasses
 from collections.abc import Iterable, Iterator, Sequence
@@ -7,46 +12,26 @@ from typing import Any
 import numpy as np
 
 from lsketch.adaptive.plan import Plan
+from lsketch.adaptive.precision import solve_in_double, solve_on_host
 from lsketch.adaptive.state import State, first_state
-from lsketch.adaptive.step import Report, Solution, solve_and_learn
-from lsketch.backend.arrays import adjoint, epsilon, frobenius_norm, reciprocal, with_fixed_signs
-from lsketch.core.matrices import check_range, double_dtype, out_of_range, real_dtype
+from lsketch.adaptive.step import Report, Solution
+from lsketch.backend.arrays import with_fixed_signs
+from lsketch.core.matrices import real_dtype
 from lsketch.decomposition.on_host import svd_on_host
 from lsketch.operators import on_host
-from lsketch.operators.base import Operator
-from lsketch.operators.sparse import as_csc
 from lsketch.operators.stack import SMALL_ENTRIES
 from lsketch.subspace.goal import Goal
 from lsketch.subspace.gram import gram_svd
 
-# A residual is the data's own rounding below these multiples of eps: in float32, where it is
-# measured in higher precision, and in float64, where the solve adds its own.
-_OWN_ROUNDING = {4: 1.5, 8: 1024}
-_NOISE = 64  # what float64 leaves in place of a zero, in units of eps
-
-
-def solve_on_host(state: State, a: Any, name: str) -> tuple[State, Solution]:
-    """Solves a result of `as_solvable`. The report's excess includes what rounding has added.
-
-    Raises:
-        ValueError: If the matrix is not finite, or is beyond the range of the state's dtype.
-    """
-    after, solution = solve_and_learn(state, on_host(a), _scipy_sketch)
-    arrays, report, rounding = solution
-    is_sound = _is_in_range(solution, state.noise.dtype) and not _is_nothing(solution)
-    if is_sound and rounding <= state.tolerance / 2:
-        return after, Solution(arrays, report._replace(excess=report.excess + rounding), rounding)
-    return _solve_in_double(state, a, name)
-
 
 @dataclasses.dataclass
 class IteratingRoute:
-    """Solves batches of matrices, each of which starts from the one before."""
+    """Solves each matrix by subspace iteration, from the state that the one before it left."""
 
     state: State
 
     def solve(self, matrices: Sequence[Any], names: Iterable[str]) -> Iterator[Solution]:
-        """Solves one after another."""
+        """The solution of each matrix of a batch. `names` are for errors."""
         for a, name in zip(matrices, names, strict=False):
             self.state, solution = solve_on_host(self.state, a, name)
             yield solution
@@ -54,7 +39,14 @@ class IteratingRoute:
 
 @dataclasses.dataclass
 class ResidualRoute:
-    """Solves each matrix as `svd` does, from the one before. A report's excess is its residual."""
+    """Solves each matrix as `svd` does, started from the previous result.
+
+    A report's `excess` holds the largest relative residual.
+
+    Attributes:
+        last: The previous result's u and vt.
+        count: The matrices so far, which with `seed` decides the next one's random vectors.
+    """
 
     goal: Goal
     dtype: np.dtype
@@ -64,23 +56,23 @@ class ResidualRoute:
     count: int = 0
 
     def solve(self, matrices: Sequence[Any], names: Iterable[str]) -> Iterator[Solution]:
-        """Solves one after another."""
+        """The solution of each matrix of a batch. `names` are for errors."""
         for a, name in zip(matrices, names, strict=False):
             random = np.random.default_rng([self.seed, self.count])
             options = self.goal, self.dtype, self.center, self.last, random
             result, cycles = svd_on_host(on_host(a), *options, name=name)
             self.last, self.count = (result.u.copy(), result.vt.copy()), self.count + 1
-            figure, rtol = float(result.residuals.max()), self.goal.rtol
-            if not result.converged and figure <= rtol:
-                figure = 1.0  # a whole triplet may be missing
-            report = Report(np.float64(figure), result.error, np.int32(cycles - 1), np.False_)
+            worst, rtol = float(result.residuals.max()), self.goal.rtol
+            if not result.converged and worst <= rtol:
+                worst = 1.0  # the residuals are small, but a larger singular value may be missing
+            report = Report(np.float64(worst), result.error, np.int32(cycles - 1), np.False_)
             arrays = (*result, result.mean) if self.center else tuple(result)
             yield Solution(arrays, report, 0 * result.error)
 
 
 @dataclasses.dataclass(frozen=True)
 class GramRoute:
-    """Solves batches of matrices with a short side. It carries nothing from one to the next."""
+    """Solves matrices with a short side from their Gram matrices. It keeps no state."""
 
     plan: Plan
     tolerance: float
@@ -88,24 +80,31 @@ class GramRoute:
     seed: int
 
     def solve(self, matrices: Sequence[Any], names: Iterable[str]) -> Iterator[Solution]:
-        """Solves all at once, and then in a safer way each for which squaring costs accuracy."""
+        """The solution of each matrix of a batch. `names` are for errors.
+
+        The Gram matrix squares the condition number. A matrix for which that costs accuracy is
+        solved again: first from a Gram matrix in double precision, and then without one.
+        """
         plan = self.plan
         is_small = plan.n * plan.d <= SMALL_ENTRIES
-        # A large float32 matrix has a quicker try first. A small one spends its time in `eigh`.
+        # Single precision saves time only for a large matrix: a small one spends it in `eigh`.
         precise = is_small or real_dtype(self.dtype) != np.float32
-        if is_small:  # with as many vectors as columns, the safer way is the exact SVD
+        if is_small:  # a plan this wide makes `solve_in_double` take the exact SVD
             plan = plan._replace(width=min(plan.shape))
-        for a, solution, name in zip(matrices, self._try(matrices, precise), names, strict=False):
+        for a, solution, name in zip(
+            matrices, self._from_gram(matrices, precise), names, strict=False
+        ):
             if solution is None and not precise:
-                (solution,) = self._try([a], precise=True)
+                (solution,) = self._from_gram([a], precise=True)
             if solution is None:
                 state = first_state(
                     np.random.default_rng(self.seed), plan, self.tolerance, self.dtype
                 )
-                _, solution = _solve_in_double(state, a, name)
+                _, solution = solve_in_double(state, a, name)
             yield solution
 
-    def _try(self, matrices: Sequence[Any], precise: bool) -> list[Solution | None]:
+    def _from_gram(self, matrices: Sequence[Any], precise: bool) -> list[Solution | None]:
+        """Solves all the matrices together. An inaccurate solution is replaced by None."""
         plan = self.plan
         prepared = [on_host(a).prepared(self.dtype, plan.center) for a in matrices]
         is_wide = plan.shape[0] < plan.shape[1]
@@ -120,83 +119,3 @@ class GramRoute:
             return Solution(arrays, Report(zero, errors[index], no_iterations, np.False_), zero)
 
         return [solution(index) if is_accurate[index] else None for index in range(len(matrices))]
-
-
-def _solve_in_double(state: State, a: Any, name: str) -> tuple[State, Solution]:
-    """For a matrix whose error may be near the rounding, or whose entries may be out of range."""
-    operator, dtype = on_host(a), state.noise.dtype
-    if operator is not a:  # a `LinearOperator` checks its products
-        check_range(operator.source, dtype, name)
-    after, solution = solve_and_learn(_cast(state, double_dtype(dtype)), operator, _scipy_sketch)
-    (_, s, *_), report, _ = solution
-    if _is_nothing(solution):
-        arrays, real = _arrays_in(solution, dtype), real_dtype(dtype)
-        report = report._replace(excess=real.type(0), error=real.type(report.error))
-        return _cast(after, dtype), Solution(arrays, report, report.excess)
-    if not _is_in_range(solution, dtype):
-        raise out_of_range(f"The result for {name}", s[0], dtype)
-    return _cast(after, dtype), _rounded(solution, operator, state)
-
-
-def _scipy_sketch(positions: np.ndarray, values: np.ndarray, plan: Plan) -> Any:
-    return as_csc(plan.size, positions[None], values[None])
-
-
-def _is_nothing(solution: Solution) -> bool:
-    """Whether the matrix is zero, or has equal rows of which centring leaves only rounding."""
-    u, s, _, *mean = solution.arrays
-    means_norm = len(u) ** 0.5 * float(frobenius_norm(mean[0])) if mean else 0
-    return float(s[0]) <= _NOISE * np.finfo(float).eps * means_norm
-
-
-def _is_in_range(solution: Solution, dtype: np.dtype) -> bool:
-    limits, top = np.finfo(dtype), solution.arrays[1][0]
-    return limits.tiny / limits.eps <= top <= limits.max and np.isfinite(solution.report.excess)
-
-
-def _cast(state: State, dtype: np.dtype) -> State:
-    def cast(dtype: np.dtype, *names: str) -> dict:
-        arrays = {name: getattr(state, name) for name in names}
-        return {name: x.astype(dtype, copy=False) for name, x in arrays.items() if x is not None}
-
-    reals = cast(real_dtype(dtype), "tolerance", "usual_error", "usual_rows", "usual_values")
-    return dataclasses.replace(state, **reals, **cast(dtype, "noise", "left", "sketch"))
-
-
-def _arrays_in(solution: Solution, dtype: np.dtype) -> tuple:
-    u, s, *others = solution.arrays
-    return u.astype(dtype), s.astype(real_dtype(dtype)), *(x.astype(dtype) for x in others)
-
-
-def _rounded(solution: Solution, a: Operator, state: State) -> Solution:
-    """A result whose error is near the rounding, in the state's dtype, with what that adds.
-
-    If the matrix has rank k but for the rounding of its own entries, the result counts as exact.
-    """
-    dtype, (u, s, vt, *_) = state.noise.dtype, solution.arrays
-    arrays, real = _arrays_in(solution, dtype), real_dtype(dtype)
-    a, *_ = a.prepared(u.dtype, state.plan.center)
-    excess, error = solution.report[:2]
-    more = solution.rounding_excess
-    if dtype != u.dtype:
-        left, right = arrays[0].astype(u.dtype) * arrays[1], arrays[2].astype(u.dtype)
-        # What rounding has changed is `tall @ wide`, whose norm follows from two Gram matrices.
-        tall, wide = np.hstack([left - u * s, left]), np.vstack([vt, right - vt])
-        rounding = np.sqrt(abs(np.vdot(adjoint(tall) @ tall, wide @ adjoint(wide))))
-        more = (rounding * reciprocal(error)) ** 2 / 2
-        error = np.hypot(error, rounding)
-    limit = _OWN_ROUNDING[real.itemsize] * epsilon(arrays[1])
-    sides = (a, u * s, vt), (a.T, vt.T * s, u.T)
-    if excess + more > state.tolerance and all(_share_left(*x, s[0]) < limit for x in sides):
-        excess = more = 0
-    report = solution.report._replace(excess=real.type(excess + more), error=real.type(error))
-    return Solution(arrays, report, solution.rounding_excess)
-
-
-def _share_left(a: Operator, left: np.ndarray, right: np.ndarray, unit: Any) -> float:
-    """The share of its norm that `left @ right` leaves of a row, at most, in nine rows of ten."""
-    residuals = a.residual_energies(left, right, unit)
-    totals = residuals + (abs(left / unit) ** 2).sum(axis=1)
-    # A row of zeros is left with the solve's own rounding, which is no share of it.
-    is_real = totals > (_NOISE * epsilon(totals)) ** 2
-    return float(np.sqrt(np.quantile(residuals[is_real] / totals[is_real], 0.9)))

@@ -1,4 +1,4 @@
-"""The route for a sequence of matrices, and its sizes. Both follow from the shape alone."""
+"""The sizes with which a sequence is solved. They follow from its first matrix's shape."""
 
 import math
 from typing import Any, NamedTuple
@@ -12,28 +12,31 @@ from lsketch.core.text import size_text
 from lsketch.subspace.clustering import most_rows
 from lsketch.subspace.estimate import PROBES
 
-_VECTOR_LENGTH = 16  # a dense product takes as long as the next multiple of this many columns
+_REGISTER_WIDTH = 16  # a dense product takes as long as the next multiple of this many columns
 _LONGEST_BUCKET = 32  # rows; XLA unrolls a bucket's sum, and a long one takes a minute to compile
 # In NumPy, the sketch saves work only with this many rows to a bucket, and this many entries.
 _LEAST_ROWS_PER_BUCKET = 4
 _LEAST_ENTRIES = 2**21
-# In multiply-adds of float32: an eigendecomposition over its size cubed, and an iteration's calls.
-_EIGH_COST = 60
-_CALLS_COST = 5e7
+# Costs are counted in multiply-adds of float32.
+_EIGH_COST = 60  # of an eigendecomposition, over its size cubed
+_CALLS_COST = 5e7  # of the Python in one iterated solve
 
 
 class Plan(NamedTuple):
-    """The static sizes. Inside, a matrix is (n, d), and the sketch acts on its n rows."""
+    """The sizes that stay the same for all matrices of a sequence.
+
+    The solver works on a matrix of shape (n, d), and the sketch acts on its n rows.
+    """
 
     rank: int
     n: int
     d: int
     is_transposed: bool
-    """Whether that is the transpose of the user's matrix."""
+    """Whether the solver works on the transpose of the user's matrix, which is column-major."""
     width: int
-    """The vectors of a matrix's first attempt."""
+    """The width of the basis in a matrix's first attempt: the rank, plus oversampling."""
     size: int
-    """The sketch's buckets; zero if the matrices are complex, or too small or sparse for one."""
+    """The sketch's rows; zero if the matrices are complex, sparse or too small for a sketch."""
     center: bool
     """Whether the means of the user's columns are subtracted."""
     is_complex: bool = False
@@ -45,7 +48,7 @@ class Plan(NamedTuple):
 
     @property
     def full_width(self) -> int:
-        """The vectors of a power iteration: those of the first attempt, and its probes."""
+        """The width of the basis in later iterations, which adds the probes' directions."""
         return self.width + PROBES
 
     @property
@@ -73,13 +76,17 @@ class Plan(NamedTuple):
 
 
 def make_plan(a: Any, rank: int, center: bool, *, for_numpy: bool) -> Plan:
-    """The plan for matrices like `a`. XLA applies a sketch faster than SciPy, so it uses more."""
+    """The plan for matrices like `a`.
+
+    SciPy applies a sketch more slowly than XLA, so `for_numpy` a matrix must be larger to get one.
+    """
     rank = check_rank(rank, size=rank, shape=a.shape)
-    # Gathering whole lines of memory is several times as fast as gathering entries.
+    # A sketch is several times as fast if the rows that it adds up are contiguous in memory.
     is_transposed = isinstance(a, np.ndarray) and is_column_major(a)
     n, d = a.shape[::-1] if is_transposed else a.shape
+    # Some oversampling and the probes, rounded up to columns that cost nothing more.
     least = rank + max(4, rank // 5) + PROBES
-    width = _VECTOR_LENGTH * math.ceil(least / _VECTOR_LENGTH) - PROBES
+    width = _REGISTER_WIDTH * math.ceil(least / _REGISTER_WIDTH) - PROBES
     plan = Plan(rank, n, d, is_transposed, width, 0, bool(center), a.dtype.kind == "c")
     # More buckets than n / 3 save too little, and more than d / 2 take too long to learn.
     size = min(n // 3, max(7 * rank, min(n // 8, d // 2)))
@@ -93,7 +100,7 @@ def make_plan(a: Any, rank: int, center: bool, *, for_numpy: bool) -> Plan:
 
 
 def check_options(rank: Any, tolerance: Any, center: Any) -> None:
-    """Refuses what is wrong whatever the matrices."""
+    """Validates the options that can be checked before any matrix is seen."""
     check_count("rank", rank)
     check_flag("center", center)
     check_number("tolerance", tolerance)

@@ -16,37 +16,43 @@ from lsketch.subspace.estimate import PROBES
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Int
 
-_STARTS = 1021  # where in the noise a draw may start
-_MATRIX_STRIDE, _TURN_STRIDE = 67, 389  # from one draw's start to the next
+# A draw is a slice of `State.noise`. It begins at one of this many offsets, which moves by these
+# strides with each matrix and with each draw for one matrix.
+_STARTS = 1021
+_MATRIX_STRIDE, _TURN_STRIDE = 67, 389
 
 
 class Schedule(NamedTuple):
     """How the next matrix starts, and when a new sketch is learned."""
 
     has_sketch: Bool[Array, ""]
+    """Whether the next matrix starts through the learned sketch."""
     strikes: Int[Array, ""]
-    """How often in a row a sketch has fallen short."""
+    """How many times in a row a start through a sketch has missed the tolerance."""
     pause: Int[Array, ""]
     """The matrices to solve without a sketch, before one is learned again."""
     rounds: Int[Array, ""]
-    """With no sketch, the unchecked iterations before the first attempt."""
+    """With no sketch, the power iterations to make before the first check."""
 
 
 @dataclasses.dataclass(frozen=True)
 class State:
     """The state of `update`. Its shapes never change, so it can be the carry of `lax.scan`.
 
+    The three `usual_` fields describe earlier matrices. A large change from them is a sign that the
+    start lacks a direction, and makes the solver search for missed directions.
+
     Attributes:
         plan: The static sizes.
-        tolerance: The relative excess error that a result may have.
-        noise: Standard normal numbers, from which all random choices are cut. Its dtype is the
-            results'.
-        count: The matrices so far.
-        left: The last matrix's left vectors, from which the next one starts.
+        tolerance: The relative excess that a result may have.
+        noise: Standard normal numbers, from which all random choices are cut. Its dtype is that of
+            the results.
+        count: The number of matrices so far.
+        left: The last matrix's left Ritz vectors, from which the next matrix starts.
         usual_error: The least error since the last search for missed directions, or zero at first.
         sketch: The learned `SparseSketch`, or None if the plan has none.
-        schedule: Whether it is in use.
-        usual_rows: The same as `usual_error`, for each row.
+        schedule: Whether the sketch is in use, and when to learn another.
+        usual_rows: For each row, its least error since that search.
         usual_values: The Ritz values at that search.
     """
 
@@ -62,10 +68,11 @@ class State:
     usual_values: Float[Array, " width"] = None
 
     def draw(self, turn: Array | int, shape: tuple[int, ...]) -> Array:
-        """Normal numbers for a turn within this matrix. Drawing new ones would take longer.
+        """Standard normal numbers, cut from `noise`, which is faster than drawing new ones.
 
-        Each row gets a random sign of its own. Otherwise a draw would be an earlier one moved by a
-        few places, and the two would see a smooth direction alike.
+        `turn` tells apart the draws for one matrix. Each row gets a random sign of its own.
+        Otherwise a draw would be an earlier one moved by a few places, and both would have nearly
+        the same product with a smooth vector.
         """
         backend, length = backend_of(self.noise), shape[0]
         start = (_MATRIX_STRIDE * (self.count % _STARTS) + _TURN_STRIDE * turn) % _STARTS

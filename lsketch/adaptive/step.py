@@ -1,4 +1,4 @@
-"""One matrix: solve it, check the result, refine it if need be, and learn from that."""
+"""One step of a sequence: solves a matrix, and prepares the next one's start and sketch."""
 
 from __future__ import annotations
 
@@ -26,27 +26,29 @@ if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Int
 
 _CLUSTER_ROUNDS = 2
-_FREE_STRIKES = 4  # a sketch that falls short still saves an iteration, on smooth data
+# Learning pauses only after this many misses in a row. On smooth data, even a sketch that misses
+# the tolerance saves an iteration.
+_FREE_STRIKES = 4
 _MOST_STRIKES = 10
 _MOST_ROUNDS = 2
 _GAIN_OF_A_ROUND = 8  # an unchecked iteration divides the excess by about this much
-_LEARNING_TURN = 200
+_LEARNING_TURN = 200  # for `State.draw`; no iteration uses it
 
 MakeSketch = Callable[[Array, Array, Plan], Any]
-"""From positions and values to the kind of sketch that the backend's operators take."""
+"""Builds a sketch from positions and values: a SciPy matrix, or for JAX a `SparseSketch`."""
 
 
 class Report(NamedTuple):
     """How a matrix was solved."""
 
     excess: Float[Array, ""]
-    """The estimate of `|A - X|_F / |A - A_k|_F - 1`. Above the tolerance, it marks a miss."""
+    """The estimated relative excess, `|A - X|_F / |A - A_k|_F - 1`."""
     error: Float[Array, ""]
     """`|A - X|_F`: sampled for a `LinearOperator`, and for a sparse A that X nearly equals."""
     iterations: Int[Array, ""]
-    """The power iterations beyond the start. With none, that was enough, or the SVD is exact."""
+    """The power iterations beyond the start. Zero if the start sufficed, or the SVD is exact."""
     learned: Bool[Array, ""]
-    """Whether a new sketch was learned from it."""
+    """Whether a new sketch was learned from this matrix."""
 
 
 class Solution(NamedTuple):
@@ -56,11 +58,11 @@ class Solution(NamedTuple):
     """u, s and vt, and the mean if the plan centres."""
     report: Report
     rounding_excess: Float[Array, ""]
-    """What rounding may add to the report's excess, which leaves that out."""
+    """The relative excess that rounding may cause. `solve_and_learn` reports without it."""
 
 
 def solve_and_learn(state: State, a: Operator, make_sketch: MakeSketch) -> tuple[State, Solution]:
-    """Solves a matrix of the user's shape, in the state's precision and on its backend."""
+    """The next state and a matrix's solution, in the state's precision and on its backend."""
     plan = state.plan
     a, *mean = a.prepared(state.noise.dtype, plan.center)
     a = a.T if plan.is_transposed else a
@@ -75,6 +77,7 @@ def solve_and_learn(state: State, a: Operator, make_sketch: MakeSketch) -> tuple
 
 
 def _exactly(state: State, a: Operator) -> tuple[Factors, Report]:
+    """The exact SVD, for a matrix whose short side is hardly longer than the basis."""
     backend, rank = backend_of(state.noise), state.plan.rank
     xp, short = backend.xp, min(a.shape)
     identity = xp.eye(short, dtype=a.dtype)
@@ -90,28 +93,30 @@ def _exactly(state: State, a: Operator) -> tuple[Factors, Report]:
 def _adaptively(
     state: State, a: Operator, make_sketch: MakeSketch
 ) -> tuple[State, Factors, Report]:
+    """Iterates to the tolerance, and records in the state what the next matrix needs."""
     backend = backend_of(state.noise)
     xp = backend.xp
     outcome = solve(state, a)
     findings, row_energies, _ = outcome.verdict
     schedule, sketch, learned = _keep_or_learn(state, outcome, make_sketch)
 
+    # The next matrix is compared with these figures, as `State` explains.
     error, rows = findings.error, findings.unit * xp.sqrt(abs(row_energies))
     is_signal = outcome.s > noise_level(outcome.s)
 
-    def after_a_search() -> tuple:  # after a NaN, the next matrix starts afresh
+    def after_a_search() -> tuple:  # zeros in place of NaN let the next matrix start afresh
         return tuple(xp.where(xp.isfinite(error), x, 0) for x in (error, rows, outcome.s))
 
     def with_no_search() -> tuple:
         least = xp.minimum(error, state.usual_error), xp.minimum(rows, state.usual_rows)
         return *least, state.usual_values
 
-    def filled() -> Array:  # what a matrix of low rank leaves open is chosen at random
+    def filled() -> Array:  # random vectors replace those beyond the matrix's numerical rank
         random = state.draw(_LEARNING_TURN, outcome.left.shape)
         return xp.where(is_signal[None, :], outcome.left, random)
 
-    is_fresh = (outcome.iterations > 0) | ~xp.isfinite(error)
-    error, rows, values = backend.cond(is_fresh, after_a_search, with_no_search)
+    has_searched = (outcome.iterations > 0) | ~xp.isfinite(error)
+    error, rows, values = backend.cond(has_searched, after_a_search, with_no_search)
     left = backend.cond(is_signal[-1], lambda: outcome.left, filled)
     unchecked = xp.where(state.schedule.has_sketch, 0, state.schedule.rounds)
     report = Report(findings.excess, findings.error, unchecked + outcome.iterations, learned)
@@ -131,26 +136,30 @@ def _adaptively(
 def _keep_or_learn(
     state: State, outcome: Outcome, make_sketch: MakeSketch
 ) -> tuple[Schedule, Any, Array]:
-    """Replaces a sketch that fell short. If that keeps happening, it pauses ever longer first.
+    """The next schedule and sketch, and whether that sketch is new.
 
-    With no sketch, the next matrix gets one unchecked round more if this one fell short, and one
-    fewer if it had much to spare.
+    A sketch is kept while the first attempts meet the tolerance, and otherwise learned again from
+    this matrix's left vectors. If new sketches keep failing, learning pauses for a number of
+    matrices that doubles each time.
+
+    With no sketch, the next matrix gets one more unchecked iteration if this one's first attempt
+    missed the tolerance, and one fewer if it was far within it.
     """
     backend, plan = backend_of(state.noise), state.plan
     xp = backend.xp
     has_sketch, strikes, pause, rounds = state.schedule
     fell_short = outcome.first_excess > state.tolerance
-    had_to_spare = outcome.first_excess < state.tolerance / _GAIN_OF_A_ROUND
-    change = xp.where(has_sketch, 0, fell_short.astype(xp.int32) - had_to_spare.astype(xp.int32))
+    was_far_better = outcome.first_excess < state.tolerance / _GAIN_OF_A_ROUND
+    change = xp.where(has_sketch, 0, fell_short.astype(xp.int32) - was_far_better.astype(xp.int32))
     rounds = xp.minimum(xp.maximum(rounds + change, 0), _MOST_ROUNDS)
     if not plan.size:
         return state.schedule._replace(rounds=rounds), None, xp.bool_(False)
-    has_served, has_failed = has_sketch & ~fell_short, has_sketch & fell_short
+    has_passed, has_failed = has_sketch & ~fell_short, has_sketch & fell_short
     strikes = xp.minimum(strikes + has_failed.astype(xp.int32), _MOST_STRIKES)
-    strikes = xp.where(has_served, 0, strikes)
+    strikes = xp.where(has_passed, 0, strikes)
     new_pause = 2**strikes // 2**_FREE_STRIKES
     pause = xp.maximum(xp.where(has_failed, new_pause, pause - 1), 0)
-    learns = ~has_served & (pause == 0) & (outcome.s[0] > 0)
+    learns = ~has_passed & (pause == 0) & (outcome.s[0] > 0)
 
     def learn() -> Any:
         features = row_features(outcome.left, outcome.s, plan.rank)
@@ -159,4 +168,4 @@ def _keep_or_learn(
         return make_sketch(positions, values.astype(noise.dtype), plan)
 
     sketch = backend.cond(learns, learn, lambda: state.sketch)
-    return Schedule(has_served | learns, strikes, pause, rounds), sketch, learns
+    return Schedule(has_passed | learns, strikes, pause, rounds), sketch, learns

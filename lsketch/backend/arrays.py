@@ -37,7 +37,7 @@ def reciprocal(x: Array, *, cutoff: Array | float = 0.0) -> Array:
 
 
 def ratio(x: Float[Array, ""], y: Float[Array, ""]) -> Float[Array, ""]:
-    """`x / y` for two scalars, where y is zero only if x is. Then it is zero."""
+    """`x / y` for two scalars, where 0 / 0 gives zero. y must be zero only if x is."""
     return x / (y + (y == 0).astype(y.dtype))
 
 
@@ -47,23 +47,23 @@ def epsilon(x: Array) -> float:
 
 
 def noise_level(s: Float[Array, " r"]) -> Float[Array, ""]:
-    """The singular value below which a direction is rounding error, given all of them, sorted.
+    """The singular value below which a direction is rounding error, given all values, sorted.
 
-    NumPy's rule grows with the matrix, and in float32 would drop a small signal on a large
-    mean. Keeping a direction of noise does far less harm than that.
+    The cutoff of NumPy's `matrix_rank` grows with the matrix, and in float32 would drop a small
+    signal on a large mean. Keeping a direction of noise does far less harm than that.
     """
     return 2 * epsilon(s) * s[0]
 
 
 def frobenius_norm(x: Array) -> Float[Array, ""]:
-    """The norm of all entries, at scales whose squares would leave the range of the dtype."""
+    """The 2-norm of all entries, even at scales whose squares would overflow or underflow."""
     backend = backend_of(x)
     scale = backend.stop_gradient(backend.xp.maximum(abs(x).max(), np.finfo(x.dtype).tiny))
     return scale * backend.xp.sqrt(abs2(x / scale).sum())
 
 
 def column_norms(x: Inexact[Array, "n m"]) -> Float[Array, " m"]:
-    """The norm of each column, at any scale of the whole."""
+    """The 2-norm of each column, computed in units of the largest entry."""
     xp = backend_of(x).xp
     sizes = abs(x)
     scale = xp.maximum(sizes.max(initial=0), np.finfo(x.dtype).tiny)
@@ -89,5 +89,5 @@ def with_fixed_signs(factors: Factors) -> Factors:
     largest = xp.take_along_axis(vt, abs(vt).argmax(axis=-1, keepdims=True), axis=-1)
     phases = largest / abs(largest).astype(vt.dtype)
     # The product leaves some rounding in the largest entry's imaginary part.
-    turned = xp.where(vt == largest, abs(largest).astype(vt.dtype), vt * phases.conj())
-    return u * phases.mT, s, turned
+    rotated = xp.where(vt == largest, abs(largest).astype(vt.dtype), vt * phases.conj())
+    return u * phases.mT, s, rotated

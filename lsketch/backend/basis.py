@@ -24,7 +24,8 @@ def column_basis(x: Float[Array, "n m"]) -> Basis:
 
 @column_basis.defjvp
 def _column_basis_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Basis, Basis]:
-    # Any basis of the span will do, so take the one that does not turn within the span.
+    # Any basis of the span will do, so the tangent has no rotation within the span: it is
+    # `(I - V V') dx C`, where C holds the coefficients with `V = x C`.
     (x,), (dx,) = primals, tangents
     basis = column_basis(x)
     weights = column_weights(x)
@@ -32,7 +33,7 @@ def _column_basis_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Ba
     u, s, vt = guarded_svd(matmul(adjoint(span), x * weights))
     inverse_s = reciprocal(s, cutoff=_tangent_cutoff(s))
     inverse = weights.T * matmul(adjoint(vt) * inverse_s[None, :], adjoint(u))
-    # Of all combinations of dependent columns, take the shortest in their own units.
+    # If the columns are dependent, C is not unique. Take the one of least norm.
     null = jnp.where(inverse_s[None, :] == 0, weights.T * adjoint(vt), 0)
     null, sizes, _ = guarded_svd(null * reciprocal(jnp.abs(null).max()))
     null = jnp.where(sizes[None, :] > _tangent_cutoff(sizes), null, 0)
@@ -42,9 +43,10 @@ def _column_basis_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Ba
 
 
 def _tangent_cutoff(s: Float[Array, " r"]) -> Float[Array, ""]:
-    """A basis may keep a direction of rounding error, but its derivative must not divide by one.
+    """The singular value below which a derivative treats a direction as absent.
 
-    Double precision has the digits to allow for rounding that an iteration has magnified.
+    A basis may keep a direction of rounding error, but its derivative must not divide by one. In
+    double precision the cutoff is higher, to allow for rounding that an iteration has magnified.
     """
     return max(_NOISE * epsilon(s), epsilon(s) ** 0.75) * s[0]
 
@@ -78,7 +80,10 @@ def _truncated_svd_jvp(rank: int, primals: tuple[Array], tangents: tuple[Array])
 
 @jax.custom_jvp
 def hold_noise_still(x: Float[Array, "n m"]) -> Float[Array, "n m"]:
-    """`x`, with no derivative for a column of rounding error, which a basis would magnify."""
+    """Returns `x`, but stops the gradient of each column that is only rounding error.
+
+    Orthonormalising such a column would magnify its gradient enormously.
+    """
     return x
 
 

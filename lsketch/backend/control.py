@@ -1,7 +1,8 @@
 """`lax`'s control flow, made to work inside `shard_map` too.
 
-There each value is marked as varying over the devices or not, and a loop's start must be marked
-like its body's result. A constant start, such as zeros, is not.
+There the type of each value says over which mesh axes it varies. A loop's start must have the type
+of its body's result, and two branches must have one type. A constant, such as zeros, varies over no
+axis, so these functions cast it to vary like the rest.
 """
 
 import contextlib
@@ -40,7 +41,7 @@ def cond(is_so: Any, if_so: Callable, if_not: Callable, *operands: Any) -> Any:
 
 
 def _varying_axes(given: Any, results: Callable) -> frozenset:
-    """The mesh axes over which anything varies. Outside `shard_map`, finding that costs nothing."""
+    """The mesh axes over which the inputs or results vary. Outside `shard_map` there are none."""
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return frozenset()
     types = [*map(jax.typeof, jax.tree.leaves(given)), *jax.make_jaxpr(results)().out_avals]

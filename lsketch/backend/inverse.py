@@ -1,4 +1,4 @@
-"""The pseudo-inverse of a small matrix, and its relative, the preconditioner."""
+"""The pseudo-inverse of a small matrix, and the preconditioner that is made like it."""
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +25,7 @@ def column_scales(x: Float[Array, "m d"]) -> Float[Array, " d"]:
 
 
 def range_basis(x: Float[Array, "m d"]) -> Basis:
-    """A basis whose vectors beyond the rank are zero. `column_basis` may keep rounding error."""
+    """A basis of the column space, with zero vectors beyond the numerical rank."""
     u, s, _ = guarded_svd(x / column_scales(x)[None, :])
     in_span = is_invertible(s, x.shape).astype(x.dtype)
     return Basis(u * in_span[None, :], in_span)
@@ -33,15 +33,18 @@ def range_basis(x: Float[Array, "m d"]) -> Basis:
 
 @jax.jit
 def shortest_solution(a: Float[Array, "m d"], b: Array) -> Array:
-    """The shortest x that minimises `|a @ x - b|`."""
+    """The x of least norm among those that minimise `|a @ x - b|`."""
     inverse = pseudo_inverse(a)
     x = matmul(inverse, b)
-    return x + matmul(inverse, b - matmul(a, x))  # an explicit inverse alone is less accurate
+    return x + matmul(inverse, b - matmul(a, x))  # one step of iterative refinement
 
 
 @jax.custom_jvp
 def pseudo_inverse(x: Float[Array, "m d"]) -> Float[Array, "d m"]:
-    """The Moore-Penrose inverse, or NaNs. A tall matrix's columns may be in any units."""
+    """The Moore-Penrose inverse, or NaNs if `x` is not finite.
+
+    A tall matrix's columns are scaled first, so its numerical rank does not depend on their units.
+    """
     is_tall = x.shape[0] >= x.shape[1]
     scales = column_scales(x) if is_tall else jnp.ones(x.shape[1], x.dtype)
     u, s, vt = guarded_svd(x / scales[None, :])
@@ -51,7 +54,8 @@ def pseudo_inverse(x: Float[Array, "m d"]) -> Float[Array, "d m"]:
     if not is_tall:
         return inverse
 
-    def shortest() -> Array:  # in the user's units, not in the scaled ones
+    def shortest() -> Array:
+        # Removing the null space gives the least norm in the user's units, not the scaled ones.
         null = column_basis(jnp.where(is_kept[None, :], 0, v))
         is_null = jnp.arange(len(s)) < jnp.count_nonzero(~is_kept)
         vectors = jnp.where(is_null[None, :], null.vectors, 0)
@@ -72,11 +76,12 @@ def _pseudo_inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[
 
 
 def whitener(x: Float[Array, "m d"], cutoff: float | None = None) -> Float[Array, "d d"]:
-    """An invertible R for which the columns of `x @ R` are orthonormal, or zero if they must be.
+    """A preconditioner: an invertible R for which `x @ R` has orthonormal or zero columns.
 
-    A direction that `x` maps to zero is scaled like the weakest that it keeps. An iteration in
-    these coordinates then still moves along it, in case only the sketch missed it. `cutoff` is
-    what counts as zero, in units of eps; by default as in `is_invertible`.
+    A direction in the null space of `x` is scaled like the weakest of the others. So if `x` is a
+    sketched matrix, an iteration still moves along a direction that only the sketch has lost.
+    `cutoff` is the relative singular value that counts as zero, in units of eps; by default it is
+    as in `is_invertible`.
     """
     return whitener_and_rank(x, cutoff)[0]
 

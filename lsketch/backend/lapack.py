@@ -45,7 +45,7 @@ def unbatched_on_cpu(function: Callable) -> Callable:
 def guarded_svd(x: Float[Array, "n m"]) -> Factors:
     """The thin SVD `(u, s, vt)`, or NaNs if `x` is not finite.
 
-    Singular vectors have no derivative among equal singular values. There they are held still.
+    Singular vectors have no derivative among equal singular values. There it is taken as zero.
     """
     x, is_finite = finite_or_zero(x)
     factors = jnp.linalg.svd(x, full_matrices=False)
@@ -65,7 +65,7 @@ def svd_tangents(factors: Factors, dx: Float[Array, "n m"]) -> Factors:
     noise = noise_level(s)
     dx_v, ut_dx = matmul(dx, adjoint(vt)), matmul(adjoint(u), dx)
     core = matmul(adjoint(u), dx_v)
-    # Within their spans, u and v turn together by one angle and against each other by another.
+    # Within their spans, u and v rotate alike by `together`, and in opposite senses by `against`.
     together = (core + adjoint(core)) / 2 * reciprocal(s[None, :] - s[:, None], cutoff=noise)
     against = (core - adjoint(core)) / 2 * reciprocal(s[None, :] + s[:, None], cutoff=noise)
     inverse = reciprocal(s, cutoff=noise)

@@ -28,12 +28,12 @@ segment_sum = jax.ops.segment_sum
 
 
 def columns(length: int, count: int, dtype: jnp.dtype) -> Array:
-    """Room for columns."""
+    """An array of `count` columns, to be filled by `put`."""
     return jnp.zeros((length, count), dtype)
 
 
 def put(whole: Array, start: int, part: Array) -> Array:
-    """`whole` with `part` from `start` on along the last axis."""
+    """A copy of `whole` with `part` written from index `start` of the last axis on."""
     return whole.at[..., start : start + part.shape[-1]].set(part)
 
 

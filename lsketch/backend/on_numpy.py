@@ -14,7 +14,7 @@ from lsketch.backend.arrays import Factors, adjoint
 
 _FEW_ROWS = 1200
 _FEW_ROWS_FOR_QR = 300
-_GRAM_RANGE = 1e-9  # double precision leaves this share of the top eigenvalue seven digits
+_GRAM_RANGE = 1e-9  # an eigenvalue of this share of the top one has seven digits in float64
 _BLOCK_ENTRIES = 2**18  # of the scores in `nearest_lines`
 
 xp = np
@@ -23,7 +23,7 @@ column_basis = whitening.column_basis
 
 
 def cond(is_so: Any, if_so: Callable, if_not: Callable) -> Any:
-    """The result of one of two functions."""
+    """`if_so()` or `if_not()`, like `lax.cond`."""
     return if_so() if is_so else if_not()
 
 
@@ -55,12 +55,12 @@ def dynamic_slice(x: np.ndarray, start: int, length: int) -> np.ndarray:
 
 
 def columns(length: int, count: int, dtype: np.dtype) -> np.ndarray:
-    """Room for columns, each in one piece of memory."""
+    """An uninitialised, column-major array of `count` columns, to be filled by `put`."""
     return np.empty((length, count), dtype, order="F")
 
 
 def put(whole: np.ndarray, start: int, part: np.ndarray) -> np.ndarray:
-    """`whole` with `part` from `start` on along the last axis. Use only the result after it."""
+    """Writes `part` into `whole` from index `start` of the last axis on, and returns `whole`."""
     whole[..., start : start + part.shape[-1]] = part
     return whole
 

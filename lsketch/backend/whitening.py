@@ -22,7 +22,8 @@ if TYPE_CHECKING:
 
 # Each pass divides the condition number by about eps ** -0.5, and the last one only polishes.
 _MAX_PASSES = 3
-# The last leaves columns orthonormal to about eps over the least eigenvalue of its Gram matrix.
+# The last pass leaves the columns orthonormal to about eps times the norm of the inverse of their
+# Gram matrix, so that norm must be below this.
 _MAX_INVERSE = 64
 
 
@@ -36,7 +37,10 @@ class Basis(NamedTuple):
 
 
 class _Pass(NamedTuple):
-    """`x = columns @ coordinates`, with the results of `_scaled_gram` and its factorisation."""
+    """The state after a pass, in which `x = columns @ coordinates`.
+
+    `gram` and `norms` are from `_scaled_gram(columns)`, and `factors` from `_cholesky_and_inverse`.
+    """
 
     columns: Inexact[Array, "n m"]
     coordinates: Inexact[Array, "m m"]
@@ -48,7 +52,10 @@ class _Pass(NamedTuple):
 
 
 class _Whitened(NamedTuple):
-    """`x = (columns @ mixing) @ coordinates`. The caller folds the first product into its own."""
+    """`x = (columns @ mixing) @ coordinates`, where the bracket has orthonormal columns.
+
+    The bracket is not multiplied out, so that a caller can apply a small factor to `mixing` first.
+    """
 
     columns: Inexact[Array, "n m"]
     mixing: Inexact[Array, "m m"]
@@ -91,7 +98,7 @@ def truncated_svd(x: Inexact[Array, "n m"], rank: int) -> Factors:
 
 
 def column_weights(x: Inexact[Array, "n m"]) -> Float[Array, "1 m"]:
-    """Brings all columns to one size, so that a small one is not taken for rounding error."""
+    """Factors that give all columns one size, so that a small one is not taken for rounding."""
     return reciprocal(abs(x).max(axis=0, keepdims=True), cutoff=np.finfo(x.dtype).tiny)
 
 
@@ -104,20 +111,20 @@ def _whiten(x: Inexact[Array, "n m"]) -> _Whitened:
         factors = _cholesky_and_inverse(gram)
         return _Pass(columns, coordinates, gram, norms, factors, xp.isfinite(factors).all(), number)
 
-    def turn(last: _Pass) -> _Pass:
-        # Longest first: a product with such a basis has nearly orthogonal columns itself.
-        squares, axes = backend.guarded_eigh(last.gram)
-        squares, axes = squares[::-1], axes[:, ::-1]
+    def next_pass(last: _Pass) -> _Pass:
+        # With the largest eigenvalue first, A times this basis has nearly orthogonal columns too.
+        squares, eigenvectors = backend.guarded_eigh(last.gram)
+        squares, eigenvectors = squares[::-1], eigenvectors[:, ::-1]
         lengths = xp.sqrt(xp.maximum(squares, epsilon(x)))[None, :]
-        coordinates = matmul(adjoint(axes * lengths * last.norms), last.coordinates)
-        columns = matmul(last.columns, axes / lengths / last.norms)
+        coordinates = matmul(adjoint(eigenvectors * lengths * last.norms), last.coordinates)
+        columns = matmul(last.columns, eigenvectors / lengths / last.norms)
         return start_pass(columns, coordinates, last.number + 1)
 
     def goes_on(last: _Pass) -> Array:
         return ~last.is_done & (last.number < _MAX_PASSES)
 
     first = start_pass(x, xp.eye(width, dtype=x.dtype), xp.int32(1))
-    last = backend.while_loop(goes_on, turn, first)
+    last = backend.while_loop(goes_on, next_pass, first)
     lower, inverse = last.factors[:width], last.factors[width:]
     coordinates = matmul(adjoint(lower * last.norms), last.coordinates)
     return _Whitened(last.columns, inverse / last.norms, coordinates, last.is_done)
@@ -128,7 +135,7 @@ def _scaled_gram(x: Inexact[Array, "n m"]) -> tuple[Inexact[Array, "m m"], Float
     xp, limits = backend_of(x).xp, np.finfo(x.dtype)
     gram = matmul(adjoint(x), x)
     squares = gram.diagonal().real[:, None]
-    # A column that is zero, or whose squares underflow, spoils this pass and all later ones.
+    # A column that is zero, or whose squares underflow, gives NaN. LAPACK then takes over.
     norms = xp.sqrt(xp.where(squares > limits.tiny / limits.eps**2, squares, np.nan))
     return gram / norms / norms.T, norms
 

@@ -1,4 +1,4 @@
-"""`lsketch factor`: every matrix's factors, with no separate learning."""
+"""`lsketch factor`: the truncated SVD of each matrix in some files, as by `low_rank_each`."""
 
 import contextlib
 import logging
@@ -11,6 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from lsketch.adaptive.chains import solve_each
+from lsketch.adaptive.tally import Tally
 from lsketch.cli.common import (
     Report,
     check_extension,
@@ -33,11 +34,9 @@ from lsketch.runtime.threads import using_cores
 @one_blas_thread()
 def run(arguments: Namespace) -> Report:
     """Carries out the command, without JAX."""
-    if arguments.rtol is None:
-        flag, measure, aim = "tolerance", "excess", arguments.tolerance
-    else:
+    if arguments.rtol is not None:
         check_rtol(arguments.rtol)
-        flag, measure, aim = "rtol", "residual", arguments.rtol
+    measure = "excess" if arguments.rtol is None else "residual"
     check_extension(arguments.out, ".npz")
     matrices = _open(arguments)
     check_writable(arguments.out, matrices.paths)
@@ -53,42 +52,40 @@ def run(arguments: Namespace) -> Report:
         x64=arguments.float64 or is_x64_on(),
         must_copy=False,
     )
-    estimates: list[float] = []
+    tally = Tally(arguments.tolerance, arguments.rtol)
     relative_errors: list[float] = []
-    counts = {"refined": 0, "learned": 0}
 
     def each_result() -> Iterator[dict]:
         for arrays, report in solved:
             result = dict(zip(("u", "s", "vt", "mean"), arrays, strict=False))
-            estimates.append(float(report.excess))
-            # The error is orthogonal to the result, so the two give the matrix's norm.
+            tally.add(report)
+            # A - X is orthogonal to X, so Pythagoras gives the norm of A.
             norm = math.hypot(report.error, *result["s"].tolist())
             relative_errors.append(float(report.error) / (norm or 1))
-            counts["refined"] += int(report.iterations > 0)
-            counts["learned"] += int(report.learned)
             yield result | {"error": report.error, measure: report.excess}
 
     with using_cores(arguments.jobs), contextlib.closing(solved):
         shapes = write_factors(arguments.out, each_result(), matrices)
-    missed = [index for index, excess in enumerate(estimates) if excess > aim]
-    if missed:
+    if tally.missed:
         logging.getLogger("lsketch").warning(
             "lsketch: warning: %d matrices (%s) miss the tolerance, by %s of up to %.2g. "
             "Raise --%s, or pass --float64.",
-            len(missed),
-            listing(missed),
-            "an excess" if arguments.rtol is None else "a residual",
-            max(estimates),
-            flag,
+            len(tally.missed),
+            listing(tally.missed),
+            tally.measure,
+            max(tally.estimates),
+            tally.option,
         )
-    facts = factors_facts(arguments.out, shapes, matrices.notes) | counts
+    facts = factors_facts(arguments.out, shapes, matrices.notes)
     facts |= {
-        flag: aim,
-        f"mean_{measure}": statistics.fmean(estimates),
-        f"worst_{measure}": max(estimates),
+        "refined": tally.refined,
+        "learned": tally.learned,
+        tally.option: tally.aim,
+        f"mean_{measure}": statistics.fmean(tally.estimates),
+        f"worst_{measure}": max(tally.estimates),
         "mean_relative_error": statistics.fmean(relative_errors),
         "worst_relative_error": max(relative_errors),
-        "missed_matrices": missed,
+        "missed_matrices": tally.missed,
         "seconds": time.perf_counter() - start,
     }
     error = (
@@ -98,7 +95,7 @@ def run(arguments: Namespace) -> Report:
     if arguments.rtol is None:
         accuracy = (
             f"By an estimate, that is {100 * facts['mean_excess']:.2g}% above the exact SVD's "
-            f"error on average. {counts['refined']} needed refining."
+            f"error on average (the relative excess). {tally.refined} needed refining."
         )
     else:
         accuracy = f"The largest residual is {facts['worst_residual']:.2g} of its singular value."

@@ -24,13 +24,15 @@ from lsketch.subspace.goal import Goal
 _HELD_OUT = 0.1  # of the observed entries
 _PATH_RATIO = 0.6  # from one penalty to the next
 _QUICK_PATH_RATIO = 0.3  # where the path only leads to a given penalty
-_LEAST_PENALTY = 1e-13  # of the one that leaves nothing
-_NEGLIGIBLE_PENALTY = 0.01  # of what the weakest triplet adds to the observed entries
-_NEGLIGIBLE_ERROR = 1e-4  # of the entries' spread
+_LEAST_PENALTY = 1e-13  # relative to the penalty whose fit is zero
+# A path ends early if its penalty is this share of the smallest singular value times the share of
+# observed entries, or if its held-out error is this share of the entries' spread.
+_NEGLIGIBLE_PENALTY = 0.01
+_NEGLIGIBLE_ERROR = 1e-4
 _LEAST_BUDGET = 2**22  # entries that the factors may have while the penalty is being chosen
-_LEAST_GAIN = 0.001  # of the error on held-out entries, for which a lower penalty is taken
+_LEAST_GAIN = 0.001  # a lower penalty must cut the held-out error by this share
 _PATIENCE = 2  # penalties with no gain, after which the path ends
-# The gradient at which a descent stops, over the misfit.
+# A descent stops when its gradient is this share of the misfit on the observed entries.
 _TOLERANCE = 5e-3
 _PATH_TOLERANCE = 1e-2
 _QUICK_PATH_TOLERANCE = 5e-2
@@ -143,27 +145,23 @@ def fill_gaps(
     most_rank = min(given.shape) if rank is None else check_rank(rank, size=rank, shape=given.shape)
     if penalty is None and rank is None:
         most_rank = min(most_rank, max(len(given.values), _LEAST_BUDGET) // sum(given.shape) + 1)
-    dtype, unit = (
-        working_dtype(given.values.dtype, x64=True),
-        largest_magnitude(given.values, "a") or 1,
-    )
+    dtype = working_dtype(given.values.dtype, x64=True)
+    unit = largest_magnitude(given.values, "a") or 1
     values = given.values.astype(double_dtype(dtype)) / unit
     given = dataclasses.replace(given, values=values, has_free_means=center)
     descend = functools.partial(soft_impute, most_rank=most_rank, random=random, progress=progress)
 
     if penalty is None and rank is None:
-        fit, level, held_out_error = _validated(given, descend, random)
-        penalty, validation_error = level * unit, held_out_error * unit
+        fit, step_penalty, held_out_error = _choose_penalty(given, descend, random)
+        penalty, validation_error = step_penalty * unit, held_out_error * unit
     else:
         penalty, validation_error = float(penalty or 0), None
         fit, top = _zero_fit(given, random)
         share = len(values) / math.prod(given.shape)
-        for level in _path(top, _QUICK_PATH_RATIO, penalty / unit / _PATH_RATIO):
-            fit = descend(given, fit, level, tolerance=_QUICK_PATH_TOLERANCE, is_final=False)
-            if (
-                fit.x.rank == most_rank
-                and level < _NEGLIGIBLE_PENALTY * share * fit.x.s[most_rank - 1]
-            ):
+        for step_penalty in _path(top, _QUICK_PATH_RATIO, penalty / unit / _PATH_RATIO):
+            fit = descend(given, fit, step_penalty, tolerance=_QUICK_PATH_TOLERANCE, is_final=False)
+            is_full = fit.x.rank == most_rank
+            if is_full and step_penalty < _NEGLIGIBLE_PENALTY * share * fit.x.s[most_rank - 1]:
                 break
     fit = descend(given, fit, penalty / unit, tolerance=_TOLERANCE, is_final=True)
 
@@ -178,7 +176,7 @@ def fill_gaps(
     return Completion(low_rank, *figures, reason, empty_rows, empty_columns)
 
 
-def _validated(
+def _choose_penalty(
     given: Observed, descend: Callable[..., Fit], random: np.random.Generator
 ) -> tuple[Fit, float, float]:
     """The fit with the least error on held-out entries, its penalty, and that error."""
@@ -196,20 +194,21 @@ def _validated(
         return float(np.linalg.norm(misfit)) / len(misfit) ** 0.5
 
     fit, top = _zero_fit(training, random)
-    best, best_level, least_error, failures = fit, top, error_of(fit), 0
-    for level in _path(top, _PATH_RATIO, 0):
-        fit = descend(training, fit, level, tolerance=_PATH_TOLERANCE, is_final=False)
+    best, best_penalty, least_error, failures = fit, top, error_of(fit), 0
+    for step_penalty in _path(top, _PATH_RATIO, 0):
+        fit = descend(training, fit, step_penalty, tolerance=_PATH_TOLERANCE, is_final=False)
         error = error_of(fit)
         if error < (1 - _LEAST_GAIN) * least_error:
-            best, best_level, least_error, failures = fit, level, error, 0
-        elif (failures := failures + 1 + (error > least_error)) >= _PATIENCE:
+            best, best_penalty, least_error, failures = fit, step_penalty, error, 0
+        else:
+            failures += 2 if error > least_error else 1
+        if failures >= _PATIENCE or least_error < _NEGLIGIBLE_ERROR * given.spread:
             break
-        if least_error < _NEGLIGIBLE_ERROR * given.spread:
-            break
-    return best._replace(steps=fit.steps), best_level, least_error
+    return best._replace(steps=fit.steps), best_penalty, least_error
 
 
 def _misfit(observed: Observed, x: Iterate) -> np.ndarray:
+    """The observed values minus those of X at the same places."""
     return observed.values - observed.entries_of(*x.factors())
 
 
@@ -221,20 +220,21 @@ def _zero_fit(observed: Observed, random: np.random.Generator) -> tuple[Fit, flo
 
 
 def _path(top: float, ratio: float, end: float) -> Iterator[float]:
-    """Falling penalties. Each fit starts from the last, which keeps the rank low on the way."""
-    level = ratio * top
-    while level > max(end, _LEAST_PENALTY * top):
-        yield level
-        level *= ratio
+    """The regularisation path: penalties that fall by `ratio`, from `top` to `end`.
+
+    Each fit starts from the one before, which keeps the rank low on the way.
+    """
+    step_penalty = ratio * top
+    while step_penalty > max(end, _LEAST_PENALTY * top):
+        yield step_penalty
+        step_penalty *= ratio
 
 
 def _as_svd(fit: Fit, observed: Observed, unit: float, dtype: np.dtype) -> SVD:
     x, real = fit.x, real_dtype(dtype)
     u, s, vt = with_fixed_signs((x.u[:, : x.rank], unit * x.s[: x.rank], x.vt[: x.rank]))
     misfit = _misfit(observed, x)
-    mean, error = (
-        observed.means(misfit),
-        real.type(unit * np.linalg.norm(observed.centered(misfit))),
-    )
+    mean = observed.means(misfit)
+    error = real.type(unit * np.linalg.norm(observed.centered(misfit)))
     arrays = u.astype(dtype), s.astype(real), vt.astype(dtype), (unit * mean).astype(dtype)
     return SVD(*arrays, error, np.zeros(x.rank, real), fit.converged)

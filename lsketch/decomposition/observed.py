@@ -24,7 +24,7 @@ _GATHERED_ENTRIES = 2**16
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Observed:
-    """Entries in row-major order, each place once."""
+    """The observed entries of a matrix, as coordinates and values in row-major order."""
 
     shape: tuple[int, int]
     rows: np.ndarray
@@ -56,7 +56,7 @@ class Observed:
 
     @functools.cached_property
     def spread(self) -> float:
-        """A typical difference of entries. A large mean, or a few large ones, leave it alone."""
+        """A robust scale: the median difference of entries, unmoved by a mean or outliers."""
         sample = self.values[:: len(self.values) // _SAMPLED_ENTRIES + 1]
         differences = abs(sample - np.roll(sample, len(sample) // 3 + 1))
         typical = np.median(differences[differences > 0]) if differences.any() else 0
@@ -69,7 +69,7 @@ class Observed:
         return Dense(a.toarray(), a.dtype) if is_mostly_known else Sparse(a, a.dtype)
 
     def entries_of(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        """`left @ right` in these places."""
+        """The entries of `left @ right` at the observed places."""
         n, d = self.shape
         if len(self.values) < _DENSE_SHARE * n * d:
             return entries_at(left, right, self.rows, self.columns)
@@ -89,6 +89,7 @@ class Observed:
 
     @functools.cached_property
     def _starts(self) -> np.ndarray:
+        """Where each row's entries begin, as in the index pointer of CSR."""
         starts = np.searchsorted(self.rows, np.arange(self.shape[0] + 1))
         return starts.astype(scipy.sparse.get_index_dtype(maxval=len(self.rows)))
 

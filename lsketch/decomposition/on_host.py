@@ -1,4 +1,4 @@
-"""`svd` in NumPy: the precision, the orientation, and the figures that come with the triplets."""
+"""`svd` in NumPy: chooses precision and orientation, calls a route, and computes the error."""
 
 import dataclasses
 import functools
@@ -20,7 +20,8 @@ from lsketch.runtime.blas_threads import one_blas_thread
 from lsketch.subspace.goal import Goal
 from lsketch.subspace.lanczos import Triplets
 
-_LEAST_DIFFERENCE = 2000  # in units of eps times the squared norm; a smaller one has cancelled
+# A difference of squared norms below this many eps of them has lost its digits to cancellation.
+_LEAST_DIFFERENCE = 2000
 
 
 def svd_on_host(
@@ -35,17 +36,18 @@ def svd_on_host(
     most_cycles: int = MOST_CYCLES,
     is_draft: bool = False,
 ) -> tuple[SVD, int]:
-    """The result in `dtype`, and the cycles that it took. It does not warn.
+    """The truncated SVD of an operator in `dtype`, and the number of Lanczos cycles that it took.
 
-    Where single precision cannot resolve the smallest value wanted, it goes on in double.
-    A draft, which is for a loop, has any signs and an error of zero. That spares some passes.
+    If single precision cannot resolve the smallest wanted value, the solve continues in double. It
+    never warns. With `is_draft`, which is for the steps of a loop, the signs are arbitrary and the
+    error is reported as zero; that saves some passes over the matrix.
 
     Raises:
         ValueError: If the matrix is not finite, or its singular values do not fit in `dtype`.
     """
     goal = goal._replace(length=max(a.shape))
     double = double_dtype(dtype)
-    # A float32 operator may have no more digits to give.
+    # A float32 `LinearOperator` may multiply in float32 whatever it is given.
     may_widen = dtype != double and not (isinstance(a, Linear) and a.dtype != double)
     solve = functools.partial(_solve, a, goal, center, random, most_cycles, is_draft)
     with one_blas_thread(), np.errstate(all="ignore"):
@@ -123,6 +125,8 @@ def _solve(
         error = 0.0 if is_draft else _error(tall, found, outcome, goal)
     result = assembled(found, floor, n < d, mean, real.type(error), outcome.converged)
     result = result if is_draft else result.with_fixed_signs()
+    # Double precision may help if the squares underflow, if the iteration has stalled, or if the
+    # rounding floor is above the residual that the smallest wanted value may have.
     is_in_range = np.finfo(real).tiny / epsilon(s) ** 2 < s[0] and math.isfinite(error)
     is_stuck = not outcome.converged and outcome.cycles < most_cycles
     is_resolved = (
@@ -132,7 +136,7 @@ def _solve(
 
 
 def _norm_by_any_means(a: Operator) -> float:
-    """A `LinearOperator` takes a product for each column."""
+    """The Frobenius norm. If the operator cannot give it, that takes a product for each column."""
     norm = a.norm()
     return (
         math.hypot(*(Dense(x, x.dtype).norm() for x in a.column_blocks())) if norm is None else norm
@@ -140,7 +144,7 @@ def _norm_by_any_means(a: Operator) -> float:
 
 
 def _error(a: Operator, found: Triplets, outcome: Outcome, goal: Goal) -> float:
-    """By Pythagoras, unless that cancels."""
+    """`|A - X|_F`: by Pythagoras, or from the residual matrix if that difference cancels."""
     if len(found.s) == a.shape[1]:
         return 0.0
     norm = outcome.norm or goal.norm or a.norm()
@@ -155,7 +159,7 @@ def _error(a: Operator, found: Triplets, outcome: Outcome, goal: Goal) -> float:
 
 
 def _rounded(result: SVD, dtype: np.dtype, a: Operator, center: bool) -> SVD:
-    """A result of double precision in single, with the residuals that it has after that."""
+    """Casts a result from double to single precision, and measures its residuals again."""
     rounded = result.astype(dtype)
     if not len(result.s) or not np.isfinite(rounded.s).all():
         return rounded

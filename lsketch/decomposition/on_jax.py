@@ -1,4 +1,4 @@
-"""`svd` under `jit`: the steps of `routes.py` in a loop whose shapes never change."""
+"""`svd` under `jit`: block Lanczos as in `routes.py`, in a loop whose shapes never change."""
 
 import functools
 import itertools
@@ -12,6 +12,7 @@ from lsketch.backend.arrays import adjoint
 from lsketch.backend.control import cond, mixing_with_reals, while_loop
 from lsketch.core.matrices import is_bcoo, is_jax, real_dtype, working_dtype
 from lsketch.decomposition.result import SVD, assembled
+from lsketch.decomposition.routes import MOST_CYCLES
 from lsketch.decomposition.starts import short_side_guesses
 from lsketch.operators.base import Operator
 from lsketch.operators.on_device import on_device
@@ -22,13 +23,14 @@ from lsketch.subspace.goal import Goal
 from lsketch.subspace.lanczos import Triplets
 from lsketch.subspace.search import search
 
-_LEAST_SPARE = 8
+_LEAST_OVERSAMPLING = 8
 _PROBES = 8
 _STEPS = 2  # the blocks that a cycle adds, each as wide as the triplets that it keeps
-_MOST_CYCLES = 300
 
 
 class _Cycle(NamedTuple):
+    """The state between two cycles."""
+
     found: Triplets
     block: Array
     """The vectors to add next."""
@@ -38,7 +40,7 @@ class _Cycle(NamedTuple):
 
 
 def svd_in_jax(a: Any, goal: Goal, center: bool, start: Any, seed: Any) -> SVD:
-    """For a traced matrix, or one on an accelerator. One that is not finite gives NaNs."""
+    """`svd` of a traced matrix, or of one on an accelerator. A non-finite one gives NaNs."""
     if not goal.is_fixed:
         raise TypeError(
             "With share or threshold, the result's shape depends on the data: under jit or vmap, "
@@ -69,7 +71,8 @@ def _solve(given: Any, start: Any, seed: Any, rtol: Any, *, rank: int, center: b
     mean = means[0] if center else jnp.zeros(d, dtype)
     tall = a if n >= d else a.T
     goal = Goal(rank, jnp.asarray(rtol, real_dtype(dtype)), length=max(n, d))
-    width = rank + max(_LEAST_SPARE, rank // 2)
+    width = rank + max(_LEAST_OVERSAMPLING, rank // 2)
+    # If one cycle would span the whole short side, the full SVD is cheaper.
     if min(n, d) <= (_STEPS + 1) * width + _PROBES:
         identity = jnp.eye(min(n, d), dtype=dtype)
         found = lanczos.ritz_triplets(tall, identity, tall.times(identity), rank)
@@ -88,6 +91,8 @@ def _solve(given: Any, start: Any, seed: Any, rtol: Any, *, rank: int, center: b
 def _by_lanczos(
     a: Operator, goal: Goal, guesses: Array, width: int, key: Array
 ) -> tuple[Triplets, Array]:
+    """The Ritz triplets, and whether they have converged with no value missed."""
+
     def drawer(number: Any) -> lanczos.Draw:
         calls = itertools.count()
 
@@ -105,7 +110,7 @@ def _by_lanczos(
         now = _Cycle(found, residuals, no, ~jnp.isfinite(found.s[0]), last.number + 1)
 
         def searched() -> _Cycle:
-            result = search(a, found, goal.level(found.s), draw(_PROBES))
+            result = search(a, found, goal.critical_value(found.s), draw(_PROBES))
             block = jnp.concatenate([result.directions, residuals[:, :-_PROBES]], axis=1)
             is_stuck = ~result.is_clear & ~result.has_found
             return now._replace(block=block, converged=result.is_clear, is_stuck=is_stuck)
@@ -113,10 +118,10 @@ def _by_lanczos(
         return cond(found.meet(goal), searched, lambda: now)
 
     def goes_on(now: _Cycle) -> Array:
-        return ~now.converged & ~now.is_stuck & (now.number < _MOST_CYCLES)
+        return ~now.converged & ~now.is_stuck & (now.number < MOST_CYCLES)
 
     draw, no = drawer(0), jnp.bool_(False)
     block = jnp.concatenate([guesses, draw(width - guesses.shape[1])], axis=1)
     first = lanczos.extended(a, None, block, 1, draw)
-    last = while_loop(goes_on, cycle, _Cycle(first, first.back, no, no, jnp.int32(0)))
+    last = while_loop(goes_on, cycle, _Cycle(first, first.adjoint_u, no, no, jnp.int32(0)))
     return last.found, last.converged

@@ -25,10 +25,10 @@ class SVD:
         s: The singular values, in descending order.
         vt: Orthonormal rows, of shape (rank, d). The largest entry of each is real and positive.
         mean: The column means that were subtracted, of shape (d,); zeros without `center`.
-        error: The Frobenius norm of what the factors leave out. It is from a random sample for a
-            `LinearOperator`, and for a sparse or Dask matrix that the factors nearly equal.
-        residuals: For each triplet, the larger of `|A v - s u|` and `|A' u - s v|`, over s. A
-            value below the rounding of the largest counts as that rounding.
+        error: The Frobenius norm of the matrix minus this approximation. It is a random estimate
+            for a `LinearOperator`, and for a sparse or Dask matrix that the factors nearly equal.
+        residuals: For each triplet, the larger of `|A v - s u|` and `|A' u - s v|`, over s. If s is
+            below the rounding error of the largest value, that error is the divisor instead.
         converged: Whether each residual is within `rtol` or that rounding, and no larger value
             was missed.
     """
@@ -42,7 +42,7 @@ class SVD:
     converged: Any
 
     def astype(self, dtype: DTypeLike) -> Self:
-        """The same with vectors of another type, and the other numbers in its precision."""
+        """A copy with vectors of `dtype`, and the other numbers in the same precision."""
         real = real_dtype(dtype)
         arrays = {
             name: getattr(self, name).astype(dtype, copy=False) for name in ("u", "vt", "mean")
@@ -51,7 +51,7 @@ class SVD:
         return dataclasses.replace(self, **arrays)
 
     def with_fixed_signs(self) -> Self:
-        """The same with the largest entry of each row of `vt` real and positive."""
+        """A copy in which the largest entry of each row of `vt` is real and positive."""
         u, _, vt = with_fixed_signs((self.u, self.s, self.vt))
         return dataclasses.replace(self, u=u, vt=vt)
 
@@ -68,7 +68,7 @@ class SVD:
 def assembled(
     found: Triplets, floor: Array, is_wide: bool, mean: Array, error: Array, converged: Any
 ) -> SVD:
-    """From the triplets of the tall one of A and its transpose."""
+    """The `SVD` of A from Ritz triplets. If A `is_wide`, they are those of its transpose."""
     xp = backend_of(found.s).xp
     u, vt = (found.v.conj(), found.u.T) if is_wide else (found.u, adjoint(found.v))
     sizes = xp.maximum(xp.maximum(found.s, floor), np.finfo(found.s.dtype).tiny)

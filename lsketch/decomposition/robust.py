@@ -23,7 +23,7 @@ _FIRST_THRESHOLD = 0.8  # of the top singular value
 _SHRINKING = 1.5  # each step divides the threshold by this
 _MOST_STEPS = 400  # enough for outliers of 1e38 on data near one
 _WIDEST_TILE, _LEAST_TILE_ROWS = 4096, 64
-_SVD_SHARE = 0.05  # the error that an SVD may have, as a share of the last step's mismatch
+_SVD_SHARE = 0.05  # the error that an SVD may have, as a share of the last mismatch `|A - L - S|`
 _TOLERANCES = {4: 1e-5, 8: 1e-7}  # by the bytes of a float
 _LOW_RANK_SLACK = 100  # the mismatch may be this many tolerances of the low-rank part's own norm
 _SINGLE_RANGE = 1e12  # with entries this far above the typical, squares of float32 would underflow
@@ -108,8 +108,8 @@ def separate(
     result = pursuit.run(float(tolerance), random, progress)
     low_rank, sparse = result.low_rank, result.sparse
     if is_transposed:
-        turned = {"u": low_rank.vt.T, "vt": low_rank.u.T, "mean": np.zeros(a.shape[1], dtype)}
-        low_rank, sparse = dataclasses.replace(low_rank, **turned), sparse.T
+        transposed = {"u": low_rank.vt.T, "vt": low_rank.u.T, "mean": np.zeros(a.shape[1], dtype)}
+        low_rank, sparse = dataclasses.replace(low_rank, **transposed), sparse.T
     return dataclasses.replace(result, low_rank=low_rank.with_fixed_signs(), sparse=sparse)
 
 
@@ -132,28 +132,29 @@ class _Pursuit:
         self._sparse = np.zeros(a.shape, dtype)
 
     def run(self, tolerance: float, random: np.random.Generator, progress: Progress) -> RobustPCA:
+        """Alternates the SVD and `_update`, with a falling threshold, until the parts add up."""
         dtype, shape = self._target.dtype, self._target.shape
         target, eps = in_place(self._target), float(np.finfo(dtype).eps)
         svd, _ = svd_on_host(target, Goal(1, rtol=0.01), dtype, False, None, random)
         top, norm = float(svd.s[0]), math.hypot(svd.s[0], svd.error)
         if top == 0:
             return RobustPCA(shrunk(svd, 0), self._sparse, 0, True, "The matrix is zero.")
-        # The first multiplier is the largest multiple of A that the dual problem allows.
+        # The first multiplier is the largest multiple of A that is feasible in the dual problem.
         threshold = _FIRST_THRESHOLD * top
         self._target *= _SHRINKING * threshold / max(top, self._largest / self._unit / self._weight)
         low_rank = shrunk(svd, top)
         mismatch, target_norm = self._update(low_rank, threshold)
-        reachable, rounding = (
-            max(tolerance, _LEAST_TOLERANCE * eps),
-            Goal(1, 0, length=max(shape)).rounding(eps),
-        )
+        reachable = max(tolerance, _LEAST_TOLERANCE * eps)
+        rounding = Goal(1, 0, length=max(shape)).rounding(eps)
         steps = 0
         while steps == 0 or (
-            self._share(mismatch, norm, low_rank) > reachable and steps < _MOST_STEPS
+            self._relative_mismatch(mismatch, norm, low_rank) > reachable and steps < _MOST_STEPS
         ):
             floor = 2 * rounding * max(svd.s.max(initial=0), threshold)
             atol = min(_SVD_SHARE * mismatch / math.sqrt(len(svd.s) + 1), threshold / 10)
-            goal = Goal(min(shape), 4 * eps, None, threshold, max(atol, floor), target_norm)
+            goal = Goal(
+                min(shape), 4 * eps, threshold=threshold, atol=max(atol, floor), norm=target_norm
+            )
             start = svd.u, svd.vt
             svd, _ = svd_on_host(target, goal, dtype, False, start, random, is_draft=True)
             low_rank = shrunk(svd, threshold)
@@ -162,33 +163,40 @@ class _Pursuit:
             steps += 1
             if progress:
                 progress()
-        return self._result(low_rank, steps, self._share(mismatch, norm, low_rank), tolerance)
+        return self._result(
+            low_rank, steps, self._relative_mismatch(mismatch, norm, low_rank), tolerance
+        )
 
-    def _share(self, mismatch: float, norm: float, low_rank: SVD) -> float:
-        """The figure that the tolerance bounds."""
+    def _relative_mismatch(self, mismatch: float, norm: float, low_rank: SVD) -> float:
+        """The figure that the tolerance bounds: `|A - L - S|` over the norm of A, or of L."""
         if len(low_rank.s):
             return mismatch / min(norm, _LOW_RANK_SLACK * math.hypot(*low_rank.s))
-        # With no L yet, a small mismatch may be all of it, beside far larger outliers.
+        # While L is zero, a small mismatch may be the whole true L, beside far larger outliers.
         is_all_sparse = np.count_nonzero(self._sparse) == np.count_nonzero(self._a)
         return mismatch / norm if is_all_sparse else 1.0
 
     def _update(self, low_rank: SVD, threshold: float) -> tuple[float, float]:
-        """All entrywise work of a step, in one pass. Gives `|A - L - S|` and `|target|`."""
+        """Updates S and the target for a new L, and returns `|A - L - S|` and `|target|`.
+
+        All entrywise work is done on one tile before the next, so the arrays are read only once.
+        """
         (n, d), bound = self._a.shape, self._weight * threshold
         width = math.ceil(d / math.ceil(d / _WIDEST_TILE))
         bands = [(x, np.array(low_rank.vt[:, x], order="C")) for x in spans(ALL, d, width)]
 
         def update_tile(tile: tuple[slice, slice], low: np.ndarray) -> tuple[float, float]:
+            # `low` is this tile of the new L, and `multiplier` becomes `Y / mu` for the new mu.
             multiplier = self._target[tile] - low
             multiplier *= 1 / _SHRINKING
             rest = self._in_units(tile, low.dtype)
             rest -= low
             rest += multiplier
+            # Soft thresholding gives the new S: what is left of `rest` beyond its clipped part.
             clipped = _clip(rest, bound)
             np.subtract(rest, clipped, out=self._sparse[tile])
             low += clipped
             self._target[tile] = low
-            clipped -= multiplier
+            clipped -= multiplier  # this is A - L - S
             return np.vdot(clipped, clipped).real, np.vdot(low, low).real
 
         def update_rows(some: slice) -> Any:

@@ -1,6 +1,8 @@
-"""The three ways to the top triplets of a tall operator on the host, and the choice among them.
+"""The three routes to the top triplets of a tall operator in NumPy, and the choice among them.
 
-Costs are counted in multiply-adds at the speed of BLAS, so that no timing enters a choice.
+They are LAPACK's full SVD for a tiny matrix, the eigenvectors of the Gram matrix if that takes less
+work than iterating, and block Lanczos. Work is counted in multiply-adds at the speed of BLAS, and
+never timed, so that the same input always takes the same route.
 """
 
 import math
@@ -15,17 +17,20 @@ from lsketch.core.matrices import real_dtype
 from lsketch.operators.base import Operator
 from lsketch.subspace import lanczos
 from lsketch.subspace.goal import Goal
-from lsketch.subspace.lanczos import LEAST_SPARE, MARGIN, Draw, Triplets
+from lsketch.subspace.lanczos import LEAST_OVERSAMPLING, MARGIN, Draw, Triplets
 from lsketch.subspace.search import search
 
 MOST_CYCLES = 300
-_LAPACK_WORK = 2**18  # n d^2
+_LAPACK_WORK = 2**18  # up to this value of n d^2, a matrix is tiny
 _MOST_GRAM_COLUMNS = 8192
-_EIGH_COST = 6  # over the size cubed
-_SMALL_EIGH_COST = 3000  # over the size squared
-_CALLS_COST = 1e7  # of the Python in one step
-_SPARE_BLOCKS = 4
-_SHARP = 100  # a squared value that is this many times its rounding needs no second look
+# An eigendecomposition costs these multiples of its size cubed and of its size squared.
+_EIGH_COST = 6
+_SMALL_EIGH_COST = 3000
+_CALLS_COST = 1e7  # of the Python in one step of Lanczos
+_OVERSAMPLED_BLOCKS = 4
+# An eigenvalue of the Gram matrix that is this many times its rounding is used as it is. Smaller
+# ones are computed again from the matrix itself.
+_GRAM_MARGIN = 100
 _FIRST_GUESS = 10  # of the rank, for a share or a threshold
 
 
@@ -34,23 +39,26 @@ class Outcome(NamedTuple):
 
     triplets: Triplets
     values: np.ndarray
-    """Their singular values, and enough further ones for the goal to count the wanted."""
+    """Their singular values, and enough later ones for `Goal.count`."""
     converged: bool
     cycles: int = 1
     norm: float | None = None
-    """The matrix's Frobenius norm, if the route has learned it."""
+    """The matrix's Frobenius norm, if the route has computed it on the way."""
 
 
 def top_triplets(
     a: Operator, goal: Goal, start: Callable[[], np.ndarray], draw: Draw, most_cycles: int
 ) -> Outcome:
-    """`start` gives guesses at the right vectors, as columns. There may be none."""
+    """The triplets that the goal wants, by the cheapest route.
+
+    `start()` gives guesses at the right singular vectors as columns, of which there may be none.
+    """
     n, d = a.shape
     if n * d * d <= _LAPACK_WORK:
         return _by_lapack(a, goal)
     if _suits_gram(a, goal.rank if goal.is_fixed else min(goal.rank, _FIRST_GUESS)):
         return _by_gram(a, goal, draw, most_cycles)
-    outcome = _by_lanczos(a, goal, start(), draw, most_cycles, may_leave=not goal.is_fixed)
+    outcome = _by_lanczos(a, goal, start(), draw, most_cycles, may_give_up=not goal.is_fixed)
     return outcome or _by_gram(a, goal, draw, most_cycles)
 
 
@@ -63,17 +71,23 @@ def _by_lapack(a: Operator, goal: Goal) -> Outcome:
 def _suits_gram(a: Operator, count: int) -> bool:
     """Whether the Gram matrix takes less work than the usual run of Lanczos."""
     n, d = a.shape
-    columns = 4 * count + 48
+    columns = 4 * count + 48  # about how many vectors Lanczos multiplies by
     if d > max(_MOST_GRAM_COLUMNS, columns):
         return False
-    iterating = 2 * a.product_cost + 4 * (n + 4 * d) * _kept_for(count) + _CALLS_COST / a.block
+    iterating = (
+        2 * a.product_cost + 4 * (n + 4 * d) * _kept_for(count) + _CALLS_COST / a.block_width
+    )
     iterating *= columns
     rest = _eigh_cost(d) + 2 * count * a.product_cost
     return columns >= d or (rest <= iterating and a.gram_cost + rest <= iterating)
 
 
 def _by_gram(a: Operator, goal: Goal, draw: Draw, most_cycles: int) -> Outcome:
-    """Squaring blurs the small values. If that matters even in double, Lanczos goes on from it."""
+    """The triplets from the eigenvectors of `A' A`.
+
+    Squaring makes small singular values inaccurate. If the residuals miss the goal even with a Gram
+    matrix in double precision, Lanczos continues from those eigenvectors.
+    """
     limits = np.finfo(a.dtype)
     start = np.zeros((a.shape[1], 0), a.dtype)
     for precision in _gram_precisions(a, goal):
@@ -81,31 +95,31 @@ def _by_gram(a: Operator, goal: Goal, draw: Draw, most_cycles: int) -> Outcome:
         total = float(gram.trace().real)
         if not float(limits.tiny / limits.eps**2) < total < float(limits.max):
             break
-        squares, axes = on_numpy.guarded_eigh(gram)
-        squares, axes = np.maximum(squares[::-1], 0), axes[:, ::-1]
+        squares, eigenvectors = on_numpy.guarded_eigh(gram)
+        squares, eigenvectors = np.maximum(squares[::-1], 0), eigenvectors[:, ::-1]
         s = np.sqrt(squares).astype(limits.dtype)
         count = goal.count(s)
-        start = axes[:, : _kept_for(count)].astype(a.dtype)
-        blur = float(np.finfo(precision).eps) * (total + float(goal.cancelled_norm) ** 2)
-        if count < len(s) and squares[count] + blur > float(goal.level(s)) ** 2:
+        start = eigenvectors[:, : _kept_for(count)].astype(a.dtype)
+        rounding = float(np.finfo(precision).eps) * (total + float(goal.cancelled_norm) ** 2)
+        if count < len(s) and squares[count] + rounding > float(goal.critical_value(s)) ** 2:
             continue  # a value that is left out may belong to the result
-        # With their signs fixed now, the long left vectors need not be turned later.
+        # Fixing the signs now saves a later pass over the long left vectors.
         chosen = start[:, : max(count, 1)]
         basis = adjoint(with_fixed_signs((chosen, s, adjoint(chosen)))[2])
-        if count and _SHARP * blur < squares[count - 1]:
+        if count and _GRAM_MARGIN * rounding < squares[count - 1]:
             found = lanczos.with_left_vectors(a, Triplets(None, s[:count], basis, None, None))
         else:
             found = lanczos.ritz_triplets(a, basis, a.times(basis), basis.shape[1])
             s[: len(found.s)] = found.s
         if goal.count(s) == count and found.meet(goal):
             return Outcome(found, s, True, norm=math.sqrt(total))
-    outcome = _by_lanczos(a, goal, start, draw, most_cycles, may_leave=False)
+    outcome = _by_lanczos(a, goal, start, draw, most_cycles, may_give_up=False)
     assert outcome is not None
     return outcome
 
 
 def _gram_precisions(a: Operator, goal: Goal) -> list[np.dtype]:
-    """Single precision is twice as fast. It is tried first, unless it is known to be too coarse."""
+    """The precisions to try. Single is twice as fast, so it is first unless surely too coarse."""
     own, double = real_dtype(a.dtype), np.dtype(np.float64)
     if goal.threshold is not None and goal.norm:
         allowed = max(goal.rtol * goal.threshold, goal.atol)
@@ -115,30 +129,33 @@ def _gram_precisions(a: Operator, goal: Goal) -> list[np.dtype]:
 
 
 def _by_lanczos(
-    a: Operator, goal: Goal, start: np.ndarray, draw: Draw, most_cycles: int, may_leave: bool
+    a: Operator, goal: Goal, start: np.ndarray, draw: Draw, most_cycles: int, may_give_up: bool
 ) -> Outcome | None:
-    """With `may_leave`, it gives up as soon as the rank has grown to suit the Gram matrix."""
+    """Runs cycles until the residuals meet the goal and the search finds no missed value.
+
+    With `may_give_up`, it returns None once the rank has grown enough to suit the Gram matrix.
+    """
     d, found = a.shape[1], None
     block, steps = _first_block(a, goal, start, draw)
     for cycle in range(1, most_cycles + 1):
         space = lanczos.extended(a, found, block, steps, draw)
         found = _restarted(a, space, goal)
         count = goal.count(found.s)
-        if may_leave and _suits_gram(a, goal.likely_count(found.s)):
+        if may_give_up and _suits_gram(a, goal.likely_count(found.s)):
             return None
         is_whole = len(found.s) == d
-        if is_whole or not _is_trusted(found, goal):
-            # Only rounding is left, and it may be above the usual.
+        if is_whole or not _can_converge(found, goal):
+            # Iterating can gain no more, so judge the result by the worst case of rounding.
             goal = goal._replace(is_lenient=True)
-            if is_whole or not _is_trusted(found, goal):
+            if is_whole or not _can_converge(found, goal):
                 return _finished(a, found, goal, is_whole and found.meet(goal), cycle)
         if count <= len(found.s) and found.meet(goal):
-            result = search(a, found, goal.level(found.s), draw(a.probes))
+            result = search(a, found, goal.critical_value(found.s), draw(a.search_width))
             if not result.has_found:
                 return _finished(a, found, goal, bool(result.is_clear), cycle)
-            block = np.hstack([result.directions, draw(a.block - a.probes)])
+            block = np.hstack([result.directions, draw(a.block_width - a.search_width)])
         else:
-            block = _next_block(found, goal, a.block)
+            block = _next_block(found, goal, a.block_width)
         steps = _steps(a, found, goal, block.shape[1], cycle)
     assert found is not None
     return _finished(a, found, goal, False, most_cycles)
@@ -150,30 +167,31 @@ def _finished(a: Operator, found: Triplets, goal: Goal, converged: bool, cycles:
 
 
 def _first_block(a: Operator, goal: Goal, start: np.ndarray, draw: Draw) -> tuple[np.ndarray, int]:
-    """The start with some random vectors, and how many blocks the first cycle adds."""
+    """The first block, which is the start and some random vectors, and the first cycle's steps."""
     guess = goal.rank if goal.is_fixed else min(goal.rank, max(start.shape[1], _FIRST_GUESS))
     if start.shape[1]:
         width, least_steps, columns = start.shape[1] + 1, 1, guess
     else:
         width, least_steps, columns = max(guess // 8, 1), 3, 3 * guess
-    width = _round_up(width, a.block)
+    width = _round_up(width, a.block_width)
     block = np.hstack([start, draw(width - start.shape[1])])
     return block, max(math.ceil(columns / width), least_steps)
 
 
 def _restarted(a: Operator, space: Triplets, goal: Goal) -> Triplets:
-    def keep(count: int) -> int:  # spare triplets shorten the search, whose steps go by the block
-        return max(_kept_for(count), count + _SPARE_BLOCKS * a.block)
+    def keep(count: int) -> int:
+        # Oversampling shortens the search for missed values, whose steps each cost a block.
+        return max(_kept_for(count), count + _OVERSAMPLED_BLOCKS * a.block_width)
 
     found = lanczos.quickly_restarted(space, goal, keep)
     return lanczos.restarted(a, space, found) if isinstance(found, int) else found
 
 
 def _next_block(found: Triplets, goal: Goal, block: int) -> np.ndarray:
-    """The directions in which the wanted residuals are still too large.
+    """The block with which the next cycle begins: the directions of the largest residuals.
 
-    After a random start the residuals span only one block, and this is Lanczos's next one. After a
-    given start, each vector may need a correction of its own.
+    After a random start the residuals span only one block, which is Lanczos's usual next one. After
+    a given start, each vector may need a correction of its own, and the block is wider.
     """
     count = goal.count(found.s)
     some = found.top(_round_up(count + 1, block))
@@ -181,14 +199,17 @@ def _next_block(found: Triplets, goal: Goal, block: int) -> np.ndarray:
     weights = reciprocal(goal.allowed_residuals(some.s))
     weights[count:] = 0.1 * reciprocal(column_norms(residuals[:, count:]))
     weighted = residuals * weights
-    squares, axes = on_numpy.guarded_eigh(adjoint(weighted) @ weighted)
+    squares, eigenvectors = on_numpy.guarded_eigh(adjoint(weighted) @ weighted)
     least = max(MARGIN**2 / 4, 100 * epsilon(squares) * squares[-1])
     width = _round_up(max(int((squares > least).sum()), 1), block)
-    return weighted @ axes[:, ::-1][:, :width]
+    return weighted @ eigenvectors[:, ::-1][:, :width]
 
 
 def _steps(a: Operator, found: Triplets, goal: Goal, width: int, cycle: int) -> int:
-    """A cycle's blocks: as many as Chebyshev's bound expects, and more if the run drags on."""
+    """How many blocks the next cycle adds.
+
+    It is as many as the Chebyshev bound expects the residuals to need, and more in a long run.
+    """
     kept, count = len(found.s), goal.count(found.s)
     most = max(math.ceil(max(kept, 48) / width), 2)
     if count >= kept:
@@ -199,18 +220,19 @@ def _steps(a: Operator, found: Triplets, goal: Goal, width: int, cycle: int) -> 
     expected = np.max(np.log(np.maximum(ratios, 1)) / growth, initial=1)
     # If a restart costs more than a step, one step too many is the cheaper mistake.
     restart = 8 * a.shape[1] * kept**2 + _eigh_cost(kept + width) + 2 * _CALLS_COST
-    spare = restart > width * a.product_cost
-    return int(min(max(np.ceil(expected) + spare, cycle // 2), most))
+    extra = restart > width * a.product_cost
+    return int(min(max(np.ceil(expected) + extra, cycle // 2), most))
 
 
-def _is_trusted(found: Triplets, goal: Goal) -> bool:
-    """False if the products are too inexact for the goal, or not finite. Then no cycle can help."""
-    is_sharp = found.blur <= MARGIN * goal.allowed_residuals(found.s)
-    return bool(is_sharp[: max(goal.count(found.s), 1)].all())
+def _can_converge(found: Triplets, goal: Goal) -> bool:
+    """False if the products are too inexact for the goal, or not finite: then no cycle helps."""
+    is_accurate = found.rounding <= MARGIN * goal.allowed_residuals(found.s)
+    return bool(is_accurate[: max(goal.count(found.s), 1)].all())
 
 
 def _kept_for(count: int) -> int:
-    return count + max(LEAST_SPARE, count // 2)
+    """How many triplets a restart keeps if `count` are wanted."""
+    return count + max(LEAST_OVERSAMPLING, count // 2)
 
 
 def _eigh_cost(size: int) -> float:
@@ -218,5 +240,5 @@ def _eigh_cost(size: int) -> float:
 
 
 def _round_up(count: int, block: int) -> int:
-    """To one block, or beyond that to half blocks."""
+    """Rounds up to a whole block, or beyond one block to a multiple of half a block."""
     return max(block // 2 * math.ceil(2 * count / block), block)

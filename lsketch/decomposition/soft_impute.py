@@ -3,7 +3,7 @@
 It minimises `|P(A - X)|_F^2 / 2 + penalty |X|_*`, where P keeps the observed entries. A step moves
 X towards those entries, which adds a sparse matrix to it, and shrinks the sum's singular values.
 The sum changes little, so one step of subspace iteration from the last vectors stands in for its
-SVD. Only the last step takes a checked SVD.
+SVD. Only the last step takes an accurate SVD.
 """
 
 from __future__ import annotations
@@ -23,13 +23,13 @@ from lsketch.subspace.goal import Goal
 from lsketch.subspace.step import project, row_basis
 
 MOST_STEPS = 1000
-_SPARE = 8  # vectors beyond the rank, among which it can grow
-_LENGTHENING = 1.25  # of the step, from one to the next
-_EXACT_FIT = 1e-7  # the gradient that is left of data with no noise, over the data's spread
+_OVERSAMPLING = 8  # vectors beyond the rank, among which it can grow
+_LENGTHENING = 1.25  # the factor by which the step size may grow in one step
+_EXACT_FIT = 1e-7  # a gradient of this share of the data's spread counts as zero
 
 
 class Iterate(NamedTuple):
-    """The matrix `X = (u * s) @ vt`. Its last values are zero, and their vectors are spare."""
+    """The matrix `X = (u * s) @ vt`. Its last values are zero: their vectors are oversampling."""
 
     u: np.ndarray
     s: np.ndarray
@@ -48,11 +48,11 @@ class Iterate(NamedTuple):
 
 
 class Fit(NamedTuple):
-    """The state of the descent, from which that for another penalty can start."""
+    """The state of a descent. A descent for another penalty can start from it."""
 
     x: Iterate
-    length: float = 1.0
-    """Of the step. One always goes downhill, and longer ones often do if few entries are known."""
+    step_size: float = 1.0
+    """A size of one always descends, and larger ones often do if few entries are observed."""
     steps: int = 0
     converged: bool = False
 
@@ -68,7 +68,10 @@ def soft_impute(
     is_final: bool,
     progress: Progress,
 ) -> Fit:
-    """Descends until the gradient is `tolerance` times the misfit. `is_final` checks that."""
+    """Descends from `start` until the gradient's norm is `tolerance` times that of the misfit.
+
+    With `is_final`, a step with an accurate SVD must confirm that.
+    """
 
     def with_fitted(x: Iterate) -> Iterate:
         return x._replace(fitted=observed.centered(observed.entries_of(*x.factors())))
@@ -76,40 +79,37 @@ def soft_impute(
     x = before = with_fitted(start.x)
     values = observed.centered(observed.values)
     least_gradient = _EXACT_FIT * observed.spread * len(values) ** 0.5
-    length, run, is_checking, last_objective = start.length, 0, False, math.inf
+    step_size, streak, is_checking, last_objective = start.step_size, 0, False, math.inf
     for step in range(1, MOST_STEPS + 1):
         if progress:
             progress()
-        momentum = run / (run + 3)  # Nesterov's, after a run of this many steps
+        momentum = streak / (streak + 3)  # Nesterov's; it restarts when the objective rises
         ahead = x.fitted + momentum * (x.fitted - before.fitted)
         misfit = values - ahead
         enough = tolerance * float(np.linalg.norm(misfit)) + least_gradient
         left, right = _extrapolated(x, before, momentum)
-        moved = Corrected(observed.operator(length * misfit), values.dtype, -left, right)
-        threshold, atol = length * penalty, length * enough / math.sqrt(x.rank + 1) * is_checking
+        moved = Corrected(observed.operator(step_size * misfit), values.dtype, -left, right)
+        threshold = step_size * penalty
+        atol = step_size * enough / math.sqrt(x.rank + 1) if is_checking else 0
         u, s, vt = _top_of(moved, x, most_rank, threshold, atol, random)
         s = np.where(np.arange(len(s)) < most_rank, np.maximum(s - threshold, 0), 0)
         new = with_fitted(Iterate(u, s, vt, ahead))
 
         squared_change = _squared_distance(new, left, right)
-        seen_change = float(np.linalg.norm(new.fitted - ahead))
-        is_small = squared_change <= (length * enough) ** 2
-        if length > 1 and length * seen_change**2 > squared_change and not is_small:
-            length = max(min(length / 2, squared_change / seen_change**2), 1)
-            continue  # the step was too long
+        observed_change = float(np.linalg.norm(new.fitted - ahead))
+        is_small = squared_change <= (step_size * enough) ** 2
+        if step_size > 1 and step_size * observed_change**2 > squared_change and not is_small:
+            step_size = max(min(step_size / 2, squared_change / observed_change**2), 1)
+            continue  # the step was too long to be sure of descent, so it is taken again
         objective = np.linalg.norm(values - new.fitted) ** 2 / 2 + penalty * s.sum()
-        x, before, run, last_objective = (
-            new,
-            x,
-            run + 1 if objective <= last_objective else 0,
-            objective,
-        )
+        streak = streak + 1 if objective <= last_objective else 0
+        x, before, last_objective = new, x, objective
         if is_small and (is_checking or not is_final):
-            return Fit(x, length, start.steps + step, converged=True)
-        is_checking = is_small
-        if length * _LENGTHENING * seen_change**2 < squared_change:
-            length *= _LENGTHENING
-    return Fit(x, length, start.steps + MOST_STEPS)
+            return Fit(x, step_size, start.steps + step, converged=True)
+        is_checking = is_small  # a small step is confirmed by one with an accurate SVD
+        if step_size * _LENGTHENING * observed_change**2 < squared_change:
+            step_size *= _LENGTHENING
+    return Fit(x, step_size, start.steps + MOST_STEPS)
 
 
 def _extrapolated(x: Iterate, before: Iterate, momentum: float) -> tuple[np.ndarray, np.ndarray]:
@@ -129,19 +129,24 @@ def _top_of(
     atol: float,
     random: np.random.Generator,
 ) -> tuple:
-    """The triplets above the threshold, to `atol`. If that is zero, rough ones and a few more."""
+    """The triplets of `a` above the threshold, with residuals of at most `atol`.
+
+    If `atol` is zero, it gives rough triplets instead, with oversampling, from one power iteration.
+    """
     if atol:
         goal = Goal(most_rank, 1e-12, threshold=threshold, atol=atol)
         svd, _ = svd_on_host(a, goal, a.dtype, False, (x.u, x.vt), random, is_draft=True)
         return tuple(svd)
     is_growing = x.rank == len(x.s)
-    width = min(x.rank + max(_SPARE, is_growing * x.rank // 2), most_rank + _SPARE, *a.shape)
+    width = min(
+        x.rank + max(_OVERSAMPLING, is_growing * x.rank // 2), most_rank + _OVERSAMPLING, *a.shape
+    )
     fresh = random.standard_normal((a.shape[0], max(width - len(x.s), 0)))
     return project(a, row_basis(a, np.hstack([x.u[:, :width], fresh]))).top(width)
 
 
 def _squared_distance(x: Iterate, left: np.ndarray, right: np.ndarray) -> float:
-    """From X to `left @ right`. Subtracting before squaring keeps a small distance accurate."""
+    """`|X - left @ right|_F ** 2`. Subtracting before squaring keeps a small one accurate."""
     own, vt = x.factors()
     along = right @ adjoint(vt)
     within, beyond = own - left @ along, right - along @ vt

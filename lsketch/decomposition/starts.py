@@ -1,4 +1,4 @@
-"""A user's `start`, as guesses at singular vectors."""
+"""Turns the argument `start` of `svd` into guesses at singular vectors."""
 
 from typing import Any
 
@@ -11,12 +11,12 @@ from lsketch.core.text import size_text
 from lsketch.operators.base import Operator
 from lsketch.subspace.starts import top_directions
 
-_SPARE_VECTORS = 8
-_MOST_FOR_A_RULE = 32  # vectors from a sketch, where a share or a threshold sets the rank
+_OVERSAMPLING = 8
+_MOST_FROM_A_SKETCH = 32  # vectors, if a share or a threshold sets the rank
 
 
 def checked_start(start: Any, shape: tuple[int, int]) -> Any:
-    """None, a `Sketch`, or the pair (u, vt)."""
+    """Validates a start, and returns it as None, a `Sketch`, or the pair (u, vt)."""
     if start is None:
         return None
     if _is_sketch(start):
@@ -45,24 +45,25 @@ def checked_start(start: Any, shape: tuple[int, int]) -> Any:
 
 
 def short_side_guesses(a: Operator, start: Any, rank: int, is_fixed: bool, xp: Any) -> Array:
-    """Columns near the top singular vectors of A's short side: those of `A.T` if A is wide."""
+    """Guesses at the top right singular vectors of A, or of `A.T` if A is wide, as columns."""
     n, d = a.shape
     tall = a if n >= d else a.T
     if _is_sketch(start):
-        count = (rank if is_fixed else min(rank, _MOST_FOR_A_RULE)) + _SPARE_VECTORS
+        count = (rank if is_fixed else min(rank, _MOST_FROM_A_SKETCH)) + _OVERSAMPLING
         side = a if start.shape[1] == n else a.T
         right = top_directions(side.sketched_by(_for_operator(start, xp)), count).vectors
         return right if (side is a) == (n >= d) else side.times(right).conj()
     if start is None or not start[0].shape[1]:
         return xp.zeros((min(n, d), 0), a.dtype)
     u, vt = (xp.asarray(x) for x in start)
-    long = (u if n >= d else vt.T)[:, : rank + _SPARE_VECTORS]
-    # This product is half a step. Without it, a loop that changes little would stand still.
+    long = (u if n >= d else vt.T)[:, : rank + _OVERSAMPLING]
+    # This product is half a power iteration. Without it, a start that already meets the goal would
+    # come back unchanged, and a loop whose matrix changes little would make no progress.
     return tall.adjoint_times(_cast(long, a.dtype))
 
 
 def _cast(guesses: Array, dtype: np.dtype) -> Array:
-    """In units of their largest entry, so that they do not overflow."""
+    """Casts the guesses, in units of their largest entry so that none overflows."""
     guesses = guesses if dtype.kind == "c" else guesses.real
     largest = backend_of(guesses).xp.maximum(abs(guesses).max(initial=0), 1e-30)
     return (guesses / largest.astype(guesses.dtype)).astype(dtype)
@@ -73,6 +74,7 @@ def _is_sketch(start: Any) -> bool:
 
 
 def _for_operator(sketch: Any, xp: Any) -> Any:
+    """The sketch in the form that `Operator.sketched_by` takes on this backend."""
     if xp is not np:
         return sketch
     from lsketch.sketches.base import host_matrix  # a sketch exists, so JAX is loaded already

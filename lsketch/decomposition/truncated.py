@@ -43,11 +43,11 @@ def svd(
 ) -> SVD:
     """The largest singular values of a matrix and their vectors, each to a stated accuracy.
 
-    Each triplet has `|A v - s u|` and `|A' u - s v|` of at most `rtol * s`, or else at the rounding
-    of the largest value. So s is that near to a true singular value, and usually far nearer. A
-    random search then makes sure that no larger value was missed; it errs once in a million runs.
-    The method is block Lanczos ([Wu and Simon, 2000](https://doi.org/10.1137/S0895479898334605)),
-    the Gram matrix or LAPACK, by the rule in the manual's page on this function.
+    Each triplet has `|A v - s u|` and `|A' u - s v|` of at most `rtol * s`, or the rounding error of
+    the largest value if that is more. So s is that near to a true singular value, and usually far
+    nearer. The method is LAPACK for a tiny matrix, the Gram matrix if one side is short, and
+    otherwise block Lanczos ([Wu and Simon, 2000](https://doi.org/10.1137/S0895479898334605)). After
+    Lanczos, a randomised test rules out a missed larger value; it errs once in a million runs.
 
     With a fixed rank it works under `jit` and `vmap`. For `grad`, use `low_rank`.
 
@@ -86,10 +86,11 @@ def svd(
     is_for_jax = is_jax(a) or is_bcoo(a)
     if _is_empty(a):
         _checked_goal((1, 1), None if rank is None else 1, share, threshold, rtol)
-        return _of_nothing(a)
+        return _empty_svd(a)
+    # Converting CSC to CSR would copy it, but its transpose is CSR already.
     is_by_columns = is_scipy_sparse(a) and a.format == "csc" and not center
     a = as_solvable(a.T if is_by_columns else a, "a", allow_complex=True)
-    a = in_place(a).T if is_by_columns else a  # converting to rows would copy it
+    a = in_place(a).T if is_by_columns else a
     goal = _checked_goal(a.shape, rank, share, threshold, rtol)
     start = checked_start(start, a.shape)
 
@@ -110,6 +111,7 @@ def svd(
 
 
 def _checked_goal(shape: tuple, rank: Any, share: Any, threshold: Any, rtol: Any) -> Goal:
+    """Validates the options. A share of one means all values above rounding, as threshold zero."""
     check_rtol(rtol)
     if share is None and threshold is None:
         if rank is None:
@@ -137,7 +139,7 @@ def _is_empty(a: Any) -> bool:
     return len(shape) == 2 and 0 in shape and hasattr(a, "dtype")
 
 
-def _of_nothing(a: Any) -> SVD:
+def _empty_svd(a: Any) -> SVD:
     """The SVD of a matrix with no rows or no columns."""
     is_for_jax = is_jax(a) or is_bcoo(a)
     (n, d), dtype = a.shape, working_dtype(a.dtype, x64=None if is_for_jax else True)

@@ -12,6 +12,7 @@ from jaxtyping import PRNGKeyArray
 
 from lsketch.adaptive.chains import solve_each
 from lsketch.adaptive.plan import check_options
+from lsketch.adaptive.tally import Tally
 from lsketch.core.checks import check_key, check_rank
 from lsketch.core.matrices import (
     as_matrix,
@@ -39,7 +40,7 @@ def low_rank_each(
         stack: A Dask array of shape (count, n, d), or an xarray `DataArray` that wraps one. Blocks
             of a few dozen whole matrices suit it. Blocks that cut a matrix are joined first.
         rank: At most the smaller of n and d.
-        tolerance: The relative excess error to aim at.
+        tolerance: The relative excess to aim at.
         center: Whether to subtract each matrix's column means first. The result then has them as
             its attribute `mean`, of shape (count, d).
 
@@ -60,7 +61,7 @@ def low_rank_each(
     shapes = {"u": (n, rank), "s": (rank,), "vt": (rank, d)}
     if center:
         shapes["mean"] = (d,)
-    # With a record for each matrix, one task gives all of a block's arrays.
+    # A Dask task has one result, so a structured dtype holds all of a matrix's factors.
     record = np.dtype([(name, working_dtype(stack.dtype), shape) for name, shape in shapes.items()])
     options = {"rank": rank, "tolerance": tolerance, "center": center, "x64": is_x64_on()}
     solve = functools.partial(
@@ -71,6 +72,7 @@ def low_rank_each(
 
 
 def _in_whole_matrices(stack: Any) -> Any:
+    """Checks the stack, and rechunks it if a block holds only part of a matrix."""
     if not is_dask(stack):
         raise TypeError(
             f"stack must be a Dask array, not {type(stack).__name__}: wrap it with "
@@ -91,20 +93,20 @@ def _in_whole_matrices(stack: Any) -> Any:
 def _solve_block(
     seed: list[int], record: np.dtype, options: dict, block: Any, block_info: dict
 ) -> np.ndarray:
+    """A record of factors for each matrix of one block. Its place in the stack varies the seed."""
     first = block_info[0]["array-location"][0][0]
-    records, missed = np.empty(len(block), record), []
+    records, tally = np.empty(len(block), record), Tally(options["tolerance"])
     random = np.random.default_rng([*seed, first])
     solved = solve_each(random, block, lambda i: f"Matrix {first + i}", must_copy=False, **options)
     with contextlib.closing(solved):
         for index, (arrays, report) in enumerate(solved):
             records[index] = arrays
-            if report.excess > options["tolerance"]:
-                missed.append(first + index)
-    if missed:
+            tally.add(report)
+    if missed := [first + index for index in tally.missed]:
         # On a worker, Python's own warning would reach only its log.
         warn = getattr(sys.modules.get("distributed"), "warn", warnings.warn)
         warn(
-            f"The matrices {listing(missed)} miss the tolerance {options['tolerance']:g}. Raise "
+            f"The matrices {listing(missed)} miss the tolerance {tally.aim:g}. Raise "
             "it, or pass float64 data with jax_enable_x64 on.",
             RuntimeWarning,
         )

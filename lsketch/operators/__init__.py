@@ -1,7 +1,7 @@
-"""One protocol for every kind of matrix: `Operator`, with a file for each kind.
+"""One protocol for every kind of matrix: `Operator` (`base.py`), with a file for each kind.
 
-A user's matrix is converted once, at the entry. Below that, nothing asks for its kind. Only
-`on_device.py` and `products.py` import JAX.
+A user's matrix is converted once, by the functions here, and no solver asks for its kind again. An
+`Operator` passes through them unchanged. Only `on_device.py` and `products.py` import JAX.
 """
 
 from typing import Any
@@ -36,7 +36,10 @@ def as_real_or_operator(a: Any, name: str) -> Any:
 
 
 def as_solvable(a: Any, name: str, *, allow_complex: bool = False) -> Any:
-    """Like `as_matrix`, for a solver that needs only products. Dask's blocks check themselves."""
+    """Validates a matrix for a solver that needs only its products.
+
+    A Dask array or a `LinearOperator` becomes an `Operator`, and an array stays an array.
+    """
     a = _wrapped(a, name, checked_as=name)
     if not allow_complex:
         check_real(a, name)
@@ -44,6 +47,7 @@ def as_solvable(a: Any, name: str, *, allow_complex: bool = False) -> Any:
 
 
 def _wrapped(a: Any, name: str, checked_as: str | None) -> Any:
+    """Wraps a lazy matrix as an `Operator`. With `checked_as`, Dask's blocks must be finite."""
     a = unwrap_dask(a)
     if isinstance(a, Operator):
         return a
@@ -62,7 +66,7 @@ def _wrapped(a: Any, name: str, checked_as: str | None) -> Any:
 
 
 def on_host(a: Any) -> Operator:
-    """The operator of a concrete result of `as_solvable`. Call `prepared` on it next."""
+    """The NumPy operator for a result of `as_solvable`. Call its `prepared` next."""
     if isinstance(a, Operator):
         return a
     a = to_host(a)

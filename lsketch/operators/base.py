@@ -16,7 +16,7 @@ from numpy.typing import DTypeLike
 from lsketch.backend import Array, backend_of
 from lsketch.backend.arrays import abs2, matmul
 from lsketch.core.checks import is_traced
-from lsketch.core.matrices import largest_magnitude
+from lsketch.core.matrices import double_dtype, largest_magnitude
 
 if TYPE_CHECKING:
     from jaxtyping import Float, Inexact
@@ -30,21 +30,25 @@ _BLOCK_ENTRIES = 2**24  # of a product with some columns of the identity
 class Operator(abc.ABC):
     """A matrix A of shape (n, d), known through its products with thin, dense factors.
 
-    A kind must write `times`, and to be centred `centered`. The other methods follow from `times`
-    and `source.T`, and a kind overrides them where it knows a faster or more accurate way. All
-    kinds but `OnDevice` take and return NumPy arrays. None checks its arguments.
+    A new kind of matrix needs only a `source` with a `shape` and a transpose `.T`, and the method
+    `times`. All other methods follow from those, and a kind overrides them where it knows a faster
+    or more accurate way. A kind with no `source.T` overrides `shape` and `T` instead.
+    docs/contributing.md has an example.
+
+    An operator is immutable, and a subclass with more fields is a frozen dataclass too. All kinds
+    but `OnDevice` take and return NumPy arrays. None checks its arguments.
 
     Attributes:
-        source: What the products come from.
-        dtype: The type of the products, once `astype` or `centered` has set it.
+        source: What the products are computed from, such as an array.
+        dtype: The type that products must have. A solver sets it by `astype` or `centered`.
     """
 
     source: Any
     dtype: np.dtype
-    block: ClassVar[int] = 8
-    """A product with fewer columns than this takes about as long."""
-    probes: ClassVar[int] = 4
-    """The best width for a search, which needs fewer products if they are wider."""
+    block_width: ClassVar[int] = 8
+    """Lanczos's block: a product with fewer columns than this takes about as long."""
+    search_width: ClassVar[int] = 4
+    """How many columns the search for missed values uses. Wider needs fewer products."""
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -68,7 +72,7 @@ class Operator(abc.ABC):
 
     @property
     def cancelled_norm(self) -> float:
-        """The norm of a term that each product subtracts. Its rounding stays in the product."""
+        """The norm of a term that each product subtracts, whose rounding error remains."""
         return 0.0
 
     def astype(self, dtype: DTypeLike) -> Operator:
@@ -76,14 +80,19 @@ class Operator(abc.ABC):
         return dataclasses.replace(self, dtype=np.dtype(dtype))
 
     def centered(self, dtype: DTypeLike) -> tuple[Operator, Inexact[Array, " d"]]:
-        """`astype` for the matrix without its column means, and those means.
+        """The matrix minus its column means, with products of `dtype`; and those means.
 
-        A large mean is taken out before the cast, which would round away the rest.
+        By default the means are subtracted in each product, which cancels if they are large. A kind
+        that has its entries at hand subtracts a large mean from them, before the cast.
         """
-        raise NotImplementedError
+        from lsketch.operators.centered import without_mean  # that module imports this one
+
+        n, wide = self.shape[0], double_dtype(dtype)  # in float32, a long sum of one sign drifts
+        mean = self.astype(wide).T.times(np.full((n, 1), 1 / n, wide))[:, 0]
+        return without_mean(self.astype(dtype), mean), mean
 
     def prepared(self, dtype: DTypeLike, center: bool) -> tuple:
-        """A tuple of the operator from `astype`, or with `center` the pair from `centered`."""
+        """`(astype(dtype),)`, or with `center` the operator and the means from `centered`."""
         if not center:
             return (self.astype(dtype),)
         centered, mean = self.centered(dtype)
@@ -129,7 +138,10 @@ class Operator(abc.ABC):
     def residual_energies(
         self, left: Inexact[Array, "n r"], right: Inexact[Array, "r d"], unit: Float[Array, ""]
     ) -> Float[Array, " n"]:
-        """The same for `A - left @ right`, with no cancellation: of many columns, by a sample."""
+        """The squared norm of each row of `(A - left @ right) / unit`, with no cancellation.
+
+        By default it is exact for a few columns, and otherwise estimated with Gaussian probes.
+        """
         d = self.shape[1]
         if d <= _FEW_COLUMNS:
             sample = math.sqrt(d) * np.eye(d)
@@ -148,14 +160,15 @@ class Operator(abc.ABC):
 
 
 def add_up(terms: Iterable[np.ndarray]) -> np.ndarray:
-    """Adds to the first term, since fresh memory takes longer than the sum."""
+    """The sum, accumulated in the first term: fresh memory would take longer than adding."""
     return functools.reduce(operator.iadd, terms)
 
 
 def norm_from_energies(energies: Callable[[Any], np.ndarray], entries: Any, dtype: Any) -> float:
-    """The root of the sum of `energies(unit)`, in a unit that keeps the squares in range.
+    """The Frobenius norm, given the squared norms `energies(unit)` of the parts of `A / unit`.
 
-    It is NaN if one of the `entries` is not finite.
+    The unit is one unless the squares would leave the dtype's range. The norm is NaN if one of the
+    `entries` is not finite.
     """
     limits = np.finfo(dtype)
     squared = float(energies(limits.dtype.type(1)).sum(dtype=np.float64))

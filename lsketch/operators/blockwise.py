@@ -1,4 +1,4 @@
-"""A Dask array. Each block meets its own part of the other factor where it lies."""
+"""A Dask array. Each block is multiplied, on its own worker, by its part of the factor."""
 
 from __future__ import annotations
 
@@ -33,15 +33,19 @@ class Blockwise(Operator):
     """
 
     checked_as: str | None = None
-    block = probes = 32  # reading the blocks takes most of the time
+    block_width = search_width = 32  # reading the blocks takes most of the time
 
     @property
     def gram_cost(self) -> float:
-        """As for a dense matrix."""
+        """The work of `gram`, as for a dense matrix."""
         return self.shape[1] * self.product_cost / 2
 
     def centered(self, dtype: DTypeLike) -> tuple[Operator, np.ndarray]:
-        """Moves each block by the mean of the first rows, and then reads all for the rest."""
+        """The matrix minus its column means, and those means.
+
+        The mean of the first rows is subtracted from each block. One pass then finds the remaining
+        mean, which is subtracted in each product.
+        """
         origin = rough_mean(_on_host(self.source[:_ROWS_FOR_ORIGIN].compute()))
 
         def move(block: Any, block_info: dict) -> HostMatrix:

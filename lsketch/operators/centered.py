@@ -24,16 +24,19 @@ if TYPE_CHECKING:
 
 
 class Centered(Corrected):
-    """An operator without its means: of `left` and `right`, one is ones and the other the means."""
+    """An operator minus its column means, which are the matrix `left @ right` of rank one.
+
+    `left` is a column of ones and `right` the row of means. In the transpose, they swap.
+    """
 
     @property
     def gram_cost(self) -> float:
-        """That of the source."""
+        """The work of the source's `gram`."""
         return self.source.gram_cost
 
     @property
     def cancelled_norm(self) -> float:
-        """The norm of the means, as a matrix."""
+        """The Frobenius norm of `left @ right`."""
         return float(frobenius_norm(self.left)) * float(frobenius_norm(self.right))
 
     def times(self, x: Inexact[Array, "d m"]) -> Inexact[Array, "n m"]:
@@ -54,7 +57,7 @@ class Centered(Corrected):
         return self.source.gram(precise) - cross - adjoint(cross) + own
 
     def norm(self) -> float | None:
-        """By Pythagoras, since the means are orthogonal to the rest."""
+        """The Frobenius norm, by Pythagoras: the means are orthogonal to the centred matrix."""
         whole = self.source.norm()
         return whole and whole * math.sqrt(max(1 - (self.cancelled_norm / whole) ** 2, 0))
 
@@ -75,9 +78,10 @@ def without_mean(a: Operator, mean: Inexact[Array, " d"]) -> Centered:
 
 
 def rough_mean(a: HostMatrix) -> np.ndarray:
-    """The column means, in a float type that holds the entries. For a sparse matrix, only some.
+    """A row near the column means, in a float type that holds the entries.
 
-    Where half of a column is zero, its mean is at most its standard deviation, and can wait.
+    For a sparse matrix it is zero in the columns that are at least half zeros. Their mean is at
+    most their standard deviation, so subtracting it in each product loses no accuracy.
     """
     dtype = np.promote_types(a.dtype, np.float32)
     with np.errstate(all="ignore"):  # entries that are not finite are reported later
@@ -100,5 +104,5 @@ def minus_row(a: HostMatrix, row: np.ndarray) -> HostMatrix:
 
 
 def sparse_column_sums(a: Any) -> np.ndarray:
-    """In float64: one long sum in float32 would stall."""
+    """The sum of each column, in float64: a long sum in float32 would stop growing."""
     return np.ones(a.shape[0]) @ a

@@ -29,14 +29,14 @@ class Corrected(Operator):
         return dataclasses.replace(self, source=self.source.T, left=self.right.T, right=self.left.T)
 
     @property
-    def block(self) -> int:  # type: ignore[override]
-        """That of the source."""
-        return self.source.block
+    def block_width(self) -> int:  # type: ignore[override]
+        """The source's block width."""
+        return self.source.block_width
 
     @property
-    def probes(self) -> int:  # type: ignore[override]
-        """That of the source."""
-        return self.source.probes
+    def search_width(self) -> int:  # type: ignore[override]
+        """The source's search width."""
+        return self.source.search_width
 
     @property
     def product_cost(self) -> float:

@@ -21,20 +21,20 @@ if TYPE_CHECKING:
 ALL = slice(None)
 
 _TILE_ENTRIES = 2**16  # a tile stays in the cache between the steps that read it
-_LEAST_TILE_ROWS = 32  # or BLAS takes as long to pack the other factor as to multiply
-_LEAST_GRAM_ROWS = 512  # or adding up the Gram matrices takes as long as making them
-_LONG_SUM = 16  # a product is cut along its sum if that is this many times its rows
+_LEAST_TILE_ROWS = 32  # with fewer, BLAS takes as long to pack the other factor as to multiply
+_LEAST_GRAM_ROWS = 512  # with fewer, adding up the Gram matrices takes as long as making them
+_LONG_SUM = 16  # with this many times more columns than rows, threads share out the columns
 _LONGEST_QUICK_SUM = 2**14  # rows that BLAS adds up in float32 with little more than one rounding
 _LONG_ROW = 1024
 _ROWS_PER_PARTIAL_SUM = 4  # of A, for each row of S; with fewer, adding up the sums costs too much
-_NARROW_SKETCH = 64
+_NARROW_SKETCH = 64  # up to this many rows, a sketch of a column-major matrix is made dense
 _SAFE_UNITS = (1e-12, 1e12)  # between these, squares stay in the range of float32
 
 
 class Dense(Operator):
     """A NumPy matrix. Use it inside `one_blas_thread`, since it has threads of its own."""
 
-    block = probes = 16
+    block_width = search_width = 16
 
     @property
     def T(self) -> Self:
@@ -43,18 +43,18 @@ class Dense(Operator):
 
     @property
     def gram_cost(self) -> float:
-        """BLAS computes only one half of the Gram matrix."""
+        """The work of `gram`, of which BLAS computes only one triangle."""
         return self.shape[1] * self.product_cost / 2
 
     def astype(self, dtype: DTypeLike) -> Operator:
-        """Casts the entries once, which is faster than in each product."""
+        """The matrix with its entries cast once, which is faster than a cast in each product."""
         a = self.source
         if not suits_blas(a, dtype):
             a = _cast(a.T, dtype).T if is_column_major(a) else _cast(a, dtype)
         return type(self)(a, a.dtype)
 
     def centered(self, dtype: DTypeLike) -> tuple[Operator, np.ndarray]:
-        """A copy without the means. The second round takes out what the first has rounded."""
+        """A centred copy, and the means. A second pass removes the first one's rounding error."""
         exact = np.promote_types(self.source.dtype, dtype)
         wide = np.promote_types(exact, np.float64)
         origin = self.source.mean(axis=0, dtype=wide).astype(exact)
@@ -118,7 +118,7 @@ class Dense(Operator):
         return _joined(over_pieces(of_rows, self.shape[0], self._nbytes))
 
     def residual_energies(self, left: np.ndarray, right: np.ndarray, unit: Any) -> np.ndarray:
-        """The same for `A - left @ right`, entry by entry."""
+        """The squared norm of each row of `(A - left @ right) / unit`, computed exactly."""
 
         def of_rows(rows: slice) -> np.ndarray:
             tiles = self._row_tiles(rows, tile_height(self.shape[1]))
@@ -136,6 +136,7 @@ class Dense(Operator):
         return self.shape[0]
 
     def _gram_rows(self, dtype: np.dtype) -> int:
+        """The height of the tiles whose Gram matrices are added up."""
         if dtype == self.dtype:
             height = min(self._read_rows, _LONGEST_QUICK_SUM)
         else:
@@ -170,7 +171,7 @@ def spans(whole: slice, length: int, step: int) -> list[slice]:
 
 
 def _gram(x: np.ndarray) -> np.ndarray:
-    """For complex rows, it follows from a real Gram matrix, of which BLAS computes only half."""
+    """`x' x`. A complex one is assembled from a real one, of which BLAS computes only half."""
     if x.dtype.kind != "c" or not x.flags.c_contiguous:
         return adjoint(x) @ x
     parts = _gram(x.view(x.real.dtype))
@@ -185,11 +186,13 @@ def _cast(a: np.ndarray, dtype: DTypeLike) -> np.ndarray:
 
 
 def _energies(a: np.ndarray, unit: Any) -> np.ndarray:
+    """The squared norm of each row of `a / unit`."""
     if not _SAFE_UNITS[0] < unit < _SAFE_UNITS[1]:
         a, unit = a / unit, 1
     if is_column_major(a):
         squares = np.einsum("ij,ij->i", a.conj(), a)
-    else:  # NumPy lets other threads run only during a call with some hundreds of results
+    else:
+        # NumPy releases the GIL only for some hundreds of results, so long rows are cut up.
         parts = a.reshape(len(a), math.gcd(a.shape[1], 8) if a.shape[1] > _LONG_ROW else 1, -1)
         squares = np.vecdot(parts, parts).sum(axis=1)
     return squares.real / unit**2

@@ -12,21 +12,20 @@ from lsketch.backend.arrays import frobenius_norm
 from lsketch.core.matrices import double_dtype
 from lsketch.core.memory import is_column_major
 from lsketch.operators.base import Operator, add_up
-from lsketch.operators.centered import without_mean
 from lsketch.operators.dense import Dense, spans, suits_blas, tile_height
 
 _SAMPLED_ENTRIES = 2**16
 _LEAST_SAMPLED_ROWS = 4
-_LARGE_MEAN = 4  # times the spread
+_LARGE_MEAN = 4  # a mean is large above this many standard deviations
 _LONGEST_TILE_LINE = 2048  # entries that lie side by side in memory
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class InPlace(Dense):
-    """`source - origin`. If BLAS cannot read that where it lies, it is made a tile at a time.
+    """The matrix `source - origin`, which is cast and subtracted one tile at a time if need be.
 
     Attributes:
-        origin: A large mean, broadcast to the source's shape; or None.
+        origin: A row near a large mean, broadcast to the source's shape; or None.
     """
 
     origin: np.ndarray | None = None
@@ -36,11 +35,16 @@ class InPlace(Dense):
         """The transpose."""
         return type(self)(self.source.T, self.dtype, None if self.origin is None else self.origin.T)
 
+    # The versions of `Dense` would copy or read the whole source.
     astype = Operator.astype
     sketched_by = Operator.sketched_by
 
     def centered(self, dtype: DTypeLike) -> tuple[Operator, np.ndarray]:
-        """A large mean, as some rows show it, leaves each tile. The rest leaves each product."""
+        """The matrix minus its column means, and those means.
+
+        If a sample of rows has a large mean, that becomes the `origin`. The remaining mean is
+        subtracted in each product.
+        """
         a, (n, d) = self.source, self.shape
         count = min(max(_SAMPLED_ENTRIES // d, _LEAST_SAMPLED_ROWS), n)
         rows = a[:: n // count].astype(double_dtype(a.dtype))
@@ -50,12 +54,12 @@ class InPlace(Dense):
             moved = InPlace(a, np.dtype(dtype), np.broadcast_to(origin, a.shape))
         else:
             origin, moved = 0 * origin, InPlace(a, np.dtype(dtype))
-        wide = double_dtype(dtype)  # in float32, a long sum of one sign drifts
-        offset = moved.astype(wide).T.times(np.full((n, 1), 1 / n, wide))[:, 0]
-        return without_mean(moved, offset), origin + offset
+        centered, offset = Operator.centered(moved, dtype)
+        return centered, origin + offset
 
     @property
     def _is_direct(self) -> bool:
+        """Whether BLAS can read the source as it is, with no tiles."""
         return self.origin is None and suits_blas(self.source, self.dtype)
 
     @property

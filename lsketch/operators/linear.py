@@ -33,11 +33,15 @@ class Linear(Operator):
 
     @property
     def cancelled_norm(self) -> float:
-        """That of the means, in effect: they are subtracted in double precision."""
+        """The norm of the means, scaled down since they are subtracted in double precision."""
         return self.means_norm * float(np.finfo(float).eps / np.finfo(self.dtype).eps)
 
     def centered(self, dtype: DTypeLike) -> tuple[Operator, np.ndarray]:
-        """Its entries cannot be changed. So it gets vectors in float64, where less cancels."""
+        """The matrix minus its column means, and those means.
+
+        Its entries are out of reach, so the means are subtracted in each product. Those products
+        are made in float64, where less is lost to cancellation.
+        """
         ones = np.ones((self.shape[0], 1))
         mean = self.T.uncast_times(ones).T / len(ones)
         wrap = scipy.sparse.linalg.aslinearoperator
@@ -49,7 +53,7 @@ class Linear(Operator):
         """`A x`."""
         # A copy, since some operators write to their argument.
         vectors = np.array(x, np.promote_types(self.source.dtype, x.dtype))
-        if not np.isfinite(vectors).all():  # an overflow before this, which the solver explains
+        if not np.isfinite(vectors).all():  # the solver reports this earlier overflow
             return np.full((self.shape[0], x.shape[1]), np.nan, self.dtype)
         product = self.uncast_times(vectors)
         if product.dtype.kind == "c" and self.dtype.kind != "c":
@@ -71,7 +75,7 @@ class Linear(Operator):
         return np.hstack([sketch @ columns for columns in self.column_blocks()], dtype=self.dtype)
 
     def uncast_times(self, vectors: np.ndarray) -> Any:
-        """The product as the operator gives it."""
+        """The product in the type that the `LinearOperator` returns."""
         try:
             return as_numbers(self.source.matmat(vectors), f"The product with {self.name}")
         except (NotImplementedError, TypeError):
@@ -79,7 +83,7 @@ class Linear(Operator):
             raise
 
     def _check_both_products(self) -> None:
-        """For several vectors at once, SciPy reports a missing product as a call of None."""
+        """Raises a clear error if `rmatvec` is missing, which SciPy's `matmat` obscures."""
         try:
             self.source.matvec(np.zeros(self.shape[1], self.source.dtype))
         except NotImplementedError:

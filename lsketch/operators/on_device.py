@@ -27,7 +27,7 @@ from lsketch.operators.products import (
 )
 
 _TILE_ENTRIES = 2**17
-_LEAST_TILE_ROWS = 48  # or packing the other factor takes as long as the product
+_LEAST_TILE_ROWS = 48  # with fewer, packing the other factor takes as long as the product
 
 
 def on_device(a: Operand) -> "OnDevice":
@@ -38,7 +38,7 @@ def on_device(a: Operand) -> "OnDevice":
 
 
 class OnDevice(Operator):
-    """An operand of `products.py`, which takes and returns JAX arrays."""
+    """The operator of an `Operand` of `products.py`. It takes and returns JAX arrays."""
 
     @property
     def T(self) -> Self:
@@ -46,14 +46,14 @@ class OnDevice(Operator):
         return dataclasses.replace(self, source=transpose(self.source))
 
     def astype(self, dtype: DTypeLike) -> "OnDevice":
-        """Narrow integers stay as they are, and other types are cast."""
+        """The matrix with products of `dtype`. Narrow integers are cast in each product."""
         a = self.source
         if isinstance(a, jax.Array) and a.dtype.kind in "iu" and a.dtype.itemsize <= 2:
             return _IntegersOnDevice(a, np.dtype(dtype))
         return on_device(jax.tree.map(lambda x: x.astype(dtype), a))
 
     def centered(self, dtype: DTypeLike) -> tuple[Operator, Array]:
-        """A copy without the means."""
+        """A centred copy, and the column means."""
         is_column_major = isinstance(self.source, ColumnMajor)
         a = (self.source.T if is_column_major else self.source).astype(dtype)
         axis = 1 if is_column_major else 0
@@ -80,7 +80,7 @@ class OnDevice(Operator):
         return abs2(as_array(self.source).astype(self.dtype) * (1 / unit)).sum(axis=1)
 
     def residual_energies(self, left: Array, right: Array, unit: Array) -> Float[Array, " n"]:
-        """The same for `A - left @ right`, entry by entry."""
+        """The squared norm of each row of `(A - left @ right) / unit`, computed exactly."""
         residual = as_array(self.source).astype(self.dtype) - matmul(left, right)
         return abs2(residual * (1 / unit)).sum(axis=1)
 
@@ -110,7 +110,10 @@ class _IntegersOnDevice(OnDevice):
         return self._over_tiles(add, jnp.zeros((y.shape[1], self.shape[1]), y.dtype)).T
 
     def _over_tiles(self, add: Callable, total: Array) -> Array:
-        """The last tile may overlap the one before, so `add` is told which of its rows are new."""
+        """Folds `add(total, tile, start, is_new)` over tiles of rows, which all have one height.
+
+        The last tile may overlap the one before, so `is_new` marks the rows not yet seen.
+        """
         n, d = self.shape
         height = math.ceil(n / math.ceil(n / max(_TILE_ENTRIES // d, _LEAST_TILE_ROWS)))
 
@@ -134,9 +137,10 @@ class _SparseOnDevice(OnDevice):
         return on_device(self.source.astype(dtype).sum_duplicates(nse=self.source.nse))
 
     def centered(self, dtype: DTypeLike) -> tuple[Operator, Array]:
-        """Under `jit` no entry can be added, so only full columns are moved.
+        """The matrix minus its column means, and those means.
 
-        That is enough, since a column with a zero has a mean below sqrt(n) standard deviations.
+        Under `jit` no entry can be added, so only full columns are centred in their entries. That
+        is enough: a column with a zero has a mean below sqrt(n) standard deviations.
         """
         a, (n, d) = self.astype(dtype).source, self.shape
         columns = a.indices[:, 1]
@@ -149,7 +153,7 @@ class _SparseOnDevice(OnDevice):
 
         counts = sums(jnp.ones_like(columns))
         shares = counts.astype(a.dtype) / n
-        # A long sum of one sign stalls in float32. Differences from a rough mean have both signs.
+        # A long float32 sum of one sign drifts. Differences from a rough mean have both signs.
         rough = jnp.zeros(d, a.dtype)
         for _ in range(2):
             rough += lax.stop_gradient(

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
@@ -35,16 +34,17 @@ class RowBlocks(NamedTuple):
         return self._replace(is_transposed=not self.is_transposed)
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
 class Passes(Operator):
-    """The operator of `RowBlocks`."""
+    """The operator of a `source` of `RowBlocks`. Each product reads them once."""
 
-    block = probes = 32  # reading takes most of the time
+    block_width = search_width = 32  # reading takes most of the time
 
     @property
     def gram_cost(self) -> float:
-        """The Gram matrix of the stored columns takes one pass."""
-        return super().gram_cost if self.source.is_transposed else self.block * self.product_cost
+        """The work of `gram`, which takes only one pass unless the matrix is transposed."""
+        return (
+            super().gram_cost if self.source.is_transposed else self.block_width * self.product_cost
+        )
 
     def times(self, x: Inexact[np.ndarray, "d m"]) -> Inexact[np.ndarray, "n m"]:
         """`A x`."""

@@ -1,4 +1,7 @@
-"""Matrices as compiled JAX code takes them, and their products with thin, dense factors."""
+"""*Operands*: matrices in the form that compiled JAX code takes, and their thin products.
+
+The solvers that run only in JAX use these directly. `on_device.py` wraps one as an `Operator`.
+"""
 
 import dataclasses
 import functools
@@ -20,6 +23,7 @@ from lsketch.core.checks import is_traced
 from lsketch.core.matrices import Matrix, to_host, working_dtype
 from lsketch.core.memory import aligned_rows, is_column_major
 from lsketch.operators.base import Operator
+from lsketch.operators.centered import minus_row, rough_mean
 
 
 @jax.tree_util.register_dataclass
@@ -129,6 +133,19 @@ def row_norms(a: Matrix) -> Float[Array, " n"]:
 
 
 def for_loops(a: Matrix, dtype: DTypeLike) -> Operand:
-    """`a` as an operand that a compiled loop can multiply by."""
+    """`to_operand` for use inside a compiled loop, where a SciPy matrix must be a BCOO."""
     operand = to_operand(a, dtype)
     return BCOO.from_scipy_sparse(operand) if scipy.sparse.issparse(operand) else operand
+
+
+def operand_and_origin(a: Matrix, dtype: DTypeLike, center: bool) -> tuple[Operand, np.ndarray]:
+    """`for_loops`, and a row that was subtracted from `a` first. Add that row to the column means.
+
+    Compiled code centres a matrix after its cast to `dtype`. With a large mean, the cast would
+    already have rounded away the rest, so most of the mean is subtracted here.
+    """
+    is_lossless = isinstance(a, np.ndarray) and np.can_cast(a.dtype, dtype)
+    if not center or is_lossless or isinstance(a, jax.Array | BCOO):
+        return for_loops(a, dtype), np.zeros((), dtype)
+    origin = rough_mean(a)
+    return for_loops(minus_row(a, origin), dtype), origin.astype(dtype)

@@ -1,6 +1,6 @@
-"""Saying so when the cast of a user's data to float32 has destroyed the answer.
+"""Warnings for when the cast of a user's data to float32 has destroyed the answer.
 
-Each check looks at the data in float64, on the host, and only if that cast has happened.
+Each check runs only if that cast has happened. It looks at the original data, in float64.
 """
 
 import warnings
@@ -25,8 +25,9 @@ from lsketch.operators.linear import Linear
 SMALL_SINGULAR_VALUES = "the smaller singular values are near that rounding"
 
 _EPS = float(np.finfo(np.float32).eps)
-_NEAR_ROUNDING = 1e-5  # of the top singular value
-_REAL = 1e-13  # below this share, float64 too holds only rounding error
+# Below these shares of the top singular value, float32 has few digits left, and float64 has none.
+_NEAR_ROUNDING = 1e-5
+_DOUBLE_NOISE = 1e-13
 _FEW_COLUMNS = 64
 _SAMPLE_ROWS = 256
 
@@ -53,18 +54,22 @@ def check_spectrum(a: Any, s: Any) -> None:
     if _is_exact(a):
         return
     true = scipy.linalg.svdvals(_sketched(a, size))[: len(s)]
-    if ((_REAL * true[0] < true) & (true < _NEAR_ROUNDING * true[0])).any():
+    if ((_DOUBLE_NOISE * true[0] < true) & (true < _NEAR_ROUNDING * true[0])).any():
         warn(SMALL_SINGULAR_VALUES)
 
 
 def reaches_rounding(s: Any) -> bool:
-    """Whether the last of these singular values is too small for float32 data to fix."""
+    """Whether the last of these singular values is too small for float32 data to determine."""
     s = np.asarray(s)
     return bool(s[-1] < _NEAR_ROUNDING * s[0])
 
 
 def check_fit(a: Any, b: Any, x: Any) -> None:
-    """Warns if rounding outweighs the residual, and blurs a coefficient that explains more."""
+    """Warns if the cast has spoiled the solution x of a least-squares problem.
+
+    That is so if the rounding is comparable to the residual, and also changes by 1% or more a
+    coefficient that explains more of `b` than the residual.
+    """
     if not (is_narrowed(a, x) or is_narrowed(b, x)) or is_traced(a, b):
         return
     if isinstance(a, Linear):
@@ -75,20 +80,20 @@ def check_fit(a: Any, b: Any, x: Any) -> None:
     d = a.shape[1]
     if d > _FEW_COLUMNS and not (_has_large_mean(a) or _has_large_mean(b)):
         return  # the full check would take longer than the solve
-    rows = 8 * d + 100
+    rows = 8 * d + 100  # a sketch of this size keeps the solution roughly, in float64
     left, right = _sketched(a, rows), _sketched(b, rows)
     norms = np.hypot.reduce(left, axis=0, initial=0)
     left = left / np.where(norms > 0, norms, 1)
     right = right / max(np.abs(right).max(), np.finfo(float).tiny)
-    inverse = scipy.linalg.pinv(left, rtol=_REAL)
+    inverse = scipy.linalg.pinv(left, rtol=_DOUBLE_NOISE)
     best = inverse @ right
     residual = np.linalg.norm(right - left @ best, axis=0)
     size = np.linalg.norm(np.vstack([best, right]), axis=0)
     # How much the residual would grow without each column.
     explained = np.abs(best) / np.maximum(np.linalg.norm(inverse, axis=1), 1)[:, None]
-    matters = explained > np.maximum(4 * residual, 100 * _REAL * size)
-    is_blurred = (matters & (_EPS * size > explained / 100)).any(axis=0)
-    if (is_blurred & (_EPS * size > residual / 10)).any():
+    matters = explained > np.maximum(4 * residual, 100 * _DOUBLE_NOISE * size)
+    is_inaccurate = (matters & (_EPS * size > explained / 100)).any(axis=0)
+    if (is_inaccurate & (_EPS * size > residual / 10)).any():
         warn("the fit depends on the digits that were lost")
 
 
@@ -113,11 +118,13 @@ def warn(problem: str) -> None:
 
 
 def _is_exact(a: Any) -> bool:
+    """Whether the cast to single precision changes no entry."""
     entries = stored_entries(a)
     return np.array_equal(entries, entries.astype(working_dtype(entries.dtype, x64=False)))
 
 
 def _has_large_mean(a: Any) -> bool:
+    """Whether some column varies, but by less than a hundredth of its size."""
     rows = _sample(a)
     spreads = np.ptp(rows, axis=0)
     return bool(((spreads > 0) & (spreads < np.abs(rows[0]) / 100)).any())

@@ -22,23 +22,24 @@ if TYPE_CHECKING:
 
 # SciPy adds up term after term. In float32, two million terms of one sign are 0.6% off.
 _LONGEST_SINGLE_SUM = 2**13
-# In multiply-adds of BLAS, which is this much faster than SciPy's loops.
+# What SciPy takes for one entry of a product with a vector, and for one pair of entries of a Gram
+# matrix, in multiply-adds at the speed of BLAS.
 _COST_OF_AN_ENTRY = 12
 _COST_OF_A_PAIR = 200
 _ENTRIES_PER_STRIP = 2**15
 _MOST_STRIPS = 8
-_BYTES_OF_WORK = 2  # a dense product reads this many in the time of one multiply-add here
-_LEAST_ENTRIES_PER_SUM = 16  # of a strip, for each row of the partial sum that it makes
+_BYTES_OF_WORK = 2  # a dense product reads this many bytes while SciPy does one multiply-add
+_LEAST_ENTRIES_PER_SUM = 16  # in a strip of columns, for each row of its partial product
 
 
 class Sparse(Operator):
     """A CSR array, or its transpose."""
 
-    probes = 1  # SciPy's loop for one column is six times as fast as that for two
+    search_width = 1  # SciPy multiplies one column six times as fast as two
 
     @functools.cached_property
     def T(self) -> Self:
-        """The transpose. It is kept, and its strips with it."""
+        """The transpose. It is cached, so that its `_strips` are computed only once."""
         return type(self)(self.source.T, self.dtype)
 
     @property
@@ -54,7 +55,10 @@ class Sparse(Operator):
         return _COST_OF_A_PAIR * float(np.square(lengths, dtype=float).sum())
 
     def astype(self, dtype: DTypeLike) -> Operator:
-        """Adds up repeated entries, and keeps double precision if a row or column is long."""
+        """The matrix with products of `dtype`, and with repeated entries added up.
+
+        If a row or column has very many entries, they are stored and summed in double precision.
+        """
         a, stored = self.source, np.dtype(dtype)
         if stored != double_dtype(stored) and min(a.nnz, max(a.shape)) > _LONGEST_SINGLE_SUM:
             longest = max(np.diff(a.indptr).max(), np.bincount(a.indices).max())
@@ -65,14 +69,17 @@ class Sparse(Operator):
         return type(self)(a, np.dtype(dtype))
 
     def centered(self, dtype: DTypeLike) -> tuple[Operator, np.ndarray]:
-        """Moves the entries of full columns, and subtracts the remaining means in each product."""
+        """The matrix minus its column means, and those means.
+
+        Mostly filled columns are centred in their entries, and the others in each product.
+        """
         origin = rough_mean(self.source)
         moved = dataclasses.replace(self, source=minus_row(self.source, origin)).astype(dtype)
         offset = sparse_column_sums(moved.source) / self.shape[0]
         return without_mean(moved, offset), origin + offset
 
     def times(self, x: Inexact[np.ndarray, "d m"]) -> Inexact[np.ndarray, "n m"]:
-        """`A x`. The cores share out the strips, whose cuts depend on the matrix alone."""
+        """`A x`, strip by strip. The strips, and so the result, do not depend on the cores."""
         x = np.ascontiguousarray(x, np.promote_types(self.source.dtype, x.dtype))
         if x.shape[1] == 1:
             return (self.source @ x).astype(self.dtype, copy=False)
@@ -115,7 +122,7 @@ class Sparse(Operator):
 
     @functools.cached_property
     def _strips(self) -> list[tuple[slice, Any]]:
-        """Runs of rows, or for CSC of columns, with about as many entries each."""
+        """The matrix cut into runs of rows, or for CSC of columns, with about equal entries."""
         a = self.source
         least = _ENTRIES_PER_STRIP
         if a.format == "csc":
@@ -137,7 +144,7 @@ def _strip(a: Any, start: int, stop: int) -> Any:
 
 
 def as_csc(size: int, positions: np.ndarray, values: np.ndarray) -> Any:
-    """A sparse sketch for SciPy, unsorted. Non-zeros in one place are not yet added up."""
+    """A sparse sketch as a SciPy matrix. Its indices are unsorted, and may be repeated."""
     nonzeros, n = positions.shape
     starts = np.arange(0, positions.size + 1, nonzeros, dtype=np.int32)
     return scipy.sparse.csc_array((values.T.ravel(), positions.T.ravel(), starts), shape=(size, n))

@@ -12,7 +12,10 @@ SMALL_ENTRIES = 2**15  # a call from Python takes as long as the product with su
 
 
 class Stack:
-    """The operators' own `gram` and `times`, with a first axis that counts the matrices."""
+    """`gram` and `times` for several operators, with a first axis that counts the matrices.
+
+    Small dense matrices are joined into one array, so that one call of NumPy serves all.
+    """
 
     def __init__(self, matrices: Sequence[Operator]) -> None:
         self._matrices = matrices

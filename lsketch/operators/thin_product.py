@@ -14,7 +14,7 @@ from lsketch.core.memory import is_column_major
 from lsketch.runtime.blas_threads import blas_kernels
 
 _KERNELS_WITH_NO_COPY = ("SkylakeX", "Cooperlake", "SapphireRapids")
-_SMALL_PRODUCT = 10**6  # multiply-adds, up to which they skip it
+_SMALL_PRODUCT = 10**6  # up to this many multiply-adds, those kernels skip the copy
 _STRIP_ROWS = 12  # those kernels take six at a time
 _VECTOR_BYTES = 64
 _MOST_COLUMNS = 64
@@ -22,7 +22,7 @@ _TILE_ROWS, _TILE_COLUMNS, _TILES_AT_ONCE = 384, 128, 16
 
 
 def thin_product(a: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """`a @ x`."""
+    """`a @ x`, for an x with few columns."""
     if is_column_major(a):
         return _by_columns(a, x)
     (n, d), width = a.shape, x.shape[1]
@@ -44,7 +44,7 @@ def thin_product(a: np.ndarray, x: np.ndarray) -> np.ndarray:
 
 
 def _by_columns(a: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """For a column-major matrix. Only a single register of float32 gains from small tiles."""
+    """`a @ x` for a column-major `a`. Tiles gain only if a row of x fills one vector register."""
     (n, d), width = a.shape, x.shape[1]
     is_thin = a.dtype == x.dtype == np.float32 and width * x.itemsize == _VECTOR_BYTES
     if not (is_thin and a.size > _SMALL_PRODUCT and d >= _TILE_COLUMNS and _skips_the_copy()):

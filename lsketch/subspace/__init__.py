@@ -1,7 +1,12 @@
 """The SVD engine, written once for NumPy and JAX. Nothing here imports JAX.
 
-A solve is a start (`starts.py`), a number of steps and a stop. Steps of subspace iteration
-(`step.py`) stop at a count, or at the estimated excess (`estimate.py`). Those of block Lanczos
-(`lanczos.py`) stop at small residuals (`goal.py`), once a search finds nothing missed
-(`search.py`). A batch of matrices with a short side goes through their Gram matrices (`gram.py`).
+A solve has a start, some steps, and a rule for stopping. There are two iterations:
+
+- Subspace iteration (`step.py`) serves `low_rank` and `low_rank_each`. It starts from a sketch or
+  an earlier result (`starts.py`), and stops after a count or by the estimate of `estimate.py`.
+- Block Lanczos (`lanczos.py`) serves `svd`. It stops when the residuals meet the `goal.py`, and
+  `search.py` finds no missed singular value.
+
+`gram.py` solves a batch of matrices with a short side directly, and `clustering.py` learns a wide
+sketch from singular vectors. In formulas, `A'` is the conjugate transpose.
 """

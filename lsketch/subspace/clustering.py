@@ -11,13 +11,16 @@ from lsketch.backend.arrays import noise_level, reciprocal
 if TYPE_CHECKING:
     from jaxtyping import Float, Int
 
-_QUIET = 1e-3  # a row is quiet below this share of the mean energy
-_LEAST_COSINE = 0.1  # a row that fits no centre still has a voice in its bucket
-_LEAST_LEVEL = 16  # of the singular value that sets the weights, in units of the noise level
+_QUIET = 1e-3  # a row is *quiet* if its squared norm is below this share of the mean
+_LEAST_COSINE = 0.1  # so that a row that fits no centre still gets a non-zero value
+_LEAST_LEVEL = 16  # the least reference value for the weights, in units of the noise level
 
 
 def row_features(u: Float[Array, "n r"], s: Float[Array, " r"], rank: int) -> Float[Array, "n r"]:
-    """Left singular vectors, weighted: the top `rank + 1` alike, and the others by their size."""
+    """The rows to cluster: those of the left singular vectors, with a weight for each vector.
+
+    The top `rank + 1` vectors have the weight one, and later ones fall off with their values.
+    """
     xp = backend_of(s).xp
     level = xp.maximum(s[min(rank, len(s) - 1)], _LEAST_LEVEL * noise_level(s))
     weights = xp.where(s > noise_level(s), xp.minimum(s * reciprocal(level), 1), 0)
@@ -33,9 +36,9 @@ def cluster_rows(
 ) -> tuple[Int[Array, " n"], Float[Array, " n"]]:
     """The positions and values of a CountSketch whose buckets hold rows of like direction.
 
-    Its rows are orthonormal. Three quarters of the buckets come from k-means on the rows' lines.
-    The rest come from splitting clusters that are large or fit badly, which helps most on matrices
-    yet unseen.
+    Its rows are orthonormal. Three quarters of the buckets come from k-means on the rows'
+    directions, in which a row and its negative count as equal. The rest come from splitting
+    clusters that are large or fit badly, which helps most on matrices not yet seen.
 
     Args:
         features: A row for each row of the matrices, from `row_features`.
@@ -60,15 +63,16 @@ def cluster_rows(
     else:
         count = max(3 * size // 4, 1)
         longest = n
-    seeds = backend.top_k(energy / (noise**2 + 1e-6), count)  # a draw by energy, with no repeats
+    # The first centres are distinct rows, drawn with a preference for large ones.
+    seeds = backend.top_k(energy / (noise**2 + 1e-6), count)
     clusters, cosines = _k_lines(lines, lines[seeds], rounds)
     missed = xp.where(is_loud, energy * (1 - cosines**2), 0)
 
-    # Quiet rows get buckets of their own, in case they come alive.
+    # Quiet rows get buckets of their own, in case a later matrix has data there.
     clusters = xp.where(is_loud, clusters, count)
     mean_missed = missed.sum() / xp.maximum(is_loud.sum(dtype=missed.dtype), 1)
     missed = xp.where(is_loud, missed, mean_missed)
-    missed = xp.maximum(missed, quiet_level / 10)  # so that a perfect fit has a claim too
+    missed = xp.maximum(missed, quiet_level / 10)  # a perfect cluster may be split too
     positions = _split(clusters, missed, count + 1, size, longest)
 
     lengths = xp.sqrt(xp.maximum(energy, quiet_level))
@@ -106,10 +110,11 @@ def _k_lines(
 def _split(
     clusters: Int[Array, " n"], missed: Float[Array, " n"], count: int, size: int, longest: int
 ) -> Int[Array, " n"]:
-    """Shares `size` buckets out among `count` clusters, and cuts each into runs of neighbours.
+    """Each row's bucket: shares `size` buckets among `count` clusters, and cuts each into runs.
 
-    A cluster's claim grows with its rows, and with the energy that its centre has `missed`. The
-    rows are taken sorted by cluster: `owners` has each one's cluster, and `places` its place there.
+    A cluster's claim on buckets grows with its number of rows, and with the squared norm that its
+    centre has `missed`. No bucket gets more than `longest` rows. Inside, the rows are sorted by
+    cluster: `owners` has each row's cluster, and `places` its index within that cluster.
     """
     backend = backend_of(missed)
     xp = backend.xp
@@ -119,8 +124,8 @@ def _split(
     owners = clusters[order]
     places = xp.arange(len(clusters), dtype=xp.int32) - (xp.cumsum(heights) - heights)[owners]
 
-    # D'Hondt's rule, with a bid for each row: every cluster gets the buckets that it needs, and
-    # none gets more than it has rows.
+    # D'Hondt's rule of apportionment: a cluster bids claim / j for its bucket number j, and the
+    # highest bids win. It has one bid for each row, and an infinite one for each bucket it needs.
     is_needed = places < (heights[owners] + longest - 1) // longest
     bids = xp.where(is_needed, xp.inf, claims[owners] / places.astype(claims.dtype))
     highest = backend.top_k(bids, size)

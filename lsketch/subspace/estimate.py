@@ -1,8 +1,9 @@
-"""How far a truncated SVD is from the best one, judged from the product that made it.
+"""Estimates a truncated SVD's relative excess, from the same product that made the SVD.
 
-A few Gaussian probes G ride along in the dense product `A V`. With V's part taken out, `A G` is
-a sample of the residual. Its part along each left vector shows what more iterations would gain.
-docs/explanation/method.md has the derivation and the limits.
+A few Gaussian probes G are appended to the basis V in the product `A V`. Then `A (I - V V') G` is a
+random sample of the residual matrix. Its part along a left Ritz vector measures that triplet's
+residual, and so what more iterations would gain. docs/explanation/method.md has the derivation and
+the limits.
 """
 
 from __future__ import annotations
@@ -18,18 +19,17 @@ if TYPE_CHECKING:
 
 PROBES = 8
 _CALIBRATION = 1.5  # the gain of one step falls short of the gain of all, by about this factor
-_LEAK = 32  # of a singular value into its own residual, in units of eps
-_ROUNDING = 4  # of the whole matrix, in units of eps
-_BLUR = (
-    32  # the error that a solve's rounding can leave, in units of eps times the top singular value
-)
+# Rounding errors, in units of eps.
+_LEAK = 32  # in a triplet's residual, relative to its singular value
+_MATRIX_ROUNDING = 4  # in the matrix, relative to its norm
+_SOLVE_ROUNDING = 32  # in a whole solve's result, relative to the top singular value
 
 
 class Estimate(NamedTuple):
     """Estimates for a rank-k result X of a matrix A, whose best rank-k approximation is A_k."""
 
     excess: Float[Array, ""]
-    """`|A - X|_F / |A - A_k|_F - 1`. It is large if rounding may be much of the error."""
+    """The relative excess, `|A - X|_F / |A - A_k|_F - 1`. It is large if rounding may dominate."""
     error: Float[Array, ""]
     """`|A - X|_F`."""
     shortfall: Float[Array, ""]
@@ -40,12 +40,15 @@ class Findings(NamedTuple):
     """What the probes say of the top k Ritz triplets. Squares are in units of `unit ** 2`."""
 
     unit: Float[Array, ""]
+    """The scale from `unit_of`."""
     squared_error: Float[Array, ""]
+    """`|A - X|_F ** 2`."""
     excess: Float[Array, ""]
-    """The part of the excess that more iterations can remove."""
+    """The part of the relative excess that more iterations can remove."""
     shortfall: Float[Array, ""]
-    strength: Float[Array, ""]
-    """A typical squared singular value of the residual: fourth powers over squares."""
+    """As in `Estimate`."""
+    typical_square: Float[Array, ""]
+    """A typical squared singular value of the residual matrix."""
 
     @property
     def error(self) -> Float[Array, ""]:
@@ -54,7 +57,7 @@ class Findings(NamedTuple):
 
 
 def estimate_error(ritz: Ritz, rank: int) -> Estimate:
-    """The figures for users, from the probes alone."""
+    """The `Estimate` for the top `rank` triplets, from the probes alone."""
     found = examine(ritz, rank, unit_of(ritz))
     is_whole = rank == min(len(ritz.u), ritz.vt.shape[1])
     excess = found.excess if is_whole else found.excess + rounding_excess(ritz.s, found.error)
@@ -62,12 +65,12 @@ def estimate_error(ritz: Ritz, rank: int) -> Estimate:
 
 
 def rounding_excess(s: Float[Array, " rank"], error: Float[Array, ""]) -> Float[Array, ""]:
-    """The excess that a solve's rounding may cause, which no probe can see.
+    """The relative excess that a solve's rounding may cause, which no probe can see.
 
-    It is large if the error is near that rounding. Then the true excess is unknown.
+    It is large if the error itself is near that rounding. Then the true excess is unknown.
     """
-    blur = epsilon(s) * s[0]
-    return ratio(_BLUR * blur, error + blur) ** 2 / 2
+    rounding = epsilon(s) * s[0]
+    return ratio(_SOLVE_ROUNDING * rounding, error + rounding) ** 2 / 2
 
 
 def unit_of(ritz: Ritz) -> Float[Array, ""]:
@@ -80,11 +83,15 @@ def unit_of(ritz: Ritz) -> Float[Array, ""]:
 def examine(
     ritz: Ritz, rank: int, unit: Array, outside: Float[Array, ""] = None, settled: int | None = None
 ) -> Findings:
-    """Judges the top `rank` triplets. The findings are NaN if the matrix has one.
+    """Estimates the error and the excess of the top `rank` triplets. NaN in A gives NaN.
 
-    `outside` is the squared norm of `A (I - V V')`, if it is known. The sample is scaled to that,
-    which removes most of its noise. `settled` counts the triplets that have been iterated on, if
-    the last ones may be fresh from a random start.
+    Args:
+        ritz: Ritz triplets with a sample of the residual matrix.
+        rank: How many of them make the result.
+        unit: From `unit_of`.
+        outside: The squared norm of `A (I - V V') / unit`, if it is known. The sample is scaled to
+            that norm, which removes most of its noise.
+        settled: How many triplets have been iterated on, if the later ones may be new and random.
     """
     xp, eps = backend_of(ritz.s).xp, epsilon(ritz.s)
     squares = (ritz.s / unit) ** 2
@@ -100,16 +107,16 @@ def examine(
     squared_error = squares[rank:].sum() + outside
 
     residuals = xp.maximum(residuals - (_LEAK * eps) ** 2 * squares, 0)
-    gains = gains_from_residuals(squares[:settled], residuals[:settled])[:rank]
+    gains = _possible_gains(squares[:settled], residuals[:settled])[:rank]
     # A triplet that was dropped may, with its residual, outgrow the weakest one that was kept.
     overtaking = xp.maximum(squares[rank:] + residuals[rank:] - squares[rank - 1], 0)
-    # So may a direction that the result misses wholly, such as rows that came alive. Only half of
-    # the strength counts, or chance would raise false alarms on a flat spectrum.
-    strength = _strength(gram)
-    missed = xp.minimum(xp.maximum(strength / 2 - squares[:rank], 0).sum(), outside)
+    # So may a direction that the result misses wholly, as when zero rows begin to hold data. Only
+    # half of its square counts, or chance would raise false alarms on a flat spectrum.
+    typical_square = _typical_square(gram)
+    missed = xp.minimum(xp.maximum(typical_square / 2 - squares[:rank], 0).sum(), outside)
     unseen = overtaking.sum() + missed
 
-    rounding = (_ROUNDING * eps) ** 2 * xp.maximum(squares.sum(), 1)
+    rounding = (_MATRIX_ROUNDING * eps) ** 2 * xp.maximum(squares.sum(), 1)
 
     def share_of_error(gain: Array) -> Array:
         return xp.maximum(gain - rounding, 0) / (squared_error + rounding)
@@ -119,25 +126,26 @@ def examine(
         squared_error,
         excess=_CALIBRATION * share_of_error(gains.sum() + unseen) / 2,
         shortfall=share_of_error(residuals[:rank].sum() + unseen),
-        strength=strength,
+        typical_square=typical_square,
     )
 
 
-def gains_from_residuals(squares: Array, residuals: Array) -> Array:
-    """How much each squared singular value can still grow, given its triplet's squared residual.
+def _possible_gains(squares: Array, residuals: Array) -> Array:
+    """How much each squared Ritz value can still grow, given its triplet's squared residual.
 
-    A triplet and its residual span a plane, in which the best direction has a closed form. The
-    residual is taken to be as strong as the weakest triplet, so a flat spectrum counts more.
+    The right vector and its residual span a plane, on which `A'A` is a 2 x 2 matrix with a largest
+    eigenvalue in closed form. The unknown entry of that matrix is taken to be the smallest squared
+    Ritz value, so a flat spectrum gives larger gains.
     """
     gaps = squares - squares[-1]
     return ((gaps**2 + 4 * squares * residuals) ** 0.5 - gaps) / 2
 
 
-def _strength(gram: Inexact[Array, "probes probes"]) -> Float[Array, ""]:
-    """The sum of a residual's singular values to the fourth power, over that of their squares.
+def _typical_square(gram: Inexact[Array, "probes probes"]) -> Float[Array, ""]:
+    """Estimates `sum(s ** 4) / sum(s ** 2)` over the singular values s of the residual matrix.
 
-    The diagonal of the sample's Gram matrix estimates the squares, and its other entries the fourth
-    powers. The ratio is at most the largest square.
+    That ratio is at most the largest square. The diagonal of the sample's Gram matrix estimates the
+    denominator, and the other entries the numerator.
     """
     diagonal = gram.diagonal().real
     others = abs2(gram).sum() - (diagonal**2).sum()

@@ -13,17 +13,22 @@ from lsketch.backend.arrays import epsilon, reciprocal
 if TYPE_CHECKING:
     from jaxtyping import Float
 
-_SINGLE_EPS = 1e-7
+_SINGLE_EPS = 1e-7  # a smaller eps means double precision
 _LEAST_RTOL = 4  # in units of eps
-_LEAST_ROUNDING = 32  # of a product, in units of eps times the top singular value
+_LEAST_ROUNDING = 32  # the error of a product, in units of eps times the top singular value
 
 
 class Goal(NamedTuple):
-    """The methods take Ritz values `s`, in descending order. None is above its true value."""
+    """What `svd` is asked for, and the facts about the matrix that decide what rounding allows.
+
+    The methods take the current Ritz values `s`, in descending order. Each is a lower bound on the
+    singular value of the same index.
+    """
 
     rank: int
-    """The number of triplets; with a share or a threshold, the most."""
+    """The number of triplets; with a share or a threshold, the largest number allowed."""
     rtol: Any
+    """The bound on each residual, relative to its singular value. It may be traced."""
     share: float | None = None
     threshold: float | None = None
     atol: float = 0.0
@@ -35,7 +40,7 @@ class Goal(NamedTuple):
     cancelled_norm: Any = 0.0
     """See `Operator.cancelled_norm`."""
     is_lenient: bool = False
-    """Whether the floor allows for roundings that all have one sign, as in a sum of equal terms."""
+    """Whether to allow for the worst rounding, which grows with `length` and not with its root."""
 
     @property
     def is_fixed(self) -> bool:
@@ -43,7 +48,7 @@ class Goal(NamedTuple):
         return self.share is None and self.threshold is None
 
     def rounding(self, eps: float) -> float:
-        """The error of a product, over the top singular value.
+        """The rounding error of a product with the matrix, relative to the top singular value.
 
         Single precision is never lenient: that would accept too much, and double is at hand.
         """
@@ -55,15 +60,15 @@ class Goal(NamedTuple):
         return self.rtol >= _LEAST_RTOL * epsilon(s)
 
     def floor(self, s: Float[Array, " m"]) -> Float[Array, ""]:
-        """The residual that rounding alone may cause."""
+        """The rounding floor: the residual that rounding alone may cause."""
         return self.rounding(epsilon(s)) * backend_of(s).xp.maximum(s[0], self.cancelled_norm)
 
     def allowed_residuals(self, s: Float[Array, " m"]) -> Float[Array, " m"]:
-        """`rtol` times each value; or `atol` or the floor, if that is more."""
+        """For each value, the largest of `rtol` times it, `atol` and the rounding floor."""
         return self._allowed(s, s)
 
     def count(self, s: Float[Array, " m"]) -> int:
-        """How many triplets these values call for. If they are too few to tell, it is m + 1."""
+        """How many triplets are wanted, going by `s`; `len(s) + 1` if more are needed to tell."""
         if self.threshold is not None:
             above = int((s > self._least_value(s)).sum())
             return min(above + (above == len(s)), self.rank)
@@ -74,7 +79,7 @@ class Goal(NamedTuple):
         return self.rank
 
     def likely_count(self, s: Float[np.ndarray, " m"]) -> int:
-        """`count`, or for a share that is far off, about the least that can reach it."""
+        """`count`, or if `s` falls short of a share, an extrapolation of how many reach it."""
         count = self.count(s)
         if self.share is None or count <= len(s):
             return count
@@ -89,8 +94,8 @@ class Goal(NamedTuple):
             return self._least_value(s)
         return s[min(max(count, 1), len(s)) - 1]
 
-    def level(self, s: Float[Array, " m"]) -> Float[Array, ""]:
-        """The least value whose absence would make the result wrong."""
+    def critical_value(self, s: Float[Array, " m"]) -> Float[Array, ""]:
+        """The value above which a missed singular value would make the result wrong."""
         cutoff = self.cutoff(s)
         return cutoff + self._allowed(cutoff, s)
 

@@ -19,10 +19,10 @@ from lsketch.operators.stack import Stack
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float
 
-# Below this share of the top value, the left vector `A v / s` of a value s loses its orthogonality,
-# and an error is blurred by the rounding of float32.
+# A singular value s, and the error, must be above this share of the top value. Otherwise float32
+# leaves the vector `A v / s` short of orthogonal, and the error inaccurate.
 _LEAST_SHARE = 2e-4
-# A squared value needs this many times the rounding of the Gram matrix's largest entry.
+# A squared singular value must be this many times the rounding of the Gram matrix's largest entry.
 _MARGIN = 1e4
 
 
@@ -44,10 +44,10 @@ def gram_svd(matrices: Sequence[Operator], rank: int, precise: bool) -> GramSolu
     dtype, limits = matrices[0].dtype, np.finfo(matrices[0].dtype)
     stack = Stack(matrices)
     grams = stack.gram(precise)
-    squares, axes = on_numpy.guarded_eigh(grams)
-    squares, axes = np.maximum(squares[:, ::-1], 0), axes[:, :, ::-1]
+    squares, eigenvectors = on_numpy.guarded_eigh(grams)
+    squares, eigenvectors = np.maximum(squares[:, ::-1], 0), eigenvectors[:, :, ::-1]
     s, errors = np.sqrt(squares[:, :rank]), np.sqrt(squares[:, rank:].sum(axis=1))
-    v = axes[:, :, :rank]
+    v = eigenvectors[:, :, :rank]
     weights, s, vt = with_fixed_signs((v * reciprocal(s)[:, None, :], s, adjoint(v)))
     u = stack.times(weights.astype(dtype, order="C"))
 

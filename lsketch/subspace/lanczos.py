@@ -1,9 +1,9 @@
 """Block Lanczos on `A' A` with thick restarts (Wu and Simon, 2000), for a tall matrix A.
 
-A *cycle* adds some blocks of vectors to a basis, and then keeps the best Ritz triplets within it.
-Only the basis on the short side is made orthogonal. Its products with `A' A` are kept beside it, so
-residuals need no new ones, and any vectors may be added: a Krylov block, a start or a missed
-direction.
+A *cycle* adds some blocks of vectors to a basis (`extended`), and then shrinks the basis to its
+best Ritz triplets (`restarted`). Only the basis on the short side is kept orthonormal. Its products
+with `A' A` are stored beside it, so residuals need no further product, and any vectors may be
+added: a Krylov block, a start, or a missed direction.
 """
 
 from __future__ import annotations
@@ -24,41 +24,47 @@ if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Inexact
 
 Draw = Callable[[int], Array]
-"""Gives that many new columns of standard normal numbers, as long as the short side."""
+"""`draw(count)` gives that many new columns of standard normal numbers, of length d."""
 
 MARGIN = 0.85
-"""The share of its bound that a residual may use. The rest is for its blur."""
-LEAST_SPARE = 24
-"""The triplets that a restart keeps beyond the wanted ones."""
-_MOST_PASSES = 5
-_TRUST = 8  # a residual counts only if its bound is this many times its blur
-_COST_OF_CARRYING = 16  # for each entry of the left vectors, in multiply-adds
-_LEAST_VALUE = 1000  # in units of eps times the top value; below it, `A v / s` is too inexact
-_SPARE_BLUR = 0.01  # of its value, for a triplet that is not wanted
+"""The share of its bound that a computed residual may use. The rest allows for rounding."""
+LEAST_OVERSAMPLING = 24
+"""The least number of triplets that a restart keeps beyond the wanted ones."""
+_MOST_PASSES = 5  # of Gram-Schmidt on one block
+_COST_OF_CARRYING = 16  # in multiply-adds, for each entry of the left vectors that a cycle keeps
+# What `quickly_restarted` asks of its triplets. A wanted one's rounding must be this many times
+# below its allowed residual, and its value this many eps of the top value, or `A v / s` is too
+# inexact. The rounding of an unwanted one may be this share of its value.
+_SAFETY = 8
+_LEAST_VALUE = 1000
+_UNWANTED_ROUNDING = 0.01
 
 
 class Triplets(NamedTuple):
-    """Vectors with `A v = s u`, for orthonormal v. After a restart they are Ritz triplets."""
+    """Columns u and v and numbers s with `A v = s u`, where the v are orthonormal.
+
+    After a restart they are Ritz triplets. After `extended`, s only scales u.
+    """
 
     u: Inexact[Array, "n m"]
-    """It may be None, since the long side takes most of the memory."""
+    """None if the left vectors are not kept, to save memory and time."""
     s: Float[Array, " m"]
     v: Inexact[Array, "d m"]
-    back: Inexact[Array, "d m"]
+    adjoint_u: Inexact[Array, "d m"]
     """`A' u`. For an exact triplet it is `s v`."""
-    blur: Float[Array, " m"]
-    """About how far rounding has moved each column of `back`."""
+    rounding: Float[Array, " m"]
+    """An estimate of the rounding error in each column of `adjoint_u`."""
 
     def top(self, count: int) -> Triplets:
-        """The first `count`."""
+        """The first `count` triplets."""
         return Triplets(*(None if x is None else x[..., :count] for x in self))
 
     def residuals(self) -> Inexact[Array, "d m"]:
-        """`A' u - s v` for each."""
-        return self.back - self.v * self.s.astype(self.v.dtype)[None, :]
+        """`A' u - s v` for each triplet."""
+        return self.adjoint_u - self.v * self.s.astype(self.v.dtype)[None, :]
 
     def meet(self, goal: Goal) -> Bool[Array, ""]:
-        """Whether the wanted ones have small enough residuals."""
+        """Whether the triplets that the goal wants have small enough residuals."""
         count = goal.count(self.s)
         allowed = MARGIN * goal.allowed_residuals(self.s)[:count]
         return (column_norms(self.top(count).residuals()) <= allowed).all()
@@ -67,7 +73,11 @@ class Triplets(NamedTuple):
 def extended(
     a: Operator, kept: Triplets | None, block: Inexact[Array, "d width"], steps: int, draw: Draw
 ) -> Triplets:
-    """Adds `block`, then `A' A` times it, and so on: `steps` blocks, or until the space is full."""
+    """Extends the `kept` triplets by a block Krylov space: `block`, `A' A block`, and so on.
+
+    It adds `steps` blocks, each orthonormalised against all before it, or fewer if the basis
+    reaches d vectors.
+    """
     backend, (n, d), width = backend_of(block), a.shape, block.shape[1]
     xp, first = backend.xp, 0 if kept is None else len(kept.s)
     length = min(first + steps * width, d)
@@ -75,9 +85,9 @@ def extended(
     is_cheap = steps == 1 or _COST_OF_CARRYING * n * length < min(a.product_cost, n * d)
     keeps_left = xp is not np or (is_cheap if kept is None else kept.u is not None and is_cheap)
     left = backend.columns(n, length, a.dtype) if keeps_left else None
-    basis, back = (backend.columns(d, length, a.dtype) for _ in range(2))
-    s, blur = (xp.zeros(length, real_dtype(a.dtype)) for _ in range(2))
-    space = Triplets(left, s, basis, back, blur)
+    basis, adjoint_u = (backend.columns(d, length, a.dtype) for _ in range(2))
+    s, rounding = (xp.zeros(length, real_dtype(a.dtype)) for _ in range(2))
+    space = Triplets(left, s, basis, adjoint_u, rounding)
 
     def with_part(start: int, part: Triplets) -> Triplets:
         pairs = zip(space, part, strict=True)
@@ -86,7 +96,7 @@ def extended(
     if kept is not None:
         space = with_part(0, kept)
     for start in range(first, length, width):
-        # From the third block on, Lanczos's recurrence leaves only the last two to subtract.
+        # By Lanczos's recurrence, a later block overlaps only the two blocks before it.
         recent = start - 2 * width if start >= first + 2 * width else 0
         v = _orthonormal_to(space.v[:, :start], recent, block[:, : length - start], draw)
         image = a.times(v)
@@ -101,17 +111,17 @@ def extended(
 def ritz_triplets(
     a: Operator, basis: Inexact[Array, "d m"], images: Inexact[Array, "n m"], count: int
 ) -> Triplets:
-    """The best `count` triplets within a basis, from the SVD of `A basis` and one new product."""
+    """The top `count` Ritz triplets of a basis, given `images = A basis`. It takes one product."""
     u, s, rotation = backend_of(basis).truncated_svd(images, count)
-    v, back = matmul(basis, adjoint(rotation)), a.adjoint_times(u)
-    found = Triplets(u, s, v, back, 0 * s)
-    # With exact products, each residual would be orthogonal to the basis.
+    v, adjoint_u = matmul(basis, adjoint(rotation)), a.adjoint_times(u)
+    found = Triplets(u, s, v, adjoint_u, 0 * s)
+    # Exact residuals would be orthogonal to the basis, so their part inside it is rounding.
     inside = column_norms(matmul(adjoint(v), found.residuals()))
-    return found._replace(blur=backend_of(s).xp.maximum(inside, epsilon(s) * s[0]))
+    return found._replace(rounding=backend_of(s).xp.maximum(inside, epsilon(s) * s[0]))
 
 
 def restarted(a: Operator, space: Triplets, count: int) -> Triplets:
-    """`ritz_triplets` for a result of `extended`."""
+    """The top `count` Ritz triplets within a result of `extended`."""
     if space.u is None:
         return ritz_triplets(a, space.v, a.times(space.v), count)
     return ritz_triplets(a, space.v, space.u * space.s.astype(space.u.dtype)[None, :], count)
@@ -120,38 +130,51 @@ def restarted(a: Operator, space: Triplets, count: int) -> Triplets:
 def quickly_restarted(space: Triplets, goal: Goal, keep: Callable[[int], int]) -> Triplets | int:
     """`restarted` in NumPy with no new product, from the eigenvectors of `V' A' A V`.
 
-    `keep` says how many triplets to keep, given how many are wanted. This squares the singular
-    values. If that would blur the result, only the number to keep is returned.
+    `keep` says how many triplets to keep, given how many are wanted. This method squares the
+    singular values, so it can be too inaccurate. Then it returns only the number to keep, for the
+    caller to pass to `restarted`.
     """
     dtype, unit = space.v.dtype, float(space.s.max()) or 1
     sizes = space.s.astype(np.float64) / unit
-    gram = (adjoint(space.v) @ space.back).astype(double_dtype(dtype)) / unit * sizes
-    # A later column has the smaller product, and so the smaller rounding.
-    squares, axes = on_numpy.guarded_eigh(np.triu(gram) + adjoint(np.triu(gram, 1)))
+    gram = (adjoint(space.v) @ space.adjoint_u).astype(double_dtype(dtype)) / unit * sizes
+    # Only the upper triangle is used: a later column has a smaller product, and less rounding.
+    squares, eigenvectors = on_numpy.guarded_eigh(np.triu(gram) + adjoint(np.triu(gram, 1)))
     values = np.sqrt(np.maximum(squares[::-1], 0))
     s = (unit * values).astype(space.s.dtype)
     wanted = goal.count(s)
     count = min(keep(wanted), len(s))
-    s, values, axes = s[:count], values[:count], axes[:, ::-1][:, :count]
+    s, values, eigenvectors = s[:count], values[:count], eigenvectors[:, ::-1][:, :count]
 
-    mixing = axes * sizes[:, None] / values
-    inherited = column_norms(mixing * space.blur[:, None])
-    blur = np.maximum(inherited, unit * column_norms(gram @ axes / values - axes * values))
-    allowed = goal.allowed_residuals(s) / _TRUST
-    allowed[wanted:] = np.maximum(allowed, _SPARE_BLUR * s)[wanted:]
+    mixing = eigenvectors * sizes[:, None] / values
+    inherited = column_norms(mixing * space.rounding[:, None])
+    rounding = np.maximum(
+        inherited, unit * column_norms(gram @ eigenvectors / values - eigenvectors * values)
+    )
+    allowed = goal.allowed_residuals(s) / _SAFETY
+    allowed[wanted:] = np.maximum(allowed, _UNWANTED_ROUNDING * s)[wanted:]
     is_clear = (s[:wanted] > _LEAST_VALUE * epsilon(s) * s[0]).all()
-    sharp = int(np.logical_and.accumulate(blur <= allowed).sum())  # the others are dropped
-    if not is_clear or sharp < min(wanted + LEAST_SPARE, count):
+    accurate = int(
+        np.logical_and.accumulate(rounding <= allowed).sum()
+    )  # the later ones are dropped
+    if not is_clear or accurate < min(wanted + LEAST_OVERSAMPLING, count):
         return count
-    s, blur, axes, mixing = s[:sharp], blur[:sharp], axes[:, :sharp], mixing[:, :sharp]
-    axes, mixing = axes.astype(dtype), mixing.astype(dtype)
-    v, back = (axes.T @ space.v.T).T, (mixing.T @ space.back.T).T  # these stay column-major
+    s, rounding, eigenvectors, mixing = (
+        s[:accurate],
+        rounding[:accurate],
+        eigenvectors[:, :accurate],
+        mixing[:, :accurate],
+    )
+    eigenvectors, mixing = eigenvectors.astype(dtype), mixing.astype(dtype)
+    v, adjoint_u = (
+        (eigenvectors.T @ space.v.T).T,
+        (mixing.T @ space.adjoint_u.T).T,
+    )  # these stay column-major
     u = None if space.u is None else space.u @ mixing
-    return Triplets(u, s, v, back, blur.astype(s.dtype))
+    return Triplets(u, s, v, adjoint_u, rounding.astype(s.dtype))
 
 
 def with_left_vectors(a: Operator, found: Triplets) -> Triplets:
-    """For NumPy. They are made orthonormal to the last digits. `back` is computed if absent."""
+    """Fills in `u` and `adjoint_u` where they are None, and orthonormalises `u`. For NumPy."""
     if not len(found.s):
         return found._replace(u=np.zeros((a.shape[0], 0), a.dtype))
     u = a.times(found.v / found.s) if found.u is None else found.u
@@ -159,7 +182,9 @@ def with_left_vectors(a: Operator, found: Triplets) -> Triplets:
     # Each column only loses its part along the stronger ones, so that no rounding is magnified.
     mixing = adjoint(np.linalg.inv(on_numpy.cholesky(columns.gram(precise=False))))
     u = columns.times(mixing.astype(u.dtype))
-    return found._replace(u=u, back=a.adjoint_times(u) if found.back is None else found.back)
+    return found._replace(
+        u=u, adjoint_u=a.adjoint_times(u) if found.adjoint_u is None else found.adjoint_u
+    )
 
 
 def _orthonormal_to(
@@ -168,9 +193,10 @@ def _orthonormal_to(
     x: Inexact[Array, "d width"],
     draw: Draw,
 ) -> Inexact[Array, "d width"]:
-    """Orthonormal columns for the part of x outside the basis; random ones where it has none.
+    """Orthonormal columns for the part of x outside the basis, by repeated Gram-Schmidt.
 
-    x is expected to overlap only the columns from `recent` on. That saves only time.
+    Where x has no such part, random directions fill in. The first pass subtracts only the basis
+    from column `recent` on, which saves time; later passes subtract all of it.
     """
     backend, small = backend_of(x), epsilon(x) ** 0.5
 

@@ -3,12 +3,14 @@
 Small residuals show that triplets are true ones, but not that they are the largest. A start can be
 orthogonal to a direction, and a block of b vectors finds at most b copies of a repeated value.
 
-A has no more values above a level than the triplets have, exactly if a certain matrix is positive
-definite: the Schur complement of `I - A'A / level^2` on the space outside their right vectors
-(Haynsworth's inertia formula). Conjugate gradients test that from a random right-hand side (Royer,
-O'Neill and Wright, 2020). While they meet only positive curvature, the residual cannot shrink along
-an eigenvector whose eigenvalue is not positive. So a small residual rules one out, unless the
-right-hand side was nearly orthogonal to it by chance.
+Let M be the Schur complement of `I - A'A / level^2` on the orthogonal complement of the right Ritz
+vectors. By Haynsworth's inertia formula, A has no more singular values above `level` than there are
+such Ritz values exactly if M is positive definite.
+
+Conjugate gradients on M test this, from random right-hand sides (Royer, O'Neill and Wright, 2020).
+A direction of negative curvature proves that a value was missed. Until one is met, the residual
+cannot shrink along an eigenvector of M whose eigenvalue is not positive. So a small residual rules
+out such an eigenvector, unless the right-hand sides were nearly orthogonal to it by chance.
 """
 
 from __future__ import annotations
@@ -26,7 +28,7 @@ if TYPE_CHECKING:
 
 _CHANCE = 1e-6  # of overlooking a value
 _MOST_STEPS = 2000
-_STEEP = 0.01  # the rounding of the top value's square, over the level's
+_STEEP = 0.01  # a spectrum is steep if `eps * (s[0] / level) ** 2` is above this
 
 
 class Search(NamedTuple):
@@ -36,6 +38,7 @@ class Search(NamedTuple):
     directions: Inexact[Array, "d probes"]
     """If `has_found`, adding these to the basis gives one more Ritz value above the level."""
     has_found: Bool[Array, ""]
+    """Whether a direction of negative curvature was met."""
     is_clear: Bool[Array, ""]
     """Whether nothing was missed. If neither flag is set, the steps ran out."""
     steps: Int[Array, ""]
@@ -89,5 +92,5 @@ def search(
 
 
 def _least_energy(count: int) -> float:
-    """The squares of `count` standard normal numbers add up to less than this only by `_CHANCE`."""
+    """The `_CHANCE` quantile, from below, of a sum of `count` squared standard normal numbers."""
     return 2 * (_CHANCE * math.gamma(count / 2 + 1)) ** (2 / count)

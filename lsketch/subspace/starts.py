@@ -15,18 +15,19 @@ from lsketch.operators.base import Operator
 if TYPE_CHECKING:
     from jaxtyping import Inexact
 
-_SPARE_VECTORS = 8
+_OVERSAMPLING = 8
 
 
 def top_directions(sketched: Inexact[Array, "size d"], count: int) -> Basis:
-    """A basis for about the top `count` right singular vectors. It lies in the row space.
+    """A basis for approximately the top `count` right singular vectors of a sketched matrix.
 
-    A small matrix gets its SVD. A larger one is iterated on first, with a few spare vectors.
+    The basis lies in that matrix's row space. A small matrix gets its SVD, and a larger one is
+    first reduced by a randomised range finder with one power iteration.
     """
     backend = backend_of(sketched)
     if count >= min(sketched.shape):
         return backend.column_basis(adjoint(sketched))
-    width = count + _SPARE_VECTORS
+    width = count + _OVERSAMPLING
     columns = adjoint(sketched)
     if min(sketched.shape) > 2 * width:
         right = backend.small_basis(adjoint(_fold(sketched, width)))
@@ -39,9 +40,10 @@ def top_directions(sketched: Inexact[Array, "size d"], count: int) -> Basis:
 def rough_iterations(
     a: Operator, left: Inexact[Array, "n width"], rounds: Array | int
 ) -> Inexact[Array, "d width"]:
-    """Vectors near the top right singular vectors, from nearly orthonormal guesses at the left.
+    """Approximate top right singular vectors, by `rounds` power iterations from `A' left`.
 
-    A start need not be accurate. So nothing is checked, and only the left side is made orthonormal.
+    The columns of `left` are nearly orthonormal. A start need not be accurate, so nothing is
+    checked, and only the left side is orthonormalised.
     """
     backend = backend_of(left)
 
@@ -68,7 +70,7 @@ def dense_operator(x: Array) -> Operator:
 
 
 def _fold(x: Inexact[Array, "size d"], height: int) -> Inexact[Array, "height d"]:
-    """Adds row i, with a fixed random weight, to row `i % height`. This start needs no product."""
+    """A fixed CountSketch of x: row i, times a Gaussian weight, is added to row `i % height`."""
     padded = backend_of(x).xp.pad(x, ((0, -len(x) % height), (0, 0)))
     layers = padded.reshape(-1, height, x.shape[1])
     weights = np.random.default_rng(0).normal(size=(len(layers), height, 1)).astype(x.dtype)

@@ -21,7 +21,8 @@ if TYPE_CHECKING:
 class Ritz(NamedTuple):
     """The SVD of `A V V'`, whose triplets are the Ritz triplets of the basis V.
 
-    With probes G, it also has `A (I - V V') G`, a sample of what the projection leaves of A.
+    With Gaussian probes G, it also holds `A (I - V V') G`, a random sample of the residual matrix.
+    The sample is split into `u @ along + across`.
     """
 
     u: Inexact[Array, "n width"]
@@ -30,7 +31,7 @@ class Ritz(NamedTuple):
     along: Inexact[Array, "width probes"] = None
     """The sample's coordinates along `u`."""
     across: Inexact[Array, "n probes"] = None
-    """The rest of the sample."""
+    """The part of the sample that is orthogonal to `u`."""
 
     def top(self, rank: int) -> Factors:
         """The truncated SVD."""
@@ -38,7 +39,7 @@ class Ritz(NamedTuple):
 
 
 def row_basis(a: Operator, left: Inexact[Array, "n width"]) -> Basis:
-    """A basis for the combinations of A's rows that the columns of `left` give."""
+    """An orthonormal basis for the columns of `A' left`."""
     backend = backend_of(left)
     return backend.column_basis(backend.hold_noise_still(a.adjoint_times(left)))
 
@@ -46,7 +47,7 @@ def row_basis(a: Operator, left: Inexact[Array, "n width"]) -> Basis:
 def project(
     a: Operator, basis: Basis, probes: Inexact[Array, "d probes"] = None, rank: int | None = None
 ) -> Ritz:
-    """The Ritz triplets, or the top `rank` of them, from one product. `probes` are Gaussian."""
+    """The Ritz triplets of a basis, or the top `rank` of them, from one product with A."""
     backend = backend_of(basis.vectors)
     vectors, width = basis.vectors, len(basis.in_span)
     both = vectors if probes is None else backend.xp.concatenate([vectors, probes], axis=1)
@@ -62,7 +63,7 @@ def project(
 
 
 def iterate(a: Operator, basis: Basis, count: int) -> Basis:
-    """Multiplies the basis by `A' A`, `count` times. It has a derivative, unlike a checked stop."""
+    """`count` power iterations, which each multiply the basis by `A' A`. It is differentiable."""
     backend = backend_of(basis.vectors)
 
     def step(_: Array, basis: Basis) -> Basis:
@@ -73,18 +74,19 @@ def iterate(a: Operator, basis: Basis, count: int) -> Basis:
         basis = step(0, basis)  # outside the loop, since it can change the shape of the basis
     if count > 1 and is_traced(basis):
         return backend.fori_loop(1, count, step, basis)
-    for index in range(1, count):  # JAX's loop would trace the products, which SciPy may be making
+    # JAX's loop would trace the products, and SciPy cannot multiply a traced array.
+    for index in range(1, count):
         basis = step(index, basis)
     return basis
 
 
 def shifted(ritz: Ritz, products: Inexact[Array, "d width"]) -> Inexact[Array, "d width"]:
-    """The next iterate, given the `products` `A' u`: a multiple of `(A'A - c) v` for each v.
+    """A multiple of `(A'A - c I) v` for each Ritz vector v, given the `products` `A' u`.
 
-    The shift c is half of the weakest Ritz value's square, which speeds up a flat spectrum
-    (dashSVD: Feng et al., 2024). A column whose value is zero is not shifted.
+    The shift c is half the square of the smallest Ritz value, which speeds up convergence on a flat
+    spectrum (dashSVD: Feng et al., 2024). A column whose value is zero is not shifted.
     """
     s = ritz.s * reciprocal(ritz.s[0])
-    # With A in units of its top value, and each v divided by its own, the first term is `A' u`.
+    # `A' u` is `A'A v` over the Ritz value, so the shift is divided by that value too.
     weights = reciprocal(s, cutoff=epsilon(s)) * ritz.s[0]
     return products - adjoint(ritz.vt) * (s[-1] ** 2 / 2 * weights)[None, :]

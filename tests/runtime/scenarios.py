@@ -58,6 +58,9 @@ def readers_in_threads():
 
 def netcdf_beside_xarray():
     """xarray opens a file partly outside its lock, so no read of ours may enter its library."""
+    for name in ("nc.nc", "classic.nc"):
+        check_file(read_matrices(name))
+    assert "netCDF4" not in sys.modules
     import xarray
 
     is_done = threading.Event()

@@ -13,16 +13,14 @@ from lsketch.core.checks import check_count, check_flag, check_key, check_rank, 
 from lsketch.core.matrices import (
     Matrix,
     check_real,
-    is_bcoo,
     is_jax,
     is_scipy_sparse,
     working_dtype,
 )
 from lsketch.operators import as_solvable, on_host
 from lsketch.operators.base import Operator
-from lsketch.operators.centered import minus_row, rough_mean
 from lsketch.operators.on_device import on_device
-from lsketch.operators.products import Operand, for_loops, jit_unless_on_host
+from lsketch.operators.products import Operand, jit_unless_on_host, operand_and_origin
 from lsketch.operators.rounding import check_spectrum
 from lsketch.runtime.blas_threads import one_blas_thread
 from lsketch.runtime.meshes import on_any_mesh
@@ -84,11 +82,11 @@ def low_rank(
             where values cannot be inspected, a non-finite `a` gives NaNs.
 
     Examples:
-        >>> a = np.random.default_rng(0).normal(size=(40, 6))
+        >>> a = np.random.default_rng(0).normal(size=(40, 30))
         >>> sketch = lsketch.count_sketch(key, 12, 40)
         >>> u, s, vt = lsketch.low_rank(sketch, a, rank=2)
         >>> u.shape, s.shape, vt.shape
-        ((40, 2), (2,), (2, 6))
+        ((40, 2), (2,), (2, 30))
     """
     options = _as_options(rank, power_iterations, oversample, center)
     factors, _ = checked_solve(sketch, a, None, options)
@@ -109,9 +107,9 @@ def low_rank_with_estimate(
     """`low_rank`, and an estimate of how far its result is from the best, with no further read.
 
     The last product with `a` gets eight more columns, drawn from `key`. The estimate is no bound.
-    A small excess is usually right within a factor of two, and a large one is understated. It
-    overlooks a direction that the sketch misses wholly, unless that is several times as strong as
-    the weakest one found.
+    A small relative excess is usually right within a factor of two, and a large one is understated.
+    It overlooks a direction that the sketch misses wholly, unless that is several times as strong
+    as the weakest one found.
 
     Args:
         key: A JAX random key.
@@ -139,9 +137,9 @@ def _as_options(rank: Any, power_iterations: Any, oversample: Any, center: Any) 
 
 
 def checked_solve(sketch: Sketch, a: Any, key: Any, options: Options) -> tuple[LowRank, Any]:
-    """The factors, and with a key their `Estimate`."""
+    """`low_rank` on the backend that suits `a`. With a key, it also gives the `Estimate`."""
     check_sketch(sketch)
-    # For a JAX array the other checks run once, when tracing: they take a tenth of a solve.
+    # The other checks take a tenth of a solve, so for a JAX array they run only when tracing.
     a = a if is_jax(a) else as_solvable(a, "a", allow_complex=True)
     with one_blas_thread(), np.errstate(all="ignore"):  # `check_result` explains an overflow
         if is_jax(a):
@@ -157,7 +155,7 @@ def checked_solve(sketch: Sketch, a: Any, key: Any, options: Options) -> tuple[L
 
 
 def _suits_numpy(sketch: Sketch, a: Any, key: Any) -> bool:
-    """Whether the products run on the host. For a dense array, XLA's are up to twice as fast."""
+    """Whether to solve in NumPy. A dense array is not: XLA's products are up to twice as fast."""
     if isinstance(a, Operator):
         a.check_concrete((sketch, key))
         return True
@@ -180,14 +178,9 @@ def _solve_in_numpy(sketch: Sketch, a: Any, key: Any, options: Options) -> tuple
 def _solve_in_jax(sketch: Sketch, a: Any, key: Any, options: Options) -> tuple:
     a = as_solvable(a, "a", allow_complex=True)
     dtype = _checked_dtype(sketch, a, options)
-    fits = isinstance(a, np.ndarray) and np.can_cast(a.dtype, dtype)
-    if not options.center or fits or is_jax(a) or is_bcoo(a):
-        return _solve_operand(sketch, for_loops(a, dtype), key, options)
-    origin = rough_mean(a)  # a large mean must go before the cast
-    (*factors, mean), estimate = _solve_operand(
-        sketch, for_loops(minus_row(a, origin), dtype), key, options
-    )
-    return (*factors, mean + origin.astype(dtype)), estimate
+    operand, origin = operand_and_origin(a, dtype, options.center)
+    (u, s, vt, *mean), estimate = _solve_operand(sketch, operand, key, options)
+    return (u, s, vt, *(x + origin for x in mean)), estimate
 
 
 _compiled_solve = jax.jit(_solve_in_jax, static_argnames="options")
@@ -211,7 +204,10 @@ def _probes(key: PRNGKeyArray, length: int, dtype: np.dtype) -> jax.Array:
 
 
 def _solve(sketch: Any, a: Operator, dtype: np.dtype, probes: Any, options: Options) -> tuple:
-    """The arrays u, s, vt and perhaps the mean, and with probes their `Estimate`."""
+    """The algorithm itself, on either backend: sketch, iterate, and project.
+
+    It returns the arrays u, s, vt and, with `center`, the mean; and with probes their `Estimate`.
+    """
     a, *mean = a.prepared(dtype, options.center)
     sketched = a.sketched_by(sketch)
     rank = options.rank
