@@ -16,7 +16,8 @@ from sklearn.cluster import KMeans
 import lsketch
 from experiments.common import methods, own
 from experiments.common.command import run_experiment
-from experiments.common.data import load_split, scaled, thinned, title_of
+from experiments.common.data import load_split, thinned, title_of
+from experiments.common.errors import scaled
 from experiments.common.figures import curves
 from experiments.common.learning import TIMES, learning_columns
 from experiments.common.peers import at_each_thread_count, best_time

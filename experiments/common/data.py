@@ -1,20 +1,24 @@
-"""Data sets, their splits, and the papers' way of measuring error on them."""
+"""Loading the data that a config's `data` describes, and splitting it for training and testing.
+
+`load_split` gives a collection of matrices, `load_systems` a collection of regression problems, and
+`load_matrix` one long matrix. Each reads `data.path` if that is set, and otherwise takes the
+example or the generator called `data.name`.
+"""
 
 import contextlib
-import copy
-import functools
 import json
 import math
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 import scipy.sparse
 from ml_collections import ConfigDict
 
+from experiments.common.errors import scaled
 from experiments.common.report import announce
 from lsketch.core.checks import check_choice, check_count
 from lsketch.core.matrices import to_numpy
@@ -34,9 +38,7 @@ from lsketch.io import (
 )
 from lsketch.io.formats import open_video, reader_of
 from lsketch.io.paths import find_files
-from lsketch.metrics import best_error, excess_error
 
-TOP_SINGULAR_VALUE = 100
 _MESSAGES_PER_MATRIX = 150
 _GENERATORS: dict[str, Callable] = {
     "random_noisy": random_noisy,
@@ -292,74 +294,3 @@ def read_tennis(data: ConfigDict) -> list[scipy.sparse.csr_array]:
 
 
 _COLLECTIONS = {"mail": read_mail, "tennis": read_tennis}
-
-
-class Scaled(NamedTuple):
-    """A matrix after scaling, and what the original was multiplied by."""
-
-    matrix: Any
-    scale: float
-
-
-def scaled(a: Any) -> Scaled:
-    """`a` as row-major float32 with a top singular value of 100."""
-    top_singular_value = float(squared_spectrum(a)[0] ** 0.5)
-    scale = TOP_SINGULAR_VALUE / (top_singular_value or 1)
-    if scipy.sparse.issparse(a):
-        return Scaled((a * scale).astype(np.float32), scale)
-    return Scaled(np.ascontiguousarray(a * scale, np.float32), scale)
-
-
-class HeldOut:
-    """Held-out matrices, scaled to a top singular value of 100 as in the papers.
-
-    Training matrices need no such step, because learning ignores their scale.
-
-    Attributes:
-        matrices: The matrices after `scaled`.
-        scales: What each original was multiplied by.
-    """
-
-    def __init__(self, originals: Sequence, rank: int) -> None:
-        self.matrices, self.scales = zip(*map(scaled, originals), strict=True)
-        self._rank = rank
-
-    @functools.cached_property
-    def _best(self) -> list[float]:
-        return [best_error(a, rank=self._rank) for a in self.matrices]
-
-    def at_rank(self, rank: int) -> "HeldOut":
-        """The same matrices, measured against another rank."""
-        other = copy.copy(self)
-        other._rank = rank
-        vars(other).pop("_best", None)
-        return other
-
-    def mean_error(self, solve: Callable[[Any], Any]) -> float:
-        """The mean of `|A - X|_F - |A - A_k|_F`, where `solve` gives X as `(u, s, vt)`."""
-        # All solves come first: taking turns with NumPy makes two thread pools compete.
-        return self.mean_error_of([solve(a) for a in self.matrices])
-
-    def mean_error_of(self, results: Sequence) -> float:
-        """The same mean, for results that are at hand: one `(u, s, vt)` for each matrix."""
-        errors = [
-            excess_error(a, factors, best=best)
-            for a, factors, best in zip(self.matrices, results, self._best, strict=True)
-        ]
-        return float(np.mean(errors))
-
-
-def squared_spectrum(a: Any) -> np.ndarray:
-    """The squared singular values, largest first, from the Gram matrix in float64."""
-    tall = to_numpy(a if a.shape[0] >= a.shape[1] else a.T, "a").astype(np.float64)
-    return np.maximum(np.linalg.eigvalsh(tall.T @ tall)[::-1], 0)
-
-
-def relative_excess(a: Any, factors: Any, squares: np.ndarray | None = None) -> float:
-    """`|A - X|_F / |A - A_k|_F - 1`. `squares` is `squared_spectrum(a)`, if that is at hand."""
-    if squares is None:
-        squares = squared_spectrum(a)
-    _, singular_values, _ = factors
-    rank = len(singular_values)
-    best = float(squares[rank:].sum() ** 0.5)
-    return excess_error(a, factors, best=best) / best

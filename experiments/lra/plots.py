@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 import lsketch
-from experiments.common.data import HeldOut
+from experiments.common.errors import HeldOut
 from experiments.common.figures import plain
 from lsketch.core.matrices import to_numpy
 from lsketch.evaluate.solvers import left_sketch

@@ -9,7 +9,8 @@ from typing import Any
 from ml_collections import ConfigDict
 
 from experiments.common import methods, own
-from experiments.common.data import HeldOut, is_video, load_split, resize_frame, title_of
+from experiments.common.data import is_video, load_split, resize_frame, title_of
+from experiments.common.errors import HeldOut
 from experiments.common.figures import curves
 from experiments.common.learning import TIMES, learning_columns
 from experiments.common.peers import at_each_thread_count, best_time
