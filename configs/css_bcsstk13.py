@@ -1,4 +1,4 @@
-"""Column selection in a sparse stiffness matrix. docs/guide/experiments.md has the source."""
+"""Column selection in bcsstk13, a sparse stiffness matrix."""
 
 from ml_collections import ConfigDict
 

@@ -1,4 +1,4 @@
-"""Column selection among features of spoken letters. docs/guide/experiments.md has the source."""
+"""Column selection in isolet, whose columns are features of spoken letters."""
 
 from ml_collections import ConfigDict
 

@@ -1,4 +1,4 @@
-"""Column selection among the words of 150 messages. docs/guide/experiments.md has the source."""
+"""Column selection among the words of the first 150 messages of the mail data set."""
 
 from ml_collections import ConfigDict
 

@@ -11,8 +11,8 @@ def get_config() -> ConfigDict:
     config.data.name = "bcsstk13"
     config.data.path = "data/bcsstk13.mtx"
     config.sweep = tuple(
-        (k, rows_per_column * k, 5 * k, embedding_size)
+        (k, multiple * k, 5 * k, embedding_size)
         for k, _, _, embedding_size in config.sweep
-        for rows_per_column in (5, 8)
+        for multiple in (5, 8)
     )
     return config

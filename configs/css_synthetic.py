@@ -1,4 +1,4 @@
-"""Column selection on the paper's synthetic matrix. The other css configs start here."""
+"""Column selection on the column paper's synthetic matrix. The other css configs start here."""
 
 from ml_collections import ConfigDict
 from ml_collections.config_dict import placeholder
@@ -14,9 +14,9 @@ def get_config() -> ConfigDict:
     config.counts = (10,)
     config.servers = 5
     # For the protocols; None keeps the library's default.
-    config.sketch_size = placeholder(int)  # the paper's "cauchy size"
+    config.sketch_size = placeholder(int)  # the column paper's "cauchy size"
     config.coreset_size = placeholder(int)
-    config.embedding_size = placeholder(int)  # its "sketch size"
+    config.embedding_size = placeholder(int)  # the column paper's "sketch size"
     config.methods = ()  # all of them
     config.trials = 10
     config.seed = 0

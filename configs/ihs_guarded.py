@@ -1,4 +1,4 @@
-"""Algorithm 6 of Li et al., on rows that fit the learned sketch and on shuffled ones."""
+"""Algorithm 6 of Li et al., on held-out systems with their rows in order and shuffled."""
 
 from ml_collections import ConfigDict
 

@@ -9,7 +9,7 @@ def get_config() -> ConfigDict:
     """The configuration."""
     config = mrr_electricity.get_config()
     config.problem = "lasso"
-    config.radius_share = 0.5  # of the norm of each free solution, so that the constraint binds
+    config.radius_share = 0.5  # of the unconstrained solution's norm, so the constraint binds
     del config["size"], config["trials"]
     config.rows_per_column = (6, 8, 10)
     config.sweep_over = ("rows_per_column",)

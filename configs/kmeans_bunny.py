@@ -11,7 +11,7 @@ def get_config() -> ConfigDict:
     config = lra_bunny.get_config()
     config.clusters = 20
     del config["rank"]
-    config.rank = placeholder(int)  # None follows the clusters
+    config.rank = placeholder(int)  # None stands for the number of clusters
     config.sweep_over = ("clusters", "size")
     config.restarts = 4
     config.matrices = 6  # how many of the held-out matrices to cluster

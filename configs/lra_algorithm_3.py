@@ -1,4 +1,4 @@
-"""Algorithm 3 of Li et al. as printed, beside the far quicker placement on the bound."""
+"""Algorithm 3 of Li et al. as printed, beside the far quicker greedy placement on `bound_loss`."""
 
 from ml_collections import ConfigDict
 

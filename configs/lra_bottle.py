@@ -1,4 +1,4 @@
-"""Low-rank approximation of a conveyor video. docs/guide/experiments.md says where to get it."""
+"""Low-rank approximation of the frames of bottle, a video of a conveyor."""
 
 from ml_collections import ConfigDict
 

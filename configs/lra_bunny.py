@@ -29,12 +29,12 @@ def get_config() -> ConfigDict:
     config.trials = 3
     config.seed = 0
 
-    # For "cluster" and its two untrained rivals.
+    # For the wide sketches: "cluster", "wide_random" and "neighbour_means".
     config.wide = ConfigDict()
     config.wide.rows_per_bucket = 8
-    config.wide.columns_per_bucket = 4  # if it is two-sided
+    config.wide.columns_per_bucket = 4  # for the right sketch of a two-sided pair
     config.wide.oversample = 4
-    config.wide.matrices = 4  # to learn from, evenly spaced
+    config.wide.matrices = 4  # how many evenly spaced matrices "cluster" learns from
 
     config.learn = learn_options(LOW_RANK_OPTIONS)
     return config

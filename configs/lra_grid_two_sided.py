@@ -9,14 +9,5 @@ def get_config() -> ConfigDict:
     """The configuration."""
     config = lra_two_sided.get_config()
     config.sweep = ((20, 40), (30, 60))
-    config.methods = (
-        "random",
-        "column_sampling",
-        "exact_svd",
-        "values",
-        "inner_product",
-        "bands",
-        "greedy",
-        "search",
-    )
+    config.methods = lra_two_sided.NARROW_METHODS
     return config

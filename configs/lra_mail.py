@@ -1,4 +1,4 @@
-"""Low-rank approximation of sparse text. docs/guide/experiments.md says where to get it."""
+"""Low-rank approximation of mail: sparse matrices of words by messages."""
 
 from ml_collections import ConfigDict
 

@@ -1,4 +1,4 @@
-"""Learn on the conveyor video, then solve frames of bunny, with and without each guard."""
+"""Distribution shift: learning on bottle and solving bunny, with and without each guard."""
 
 from ml_collections import ConfigDict
 
@@ -8,7 +8,7 @@ from configs import lra_bottle, lra_bunny
 def get_config() -> ConfigDict:
     """The configuration."""
     config = lra_bottle.get_config()
-    config.shift = lra_bunny.get_config().data  # its held-out frames, resized to fit
+    config.shift = lra_bunny.get_config().data  # the video whose held-out frames are solved
     config.methods = (
         "random",
         "random+mixed",

@@ -1,4 +1,4 @@
-"""Low-rank approximation of sparse graphs. docs/guide/experiments.md says where to get them."""
+"""Low-rank approximation of tennis: the sparse adjacency matrices of hourly graphs."""
 
 from ml_collections import ConfigDict
 

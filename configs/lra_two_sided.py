@@ -4,22 +4,21 @@ from ml_collections import ConfigDict
 
 from configs import lra_bunny
 
+NARROW_METHODS = (
+    "random",
+    "column_sampling",
+    "exact_svd",
+    "values",
+    "inner_product",
+    "bands",
+    "greedy",
+    "search",
+)
+
 
 def get_config() -> ConfigDict:
     """The configuration."""
     config = lra_bunny.get_config()
     config.two_sided = True
-    config.methods = (
-        "random",
-        "column_sampling",
-        "exact_svd",
-        "values",
-        "inner_product",
-        "bands",
-        "greedy",
-        "search",
-        "cluster",
-        "wide_random",
-        "neighbour_means",
-    )
+    config.methods = (*NARROW_METHODS, "cluster", "wide_random", "neighbour_means")
     return config

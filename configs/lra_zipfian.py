@@ -11,5 +11,6 @@ def get_config() -> ConfigDict:
     config.data.name = "zipfian"
     del config.data["generator"]
     config.data.generator = ConfigDict({"count": 50, "n": 252, "d": 256})
-    config.sweep = ((12, 12), (12, 24), (12, 48))  # twelve rows make up the two top levels
+    # The rank is 12 because 4 rows have the largest norm, and 8 the second largest.
+    config.sweep = ((12, 12), (12, 24), (12, 48))
     return config

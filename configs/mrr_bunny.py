@@ -1,4 +1,4 @@
-"""The framework paper's form of regression: the last column of a frame is b."""
+"""Regression as in the framework paper: the last column of a frame's matrix is b."""
 
 from ml_collections import ConfigDict
 

@@ -9,10 +9,10 @@ def get_config() -> ConfigDict:
     """The configuration."""
     config = new_config("electricity", "data/electricity35.npy", sweep_over=("size",))
     config.data.stride = 1
-    config.data.split = "interleaved"  # for a stack; of a table, the last fifth is held out
+    config.data.split = "interleaved"  # ignored for one table, whose last fifth is held out
     config.data.window = 10
     config.data.responses = 1  # how many of the last columns are B
-    config.data.b_columns = ()  # or which ones
+    config.data.b_columns = ()  # the columns that are B, if they are not the last ones
 
     config.size = 54
     config.methods = ("random", "values", "greedy", "heavy_rows", "search", "greedy+approx_check")

@@ -1,4 +1,4 @@
-"""The framework paper's form of regression: the last fifth of a block of mail is B."""
+"""Regression as in the framework paper: the last fifth of a mail block's columns is B."""
 
 from ml_collections import ConfigDict
 

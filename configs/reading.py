@@ -7,7 +7,7 @@ from lsketch.core.read_options import option_fields
 
 
 def read_options() -> ConfigDict:
-    """All unset. docs/guide/files.md lists them."""
+    """An unset field for each option of the readers. docs/guide/files.md lists them."""
     return ConfigDict(
         {field.name: placeholder(field.metadata["kind"]) for field in option_fields()}
     )

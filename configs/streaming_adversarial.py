@@ -1,4 +1,4 @@
-"""One-pass sketches of the Adversarial matrix of Desai et al., on which iSVD fails."""
+"""One-pass sketches of the Adversarial matrix of Desai et al., on which incremental SVD fails."""
 
 from ml_collections import ConfigDict
 

@@ -1,4 +1,4 @@
-"""Adversarial with the numeric rank that Desai et al. report, 1.69: their Figure 7."""
+"""Figure 7 of Desai et al.: their Adversarial matrix, with the numeric rank of 1.69 they report."""
 
 from ml_collections import ConfigDict
 

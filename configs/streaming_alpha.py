@@ -1,4 +1,4 @@
-"""Frequent Directions from alpha 0, which is iSVD, to 1: Figure 4 of Desai et al."""
+"""Frequent Directions for alpha from 0 (incremental SVD) to 1: Figure 4 of Desai et al."""
 
 from ml_collections import ConfigDict
 

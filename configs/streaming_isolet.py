@@ -1,4 +1,4 @@
-"""One-pass sketches of spoken letters. docs/guide/experiments.md says where to get them."""
+"""One-pass sketches of isolet, whose rows are the features of spoken letters."""
 
 from ml_collections import ConfigDict
 

@@ -1,4 +1,4 @@
-"""One-pass sketches of sparse text. docs/guide/experiments.md says where to get it."""
+"""One-pass sketches of mail: a sparse matrix of messages by words."""
 
 from ml_collections import ConfigDict
 

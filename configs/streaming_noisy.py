@@ -1,4 +1,4 @@
-"""One-pass sketches of Random Noisy from Desai et al. The other streaming configs start here."""
+"""One-pass sketches of Desai et al.'s Random Noisy matrix. Other streaming configs start here."""
 
 from ml_collections import ConfigDict
 from ml_collections.config_dict import placeholder
@@ -9,7 +9,7 @@ from configs.parts import new_config
 def get_config() -> ConfigDict:
     """The configuration."""
     config = new_config("random_noisy", sweep_over=("rank", "size"))
-    config.data.rows = 10_000  # at most
+    config.data.rows = 10_000  # how many to generate; for a file, the most to read
 
     config.rank = 10
     config.sizes = (20, 50)
