@@ -1,5 +1,8 @@
 """Column selection: the entrywise l1 error, the time and the words sent, for each method.
 
+The columns of one matrix are divided among servers, which send summaries to a coordinator. A word
+is one number that is sent.
+
 python -m experiments.css --config=configs/css_synthetic.py [--config.counts="(10, 20)"]
 """
 
@@ -37,6 +40,7 @@ from lsketch.core.matrices import to_numpy
 from lsketch.evaluate.timing import timed
 from lsketch.io.writing.figures import new_figure
 
+# The methods that choose from coresets, and so read `sketch_size` and `coreset_size`.
 _PROTOCOLS = ("regular", "lazy_greedy", "greedy", "greedy+swaps", "stream+swaps")
 _DETERMINISTIC = ("svd", "pivoted_qr", "frobenius_greedy")
 METHODS = (*_DETERMINISTIC, "uniform", *_PROTOCOLS)
@@ -45,7 +49,7 @@ _SETTINGS = ("sketch_size", "coreset_size", "embedding_size")
 
 class _Answer(NamedTuple):
     chosen: Any
-    """The numbers of the columns, or for the SVD its left vectors."""
+    """The indices of the chosen columns, or for the SVD its top left singular vectors."""
     words: int | None = None
     """How many numbers the servers and the coordinator sent, if that is counted."""
 
@@ -78,7 +82,7 @@ def run(config: ConfigDict, workdir: Path, launch: Launch | None = None) -> list
             "seconds": seconds if config.timing else None,
         }
 
-    compiled: list[tuple[str, Point]] = []
+    compiled: list[tuple[str, Point]] = []  # the cells whose untimed first call is done
     with open_run("css", config, workdir, [a], launch) as this_run:
         seeds = seeds_of(config)
         cells = without_repeats(_cell(method, p, seeds) for p in points for method in methods)
@@ -109,7 +113,10 @@ def _check_settings(config: ConfigDict, count: int, methods: Any) -> None:
 
 
 def _cell(method: str, point: Point, seeds: range) -> Cell:
-    """A method runs once for all values of a setting that it ignores, and for all such seeds."""
+    """The cell of a method at a point, without the settings and seeds that the method ignores.
+
+    Cells that differ only in those are then equal, and run once.
+    """
     ignored = {name: None for name in _SETTINGS if name in point and name not in _used_by(method)}
     return Cell(method, point | ignored, seeds[:1] if method in _DETERMINISTIC else seeds)
 
@@ -117,7 +124,7 @@ def _cell(method: str, point: Point, seeds: range) -> Cell:
 def _select(
     method: str, a: np.ndarray, parts: list, seed: int, count: int, **options: int
 ) -> _Answer:
-    """`parts` are the columns of `a` that each server holds."""
+    """The `count` columns that `method` chooses. `parts` holds each server's columns of `a`."""
     key = jax.random.key(seed)
     if own.is_own(method):
         return _Answer(
@@ -146,7 +153,10 @@ def _select(
 def _regular_with_embedding(
     key: PRNGKeyArray, parts: list, count: int, embedding_size: int, **options: Any
 ) -> _Answer:
-    """The protocol from its steps, since its own coordinator fixes the size of the embedding."""
+    """The protocol "regular", with an embedding of `embedding_size` rows at the coordinator.
+
+    `columns.run_protocol` has no option for that size, so this puts its steps together.
+    """
     plan = Plan(count=count, method="regular", swaps=False, **options)
     starts = np.cumsum([0] + [part.shape[1] for part in parts[:-1]]).tolist()
     coresets = [
@@ -168,6 +178,7 @@ def _as_columns(method: str, result: Any, count: int, width: int) -> np.ndarray:
 
 
 def _error(method: str, a: np.ndarray, chosen: Any) -> float:
+    """The entrywise l1 error of the fit to `a`, divided by the l1 norm of `a`."""
     if method != "svd":
         return columns.lp_error(a, chosen)
     residual = a - chosen @ (chosen.T @ a)

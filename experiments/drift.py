@@ -1,5 +1,7 @@
 """The drift of each held-out matrix from the training set: Figure A.1 of Li et al.
 
+The drift is `leverage_drift`, the distance between two matrices' ridge leverage scores.
+
 python -m experiments.drift --config=configs/drift_bunny.py [--config.sweep="(10, 20)"]
 """
 
@@ -26,7 +28,7 @@ def run(config: ConfigDict, workdir: Path, launch: Launch | None = None) -> list
     for point in ranks:
         check_rank(point["rank"], size=point["rank"], shape=training[0].shape)
     numbers = thinned(range(len(held_out)), check_count("matrices", config.matrices))
-    mean = functools.cache(lambda: mean_matrix(training))  # what Algorithm 4 learns from
+    mean = functools.cache(lambda: mean_matrix(training))  # their Algorithm 4 learns from this
 
     def trial(method: str, point: Point, seed: int) -> dict:
         return {"drift": leverage_drift(mean(), held_out[point["matrix"]], rank=point["rank"])}

@@ -29,7 +29,8 @@ from experiments.common.timing import Task, race
 from lsketch.core.checks import check_count, check_rank
 from lsketch.core.matrices import to_numpy
 
-_PEER = "scikit-learn KMeans"  # its cost is the unit of all others, so it runs with no timing too
+# Every cost is divided by this peer's, so the peer runs even if `config.timing` is false.
+_PEER = "scikit-learn KMeans"
 _ALGORITHMS = ("lloyd", "elkan")
 
 
@@ -59,7 +60,7 @@ def run(config: ConfigDict, workdir: Path, launch: Launch | None = None) -> list
 
         def trial(method: str, point: Point, seed: int) -> dict:
             clusters = point["clusters"]
-            if method == _PEER:  # all sizes share this
+            if method == _PEER:  # the peer takes no sketch, so all sizes share one trial
                 cluster = functools.partial(_by_scikit_learn, "lloyd")
                 label = {"method": _PEER, "clusters": clusters, "seed": seed}
                 return this_run.saved(label, lambda: cost_of(cluster, seed, clusters))
@@ -89,7 +90,7 @@ def run(config: ConfigDict, workdir: Path, launch: Launch | None = None) -> list
 
 
 def _rank(config: ConfigDict, point: Point, shape: tuple[int, int]) -> int:
-    """The rank that the sketch is learned for: as many as the clusters, if there is room."""
+    """The rank to learn the sketch for. By default the clusters, capped by the size and shape."""
     if config.rank is not None:
         return config.rank
     return min(point["clusters"], point["size"], *shape)
@@ -132,12 +133,12 @@ def _by_scikit_learn(algorithm: str, a: Any, seed: int, clusters: int, restarts:
 
 
 def _each_seed(cluster: Callable, seeds: Sequence[int], a: Any) -> list[np.ndarray]:
-    """The number of iterations depends on the seed, so a time covers all of them."""
+    """The labels for every seed. Timing covers all seeds, as they differ in their iterations."""
     return [cluster(a, seed) for seed in seeds]
 
 
 def _cost(a: Any, labels: np.ndarray) -> float:
-    """The cost of a partition, computed alike for every method."""
+    """The k-means cost of a partition: the sum of squared distances to the clusters' means."""
     points = to_numpy(a, "a").astype(np.float64)
     groups = (points[labels == label] for label in np.unique(labels))
     return float(sum(((group - group.mean(axis=0)) ** 2).sum() for group in groups))

@@ -1,4 +1,4 @@
-"""Regression: learn a sketch by each method, and compare them on held-out systems.
+"""Multiple-response regression: compares each method's sketch on held-out systems.
 
 python -m experiments.mrr --config=configs/mrr_electricity.py [--config.sweep="(54, 90)"]
 """
@@ -36,7 +36,8 @@ from lsketch.core.matrices import to_numpy
 from lsketch.learn.regression import METHODS
 
 _PEER = "numpy.linalg.lstsq"
-_EXACT_FIT = 1e-6  # a least residual below this share of B is rounding, and divides nothing
+# A least residual below this share of |B| is rounding, so the excess is divided by |B| instead.
+_EXACT_FIT = 1e-6
 
 
 def run(config: ConfigDict, workdir: Path, launch: Launch | None = None) -> list[dict]:
@@ -108,9 +109,13 @@ def run(config: ConfigDict, workdir: Path, launch: Launch | None = None) -> list
 
 
 def _measurer(systems: list) -> Callable[[Callable], dict]:
-    """A function from a solver to its mean excess of `|A X - B|_F`, measured in float64."""
+    """A function from a solver to its mean absolute and relative excess on these systems.
 
-    @functools.cache  # a run that has all its trials needs none of this
+    The absolute excess is `|A X - B|_F` minus its least value, in float64. The relative excess is
+    that difference divided by the least value.
+    """
+
+    @functools.cache  # computed on first use, since a run with all its trials saved skips it
     def exact() -> tuple[list, np.ndarray, np.ndarray]:
         in_float64 = [_in_float64(system) for system in systems]
         least = np.array([np.linalg.norm(a @ _exactly(b, a) - b) for a, b in in_float64])
@@ -156,7 +161,7 @@ def _time(this_run: Run, cells: list[Cell], system: tuple) -> dict[str, float]:
 
 
 def _solve(method: str, sketch: lsketch.Sketch, seed: int, b: Any, a: Any) -> jax.Array:
-    """`a` comes last, here and in `_exactly`, since it is what a timed `Task` passes."""
+    """The sketched solution X. `a` comes last, as in `_exactly`, since a `Task` passes it."""
     if method.endswith("+approx_check"):
         return lsketch.approx_check(jax.random.key(seed), lsketch.regress, sketch, a, b).solution
     return lsketch.regress(sketch, a, b)

@@ -1,5 +1,8 @@
 """Projection-cost preservation: the certified distortion beside the true one, on held-out matrices.
 
+The cost of a projection P is `|A - A P|_F^2`. A sketch's distortion is the largest relative change
+that it makes to the cost of any projection of the given rank. `certify` bounds it from above.
+
 python -m experiments.pcp --config=configs/pcp_pines.py [--config.sizes="(20, 80)"]
 """
 
@@ -28,6 +31,8 @@ from lsketch.io.writing.figures import new_figure
 from lsketch.solvers import cost_distortion
 from lsketch.stream import sample_size
 
+# The methods, by family: sketches drawn without a look at A, samples of A's rows, orthonormal
+# sketches of A's range (with their power iterations), and learned ones (with their learner).
 _OBLIVIOUS: dict[str, Callable] = {
     "signs": sketches.sign_sketch,
     "fast_jl": sketches.fast_jl_sketch,
@@ -38,7 +43,7 @@ _SAMPLED = ("norm", "leverage", "mixed", "ridge")
 _POWER_ITERATIONS = {"non_oblivious": 0, "randomised_svd": 2}
 _LEARNED = {"learned": "search", "learned_dense": "dense"}
 METHODS = (*_SAMPLED, *_OBLIVIOUS, *_POWER_ITERATIONS, *_LEARNED)
-_SMALLEST_PLOTTED = 1e-7  # zero has no place on a logarithmic axis
+_SMALLEST_PLOTTED = 1e-7  # a logarithmic axis cannot show zero
 
 
 def run(config: ConfigDict, workdir: Path, launch: Launch | None = None) -> list[dict]:
@@ -93,7 +98,10 @@ def run(config: ConfigDict, workdir: Path, launch: Launch | None = None) -> list
 def _learn(
     key: PRNGKeyArray, method: str, training: Training, size: int, config: ConfigDict
 ) -> lsketch.Sketch:
-    """Learning fixes only the row space, so our rows are made orthonormal to fix the scale."""
+    """A user's sketch as it is, or a learned sketch with its rows made orthonormal.
+
+    Learning fixes only the row space, whereas the distortion depends on the sketch's scale too.
+    """
     if own.is_own(method):
         result = own.call(method, key, list(training), rank=config.rank, size=size)
         return own.as_sketch(method, result, size, training[0].shape[0])
@@ -119,7 +127,7 @@ def _draw(key: PRNGKeyArray, method: str, a: Any, rank: int, size: int) -> lsket
 
 
 def _summary(trial: dict) -> dict[str, float]:
-    """The error is the distortion of the worst projection."""
+    """The median certified and true distortion, and the least ratio of certified to true."""
     ratios = np.divide(trial["certified"], np.maximum(trial["observed"], 1e-12))
     return {
         "certified_error": float(np.median(trial["certified"])),

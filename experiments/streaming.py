@@ -49,8 +49,9 @@ FAMILIES = {
 METHODS = tuple(method for family in FAMILIES.values() for method in family)
 _ERRORS = ("covariance", "projection_excess")
 _DETERMINISTIC = (*ALPHAS, "top_leverage", PEER)
+# The methods that take alpha as an option. The others in ALPHAS fix its value.
 _WITH_ALPHA = tuple(method for method, alpha in ALPHAS.items() if alpha is None)
-_WARM_UP_ROWS = 300
+_WARM_UP_ROWS = 300  # a one-pass method is compiled on this many rows before it is timed
 
 
 def run(config: ConfigDict, workdir: Path, launch: Launch | None = None) -> list[dict]:
@@ -109,6 +110,7 @@ def run(config: ConfigDict, workdir: Path, launch: Launch | None = None) -> list
 
 
 def _changes_to_data(point: Point) -> tuple:
+    """The point's values for the fields under `data`, in a form that a cache can hash."""
     return tuple((name, value) for name, value in point.items() if name.startswith("data."))
 
 
@@ -122,7 +124,10 @@ def _check_alpha(alpha: float | None, methods: Any) -> None:
 
 
 def _cell(method: str, point: Point, seeds: range) -> Cell:
-    """A method runs once for all values of alpha that it ignores, and for all such seeds."""
+    """The cell of a method at a point, without an alpha or seeds that the method ignores.
+
+    Cells that differ only in those are then equal, and run once.
+    """
     if "alpha" in point and method not in _WITH_ALPHA:
         point = point | {"alpha": None}
     return Cell(method, point, seeds[:1] if method in _DETERMINISTIC else seeds)
@@ -138,7 +143,7 @@ def _with_time(method: str, make: Any, a: Any) -> tuple[Any, float]:
 
 
 def _sketch(method: str, size: int, rank: int, alpha: float | None, seed: int, a: Any) -> Any:
-    """The matrix B that stands for `a`."""
+    """The summary B of `a`, with at most `size` rows, for which `B'B` approximates `A'A`."""
     if method == PEER:
         return incremental_pca(min(size, *a.shape), 3 * size, a)
     key = jax.random.key(seed)
@@ -167,7 +172,7 @@ def _own_sketch(method: str, result: Any, a: Any, size: int) -> Any:
 def _row(cell: Cell) -> dict:
     row: dict = cell.label() | {"seconds": None, "sketches": cell.each("sketch")}
     row |= {name: statistics.median(cell.each(name)) for name in ("covariance", "projection")}
-    row["projection_excess"] = row["projection"] - 1  # that is a ratio to the least possible error
+    row["projection_excess"] = row["projection"] - 1  # the projection error is at least one
     if cell.trials[0]["seconds"] is not None:
         row["seconds"] = statistics.median(cell.each("seconds"))
         row["ms"] = 1e3 * row["seconds"]

@@ -48,8 +48,10 @@ def run(config: ConfigDict, workdir: Path, launch: Launch | None = None) -> list
                 keys = embeddings.round_keys(jax.random.key(system_seed), rounds)
                 sketches = [source(key) for key in keys] if callable(source) else source
                 with jax.enable_x64(True):
-                    frames = [np.asarray(solvers.preconditioner(sketch, a)) for sketch in sketches]
-                errors.append(errors_of_rounds(a, b, frames, step_sizes))
+                    preconditioners = [
+                        np.asarray(solvers.preconditioner(sketch, a)) for sketch in sketches
+                    ]
+                errors.append(errors_of_rounds(a, b, preconditioners, step_sizes))
             return record | {"errors": np.median(errors, axis=0).tolist()}
 
         cells = grid(points, config.methods, [config.seed])
@@ -75,26 +77,29 @@ def run(config: ConfigDict, workdir: Path, launch: Launch | None = None) -> list
 
 
 def errors_of_rounds(
-    a: np.ndarray, b: np.ndarray, frames: Sequence[np.ndarray], step_sizes: Sequence[float]
+    a: np.ndarray, b: np.ndarray, preconditioners: Sequence[np.ndarray], step_sizes: Sequence[float]
 ) -> np.ndarray:
-    """`|A^T A R z - y| / |y|` for each round's preconditioner R, after each step on z.
+    """The inner solver's relative residuals, with a row for each round and a column for each step.
 
-    `solvers.fast_regression` takes the same steps. But it keeps one step size, and returns its
-    best iterate, which would hide the divergence that the figure is there to show.
+    A round of Newton's method solves `A'A R z = y` by gradient steps on z, where y is the gradient
+    at x and R the round's preconditioner. The relative residual is `|A'A R z - y| / |y|`.
+
+    `solvers.fast_regression` takes the same steps. But it keeps one step size, and returns its best
+    iterate, which would hide the divergence that the figure is there to show.
     """
     hessian = a.T @ a
     x = np.zeros((a.shape[1], b.shape[1]))
-    errors = np.empty((len(frames), len(step_sizes)))
+    errors = np.empty((len(preconditioners), len(step_sizes)))
     with np.errstate(over="ignore", invalid="ignore"):
-        for number, frame in enumerate(frames):
+        for number, r in enumerate(preconditioners):
             gradient = a.T @ (a @ x - b)
-            gram = frame.T @ hessian @ frame
+            gram = r.T @ hessian @ r
             z = np.zeros_like(x)
             for step, length in enumerate(step_sizes):
-                z -= length * gram @ (gram @ z - frame.T @ gradient)
-                miss = np.linalg.norm(hessian @ frame @ z - gradient)
-                errors[number, step] = miss / (np.linalg.norm(gradient) or 1)
-            x -= frame @ z
+                z -= length * gram @ (gram @ z - r.T @ gradient)
+                residual = np.linalg.norm(hessian @ r @ z - gradient)
+                errors[number, step] = residual / (np.linalg.norm(gradient) or 1)
+            x -= r @ z
     return np.minimum(np.nan_to_num(errors, nan=_DIVERGED), _DIVERGED)
 
 

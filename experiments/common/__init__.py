@@ -1,1 +1,1 @@
-"""What the programs share: data, methods, peers, timing and reports."""
+"""What the programs share: data, methods, timing, reports, and the peers from other libraries."""

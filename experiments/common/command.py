@@ -67,7 +67,8 @@ def run_experiment(program: str, run: Callable[[ConfigDict, Path, Launch], objec
         if early.replay:
             _compare_tables(early.replay.parent, folder)
 
-    sys.argv[1:] = []  # they are parsed, and parsing them again would load the config anew
+    # `run_program` would parse the flags a second time, and so load the config anew.
+    sys.argv[1:] = []
     run_program(body)
 
 
@@ -78,7 +79,7 @@ def _fail(cause: str) -> NoReturn:
 def _config_from_flags(
     program: str, path: str | None, main: ConfigDict, recorded: ConfigDict | None = None
 ) -> ConfigDict:
-    """The config in the file, or else the recorded or the main one, with the flags' overrides."""
+    """The config from `path`, or else `recorded`, or else `main`, with the flags' overrides."""
     sys.argv[:] = [argument for argument in sys.argv if argument not in ("--help", "-h")]
     flags.DEFINE_string("workdir", None, "Where to write.")
     flags.DEFINE_string("replay", None, "A results.json to run again.")
@@ -108,10 +109,13 @@ def _check_config_file(path: str, program: str) -> None:
 
 
 def _completed(config: ConfigDict, main: ConfigDict) -> ConfigDict:
-    """A config from an earlier release gets the fields that have been added since."""
+    """`config`, with each field that it lacks taken from the program's main config.
+
+    A config from an earlier release lacks the fields that were added later.
+    """
     with config.unlocked():
         for name, value in main.items():
-            if name == "generator":  # its options belong to one kind of data
+            if name == "generator":  # each generator has its own options
                 continue
             if value is None and config.get(name) is None:
                 if name in config:  # JSON has lost the type, which an override needs
@@ -150,14 +154,17 @@ def _read_results(path: Path, program: str) -> Mapping[str, Any]:
 
 
 def _with_tuples(value: Any) -> Any:
-    """JSON has turned a config's tuples into lists."""
+    """`value` with tuples in place of its lists, since JSON stores a config's tuples as lists."""
     if isinstance(value, dict):
         return {name: _with_tuples(item) for name, item in value.items()}
     return tuple(map(_with_tuples, value)) if isinstance(value, list) else value
 
 
 def _replay_folder(results: Path, given: str | None) -> Path:
-    """A replay must compute every trial again, so it takes no folder of a finished run."""
+    """The folder for a replay: `given`, or else the first free `replayN` beside `results`.
+
+    A replay must compute every trial again, so the folder of a finished run is refused.
+    """
     if given is None:
         folders = (results.parent / f"replay{number}" for number in itertools.count(1))
         return next(folder for folder in folders if not (folder / "results.json").exists())
@@ -167,7 +174,7 @@ def _replay_folder(results: Path, given: str | None) -> Path:
 
 
 def _compare_tables(recorded: Path, replayed: Path) -> None:
-    then, now = recorded / "table.csv", replayed / "table.csv"
-    if then.is_file():
-        verdict = "is the same as" if then.read_bytes() == now.read_bytes() else "differs from"
-        print(printable(f"{now} {verdict} {then}"))
+    old, new = recorded / "table.csv", replayed / "table.csv"
+    if old.is_file():
+        verdict = "is the same as" if old.read_bytes() == new.read_bytes() else "differs from"
+        print(printable(f"{new} {verdict} {old}"))

@@ -46,7 +46,7 @@ _GENERATORS: dict[str, Callable] = {
     "spikes_and_ones": spikes_and_ones,
 }
 _GENERATORS_OF_COLLECTIONS: dict[str, Callable] = {"spiked": spiked_covariance, "zipfian": zipfian}
-# The manual's data sets are known by the names of their files, in whatever folder.
+# The data sets of docs/guide/reproducing.md are recognised by their file names, in any folder.
 _KNOWN_FILES = {
     "bottle-detection.mp4": "bottle",
     "spamassassin_counts.npz": "mail",
@@ -58,7 +58,7 @@ _KNOWN_FILES = {
 
 
 def name_of(data: ConfigDict) -> str:
-    """What to call the data. A path decides, whatever data the config was written for."""
+    """The data's name in titles and folders. It comes from `data.path`, if that is set."""
     if not data.path:
         return data.name
     path = Path(data.path)
@@ -69,7 +69,10 @@ def name_of(data: ConfigDict) -> str:
 
 
 def _preparation(data: ConfigDict) -> str:
-    """The name "mail" or "tennis" for a file that is prepared like that data set."""
+    """The name of the data set that the file is prepared as, or "" for an unknown file.
+
+    Only "mail" and "tennis" have a preparation of their own.
+    """
     if data.get("prepare_as"):
         check_choice("data.prepare_as", data.prepare_as, _COLLECTIONS)
         return data.prepare_as
@@ -137,7 +140,10 @@ def load_systems(data: ConfigDict) -> tuple[list[tuple], list[tuple]]:
 
 
 def _in_own_precision(a: Any) -> Any:
-    """Like `scaled`, but float64 stays, since rounding would change an ill-conditioned system."""
+    """`a` scaled as by `scaled`, except that float64 stays float64.
+
+    Rounding to float32 would change the solution of an ill-conditioned system.
+    """
     matrix, scale = scaled(a)
     return a * scale if a.dtype == np.float64 else matrix
 
@@ -160,7 +166,10 @@ def _columns_of_a_and_b(data: ConfigDict, width: int) -> tuple[Any, Any]:
 
 
 def _split_into_windows(data: ConfigDict) -> tuple[list, list]:
-    """Windows of consecutive columns. The last fifth of the columns is in no training window."""
+    """Training and held-out windows of consecutive columns of one table.
+
+    The held-out windows lie in the last fifth of the columns, and the training windows before it.
+    """
     table = _open(read_rows, data).load()
     width = check_count("window", data.window)
     stride = check_count("stride", data.stride)
@@ -181,7 +190,7 @@ def _split_into_windows(data: ConfigDict) -> tuple[list, list]:
 
 
 def thinned(items: Sequence, most: int) -> Sequence:
-    """Every so many of `items`, from the first on, so that at most `most` remain."""
+    """At most `most` of `items`, taken from the first on at the smallest stride that allows."""
     return items[:: math.ceil(len(items) / most)]
 
 
@@ -203,7 +212,7 @@ def load_matrix(data: ConfigDict, seed: int) -> Any:
 
 
 def mean_matrix(matrices: Iterable) -> np.ndarray:
-    """A multiple of the mean of the matrices, each taken at unit Frobenius norm."""
+    """The sum of the matrices, each at unit Frobenius norm: a multiple of their mean."""
     dense = (to_numpy(matrix, "a") for matrix in matrices)
     return np.asarray(sum(matrix / (np.linalg.norm(matrix) or 1) for matrix in dense))
 
@@ -218,6 +227,7 @@ def files_of(data: ConfigDict) -> list[Path]:
 
 
 def _open(reader: Callable, data: ConfigDict, **defaults: Any) -> Any:
+    """What `reader` returns for `data.path`, with `data.read` laid over the `defaults`."""
     chosen = {name: value for name, value in data.read.items() if value is not None}
     options = defaults | chosen
     with _saying_where_to_get(data.path):
@@ -231,7 +241,7 @@ def _saying_where_to_get(path: str) -> Iterator[None]:
     except FileNotFoundError:
         raise FileNotFoundError(
             f"There is no file {path}: pass --config.data.path=FILE. "
-            "docs/guide/experiments.md says where to get the data."
+            "docs/guide/reproducing.md says where to get the data."
         ) from None
 
 
@@ -248,7 +258,7 @@ def title_of(data: ConfigDict, a: Any) -> str:
 
 
 def resize_frame(a: np.ndarray, shape: Sequence[int]) -> np.ndarray:
-    """A frame's matrix, resampled to `shape` by taking the nearest pixels."""
+    """The matrix of a video frame, resampled to `shape` by taking the nearest pixels."""
     frame = matrix_to_frame(a)
     height = shape[1]
     width = shape[0] // 3  # a pixel takes three rows of the matrix, one for each colour
@@ -259,13 +269,13 @@ def resize_frame(a: np.ndarray, shape: Sequence[int]) -> np.ndarray:
 
 
 def enlarge_frame(a: np.ndarray) -> np.ndarray:
-    """Half as large again: bunny's frames then have the size of the papers'."""
+    """A frame's matrix at 1.5 times the size, which gives bunny the papers' 5760 x 1080."""
     return resize_frame(a, [3 * length // 2 for length in a.shape])
 
 
 def _mail_tf_idf(data: ConfigDict) -> scipy.sparse.csr_array:
-    """Messages by words, from a file of word counts."""
-    # Importing scikit-learn takes a tenth of a small run, so that waits until it is needed.
+    """The tf-idf matrix of messages by words, from a file of word counts."""
+    # Importing scikit-learn takes a tenth of a small run, so it is imported only here.
     from sklearn.feature_extraction.text import TfidfTransformer
 
     weights = TfidfTransformer().fit_transform(_open(read_rows, data).load())
@@ -273,14 +283,17 @@ def _mail_tf_idf(data: ConfigDict) -> scipy.sparse.csr_array:
 
 
 def read_mail(data: ConfigDict) -> list[scipy.sparse.csr_array]:
-    """Words by messages: the sketch acts on the axis that all blocks share."""
+    """The mail data as a collection: a matrix of words by messages for each 150 messages.
+
+    The words are the rows because a sketch acts on rows, and all the matrices share the words.
+    """
     table = _mail_tf_idf(data)
     ends = range(_MESSAGES_PER_MATRIX, table.shape[0] + 1, _MESSAGES_PER_MATRIX)
     return [table[end - _MESSAGES_PER_MATRIX : end].T.tocsr() for end in ends]
 
 
 def read_tennis(data: ConfigDict) -> list[scipy.sparse.csr_array]:
-    """Weighted adjacency matrices, one for each hour."""
+    """The tennis data: the weighted adjacency matrix of a graph for each hour."""
     with _saying_where_to_get(data.path):
         record = json.loads(Path(data.path).read_bytes())
     graphs = [record[hour] for hour in sorted(filter(str.isdigit, record), key=int)]

@@ -1,4 +1,4 @@
-"""The sketches of the iterative solvers: random ones, learned ones, and a user's own."""
+"""The sketches that `ihs` and `subproblems` compare: random, learned, and a user's own."""
 
 import functools
 from collections.abc import Callable, Collection
@@ -26,7 +26,11 @@ METHODS = (*RANDOM, *LEARNED)
 
 
 def points_for(config: ConfigDict, shape: tuple[int, int], others: Collection[str]) -> list[Point]:
-    """The checked points for matrices A of this shape. Each has a size for its rows_per_column."""
+    """The checked points of the sweep, for matrices A of this shape.
+
+    Each point has a `size` in place of its `rows_per_column`, which counts sketch rows for each
+    column of A. `others` names the further fields that may be swept.
+    """
     height, width = shape
     usual = [{"rows_per_column": count} for count in config.rows_per_column]
     points = []
@@ -49,16 +53,22 @@ def _used_by(base: str) -> tuple[str, ...]:
 
 
 def round_keys(key: PRNGKeyArray, rounds: int) -> list[PRNGKeyArray]:
-    """The first round keeps `key`, so that more rounds leave its sketch as it is."""
+    """A random key for each round of Newton's method.
+
+    The first is `key` itself, so that adding rounds leaves the first round's sketch as it is.
+    """
     return [key, *(jax.random.fold_in(key, number) for number in range(1, rounds))]
 
 
 def sketches_for_rounds(
     run: Run, training: Training, config: ConfigDict, base: str, point: Point, rounds: int
 ) -> tuple[Any, dict[str, Any]]:
-    """A function from a key to a random sketch, or a list of learned ones; and their record.
+    """The source of the method `base`'s sketches, and a record of their files and training times.
 
-    In least squares the Hessian's root is A at every x, so each round learns from A.
+    For a random method the source is a function from a key to a sketch, and the record is empty.
+    Otherwise the source is a list with a learned sketch for each round. Newton's method sketches
+    the square root of the Hessian, which in least squares is A at every x. So all rounds learn from
+    the same matrices.
     """
     size, height = point["size"], training[0].shape[0]
     if base in RANDOM:

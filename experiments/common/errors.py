@@ -41,7 +41,7 @@ class HeldOut:
 
     Attributes:
         matrices: The matrices after `scaled`.
-        scales: What each original was multiplied by.
+        scales: The factor that each original was multiplied by.
     """
 
     def __init__(self, originals: Sequence, rank: int) -> None:
@@ -53,19 +53,19 @@ class HeldOut:
         return [best_error(a, rank=self._rank) for a in self.matrices]
 
     def at_rank(self, rank: int) -> "HeldOut":
-        """The same matrices, measured against another rank."""
+        """A `HeldOut` of the same scaled matrices, which measures errors at another rank."""
         other = copy.copy(self)
         other._rank = rank
         vars(other).pop("_best", None)
         return other
 
     def mean_error(self, solve: Callable[[Any], Any]) -> float:
-        """The mean of `|A - X|_F - |A - A_k|_F`, where `solve` gives X as `(u, s, vt)`."""
-        # All solves come first: taking turns with NumPy makes two thread pools compete.
+        """The mean absolute excess over the matrices, where `solve` gives `(u, s, vt)` for each."""
+        # Solving and measuring in turns would make the thread pools of JAX and NumPy compete.
         return self.mean_error_of([solve(a) for a in self.matrices])
 
     def mean_error_of(self, results: Sequence) -> float:
-        """The same mean, for results that are at hand: one `(u, s, vt)` for each matrix."""
+        """The mean absolute excess of `results`, which hold `(u, s, vt)` for each matrix."""
         errors = [
             excess_error(a, factors, best=best)
             for a, factors, best in zip(self.matrices, results, self._best, strict=True)
@@ -80,7 +80,10 @@ def squared_spectrum(a: Any) -> np.ndarray:
 
 
 def relative_excess(a: Any, factors: Any, squares: np.ndarray | None = None) -> float:
-    """`|A - X|_F / |A - A_k|_F - 1`. `squares` is `squared_spectrum(a)`, if that is at hand."""
+    """`|A - X|_F / |A - A_k|_F - 1`, where `factors` give X as `(u, s, vt)`.
+
+    `squares` is `squared_spectrum(a)`, if the caller has already computed it.
+    """
     if squares is None:
         squares = squared_spectrum(a)
     _, singular_values, _ = factors

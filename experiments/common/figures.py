@@ -11,12 +11,13 @@ from experiments.common.sweep import describe
 from lsketch.core.text import printable
 from lsketch.io.writing.figures import new_figure
 
-_MARKERS = "os^vD<>Ph"  # nine, so that with ten colours no pair comes twice in 90 curves
-_DEEPEST = 1e-18  # as a share of the largest value: zero has no place on a logarithmic axis
+_MARKERS = "os^vD<>Ph"  # nine markers and ten colours give 90 curves a style of their own
+# The least value that is drawn, as a share of the largest: a logarithmic axis cannot show zero.
+_FLOOR = 1e-18
 
 
 def plain(text: str) -> str:
-    """A label that Matplotlib neither reads as mathematics nor leaves out of a legend."""
+    """`text` as a label that Matplotlib neither reads as mathematics nor leaves out of a legend."""
     # A long path would leave the plots no room, so only its end is shown.
     shortened = re.sub(r"\S{4,}(\S{28})", r"...\1", printable(text))
     escaped = shortened.replace("$", r"\$")
@@ -34,10 +35,10 @@ def curves(
     """A figure with a row of plots for each of `panels`, and a column for each measure.
 
     Args:
-        title: Stands above all.
-        panels: Rows of a table, under the heading of their legend.
+        title: The title of the whole figure.
+        panels: For each row of plots, the heading of its legend and the table rows that it shows.
         x: The column that varies along a curve.
-        measures: The columns to plot against it. A column `NAME_std` gives error bars.
+        measures: The columns to plot against `x`. A column `NAME_std` gives error bars.
         settings: The columns that may tell several curves of one method apart.
         along: The column on the horizontal axis, if that is not `x`.
     """
@@ -61,7 +62,11 @@ def curves(
 
 
 def _by_curve(rows: Sequence[dict], x: str, settings: list[str]) -> dict[str, list[dict]]:
-    """A setting splits a method's curve only if it differs at one x. A rank that grows does not."""
+    """The rows of each curve, sorted by `x`, under the curve's label.
+
+    A method gets a curve for each value of a setting only if the setting takes several values at
+    the same x. So a rank that grows along with the size leaves the method one curve.
+    """
     splitting = []
     for name in settings:
         places = {(row["method"], row[x]) for row in rows}
@@ -72,7 +77,7 @@ def _by_curve(rows: Sequence[dict], x: str, settings: list[str]) -> dict[str, li
         setting = describe({name: row.get(name) for name in splitting})
         label = f"{row['method']}, {setting}" if setting else row["method"]
         by_label.setdefault(label, []).append(row)
-    return {label: sorted(own, key=lambda row: row[x]) for label, own in by_label.items()}
+    return {label: sorted(curve, key=lambda row: row[x]) for label, curve in by_label.items()}
 
 
 def _draw(
@@ -80,12 +85,12 @@ def _draw(
 ) -> None:
     rows = list(itertools.chain(*by_label.values()))
     positive = [row[measure] for row in rows if row[measure] > 0] or [1]
-    least, most = max(min(positive), _DEEPEST * max(positive)), max(positive)
-    for (label, own), marker in zip(by_label.items(), itertools.cycle(_MARKERS)):
-        values = np.maximum([row[measure] for row in own], least)
-        spreads = np.array([row.get(f"{measure}_std") or 0 for row in own])
+    least, most = max(min(positive), _FLOOR * max(positive)), max(positive)
+    for (label, curve), marker in zip(by_label.items(), itertools.cycle(_MARKERS)):
+        values = np.maximum([row[measure] for row in curve], least)
+        spreads = np.array([row.get(f"{measure}_std") or 0 for row in curve])
         bars = np.minimum(spreads, values / 2), spreads  # the lower bar must stay above zero
-        axes.errorbar([row[x] for row in own], values, bars, marker=marker, label=plain(label))
+        axes.errorbar([row[x] for row in curve], values, bars, marker=marker, label=plain(label))
     places = sorted({row[x] for row in rows})
     axes.set(xlabel=x.replace("_", " "), ylabel=measure.replace("_", " "))
     axes.set_yscale("log" if most > 5 * least else "linear")
@@ -97,11 +102,11 @@ def _draw(
 
 
 def _tick_labels(rows: list[dict], x: str, places: list[int], settings: list[str]) -> list[str]:
-    """Under each x stands any setting that changes along with it, as a rank does with the size."""
+    """A label for each x in `places`: its value, and below it any setting that changes with x."""
     labels = [str(place) for place in places]
     for name in settings:
         values = [{row.get(name) for row in rows if row[x] == place} - {None} for place in places]
-        if all(len(own) == 1 for own in values) and len(set.union(*values)) > 1:
-            notes = [plain(describe({name: own.pop()})) for own in values]
+        if all(len(seen) == 1 for seen in values) and len(set.union(*values)) > 1:
+            notes = [plain(describe({name: seen.pop()})) for seen in values]
             labels = [f"{label}\n{note}" for label, note in zip(labels, notes, strict=True)]
     return labels

@@ -1,4 +1,4 @@
-"""A run's folder: one run at a time, whose files never stand beside those of another config."""
+"""A run's output folder, which holds the results of one config and admits one run at a time."""
 
 import contextlib
 import json
@@ -8,7 +8,8 @@ from pathlib import Path
 
 from experiments.common.report import announce, write_json
 
-_INDEX = ".run.json"  # says whose files these are, and lists them
+_INDEX = ".run.json"  # holds the hash of the latest run, and the names of the files it wrote
+# The pictures of the releases that wrote no index.
 _PICTURES_WITHOUT_INDEX = (
     *("error_vs_time", "error_vs_size", "rebuilt", "positions"),
     *("convergence", "errors", "certified_vs_observed"),
@@ -16,9 +17,15 @@ _PICTURES_WITHOUT_INDEX = (
 
 
 class Folder:
-    """Hands out the paths of a run's results, and remembers them.
+    """Hands out the paths of a run's results, and lists them in the folder's index.
 
-    The results of any other run move to `earlier/`. A file that no run wrote is never touched.
+    If the index is that of another run, that run's results first move to `earlier/`. A file that no
+    run wrote is never touched.
+
+    Args:
+        path: The folder.
+        run: A hash of the run's config, data and code.
+        inputs: The files that the run reads, which must be neither replaced nor moved.
     """
 
     def __init__(self, path: Path, run: str, inputs: Sequence[Path]) -> None:
@@ -33,7 +40,10 @@ class Folder:
         self._write_index()
 
     def file(self, name: str) -> Path:
-        """Where to write a result. It is listed first, so that no kill leaves it unlisted."""
+        """The path to write the result `name` to.
+
+        The name enters the index first, so that a killed run leaves no unlisted file.
+        """
         self._check_is_no_input(name)
         path = self._path / name
         if name not in self._names:
@@ -54,7 +64,7 @@ class Folder:
             )
 
     def _read_index(self) -> tuple[str, list[str]]:
-        """The last run, and its files."""
+        """The hash of the last run in this folder, and the names of its files."""
         try:
             index = json.loads((self._path / _INDEX).read_bytes())
             run, names = index["run"], index["files"]
@@ -63,7 +73,7 @@ class Folder:
         return Path(run).name, [name for name in names if name == Path(name).name]
 
     def _files_without_index(self) -> list[str]:
-        """Earlier releases kept no index, but their results.json tells what they wrote."""
+        """The files of a release that kept no index, as far as its results.json tells."""
         try:
             methods = json.loads((self._path / "results.json").read_bytes())["config"]["methods"]
         except (FileNotFoundError, ValueError, KeyError, TypeError):

@@ -14,15 +14,17 @@ _MESSAGE = b"\nInterrupted. Finished trials are saved: the same command goes on 
 
 
 def exit_on_interrupt() -> None:
-    """From now on, Ctrl-C ends the process in one line. That is safe, as every write is atomic.
+    """Makes Ctrl-C and the other stop signals end the process at once, with a one-line message.
 
-    Python runs its handlers only when a long call has returned, so a thread waits for the signal.
+    Python runs a signal handler only after a long compiled call has returned, so a thread waits for
+    the signal instead. The sudden exit is safe, because every file is written atomically.
     """
     reader, writer = socket.socketpair()
     writer.setblocking(False)
     signal.set_wakeup_fd(writer.detach())
     for number in STOP_SIGNALS:
-        if number == signal.SIGINT or signal.getsignal(number) is not signal.SIG_IGN:  # as by nohup
+        # A signal other than Ctrl-C that is ignored, as under nohup, stays ignored.
+        if number == signal.SIGINT or signal.getsignal(number) is not signal.SIG_IGN:
             signal.signal(number, lambda *_: None)
     threading.Thread(target=_wait_and_exit, args=(reader,), daemon=True).start()
     if sys.platform != "win32":
@@ -42,10 +44,11 @@ def _wait_and_exit(reader: socket.socket) -> None:
 
 
 def _keep_workers_quiet() -> None:
-    """A terminal sends Ctrl-C to the timing workers too. They inherit this thread's deafness.
+    """Blocks SIGINT in this thread, and so in the timing workers, which inherit its signal mask.
 
-    The tracker of their semaphores starts first, since starting it would undo that. It frees what
-    a killed run leaves, and need not warn of it.
+    A terminal sends Ctrl-C to the workers too. multiprocessing's resource tracker is started first,
+    because starting it unblocks the signal. The tracker frees the semaphores that a killed run
+    leaves, and its warning about them is switched off.
     """
     sys.warnoptions.append("ignore:resource_tracker")
     multiprocessing.resource_tracker.ensure_running()

@@ -14,9 +14,10 @@ from ml_collections import ConfigDict
 from experiments.common.sweep import Cell
 from lsketch.learn.data.reuse import Reused
 
+# The options of `config.learn` that training the values reads, and those of greedy placement.
 TRAINING = ("steps", "batch_size")
 GREEDY = ("order", "weights", "greedy_matrices")
-TIMES = ("training_s", "compiling_s")
+TIMES = ("training_s", "compiling_s")  # the columns for the cost of learning
 
 
 def options_for(config: ConfigDict, used: Collection[str]) -> dict[str, Any]:
@@ -37,21 +38,24 @@ def refuse_ignored(config: ConfigDict, used: Iterable[Collection[str]]) -> None:
             )
 
 
-def used_on_systems(method: str, is_wide: bool = False) -> tuple[str, ...]:
-    """The options that a method of `learn_regression` or `learn_embedding` reads."""
+def used_on_systems(method: str, is_underdetermined: bool = False) -> tuple[str, ...]:
+    """The options that a method of `learn_regression` or `learn_embedding` reads.
+
+    `is_underdetermined` says whether the sketch has fewer rows than A has columns.
+    """
     if method == "auto":
-        method = "search" if is_wide else "greedy"
+        method = "search" if is_underdetermined else "greedy"
     return {
         "values": TRAINING,
         "heavy_rows": (*TRAINING, "heavy_share"),
         "greedy": (*TRAINING, *GREEDY),
-        "search": (*TRAINING, "sweeps", "effort", *(() if is_wide else GREEDY)),
+        "search": (*TRAINING, "sweeps", "effort", *(() if is_underdetermined else GREEDY)),
     }.get(method, ())
 
 
 @dataclasses.dataclass
 class Clock:
-    """The seconds that a block took."""
+    """The seconds that a block of code took, split into JAX's compiling and all other work."""
 
     working: float = 0.0
     compiling: float = 0.0
@@ -79,7 +83,7 @@ def clock() -> Iterator[Clock]:
 
 
 def covered(spans: Iterable[tuple[float, float]]) -> float:
-    """The length of the union of the spans. They overlap, as one trace holds others."""
+    """The length of the union of the time spans, which overlap where JAX's traces are nested."""
     total = reached = 0.0
     for start, end in sorted(spans):
         total += max(end - max(start, reached), 0)
@@ -88,43 +92,47 @@ def covered(spans: Iterable[tuple[float, float]]) -> float:
 
 
 class Training(Reused):
-    """The training set. Methods share its compression, but each is charged for it in full."""
+    """A training set whose compressed form all methods share.
+
+    Each method's training time still includes the whole compression, so that the times do not
+    depend on which method ran first.
+    """
 
     def __init__(self, matrices: Iterable, *, with_mean: bool = False) -> None:
         super().__init__(matrices, with_mean=with_mean)
-        self._spared = 0.0
-        self._size = 0
+        self._seconds_saved = 0.0  # by reusing compressed forms, in the current call of `learn`
+        self._size = 0  # the sketch size that the kept forms are for
 
     def form(self, key: PRNGKeyArray, settings: Hashable, compress: Callable[[], Any]) -> Any:
-        """As in `Reused`, and counts the seconds that reuse spares."""
+        """The compressed form, as in `Reused`. A reused form adds its time to the seconds saved."""
 
         def timed_compress() -> tuple[Any, float]:
             with clock() as taken:
                 result = jax.block_until_ready(compress())
-            self._spared -= taken.working
+            self._seconds_saved -= taken.working  # cancels the addition below: nothing was reused
             return result, taken.working
 
         result, seconds = super().form(key, settings, timed_compress)
-        self._spared += seconds
+        self._seconds_saved += seconds
         return result
 
     def learn(self, size: int, make: Callable[[], Any]) -> dict[str, Any]:
-        """The sketch from `make`, and the seconds that it would have taken on its own."""
+        """The sketch that `make` returns, its training time without reuse, and its compile time."""
         if size != self._size:
             self.forget()
             self._size = size
-        self._spared = 0.0
+        self._seconds_saved = 0.0
         with clock() as taken:
             sketch = jax.block_until_ready(make())
         return {
             "sketch": sketch,
-            "training_seconds": taken.working + self._spared,
+            "training_seconds": taken.working + self._seconds_saved,
             "compile_seconds": taken.compiling,
         }
 
 
 def learning_columns(cell: Cell) -> dict[str, Any]:
-    """A row's median time to train, its time to compile in all, and the files of its sketches."""
+    """A cell's median training time, its total compile time, and the files of its sketches."""
     return {
         "training_s": statistics.median(cell.each("training_seconds")),
         "compiling_s": sum(cell.each("compile_seconds")),

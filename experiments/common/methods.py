@@ -1,7 +1,8 @@
-"""The rows of the low-rank tables, by name: `BASE`, or `BASE+STEP`.
+"""The methods that `lra` and `kmeans` compare, each named `BASE` or `BASE+STEP`.
 
-The base says how the sketch is made. A step then trains it further, or adds a guard.
-Algorithms 3 and 4 are those of Li et al., "Learning the Positions in CountSketch" (ICLR 2023).
+The base says how the sketch is made (`make_base`). The optional step then trains it further, or
+adds a guard (`apply_step`). `solver_of` gives the solver that goes with the result. Algorithms 3
+and 4 are those of Li et al., "Learning the Positions in CountSketch" (ICLR 2023).
 """
 
 import functools
@@ -32,9 +33,10 @@ from lsketch.learn.objectives.two_sided_loss import two_sided_loss
 from lsketch.learn.options import METHODS, LearningOptions
 from lsketch.sketches import two_sided_sketch
 
+# The training matrices and the gradient steps of "+few_shot_sgd".
 _FEW_SHOT_MATRICES = 3
 _FEW_SHOT_STEPS = 50
-_DENSE = ("dense", "exact_svd")
+_DENSE = ("dense", "exact_svd")  # the bases whose sketch is not sparse
 
 # Each maps a key, one matrix, the rank and the size to a sketch, with no training of values.
 _FROM_ONE_MATRIX: dict[str, Callable] = {
@@ -111,7 +113,11 @@ def training_set(matrices: Sequence, config: ConfigDict) -> Training:
 def learned(
     run: Run, training: Training, config: ConfigDict, method: str, point: Point, seed: int
 ) -> dict:
-    """A method's saved sketch and its times. Methods with the same base learn that once."""
+    """The record of a method's sketch: its file, and its training and compile times.
+
+    The sketch is learned only if the run has not saved it. Methods with the same base share the
+    base's sketch, and each is charged its training time.
+    """
     base, step = own.split_method(method)
     key = jax.random.key(seed)
 
@@ -157,6 +163,7 @@ def make_base(key: PRNGKeyArray, base: str, training: Sequence, config: ConfigDi
 
 
 def _learned_sketch(key: PRNGKeyArray, method: str, training: Sequence, config: ConfigDict) -> Any:
+    """The sketch from the library's learner. "algorithm_3" is "greedy" with the paper's options."""
     options = options_for(config, used_by(method, config.two_sided))
     if method == "algorithm_3":
         as_printed = {"greedy_loss": "exact", "order": "index", "greedy_matrices": len(training)}
@@ -167,7 +174,7 @@ def _learned_sketch(key: PRNGKeyArray, method: str, training: Sequence, config: 
 
 
 def _bands(key: PRNGKeyArray, shape: tuple[int, int], config: ConfigDict) -> Any:
-    """Each bucket adds up a run of neighbouring rows."""
+    """A sketch with values of one, in which each bucket adds up a band of neighbouring rows."""
 
     def bands_of(n: int) -> lsketch.SparseSketch:
         positions = np.arange(n) * config.size // n
@@ -182,9 +189,10 @@ def _bands(key: PRNGKeyArray, shape: tuple[int, int], config: ConfigDict) -> Any
 def _with_trained_values(
     key: PRNGKeyArray, sketch: Any, training: Sequence, config: ConfigDict
 ) -> Any:
-    """Trains the values as the method "values" does, on the same compressed matrices."""
+    """`sketch` with its values trained as by the method "values", on the same compressed data."""
     if not isinstance(left_sketch(sketch), lsketch.SparseSketch):
         raise ValueError(f"+values trains a SparseSketch, not a {type(sketch).__name__}.")
+    # The key is split as in `learn_low_rank`, so that both share one compression.
     compress_key, _, _, values_key = jax.random.split(key, 4)
     options = options_for(config, used_by("bands", config.two_sided))
     sides = compress_for_low_rank(
@@ -201,7 +209,10 @@ def _with_trained_values(
 
 
 def wide_sketch(key: PRNGKeyArray, base: str, training: Sequence, config: ConfigDict) -> Any:
-    """The clustered sketch, or an untrained one of its size. That is no less than `config.size`."""
+    """The wide sketch of a base in `WIDE`, of which only "cluster" is learned.
+
+    Its size follows from `config.wide`, but is at least `config.size`.
+    """
     n, d = training[0].shape
     rows = _wide_size(n, "rows_per_bucket", config)
     columns = _wide_size(d, "columns_per_bucket", config)
@@ -221,7 +232,7 @@ def wide_sketch(key: PRNGKeyArray, base: str, training: Sequence, config: Config
 
 
 def evenly_spaced(matrices: Sequence, count: int) -> list:
-    """At most `count` of them, from the first to the last."""
+    """At most `count` of the matrices, evenly spaced from the first to the last."""
     places = np.linspace(0, len(matrices) - 1, check_count("matrices", count))
     return [matrices[place] for place in np.unique(places.astype(int))]
 
@@ -232,7 +243,7 @@ def _wide_size(length: int, field: str, config: ConfigDict) -> int:
 
 
 def _neighbour_means(size: int, n: int, channels: int) -> lsketch.SparseSketch:
-    """Each bucket holds a run of neighbouring pixels, of one colour."""
+    """A sketch with orthonormal rows, whose buckets hold neighbouring pixels of one colour."""
     rows = np.arange(n)
     pixel, colour = np.divmod(rows, channels)
     place_by_colour = colour * (n // channels) + pixel
@@ -244,7 +255,7 @@ def _neighbour_means(size: int, n: int, channels: int) -> lsketch.SparseSketch:
 def apply_step(
     key: PRNGKeyArray, step: str, sketch: Any, training: Sequence, config: ConfigDict
 ) -> Any:
-    """The sketch after a step. ApproxCheck changes only the solver."""
+    """The sketch after a step. "approx_check" leaves it as it is, and changes only the solver."""
     if step == "values":
         return _with_trained_values(key, sketch, training, config)
     if step == "mixed":
@@ -252,7 +263,8 @@ def apply_step(
     if step != "few_shot_sgd":
         return sketch
     few = _draw(key, training, _FEW_SHOT_MATRICES)
-    data = learn.compress(key, few, size=min(few[0].shape))  # keeps all of U, as the loss has it
+    # The few-shot loss is defined on all left singular vectors, so none is cut off.
+    data = learn.compress(key, few, size=min(few[0].shape))
     loss = _few_shot_loss(config.rank)
     return learn.train_values(key, sketch, data, loss, steps=_FEW_SHOT_STEPS)
 
@@ -286,4 +298,5 @@ def _draw(key: PRNGKeyArray, training: Sequence, count: int) -> list:
 
 @functools.cache
 def _few_shot_loss(rank: int) -> Callable:
+    """The loss of FewShotSGD. It is cached, since JAX compiles anew for each function object."""
     return functools.partial(learn.few_shot_loss, rank=rank, best_scale=True)

@@ -30,7 +30,7 @@ def split_method(method: Any) -> tuple[str, str]:
 
 
 def is_own(method: str) -> bool:
-    """Whether the method names a function or a file."""
+    """Whether the method is a user's function or saved sketch, and not a built-in one."""
     base, _ = split_method(method)
     return ":" in base or base.endswith(".npz")
 
@@ -38,7 +38,7 @@ def is_own(method: str) -> bool:
 def check_names(
     methods: Iterable[str], bases: Collection[str], steps: Collection[str] = ()
 ) -> None:
-    """Refuses a method that is neither one of the program's nor a user's that can be loaded."""
+    """Refuses an unknown base or step, and a user's method that cannot be loaded."""
     if not methods:
         raise ValueError(f"methods is empty: name some of {', '.join(bases)}.")
     for method in methods:
@@ -59,18 +59,18 @@ def check_names(
 
 
 def files_of(methods: Iterable[str]) -> list[Path]:
-    """The files that hold the user's methods among these."""
+    """The files that hold those of `methods` that are a user's own."""
     return [_file_of(split_method(method)[0]) for method in methods if is_own(method)]
 
 
 def hashes_of(methods: Iterable[str]) -> dict[str, str]:
-    """For each method of the user's, and for its base, the hash of its file."""
+    """The hash of each user's method's file, under the method's name and under its base."""
     names = [name for method in methods for name in (method, split_method(method)[0])]
     return {name: provenance.hash_of_files(files_of([name])) for name in names if is_own(name)}
 
 
 def call(base: str, *arguments: Any, **options: Any) -> Any:
-    """The saved sketch, or what the function returns."""
+    """The sketch in the file `base`, or what the function `base` returns for these arguments."""
     loaded = _load(base)
     if base.endswith(".npz"):
         return loaded
@@ -88,7 +88,10 @@ def call(base: str, *arguments: Any, **options: Any) -> Any:
 
 
 def as_sketch(base: str, result: Any, size: int, height: int, two_sided: bool = False) -> Any:
-    """A method's result as a sketch. Another size than the table states for it is refused."""
+    """The result of a user's method as a sketch, checked to be finite and (size, height).
+
+    Any other size would make the table's column `size` wrong.
+    """
     if hasattr(result, "ndim") and not isinstance(result, lsketch.Sketch) and result.ndim == 2:
         result = lsketch.DenseSketch(jnp.asarray(to_numpy(result, f"The result of {base}"), float))
     kind = lsketch.TwoSidedSketch if two_sided else lsketch.Sketch
@@ -159,9 +162,9 @@ def _run_file(path: Path, text: bytes) -> Any:
 
 
 def _failure(base: str, error: Exception) -> ValueError:
-    """Says where in the user's file it went wrong, since no traceback will be shown."""
+    """An error that names the failing line of the user's file, since no traceback is shown."""
     path = _file_of(base).resolve()
-    frames = traceback.extract_tb(error.__traceback__)
-    lines = [frame.lineno for frame in frames if Path(frame.filename).resolve() == path]
+    stack = traceback.extract_tb(error.__traceback__)
+    lines = [entry.lineno for entry in stack if Path(entry.filename).resolve() == path]
     where = f" in line {lines[-1]}" if lines else ""
     return ValueError(f"{base} failed{where} with {type(error).__name__}: {error}")

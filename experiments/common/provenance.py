@@ -40,18 +40,18 @@ def hash_of_files(paths: Iterable[Path]) -> str:
 
 
 def hash_of_code() -> str:
-    """It changes with any edit to the library or the programs, committed or not."""
+    """SHA-256 of every Python file of the library and the programs, committed or not."""
     folders = Path(lsketch.__file__).parent, _EXPERIMENTS
     return hash_of_files(path for folder in folders for path in sorted(folder.rglob("*.py")))
 
 
 def short_hash(record: Any) -> str:
-    """Twelve digits that stand for anything that JSON can hold."""
+    """A hash of twelve hexadecimal digits, for any value that JSON can hold."""
     return hashlib.sha256(json.dumps(record, sort_keys=True).encode()).hexdigest()[:12]
 
 
 def commit() -> dict[str, Any]:
-    """The checkout's commit, and whether its files differ from that. Both are None without git."""
+    """The checkout's commit, and whether it has uncommitted changes. Both are None without git."""
     root = _EXPERIMENTS.parent
 
     def git(*arguments: str) -> str:

@@ -35,12 +35,12 @@ def run_program(body: Callable[[], object]) -> None:
 
 
 def announce(message: str) -> None:
-    """Says what is running, on standard error, so that standard output holds only results."""
+    """Prints a note on standard error, so that standard output holds only results."""
     print(printable(message), file=sys.stderr, flush=True)
 
 
 def environment() -> dict[str, dict]:
-    """The versions and the machine."""
+    """The versions of Python and the main packages, and a description of the machine."""
     versions = {package: importlib.metadata.version(package) for package in _PACKAGES}
     return {
         "versions": {"python": platform.python_version(), **versions},
@@ -58,11 +58,11 @@ def write_results(path: Path, results: dict[str, Any]) -> None:
 
 
 def write_json(path: Path, record: Any) -> None:
-    """Writes the whole file or nothing."""
+    """Writes `record` as JSON, atomically. NaN or infinity in it raises a ValueError."""
     write_text(path, json.dumps(record, indent=2, allow_nan=False) + "\n")
 
 
 def write_text(path: Path, text: str) -> None:
-    """Writes the whole file or nothing, in UTF-8."""
+    """Writes `text` in UTF-8, atomically: an interrupted write leaves no partial file."""
     with atomic_write(path) as file:
         file.write(text.encode())

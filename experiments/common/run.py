@@ -24,9 +24,9 @@ from lsketch.core.text import printable
 from lsketch.io.writing.atomic import atomic_write
 from lsketch.io.writing.figures import save_figure
 
-# These fields choose which trials run, but change none of them.
+# These config fields choose which trials run, so they are left out of the trials' folder name.
 _CHOICES = ("sweep", "sweep_over", "methods", "trials", "timing")
-_LONGEST_NAME = 100
+_LONGEST_NAME = 100  # characters in the readable part of a trial's file name
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,7 +43,10 @@ class Launch:
 def open_run(
     program: str, config: ConfigDict, workdir: Path, matrices: Iterable, launch: Launch | None
 ) -> Iterator["Run"]:
-    """A run on these matrices, which has `workdir` to itself."""
+    """Yields the `Run` of a config, and locks `workdir` meanwhile.
+
+    `matrices` are all of the run's data. They are only hashed, to tell which saved trials apply.
+    """
     launch = launch or Launch()
     record = {
         "program": program,
@@ -62,33 +65,42 @@ def open_run(
         yield Run(config, workdir, record)
 
 
-def _check_replay(then: Mapping[str, Any], now: Mapping[str, Any]) -> None:
-    path = now["config"]["data"]["path"]
-    if then.get("data_hash", now["data_hash"]) != now["data_hash"]:
+def _check_replay(recorded: Mapping[str, Any], current: Mapping[str, Any]) -> None:
+    """Compares a replay's record with the recorded run's.
+
+    A data file with another hash is refused, and any other difference gets a warning.
+    """
+    path = current["config"]["data"]["path"]
+    if recorded.get("data_hash", current["data_hash"]) != current["data_hash"]:
         if path:
             raise ValueError(
                 f"The data in {path} is not that of the recorded run: its hash differs. Pass the "
                 "original as --config.data.path, or start a new run with --config."
             )
         announce("Warning: the data, as generated or decoded here, differs from the recorded run's")
-    if then.get("code_hash") != now["code_hash"]:
-        announce(f"Warning: the code differs from the recorded run's (commit {then.get('commit')})")
-    for method, digest in then.get("method_hashes", {}).items():
-        if now["method_hashes"].get(method, digest) != digest:
+    if recorded.get("code_hash") != current["code_hash"]:
+        commit = recorded.get("commit")
+        announce(f"Warning: the code differs from the recorded run's (commit {commit})")
+    for method, digest in recorded.get("method_hashes", {}).items():
+        if current["method_hashes"].get(method, digest) != digest:
             announce(f"Warning: the file of {method} has changed since the recorded run")
 
 
 class Run:
     """The trials and the results of one config.
 
-    The trials lie in a folder that is named after all they depend on. So a run finds those that it
-    can use, and never any others.
+    A trial measures one method at one point of the sweep, with one seed. Trials are saved in a
+    folder named after a hash of the config, data, code and versions, so a run finds only trials
+    that it can use.
+
+    Attributes:
+        folder: Hands out the paths of the results.
     """
 
     def __init__(self, config: ConfigDict, workdir: Path, record: dict[str, Any]) -> None:
         self._workdir = workdir
         self._record = record
-        self._labels: list[str] = ["method"]
+        self._labels: list[str] = ["method"]  # the table's first columns, which identify a row
         setting = {name: record[name] for name in ("program", "code_hash", "data_hash")} | {
             "config": {k: value for k, value in record["config"].items() if k not in _CHOICES},
             "versions": environment()["versions"],
@@ -105,9 +117,9 @@ class Run:
             half_written.unlink()
 
     def saved(self, label: Mapping[str, Any], compute: Callable[[], dict]) -> dict:
-        """What `compute` returns, from its file if that is there. `label` names the file.
+        """The result of `compute`, which is called only if no result is saved under `label`.
 
-        An entry "sketch" goes to a file of its own, and is replaced by that file's name.
+        The result's entry "sketch" goes to a file of its own, and is replaced by that file's name.
         """
         path = self._trials / f"{self._file_name(label)}.json"
         if (kept := self._read(path)) is not None:
@@ -125,7 +137,7 @@ class Run:
         return json.loads(json.dumps(result))  # just as a resumed run will read it
 
     def _file_name(self, label: Mapping[str, Any]) -> str:
-        """A readable name, and a hash that also covers the user's own code and sketches."""
+        """A trial's file name: the label in words, and a hash of it and of any user's file."""
         methods = label.get("methods", [label.get("method")])
         digests = [self._record["method_hashes"].get(method) for method in methods]
         words = [
@@ -137,7 +149,7 @@ class Run:
         return f"{readable}-{provenance.short_hash([label, digests])}"
 
     def _read(self, path: Path) -> dict | None:
-        """None if the trial must be run, as when its file is damaged or its sketch is gone."""
+        """A trial's saved result, or None if its file is absent or damaged, or lacks its sketch."""
         try:
             result = json.loads(path.read_bytes())["result"]
         except (FileNotFoundError, ValueError, KeyError, TypeError):
@@ -162,9 +174,10 @@ class Run:
     def measure(
         self, cells: Sequence[Cell], trial: Callable[[str, Point, int], dict], **label: Any
     ) -> None:
-        """Fills the cells with `trial(method, point, seed)`. `label` is what else that depends on.
+        """Fills each cell with `trial(method, point, seed)` for its seeds, or with saved trials.
 
-        Trials of one size and seed run together, since they share the compressed training set.
+        `label` holds any further values that a trial depends on. Trials of one size and seed run
+        together, since they share the compressed training set.
         """
         order = [(cell, seed) for cell in cells for seed in cell.seeds]
         order.sort(key=lambda pair: (pair[0].point.get("size", 0), pair[1]))
@@ -191,7 +204,7 @@ class Run:
         return self._labels[1:]
 
     def keep_first_sketches(self, cells: Sequence[Cell]) -> None:
-        """Copies each of our methods' first sketch to METHOD.npz, if the run has just one point."""
+        """Copies each built-in method's first sketch to METHOD.npz, if there is just one point."""
         if all(cell.point == cells[0].point for cell in cells):
             for cell in cells:
                 if not own.is_own(cell.method):
@@ -212,9 +225,15 @@ class Run:
         times: Sequence[str],
         **more: Any,
     ) -> None:
-        """Prints the table, and writes it and results.json, which also gets `more`.
+        """Prints the table, and writes it and results.json.
 
-        The `times` have a table of their own, so that the other is the same in every run.
+        Args:
+            title: The line above the printed table.
+            rows: A dictionary for each row. results.json gets all of its entries.
+            columns: The measured columns, for table.csv, .md and .tex.
+            times: The columns for times.csv, .md and .tex. They are kept apart so that table.csv is
+                the same in every run.
+            **more: Further entries of results.json.
         """
         print(f"\n{printable(title)}")
         print(Table(rows, [*self._labels, *columns, *times]).text())

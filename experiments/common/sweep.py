@@ -1,4 +1,8 @@
-"""The points of a sweep: the values that a table varies, such as a rank and a size."""
+"""The points of a sweep, and the cells of a table.
+
+A point gives a value to each config field that the table varies, as in `{"rank": 20, "size": 40}`.
+A cell is one method at one point.
+"""
 
 import copy
 import dataclasses
@@ -23,11 +27,11 @@ class Cell:
     """What was measured for each seed."""
 
     def each(self, name: str) -> list:
-        """One figure from every trial."""
+        """The entry `name` of every trial."""
         return [trial[name] for trial in self.trials]
 
     def label(self) -> dict[str, Any]:
-        """The first columns of the row."""
+        """The columns that identify the row: the method, and the point's values."""
         return {"method": self.method} | {
             column_of(name): value for name, value in self.point.items()
         }
@@ -58,6 +62,7 @@ def points_of(config: ConfigDict, usual: list[Point], others: Collection[str] = 
 
 
 def _change(entry: Any, names: Sequence[str]) -> Point:
+    """One entry of `config.sweep` as a point, with the fields in `names`."""
     values = entry if isinstance(entry, tuple | list) else (entry,)
     is_plain = all(isinstance(value, int | float | str | None) for value in values)
     if len(values) != len(names) or not is_plain:
@@ -88,12 +93,12 @@ def seeds_of(config: ConfigDict) -> range:
 
 
 def grid(points: Iterable[Point], methods: Sequence[str], seeds: Sequence[int]) -> list[Cell]:
-    """Every method at every point."""
+    """A cell for every method at every point."""
     return [Cell(method, point, seeds) for point in points for method in dict.fromkeys(methods)]
 
 
 def without_repeats(items: Iterable) -> list:
-    """The first of each set of equal items. They need not be hashable."""
+    """The items in order, with repeats left out. They need not be hashable."""
     kept: list = []
     for item in items:
         if item not in kept:
@@ -107,7 +112,7 @@ def column_of(name: str) -> str:
 
 
 def describe(point: Point) -> str:
-    """A point, as in "rank 20, size 40"."""
+    """A point in words, such as "rank 20, size 40"."""
     return ", ".join(
         f"{column_of(name)} {value}" for name, value in point.items() if value is not None
     )

@@ -1,4 +1,4 @@
-"""A table as CSV, Markdown, LaTeX and plain text. Names from a user stay text in each."""
+"""A table as CSV, Markdown, LaTeX and plain text, with a user's names escaped for each."""
 
 import csv
 import io
@@ -22,24 +22,24 @@ _LATEX_SIGNS = {sign: f"\\{sign}" for sign in "&%$#_{}"} | {
     "*": "{*}",
     "±": r"$\pm$",
 }
-_SPREAD = "_std"
+_SPREAD = "_std"  # ends the name of a column of standard deviations
 
 
 def with_spread(name: str, values: Sequence[float]) -> dict[str, float | None]:
-    """Two columns: the mean, and the standard deviation if there are several values."""
+    """The columns `name` and `name_std`: the mean, and the standard deviation or None."""
     spread = float(np.std(values, ddof=1)) if len(values) > 1 else None
     return {name: float(np.mean(values)), name + _SPREAD: spread}
 
 
 class Table:
-    """Some columns of the rows. A column `NAME_std` comes with `NAME`, if the rows have one."""
+    """The chosen columns of some rows. A column `NAME` brings `NAME_std` along, if rows have it."""
 
     def __init__(self, rows: Sequence[Mapping[str, Any]], columns: Sequence[str]) -> None:
         self._rows = rows
         self._columns = list(columns)
 
     def csv(self) -> str:
-        """With every digit, and the standard deviations in columns of their own."""
+        """The table as CSV, with every digit, and standard deviations in columns of their own."""
         header = []
         for name in self._columns:
             has_spread = any(name + _SPREAD in row for row in self._rows)
@@ -96,6 +96,6 @@ def _for_csv(value: Any) -> Any:
 
 
 def _for_markdown(text: str) -> str:
-    """An underscore within a word is left alone, since it marks nothing there."""
+    """`text` with Markdown's signs escaped. An underscore within a word needs no escape."""
     text = re.sub(r"[\\`*\[\]|]|(?<![^\W_])_|_(?![^\W_])", r"\\\g<0>", text)
     return re.sub(r"[&<>$~]", lambda sign: f"&#{ord(sign[0])};", text)

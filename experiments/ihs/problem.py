@@ -1,4 +1,4 @@
-"""One held-out system, and the solver that a config names for it. It needs x64 to be on."""
+"""A held-out least-squares problem, and its solver. JAX's x64 mode must be on."""
 
 from typing import Any
 
@@ -18,7 +18,11 @@ WITH_STEP_SIZE = ("newton", "first_order")
 
 
 class Problem:
-    """A system, with its constraint and its least objective `best`."""
+    """A system (A, B), with the constraint and the solver that `config.problem` names.
+
+    Attributes:
+        best: The least value of the objective `|A X - B|_F^2 / 2` under the constraint.
+    """
 
     def __init__(self, config: ConfigDict, seed: int, a: Any, b: Any, is_permuted: bool) -> None:
         self._kind = config.problem
@@ -30,15 +34,16 @@ class Problem:
             a, b = a[order], b[order]
         self._a = jax.device_put(a)
         self._b = jax.device_put(b)
-        free = np.linalg.lstsq(a, b)[0]  # the solution with no constraint
+        unconstrained = np.linalg.lstsq(a, b)[0]
         self._constraint = None
-        self.best = float(((a @ free - b) ** 2).sum() / 2)
+        self.best = float(((a @ unconstrained - b) ** 2).sum() / 2)
         if self._kind == "lasso":
-            self._constraint = lsketch.l1_ball(config.radius_share * np.abs(free).sum())
+            self._constraint = lsketch.l1_ball(config.radius_share * np.abs(unconstrained).sum())
         if self._kind == "nuclear":
-            radius = config.radius_share * np.linalg.norm(free, "nuc")
+            radius = config.radius_share * np.linalg.norm(unconstrained, "nuc")
             self._constraint = lsketch.nuclear_ball(radius)
         if self._constraint:
+            # With the sketch Q', the sketched Hessian is exact, so IHS finds the optimum.
             lossless = lsketch.DenseSketch(jnp.linalg.qr(a).Q.T)
             self.best = float(self.solve(lossless).history[-1])
         if self.best <= np.finfo(float).eps ** 1.5 * (b**2).sum():
@@ -48,7 +53,12 @@ class Problem:
             )
 
     def draw(self, source: Any) -> Any:
-        """What the solver takes. `ihs` draws its own random sketches, one in each step."""
+        """The sketch argument of `solve`, from a `source` as `sketches_for_rounds` returns it.
+
+        Newton's method takes a sketch for each round, and gradient descent a single one. `ihs`
+        takes one learned sketch, or the function itself, with which it draws a new sketch in each
+        step.
+        """
         if self._kind == "newton":
             is_random = callable(source)
             return list(map(source, round_keys(self._key, self._rounds))) if is_random else source
@@ -57,7 +67,11 @@ class Problem:
         return source(self._key) if self._kind == "first_order" else source
 
     def match_heavy_rows(self, reference: np.ndarray, size: int) -> lsketch.SparseSketch:
-        """Gives buckets of their own to the rows nearest `reference`, which is at unit scale."""
+        """A sketch that gives a bucket of its own to the row nearest each row of `reference`.
+
+        `reference` holds the heavy rows of the training matrices, each matrix at unit Frobenius
+        norm.
+        """
         match_key, sketch_key = jax.random.split(self._key)
         at_unit_scale = self._a / jnp.linalg.norm(self._a)
         rows = learn.match_rows(match_key, jnp.asarray(reference), at_unit_scale)
@@ -71,7 +85,10 @@ class Problem:
         step_size: float = 1.0,
         guard: bool = False,
     ) -> solvers.Solution:
-        """Solves with the defaults, or takes that many of the paper's steps of a fixed length."""
+        """The solution with the solver's defaults, or after `plain_steps` steps if that is given.
+
+        A plain step is the paper's: it has a fixed length, with no line search or stopping test.
+        """
         is_plain = plain_steps is not None
         options: dict = {"steps": plain_steps, "tolerance": 0.0} if is_plain else {}
         if is_plain and self._kind in WITH_STEP_SIZE:

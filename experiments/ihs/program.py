@@ -24,10 +24,10 @@ from lsketch.evaluate.timing import timed
 from lsketch.io.writing.figures import new_figure
 
 _MATCHED = "matched_rows"  # finds the heavy rows again in each system, and trains no values
-_BASELINE = "count_sketch"
-_HEAVY_SHARE = 0.3
+_BASELINE = "count_sketch"  # each method's rate is also given as a multiple of this one's
+_HEAVY_SHARE = 0.3  # the default of `learn.heavy_share` for _MATCHED
 _TIMED_CALLS = 30
-_RESOLUTION = 1e-14  # of an objective in float64, as a share of it
+_RESOLUTION = 1e-14  # an excess below this share of the objective is float64's rounding
 
 
 def run(config: ConfigDict, workdir: Path, launch: Launch | None = None) -> list[dict]:
@@ -125,13 +125,19 @@ def _heavy_rows(training: Training, size: int, config: ConfigDict) -> np.ndarray
 
 
 def _measure(solves: list[Callable], least: list[float], config: ConfigDict) -> dict[str, Any]:
+    """One method's convergence and times, over all held-out systems.
+
+    `solves` has a function for each system, and `least` each system's least objective. Each system
+    is solved twice: in plain steps for the curve of errors, and with the solver's defaults. An
+    error is the relative excess of the objective, `objective / least - 1`.
+    """
     plain_runs = [solve(config.steps) for solve in solves]
     histories = np.array([result.history for result in plain_runs])
     best = np.array(least)[:, None]
     # A run that diverged or became exact must stay finite and positive, for JSON and logarithms.
     errors = np.clip(np.nan_to_num(histories / best - 1, nan=np.inf), 1e-16, 1e100)
     medians = np.median(errors, axis=0)
-    means = (errors * best).mean(axis=0)  # of the absolute errors, which the paper plots
+    means = (errors * best).mean(axis=0)  # the absolute excess, which the paper plots
     solves[0]()  # compiles
     runs = [timed(solve) for solve in solves]
     with_defaults = [result for result, _ in runs]
@@ -166,7 +172,7 @@ def _measure(solves: list[Callable], least: list[float], config: ConfigDict) -> 
 
 
 def _convergence(title: str, rows: list[dict], settings: list[str], with_time: bool) -> Any:
-    """For each point, the median error against the steps, and against the time."""
+    """A row of plots for each point: the median error against the steps, and against the time."""
     headings = [describe({name: row[name] for name in settings}) for row in rows]
     distinct = without_repeats(headings)
     figure = new_figure(10 if with_time else 7, 0.6 + 3.4 * len(distinct))

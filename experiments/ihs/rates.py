@@ -1,14 +1,14 @@
-"""Two measures of linear convergence. `errors[k]` is the excess objective after k steps."""
+"""Two measures of linear convergence. `errors[k]` is the objective's excess after k steps."""
 
 import itertools
 
 import numpy as np
 
-ROUNDING = 1e-12  # relative errors below this say more about float64 than about the sketch
+ROUNDING = 1e-12  # a relative excess below this says more about float64 than about the sketch
 
 
 def error_factor(errors: np.ndarray) -> float:
-    """The geometric mean of a relative error's change per step, until it reaches rounding."""
+    """The geometric mean of `e_(k+1) / e_k` from k = 1, until the relative excess is rounding."""
     above_rounding = list(itertools.takewhile(lambda error: error > ROUNDING, errors))
     last = max(len(above_rounding) - 1, 2)
     return float((errors[last] / errors[1]) ** (1 / (last - 1)))

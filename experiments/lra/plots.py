@@ -15,7 +15,7 @@ from lsketch.io import matrix_to_frame
 from lsketch.io.writing.figures import new_figure, save_figure
 from lsketch.metrics import best_error, excess_error
 
-_SMALLEST_ERROR = 1e-4  # an exact answer has no place on a logarithmic axis
+_SMALLEST_ERROR = 1e-4  # smaller errors are drawn here, since a logarithmic axis cannot show zero
 
 
 def error_against_time(
@@ -40,7 +40,7 @@ def error_against_time(
 
 
 def _marker_and_size(method: str) -> tuple[str, int]:
-    """A star for the main method, a triangle for one with a step, and a square for an SVD."""
+    """A star for the main method, a triangle for `BASE+STEP`, a square for an SVD, or a dot."""
     if method in ("search", "lsketch"):
         return "*", 16
     if "+" in method:
@@ -59,14 +59,17 @@ def _minor_tick_label(value: float, position: int) -> str:
 def rebuilt(
     path: Path, held_out: HeldOut, solvers: Mapping[str, Callable], rank: int, is_video: bool
 ) -> None:
-    """Shows a held-out matrix at the best rank k, and from the random and the learned sketch."""
+    """Shows a held-out matrix, its truncated SVD, and its approximations by two methods.
+
+    Below each approximation is its entrywise distance from the truncated SVD.
+    """
     middle = len(held_out.matrices) // 2
     given = held_out.matrices[middle]
     scale = held_out.scales[middle]
     a = to_numpy(given, "a")
     u, s, vt = np.linalg.svd(a, full_matrices=False)
     optimum = (u[:, :rank] * s[:rank]) @ vt[:rank]
-    # Two methods are shown. The last ones of the table stand in for a preferred one that is absent.
+    # If "random" or "search" is absent, a method from the end of the table takes its place.
     preferred = [name for name in ("random", "search") if name in solvers]
     others = [name for name in reversed(list(solvers)) if name not in preferred]
     names = (preferred + others)[:2]
@@ -92,7 +95,7 @@ def rebuilt(
         gap = np.abs(matrix - optimum) / scale
         if is_video:
             gap = matrix_to_frame(gap).mean(axis=2)
-        brightest = brightest or np.quantile(gap, 0.995)  # one scale for all
+        brightest = brightest or np.quantile(gap, 0.995)  # both methods share one colour scale
         image = bottom[column].imshow(gap, cmap="magma", vmin=0, vmax=brightest)
         bottom[column].set(
             title=f"{plain(name)}: distance from the exact SVD", xticks=[], yticks=[]

@@ -24,7 +24,8 @@ from lsketch.core.checks import check_rank
 from lsketch.evaluate.solvers import left_sketch
 from lsketch.metrics import leverage_drift
 
-# Each peer's power iterations. The first two take as many vectors as the sketch has rows.
+# The peers from scikit-learn, each with its power iterations. Where these are set, the oversampling
+# is chosen so that the peer has as many vectors as the sketch has rows.
 _PEERS = {
     "randomized_svd, n_iter=0": 0,
     "randomized_svd, n_iter=1": 1,
@@ -103,7 +104,7 @@ def _load(config: ConfigDict) -> tuple[list, list, str]:
         title += ", two-sided"
     if "shift" in config:
         if not (is_video(config.data) and is_video(config.shift)):
-            raise ValueError("A shift needs two videos: set data.path and shift.path.")
+            raise ValueError("Distribution shift needs two videos: set data.path and shift.path.")
         _, other_frames = load_split(config.shift)
         originals = [resize_frame(a, training[0].shape) for a in other_frames]
         title += f", solving {config.shift.path or config.shift.name}"
@@ -120,6 +121,7 @@ def _peer(name: str, point: Point) -> Any:
 
 
 def _first_solver(this_run: Run, config: ConfigDict, cell: Cell) -> Callable:
+    """The solver with the sketch of a cell's first trial."""
     sketch = this_run.sketch(cell.trials[0])
     return methods.solver_of(cell.method, sketch, cell.seeds[0], at_point(config, cell.point))
 

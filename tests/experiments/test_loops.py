@@ -159,10 +159,10 @@ def test_a_step_size_sets_the_rate_of_gradient_descent(table, tmp_path):
 def test_the_subproblems_steps_are_those_of_fast_regression(key, x64):
     a, b = normal(0, 200, 4).astype(float), normal(1, 200, 1).astype(float)
     sketch = lsketch.count_sketch(key, 100, 200)
-    frame = np.asarray(lsketch.solvers.preconditioner(sketch, a))
+    preconditioner = np.asarray(lsketch.solvers.preconditioner(sketch, a))
     y = -a.T @ b[:, 0]
     x = lsketch.solvers.fast_regression(sketch, a, y, steps=3, step_size=0.2, tolerance=0).x
-    errors = subproblems.errors_of_rounds(a, b, [frame], [0.2] * 3)
+    errors = subproblems.errors_of_rounds(a, b, [preconditioner], [0.2] * 3)
     assert errors[0, -1] == pytest.approx(np.linalg.norm(a.T @ a @ x - y) / np.linalg.norm(y))
 
 
