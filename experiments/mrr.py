@@ -36,6 +36,7 @@ from lsketch.core.matrices import to_numpy
 from lsketch.learn.regression import METHODS
 
 _PEER = "numpy.linalg.lstsq"
+_MEASURE = "relative excess of the residual"  # what the pictures show
 # A least residual below this share of |B| is rounding, so the excess is divided by |B| instead.
 _EXACT_FIT = 1e-6
 
@@ -95,7 +96,8 @@ def run(config: ConfigDict, workdir: Path, launch: Launch | None = None) -> list
             [*TIMES, "solve_ms"] if config.timing else TIMES,
             peer_seconds=times[0].get(_PEER),
         )
-        figure = curves(title, {"": rows}, "size", ["relative_error"], this_run.settings)
+        labels = {"relative_error": _MEASURE}
+        figure = curves(title, {"": rows}, "size", list(labels), this_run.settings, labels=labels)
         this_run.figure("error_vs_size", figure)
         if config.timing:
             print(f"{_PEER} takes {1e3 * times[0][_PEER]:.2f} ms")
@@ -104,7 +106,7 @@ def run(config: ConfigDict, workdir: Path, launch: Launch | None = None) -> list
                 for row in rows[: len(rows) // len(points)]
             }
             path = this_run.folder.file("error_vs_time.png")
-            error_against_time(path, f"{title}, {describe(points[0])}", first)
+            error_against_time(path, f"{title}, {describe(points[0])}", first, _MEASURE)
     return rows
 
 

@@ -47,7 +47,8 @@ FAMILIES = {
     "projection": (*PROJECTIONS, "fast_jl"),
 }
 METHODS = tuple(method for family in FAMILIES.values() for method in family)
-_ERRORS = ("covariance", "projection_excess")
+# The columns that are plotted, with the labels of their axes.
+_ERRORS = {"covariance": "covariance error", "projection_excess": "projection error - 1"}
 _DETERMINISTIC = (*ALPHAS, "top_leverage", PEER)
 # The methods that take alpha as an option. The others in ALPHAS fix its value.
 _WITH_ALPHA = tuple(method for method, alpha in ALPHAS.items() if alpha is None)
@@ -101,10 +102,20 @@ def run(config: ConfigDict, workdir: Path, launch: Launch | None = None) -> list
         summary = f"{title}; random methods show the median of {len(seeds)} trials"
         this_run.report(summary, rows, ["covariance", "projection"], times)
         panels = _panels(rows, points)
-        figure = curves(title, panels, "size", [*_ERRORS, *times], this_run.settings)
+        figure = curves(
+            title, panels, "size", [*_ERRORS, *times], this_run.settings, labels=_ERRORS
+        )
         this_run.figure("error_vs_size", figure)
         if config.timing:
-            figure = curves(title, {"": rows}, "size", _ERRORS, this_run.settings, along="ms")
+            figure = curves(
+                title,
+                {"": rows},
+                "size",
+                list(_ERRORS),
+                this_run.settings,
+                along="ms",
+                labels=_ERRORS,
+            )
             this_run.figure("error_vs_time", figure)
     return rows
 

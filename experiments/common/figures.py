@@ -31,6 +31,7 @@ def curves(
     measures: Sequence[str],
     settings: Iterable[str] = (),
     along: str | None = None,
+    labels: Mapping[str, str] | None = None,
 ) -> Any:
     """A figure with a row of plots for each of `panels`, and a column for each measure.
 
@@ -41,6 +42,7 @@ def curves(
         measures: The columns to plot against `x`. A column `NAME_std` gives error bars.
         settings: The columns that may tell several curves of one method apart.
         along: The column on the horizontal axis, if that is not `x`.
+        labels: The label of a measure's axis, if the column's name does not say enough.
     """
     figure = new_figure(4 + 4.6 * len(measures), 0.6 + 3.8 * len(panels))
     others = [name for name in settings if name != x]
@@ -49,6 +51,7 @@ def curves(
         by_label = _by_curve(rows, x, others)
         for axes, measure in zip(line, measures, strict=True):
             _draw(axes, by_label, along or x, measure, others)
+            axes.set_ylabel((labels or {}).get(measure, measure.replace("_", " ")))
         line[-1].legend(
             title=plain(heading),
             loc="center left",
@@ -92,7 +95,7 @@ def _draw(
         bars = np.minimum(spreads, values / 2), spreads  # the lower bar must stay above zero
         axes.errorbar([row[x] for row in curve], values, bars, marker=marker, label=plain(label))
     places = sorted({row[x] for row in rows})
-    axes.set(xlabel=x.replace("_", " "), ylabel=measure.replace("_", " "))
+    axes.set_xlabel(x.replace("_", " "))
     axes.set_yscale("log" if most > 5 * least else "linear")
     if places[0] > 0 and places[-1] > 20 * places[0]:
         axes.set_xscale("log")

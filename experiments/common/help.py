@@ -1,4 +1,4 @@
-"""What --help prints: every field of a config, with its value and its meaning."""
+"""What --help prints: the meaning of a program's table, and of every field of its config."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -15,8 +15,32 @@ usage: python -m experiments.{program} --config=FILE [--config.NAME=VALUE ...] [
   --workdir  where to write; by default a folder in results/. The same command resumes there.
   --replay   runs a recorded config again, and checks that the data is the same
 
+{measures}
+
 The fields of {file}, with their values. docs/guide/experiments.md has more.
 """
+# What each program's columns of errors hold. This is printed below the table too.
+MEASURES = {
+    "lra": "error is the absolute excess |A - X|_F - |A - A_k|_F, with A scaled to |A|_2 = 100.",
+    "kmeans": "relative cost is the k-means cost, divided by that of scikit-learn's KMeans.",
+    "mrr": (
+        "error is the absolute excess of the residual: |A X - B|_F minus its least value.\n"
+        "relative error is the relative excess: that difference, divided by the least value."
+    ),
+    "ihs": (
+        "An error is the relative excess of the objective: objective / least objective - 1.\n"
+        "error factor is the median factor by which a plain step multiplies the error.\n"
+        "rate is (e_k / e_1)^(1/k), where e_k is the mean absolute excess after all k plain steps."
+    ),
+    "subproblems": "error is the relative residual of the linear system of a round.",
+    "drift": "drift is the distance between ridge leverage scores, from 0 (equal) to 1 (disjoint).",
+    "streaming": (
+        "covariance is |A'A - B'B|_2 / |A|_F^2, where B is the summary of A.\n"
+        "projection is |A - A P|_F^2 / |A - A_k|_F^2, where P projects on B's top k directions."
+    ),
+    "css": "error is the entrywise l1 norm of A minus its fit, divided by the l1 norm of A.",
+    "pcp": "error is the true distortion of projection costs, and certified error its upper bound.",
+}
 MEANINGS = {
     "data.name": "the example or generator to use if there is no path",
     "data.path": "your own file, folder or pattern; it also names the run",
@@ -75,7 +99,7 @@ MEANINGS = {
 
 def help_text(program: str, config: ConfigDict, file: str) -> str:
     """The usage, and a line for each field. The many options of the readers come last."""
-    lines = [_USAGE.format(program=program, file=file)]
+    lines = [_USAGE.format(program=program, measures=MEASURES[program], file=file)]
     for name, value in sorted(fields_of(config), key=lambda field: ".read." in field[0]):
         lines.append(f"  --config.{name}={'' if value is None else repr(value)}")
         if meaning := meaning_of(name):

@@ -17,6 +17,7 @@ import lsketch
 from experiments.common import own, provenance
 from experiments.common.data import files_of, name_of
 from experiments.common.folder import Folder, locked
+from experiments.common.help import MEASURES
 from experiments.common.report import announce, environment, write_json, write_results, write_text
 from experiments.common.sweep import Cell, Point, column_of, describe
 from experiments.common.tables import Table
@@ -237,6 +238,7 @@ class Run:
         """
         print(f"\n{printable(title)}")
         print(Table(rows, [*self._labels, *columns, *times]).text())
+        print(MEASURES[self._record["program"]])
         for name, chosen in (("table", columns), ("times", times)):
             if chosen:
                 table = Table(rows, [*self._labels, *chosen])

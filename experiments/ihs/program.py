@@ -186,7 +186,8 @@ def _convergence(title: str, rows: list[dict], settings: list[str], with_time: b
             "markevery": 1 + len(errors) // 20,
         }
         by_step.semilogy(errors, label=plain(row["method"]), **style)
-        by_step.set(title=plain(heading), xlabel="plain steps", ylabel="median relative error")
+        by_step.set(title=plain(heading), xlabel="plain steps")
+        by_step.set_ylabel("median relative excess of the objective")
         for axes in by_time:
             axes.semilogy(1e3 * np.array(row["seconds"]), errors[1:], **style)
             axes.set(xlabel="time (ms)")

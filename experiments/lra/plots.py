@@ -19,9 +19,15 @@ _SMALLEST_ERROR = 1e-4  # smaller errors are drawn here, since a logarithmic axi
 
 
 def error_against_time(
-    path: Path, title: str, points: Mapping[str, tuple[float, Sequence[float]]]
+    path: Path,
+    title: str,
+    points: Mapping[str, tuple[float, Sequence[float]]],
+    measure: str = "absolute excess",
 ) -> None:
-    """Plots each method's solve time, and the mean and range of its errors."""
+    """Plots the mean and the range of each method's errors against its solve time.
+
+    `points` gives each method's seconds and errors, and `measure` names the kind of error.
+    """
     figure = new_figure(8, 4.2)
     axes = figure.subplots()
     for name, (seconds, trials) in points.items():
@@ -30,7 +36,7 @@ def error_against_time(
         span = [[mean - errors.min()], [errors.max() - mean]]
         marker, size = _marker_and_size(name)
         axes.errorbar(1e3 * seconds, mean, span, fmt=marker, markersize=size, label=plain(name))
-    axes.set(xscale="log", yscale="log", xlabel="time per matrix (ms)", ylabel="excess error")
+    axes.set(xscale="log", yscale="log", xlabel="time per matrix (ms)", ylabel=measure)
     axes.xaxis.set_major_formatter("{x:g}")
     axes.xaxis.set_minor_formatter(_minor_tick_label)
     axes.set_title(title, parse_math=False)
@@ -91,7 +97,8 @@ def rebuilt(
     for column, name in enumerate(names, 1):
         u, s, vt = map(np.asarray, solvers[name](given))
         matrix = (u * s) @ vt
-        show(top[column], matrix, f"{name}: error {excess_error(a, (u, s, vt), best=best):.3f}")
+        excess = excess_error(a, (u, s, vt), best=best)
+        show(top[column], matrix, f"{name}: absolute excess {excess:.3f}")
         gap = np.abs(matrix - optimum) / scale
         if is_video:
             gap = matrix_to_frame(gap).mean(axis=2)

@@ -81,7 +81,8 @@ def run(config: ConfigDict, workdir: Path, launch: Launch | None = None) -> list
             drift=drift,
         )
         print(f"Drift from the first training matrix to the last held-out one: {drift:.2f}")
-        figure = curves(title, {"": rows}, "size", ["error"], this_run.settings)
+        labels = {"error": "absolute excess"}
+        figure = curves(title, {"": rows}, "size", ["error"], this_run.settings, labels=labels)
         this_run.figure("error_vs_size", figure)
 
         # The other pictures show the first point.
