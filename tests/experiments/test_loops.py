@@ -33,7 +33,8 @@ def table(tmp_path):
 
 
 def test_every_config_loads_and_is_explained():
-    manual = (Path(__file__).parents[2] / "docs/guide/experiments.md").read_text()
+    guide = Path(__file__).parents[2] / "docs/guide"
+    manual = (guide / "experiments.md").read_text() + (guide / "reproducing.md").read_text()
     for module in pkgutil.iter_modules(configs.__path__):
         if module.name in ("reading", "parts"):
             continue
