@@ -69,7 +69,7 @@ def open_run(
 def _check_replay(recorded: Mapping[str, Any], current: Mapping[str, Any]) -> None:
     """Compares a replay's record with the recorded run's.
 
-    A data file with another hash is refused, and any other difference gets a warning.
+    A data file with another hash is refused. Changed code or built-in data gets a warning.
     """
     path = current["config"]["data"]["path"]
     if recorded.get("data_hash", current["data_hash"]) != current["data_hash"]:
