@@ -1,20 +1,24 @@
-"""Data sets, their splits, and the papers' way of measuring error on them."""
+"""Loading the data that a config's `data` describes, and splitting it for training and testing.
+
+`load_split` gives a collection of matrices, `load_systems` a collection of regression problems, and
+`load_matrix` one long matrix. Each reads `data.path` if that is set, and otherwise takes the
+example or the generator called `data.name`.
+"""
 
 import contextlib
-import copy
-import functools
 import json
 import math
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 import scipy.sparse
 from ml_collections import ConfigDict
 
+from experiments.common.errors import scaled
 from experiments.common.report import announce
 from lsketch.core.checks import check_choice, check_count
 from lsketch.core.matrices import to_numpy
@@ -34,9 +38,7 @@ from lsketch.io import (
 )
 from lsketch.io.formats import open_video, reader_of
 from lsketch.io.paths import find_files
-from lsketch.metrics import best_error, excess_error
 
-TOP_SINGULAR_VALUE = 100
 _MESSAGES_PER_MATRIX = 150
 _GENERATORS: dict[str, Callable] = {
     "random_noisy": random_noisy,
@@ -44,7 +46,7 @@ _GENERATORS: dict[str, Callable] = {
     "spikes_and_ones": spikes_and_ones,
 }
 _GENERATORS_OF_COLLECTIONS: dict[str, Callable] = {"spiked": spiked_covariance, "zipfian": zipfian}
-# The manual's data sets are known by the names of their files, in whatever folder.
+# The data sets of docs/guide/reproducing.md are recognised by their file names, in any folder.
 _KNOWN_FILES = {
     "bottle-detection.mp4": "bottle",
     "spamassassin_counts.npz": "mail",
@@ -56,7 +58,7 @@ _KNOWN_FILES = {
 
 
 def name_of(data: ConfigDict) -> str:
-    """What to call the data. A path decides, whatever data the config was written for."""
+    """The data's name in titles and folders. It comes from `data.path`, if that is set."""
     if not data.path:
         return data.name
     path = Path(data.path)
@@ -67,7 +69,10 @@ def name_of(data: ConfigDict) -> str:
 
 
 def _preparation(data: ConfigDict) -> str:
-    """The name "mail" or "tennis" for a file that is prepared like that data set."""
+    """The name of the data set that the file is prepared as, or "" for an unknown file.
+
+    Only "mail" and "tennis" have a preparation of their own.
+    """
     if data.get("prepare_as"):
         check_choice("data.prepare_as", data.prepare_as, _COLLECTIONS)
         return data.prepare_as
@@ -135,7 +140,10 @@ def load_systems(data: ConfigDict) -> tuple[list[tuple], list[tuple]]:
 
 
 def _in_own_precision(a: Any) -> Any:
-    """Like `scaled`, but float64 stays, since rounding would change an ill-conditioned system."""
+    """`a` scaled as by `scaled`, except that float64 stays float64.
+
+    Rounding to float32 would change the solution of an ill-conditioned system.
+    """
     matrix, scale = scaled(a)
     return a * scale if a.dtype == np.float64 else matrix
 
@@ -158,7 +166,10 @@ def _columns_of_a_and_b(data: ConfigDict, width: int) -> tuple[Any, Any]:
 
 
 def _split_into_windows(data: ConfigDict) -> tuple[list, list]:
-    """Windows of consecutive columns. The last fifth of the columns is in no training window."""
+    """Training and held-out windows of consecutive columns of one table.
+
+    The held-out windows lie in the last fifth of the columns, and the training windows before it.
+    """
     table = _open(read_rows, data).load()
     width = check_count("window", data.window)
     stride = check_count("stride", data.stride)
@@ -179,7 +190,7 @@ def _split_into_windows(data: ConfigDict) -> tuple[list, list]:
 
 
 def thinned(items: Sequence, most: int) -> Sequence:
-    """Every so many of `items`, from the first on, so that at most `most` remain."""
+    """At most `most` of `items`, taken from the first on at the smallest stride that allows."""
     return items[:: math.ceil(len(items) / most)]
 
 
@@ -201,7 +212,7 @@ def load_matrix(data: ConfigDict, seed: int) -> Any:
 
 
 def mean_matrix(matrices: Iterable) -> np.ndarray:
-    """A multiple of the mean of the matrices, each taken at unit Frobenius norm."""
+    """The sum of the matrices, each at unit Frobenius norm: a multiple of their mean."""
     dense = (to_numpy(matrix, "a") for matrix in matrices)
     return np.asarray(sum(matrix / (np.linalg.norm(matrix) or 1) for matrix in dense))
 
@@ -216,6 +227,7 @@ def files_of(data: ConfigDict) -> list[Path]:
 
 
 def _open(reader: Callable, data: ConfigDict, **defaults: Any) -> Any:
+    """What `reader` returns for `data.path`, with `data.read` laid over the `defaults`."""
     chosen = {name: value for name, value in data.read.items() if value is not None}
     options = defaults | chosen
     with _saying_where_to_get(data.path):
@@ -229,7 +241,7 @@ def _saying_where_to_get(path: str) -> Iterator[None]:
     except FileNotFoundError:
         raise FileNotFoundError(
             f"There is no file {path}: pass --config.data.path=FILE. "
-            "docs/guide/experiments.md says where to get the data."
+            "docs/guide/reproducing.md says where to get the data."
         ) from None
 
 
@@ -246,7 +258,7 @@ def title_of(data: ConfigDict, a: Any) -> str:
 
 
 def resize_frame(a: np.ndarray, shape: Sequence[int]) -> np.ndarray:
-    """A frame's matrix, resampled to `shape` by taking the nearest pixels."""
+    """The matrix of a video frame, resampled to `shape` by taking the nearest pixels."""
     frame = matrix_to_frame(a)
     height = shape[1]
     width = shape[0] // 3  # a pixel takes three rows of the matrix, one for each colour
@@ -257,13 +269,13 @@ def resize_frame(a: np.ndarray, shape: Sequence[int]) -> np.ndarray:
 
 
 def enlarge_frame(a: np.ndarray) -> np.ndarray:
-    """Half as large again: bunny's frames then have the size of the papers'."""
+    """A frame's matrix at 1.5 times the size, which gives bunny the papers' 5760 x 1080."""
     return resize_frame(a, [3 * length // 2 for length in a.shape])
 
 
 def _mail_tf_idf(data: ConfigDict) -> scipy.sparse.csr_array:
-    """Messages by words, from a file of word counts."""
-    # Importing scikit-learn takes a tenth of a small run, so that waits until it is needed.
+    """The tf-idf matrix of messages by words, from a file of word counts."""
+    # Importing scikit-learn takes a tenth of a small run, so it is imported only here.
     from sklearn.feature_extraction.text import TfidfTransformer
 
     weights = TfidfTransformer().fit_transform(_open(read_rows, data).load())
@@ -271,14 +283,17 @@ def _mail_tf_idf(data: ConfigDict) -> scipy.sparse.csr_array:
 
 
 def read_mail(data: ConfigDict) -> list[scipy.sparse.csr_array]:
-    """Words by messages: the sketch acts on the axis that all blocks share."""
+    """The mail data as a collection: a matrix of words by messages for each 150 messages.
+
+    The words are the rows because a sketch acts on rows, and all the matrices share the words.
+    """
     table = _mail_tf_idf(data)
     ends = range(_MESSAGES_PER_MATRIX, table.shape[0] + 1, _MESSAGES_PER_MATRIX)
     return [table[end - _MESSAGES_PER_MATRIX : end].T.tocsr() for end in ends]
 
 
 def read_tennis(data: ConfigDict) -> list[scipy.sparse.csr_array]:
-    """Weighted adjacency matrices, one for each hour."""
+    """The tennis data: the weighted adjacency matrix of a graph for each hour."""
     with _saying_where_to_get(data.path):
         record = json.loads(Path(data.path).read_bytes())
     graphs = [record[hour] for hour in sorted(filter(str.isdigit, record), key=int)]
@@ -292,74 +307,3 @@ def read_tennis(data: ConfigDict) -> list[scipy.sparse.csr_array]:
 
 
 _COLLECTIONS = {"mail": read_mail, "tennis": read_tennis}
-
-
-class Scaled(NamedTuple):
-    """A matrix after scaling, and what the original was multiplied by."""
-
-    matrix: Any
-    scale: float
-
-
-def scaled(a: Any) -> Scaled:
-    """`a` as row-major float32 with a top singular value of 100."""
-    top_singular_value = float(squared_spectrum(a)[0] ** 0.5)
-    scale = TOP_SINGULAR_VALUE / (top_singular_value or 1)
-    if scipy.sparse.issparse(a):
-        return Scaled((a * scale).astype(np.float32), scale)
-    return Scaled(np.ascontiguousarray(a * scale, np.float32), scale)
-
-
-class HeldOut:
-    """Held-out matrices, scaled to a top singular value of 100 as in the papers.
-
-    Training matrices need no such step, because learning ignores their scale.
-
-    Attributes:
-        matrices: The matrices after `scaled`.
-        scales: What each original was multiplied by.
-    """
-
-    def __init__(self, originals: Sequence, rank: int) -> None:
-        self.matrices, self.scales = zip(*map(scaled, originals), strict=True)
-        self._rank = rank
-
-    @functools.cached_property
-    def _best(self) -> list[float]:
-        return [best_error(a, rank=self._rank) for a in self.matrices]
-
-    def at_rank(self, rank: int) -> "HeldOut":
-        """The same matrices, measured against another rank."""
-        other = copy.copy(self)
-        other._rank = rank
-        vars(other).pop("_best", None)
-        return other
-
-    def mean_error(self, solve: Callable[[Any], Any]) -> float:
-        """The mean of `|A - X|_F - |A - A_k|_F`, where `solve` gives X as `(u, s, vt)`."""
-        # All solves come first: taking turns with NumPy makes two thread pools compete.
-        return self.mean_error_of([solve(a) for a in self.matrices])
-
-    def mean_error_of(self, results: Sequence) -> float:
-        """The same mean, for results that are at hand: one `(u, s, vt)` for each matrix."""
-        errors = [
-            excess_error(a, factors, best=best)
-            for a, factors, best in zip(self.matrices, results, self._best, strict=True)
-        ]
-        return float(np.mean(errors))
-
-
-def squared_spectrum(a: Any) -> np.ndarray:
-    """The squared singular values, largest first, from the Gram matrix in float64."""
-    tall = to_numpy(a if a.shape[0] >= a.shape[1] else a.T, "a").astype(np.float64)
-    return np.maximum(np.linalg.eigvalsh(tall.T @ tall)[::-1], 0)
-
-
-def relative_excess(a: Any, factors: Any, squares: np.ndarray | None = None) -> float:
-    """`|A - X|_F / |A - A_k|_F - 1`. `squares` is `squared_spectrum(a)`, if that is at hand."""
-    if squares is None:
-        squares = squared_spectrum(a)
-    _, singular_values, _ = factors
-    rank = len(singular_values)
-    best = float(squares[rank:].sum() ** 0.5)
-    return excess_error(a, factors, best=best) / best

@@ -9,7 +9,8 @@ from typing import Any
 from ml_collections import ConfigDict
 
 from experiments.common import methods, own
-from experiments.common.data import HeldOut, is_video, load_split, resize_frame, title_of
+from experiments.common.data import is_video, load_split, resize_frame, title_of
+from experiments.common.errors import HeldOut
 from experiments.common.figures import curves
 from experiments.common.learning import TIMES, learning_columns
 from experiments.common.peers import at_each_thread_count, best_time
@@ -23,7 +24,8 @@ from lsketch.core.checks import check_rank
 from lsketch.evaluate.solvers import left_sketch
 from lsketch.metrics import leverage_drift
 
-# Each peer's power iterations. The first two take as many vectors as the sketch has rows.
+# The peers from scikit-learn, each with its power iterations. Where these are set, the oversampling
+# is chosen so that the peer has as many vectors as the sketch has rows.
 _PEERS = {
     "randomized_svd, n_iter=0": 0,
     "randomized_svd, n_iter=1": 1,
@@ -79,7 +81,8 @@ def run(config: ConfigDict, workdir: Path, launch: Launch | None = None) -> list
             drift=drift,
         )
         print(f"Drift from the first training matrix to the last held-out one: {drift:.2f}")
-        figure = curves(title, {"": rows}, "size", ["error"], this_run.settings)
+        labels = {"error": "absolute excess"}
+        figure = curves(title, {"": rows}, "size", ["error"], this_run.settings, labels=labels)
         this_run.figure("error_vs_size", figure)
 
         # The other pictures show the first point.
@@ -102,7 +105,7 @@ def _load(config: ConfigDict) -> tuple[list, list, str]:
         title += ", two-sided"
     if "shift" in config:
         if not (is_video(config.data) and is_video(config.shift)):
-            raise ValueError("A shift needs two videos: set data.path and shift.path.")
+            raise ValueError("Distribution shift needs two videos: set data.path and shift.path.")
         _, other_frames = load_split(config.shift)
         originals = [resize_frame(a, training[0].shape) for a in other_frames]
         title += f", solving {config.shift.path or config.shift.name}"
@@ -119,6 +122,7 @@ def _peer(name: str, point: Point) -> Any:
 
 
 def _first_solver(this_run: Run, config: ConfigDict, cell: Cell) -> Callable:
+    """The solver with the sketch of a cell's first trial."""
     sketch = this_run.sketch(cell.trials[0])
     return methods.solver_of(cell.method, sketch, cell.seeds[0], at_point(config, cell.point))
 
