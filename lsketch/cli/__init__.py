@@ -1,4 +1,8 @@
-"""The `lsketch` command. Nothing here imports JAX until the arguments have been parsed."""
+"""The `lsketch` command.
+
+`main` parses the arguments, imports the module that is named after the subcommand, and prints the
+`Report` that the module's `run` returns. Importing so late keeps JAX and NumPy out of `--help`.
+"""
 
 import contextlib
 import gc
@@ -21,15 +25,15 @@ from lsketch.runtime.signals import STOP_SIGNALS
 _CACHE_VARIABLE = "JAX_COMPILATION_CACHE_DIR"
 _OBJECTS_BETWEEN_COLLECTIONS = 200_000
 _DAMAGED_PROGRAM = re.compile(r"Error reading persistent compilation cache entry for '([^']+)'")
-_ROUNDING_WARNING = "The data was rounded"
-# As a shell reports them: 128 plus the number of the signal.
+_ROUNDING_WARNING = "The data was rounded"  # the start of every warning of rounding to float32
+# A shell reports an end by a signal as 128 plus the signal's number.
 _EXIT_INTERRUPTED = 130
 _EXIT_BROKEN_PIPE = 141
 
 
 def run() -> None:
-    """The entry point: it owns the process, so it may set signal handlers and JAX's cache."""
-    for number in STOP_SIGNALS:  # leave as after Ctrl-C, so that no temporary file stays
+    """The script's entry point: `main`, with settings that affect the whole process."""
+    for number in STOP_SIGNALS:  # each acts as Ctrl-C does, so that temporary files are removed
         if signal.getsignal(number) is signal.SIG_DFL:
             signal.signal(number, signal.default_int_handler)
     sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
@@ -42,7 +46,10 @@ def run() -> None:
 
 
 def main(argv: Sequence[str], *, keep_compiled: bool = False) -> int:
-    """Runs one command, prints its report, and returns the exit code."""
+    """Runs one command, prints its report, and returns the exit code.
+
+    With `keep_compiled`, JAX keeps its compiled programs on disk for later runs.
+    """
     arguments = build_parser().parse_args(argv)
     try:
         uses_jax = arguments.command not in ("factor", "pca", "rebuild")
@@ -59,7 +66,8 @@ def main(argv: Sequence[str], *, keep_compiled: bool = False) -> int:
     except KeyboardInterrupt:
         return _fail("interrupted.", _EXIT_INTERRUPTED)
     except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or the exit complains too
+        # Python flushes standard output at exit, which would fail on the closed pipe again.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return _EXIT_BROKEN_PIPE
     except OSError as error:
         return _fail(f"{error.filename}: {error.strerror}." if error.filename else str(error))
@@ -72,7 +80,7 @@ def main(argv: Sequence[str], *, keep_compiled: bool = False) -> int:
 
 @contextlib.contextmanager
 def _warning_in_one_line() -> Iterator[None]:
-    """Logs each of the library's warnings once, with no file and line."""
+    """Logs each distinct warning once, without Python's file name and line number."""
     seen: set[str] = set()
 
     def show(message: Warning | str, *_: object, **__: object) -> None:
@@ -121,9 +129,10 @@ def _keep_compiled_code() -> None:
 
 
 def _drop_from_cache(program: str) -> bool:
-    """Deletes the damaged entries of a program, which JAX would otherwise never write again.
+    """Deletes a compiled program's entries from the cache, and returns whether there were any.
 
-    JAX's warning has only the program's name, so its entries for other shapes go too.
+    JAX never overwrites a damaged entry. Its warning gives only the program's name, so the
+    program's sound entries, for other shapes, are deleted too.
     """
     try:
         entries = Path(os.environ[_CACHE_VARIABLE]).iterdir()

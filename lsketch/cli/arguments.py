@@ -39,7 +39,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def build_parser() -> argparse.ArgumentParser:
-    """The parser for all commands. Each is carried out by the module of its name."""
+    """The parser for all commands. The module `lsketch.cli.NAME` carries out the command NAME."""
     parser = _Parser(
         prog="lsketch",
         description=_DESCRIPTION,
@@ -54,15 +54,18 @@ def build_parser() -> argparse.ArgumentParser:
         command = commands.add_parser(name, help=summary, description=summary + details)
         add_arguments(command)
         command.add_argument("--json", action="store_true", help="print the report as JSON")
-        command.add_argument("--float64", action="store_true", help="keep double precision data so")
-        command.add_argument("--seed", type=_at_least(0), default=0, metavar="N", help="(0)")
+        command.add_argument("--float64", action="store_true", help="do not round data to float32")
+        command.add_argument(
+            "--seed", type=_at_least(0), default=0, metavar="N", help="the random seed (0)"
+        )
     return parser
 
 
 def _demo(command: argparse.ArgumentParser) -> None:
     """Factor example data, and report the error and the speed.
 
-    It needs two extras: pip install "lsketch[video,data]"
+    The report shows the normalised excess: the error above the exact SVD's, over the matrix's
+    norm. The command needs two extras: pip install "lsketch[video,data]"
     """
     command.add_argument(
         "--data",
@@ -75,8 +78,9 @@ def _demo(command: argparse.ArgumentParser) -> None:
 def _factor(command: argparse.ArgumentParser) -> None:
     """Compute every matrix's truncated SVD, and learn along the way.
 
-    It writes the arrays u (count, n, K), s (count, K) and vt (count, K, d), and for each matrix its
-    error and an estimate of its excess over the exact SVD's, or with --rtol its largest residual.
+    It writes the arrays u (count, n, K), s (count, K) and vt (count, K, d). For each matrix it also
+    writes the error, and an estimate of the relative excess: the error over the exact SVD's error,
+    minus 1. With --rtol, the largest relative residual takes the place of the excess.
     """
     _add_input(command)
     _add_count(command, "--rank", "K", "the rank of each SVD", required=True)
@@ -86,7 +90,7 @@ def _factor(command: argparse.ArgumentParser) -> None:
         type=_positive,
         default=0.005,
         metavar="T",
-        help="aim at an error of at most 1 + T times the exact SVD's (0.005)",
+        help="the relative excess to aim at: an error of 1 + T times the exact SVD's (0.005)",
     )
     aim.add_argument(
         "--rtol",
@@ -99,16 +103,18 @@ def _factor(command: argparse.ArgumentParser) -> None:
         action="store_true",
         help="subtract each matrix's column means first, and write them as the array mean",
     )
-    _add_count(command, "--jobs", "N", "the cores to use; the results are the same (all, up to 8)")
-    command.add_argument("--flatten", action="store_true", help=argparse.SUPPRESS)  # for advice
+    _add_count(command, "--jobs", "N", "how many cores; no result depends on it (all, up to 8)")
+    # This hidden flag is accepted only so that the command can refuse it with advice.
+    command.add_argument("--flatten", action="store_true", help=argparse.SUPPRESS)
     _add_out(command, "FACTORS.npz")
 
 
 def _pca(command: argparse.ArgumentParser) -> None:
-    """Find the modes of a stack (time by space) or of a table (rows by columns).
+    """Find the principal components (modes) of a stack of frames, or of a table.
 
-    It writes components in the shape of a frame, with scores, mean and explained_variance_ratio,
-    to .npz or NetCDF. Places that are always missing are left out.
+    Each frame, or each row of a table, is one sample. It writes components in the shape of a frame,
+    with scores, mean and explained_variance_ratio, to .npz or NetCDF. Pixels and columns that are
+    missing in every sample are left out.
     """
     _add_input(command, left_out=("window", "hop", "flatten"))
     command.add_argument(
@@ -118,14 +124,14 @@ def _pca(command: argparse.ArgumentParser) -> None:
     )
     how_many = command.add_mutually_exclusive_group()
     _add_count(how_many, "--rank", "K", "the number of modes")
-    _add_positive(how_many, "--share", "S", "as many modes as hold this share, such as 0.9")
+    _add_positive(how_many, "--share", "S", "the share of the variance to explain, such as 0.9")
     command.add_argument(
         "--no-center", dest="center", action="store_false", help="leave the mean in the data"
     )
     command.add_argument(
         "--area-weights",
         action="store_true",
-        help="weigh each place by its area, from its latitude",
+        help="weigh each grid cell by its area, from its latitude",
     )
     command.add_argument("--impute", action="store_true", help="fill gaps from the other entries")
     command.add_argument(
@@ -133,8 +139,13 @@ def _pca(command: argparse.ArgumentParser) -> None:
         action="store_true",
         help="split the data into a background of low rank, and sparse outliers",
     )
-    _add_positive(command, "--sparse-weight", "W", "with --robust, the outliers' price (1/sqrt(N))")
-    _add_positive(command, "--rtol", "R", "the accuracy of each mode (0.001)", default=1e-3)
+    _add_positive(
+        command,
+        "--sparse-weight",
+        "W",
+        "with --robust, the penalty on outliers (1 / sqrt of the data matrix's longer side)",
+    )
+    _add_positive(command, "--rtol", "R", "each mode's relative residual (0.001)", default=1e-3)
     _add_out(command, "MODES.nc")
     command.add_argument(
         "--plot", type=Path, metavar="FILE.png", help="draw the first modes (.png, .svg, .pdf)"
@@ -145,7 +156,7 @@ def _rebuild(command: argparse.ArgumentParser) -> None:
     """Turn the output of pca, factor or svd back into data, in the shape of its source.
 
     The extension sets the format: .npy, .tif, .nc, .nii, .nii.gz, .csv, .tsv, .png, .mp4, .mov, or
-    for video with no loss .mkv and .avi.
+    .mkv and .avi for lossless video.
     """
     command.add_argument("result", type=Path, metavar="RESULT", help="a .npz or NetCDF file")
     _add_count(command, "--rank", "K", "use only the first K modes")
@@ -153,12 +164,12 @@ def _rebuild(command: argparse.ArgumentParser) -> None:
         "--subtract-from",
         nargs="+",
         metavar="INPUT",
-        help="write what the source has beyond the result: the residual, or the foreground",
+        help="write INPUT minus the rebuilt data, such as a video's foreground",
     )
     _add_out(command, "FILE")
     _add_reading(
         command,
-        "reading INPUT, if not as the result records",
+        "reading INPUT (by default, with the options that RESULT records)",
         ("flatten", "volumes"),
         has_defaults=False,
     )
@@ -168,12 +179,13 @@ def _rebuild(command: argparse.ArgumentParser) -> None:
 def _learn(command: argparse.ArgumentParser) -> None:
     """Learn a sketch from similar matrices.
 
-    It holds some out, and reports the error on those beside a random sketch's, the speed-up, and
-    after how many matrices learning has paid for itself.
+    It holds some matrices out, and reports on them the normalised excess (the error above the exact
+    SVD's, over the matrix's norm) of the learned sketch and of a random one. It also reports the
+    speed-up, and after how many matrices learning has paid for itself.
     """
     _add_input(command)
-    _add_count(command, "--rank", "K", "the rank of the SVDs to come", required=True)
-    _add_count(command, "--size", "M", "the sketch's rows; more are slower and better (2 K)")
+    _add_count(command, "--rank", "K", "the rank to learn the sketch for", required=True)
+    _add_count(command, "--size", "M", "the sketch's rows; more are slower but more accurate (2 K)")
     _add_out(command, "SKETCH.npz")
     _add_count(command, "--nonzeros", "N", "non-zeros in each column (1)", default=1)
     _add_count(command, "--effort", "N", "learn N times as long, for a lower error (1)", default=1)
@@ -181,7 +193,7 @@ def _learn(command: argparse.ArgumentParser) -> None:
         command,
         "--memory",
         "MB",
-        "the most to keep of the training set; beyond it, evenly spaced matrices are used (1500)",
+        "the memory for the training set; if it needs more, an evenly spaced subset is used (1500)",
         default=1500,
     )
 
@@ -197,19 +209,26 @@ def _svd(command: argparse.ArgumentParser) -> None:
 
 
 def _evaluate(command: argparse.ArgumentParser) -> None:
-    """Measure a sketch's error on matrices, beside a random sketch's and the exact SVD's."""
+    """Measure a sketch's error on matrices, beside a random sketch's and the exact SVD's.
+
+    The report and the plot show the normalised excess: the error above the exact SVD's, over the
+    matrix's norm.
+    """
     _add_sketch_and_input(command)
-    _add_count(command, "--sample", "N", "measure at most N, evenly spaced (100)", default=100)
+    _add_count(command, "--sample", "N", "measure N evenly spaced matrices (100)", default=100)
     command.add_argument(
-        "--plot", type=Path, metavar="FILE.png", help="plot each matrix's error (.png, .svg, .pdf)"
+        "--plot",
+        type=Path,
+        metavar="FILE.png",
+        help="plot each matrix's normalised excess (.png, .svg, .pdf)",
     )
 
 
 def _stream(command: argparse.ArgumentParser) -> None:
     """Summarise one long matrix A in one pass, by Frequent Directions.
 
-    It writes the few orthogonal rows B for which B'B is near A'A. Several matrices stand one
-    under another, or with --flatten each is one row.
+    It writes a matrix B of a few orthogonal rows, such that B'B is near A'A. Several input matrices
+    are stacked vertically to form A; with --flatten, each is one row of A.
     """
     _add_input(command, left_out=("window", "hop"))
     _add_count(command, "--size", "L", "the rows of B", required=True)
@@ -223,13 +242,16 @@ def _stream(command: argparse.ArgumentParser) -> None:
 
 
 def _columns(command: argparse.ArgumentParser) -> None:
-    """Pick the columns that best rebuild all others, despite wild entries.
+    """Pick the columns that best approximate all others, despite outliers.
 
-    It prints their indices, from 0 and within the matrix, and their names if the file has any.
+    It prints their indices, counted from 0 within the matrix as read, and their names if the file
+    has any.
     """
     _add_input(command, left_out=("window", "hop"))
     _add_count(command, "--count", "C", "how many to pick", required=True)
-    command.add_argument("--p", type=float, default=1.0, help="the norm, from 1 to below 2 (1)")
+    command.add_argument(
+        "--p", type=float, default=1.0, help="the error's entrywise l_p norm, for 1 <= P < 2 (1)"
+    )
 
 
 _COMMANDS = {
@@ -252,7 +274,7 @@ def _add_sketch_and_input(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "--guard",
         action="store_true",
-        help="add as many random rows: slower, but never worse than those alone, on any data",
+        help="add a random sketch of the same size: slower, but never worse than that sketch alone",
     )
 
 
@@ -264,6 +286,10 @@ def _add_input(command: argparse.ArgumentParser, left_out: tuple = ("flatten", "
 def _add_reading(
     command: argparse.ArgumentParser, title: str, left_out: tuple, has_defaults: bool = True
 ) -> None:
+    """Adds a flag for each field of `ReadOptions` that is not `left_out`.
+
+    Without `has_defaults`, only the flags that the user passes appear in the parsed arguments.
+    """
     group = command.add_argument_group(title)
     for field in option_fields():
         if field.name in left_out:

@@ -12,7 +12,7 @@ from lsketch.io.reading import read_rows
 
 
 def run(arguments: Namespace) -> Report:
-    """Carries out the command."""
+    """Loads the matrix, and reports the selected columns in ascending order."""
     check_exponent(arguments.p)
     rows = read_rows(arguments.input, **read_options(arguments))
     a = rows.load()

@@ -1,4 +1,4 @@
-"""What the commands share: their input, and the form of their answer."""
+"""What the commands share: reading their input, progress bars, and parts of their reports."""
 
 import contextlib
 import sys
@@ -17,14 +17,14 @@ from lsketch.io.reading import Matrices
 
 
 class Report(NamedTuple):
-    """A command's answer, for `--json` and for people."""
+    """What a command prints: `facts` with `--json`, and `text` otherwise."""
 
     facts: dict[str, Any]
     text: str
 
 
 def read_options(arguments: Namespace) -> dict[str, Any]:
-    """The flags that `read_matrices` and `read_rows` take."""
+    """The reading flags among `arguments`, as options for `read_matrices` and `read_rows`."""
     names = {field.name for field in option_fields()} & vars(arguments).keys()
     return {name: getattr(arguments, name) for name in names} | {"flag_prefix": "--"}
 
@@ -32,11 +32,12 @@ def read_options(arguments: Namespace) -> dict[str, Any]:
 def each_matrix(
     matrices: Matrices | OnePass, stage: str, height: int | None = None
 ) -> Iterator[HostMatrix]:
-    """The matrices, behind a progress bar.
+    """Yields the matrices, and shows a progress bar with the label `stage`.
 
-    With the `height` of a sketch, a complex matrix or one of another height is refused by name.
+    `height` is the number of rows that a sketch takes. If it is given, a matrix that is complex or
+    has another height raises an error that names its file.
     """
-    for index, a in enumerate(_behind_a_bar(matrices, stage)):
+    for index, a in enumerate(_with_progress(matrices, stage)):
         if height:
             check_real(a, matrices.origin(index))
         if height and a.shape[0] != height:
@@ -48,7 +49,7 @@ def each_matrix(
         yield a
 
 
-def _behind_a_bar(matrices: Matrices | OnePass, stage: str) -> Iterator[HostMatrix]:
+def _with_progress(matrices: Matrices | OnePass, stage: str) -> Iterator[HostMatrix]:
     total = matrices.expected if isinstance(matrices, OnePass) else len(matrices)
     with progress(stage, total) as advance:
         for a in matrices:
@@ -58,7 +59,7 @@ def _behind_a_bar(matrices: Matrices | OnePass, stage: str) -> Iterator[HostMatr
 
 @contextlib.contextmanager
 def progress(stage: str, total: int | None) -> Iterator[Callable[..., object]]:
-    """Gives a function that moves a progress bar on, by one or by a count."""
+    """Gives a function that advances a progress bar by a count, which is 1 by default."""
     if not sys.stderr.isatty():
         yield lambda *_: None
         return
@@ -69,20 +70,20 @@ def progress(stage: str, total: int | None) -> Iterator[Callable[..., object]]:
 
 
 def check_extension(path: Path, own: str) -> None:
-    """Refuses an output whose extension promises another format than its `own`."""
+    """Refuses `path` if its extension names a known format other than `own`, such as ".npz"."""
     if path.suffix.lower() != own and is_known_extension(path):
         advice = " 'lsketch rebuild' turns factors into other formats." if own == ".npz" else ""
         raise ValueError(f"Cannot write {path}: this output is a {own} file. Name it so.{advice}")
 
 
 def factors_facts(path: Path, shapes: dict[str, tuple[int, ...]], notes: list[str]) -> dict:
-    """The keys that the reports of `factor` and `svd` share."""
+    """The JSON entries that the reports of `factor` and `svd` share."""
     count, rank = shapes["s"]
     return {"matrices": count, "rank": rank, "shapes": shapes, "out": str(path), "notes": notes}
 
 
 def describe_factors(facts: dict, *remarks: str) -> str:
-    """The report of `factor` or `svd`, for people."""
+    """The text of the report of `factor` or `svd`, with a line for each of the `remarks`."""
     shapes = facts["shapes"]
     _, height, _ = shapes["u"]
     _, _, width = shapes["vt"]
@@ -95,5 +96,5 @@ def describe_factors(facts: dict, *remarks: str) -> str:
 
 
 def wrote(path: Any) -> str:
-    """The last line of a report."""
+    """The line of a report that names an output file."""
     return f"Wrote {printable(str(path))}"

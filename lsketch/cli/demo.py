@@ -8,7 +8,7 @@ import jax
 
 from lsketch.adaptive import LowRankIterator, init, low_rank_each
 from lsketch.cli.common import Report
-from lsketch.cli.findings import payoff_facts, payoff_table
+from lsketch.cli.findings import ERROR_LEGEND, payoff_facts, payoff_table
 from lsketch.core.text import size_text
 from lsketch.evaluate.payoff import compare_with_rivals
 from lsketch.evaluate.splits import evenly_spaced
@@ -20,21 +20,21 @@ _CREDITS = {
     "bunny": "Frames of Big Buck Bunny (Blender Foundation, CC BY 3.0).",
     "pines": "Bands of Indian Pines (Baumgardner, Biehl and Landgrebe 2015, CC BY 3.0).",
 }
-_MEASURED = 6
+_MEASURED_MATRICES = 6  # each takes an exact SVD
 
 
 def run(arguments: Namespace) -> Report:
-    """Carries out the command."""
+    """Runs `low_rank_each` twice: once to measure its errors, and once to time it."""
     matrices = list(example_matrices(arguments.data))
     rank = _RANKS[arguments.data]
     shape = matrices[0].shape
     key = jax.random.key(arguments.seed)
     solve_all = functools.partial(low_rank_each, key, matrices, rank=rank)
     factors_by_id = {id(a): factors for a, factors in zip(matrices, solve_all(), strict=True)}
-    results = solve_all()  # timed apart, since keeping all results takes time too
+    results = solve_all()  # keeping all results, as the first run does, would add to the time
     seconds = _seconds_to_finish(results)
 
-    measured = evenly_spaced(len(matrices), _MEASURED)
+    measured = evenly_spaced(len(matrices), _MEASURED_MATRICES)
     sample = [matrices[index] for index in measured]
     payoff = compare_with_rivals(
         solve=lambda a: factors_by_id[id(a)],
@@ -46,7 +46,7 @@ def run(arguments: Namespace) -> Report:
     table = payoff_table(payoff)
     facts = payoff_facts(payoff)
     facts |= {"matrices": len(matrices), "shape": shape, "rank": rank, "refined": results.refined}
-    # The keys that it shares with the report of `learn`. Here learning is part of the solve.
+    # These keys match the report of `learn`. Here the time of learning is part of the solve's.
     facts |= {
         "size": init(key, matrices[0], rank=rank).plan.size,
         "trained_on": results.learned,
@@ -58,7 +58,7 @@ def run(arguments: Namespace) -> Report:
     text = (
         f"{_CREDITS[arguments.data]}\nSolved {len(matrices)} matrices of {size_text(shape)} at "
         f"rank {rank} in {seconds:.2f} s, learning included; {results.refined} needed refining.\n"
-        f"On {len(sample)} of them, with errors as shares of the Frobenius norm:\n\n{table}\n\n"
+        f"Means over {len(sample)} of them:\n\n{table}\n\n{ERROR_LEGEND}\n\n"
         f"Speed-up: {facts['exact_seconds'] / facts['seconds']:.0f} times the exact SVD, and "
         f"{facts['speed_up']:.1f} times the fastest other method that is as accurate\n"
         f"({facts['rival']}).\n\n"

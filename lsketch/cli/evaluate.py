@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from lsketch.cli.common import Report, each_matrix, read_options, wrote
-from lsketch.cli.findings import check_drift, error_cells
+from lsketch.cli.findings import ERROR_LEGEND, check_drift, error_cells
 from lsketch.cli.saved_sketch import SavedSketch, load_sketch
 from lsketch.core.text import format_table
 from lsketch.evaluate.drift import shortfalls_of
@@ -20,14 +20,14 @@ from lsketch.io.writing.atomic import check_writable
 from lsketch.io.writing.figures import figure_format, new_figure, save_figure
 from lsketch.solvers.guards.mixed import random_rival
 
-_SMALLEST_SHOWN = 1e-7  # an exact answer has no place on a logarithmic axis
+_SMALLEST_SHOWN = 1e-7  # a logarithmic axis cannot show an excess of zero
 
 
 def run(arguments: Namespace) -> Report:
-    """Carries out the command."""
+    """Measures the errors on evenly spaced matrices, checks them for drift, and plots if asked."""
     saved = load_sketch(arguments)
     matrices = read_matrices(arguments.input, **read_options(arguments))
-    if arguments.plot:  # everything that can fail, before the long part
+    if arguments.plot:  # a bad path or a missing extra should fail before the long measurement
         check_writable(arguments.plot, [arguments.sketch, *matrices.paths])
         figure_format(arguments.plot)
         figure = new_figure(width=8, height=4)
@@ -51,8 +51,8 @@ def run(arguments: Namespace) -> Report:
         shortfalls = dict(zip(indices, values, strict=True))
         facts |= check_drift(shortfalls, saved.learned_for.drift_limit, arguments.guard)
     text = (
-        f"On {len(indices)} of {len(matrices)} matrices at rank {saved.rank}, with errors as "
-        f"shares of the Frobenius norm:\n\n{_table(errors)}"
+        f"On {len(indices)} of {len(matrices)} matrices at rank {saved.rank}:\n\n"
+        f"{_table(errors)}\n\n{ERROR_LEGEND}"
     )
     if arguments.plot:
         _plot(figure, indices, errors, title=f"{arguments.sketch.name}, rank {saved.rank}")
@@ -62,7 +62,7 @@ def run(arguments: Namespace) -> Report:
 
 
 def _measure(key: jax.Array, saved: SavedSketch, sample: Matrices, with_guard: bool) -> Errors:
-    """The errors of the saved sketch, and of a random one of its size."""
+    """The errors of the saved sketch, alone and `with_guard`, and of a random one of its size."""
     solvers = {"learned": solver_of(saved.sketch, saved.rank)}
     if with_guard:
         solvers["guarded"] = saved.solve
@@ -77,7 +77,7 @@ def _plot(figure: Any, indices: list[int], errors: Errors, title: str) -> None:
     for name, excess in errors.excess.items():
         percent = 100 * np.maximum(excess, _SMALLEST_SHOWN)
         axes.semilogy(indices, percent, ".-", label=f"{name} sketch")
-    axes.set(xlabel="matrix", ylabel="error above the exact SVD's (% of the norm)")
+    axes.set(xlabel="matrix", ylabel="normalised excess (% of the matrix's norm)")
     axes.set_title(title, parse_math=False)
     axes.grid(alpha=0.3)
     axes.legend()
@@ -89,4 +89,4 @@ def _table(errors: Errors) -> str:
         for name, excess in errors.excess.items()
     ]
     rows.append([EXACT, *error_cells(errors, EXACT), "0.0000%"])
-    return format_table(["method", "error", "excess", "worst excess"], rows)
+    return format_table(["method", "error", "normalised excess", "worst normalised excess"], rows)

@@ -1,4 +1,4 @@
-"""What `lsketch.evaluate` finds, as facts, tables and warnings."""
+"""The measurements of `lsketch.evaluate`, as JSON entries, tables and warnings."""
 
 import logging
 
@@ -7,9 +7,14 @@ from lsketch.evaluate.drift import find_drift
 from lsketch.evaluate.errors import Errors
 from lsketch.evaluate.payoff import EXACT, LEARNED, RANDOM, Payoff
 
+ERROR_LEGEND = (
+    "The error is a share of the matrix's Frobenius norm, and the normalised excess is\n"
+    "the part of it above the exact SVD's."
+)
+
 
 def payoff_facts(payoff: Payoff) -> dict:
-    """The keys that the reports of `learn` and `demo` share."""
+    """The JSON entries that `learn` and `demo` share. Each excess is a normalised one."""
     return {
         "best_error": payoff.errors.mean_best(),
         "excess_error": payoff.errors.mean_excess(LEARNED),
@@ -23,22 +28,22 @@ def payoff_facts(payoff: Payoff) -> dict:
 
 
 def payoff_table(payoff: Payoff) -> str:
-    """Each method's error and time."""
+    """A table of each method's mean error, mean normalised excess and time."""
     rows = [
         [name, *error_cells(payoff.errors, name), f"{1e3 * seconds:.2f}"]
         for name, seconds in payoff.seconds.items()
     ]
-    return format_table(["method", "error", "excess", "ms per matrix"], rows)
+    return format_table(["method", "error", "normalised excess", "ms per matrix"], rows)
 
 
 def error_cells(errors: Errors, name: str) -> list[str]:
-    """A method's error and its excess, in per cent."""
+    """A method's mean error and mean normalised excess, in per cent of the matrix's norm."""
     excess = 0 if name == EXACT else errors.mean_excess(name)
     return [f"{100 * (errors.mean_best() + excess):.3f}%", f"{100 * excess:.4f}%"]
 
 
 def check_drift(shortfalls: dict[int, float], limit: float, is_guarded: bool) -> dict:
-    """Warns of a worrying drift, and returns the facts."""
+    """The JSON entries on drift, from `find_drift`. Logs a warning if the drift is worrying."""
     drift = find_drift(shortfalls, limit)
     if drift.is_worrying:
         logging.getLogger("lsketch").warning(

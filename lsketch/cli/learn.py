@@ -1,4 +1,4 @@
-"""`lsketch learn`: learn a sketch, and say on held-out matrices what it is worth."""
+"""`lsketch learn`: learn a sketch, and measure its error and speed on held-out matrices."""
 
 import functools
 import time
@@ -7,7 +7,7 @@ from argparse import Namespace
 import jax
 
 from lsketch.cli.common import Report, check_extension, each_matrix, read_options, wrote
-from lsketch.cli.findings import payoff_facts, payoff_table
+from lsketch.cli.findings import ERROR_LEGEND, payoff_facts, payoff_table
 from lsketch.core.checks import check_rank
 from lsketch.core.matrices import working_dtype
 from lsketch.core.text import size_text
@@ -28,7 +28,7 @@ _BYTES_PER_MEGABYTE = 10**6
 
 
 def run(arguments: Namespace) -> Report:
-    """Carries out the command."""
+    """Learns a sketch, and saves it with its rank and its drift limit."""
     matrices = read_matrices(arguments.input, **read_options(arguments))
     check_extension(arguments.out, ".npz")
     check_writable(arguments.out, matrices.paths)
@@ -39,7 +39,7 @@ def run(arguments: Namespace) -> Report:
 
 
 def _learn_and_report(matrices: Matrices, arguments: Namespace) -> tuple[Sketch, Report]:
-    """Learns on most of the matrices, within --memory, and measures on the others."""
+    """Learns on most of the matrices, within --memory, and measures on those held out."""
     first = matrices[0]
     check_real(first, matrices.origin(0))
     if len(matrices) < 2:
@@ -109,11 +109,12 @@ def _describe(facts: dict, table: str) -> str:
         )
     else:
         verdict = (
-            f"Learning never pays here: the {facts['rival']} is as accurate, and about as fast."
+            f"Learning never pays here: the {facts['rival']} is as accurate, and faster or about "
+            "as fast."
         )
     return (
         f"{facts['matrices']} matrices of {size_text(facts['shape'])}. Learned a sketch of "
         f"{facts['size']} rows for rank {facts['rank']} from {facts['trained_on']} of them, in "
-        f"{facts['learning_seconds']:.1f} s.\nOn {len(facts['held_out'])} held out, with errors as "
-        f"shares of the Frobenius norm:\n\n{table}\n\n{verdict}"
+        f"{facts['learning_seconds']:.1f} s.\nMeans over {len(facts['held_out'])} held out:\n\n"
+        f"{table}\n\n{ERROR_LEGEND}\n\n{verdict}"
     )

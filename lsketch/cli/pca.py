@@ -1,4 +1,8 @@
-"""`lsketch pca`: the modes of a stack or a table, in the shape of its frames."""
+"""`lsketch pca`: the principal components (modes) of a stack of frames, or of a table.
+
+The input becomes a matrix with a row for each sample. `pca_fit.py` decomposes that matrix, this
+module gives the results the shape and the labels of the source, and `pca_plot.py` draws them.
+"""
 
 import dataclasses
 import time
@@ -21,7 +25,7 @@ _MODES_IN_REPORT = 5
 
 
 def run(arguments: Namespace) -> Report:
-    """Carries out the command, without JAX."""
+    """Finds the modes and writes them, without importing JAX."""
     _check_arguments(arguments)
     start = time.perf_counter()
     samples = Samples(arguments.input, **read_options(arguments))
@@ -32,12 +36,12 @@ def run(arguments: Namespace) -> Report:
     if arguments.plot:
         check_writable(arguments.plot, samples.paths)
         figure_format(arguments.plot)
-        figure = new_figure(10, 8)  # now, so that a missing extra is reported before the work
+        figure = new_figure(10, 8)  # a missing extra should fail before the long work
     weights = area_weights(layout) if arguments.area_weights else None
-    in_row_order = (
+    column_weights = (
         None if weights is None else (weights.T if layout.is_transposed else weights).ravel()
     )
-    found = fit(samples, first, in_row_order, arguments)
+    found = fit(samples, first, column_weights, arguments)
 
     arrays = _labelled(found, layout, weights)
     write_modes(arguments.out, arrays, layout)

@@ -1,4 +1,10 @@
-"""The work of `lsketch pca`: gaps, weights, and the choice between memory and passes."""
+"""The decomposition behind `lsketch pca`, of a matrix with a row for each sample.
+
+A first pass finds the missing entries, and keeps the matrix if it fits in --max-bytes. Rows and
+columns with no data are dropped. A matrix in memory then has its gaps filled and its columns
+weighted, and goes to `svd` or to robust PCA. A larger matrix is read again for each product that
+`svd` takes. Sparse input goes straight to `svd`.
+"""
 
 import dataclasses
 import logging
@@ -20,15 +26,25 @@ from lsketch.io.layout import Layout
 from lsketch.io.samples import Samples
 from lsketch.operators.passes import Passes, RowBlocks
 
-_ROBUST_COPIES = 5  # float arrays of the data's size, with the SVD's own at a high rank
-_IMPUTING_BYTES = 120  # for each entry
+_ROBUST_COPIES = 5  # the arrays of the data's size that --robust holds, at a high rank
+_IMPUTING_BYTES = 120  # the memory that --impute needs for each entry
 _LEAST_COSINE = 1e-6  # at a pole, a weight of zero could not be undone
 _LATITUDE_NAMES = ("lat", "latitude", "nav_lat")
 _LATITUDE_UNITS = ("degrees_north", "degree_north", "degrees_n", "degree_n", "degreesn", "degreen")
 
 
 class Fit(NamedTuple):
-    """Rows and columns are all of the input's, with NaN in those that were left out."""
+    """The PCA of n samples of d values. Rows and columns that were dropped hold NaN.
+
+    Attributes:
+        components: The right singular vectors of the weighted data, of shape (rank, d).
+        scores: The left singular vectors times the singular values, of shape (n, rank).
+        mean: The column means that were subtracted, without the weights; or zeros.
+        singular_values: Of shape (rank,).
+        shares: The share of the variance that each component explains.
+        sparse: With --robust, the outliers, of shape (n, d) and without the weights.
+        facts: Entries for the JSON report.
+    """
 
     components: np.ndarray
     scores: np.ndarray
@@ -40,34 +56,43 @@ class Fit(NamedTuple):
 
 
 class _Survey(NamedTuple):
-    """What the first pass has found."""
+    """What the first pass over the matrix has found.
+
+    Attributes:
+        has_row: For each row, whether it has any data.
+        has_column: For each column, whether it has any data.
+        gaps: How many entries are missing within those rows and columns.
+        sums: Each column's sum, if the matrix was not kept.
+        matrix: The whole matrix, if it was kept.
+    """
 
     has_row: np.ndarray
     has_column: np.ndarray
     gaps: int
-    """The missing entries in the rows and columns that have any data."""
     sums: np.ndarray
     matrix: np.ndarray | None
-    """The whole, if it was kept."""
 
 
 def area_weights(layout: Layout) -> np.ndarray:
-    """The root of the cosine of each place's latitude, in the shape of a piece."""
+    """`sqrt(cos(latitude))` for each grid cell, in the shape of one sample.
+
+    A cell's area is proportional to the cosine, so these factors weigh each variance by area.
+    """
     dimensions = layout.of_piece(layout.dimensions)
-    for name, (own, values, attributes) in layout.labels.coordinates.items():
+    for name, (spanned, values, attributes) in layout.labels.coordinates.items():
         is_latitude = (
             name.lower() in _LATITUDE_NAMES
             or attributes.get("standard_name") == "latitude"
             or str(attributes.get("units")).lower() in _LATITUDE_UNITS
         )
-        if is_latitude and own and set(own) <= set(dimensions):
+        if is_latitude and spanned and set(spanned) <= set(dimensions):
             if "rad" in str(attributes.get("units")).lower():
                 values = np.degrees(values)
             if not (abs(values) <= 90).all():
                 raise ValueError(f"--area-weights needs latitudes, but {name} is not within 90°.")
             roots = np.sqrt(np.maximum(np.cos(np.radians(values, dtype=float)), _LEAST_COSINE))
-            roots = roots.reshape(roots.shape + (1,) * (len(dimensions) - len(own)))
-            roots = np.moveaxis(roots, range(len(own)), [dimensions.index(x) for x in own])
+            roots = roots.reshape(roots.shape + (1,) * (len(dimensions) - len(spanned)))
+            roots = np.moveaxis(roots, range(len(spanned)), [dimensions.index(x) for x in spanned])
             return np.broadcast_to(roots, layout.piece_shape)
     raise ValueError(
         "--area-weights needs a NetCDF variable whose maps have a latitude coordinate, and this "
@@ -76,7 +101,10 @@ def area_weights(layout: Layout) -> np.ndarray:
 
 
 def fit(samples: Samples, first: Any, weights: np.ndarray | None, arguments: Namespace) -> Fit:
-    """`first` is the first block of rows, and `weights` has a number for each column."""
+    """The PCA of the samples, with each column multiplied by its entry of `weights`.
+
+    `first` is the first block of rows, which tells the dtype and whether the input is sparse.
+    """
     dtype = working_dtype(first.dtype, x64=True)
     dtype = double_dtype(dtype) if arguments.float64 else dtype
     options = {"rank": arguments.rank, "share": arguments.share, "rtol": arguments.rtol}
@@ -88,7 +116,7 @@ def fit(samples: Samples, first: Any, weights: np.ndarray | None, arguments: Nam
         return _as_fit(found, None, None, {"in_memory": True})
 
     survey = _survey(samples, _fits_in_memory(samples.shape, first.dtype, dtype, arguments))
-    _report_gaps(samples, survey, arguments)
+    _check_survey(samples, survey, arguments)
     scale = None if weights is None else weights[survey.has_column].astype(real_dtype(dtype))
     facts: dict[str, Any] = {"in_memory": survey.matrix is not None, "gaps": survey.gaps}
     if survey.matrix is None:
@@ -115,6 +143,10 @@ def fit(samples: Samples, first: Any, weights: np.ndarray | None, arguments: Nam
 
 
 def _fits_in_memory(shape: tuple[int, int], given: Any, dtype: Any, arguments: Namespace) -> bool:
+    """Whether the matrix in its `given` dtype, with any working copy in `dtype`, fits --max-bytes.
+
+    --robust and --impute cannot work in passes, so for them too little memory raises an error.
+    """
     entries, working_bytes = math.prod(shape), 0
     for flag, nbytes in ("robust", _ROBUST_COPIES * dtype.itemsize), ("impute", _IMPUTING_BYTES):
         needed = entries * (given.itemsize + nbytes)
@@ -153,7 +185,8 @@ def _survey(samples: Samples, keeps_matrix: bool) -> _Survey:
     return _Survey(has_row, counts > 0, gaps, sums, matrix)
 
 
-def _report_gaps(samples: Samples, survey: _Survey, arguments: Namespace) -> None:
+def _check_survey(samples: Samples, survey: _Survey, arguments: Namespace) -> None:
+    """Refuses gaps without --impute and too high a rank, and notes the dropped rows and columns."""
     rows, columns = int(survey.has_row.sum()), int(survey.has_column.sum())
     if not rows:
         raise ValueError("Every entry is missing: check --variable.")
@@ -177,6 +210,8 @@ def _report_gaps(samples: Samples, survey: _Survey, arguments: Namespace) -> Non
 def _in_passes(
     samples: Samples, survey: _Survey, mean: np.ndarray, scale: np.ndarray | None, dtype: np.dtype
 ) -> Passes:
+    """`(A - mean) * scale` as an operator that reads the files again for each product."""
+
     def read(dtype: np.dtype) -> Iterator[np.ndarray]:
         start = 0
         with progress("a pass", samples.shape[0]) as advance:
@@ -185,15 +220,16 @@ def _in_passes(
                 start += len(block)
                 block = _without_empty_lines(block, has_row, survey.has_column)
                 # The subtraction is in double precision, so a large mean costs no digits.
-                moved = np.subtract(block, mean, out=np.empty(block.shape, dtype), casting="unsafe")
-                yield moved if scale is None else np.multiply(moved, scale, out=moved)
+                centered = np.empty(block.shape, dtype)
+                np.subtract(block, mean, out=centered, casting="unsafe")
+                yield centered if scale is None else np.multiply(centered, scale, out=centered)
                 advance(len(has_row))
 
     return Passes(RowBlocks(read, (int(survey.has_row.sum()), len(mean))), dtype)
 
 
 def _impute(a: np.ndarray, arguments: Namespace) -> float | None:
-    """Fills the gaps in place, and returns the error on held-out entries."""
+    """Fills the gaps in place, and returns the root mean square error on held-out entries."""
     gaps = np.nonzero(~np.isfinite(a))
     a[gaps] = np.nan
     with progress("filling gaps", None) as advance:
@@ -204,11 +240,13 @@ def _impute(a: np.ndarray, arguments: Namespace) -> float | None:
 
 
 def _separate(a: np.ndarray, arguments: Namespace, facts: dict) -> tuple[SVD, np.ndarray]:
+    """The low-rank and the sparse part of `a`, by robust PCA. Adds its figures to `facts`."""
     with progress("separating", None) as advance:
         parts = separate(a, arguments.sparse_weight, None, arguments.seed, advance)
     _warn_unless(parts.converged, f"--robust has not converged. {parts.reason}")
     share = np.count_nonzero(parts.sparse) / parts.sparse.size
     facts |= {"iterations": parts.iterations, "outlier_share": share}
+    # With an error of zero, the modes' shares are those of the low-rank part alone.
     return dataclasses.replace(parts.low_rank, error=0.0), parts.sparse
 
 
@@ -217,10 +255,11 @@ def _as_fit(found: SVD, survey: _Survey | None, sparse: np.ndarray | None, facts
     shares = (s / (math.hypot(found.error, *s.tolist()) or 1)) ** 2
     scores, mean = u * s, found.mean
     if survey:
-        scores = _with_gaps(scores, survey.has_row)
-        vt, mean = _with_gaps(vt.T, survey.has_column).T, _with_gaps(mean, survey.has_column)
+        scores = _with_nan_rows(scores, survey.has_row)
+        vt = _with_nan_rows(vt.T, survey.has_column).T
+        mean = _with_nan_rows(mean, survey.has_column)
         if sparse is not None:
-            sparse = _with_gaps(_with_gaps(sparse.T, survey.has_column).T, survey.has_row)
+            sparse = _with_nan_rows(_with_nan_rows(sparse.T, survey.has_column).T, survey.has_row)
     return Fit(vt, scores, mean, s, shares, sparse, facts | {"converged": bool(found.converged)})
 
 
@@ -228,7 +267,8 @@ def _without_empty_lines(a: np.ndarray, has_row: np.ndarray, has_column: np.ndar
     return a if has_row.all() and has_column.all() else a[np.ix_(has_row, has_column)]
 
 
-def _with_gaps(rows: np.ndarray, is_there: np.ndarray) -> np.ndarray:
+def _with_nan_rows(rows: np.ndarray, is_there: np.ndarray) -> np.ndarray:
+    """`rows` in the places where `is_there` holds, and rows of NaN between them."""
     if is_there.all():
         return rows
     whole = np.full((len(is_there), *rows.shape[1:]), np.nan, rows.dtype)

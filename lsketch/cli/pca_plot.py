@@ -10,16 +10,16 @@ from lsketch.io.labels import Labelled
 from lsketch.io.layout import Layout
 
 _MODES = 4
-_LINEAR_RANGE = 200
-_SHOWN_RANGE = 0.998  # of a mode's entries, so that a few extreme ones do not pale the rest
-_MOST_NAMES = 30
+_LINEAR_RANGE = 200  # shares that span a larger ratio get a logarithmic axis
+_COLOUR_QUANTILE = 0.998  # the colours end at this quantile, or a few outliers would pale the map
+_MOST_NAMES = 30  # a table with more columns gets a line, and not named bars
 _LONGEST_LABEL = 40
 _MOST_MARKERS = 60
 _AS_TEXT = {"parse_math": False}  # a dollar sign in a user's name starts no formula
 
 
 def draw_modes(figure: Any, arrays: dict[str, Labelled], layout: Layout) -> None:
-    """Draws on an empty figure. Of complex numbers it shows the magnitudes."""
+    """Draws the result `arrays` on an empty figure. Complex numbers are shown as magnitudes."""
     shares, scores = arrays["explained_variance_ratio"].values, arrays["scores"]
     count = min(len(shares), _MODES)
     figure.set_figheight(2.1 * (count + 1))
@@ -29,7 +29,7 @@ def draw_modes(figure: Any, arrays: dict[str, Labelled], layout: Layout) -> None
     is_steep = count and shares[-1] < shares[0] / _LINEAR_RANGE
     spectrum.set(xlabel="mode", ylabel="share (%)", yscale="log" if is_steep else "linear")
     spectrum.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
-    times, time_label = _along(layout, scores.dimensions[0], len(scores.values), "sample")
+    times, time_label = _axis_values(layout, scores.dimensions[0], len(scores.values), "sample")
     if dates := _as_dates(layout, scores.dimensions[0], times):
         times, time_label = np.array(dates), ""
     for index in range(count):
@@ -49,11 +49,11 @@ def draw_modes(figure: Any, arrays: dict[str, Labelled], layout: Layout) -> None
 
 
 def _draw_mode(axes: Any, mode: np.ndarray, layout: Layout) -> str:
-    """Returns which part of the mode is shown, if not all."""
+    """Draws one mode, and returns a suffix for its title that names the slice shown, if any."""
     dimensions, where = list(layout.of_piece(layout.dimensions)), ""
     if layout.is_colour:
         mode, dimensions = mode.mean(axis=-1), dimensions[:-1]
-    while mode.ndim > 2:  # of a volume, the strongest slice across its shortest axis
+    while mode.ndim > 2:  # a volume shows its strongest slice across its shortest axis
         axis = int(np.argmin(mode.shape))
         slices = np.moveaxis(mode, axis, 0)
         place = int(np.nansum(slices.reshape(len(slices), -1) ** 2, axis=1).argmax())
@@ -63,10 +63,10 @@ def _draw_mode(axes: Any, mode: np.ndarray, layout: Layout) -> str:
         _draw_loadings(axes, mode, layout, dimensions[0])
         return where
     (down, down_label), (across, across_label) = (
-        _along(layout, name, length, "")
+        _axis_values(layout, name, length, "")
         for name, length in zip(dimensions, mode.shape, strict=True)
     )
-    limit = float(np.nanquantile(abs(mode), _SHOWN_RANGE) or np.nanmax(abs(mode))) or 1
+    limit = float(np.nanquantile(abs(mode), _COLOUR_QUANTILE) or np.nanmax(abs(mode))) or 1
     style = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
     if down_label and across_label:
         image = axes.pcolormesh(across, down, mode, shading="nearest", rasterized=True, **style)
@@ -74,7 +74,7 @@ def _draw_mode(axes: Any, mode: np.ndarray, layout: Layout) -> str:
         axes.set_ylabel(down_label, **_AS_TEXT)
     else:
         image = axes.imshow(mode, **style)
-    axes.set_facecolor("0.7")  # it shows where the data is missing
+    axes.set_facecolor("0.7")  # this grey shows through where data is missing
     axes.figure.colorbar(image, ax=axes, extend="both")
     return where
 
@@ -85,14 +85,16 @@ def _draw_loadings(axes: Any, mode: np.ndarray, layout: Layout, dimension: str) 
         names = [_label(name, {}) for name in layout.names]
         axes.set_xticks(range(len(mode)), names, rotation=45, ha="right", **_AS_TEXT)
     else:
-        places, label = _along(layout, dimension, len(mode), "column")
+        places, label = _axis_values(layout, dimension, len(mode), "column")
         axes.plot(places, mode, linewidth=1)
         axes.set_xlabel(label, **_AS_TEXT)
     axes.grid(alpha=0.3)
 
 
-def _along(layout: Layout, dimension: str, length: int, default: str) -> tuple[np.ndarray, str]:
-    """An axis's coordinate and its label, if it has one that runs one way."""
+def _axis_values(
+    layout: Layout, dimension: str, length: int, default: str
+) -> tuple[np.ndarray, str]:
+    """A dimension's coordinate and label; without a monotonic one, its indices and `default`."""
     found = layout.labels.coordinates.get(dimension)
     if found and found.values.shape == (length,) and found.values.dtype.kind in "iuf":
         steps = np.diff(found.values.astype(float))
@@ -102,7 +104,7 @@ def _along(layout: Layout, dimension: str, length: int, default: str) -> tuple[n
 
 
 def _as_dates(layout: Layout, dimension: str, times: np.ndarray) -> list:
-    """The dates of a time coordinate; none if it is no time, or has a model's calendar."""
+    """`times` as dates; empty unless they are a time coordinate in a real-world calendar."""
     found = layout.labels.coordinates.get(dimension)
     if (
         not found

@@ -20,7 +20,7 @@ from lsketch.io.writing.data import writer_for
 
 
 def run(arguments: Namespace) -> Report:
-    """Carries out the command, without JAX."""
+    """Multiplies the result out and writes it, a block at a time and without importing JAX."""
     result = open_result(arguments.result, arguments.max_bytes)
     layout, rank = result.layout, arguments.rank or result.rank
     if rank > result.rank:
@@ -48,7 +48,7 @@ def run(arguments: Namespace) -> Report:
 
 
 def _open_source(arguments: Namespace, result: Result) -> Samples | OnePass:
-    """With the options that the result records, unless the user gives others."""
+    """Opens --subtract-from with the reading options that the result records, or the user's."""
     known = {field.name for field in option_fields()}
     options = {name: x for name, x in result.layout.options.items() if name in known}
     options |= read_options(arguments)
@@ -58,14 +58,15 @@ def _open_source(arguments: Namespace, result: Result) -> Samples | OnePass:
 
 
 def _source_blocks(source: Samples | OnePass, result: Result) -> Iterator[np.ndarray]:
+    """The source's data in the result's layout. Refuses a source of other shape or labels."""
     layout = result.layout
     if isinstance(source, Samples) and source.layout.shape != layout.shape:
         raise _mismatch(f"it is {size_text(source.layout.shape)}, not {size_text(layout.shape)}")
-    counting = layout.dimensions[layout.axes[0]] if layout.axes else ""
-    own = source.layout if isinstance(source, Samples) else source.layout(source.expected)
-    if difference := layout.labels.difference_from(own.labels, counting):
+    sample_dimension = layout.dimensions[layout.axes[0]] if layout.axes else ""
+    source_layout = source.layout if isinstance(source, Samples) else source.layout(source.expected)
+    if difference := layout.labels.difference_from(source_layout.labels, sample_dimension):
         raise _mismatch(difference)
-    if layout.labels.lies_elsewhere_than(own.labels):
+    if layout.labels.lies_elsewhere_than(source_layout.labels):
         raise _mismatch("its affine differs")
     for part in source:
         dense = as_dense(part)
@@ -80,17 +81,17 @@ def _source_blocks(source: Samples | OnePass, result: Result) -> Iterator[np.nda
 
 
 def _differences(given: Iterator, rebuilt: Iterator, dtype: np.dtype) -> Iterator[np.ndarray]:
-    """`given - rebuilt`, although the two are cut into blocks of different lengths."""
-    rest: Any = ()
+    """The blocks of `given - rebuilt`, where the two may be cut at different places."""
+    pending: Any = ()
     for block in rebuilt:
         while len(block):
-            while not len(rest):
-                if (rest := next(given, None)) is None:
+            while not len(pending):
+                if (pending := next(given, None)) is None:
                     raise _mismatch("it has fewer matrices")
-            count = min(len(rest), len(block))
-            yield (rest[:count] - block[:count]).astype(dtype, copy=False)
-            rest, block = rest[count:], block[count:]
-    if any(map(len, itertools.chain([rest], given))):
+            count = min(len(pending), len(block))
+            yield (pending[:count] - block[:count]).astype(dtype, copy=False)
+            pending, block = pending[count:], block[count:]
+    if any(map(len, itertools.chain([pending], given))):
         raise _mismatch("it has more matrices")
 
 

@@ -1,4 +1,4 @@
-"""The SKETCH of a command, and the solver that goes with it."""
+"""The argument SKETCH of `lsketch svd` and `lsketch evaluate`: loading it, and its solver."""
 
 from argparse import Namespace
 from typing import NamedTuple
@@ -16,13 +16,19 @@ from lsketch.solvers import mixed_sketch
 
 
 class SavedSketch(NamedTuple):
-    """A sketch from a file, ready to use."""
+    """A sketch from a file, ready to use.
+
+    Attributes:
+        sketch: The sketch as it was saved, with no guard.
+        learned_for: The rank and the drift limit that `lsketch learn` stored, if any.
+        rank: The rank to solve at: --rank, or else the stored one.
+        solve: The truncated SVD through the sketch, and with --guard through its guard too.
+    """
 
     sketch: Sketch | TwoSidedSketch
     learned_for: LearnedFor | None
     rank: int
     solve: Solver
-    """With the guard, if the user asked for it."""
 
     @property
     def height(self) -> int:

@@ -20,7 +20,7 @@ _BYTES_PER_ENTRY_OF_B = 32  # the summary holds a buffer of several times B, and
 
 
 class _CountedBlocks:
-    """One pass over the rows, behind a progress bar. It remembers their number and their dtypes."""
+    """The input's blocks of rows. A pass counts the rows in `height`, and collects the `dtypes`."""
 
     def __init__(self, rows: Rows, arguments: Namespace) -> None:
         self._rows = rows
@@ -40,7 +40,7 @@ class _CountedBlocks:
 
 
 def run(arguments: Namespace) -> Report:
-    """Carries out the command."""
+    """Summarises the rows in one pass, and writes the summary B and, if asked, the means."""
     if arguments.out_mean and not arguments.center:
         raise ValueError("--out-mean needs --center: add it.")
     rows = read_rows(arguments.input, **read_options(arguments))
@@ -94,14 +94,14 @@ def _check_memory(arguments: Namespace, width: int) -> None:
     if _BYTES_PER_ENTRY_OF_B * entries > arguments.max_bytes:
         raise ValueError(
             f"--size {arguments.size} on rows of {width} entries takes more memory than "
-            "--max-bytes allows: lower the one, or raise the other."
+            "--max-bytes allows: lower --size, or raise --max-bytes."
         )
 
 
 def _warn_of_rounding(
     singular_values: np.ndarray, dtype: np.dtype, shape: tuple[int, int], is_centered: bool
 ) -> None:
-    """Warns if data of `dtype` was rounded, and the singular values reach down to that."""
+    """Warns if data of `dtype` was rounded, and a singular value is as small as that rounding."""
     height, width = shape
     independent_rows = height - 1 if is_centered else height
     full_rank = max(min(independent_rows, width), 1)  # any further values are truly zero

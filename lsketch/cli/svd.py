@@ -33,7 +33,7 @@ _THREADS = 2
 
 @one_blas_thread()
 def run(arguments: Namespace) -> Report:
-    """Carries out the command."""
+    """Reads, solves and writes the matrices in one pass, and then checks them for drift."""
     saved = load_sketch(arguments)
     learned_for = saved.learned_for
     check_extension(arguments.out, ".npz")
@@ -44,6 +44,7 @@ def run(arguments: Namespace) -> Report:
     shortfalls: list[float] = []
 
     def solve_and_check(a: HostMatrix) -> tuple[LowRank, float]:
+        """The factors of `a` and its shortfall (see `evaluate/drift.py`), or 0 if it has none."""
         if not (learned_for and isinstance(saved.sketch, Sketch)):
             return saved.solve(a), 0.0
         # The drift limit is for the sketch as it was learned: at that rank, and with no guard.
@@ -53,7 +54,7 @@ def run(arguments: Namespace) -> Report:
         return factors, float(estimate.shortfall)
 
     source = _of_one_shape(matrices, saved.height)
-    first = solve_and_check(next(source))  # alone, so that compiling happens once
+    first = solve_and_check(next(source))  # before the threads start, so that only one compiles
     others = map_round_robin([solve_and_check] * _THREADS, source, ahead=2 * _THREADS)
 
     def each_result() -> Iterator[dict]:
