@@ -1,4 +1,7 @@
-"""Measures of a solution's quality. Errors are computed in float64, whatever JAX's setting."""
+"""Measures of a solution's quality. Errors are computed in float64, whatever JAX's setting.
+
+Throughout, `A_k` is the best approximation of A with rank k.
+"""
 
 import math
 from typing import Any
@@ -15,33 +18,36 @@ from lsketch.sketches.leverage import ridge_leverage_scores
 
 __all__ = ["best_error", "covariance_error", "excess_error", "leverage_drift", "projection_error"]
 
-_MOST_DENSE_COLUMNS = 1000
-_MOST_DENSE_ENTRIES = 2**24
+_MOST_DENSE_COLUMNS = 1000  # beyond this, `covariance_error` does not form the Gram matrix
+_MOST_DENSE_ENTRIES = 2**24  # a larger sparse matrix is not made dense
 
 
 def best_error(a: Matrix, *, rank: int) -> float:
-    """`|A - A_rank|_F`: the least error of any matrix of that rank.
+    """`|A - A_k|_F`: the least error of any approximation of rank k.
 
     Takes a full, dense SVD. A sparse matrix of more than 2^24 entries stays sparse, and its error
     is then known to about 1e-8 of its norm.
 
     Args:
         a: A dense or sparse matrix of shape (n, d).
-        rank: The rank.
+        rank: The rank k.
     """
     rank = check_count("rank", rank)
     if not _stays_sparse(a) or 2 * rank >= min(a.shape):
         return _norm(np.linalg.svd(_dense_float64(a, "a"), compute_uv=False)[rank:])
-    scaled, unit = _in_units(a)
+    scaled, norm = _normalized(a)
     start = np.random.default_rng(0).normal(size=min(a.shape))
-    top = scipy.sparse.linalg.svds(scaled, rank, v0=start)[1] if unit else np.zeros(1)
-    return unit * max(1 - _norm(top) ** 2, 0) ** 0.5
+    top = scipy.sparse.linalg.svds(scaled, rank, v0=start)[1] if norm else np.zeros(1)
+    return norm * max(1 - _norm(top) ** 2, 0) ** 0.5
 
 
 def excess_error(
     a: Matrix, factors: tuple[ArrayLike, ArrayLike, ArrayLike], *, best: float | None = None
 ) -> float:
-    """`|A - X|_F - |A - A_k|_F`, as in [Li et al. (2023)](https://arxiv.org/abs/2306.06611).
+    """The absolute excess `|A - X|_F - |A - A_k|_F` of an approximation X of rank k.
+
+    This is the error that [Li et al. (2023)](https://arxiv.org/abs/2306.06611) report. Divide it by
+    `best_error` for the relative excess, or by `|A|_F` for the normalised excess.
 
     Args:
         a: A matrix of shape (n, d). A sparse one is treated as in `best_error`.
@@ -57,12 +63,12 @@ def excess_error(
         )
     for factor in (u, s, vt):
         check_finite(factor, "The approximation")
-    unit = _in_units(a)[1] if _stays_sparse(a) else 0
-    if unit:  # |A - X|^2 = |A|^2 - 2 <A, X> + |X|^2, with no dense matrix
-        left = u * s / unit
-        overlap = (left * (to_host(a) @ vt.T)).sum() / unit
-        own = ((left.T @ left) * (vt @ vt.T)).sum()
-        error = unit * float(max(1 - 2 * overlap + own, 0)) ** 0.5
+    norm = _normalized(a)[1] if _stays_sparse(a) else 0
+    if norm:  # |A - X|^2 = |A|^2 - 2 <A, X> + |X|^2, with no dense matrix
+        left = u * s / norm
+        overlap = (left * (to_host(a) @ vt.T)).sum() / norm
+        x_squared = ((left.T @ left) * (vt @ vt.T)).sum()
+        error = norm * float(max(1 - 2 * overlap + x_squared, 0)) ** 0.5
     else:
         error = _norm(_dense_float64(a, "a") - (u * s) @ vt)
     return error - (best_error(a, rank=s.size) if best is None else best)
@@ -74,16 +80,16 @@ def covariance_error(a: Matrix, b: Matrix) -> float:
     From section 5 of [Desai, Ghashami and Phillips](https://arxiv.org/abs/1501.06561).
 
     Args:
-        a: Of shape (n, d). A sparse one of more than 1,000 columns stays sparse.
+        a: A matrix of shape (n, d). With more than 1,000 columns, `A^T A` is never formed.
         b: Its summary, of shape (size, d).
     """
-    a, b, unit = _in_units_of_a(a, b)
-    if not unit:
+    a, b, norm = _normalized_with_summary(a, b)
+    if not norm:
         return np.inf if b.any() else 0.0
     d = a.shape[1]
     if d <= _MOST_DENSE_COLUMNS:
         return float(np.abs(np.linalg.eigvalsh(a.T @ a - b.T @ b)).max())
-    # The shift keeps ARPACK's vectors from vanishing when the two agree exactly.
+    # The shift by eps keeps ARPACK's vectors from vanishing when B'B equals A'A exactly.
     shift = np.finfo(np.float64).eps
     difference = scipy.sparse.linalg.LinearOperator(
         (d, d), lambda x: a.T @ (a @ x) - b.T @ (b @ x) + shift * x, dtype=np.float64
@@ -95,34 +101,34 @@ def covariance_error(a: Matrix, b: Matrix) -> float:
 def projection_error(a: Matrix, b: Matrix, *, rank: int, best: float | None = None) -> float:
     """`|A - A P|_F^2 / |A - A_k|_F^2`, where P projects on the top k right singular vectors of B.
 
-    It is at least one. An error within rounding of zero counts as the best possible. From section 5
-    of [Desai, Ghashami and Phillips](https://arxiv.org/abs/1501.06561).
+    The ratio is at least 1, and is 1 if both errors are within rounding of zero. From section 5 of
+    [Desai, Ghashami and Phillips](https://arxiv.org/abs/1501.06561).
 
     Args:
-        a: Of shape (n, d).
+        a: A matrix of shape (n, d).
         b: Its summary, of shape (size, d).
-        rank: k.
-        best: As in `excess_error`.
+        rank: The rank k.
+        best: `best_error(a, rank=k)` if it is known, which spares a full SVD.
     """
     best = best_error(a, rank=rank) if best is None else best
     precision = np.finfo(np.promote_types(as_matrix(b, "b").dtype, np.float32)).eps
-    a, b, unit = _in_units_of_a(a, b)
+    a, b, norm = _normalized_with_summary(a, b)
     v = scipy.linalg.orth(b.T)[:, : check_count("rank", rank)]
-    if not unit:
+    if not norm:
         return 1.0
     if scipy.sparse.issparse(a):
-        residual = 1 - _norm(a @ v) ** 2
+        squared_error = 1 - _norm(a @ v) ** 2
     else:
-        residual = _norm(a - a @ v @ v.T) ** 2
+        squared_error = _norm(a - a @ v @ v.T) ** 2
     rounding = 64 * np.finfo(np.float64).eps + (32 * float(precision)) ** 2
-    return max(residual, rounding) / max((best / unit) ** 2, rounding)
+    return max(squared_error, rounding) / max((best / norm) ** 2, rounding)
 
 
 def leverage_drift(a: Matrix, b: Matrix, *, rank: int) -> float:
     """How far the important rows of `b` are from those of `a`, from 0 (the same) to 1 (disjoint).
 
     This is the total variation distance between their ridge leverage distributions. It adds to
-    the probability that rows sampled from `a` fail on `b` (Theorem 5.1 and appendix A.2 of
+    the probability that rows sampled by `a`'s scores fail on `b` (Theorem 5.1 and appendix A.2 of
     [Li et al. (2023)](https://arxiv.org/abs/2306.06611)). Takes a full, dense SVD of each.
 
     Args:
@@ -145,22 +151,23 @@ def _stays_sparse(a: Matrix) -> bool:
     return scipy.sparse.issparse(a) and math.prod(a.shape) > _MOST_DENSE_ENTRIES
 
 
-def _in_units(given: Matrix) -> tuple[Any, float]:
+def _normalized(given: Matrix) -> tuple[Any, float]:
     """The matrix in float64, divided by its Frobenius norm, and that norm."""
     a: Any = to_host(as_matrix(given, "a")).astype(np.float64)
     check_finite(a, "a")
     if scipy.sparse.issparse(a):
         a.sum_duplicates()
-    unit = _norm(stored_entries(a))
-    return a / (unit or 1), unit
+    norm = _norm(stored_entries(a))
+    return a / (norm or 1), norm
 
 
-def _in_units_of_a(given: Matrix, sketch: Matrix) -> tuple[Any, np.ndarray, float]:
-    a, unit = _in_units(given)
-    b = _dense_float64(sketch, "b")
+def _normalized_with_summary(given: Matrix, summary: Matrix) -> tuple[Any, np.ndarray, float]:
+    """A and its summary B in float64, both divided by `|A|_F`, and that norm."""
+    a, norm = _normalized(given)
+    b = _dense_float64(summary, "b")
     if a.shape[1] != b.shape[1]:
         raise ValueError(f"a has {a.shape[1]} columns and b has {b.shape[1]}: pass b = sketch @ a.")
-    return a, b / (unit or 1), unit
+    return a, b / (norm or 1), norm
 
 
 def _norm(x: np.ndarray) -> float:

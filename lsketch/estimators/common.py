@@ -9,38 +9,47 @@ from sklearn.utils import check_random_state
 from sklearn.utils.extmath import svd_flip
 
 FLOATS = [np.float64, np.float32]
-"""The dtypes that are kept. Any other becomes the first."""
-SMALL = 2**22
-"""Up to this many entries, an exact method is quick enough."""
+"""The dtypes that the estimators work in. scikit-learn converts any other to float64."""
 
 
 class Spectrum(NamedTuple):
-    """The top of the SVD of a centred matrix."""
+    """The top of the SVD of a centred matrix.
+
+    Attributes:
+        s: The largest singular values.
+        vt: Their right singular vectors, as rows.
+        mean: The column means that were subtracted.
+        squared_norm: The squared Frobenius norm of the centred matrix.
+        remainder: `squared_norm - sum(s**2)`. It is passed separately, since that subtraction
+            would lose all digits if one column dominates.
+        samples: The number of rows.
+    """
 
     s: np.ndarray
     vt: np.ndarray
     mean: np.ndarray
     squared_norm: float
-    """That of the whole centred matrix."""
     remainder: float
-    """The part of it beyond `s`. The difference would cancel beside one dominant column."""
     samples: int
 
 
 def seed_from(random_state: Any) -> int:
-    """From None, an integer or a `RandomState`."""
+    """An integer seed, drawn from `random_state`: None, an integer or a `RandomState`."""
     return check_random_state(random_state).randint(np.iinfo(np.int32).max)
 
 
 def forget_fit(estimator: Any) -> None:
-    """Drops an earlier fit. If the new data is refused, its feature names must not meet that."""
+    """Deletes the attributes of an earlier fit.
+
+    Otherwise a `fit` that refuses its data could leave the new feature names on the old model.
+    """
     for name in list(vars(estimator)):
         if name.endswith("_") or name in ("_rows", "_model", "_origin"):
             delattr(estimator, name)
 
 
 def check_unmasked(X: Any) -> None:
-    """Refuses masked entries. scikit-learn's own check would bring their hidden values to light."""
+    """Refuses masked entries. scikit-learn would drop the mask, and use the values under it."""
     parts = X if isinstance(X, list | tuple) else [X]
     if any(isinstance(part, np.ma.MaskedArray) and np.ma.is_masked(part) for part in parts):
         raise ValueError("X has masked entries: give them a value with .filled(value).")
@@ -52,17 +61,17 @@ def precision_of(dtype: np.dtype) -> AbstractContextManager:
 
 
 def pca_attributes(spectrum: Spectrum, rank: int, dtype: np.dtype) -> dict[str, Any]:
-    """What scikit-learn's PCA estimators have after `fit`, for the top `rank` components."""
+    """The fitted attributes of scikit-learn's PCAs, by name, for the top `rank` components."""
     s, vt = spectrum.s[:rank].astype(np.float64), np.array(spectrum.vt[:rank], dtype)
-    degrees = max(spectrum.samples - 1, 1)
+    divisor = max(spectrum.samples - 1, 1)
     left_out = min(spectrum.samples, vt.shape[1]) - rank
-    rest = spectrum.remainder + (spectrum.s[rank:].astype(np.float64) ** 2).sum()
+    unexplained = spectrum.remainder + (spectrum.s[rank:].astype(np.float64) ** 2).sum()
     return {
         "n_components_": rank,
         "components_": svd_flip(None, vt, u_based_decision=False)[1],
         "singular_values_": s.astype(dtype),
-        "explained_variance_": (s**2 / degrees).astype(dtype),
+        "explained_variance_": (s**2 / divisor).astype(dtype),
         "explained_variance_ratio_": (s**2 / (spectrum.squared_norm or 1)).astype(dtype),
         "mean_": np.array(spectrum.mean, dtype),
-        "noise_variance_": dtype.type(rest / degrees / left_out if left_out else 0),
+        "noise_variance_": dtype.type(unexplained / divisor / left_out if left_out else 0),
     }

@@ -25,7 +25,6 @@ from threadpoolctl import threadpool_limits
 
 from lsketch.estimators.common import (
     FLOATS,
-    SMALL,
     check_unmasked,
     forget_fit,
     precision_of,
@@ -34,11 +33,12 @@ from lsketch.estimators.common import (
 from lsketch.sketches.random import count_sketch
 from lsketch.solvers import kmeans
 
-_LEAST_SPARE_ROWS = 32
-_FULL_STEPS = 3
-_SAMPLE_ROWS = 256
-_LARGE_MEAN = 4  # times the column's spread
-_FIRST_PROCESS = os.getpid()
+SMALL = 2**22  # up to this many entries, `KMeans` is quick enough without a sketch
+_LEAST_OVERSAMPLING = 32  # the default sketch has at least this many more rows than clusters
+_FULL_STEPS = 3  # Lloyd's steps on X itself, after those in the sketch's row space
+_SAMPLE_ROWS = 256  # about this many rows estimate the columns' means
+_LARGE_MEAN = 4  # a column's mean is large beyond this many standard deviations
+_FIRST_PROCESS = os.getpid()  # any other process that sees this value is a forked child
 
 
 class SketchedKMeans(
@@ -46,24 +46,23 @@ class SketchedKMeans(
 ):
     """scikit-learn's `KMeans`, with its restarts and iterations in the row space of a sketch.
 
-    It calls `lsketch.kmeans`, and then takes up to three of Lloyd's steps on X itself, after which
-    `labels_` is `predict(X)`. Data of up to four million entries, or with few features, goes to
-    `KMeans` as it is, and compiles nothing.
+    `fit` calls `lsketch.kmeans`, and then takes up to three of Lloyd's steps on X itself. `labels_`
+    equals `predict(X)`. Data of up to four million entries, or with at most `2 * sketch_size`
+    samples or features, goes straight to `KMeans`, and nothing is compiled.
 
     Args:
-        n_clusters: At most the number of samples.
-        sketch_size: The dimension to cluster in; by default twice the clusters, and at least 32
-            more than them.
+        n_clusters: The number of clusters, at most the number of samples.
+        sketch_size: The dimension to cluster in; by default `n_clusters + max(n_clusters, 32)`.
         n_init: How many runs to take the best of.
         max_iter: The most iterations of each run.
-        tol: A run ends when the squared shift of its centres is this share of the variance.
+        tol: A run ends when its centres' squared movement is at most this share of the variance.
         random_state: None, an integer or a `RandomState`.
 
     Attributes:
         cluster_centers_: Of shape (n_clusters, features).
-        labels_: Each sample's nearest centre.
-        inertia_: The sum of the squared distances to those.
-        n_iter_: The steps on X itself.
+        labels_: The index of each sample's nearest centre.
+        inertia_: The sum of the samples' squared distances to their nearest centres.
+        n_iter_: The number of Lloyd's steps on X itself.
 
     Examples:
         >>> x = np.array([[0, 0], [0, 1], [9, 9], [9, 8]])
@@ -80,7 +79,7 @@ class SketchedKMeans(
         "random_state": ["random_state"],
     }
     _origin: np.ndarray | None = None
-    """What is subtracted from each row before `KMeans` sees it, if anything."""
+    """The vector from `_large_means`, which is subtracted from each row before `KMeans` sees it."""
 
     def __init__(
         self,
@@ -107,7 +106,7 @@ class SketchedKMeans(
         self._origin = _large_means(x)
         x = _minus(x, self._origin)
         clusters = self.n_clusters
-        size = self.sketch_size or clusters + max(clusters, _LEAST_SPARE_ROWS)
+        size = self.sketch_size or clusters + max(clusters, _LEAST_OVERSAMPLING)
         options: dict[str, Any]
         if not _suits_a_sketch(x.shape, size) or clusters > x.shape[0]:
             options = {"n_init": self.n_init, "max_iter": self.max_iter, "tol": self.tol}
@@ -120,7 +119,7 @@ class SketchedKMeans(
             self._model = model.fit(x).set_output(transform="default")
         centers = model.cluster_centers_
         self.cluster_centers_ = centers if self._origin is None else centers + self._origin
-        # Adding the means back has rounded the centres, which may move a row that is near a tie.
+        # Adding the origin back has rounded the centres, which may move a row that is near a tie.
         self.labels_ = self.predict(X)
         self.inertia_ = self._model.inertia_
         self.n_iter_ = self._model.n_iter_
@@ -129,18 +128,18 @@ class SketchedKMeans(
 
     def predict(self, X: Any) -> np.ndarray:
         """The index of the nearest centre, for each row of X."""
-        x = self._like_the_centers(X)
+        x = self._prepare_for_model(X)
         with _safe_after_a_fork(self._model):
             return self._model.predict(x)
 
     def transform(self, X: Any) -> np.ndarray:
         """The distance from each row of X to each centre."""
-        x = self._like_the_centers(X)
+        x = self._prepare_for_model(X)
         return self._model.transform(x)
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """Minus the weighted sum of squared distances from the rows of X to the nearest centres."""
-        x = self._like_the_centers(X)
+        x = self._prepare_for_model(X)
         with _safe_after_a_fork(self._model):
             return self._model.score(x, sample_weight=sample_weight)
 
@@ -170,9 +169,10 @@ class SketchedKMeans(
             self, X, accept_sparse="csr", accept_large_sparse=False, dtype=dtype, reset=reset
         )
 
-    def _like_the_centers(self, X: Any) -> Any:
+    def _prepare_for_model(self, X: Any) -> Any:
+        """X minus the origin, in the centres' dtype. Also hands `KMeans` the current centres."""
         check_is_fitted(self, "cluster_centers_")
-        # Users reorder the centres, to number the clusters their own way.
+        # A user may have reordered `cluster_centers_`, to renumber the clusters.
         centers = np.ascontiguousarray(self.cluster_centers_)
         self._model.cluster_centers_ = _minus(centers, self._origin)
         return _minus(self._checked(X, reset=False, dtype=centers.dtype), self._origin)
@@ -192,7 +192,8 @@ def _suits_a_sketch(shape: tuple[int, int], size: int) -> bool:
 def _large_means(x: Any) -> np.ndarray | None:
     """The means of the columns that lie far from zero, and 0 for the others. None if none does.
 
-    `KMeans` finds distances as differences of squares, which cancel on such columns.
+    `KMeans` finds a squared distance as `|x|^2 - 2 <x, c> + |c|^2`, which loses its digits to
+    cancellation on such columns. The means are estimated from a sample of the rows.
     """
     sample = x[:: max(x.shape[0] // _SAMPLE_ROWS, 1)].astype(np.float64)
     if scipy.sparse.issparse(sample):
@@ -204,7 +205,7 @@ def _large_means(x: Any) -> np.ndarray | None:
 
 
 def _minus(x: Any, origin: np.ndarray | None) -> Any:
-    """Sparse data stays sparse: a column with a large mean was nearly full already."""
+    """`x - origin`. A sparse x stays sparse, as a column with a large mean has few zeros anyway."""
     if origin is None:
         return x
     if not scipy.sparse.issparse(x):
@@ -215,10 +216,13 @@ def _minus(x: Any, origin: np.ndarray | None) -> Any:
 
 @contextlib.contextmanager
 def _safe_after_a_fork(model: KMeans) -> Iterator[None]:
-    """Keeps a forked child to one thread. GNU OpenMP would wait for ever for the parent's."""
+    """Limits `model` to one thread in a forked child.
+
+    GNU OpenMP would wait for ever for the parent's threads, which a fork does not copy.
+    """
     if os.getpid() == _FIRST_PROCESS:
         yield
         return
-    model._n_threads = 1  # `predict` and `score` go by what `fit` has found
+    model._n_threads = 1  # `predict` and `score` use the count that `fit` has stored
     with threadpool_limits(1, "openmp"):
         yield

@@ -26,17 +26,18 @@ from lsketch.operators import in_place
 from lsketch.sketches.base import Sketch
 from lsketch.subspace.goal import Goal
 
-_TIE = 16  # shares this near are equal, in units of eps
+_TIE = 16  # shares of the variance count as equal within this many eps
 
 
 class SketchedPCA(PCA):
     """scikit-learn's `PCA`, by `lsketch.svd` on the centred data.
 
-    Sparse input stays sparse, X is never changed or copied, and nothing is compiled.
+    Sparse input stays sparse, and `fit` makes no centred copy of a dense X. X is never changed, and
+    nothing is compiled.
 
     Args:
-        n_components: How many to keep; or, as a float below 1, the share of the variance that
-            they must explain. None keeps all.
+        n_components: How many components to keep; or, as a float below 1, the share of the
+            variance that they must explain. None keeps all.
         tol: The relative error that each explained variance may have.
         max_iter: The most restarts of the Lanczos iteration. If they do not reach `tol`, a
             `ConvergenceWarning` says so.
@@ -45,7 +46,8 @@ class SketchedPCA(PCA):
         random_state: None, an integer or a `RandomState`.
 
     Attributes:
-        n_iter_: The restarts; one if there was no iteration. The other attributes are `PCA`'s.
+        n_iter_: The number of Lanczos restarts, or 1 after a direct method. The other attributes
+            are `PCA`'s.
 
     Examples:
         >>> x = np.random.default_rng(0).normal(size=(200, 4)) * [9, 3, 0.1, 0.1]
@@ -88,7 +90,7 @@ class SketchedPCA(PCA):
         self._validate_params()
         forget_fit(self)
         check_unmasked(X)
-        # The solver finds a NaN in its first product, which spares a pass.
+        # A NaN shows up in the solver's first product, so no separate pass looks for one.
         x = validate_data(
             self,
             X,
@@ -107,7 +109,7 @@ class SketchedPCA(PCA):
                 stacklevel=2,
             )
         s, vt, remainder = result.s, result.vt, float(result.error) ** 2
-        if not len(s):  # a share of no variance
+        if not len(s):  # X has no variance, so a share of it took no component
             s, vt = np.zeros(1), np.eye(1, x.shape[1])
         total = float(np.square(s, dtype=float).sum()) + remainder
         spectrum = Spectrum(s, vt, result.mean, total, remainder, x.shape[0])
@@ -139,8 +141,10 @@ class SketchedPCA(PCA):
             )
 
     def _solve(self, x: Any) -> tuple[SVD, int]:
+        """The truncated SVD of the centred x, and the number of Lanczos restarts."""
         eps = float(np.finfo(x.dtype).eps)
-        goal = Goal(min(x.shape), rtol=max(self.tol / 2, 8 * eps))  # a variance is a square
+        # A variance is a squared singular value, so it has twice the value's relative error.
+        goal = Goal(min(x.shape), rtol=max(self.tol / 2, 8 * eps))
         if isinstance(self.n_components, Integral):
             goal = goal._replace(rank=int(self.n_components))
         elif self.n_components is not None:  # as in `PCA`, the components must exceed the share
@@ -152,11 +156,11 @@ class SketchedPCA(PCA):
                 a, goal, x.dtype, True, self.sketch, random, name="X", most_cycles=self.max_iter
             )
         except ValueError:
-            assert_all_finite(x, input_name="X")  # scikit-learn's own message is the expected one
+            assert_all_finite(x, input_name="X")  # for a NaN, callers expect scikit-learn's error
             raise
 
     def __sklearn_tags__(self) -> Any:
-        tags = super(PCA, self).__sklearn_tags__()  # PCA's own depend on its solver
+        tags = super(PCA, self).__sklearn_tags__()  # PCA's tags read `svd_solver`, absent here
         tags.input_tags.sparse = True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags

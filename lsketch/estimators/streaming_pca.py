@@ -16,16 +16,22 @@ from lsketch.estimators.common import FLOATS, Spectrum, check_unmasked, forget_f
 from lsketch.runtime.blas_threads import one_blas_thread
 from lsketch.stream.on_host import HostDirections
 
-# Short batches wait until they are worth a step. Reading an attribute takes an SVD of them all.
+# Short batches wait, and enter the summary together, which is faster. The waiting rows are limited,
+# because reading a fitted attribute takes an SVD that includes them.
 _MOST_WAITING_ENTRIES = 2**18
 _MOST_WAITING_ROWS = 2048
-_LEAST_SPARE_ROWS = 20
-_ALPHA = 0.1  # more would shrink the variances of ordinary data
-_LARGEST_ENTRY = 1e140  # sums of squares stay within float64
+_LEAST_OVERSAMPLING = 20  # the default summary has at least this many more rows than components
+_ALPHA = 0.1  # the share of the summary's singular values that shrink; more would bias variances
+_LARGEST_ENTRY = 1e140  # up to this, sums of squares do not overflow float64
 
 
 class _Rows:
-    """All rows so far: a summary, and the latest, which wait until there are enough of them."""
+    """The rows seen so far: a Frequent Directions summary, and the rows that wait to enter it.
+
+    Attributes:
+        rank: The number of components.
+        dtype: The dtype of the fitted attributes. The summary itself is in float64.
+    """
 
     def __init__(self, rank: int, size: int, width: int, dtype: np.dtype) -> None:
         self.rank = rank
@@ -36,7 +42,7 @@ class _Rows:
         self._most_waiting = min(_MOST_WAITING_ENTRIES // width, _MOST_WAITING_ROWS)
 
     def add(self, x: Any) -> None:
-        """Takes in more rows. If that fails, nothing has changed."""
+        """Adds the rows of x, and drops the cached `attributes`. A failure changes nothing."""
         if self._waiting_count + x.shape[0] <= self._most_waiting:
             self._waiting.append(x.toarray() if scipy.sparse.issparse(x) else x.copy())
             self._waiting_count += x.shape[0]
@@ -50,7 +56,7 @@ class _Rows:
         vars(self).pop("attributes", None)
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
-        if "waiting" in saved:  # an earlier release pickled it, with a state of `lsketch.stream`
+        if "waiting" in saved:  # an earlier release's pickle holds a state of `lsketch.stream`
             empty = _Rows(saved["rank"], saved["size"], saved["width"], saved["dtype"])
             vars(self).update(vars(empty))
             if saved["state"] is not None:
@@ -61,7 +67,7 @@ class _Rows:
         vars(self).update(saved)
 
     def attribute(self, name: str) -> Any:
-        """One fitted attribute. Loops ask for the count after each batch, so it takes no SVD."""
+        """One fitted attribute. `n_samples_seen_`, often read after each batch, takes no SVD."""
         if name == "n_samples_seen_" and "attributes" not in vars(self):
             return self._summary.count + self._waiting_count
         return self.attributes[name]
@@ -69,11 +75,12 @@ class _Rows:
     @functools.cached_property
     @one_blas_thread()
     def attributes(self) -> dict[str, Any]:
-        """The fitted attributes. They are found on first use, since most batches need none."""
+        """All fitted attributes, by name. They take an SVD, so they are computed on first use."""
         summary = self._summary
         if self._waiting:
             summary = summary.appended(np.concatenate(self._waiting))
-        v, s, _ = scipy.linalg.svd(summary.rows.T, full_matrices=False)  # quicker when it is wide
+        # The summary is usually wide, and LAPACK is quicker on its tall transpose.
+        v, s, _ = scipy.linalg.svd(summary.rows.T, full_matrices=False)
         mean, squares = summary.origin + summary.offset, summary.column_squares
         spectrum = Spectrum(s, v.T, mean, squares.sum(), summary.lost, summary.count)
         return pca_attributes(spectrum, self.rank, self.dtype) | {
@@ -84,7 +91,10 @@ class _Rows:
 
 
 def _check_squares_fit(x: Any, is_first: bool) -> None:
-    """Tiny entries do no harm once the first batch has set a larger scale."""
+    """Refuses a batch whose squares could overflow, or a first one whose squares could underflow.
+
+    In a later batch, tiny entries are negligible beside those of the first.
+    """
     largest = largest_magnitude(x, "X")
     if largest > _LARGEST_ENTRY or (is_first and 0 < largest < 1 / _LARGEST_ENTRY):
         raise ValueError(
@@ -94,8 +104,10 @@ def _check_squares_fit(x: Any, is_first: bool) -> None:
 
 
 def _fitted(name: str) -> property:
+    """A property that reads and writes the fitted attribute `name` in the estimator's `_Rows`."""
+
     def read(self: "StreamingPCA") -> Any:
-        check_is_fitted(self)  # its error is also an AttributeError
+        check_is_fitted(self)  # `NotFittedError` is an AttributeError, as `hasattr` needs
         return self._rows.attribute(name)
 
     def write(self: "StreamingPCA", value: Any) -> None:
@@ -107,15 +119,16 @@ def _fitted(name: str) -> property:
 class StreamingPCA(IncrementalPCA):
     """scikit-learn's `IncrementalPCA`, on Frequent Directions, which has a worst-case bound.
 
-    Batches may have any length, and may be sparse. The first sets the precision of the results. Up
-    to 512 features, or a quarter of a million entries, they are exact. Nothing is compiled.
+    Batches may have any length, and may be sparse. The first batch sets the dtype of the results.
+    The results are exact for up to 512 features, or up to a quarter of a million entries in all.
+    Nothing is compiled.
 
     Args:
-        n_components: How many to keep. None keeps as many as the first batch has rows or columns.
-        sketch_size: The rows of the summary; by default twice the components, and at least 20
-            more than them. More are slower and more accurate.
+        n_components: How many components to keep; by default the first batch's shorter side.
+        sketch_size: The rows of the summary; by default `n_components + max(n_components, 20)`.
+            More rows are slower and more accurate.
         whiten: Whether `transform` scales each component to a variance of one.
-        random_state: Unused, since nothing is drawn.
+        random_state: Unused, since the method is deterministic.
 
     Attributes:
         variance_error_: The most that an explained variance can be below the true one, by the
@@ -160,16 +173,16 @@ class StreamingPCA(IncrementalPCA):
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Starts afresh, and reads X, of shape (samples, features), once. y is ignored."""
-        self._take(X, is_first=True)
-        _ = self._rows.attributes  # no work is left for later
+        self._add_batch(X, is_first=True)
+        _ = self._rows.attributes  # computes them now, so that `fit` does all the work
         return self
 
     def partial_fit(self, X: Any, y: Any = None, check_input: bool = True) -> Self:
-        """Takes in one more batch. If that is refused, the earlier ones stay.
+        """Adds the rows of X to the fit. If X is refused, the fit stays as it was.
 
-        y and check_input are there for `IncrementalPCA`'s callers: every batch is checked.
+        y and check_input are ignored, and match `IncrementalPCA`'s signature. X is always checked.
         """
-        self._take(X, is_first=not self.__sklearn_is_fitted__())
+        self._add_batch(X, is_first=not self.__sklearn_is_fitted__())
         return self
 
     def transform(self, X: Any) -> Any:
@@ -182,7 +195,7 @@ class StreamingPCA(IncrementalPCA):
         check_unmasked(X)
         return super().inverse_transform(X)
 
-    def _take(self, X: Any, is_first: bool) -> None:
+    def _add_batch(self, X: Any, is_first: bool) -> None:
         self._validate_params()
         if is_first:
             forget_fit(self)
@@ -208,7 +221,7 @@ class StreamingPCA(IncrementalPCA):
                 f"n_components={rank} must be at most n_samples={x.shape[0]} and "
                 f"n_features={x.shape[1]} of the first batch."
             )
-        size = self.sketch_size or rank + max(rank, _LEAST_SPARE_ROWS)
+        size = self.sketch_size or rank + max(rank, _LEAST_OVERSAMPLING)
         if size < rank:
             raise ValueError(f"sketch_size={size} must be at least n_components={rank}.")
         return _Rows(rank, int(size), x.shape[1], x.dtype)

@@ -1,1 +1,1 @@
-"""What a sketch is worth on a user's own matrices: its error, its speed, and drift."""
+"""Measuring a sketch on a user's own matrices: its error, its speed, and the data's drift."""

@@ -18,8 +18,9 @@ class Errors:
     """Errors as shares of each matrix's Frobenius norm.
 
     Attributes:
-        best: The exact SVD's, for each matrix.
-        excess: For each solver's name, how far it is above that on each matrix.
+        best: The exact SVD's error `|A - A_k|_F / |A|_F`, for each matrix A.
+        excess: For each solver's name, the normalised excess `(|A - X|_F - |A - A_k|_F) / |A|_F`
+            of its result X on each matrix.
     """
 
     best: list[float] = dataclasses.field(default_factory=list)
@@ -30,14 +31,17 @@ class Errors:
         return statistics.fmean(self.best)
 
     def mean_excess(self, name: str) -> float:
-        """A solver's mean excess over it."""
+        """A solver's mean normalised excess."""
         return statistics.fmean(self.excess[name])
 
-    @one_blas_thread()  # NumPy's idle threads would slow the solves between its SVDs
+    @one_blas_thread()  # after each exact SVD, idle BLAS threads would spin and slow the solvers
     def measure(
         self, matrices: Iterable[HostMatrix], solvers: Mapping[str, Solver], rank: int
     ) -> None:
-        """Adds these solvers, in one pass. A later pass over the same matrices needs no SVD."""
+        """Records the errors of the named `solvers`, in one pass over the matrices.
+
+        A later call must pass the same matrices in the same order, since it reuses `best`.
+        """
         for index, a in enumerate(matrices):
             entries = stored_entries(a).astype(np.float64).ravel()
             norm = float(scipy.linalg.norm(entries)) or 1.0

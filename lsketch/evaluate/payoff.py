@@ -28,14 +28,15 @@ class Payoff(NamedTuple):
     """The result of `compare_with_rivals`."""
 
     errors: Errors
+    """The errors of the learned sketch, and of each use of the random sketch that was tried."""
     seconds: dict[str, float]
     """For each method's name, its time for one matrix."""
     rival: str
-    """The fastest method that is as accurate as the learned sketch."""
+    """The name of the fastest method that is as accurate and needs no learning."""
 
     @property
     def speed_up(self) -> float:
-        """That of the learned sketch over the rival."""
+        """How many times as fast as the rival the learned sketch is."""
         return self.seconds[self.rival] / self.seconds[LEARNED]
 
     def pays_after(self, learning_seconds: float) -> int | None:
@@ -52,10 +53,12 @@ def compare_with_rivals(
     rank: int,
     own_seconds: float | None = None,
 ) -> Payoff:
-    """Gives the `random` sketch power iterations until it is as accurate, and times all methods.
+    """The errors and times of the learned solver `solve`, and of methods that need no learning.
 
-    `each_matrix` starts a new pass over the same matrices. `own_seconds` is the time of `solve`,
-    if that is known already.
+    The `random` sketch gets up to three power iterations, until it is as accurate as `solve`. It is
+    the rival, unless it stays less accurate or the exact SVD is faster. Each call of `each_matrix`
+    starts a pass over the same matrices, of which only the first is timed. `own_seconds` is the
+    time of `solve` for one matrix, if that is known already.
     """
     solvers = {LEARNED: solve, RANDOM: solver_of(random, rank)}
     errors = Errors()
@@ -79,7 +82,7 @@ def compare_with_rivals(
         if name not in seconds:
             seconds[name] = seconds_per_call(functools.partial(solver, a))
     exact = functools.partial(_exact_svd, a, rank)
-    # On few cores, one thread is often faster.
+    # The exact SVD gets the better of two times, since on few cores one thread is often faster.
     seconds[EXACT] = min(seconds_per_call(exact), seconds_per_call(one_blas_thread()(exact)))
     if not is_as_good(rival) or seconds[EXACT] <= seconds[rival]:
         rival = EXACT

@@ -12,7 +12,7 @@ Solver = Callable[[HostMatrix], LowRank]
 
 
 def solver_for(sketch: Sketch | TwoSidedSketch) -> Callable:
-    """`low_rank` or `low_rank_two_sided`."""
+    """The function that takes this kind of sketch: `low_rank` or `low_rank_two_sided`."""
     if isinstance(sketch, TwoSidedSketch):
         return low_rank_two_sided
     return low_rank

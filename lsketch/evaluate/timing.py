@@ -1,4 +1,4 @@
-"""Timing a call whose result may still be under way when it returns."""
+"""Timing calls, including JAX's, which return before their results have been computed."""
 
 import statistics
 import time
@@ -14,16 +14,17 @@ def timed(call: Callable[[], Any]) -> tuple[Any, float]:
     start = time.perf_counter()
     result = call()
     if hasattr(result, "block_until_ready"):
-        result.block_until_ready()  # the general form would add a tenth to the fastest calls
+        result.block_until_ready()  # `jax.block_until_ready` would add 10% to the fastest calls
     elif not isinstance(result, np.ndarray):
         jax.block_until_ready(result)
     return result, time.perf_counter() - start
 
 
 def seconds_per_call(call: Callable[[], Any], duration: float = 0.3, run_in: float = 0) -> float:
-    """The median over about `duration` seconds, of the calls that end after `run_in` seconds.
+    """The median time of `call`, which is repeated for about `duration` seconds.
 
-    If the call compiles, the caller has run it before.
+    A warm-up of `run_in` seconds comes first, and is not counted. A call that compiles should have
+    been run once before.
     """
     counted: list[float] = []
     elapsed = 0.0

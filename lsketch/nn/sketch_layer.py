@@ -44,11 +44,11 @@ class SketchLayer(nnx.Module):
 
     @property
     def sketch(self) -> SparseSketch:
-        """The sketch with today's values, for any solver or for `lsketch.save`."""
+        """The sketch with its current values, for any solver or for `lsketch.save`."""
         return SparseSketch(self.positions[...], self.values[...], self.size)
 
     def __call__(self, a: Any) -> Array:
-        """`sketch @ a`. A dense `a` may have axes of a batch in front: (..., n, d)."""
+        """`sketch @ a`. A dense `a` may have leading batch axes: (..., n, d)."""
         sketch = self.sketch
 
         def times(matrix: Any) -> Array:

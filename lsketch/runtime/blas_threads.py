@@ -12,11 +12,12 @@ from typing import Any
 
 @dataclasses.dataclass
 class _Limit:
-    """The process's one limit, which several callers may hold at once."""
+    """The process-wide limit on BLAS's threads, which several callers may hold at once."""
 
     holders: dict[object, int] = dataclasses.field(default_factory=dict)
-    """A token for each caller, with its thread."""
+    """Maps a token for each caller to the identifier of the caller's thread."""
     threads_before: list[tuple] = dataclasses.field(default_factory=list)
+    """Each BLAS library, with the thread count to restore when the last holder leaves."""
 
 
 _LOCK = threading.Lock()
@@ -42,40 +43,43 @@ def one_blas_thread() -> Iterator[None]:
         yield
     finally:
         with _LOCK:
-            _let_go(token)
+            _release(token)
 
 
-def _let_go(token: object) -> None:
+def _release(token: object) -> None:
     if _LIMIT.holders.pop(token, None) is not None and not _LIMIT.holders:
         for blas, threads in _LIMIT.threads_before:
             _set_threads(blas, threads)
 
 
 def _after_fork_in_child() -> None:
-    """Only the forking thread lives on, so the others will never let go themselves."""
+    """Releases the holds of all threads but the forking one, since they do not exist in a child."""
     _LOCK.release()
     for token, thread in list(_LIMIT.holders.items()):
         if thread != threading.get_ident():
-            _let_go(token)
+            _release(token)
 
 
 def _set_threads(blas: Any, count: int) -> None:
     blas.set_num_threads(count)
-    # From version 3.8, threadpoolctl ignores all other threads until this one lets go.
+    # From version 3.8, threadpoolctl ignores other threads' settings until this thread clears it.
     if hasattr(blas, "clear_controlling_thread"):
         blas.clear_controlling_thread()
 
 
 @functools.cache
 def _libraries(has_scipy: bool) -> list:
-    """The BLAS libraries that are loaded. SciPy brings a second, so then they are found anew."""
-    import threadpoolctl  # only now, since importing it sets an environment variable
+    """Controllers for the BLAS libraries that are loaded.
+
+    `has_scipy` is only a key for the cache: importing SciPy loads a second BLAS.
+    """
+    import threadpoolctl  # imported late, since importing it sets an environment variable
 
     return threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
 
 
 def blas_kernels() -> list[str]:
-    """The processor family that each loaded BLAS has chosen its code for, or else its own name."""
+    """For each loaded BLAS, the processor family of its kernels, or else the library's name."""
     libraries = _libraries(has_scipy="scipy.linalg" in sys.modules)
     return [getattr(blas, "architecture", None) or blas.internal_api for blas in libraries]
 

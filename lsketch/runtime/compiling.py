@@ -1,4 +1,4 @@
-"""Options for XLA's CPU compiler, for programs that suit its defaults badly."""
+"""Shorter compile times: options for XLA's CPU compiler, and random draws outside of programs."""
 
 import functools
 from collections.abc import Callable
@@ -10,7 +10,7 @@ from jaxtyping import PRNGKeyArray
 
 from lsketch.core.checks import is_traced
 
-# These halve the time to compile. Learning works in matrix products, which they leave alone.
+# These halve the time to compile. They do not slow matrix products, where learning spends its time.
 QUICK_OPTIONS = (
     ("xla_backend_optimization_level", 1),
     ("xla_cpu_use_fusion_emitters", False),
@@ -19,7 +19,10 @@ QUICK_OPTIONS = (
 
 
 def generator_of(key: PRNGKeyArray) -> np.random.Generator:
-    """Draws on the host: each draw or sort inside a program adds a tenth of a second to compile."""
+    """A NumPy generator seeded by a JAX key.
+
+    Each random draw or sort inside a compiled program adds a tenth of a second to its compilation.
+    """
     data = jax.random.key_data(key)
     if is_traced(data):
         raise TypeError("Learning runs from Python: call it outside jit, vmap and grad.")
@@ -28,13 +31,16 @@ def generator_of(key: PRNGKeyArray) -> np.random.Generator:
 
 @functools.lru_cache(maxsize=64)
 def jit_quickly(function: Callable, *static: str) -> Callable:
-    """`jax.jit`, with `static` naming arguments. The result cannot be called inside another."""
+    """`jax.jit` with `QUICK_OPTIONS`, and with the arguments named in `static` as static ones.
+
+    JAX takes compiler options only at the top level, so do not call the result inside a `jit`.
+    """
     return jax.jit(function, static_argnames=static, compiler_options=known_options(QUICK_OPTIONS))
 
 
 @functools.cache
 def known_options(options: tuple[tuple[str, Any], ...]) -> dict[str, Any]:
-    """Those of the options that this XLA has: they come and go."""
+    """The `options` that the installed XLA accepts, which vary by version. Empty off the CPU."""
     if jax.default_backend() != "cpu":
         return {}
     if _compiles_with(dict(options)):

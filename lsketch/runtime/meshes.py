@@ -1,4 +1,8 @@
-"""Arrays on a mesh with Explicit axes, such as `jax.make_mesh` gives."""
+"""Decorators that let functions run under a mesh with Explicit axes, as `jax.make_mesh` gives.
+
+On Explicit axes, an array's sharding is part of its type, so every gather and every product would
+have to name its result's sharding. On Auto axes, XLA chooses the shardings.
+"""
 
 import functools
 from collections.abc import Callable
@@ -14,9 +18,9 @@ Function = TypeVar("Function", bound=Callable)
 
 
 def on_any_mesh(function: Function) -> Function:
-    """Lets XLA place the steps of `function`. Its results, all arrays, are then replicated.
+    """Runs `function` with Auto axes if an argument lies on a mesh with Explicit axes.
 
-    On Explicit axes, every gather and every product would have to name its result's sharding.
+    The results, which must all be arrays, are then replicated on every device.
     """
 
     @functools.wraps(function)
@@ -33,16 +37,20 @@ def on_any_mesh(function: Function) -> Function:
             new_arguments, new_options = jax.tree.unflatten(structure, merged)
             return function(*new_arguments, **new_options)
 
-        whole = NamedSharding(mesh, PartitionSpec())
-        placed = jax.sharding.auto_axes(with_arrays, axes=mesh.explicit_axes, out_sharding=whole)
-        with _context(mesh, arrays):
-            return placed(arrays)
+        replicated = NamedSharding(mesh, PartitionSpec())
+        axes = mesh.explicit_axes
+        with_auto_axes = jax.sharding.auto_axes(with_arrays, axes=axes, out_sharding=replicated)
+        with _mesh_context(mesh, arrays):
+            return with_auto_axes(arrays)
 
     return cast(Function, run)
 
 
 def off_the_mesh(function: Function) -> Function:
-    """For a function that reads its data on the host, and places its own arrays."""
+    """Runs `function` outside the caller's `jax.set_mesh`, if that mesh has Explicit axes.
+
+    It suits a function that reads its data on the host, and places its own arrays.
+    """
 
     @functools.wraps(function)
     def run(*arguments: Any, **options: Any) -> Any:
@@ -56,12 +64,15 @@ def off_the_mesh(function: Function) -> Function:
 
 
 def _may_be_on_a_mesh(array: jax.Array) -> bool:
-    """A quick first look: asking for every array's type takes a twentieth of a solve."""
+    """A cheap test before `jax.typeof`, which on every array would take a twentieth of a solve."""
     return isinstance(array, jax.core.Tracer) or isinstance(array.sharding, NamedSharding)
 
 
 def _key_off_the_mesh(argument: Any) -> Any:
-    """A key that was made inside `set_mesh` lies on the mesh, and so would all that it draws."""
+    """A random key copied off the mesh; any other argument as it is.
+
+    A key that was made inside `set_mesh` lies on the mesh, and so would every array drawn from it.
+    """
     if not isinstance(argument, jax.Array):
         return argument
     if not jax.dtypes.issubdtype(argument.dtype, jax.dtypes.prng_key):
@@ -70,8 +81,11 @@ def _key_off_the_mesh(argument: Any) -> Any:
     return jax.random.wrap_key_data(data, impl=jax.random.key_impl(argument))
 
 
-def _context(mesh: Any, arrays: dict) -> Any:
-    """Outside `jit`, a step with no input on the mesh needs to know its devices too."""
+def _mesh_context(mesh: Any, arrays: dict) -> Any:
+    """A context that makes `mesh` the current one.
+
+    Outside `jit` it must name the devices, for any operation that has no input on the mesh.
+    """
     if is_traced(arrays):
         return jax.sharding.use_abstract_mesh(mesh)
     shardings = (array.sharding for array in arrays.values())
@@ -80,7 +94,7 @@ def _context(mesh: Any, arrays: dict) -> Any:
 
 
 def _is_plain_data(node: Any) -> bool:
-    """A source of blocks, or a matrix written as lists, which would take long to flatten."""
+    """Whether `node` is a source of blocks or a matrix as nested lists: too slow to flatten."""
     if isinstance(node, list):
         return bool(node) and isinstance(node[0], list | float | int)
     return hasattr(node, "__iter__") and not isinstance(node, tuple | dict)

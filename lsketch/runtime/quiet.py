@@ -8,10 +8,10 @@ from typing import Any
 
 @contextlib.contextmanager
 def warnings_ignored(category: type[Warning]) -> Iterator[None]:
-    """Adds one filter for the length of the block, which must be short, and then takes it out.
+    """Ignores warnings of this category during the block: in all threads, so keep the block short.
 
-    `warnings.catch_warnings` puts the whole list back instead. When two threads do that out of
-    order, one's filter stays for good.
+    It inserts one filter, and later removes it. `warnings.catch_warnings` restores the whole list
+    of filters instead, and if two threads do that out of order, a filter stays for good.
     """
     filters: Any = warnings.filters
     ignoring = ("ignore", None, category, None, 0)

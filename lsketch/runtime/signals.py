@@ -1,4 +1,4 @@
-"""Keeping Ctrl-C out of code that it would leave broken."""
+"""Delaying Ctrl-C during code that an interrupt would leave in a broken state."""
 
 import contextlib
 import signal
@@ -13,12 +13,12 @@ STOP_SIGNALS = [
 
 @contextlib.contextmanager
 def signals_held() -> Iterator[None]:
-    """Puts off Python's handlers of these signals until the end of the block, which must be short.
+    """Delays Python's handlers of `STOP_SIGNALS` until the end of the block, which must be short.
 
     An exception from a handler can strike just after `threading` has taken a lock. The lock then
     stays taken, another thread waits for it for ever, and the process cannot end.
     """
-    if threading.current_thread() is not threading.main_thread():  # only that one runs handlers
+    if threading.current_thread() is not threading.main_thread():  # handlers run only there
         yield
         return
     handlers = {number: signal.getsignal(number) for number in STOP_SIGNALS}
@@ -26,10 +26,10 @@ def signals_held() -> Iterator[None]:
     arrived: list[int] = []
     is_holding = True
 
-    def hold(number: int, frame: object) -> None:
+    def hold(number: int, _: object) -> None:
         if is_holding:
             arrived.append(number)
-        else:  # another signal has cut the restoring short
+        else:  # an earlier signal interrupted the loop below that restores the handlers
             signal.signal(number, handlers[number])
             signal.raise_signal(number)
 

@@ -11,33 +11,40 @@ import numpy as np
 
 from lsketch.core.extras import import_extra
 
-_FAN_IN = 4
+_FAN_IN = 4  # how many results each task of `in_a_tree` combines
 
 
 class Parcel:
-    """A pytree whose arrays travel as NumPy's, so that a worker without x64 does not round them."""
+    """A pytree packed for transport between Dask workers.
+
+    Its JAX arrays travel as NumPy arrays, so that a worker without x64 does not round them.
+    """
 
     def __init__(self, tree: Any) -> None:
         leaves, self._structure = jax.tree.flatten(tree)
         self._leaves = [_pack(leaf) for leaf in leaves]
 
     def open(self) -> Any:
-        """The pytree again."""
+        """The original pytree."""
         leaves = [unpack(data) if unpack else data for unpack, data in self._leaves]
         return jax.tree.unflatten(self._structure, leaves)
 
     def __sizeof__(self) -> int:
-        return sum(getattr(data, "nbytes", 0) for _, data in self._leaves)  # guides spilling
+        # Dask reads this size to decide when to spill results to disk.
+        return sum(getattr(data, "nbytes", 0) for _, data in self._leaves)
 
 
 def task(function: Callable, *arguments: Any) -> Any:
-    """A delayed call, with the caller's x64 setting. Parcels arrive opened, and one is returned."""
+    """A delayed call of `function`, under the caller's x64 setting.
+
+    Any `Parcel` among the arguments is opened for `function`, whose result is packed as a `Parcel`.
+    """
     delayed = import_extra("dask", "dask").delayed
     return delayed(_run, pure=False)(function, jax.config.read("jax_enable_x64"), *arguments)
 
 
 def in_a_tree(combine: Callable, tasks: Sequence) -> Any:
-    """One task that combines all results in order, a few at a time."""
+    """A task that reduces the results of `tasks` by the binary `combine`, in order, in a tree."""
     while len(tasks) > 1:
         groups = (tasks[start : start + _FAN_IN] for start in range(0, len(tasks), _FAN_IN))
         tasks = [task(functools.partial(_fold, combine), *group) for group in groups]
@@ -45,12 +52,12 @@ def in_a_tree(combine: Callable, tasks: Sequence) -> Any:
 
 
 def compute(tasks: Sequence) -> list:
-    """The results, from the user's `distributed.Client` if there is one, or from local threads."""
+    """The tasks' results, computed by the user's `distributed.Client` or else in local threads."""
     return [parcel.open() for parcel in import_extra("dask", "dask").compute(*tasks)]
 
 
 def spanning(a: Any, axis: int) -> Any:
-    """A Dask matrix in blocks that span `axis`. Joined blocks are cut the other way instead."""
+    """The Dask matrix with a single chunk along `axis`. If rechunked, it is cut the other way."""
     return a if len(a.chunks[axis]) == 1 else a.rechunk({axis: -1, 1 - axis: "auto"})
 
 

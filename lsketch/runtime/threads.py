@@ -1,4 +1,8 @@
-"""Work in threads: ahead of its consumer, or on the parts of one matrix."""
+"""The library's two uses of threads, and the count of cores that they share.
+
+`over_pieces` splits one computation, such as a product, into slices. `map_round_robin` processes a
+sequence of items, a few ahead of the consumer of their results.
+"""
 
 import collections
 import contextlib
@@ -20,8 +24,8 @@ from lsketch.runtime.signals import signals_held
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_BYTES_PER_PIECE = 2**22
-_MOST_THREADS = 8  # beyond this, memory is the limit
+_BYTES_PER_PIECE = 2**22  # the least work that `over_pieces` gives to a slice
+_MOST_THREADS = 8  # more would only wait for memory
 _CORES: contextvars.ContextVar[int | None] = contextvars.ContextVar("cores", default=None)
 
 
@@ -62,25 +66,25 @@ class _Job:
 def over_pieces(
     function: Callable[[slice], Result], length: int, nbytes: int, most: int = _MOST_THREADS
 ) -> list[Result]:
-    """Cuts `range(length)` into at most `most` slices, and shares them out among the cores.
+    """The results of `function` on consecutive slices of `range(length)`, computed in parallel.
 
-    The cuts depend only on the arguments, where `nbytes` measures the work. So the rounding does
-    not depend on the machine, unless `most` does. NumPy's error settings hold in all threads.
+    There are at most `most` slices, and fewer if `nbytes`, the size of the data, is small. The cuts
+    depend only on the arguments, so the rounding does not depend on the machine, unless `most`
+    does. The caller's `np.errstate` holds in all threads.
     """
     count = max(min(nbytes // _BYTES_PER_PIECE, most, length), 1)
     if count == 1:
         return [function(slice(0, length))]
-    count = 2 ** (
-        count.bit_length() - 1
-    )  # a power of two divides evenly among most machines' cores
+    # Rounded down to a power of two, the count divides evenly among most machines' cores.
+    count = 2 ** (count.bit_length() - 1)
     pieces, settings = _even_slices(length, count), np.geterr()
 
-    def work(share: slice) -> list[Result]:
+    def work(assigned: slice) -> list[Result]:
         with np.errstate(**settings):
-            return [function(piece) for piece in pieces[share]]
+            return [function(piece) for piece in pieces[assigned]]
 
     own, *others = _even_slices(count, min(count, cores()))
-    started = [_Job(_pool(), work, share) for share in others]
+    started = [_Job(_pool(), work, assigned) for assigned in others]
     return work(own) + [result for job in started for result in job.take_result()]
 
 
@@ -106,7 +110,7 @@ def map_round_robin(
     cores_each, has_x64 = cores() // len(threads), is_x64_on()
 
     def work(turn: int, item: Item) -> Result:
-        jax = sys.modules.get("jax")  # the caller's setting does not reach another thread
+        jax = sys.modules.get("jax")  # x64 is set for each thread, so the caller's is repeated
         with using_cores(cores_each), jax.enable_x64(has_x64) if jax else contextlib.nullcontext():
             return functions[turn](item)
 
@@ -115,7 +119,7 @@ def map_round_robin(
             turn = index % len(functions)
             yield _Job(threads[turn % len(threads)], work, turn, item)
 
-    is_python_ending = sys.is_finalizing  # by then, this module's own names may be gone
+    is_python_ending = sys.is_finalizing  # bound early, as Python's exit may clear the name `sys`
     process = os.getpid()
     try:
         for job in _a_few_ahead(start_each(), ahead):
@@ -126,7 +130,7 @@ def map_round_robin(
                 )
             yield job.take_result()
     finally:
-        if not is_python_ending():  # it has ended the threads itself
+        if not is_python_ending():  # at exit, Python has ended the threads already
             with signals_held():
                 for thread in threads:
                     thread.shutdown(wait=False, cancel_futures=True)
@@ -135,13 +139,14 @@ def map_round_robin(
 
 
 def _a_few_ahead(started: Iterator[_Job], ahead: int) -> Iterator[_Job]:
+    """Yields the jobs in order, and keeps up to `ahead` under way. Reading `started` starts one."""
     pending: collections.deque[_Job] = collections.deque()
     try:
         for job in started:
             pending.append(job)
             while pending and (len(pending) == ahead or pending[0].is_done()):
                 yield pending.popleft()
-    except Exception:  # of the source, which counts only after the items before it
+    except Exception:  # an error in reading an item must follow the results of earlier items
         yield from pending
         raise
     yield from pending
