@@ -1,4 +1,10 @@
-"""Descent on a least-squares objective in a sketched metric: the loop behind `ihs`."""
+"""Preconditioned descent for least squares: the loop behind `ihs` and `preconditioned_descent`.
+
+Each step minimises a quadratic model, in which `(S A)' S A` stands for the Hessian `A'A`, and then
+searches along that direction. Once the given sketch predicts no more gain, the reference
+preconditioner takes over, and goes on until it too predicts none. `optimality.py` defines the
+gain and the reference preconditioner.
+"""
 
 import functools
 from collections.abc import Callable
@@ -11,19 +17,19 @@ from lsketch.backend.arrays import matmul, reciprocal
 from lsketch.backend.control import while_loop
 from lsketch.backend.inverse import pseudo_inverse
 from lsketch.solvers.lstsq.constraints import Projection, constrained_step
-from lsketch.solvers.lstsq.system import Solution, System, finish
-from lsketch.solvers.lstsq.verdict import (
+from lsketch.solvers.lstsq.optimality import (
     OBJECTIVE_ROUNDING,
     is_near_optimum,
     negligible_gain,
-    trusted_whitener,
+    reference_preconditioner,
 )
+from lsketch.solvers.lstsq.system import Solution, System, finish
 
-Metric = Callable[[Array], tuple[Float[Array, "d d"], Bool[Array, ""]]]
-"""Maps a step's number to the whitener of its sketch, and to whether that is a fallback."""
+PreconditionerAt = Callable[[Array], tuple[Float[Array, "d d"], Bool[Array, ""]]]
+"""Maps a step's number to its preconditioner, and to whether the guard's sketch supplied it."""
 
-_MAX_STRETCH = 100.0  # of the model's step, from one step to the next
-_GAIN_ROUNDING = 8  # from the rounding of x, in units of eps
+_MAX_SCALE_GROWTH = 100.0  # `step_scale` grows by at most this factor in one step.
+_GAIN_ROUNDING = 8  # Rounding x accounts for a gain of this many eps times `|gradient|' |x|`.
 
 
 class _State(NamedTuple):
@@ -31,22 +37,24 @@ class _State(NamedTuple):
 
     x: Float[Array, "d responses"]
     residual: Float[Array, "n responses"]
+    """Updated in each step, not recomputed from x."""
     best_x: Float[Array, "d responses"]
+    """The iterate with the least objective, which is `best_value`. A fixed step may overshoot."""
     best_value: Float[Array, ""]
-    stretch: Float[Array, ""]
+    step_scale: Float[Array, ""]
     """The factor on the model's step, which corrects a sketch's scale under a constraint."""
     history: Array
     steps: Int[Array, ""]
     fallbacks: Int[Array, ""]
-    is_checking: Bool[Array, ""]
-    """Whether the given sketch sees no more gain, so that the trusted one has taken over."""
+    uses_reference: Bool[Array, ""]
+    """Whether the reference preconditioner has taken over from the given sketch."""
     has_ended: Bool[Array, ""]
     converged: Bool[Array, ""]
 
 
 def descend(
     system: System,
-    metric: Metric,
+    preconditioner_at: PreconditionerAt,
     project: Projection | None,
     steps: int,
     step_size: float | None,
@@ -54,15 +62,15 @@ def descend(
 ) -> Solution:
     """Minimises `|a x - b|^2 / 2` from the feasible point nearest to zero.
 
-    Without a `step_size`, an exact line search sets the length of each step. When the metric
-    promises no more gain, a trusted one checks that, and goes on if it sees more.
+    `project` is the Euclidean projection on the feasible set, if there is a constraint. Without a
+    `step_size`, an exact line search sets the length of each step.
     """
-    trusted = trusted_whitener(system.a)
+    reference = reference_preconditioner(system.a)
     take_step = functools.partial(
         _take_step,
         system=system,
-        metric=metric,
-        trusted=trusted,
+        preconditioner_at=preconditioner_at,
+        reference=reference,
         project=project,
         steps=steps,
         step_size=step_size,
@@ -70,14 +78,17 @@ def descend(
     )
 
     def goes_on(state: _State) -> Array:
-        may_step = (state.steps < steps) | state.is_checking
+        # The last check of optimality counts as no step, so it may run when none is left.
+        may_step = (state.steps < steps) | state.uses_reference
         return ~state.has_ended & may_step & jnp.isfinite(state.history[state.steps])
 
     end = while_loop(goes_on, take_step, _first_state(system, project, steps))
-    # The updated residual drifts from the true one where x is huge.
+    # If x is huge, the updated residual drifts from the true one, and convergence is in doubt.
     drift = ((system.b - system.times(end.best_x) - end.residual) ** 2).sum()
-    is_true = _is_near_joint_optimum(drift, system.b, end.residual, tolerance)
-    result = finish(end.best_x, end.history, end.converged & is_true, end.steps, end.fallbacks)
+    has_small_drift = _is_near_joint_optimum(drift, system.b, end.residual, tolerance)
+    result = finish(
+        end.best_x, end.history, end.converged & has_small_drift, end.steps, end.fallbacks
+    )
     return result._replace(history=result.history * system.unit * system.unit)
 
 
@@ -86,7 +97,7 @@ def _first_state(system: System, project: Projection | None, steps: int) -> _Sta
     x = jnp.zeros((system.a.shape[1], system.b.shape[1]), dtype)
     if project is not None:
         x = project(x)
-    residual = system.b - system.times(x)  # also brings any NaN in `a` to light
+    residual = system.b - system.times(x)  # Even for x = 0, this product exposes a NaN in `a`.
     zero = jnp.int32(0)
     false = jnp.bool_(False)
     return _State(
@@ -94,11 +105,11 @@ def _first_state(system: System, project: Projection | None, steps: int) -> _Sta
         residual=residual,
         best_x=x,
         best_value=_objective(residual),
-        stretch=jnp.ones((), dtype),
+        step_scale=jnp.ones((), dtype),
         history=jnp.zeros(steps + 1, dtype).at[0].set(_objective(residual)),
         steps=zero,
         fallbacks=zero,
-        is_checking=false,
+        uses_reference=false,
         has_ended=false,
         converged=false,
     )
@@ -108,8 +119,8 @@ def _take_step(
     state: _State,
     *,
     system: System,
-    metric: Metric,
-    trusted: Float[Array, "d d"],
+    preconditioner_at: PreconditionerAt,
+    reference: Float[Array, "d d"],
     project: Projection | None,
     steps: int,
     step_size: float | None,
@@ -119,61 +130,64 @@ def _take_step(
     eps = jnp.finfo(dtype).eps
     unit = system.unit
 
-    # The step that minimises the sketched model. `unseen` bounds the gain that ADMM has left.
-    whitener, is_fallback = metric(state.steps)
-    whitener = jnp.where(state.is_checking, trusted, whitener)
-    downhill = system.downhill(state.residual)
-    step = state.stretch * unit * matmul(whitener, matmul(whitener.T, downhill))
-    unseen = jnp.zeros((), dtype)
+    # Minimise the model. Under a constraint, the inexact solve loses at most `missed_gain`.
+    preconditioner, is_fallback = preconditioner_at(state.steps)
+    preconditioner = jnp.where(state.uses_reference, reference, preconditioner)
+    negative_gradient = system.negative_gradient(state.residual)
+    direction = matmul(preconditioner, matmul(preconditioner.T, negative_gradient))
+    step = state.step_scale * unit * direction
+    missed_gain = jnp.zeros((), dtype)
     if project is not None:
-        step, distance = constrained_step(project, state.x, step, whitener)
-        unseen = (distance / unit) ** 2 / state.stretch
+        step, distance = constrained_step(project, state.x, step, preconditioner)
+        missed_gain = (distance / unit) ** 2 / state.step_scale
 
-    # How far to go along it.
+    # Search along the step. `gain` and `slope` are two ways to compute `residual' A step`.
     change = system.times(step)
-    gain = (downhill * (step / unit)).sum()
+    gain = (negative_gradient * (step / unit)).sum()
     slope = (state.residual * change).sum()
     best_length = jnp.maximum(slope, 0) * reciprocal((change**2).sum())
     length = best_length
-    stretch = state.stretch
+    step_scale = state.step_scale
     if project is not None:
-        # Going further would leave the set. So a sketch that is too large, or too small, is
-        # corrected in the next model instead.
+        # A length above one could leave the feasible set. So if the sketch's scale is wrong,
+        # the next step's model is rescaled instead.
         length = jnp.minimum(best_length, 1)
         if step_size is None:
-            stretch = _next_stretch(state.stretch, whitener, step / unit, change)
+            step_scale = _next_step_scale(state.step_scale, preconditioner, step / unit, change)
     if step_size is not None:
-        length = jnp.where(state.is_checking, length, step_size)
+        length = jnp.where(state.uses_reference, length, step_size)
 
-    # Whether this metric sees any more gain.
-    rounding = _GAIN_ROUNDING * eps * jnp.abs(downhill * (state.x / unit)).sum()
+    # Decide whether this preconditioner predicts any more gain.
+    rounding = _GAIN_ROUNDING * eps * jnp.abs(negative_gradient * (state.x / unit)).sum()
     negligible = negligible_gain(system.b, state.residual, tolerance).sum()
-    is_noise = jnp.abs(slope - gain) > jnp.abs(gain) / 2  # the two differ only by rounding
-    is_spent = is_noise | ((gain - rounding) * jnp.maximum(best_length, 1) <= negligible)
-    is_optimal = _is_near_joint_optimum(jnp.abs(gain) + unseen, system.b, state.residual, tolerance)
-    has_ended = state.is_checking & (is_spent | (state.steps == steps))
+    is_noise = jnp.abs(slope - gain) > jnp.abs(gain) / 2  # Only rounding can set them apart.
+    sees_no_gain = is_noise | ((gain - rounding) * jnp.maximum(best_length, 1) <= negligible)
+    is_optimal = _is_near_joint_optimum(
+        jnp.abs(gain) + missed_gain, system.b, state.residual, tolerance
+    )
+    has_ended = state.uses_reference & (sees_no_gain | (state.steps == steps))
 
     length = jnp.where(has_ended | is_noise, 0, length)
     x = state.x + length * step
     residual = state.residual - length * change
     value = _objective(residual)
-    if step_size is None:  # the exact value cannot rise, but its rounding error can
+    if step_size is None:  # After an exact line search, any rise is rounding error.
         value = jnp.minimum(value, state.history[state.steps])
     is_best = value <= (1 + OBJECTIVE_ROUNDING * eps) * state.best_value
     is_counted = ~has_ended
-    counts_as_fallback = is_counted & (is_fallback | state.is_checking)
+    counts_as_fallback = is_counted & (is_fallback | state.uses_reference)
     return _State(
         x=x,
         residual=residual,
         best_x=jnp.where(is_best, x, state.best_x),
         best_value=jnp.where(is_best, value, state.best_value),
-        stretch=jnp.where(is_spent | state.is_checking, 1, stretch),
+        step_scale=jnp.where(sees_no_gain | state.uses_reference, 1, step_scale),
         history=state.history.at[state.steps + 1].set(value, mode="drop"),
         steps=state.steps + is_counted.astype(jnp.int32),
         fallbacks=state.fallbacks + counts_as_fallback.astype(jnp.int32),
-        is_checking=state.is_checking | is_spent,
+        uses_reference=state.uses_reference | sees_no_gain,
         has_ended=has_ended,
-        converged=has_ended & is_spent & is_optimal,
+        converged=has_ended & sees_no_gain & is_optimal,
     )
 
 
@@ -186,8 +200,8 @@ def _is_near_joint_optimum(gain: Array, b: Array, residual: Array, tolerance: fl
     return is_near_optimum(gain, b.reshape(-1, 1), residual.reshape(-1, 1), tolerance)[0]
 
 
-def _next_stretch(stretch: Array, whitener: Array, step: Array, change: Array) -> Array:
-    """The ratio of the sketched to the true curvature along the last step."""
-    sketched = (matmul(pseudo_inverse(whitener.T).T, step) ** 2).sum()
+def _next_step_scale(step_scale: Array, preconditioner: Array, step: Array, change: Array) -> Array:
+    """`|S A step|^2 / |A step|^2`: the ratio of the sketched to the true curvature."""
+    sketched = (matmul(pseudo_inverse(preconditioner.T).T, step) ** 2).sum()
     ratio = sketched * reciprocal((change**2).sum())
-    return jnp.where(ratio > 0, jnp.minimum(ratio, _MAX_STRETCH * stretch), stretch)
+    return jnp.where(ratio > 0, jnp.minimum(ratio, _MAX_SCALE_GROWTH * step_scale), step_scale)

@@ -13,11 +13,10 @@ from lsketch.core.matrices import Matrix, as_matrix
 from lsketch.operators.products import Operand, jit_unless_on_host
 from lsketch.runtime.meshes import on_any_mesh
 from lsketch.sketches.base import Sketch, as_operand, check_sketch
-from lsketch.sketches.random import identity_sketch, sparse_jl_sketch
+from lsketch.solvers.lstsq.optimality import embed
 from lsketch.solvers.results import check_solution
 
-_ROWS_PER_COLUMN = 100
-_LEAST_ROWS = 1000
+_ROWS_PER_COLUMN = 100  # The embedding that stands in for A has this many rows for each column.
 
 
 class Distortion(NamedTuple):
@@ -26,7 +25,8 @@ class Distortion(NamedTuple):
     z1: Float[Array, ""]
     """The least eigenvalue of `(S U)^T S U`: one at best, and zero if S misses a direction."""
     z2: Float[Array, ""]
-    """`|(S U)^T S U - I|_2`: zero at best. A plain `ihs` step scales the error by at most z2/z1."""
+    """`|(S U)^T S U - I|_2`: zero at best. A step of `ihs` with no line search multiplies the
+    error by at most `z2 / z1`."""
 
 
 @on_any_mesh
@@ -35,7 +35,8 @@ def estimate_distortion(key: PRNGKeyArray, sketch: Sketch, a: Matrix) -> Distort
 
     This is ESTIMATE from Algorithm 6 of [Li et al. (2023)](https://arxiv.org/abs/2306.06611), whose
     Z1 and Z2 are the fields of `Distortion`. A sparse embedding of 100 d rows, and at least 1,000,
-    stands in for `a`. That leaves an error of up to about 0.2, and none if n is no larger.
+    stands in for `a`, which leaves an error of up to about 0.2 in each estimate. If `a` has no more
+    rows than that, it is used itself, and the result is exact.
 
     Args:
         key: A JAX random key.
@@ -53,27 +54,23 @@ def estimate_distortion(key: PRNGKeyArray, sketch: Sketch, a: Matrix) -> Distort
 @jit_unless_on_host()
 def _estimate(sketch: Sketch, a: Operand, key: PRNGKeyArray) -> Distortion:
     sketched = sketch.apply(a)
-    frame, null = reference_frame(key, a)
-    return distortion_of(sketched, frame, null)
+    whitening, null = estimate_whitening(key, a)
+    return distortion_of(sketched, whitening, null)
 
 
-def reference_frame(key: PRNGKeyArray, a: Operand) -> tuple[Array, Array]:
-    """R for which `a @ R` is nearly orthonormal, and the projector on the null space of that."""
-    n, d = a.shape
-    size = max(_ROWS_PER_COLUMN * d, _LEAST_ROWS)
-    if n <= size:
-        sketch = identity_sketch(n, n, a.dtype)
-    else:
-        sketch = sparse_jl_sketch(key, size, n, dtype=a.dtype)
-    sketched = sketch.apply(a)
-    frame = whitener(sketched)
-    gram = matmul(matmul(sketched, frame).T, matmul(sketched, frame))
+def estimate_whitening(key: PRNGKeyArray, a: Operand) -> tuple[Array, Array]:
+    """R for which `a @ R` is nearly orthonormal, and the projector on the null space of `a @ R`."""
+    d = a.shape[1]
+    sketched = embed(key, a, _ROWS_PER_COLUMN)
+    whitening = whitener(sketched)
+    gram = matmul(matmul(sketched, whitening).T, matmul(sketched, whitening))
     root = inverse_square_root(gram)
-    return matmul(frame, root), jnp.eye(d, dtype=a.dtype) - matmul(root, matmul(gram, root))
+    return matmul(whitening, root), jnp.eye(d, dtype=a.dtype) - matmul(root, matmul(gram, root))
 
 
-def distortion_of(sketched: Float[Array, "size d"], frame: Array, null: Array) -> Distortion:
-    """The distortion of a sketch whose product with the matrix is `sketched`."""
-    embedded = matmul(sketched, frame)
+def distortion_of(sketched: Float[Array, "size d"], whitening: Array, null: Array) -> Distortion:
+    """The distortion of a sketch S, from `S A` and the two results of `estimate_whitening`."""
+    embedded = matmul(sketched, whitening)
+    # The projector gives the null space of A the eigenvalue one, so that it counts as undistorted.
     _, eigenvalues, _ = guarded_svd(matmul(embedded.T, embedded) + null)
     return Distortion(z1=eigenvalues[-1], z2=jnp.abs(eigenvalues - 1).max())

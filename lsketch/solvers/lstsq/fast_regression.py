@@ -15,19 +15,23 @@ from lsketch.core.matrices import Matrix, as_matrix, working_dtype
 from lsketch.operators.products import Operand, for_loops, left_product, right_product
 from lsketch.runtime.meshes import on_any_mesh
 from lsketch.sketches.base import Sketch, check_height, check_sketch
+from lsketch.solvers.lstsq.optimality import reference_preconditioner
 from lsketch.solvers.lstsq.system import Solution, finish, tolerance_for
-from lsketch.solvers.lstsq.verdict import trusted_whitener
 from lsketch.solvers.results import check_solution
 
-_TRUSTED_SLACK = 4  # the residual that the trusted frame allows, times the tolerance
+# Measured with the reference preconditioner, the residual may be this many times the tolerance.
+_REFERENCE_SLACK = 4
 
 
 class _State(NamedTuple):
-    """What one step hands to the next. x is a multiple of `frame @ z`."""
+    """What one step hands to the next, in the notation of `fast_regression`."""
 
     z: Float[Array, " d"]
+    """The iterate, divided by `|R^T y|`."""
     best_z: Float[Array, " d"]
+    """The iterate with the least residual so far."""
     residual: Float[Array, " d"]
+    """`R^T y / |R^T y| - M z`."""
     history: Array
     steps: Int[Array, ""]
 
@@ -55,7 +59,7 @@ def fast_regression(
         y: A vector of shape (d,), in the row space of `a`.
         steps: The most steps to take. Each reads `a` four times.
         step_size: A fixed step, as in the paper. By default an exact line search sets it.
-        tolerance: The relative residual at which to stop; by default the root of the precision.
+        tolerance: The relative residual at which to stop; by default `sqrt(eps)`.
 
     Returns:
         A `Solution` whose history is the relative residual `|M z - R^T y| / |R^T y|`.
@@ -81,33 +85,41 @@ def fast_regression(
 def _checked_regression(
     sketch: Sketch, a: Operand, y: Array, step_size: float | None, tolerance: float, steps: int
 ) -> Solution:
-    """The sketch's own measure of the residual must hold in a trusted frame too."""
+    """`solve_normal_equations`, with convergence confirmed by the reference preconditioner.
+
+    A poor sketch can make a large residual look small, so its own measure is not enough.
+    """
     result = solve_normal_equations(whitener(sketch.apply(a)), a, y, step_size, tolerance, steps)
-    frame = trusted_whitener(a)
+    reference = reference_preconditioner(a)
     residual = _gram_times(a, result.x) - y
-    size = frobenius_norm(matmul(frame.T, residual))
-    whole = frobenius_norm(matmul(frame.T, y))
-    allowed = jnp.maximum(_TRUSTED_SLACK * tolerance, jnp.finfo(y.dtype).eps ** 0.25)
-    return result._replace(converged=result.converged & (size <= allowed * whole))
+    residual_norm = frobenius_norm(matmul(reference.T, residual))
+    y_norm = frobenius_norm(matmul(reference.T, y))
+    allowed = jnp.maximum(_REFERENCE_SLACK * tolerance, jnp.finfo(y.dtype).eps ** 0.25)
+    return result._replace(converged=result.converged & (residual_norm <= allowed * y_norm))
 
 
 def solve_normal_equations(
-    frame: Array, a: Operand, y: Array, step_size: float | None, tolerance: float, steps: int
+    preconditioner: Array,
+    a: Operand,
+    y: Array,
+    step_size: float | None,
+    tolerance: float,
+    steps: int,
 ) -> Solution:
-    """The descent of `fast_regression`, with the preconditioner `frame` and no checks."""
-    target = matmul(frame.T, y)
+    """The descent of `fast_regression`, with a given preconditioner and no checks."""
+    target = matmul(preconditioner.T, y)
     unit = frobenius_norm(target)
 
     def hessian_times(z: Array) -> Array:
-        return matmul(_gram_times(a, matmul(frame, z)), frame)
+        return matmul(_gram_times(a, matmul(preconditioner, z)), preconditioner)
 
     def take_step(last: _State) -> _State:
-        downhill = hessian_times(last.residual)
-        change = hessian_times(downhill)
-        best_length = (downhill**2).sum() * reciprocal((change**2).sum())
+        negative_gradient = hessian_times(last.residual)
+        change = hessian_times(negative_gradient)
+        best_length = (negative_gradient**2).sum() * reciprocal((change**2).sum())
         length = best_length if step_size is None else step_size
         residual = last.residual - length * change
-        z = last.z + length * downhill
+        z = last.z + length * negative_gradient
         size = jnp.linalg.norm(residual)
         is_past = jnp.arange(steps + 1, dtype=last.steps.dtype) <= last.steps
         least_size = jnp.where(is_past, last.history, jnp.inf).min()
@@ -127,7 +139,7 @@ def solve_normal_equations(
     history = jnp.zeros(steps + 1, y.dtype).at[0].set(jnp.linalg.norm(residual))
     start = _State(jnp.zeros_like(y), jnp.zeros_like(y), residual, history, jnp.int32(0))
     end = while_loop(goes_on, take_step, start)
-    x = unit * matmul(frame, end.best_z)
+    x = unit * matmul(preconditioner, end.best_z)
     converged = end.history[end.steps] <= tolerance
     return finish(x, end.history, converged, end.steps)
 

@@ -14,8 +14,8 @@ from lsketch.runtime.meshes import on_any_mesh
 from lsketch.sketches.base import Sketch, check_height, check_sketch
 from lsketch.sketches.random import count_sketch
 from lsketch.solvers.lstsq.constraints import Projection
-from lsketch.solvers.lstsq.descent import Metric, descend
-from lsketch.solvers.lstsq.distortion import Distortion, distortion_of, reference_frame
+from lsketch.solvers.lstsq.descent import PreconditionerAt, descend
+from lsketch.solvers.lstsq.distortion import Distortion, distortion_of, estimate_whitening
 from lsketch.solvers.lstsq.system import (
     Solution,
     as_system,
@@ -45,8 +45,8 @@ def ihs(
 
     If the sketches embed the columns of `a` with error rho, each step shrinks `|a @ (x - best)|`
     by O(rho). This is the iterative Hessian sketch of Pilanci and Wainwright (2016), and equation
-    2.2 of [Li et al. (2023)](https://arxiv.org/abs/2306.06611). A step reads `a` twice. The whole
-    solve works under `jit` and `vmap`.
+    2.2 of [Li et al. (2023)](https://arxiv.org/abs/2306.06611). A step reads `a` twice, and once
+    more if it draws a sketch. The whole solve works under `jit` and `vmap`.
 
     Args:
         key: A JAX random key, for fresh sketches and the guard.
@@ -57,28 +57,30 @@ def ihs(
         constraint: `l1_ball(radius)`, `nuclear_ball(radius)`, or any JAX function that maps x to
             the nearest point of a convex set. Each new function object is compiled anew.
         steps: The most steps to take.
-        line_search: With it, the objective never rises. Without it, the step is the paper's, and
-            a poor sketch makes it diverge.
+        line_search: Whether an exact line search sets each step's length, so that the objective
+            never rises. Otherwise the length is one, as in the paper, and a poor sketch makes the
+            iteration diverge.
         guard: Whether each step draws a CountSketch of the same size, and uses it if its estimated
             `z2 / z1` is lower; see `estimate_distortion`. This is Algorithm 6 of Li et al.
         tolerance: Stops when a step promises to move `a @ x` by less than this share of the
-            residual. By default the root of the dtype's precision.
+            residual. By default `sqrt(eps)`, for the machine epsilon of the dtype.
 
     Returns:
-        `x` of shape (d,) or (d, responses), `history`, `converged`, `steps`, `fallbacks` and
-        `reason`. Where the minimiser is not unique, `x` is one of them. A random sketch of the
-        solver's own checks the result, and takes over if the given one stopped short.
+        A `Solution`, with `x` of shape (d,) or (d, responses). If there are several minimisers,
+        `x` is one of them. The solver checks the result with a random sketch of its own, which
+        takes over if the given sketch stopped short of the minimum.
 
     Raises:
         ValueError: If the shapes do not fit, or the data is not finite. Under a JAX
             transformation, non-finite data gives NaNs.
 
     Examples:
-        >>> a = np.random.default_rng(0).normal(size=(40, 6))
-        >>> sketch = lsketch.count_sketch(key, 12, 40)
-        >>> solution = lsketch.ihs(key, sketch, a, a @ np.arange(6), constraint=lsketch.l1_ball(2))
-        >>> round(float(abs(solution.x).sum()), 2)
-        2.0
+        >>> a = np.random.default_rng(0).normal(size=(2000, 6))
+        >>> b = a @ np.array([0, 0, 0, 0, 4, 4])
+        >>> sketch = lsketch.count_sketch(key, 100, 2000)
+        >>> solution = lsketch.ihs(key, sketch, a, b, constraint=lsketch.l1_ball(6))
+        >>> np.allclose(solution.x, [0, 0, 0, 0, 3, 3], atol=0.1), solution.reason
+        (True, 'converged')
     """
     check_key(key)
     a, b = check_system(a, b)
@@ -93,7 +95,7 @@ def ihs(
     result = _solve(
         key, given, operand, target, project, tolerance, fresh, steps, bool(line_search)
     )
-    # A fixed step may diverge on sound data, so then only the start must be finite.
+    # A fixed step may diverge on finite data, so then only the start must be finite.
     must_be_finite = result.history if line_search else result.history[0]
     check_solution(must_be_finite, given, a, b)
     return result
@@ -116,7 +118,7 @@ def _sources(
         raise ValueError("guard compares a learned sketch with a random one: pass a Sketch.")
     if not callable(sketch):
         if getattr(sketch, "ndim", 0):
-            check_sketch(sketch)  # refuses an array, with a better message than a size would get
+            check_sketch(sketch)  # This refuses an array with a better message than `check_count`.
         return (), check_count("The size of the sketch", sketch)
     example = jax.eval_shape(sketch, key)
     check_sketch(example)
@@ -160,7 +162,7 @@ def _solve(
 
     result = descend(
         as_system(a, b),
-        metric=_metric(key, given, fresh, a),
+        preconditioner_at=_preconditioner_at(key, given, fresh, a),
         project=project if constraint else None,
         steps=steps,
         step_size=None if line_search else 1.0,
@@ -169,10 +171,11 @@ def _solve(
     return result._replace(x=result.x.reshape(shape))
 
 
-def _metric(
+def _preconditioner_at(
     key: PRNGKeyArray, given: tuple[Sketch, ...], fresh: int | Draw | None, a: Operand
-) -> Metric:
-    frame_key, draw_key = jax.random.split(key)
+) -> PreconditionerAt:
+    """Each step's preconditioner: from a fresh sketch, a given one, or the better of the two."""
+    whitening_key, draw_key = jax.random.split(key)
 
     def draw(step: Array) -> Array:
         key = jax.random.fold_in(draw_key, step)
@@ -184,22 +187,24 @@ def _metric(
     if not given:
         return lambda step: (whitener(draw(step)), jnp.bool_(False))
     products = [sketch.apply(a) for sketch in given]
-    whiteners = jnp.stack([whitener(product) for product in products])
+    preconditioners = jnp.stack([whitener(product) for product in products])
     if fresh is None:
-        return lambda step: (whiteners[step % len(given)], jnp.bool_(False))
+        return lambda step: (preconditioners[step % len(given)], jnp.bool_(False))
 
-    frame, null = reference_frame(frame_key, a)
-    ratios = jnp.stack([_error_factor(distortion_of(product, frame, null)) for product in products])
+    whitening, null = estimate_whitening(whitening_key, a)
+    ratios = jnp.stack(
+        [_error_factor(distortion_of(product, whitening, null)) for product in products]
+    )
 
     def guarded(step: Array) -> tuple[Array, Array]:
         product = draw(step)
         turn = step % len(given)
-        is_fallback = _error_factor(distortion_of(product, frame, null)) < ratios[turn]
-        return jnp.where(is_fallback, whitener(product), whiteners[turn]), is_fallback
+        is_fallback = _error_factor(distortion_of(product, whitening, null)) < ratios[turn]
+        return jnp.where(is_fallback, whitener(product), preconditioners[turn]), is_fallback
 
     return guarded
 
 
 def _error_factor(distortion: Distortion) -> Array:
-    """The most that a plain step with such a sketch multiplies the error by."""
+    """`z2 / z1`, which bounds the factor by which a step of length one multiplies the error."""
     return distortion.z2 / jnp.maximum(distortion.z1, jnp.finfo(distortion.z1.dtype).eps)

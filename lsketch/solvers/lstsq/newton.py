@@ -17,13 +17,14 @@ from lsketch.operators.products import Operand, for_loops
 from lsketch.runtime.meshes import on_any_mesh
 from lsketch.sketches.base import Sketch, check_height, check_sketch
 from lsketch.solvers.lstsq.fast_regression import solve_normal_equations
+from lsketch.solvers.lstsq.optimality import reference_preconditioner
 from lsketch.solvers.lstsq.system import Solution, finish, tolerance_for
-from lsketch.solvers.lstsq.verdict import trusted_whitener
 
 _MAX_HALVINGS = 40
-_SUFFICIENT_DECREASE = 1e-4  # Armijo's rule: the share of the promised gain that a step must make
-_ROUNDING = 4  # of the objective, in units of eps
-_TRUSTED_SLACK = 4  # the gain that the trusted frame allows, times the negligible one
+_SUFFICIENT_DECREASE = 1e-4  # By Armijo's rule, a step must make this share of its predicted gain.
+_ROUNDING = 4  # The objective's relative rounding error is taken to be this many eps.
+# Measured with the reference preconditioner, the gain may be this many times the negligible one.
+_REFERENCE_SLACK = 4
 
 
 class _State(NamedTuple):
@@ -54,18 +55,18 @@ def newton(
     and `vmap`; compiled code is reused when the same two functions are passed again.
 
     Args:
-        sketch: Of shape (size, n). Or a list with a sketch for each of the first rounds, since the
-            Hessian changes with x; the last serves all later rounds. Their sizes may differ.
+        sketch: Of shape (size, n). Or, since the Hessian changes with x, a list with a sketch for
+            each of the first Newton steps; the last serves all later steps. Sizes may differ.
         objective: `objective(x, *data)`, a JAX function with a scalar value.
         hessian_root: `hessian_root(x, *data)`, a matrix H of shape (n, d) for which `H.T @ H` is
             the Hessian. For least squares that is A itself.
         start: The first x, of shape (d,).
         *data: Arrays for both functions.
         steps: The most Newton steps to take.
-        inner_steps: Steps of `fast_regression` in each.
-        step_size: Its fixed step; by default a line search.
+        inner_steps: The most steps of `fast_regression` in each Newton step.
+        step_size: A fixed step for `fast_regression`; by default a line search sets it.
         tolerance: Stops when a step promises to lower the objective by less than `tolerance ** 2`
-            of its value. By default the root of the dtype's precision.
+            of its value. By default `sqrt(eps)`.
 
     Returns:
         A `Solution`, with x of shape (d,).
@@ -118,8 +119,11 @@ def _newton(
         for sketch in sketches:
             check_height(sketch, root)
         operand = for_loops(root, x.dtype)
-        frame = _frame_of_round(sketches, last.steps, operand)
-        inner = solve_normal_equations(frame, operand, -gradient, step_size, eps, inner_steps)
+        preconditioner = _preconditioner_at(sketches, last.steps, operand)
+        inner = solve_normal_equations(
+            preconditioner, operand, -gradient, step_size, eps, inner_steps
+        )
+        # For an exact Newton step, this is the squared Newton decrement `g' (H'H)^-1 g`.
         gain = -(gradient * inner.x).sum()
         # Near the minimum, rounding in the objective must not veto a good step.
         ceiling = value + _ROUNDING * eps * jnp.abs(value)
@@ -133,17 +137,18 @@ def _newton(
 
         length = while_loop(is_too_long, halve, jnp.ones((), x.dtype))
         moved = x + length * inner.x
-        # The inner solve finds only part of the step, and so only part of the gain.
-        found = jnp.maximum(1 - inner.history[-1], 0) ** 2
-        negligible = tolerance**2 * jnp.abs(value) + (_ROUNDING * eps) ** 2 * jnp.abs(
-            last.history[0]
-        )
+        # An inexact inner solve understates the gain, so the threshold shrinks with its residual.
+        found_share = jnp.maximum(1 - inner.history[-1], 0) ** 2
+        rounding = (_ROUNDING * eps) ** 2 * jnp.abs(last.history[0])
+        negligible = tolerance**2 * jnp.abs(value) + rounding
 
         def is_optimal() -> Array:
-            decrement = frobenius_norm(matmul(trusted_whitener(operand).T, gradient)) ** 2
-            return decrement <= _TRUSTED_SLACK * negligible + eps**0.5 * jnp.abs(value)
+            decrement = frobenius_norm(matmul(reference_preconditioner(operand).T, gradient)) ** 2
+            return decrement <= _REFERENCE_SLACK * negligible + eps**0.5 * jnp.abs(value)
 
-        converged = cond(jnp.abs(gain) <= found * negligible, is_optimal, lambda: jnp.bool_(False))
+        converged = cond(
+            jnp.abs(gain) <= found_share * negligible, is_optimal, lambda: jnp.bool_(False)
+        )
         history = last.history.at[last.steps + 1].set(value_at(moved))
         return _State(moved, history, converged, last.steps + 1)
 
@@ -156,12 +161,12 @@ def _newton(
     return finish(end.x, end.history, end.converged, end.steps)
 
 
-def _frame_of_round(sketches: tuple[Sketch, ...], number: Int[Array, ""], a: Operand) -> Array:
-    """The preconditioner from the sketch of that round. Only that sketch is applied."""
+def _preconditioner_at(sketches: tuple[Sketch, ...], number: Int[Array, ""], a: Operand) -> Array:
+    """The preconditioner for the Newton step `number`. Only that step's sketch is applied."""
 
     def from_first() -> Array:
         return whitener(sketches[0].apply(a))
 
     if len(sketches) == 1:
         return from_first()
-    return cond(number == 0, from_first, lambda: _frame_of_round(sketches[1:], number - 1, a))
+    return cond(number == 0, from_first, lambda: _preconditioner_at(sketches[1:], number - 1, a))

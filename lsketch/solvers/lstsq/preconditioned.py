@@ -29,10 +29,11 @@ from lsketch.solvers.results import check_solution
 
 @on_any_mesh
 def preconditioner(sketch: Sketch, a: Matrix) -> Float[Array, "d d"]:
-    """An invertible R for which `sketch @ a @ R` has orthonormal columns, as far as its rank goes.
+    """An invertible R for which `sketch @ a @ R` has orthonormal columns.
 
     If the sketch embeds the columns of `a` with error epsilon, the condition number of `a @ R` is
-    at most (1 + epsilon) / (1 - epsilon) (Rokhlin and Tygert, 2008).
+    at most (1 + epsilon) / (1 - epsilon) (Rokhlin and Tygert, 2008). If `sketch @ a` is rank
+    deficient, the columns of `sketch @ a @ R` beyond its rank are zero.
 
     Args:
         sketch: Of shape (size, n).
@@ -61,9 +62,10 @@ def least_squares(
 
     It starts from the sketch-and-solve answer, and runs CGLS on `a @ preconditioner(sketch, a)`
     (Rokhlin and Tygert, 2008). A random sketch of m rows shrinks the error by about `sqrt(d / m)`
-    in each step, so 50 d to 100 d rows suit a very tall matrix. If the sketch is too poor to
-    prove the result, a random one takes over. With its columns scaled alike, a direction of `a`
-    below 8 eps of the strongest counts as zero. It works under `jit` and `vmap`.
+    in each step, so 50 d to 100 d rows suit a very tall matrix. If the given sketch cannot
+    prove the result optimal, a random sketch checks it, and takes over if need be. A singular value
+    below 8 eps of the largest, once the columns of `a` are scaled alike, counts as zero. It works
+    under `jit` and `vmap`.
 
     Args:
         sketch: Of shape (size, n).
@@ -77,11 +79,13 @@ def least_squares(
         A `Solution`, as from `ihs`.
 
     Examples:
-        >>> a = np.random.default_rng(0).normal(size=(40, 6))
-        >>> b = np.random.default_rng(1).normal(size=40)
-        >>> solution = lsketch.least_squares(lsketch.count_sketch(key, 12, 40), a, b)
-        >>> np.allclose(solution.x, np.linalg.lstsq(a, b)[0], atol=0.001)
+        >>> a = np.random.default_rng(0).normal(size=(2000, 6))
+        >>> b = np.random.default_rng(1).normal(size=2000)
+        >>> solution = lsketch.least_squares(lsketch.count_sketch(key, 300, 2000), a, b)
+        >>> np.allclose(solution.x, np.linalg.lstsq(a, b)[0], atol=0.0001)
         True
+        >>> solution.reason, int(solution.fallbacks)  # every step used the given sketch
+        ('converged', 0)
     """
     is_operator = isinstance(a, LinearOperator)
     if is_operator:
@@ -129,7 +133,7 @@ def preconditioned_descent(
     steps = check_count("steps", steps, minimum=0)
     tolerance = tolerance_for(tolerance, dtype)
     result = _descend(sketch, operand, target, step_size, tolerance, steps)
-    # A fixed step may diverge on sound data, so then only the start must be finite.
+    # A fixed step may diverge on finite data, so then only the start must be finite.
     must_be_finite = result.history if step_size is None else result.history[0]
     check_solution(must_be_finite, sketch, a, b)
     return result
@@ -148,11 +152,11 @@ def _prepare(sketch: Sketch, a: Matrix, b: Matrix) -> tuple[Operand, Array, np.d
 def _descend(
     sketch: Sketch, a: Operand, b: Array, step_size: float | None, tolerance: float, steps: int
 ) -> Solution:
-    frame = whitener(sketch.apply(a))
+    fixed_preconditioner = whitener(sketch.apply(a))
     is_fallback = jnp.bool_(False)
     result = descend(
         as_system(a, b),
-        metric=lambda _: (frame, is_fallback),
+        preconditioner_at=lambda _: (fixed_preconditioner, is_fallback),
         project=None,
         steps=steps,
         step_size=step_size,

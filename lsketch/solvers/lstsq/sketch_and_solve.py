@@ -27,8 +27,8 @@ from lsketch.solvers.results import check_solution
 def regress(sketch: Sketch, a: Matrix, b: Matrix) -> Array:
     """`(S A)^+ S b`: the shortest x that minimises `|sketch @ (a @ x - b)|`.
 
-    With a CountSketch of order `d^2 / epsilon^2` rows, the squared residual is within 1 + epsilon
-    of the least possible, with constant probability: Algorithm 4 and Lemma A.4 of
+    With a CountSketch of order `d^2 / epsilon^2` rows, the squared residual is at most 1 + epsilon
+    times the least possible, with constant probability: Algorithm 4 and Lemma A.4 of
     [A Framework for Learned CountSketch](https://openreview.net/forum?id=RDiiCiIH3_B).
     Guard a learned sketch with `approx_check`. It reads `a` and `b` once, and works under `jit`,
     `vmap` and `grad`.
@@ -46,10 +46,11 @@ def regress(sketch: Sketch, a: Matrix, b: Matrix) -> Array:
             transformation, non-finite data gives NaNs.
 
     Examples:
-        >>> a = np.random.default_rng(0).normal(size=(40, 6))
-        >>> sketch = lsketch.count_sketch(key, 12, 40)
-        >>> x = lsketch.regress(sketch, a, a @ np.arange(6))
-        >>> np.allclose(x, np.arange(6), atol=0.001)
+        >>> a = np.random.default_rng(0).normal(size=(2000, 6))
+        >>> b = a @ np.arange(6) + np.random.default_rng(1).normal(size=2000)
+        >>> x = lsketch.regress(lsketch.count_sketch(key, 200, 2000), a, b)
+        >>> best = np.linalg.lstsq(a, b)[0]
+        >>> bool(np.linalg.norm(a @ x - b) < 1.05 * np.linalg.norm(a @ best - b))
         True
     """
     check_sketch(sketch)
@@ -71,6 +72,7 @@ def _regress(sketch: Sketch, a: Operand, sketched_b: Array) -> Array:
 
 
 def _regress_on_blocks(sketch: Sketch, a: Any, b: Any) -> Array:
+    """`regress` for a Dask array, which is sketched block by block and then solved in memory."""
     check_lazy_matrix(a, "a")
     if np.shape(b)[:1] != a.shape[:1]:
         raise ValueError(

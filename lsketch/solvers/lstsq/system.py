@@ -18,16 +18,17 @@ class Solution(NamedTuple):
     """The result of an iterative solver."""
 
     x: Array
-    """The best point that was passed."""
+    """The best iterate."""
     history: Float[Array, " most_steps+1"]
-    """The objective at the start and after each step. After the last, its final value repeats."""
+    """The objective at the start and after each step, padded with its final value."""
     converged: Bool[Array, ""]
-    """Whether `x` is optimal, by a test that does not rest on the given sketch: within the
-    tolerance, or within a share `sqrt(eps)` of the least objective. See also `reason`."""
+    """Whether `x` meets the tolerance, or its objective is within a share `sqrt(eps)` of the
+    minimum. A poor sketch cannot fool this test. See also `reason`."""
     steps: Int[Array, ""]
     """How many steps were taken."""
     fallbacks: Int[Array, ""]
-    """In how many of them a guard replaced the given sketch with a random one."""
+    """How many steps used a random sketch in place of the given one: either the guard of `ihs`,
+    or the solver's own sketch, which takes over when the given one stops short."""
 
     @property
     def reason(self) -> Any:
@@ -47,18 +48,25 @@ class Solution(NamedTuple):
 
 
 class System(NamedTuple):
-    """`a @ x = unit * b`. Residuals are counted in `unit`, so that their squares stay in range."""
+    """The problem `a @ x = unit * b`, scaled so that squared residuals do not overflow.
+
+    x is in the user's units, while b and every residual `b - a @ x / unit` are divided by `unit`.
+    """
 
     a: Operand
     b: Float[Array, "n responses"]
+    """The scaled right-hand sides. Each column is a *response*."""
     unit: Float[Array, ""]
+    """The largest absolute entry of the user's b, or one if that is zero."""
 
     def times(self, x: Float[Array, "d responses"]) -> Float[Array, "n responses"]:
         """`a @ x / unit`."""
         return right_product(self.a, x) / self.unit
 
-    def downhill(self, residual: Float[Array, "n responses"]) -> Float[Array, "d responses"]:
-        """`a.T @ residual`."""
+    def negative_gradient(
+        self, residual: Float[Array, "n responses"]
+    ) -> Float[Array, "d responses"]:
+        """`a.T @ residual`: the direction of steepest descent for the squared residual."""
         return left_product(residual.T, self.a).T
 
 
@@ -77,19 +85,19 @@ def check_system(a: Any, b: Any) -> tuple[Matrix, Matrix]:
 
 def dense_target(b: Matrix, dtype: DTypeLike) -> Array:
     """`b` as a dense JAX array, since residuals are dense."""
-    with np.errstate(over="ignore"):  # reported later, with its cause
+    with np.errstate(over="ignore"):  # `check_solution` reports an overflow, with its cause.
         return jnp.asarray(b if isinstance(b, np.ndarray | jax.Array) else b.todense(), dtype)
 
 
 def as_system(a: Operand, b: Array) -> System:
-    """Scales `b` to a largest entry of one."""
+    """The `System` for `a @ x = b`, with `b` scaled to a largest absolute entry of one."""
     unit = jnp.abs(b).max()
     unit = jnp.where(unit == 0, 1, unit)
     return System(a, as_columns(b) / unit, unit)
 
 
 def tolerance_for(tolerance: float | None, dtype: DTypeLike) -> float:
-    """By default the root of the dtype's precision, which gives the objective to that precision."""
+    """The checked tolerance. The default, `sqrt(eps)`, gives the objective to a relative eps."""
     if tolerance is None:
         return float(np.finfo(np.dtype(dtype)).eps) ** 0.5
     check_number("tolerance", tolerance)
@@ -99,10 +107,13 @@ def tolerance_for(tolerance: float | None, dtype: DTypeLike) -> float:
 def finish(
     x: Array, history: Array, converged: Array, steps: Array, fallbacks: Any = 0
 ) -> Solution:
-    """Fills up the history. A start that is not finite, which means such data, spoils the rest."""
-    is_sound = jnp.isfinite(history[0])
+    """The `Solution`, with its history padded after the last step.
+
+    If the first objective is not finite then neither is the data, and x is set to NaN.
+    """
+    is_finite_data = jnp.isfinite(history[0])
     history = jnp.where(jnp.arange(len(history)) <= steps, history, history[steps])
     converged &= jnp.isfinite(history[-1]) & jnp.isfinite(x).all()
     return Solution(
-        jnp.where(is_sound, x, jnp.nan), history, converged, steps, jnp.int32(fallbacks)
+        jnp.where(is_finite_data, x, jnp.nan), history, converged, steps, jnp.int32(fallbacks)
     )
