@@ -1,4 +1,4 @@
-"""Solvers that take any sketch."""
+"""Solvers that take a sketch and a matrix: truncated SVD, least squares, k-means and guards."""
 
 import lazy_loader
 

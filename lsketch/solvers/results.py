@@ -1,7 +1,8 @@
-"""Explaining a result that is out of range.
+"""Checks of a solver's result, which name the cause of a NaN, an overflow or an underflow.
 
-A non-finite entry always reaches `sketch @ a`, where it is caught before LAPACK. So a solver looks
-at its result, and good input needs no pass of its own over `a`.
+A non-finite entry of `a` spreads to `sketch @ a`, unless a `RowSample` skips its row, and the
+guarded factorisations pass it on as NaN. So a solver checks only its small result, and reads `a`
+again only to explain a failure.
 """
 
 from typing import Any
@@ -27,15 +28,18 @@ from lsketch.operators.rounding import check_fit
 def check_result(
     result: Array, sketches: Any, a: Matrix | Operator, *, power: int = 1, name: str = "a"
 ) -> None:
-    """Raises an error that names the cause, if `result`, of degree `power` in `a`, is unsound."""
+    """Raises an error that names the cause, if `result` is not finite or has underflowed.
+
+    `result` scales as `a ** power`: the power is 1 for singular values, and 2 for a squared cost.
+    """
     if is_traced(result):
         return
     limits = np.finfo(result.dtype)
-    smallest = float(limits.tiny / limits.eps)  # below this, significant terms flush to zero
+    smallest = float(limits.tiny / limits.eps)  # Below this, significant terms flush to zero.
     top = float(np.abs(np.asarray(result)).max())
     if smallest <= top <= float(limits.max):
         return
-    if isinstance(a, Operator):  # it has checked its entries, and cannot show them
+    if isinstance(a, Operator):  # An operator checks its own entries, and does not expose them.
         _check_sketches(sketches)
         if top != 0:
             raise out_of_range(f"The result for {name}", top, limits.dtype)

@@ -25,6 +25,7 @@ class Clustering(NamedTuple):
     """A partition of the rows of a matrix. No cluster is empty."""
 
     labels: Int[Array, " n"]
+    """Each row's cluster, from 0 to `clusters - 1`."""
     centers: Float[Array, "clusters d"]
     """The mean of each cluster's rows."""
     cost: Float[Array, ""]
@@ -48,8 +49,8 @@ def kmeans(
 
     The partition is found in the projection, by k-means++ and Lloyd's iterations; the centres and
     the cost are those of the original rows. With a CountSketch of order `clusters^2 / epsilon^2`
-    rows, or any sketch stacked on one (`mixed_sketch`), projecting costs a factor 1 + O(epsilon):
-    section 4.3 and Theorem 4.6 of
+    rows, or any sketch stacked on one (`mixed_sketch`), projecting raises the cost by a factor of
+    at most 1 + O(epsilon): section 4.3 and Theorem 4.6 of
     [A Framework for Learned CountSketch](https://openreview.net/forum?id=RDiiCiIH3_B).
     Learn the sketch with `learn_low_rank`, at a rank of `clusters`. Works under `jit` and `vmap`.
 
@@ -60,8 +61,8 @@ def kmeans(
         clusters: At most n.
         restarts: How many runs to take the best of.
         max_steps: The most iterations of each run.
-        tolerance: A run ends when the squared shift of its centres is at most this share of the
-            variance per projected coordinate.
+        tolerance: A run ends when the squared movement of its centres in one iteration, summed
+            over the centres, is at most this share of the variance per projected coordinate.
 
     Returns:
         A `Clustering`, with labels of shape (n,) and centres of shape (clusters, d).
@@ -71,11 +72,11 @@ def kmeans(
             non-finite `a` gives a NaN cost.
 
     Examples:
-        >>> a = np.random.default_rng(0).normal(size=(40, 6))
-        >>> a[:10] += 100
-        >>> labels = lsketch.kmeans(key, lsketch.count_sketch(key, 12, 40), a, clusters=2).labels
-        >>> sorted(np.bincount(labels).tolist())
-        [10, 30]
+        >>> a = np.random.default_rng(0).normal(size=(200, 100))
+        >>> a[:50] += 3
+        >>> sketch = lsketch.count_sketch(key, 8, 200)  # projects 100 dimensions on 8
+        >>> sorted(np.bincount(lsketch.kmeans(key, sketch, a, clusters=2).labels).tolist())
+        [50, 150]
     """
     check_key(key)
     check_sketch(sketch)
@@ -107,18 +108,19 @@ def _cluster(
     points = lax.stop_gradient(right_product(a, rows.vectors * rows.in_span[None, :]))
     labels, _, converged = best_partition(key, points, clusters, restarts, max_steps, tolerance)
     counts = jnp.bincount(labels, length=clusters).astype(jnp.int32)
-    # The means are a sketch too, with a bucket for each cluster.
+    # The clusters' means are the product with a sketch that has a bucket for each cluster.
     shares = 1 / counts[labels].astype(points.dtype)
     centers = SparseSketch(labels[None], shares[None], clusters).apply(a)
     return Clustering(labels, centers, _cost(a, labels, centers, counts), converged)
 
 
 def _cost(a: Operand, labels: Array, centers: Array, counts: Array) -> Float[Array, ""]:
+    """`|a - centers[labels]|_F^2`. A sparse `a` is not made dense."""
     if isinstance(a, ColumnMajor):
         return ((a.T - centers.T[:, labels]) ** 2).sum()
     if isinstance(a, jax.Array):
         return ((a - centers[labels]) ** 2).sum()
-    # Entry by entry: a difference of sums of squares would cancel on a column with a large mean.
+    # Subtract entry by entry, since a difference of sums of squares would cancel on a large mean.
     if isinstance(a, BCOO):
         a = a.sum_duplicates(nse=a.nse)
         rows, columns = a.indices.T
@@ -128,7 +130,8 @@ def _cost(a: Operand, labels: Array, centers: Array, counts: Array) -> Float[Arr
         summed.sum_duplicates()
         rows, columns = summed.coords
         entries = summed.data
-    owners = labels.at[rows].get(mode="fill", fill_value=len(centers))  # BCOO has padding
+    # BCOO pads with indices past the end. Those entries get a label past the end, and drop out.
+    owners = labels.at[rows].get(mode="fill", fill_value=len(centers))
     center_entries = centers.at[owners, columns].get(mode="fill", fill_value=0)
     cost_of_stored = ((entries - center_entries) ** 2).sum()
     stored = jnp.zeros(centers.shape, jnp.int32).at[owners, columns].add(1, mode="drop")

@@ -13,7 +13,7 @@ from lsketch.backend.control import cond, fori_loop, while_loop
 
 
 class Partition(NamedTuple):
-    """The outcome of one start."""
+    """The result of one run. Its fields are as in `Clustering`."""
 
     labels: Int[Array, " n"]
     cost: Float[Array, ""]
@@ -26,7 +26,7 @@ class _State(NamedTuple):
     centers: Float[Array, "k m"]
     labels: Int[Array, " n"]
     explained: Float[Array, ""] | float
-    """The points' sum of squares, less the cost."""
+    """The between-cluster sum of squares: the points' total sum of squares minus the cost."""
     converged: Bool[Array, ""] | bool
     steps: Int[Array, ""] | int
 
@@ -40,8 +40,8 @@ def best_partition(
     max_steps: int,
     tolerance: float,
 ) -> Partition:
-    """The best of `restarts` runs. The cost is in units of its own."""
-    # Distances come from inner products, which would cancel on a large mean.
+    """The best of `restarts` runs. Its cost is for the points scaled to a largest entry of one."""
+    # Distances come from inner products, so a large mean would cause cancellation.
     points *= reciprocal(jnp.abs(points).max())
     points -= points.mean(axis=0, keepdims=True)
 
@@ -55,7 +55,7 @@ def best_partition(
 def kmeans_plus_plus(
     key: PRNGKeyArray, points: Float[Array, "n m"], clusters: int
 ) -> Float[Array, "k m"]:
-    """k-means++ (Arthur and Vassilvitskii, 2007), keeping the best of a few draws at each step."""
+    """First centres by k-means++ (Arthur and Vassilvitskii, 2007), each the best of a few draws."""
     norms = (points**2).sum(axis=1)
     draws_per_step = 2 + int(math.log(clusters))
     draws = jax.random.uniform(key, (clusters, draws_per_step), points.dtype)
@@ -65,7 +65,7 @@ def kmeans_plus_plus(
         return jnp.maximum(norms[None, :] + norms[indices, None] - 2 * products, 0)
 
     def add_center(nearest: Array, draw: Array) -> tuple[Array, Array]:
-        # `nearest` has each point's squared distance to a centre, which is its weight in the draw.
+        # A point is drawn in proportion to `nearest`, its squared distance to the nearest centre.
         cumulative = jnp.cumsum(nearest)
         candidates = (cumulative[None, :-1] <= draw[:, None] * cumulative[-1]).sum(axis=1)
         options = jnp.minimum(nearest[None, :], distances_to(candidates))
@@ -80,7 +80,11 @@ def kmeans_plus_plus(
 def lloyd(
     points: Float[Array, "n m"], centers: Float[Array, "k m"], max_steps: int, tolerance: float
 ) -> Partition:
-    """Lloyd's iterations, until the centres' squared shift is `tolerance` of the variance."""
+    """Lloyd's iterations on centred points, until the centres or the cost stop changing.
+
+    The centres have stopped once their total squared movement is at most `tolerance` times the
+    variance per coordinate.
+    """
     clusters = len(centers)
     threshold = tolerance * (points**2).mean()
 
@@ -98,9 +102,9 @@ def lloyd(
         counts = jnp.bincount(labels, length=clusters).astype(points.dtype)[:, None]
         moved = jax.ops.segment_sum(points, labels, clusters) / counts
         explained = (counts * moved**2).sum()
-        shift = ((moved - last.centers) ** 2).sum()
+        movement = ((moved - last.centers) ** 2).sum()
         # Repeated points can swap clusters for ever, but then the cost no longer falls.
-        converged = (shift <= threshold) | (explained <= last.explained)
+        converged = (movement <= threshold) | (explained <= last.explained)
         return _State(moved, labels, explained, converged, last.steps + 1)
 
     def goes_on(last: _State) -> Array:
@@ -114,7 +118,10 @@ def lloyd(
 
 
 def _refill(points: Array, centers: Array, labels: Array) -> Array:
-    """Gives each empty cluster the point that is farthest from its centre, and not alone there."""
+    """The labels after each empty cluster has taken one point from a cluster of several.
+
+    It takes the point that is farthest from the centre to which it was assigned.
+    """
     distances = ((points - centers[labels]) ** 2).sum(axis=1)
 
     def refill(cluster: Array, labels: Array) -> Array:

@@ -1,1 +1,1 @@
-"""What gives a learned sketch a guarantee."""
+"""Guarantees for a learned sketch: from a random sketch beside it, or proven for one matrix."""

@@ -28,7 +28,7 @@ class Checked(NamedTuple):
     learned_won: Bool[Array, ""]
     """Whether it came from the learned sketch."""
     learned_cost: Float[Array, ""]
-    """The estimated Frobenius norm of the learned sketch's residual."""
+    """The estimated Frobenius norm of the residual matrix with the learned sketch."""
     random_cost: Float[Array, ""]
     """The same for the random sketch."""
 
@@ -46,9 +46,10 @@ def approx_check(
 ) -> Checked:
     """Solves with the learned sketch and with a random one, and keeps the better solution.
 
-    Each cost is estimated through a CountSketch on both sides of the residual, which is never
-    formed. The estimate of the norm has a relative standard deviation of at most about
-    `probes ** -0.5`. It works under `jit` and `vmap`. This is ApproxCheck: Algorithm 5 of
+    A solution's cost is the Frobenius norm of its residual matrix, such as `A - X` or `A x - b`.
+    That matrix is never formed: its norm is estimated through a CountSketch on each side. The
+    estimate has a relative standard deviation of at most about `probes ** -0.5`. The function
+    works under `jit` and `vmap`. This is ApproxCheck: Algorithm 5 of
     [Li et al. (2023)](https://arxiv.org/abs/2306.06611), and Algorithm 3 of
     [A Framework for Learned CountSketch](https://openreview.net/forum?id=RDiiCiIH3_B).
 
@@ -58,9 +59,10 @@ def approx_check(
         sketch: The learned sketch, of shape (size, n), or a `TwoSidedSketch`.
         *problem: The solver's matrices.
         residual: For an objective of your own: `residual(solution, *problem)` returns
-            `(left, right, target)`, and the cost is `|left @ right - target|_F`. Low-rank
-            approximation and least squares need none.
-        fallback: The rival of `sketch`; by default CountSketches of the same size.
+            `(left, right, target)`, and the cost is `|left @ right - target|_F`. It is not
+            needed for `low_rank`, `low_rank_two_sided` or `regress`.
+        fallback: The sketch to compare with; by default a CountSketch of the same size, or for a
+            `TwoSidedSketch` one for each side.
         probes: The size of the two sketches that estimate the costs.
         **options: The solver's options.
 
@@ -68,11 +70,12 @@ def approx_check(
         A `Checked`: the better solution, which sketch gave it, and both costs.
 
     Examples:
-        >>> a = np.random.default_rng(0).normal(size=(40, 6))
-        >>> sketch = lsketch.count_sketch(key, 12, 40)
-        >>> checked = lsketch.approx_check(key, lsketch.low_rank, sketch, a, rank=2)
-        >>> checked.solution.u.shape
-        (40, 2)
+        >>> a = np.random.default_rng(0).normal(size=(1000, 100))
+        >>> a[500:, 0] += 100  # a strong direction, in the later rows only
+        >>> learned = lsketch.DenseSketch(np.eye(8, 1000))  # sees only the first 8 rows
+        >>> checked = lsketch.approx_check(key, lsketch.low_rank, learned, a, rank=2)
+        >>> bool(checked.learned_won), checked.solution.u.shape
+        (False, (1000, 2))
     """
     check_key(key)
     if not callable(solver):
@@ -93,6 +96,7 @@ def approx_check(
 
 
 def _known_residual(solution: Any, *problem: Matrix) -> tuple[Matrix, Matrix, Matrix]:
+    """The default `residual`, for a truncated SVD or for the coefficients of a regression."""
     if isinstance(solution, LowRank) and len(problem) == 1:
         (a,) = problem
         left = solution.u * solution.s[None, :]
@@ -113,7 +117,10 @@ def _known_residual(solution: Any, *problem: Matrix) -> tuple[Matrix, Matrix, Ma
 def _estimate_costs(
     key: PRNGKeyArray, residuals: list[tuple[Matrix, Matrix, Matrix]], probes: int, dtype: np.dtype
 ) -> list[Array]:
-    """One pair of probes serves all residuals, so that much of its error cancels between them."""
+    """An estimate of `|left @ right - target|_F` for each residual matrix.
+
+    All use the same two sketches, so that much of the error cancels when the costs are compared.
+    """
     row_key, column_key = jax.random.split(key)
     _, _, first_target = residuals[0]
     height, width = _as_columns(first_target).shape
@@ -122,14 +129,14 @@ def _estimate_costs(
     sketched: dict[int, Array] = {}
 
     def on_the_left(x: Matrix) -> Array:
-        if id(x) not in sketched:  # the user's matrix is in every residual, and is read once
+        if id(x) not in sketched:  # The user's matrix is in every residual, but is read only once.
             sketched[id(x)] = rows @ _as_columns(x)
         return sketched[id(x)]
 
     costs = []
     for left, right, target in residuals:
         shapes = [_as_columns(x).shape for x in (left, right, target)]
-        inner = shapes[0][1]  # the columns of `left`
+        inner = shapes[0][1]
         if shapes != [(height, inner), (inner, width), (height, width)]:
             raise ValueError(f"left @ right - target is not defined for the shapes {shapes}.")
         right_sketched = (columns @ _as_columns(right).T).T

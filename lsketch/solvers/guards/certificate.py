@@ -13,9 +13,10 @@ from lsketch.core.checks import check_count
 from lsketch.core.matrices import Matrix, check_finite, largest_magnitude, to_numpy, working_dtype
 from lsketch.sketches.base import Sketch, check_height, check_sketch
 
+# Dinkelbach's iteration stops after this many steps, or when the ratio grows by a smaller share.
 _MAX_ITERATIONS = 100
-_LEAST_PROGRESS = 1e-10  # of an iteration, as a share of the ratio
-_ROUNDING = 256  # of the sketched Gram matrix, in units of eps
+_LEAST_PROGRESS = 1e-10
+_ROUNDING = 256  # The rounding error of `(S U)' S U` is taken to be this many eps.
 
 
 class Certificate(NamedTuple):
@@ -26,11 +27,12 @@ class Certificate(NamedTuple):
     """
 
     error: float
-    """For every rank-k projection, the sketched cost is `1 +- error` times the true one."""
+    """For every rank-k projection, the sketched cost is within `1 +- error` times the true one."""
     conditions: tuple[float, ...]
-    """The least epsilon of each: equations 5 to 8 for Theorem 2, or 56 and 57 for Lemma 6."""
+    """The least epsilon with which each condition holds: equations 5 to 8 for Theorem 2, or 56
+    and 57 for Lemma 6."""
     theorem: str
-    """Which gave the error: "Theorem 2" or "Lemma 6"."""
+    """The result that gave the bound: "Theorem 2" or "Lemma 6"."""
     weighting: str
     """The diagonal matrix in the conditions: "top" (equation 28) or "ridge" (equation 41)."""
 
@@ -44,13 +46,13 @@ def certify(sketch: Sketch, a: Matrix, *, rank: int) -> Certificate:
     `a`'s column space, as with orthonormal rows. Both are tried with both of the paper's
     weightings, and the best result is returned.
 
-    Each condition enters with its own epsilon, as in the proofs, so the error is never above the
-    theorems' multiple of the largest. It takes a full, dense SVD of `a` in float64, and holds up
-    to the rounding of `sketch @ a`.
+    The paper states its bounds for one epsilon, the largest over the conditions. Here each
+    condition keeps its own epsilon, as in the proofs, so the bound is at least as tight. It costs
+    a full, dense SVD of `a` in float64, and holds up to the rounding of `sketch @ a`.
 
     Args:
         sketch: Any sketch of shape (size, n). Its scale matters: learning for `low_rank` ignores
-            scale, so such a sketch earns a useful error only with its rows made orthonormal.
+            scale, so such a sketch gets a useful bound only if its rows are made orthonormal.
         a: A real matrix of shape (n, d).
         rank: The rank of the projections, below d.
 
@@ -58,9 +60,10 @@ def certify(sketch: Sketch, a: Matrix, *, rank: int) -> Certificate:
         A `Certificate`: the bound, and how it was proven.
 
     Examples:
-        >>> a = np.random.default_rng(0).normal(size=(40, 6))
-        >>> lossless = lsketch.DenseSketch(np.eye(40))
-        >>> lsketch.certify(lossless, a, rank=2).error < 0.001
+        >>> a = np.random.default_rng(0).normal(size=(4000, 6))
+        >>> sketch = lsketch.count_sketch(key, 1000, 4000)
+        >>> bound = lsketch.certify(sketch, a, rank=2).error
+        >>> 0 < lsketch.solvers.cost_distortion(sketch, a, rank=2) <= bound < 0.5
         True
     """
     squares, deviation, rounding = _in_singular_coordinates(sketch, a, rank)
@@ -84,13 +87,17 @@ def certify(sketch: Sketch, a: Matrix, *, rank: int) -> Certificate:
             error = (inverse * spectral**0.5 + trace**0.5) ** 2
             only_two = float(spectral), float(trace)
             certificates.append(Certificate(float(error), only_two, "Lemma 6", name))
-    return min(certificates)  # by their first field, the error
+    return min(certificates)  # Tuples compare by their first field, which is the error.
 
 
 def _weightings(
     squares: np.ndarray, rank: int, least_cost: float
 ) -> dict[str, tuple[np.ndarray, int]]:
-    """By name: a weight for each singular direction, and how many come before the tail."""
+    """The paper's weightings, by name. Each is its diagonal d, and its index m.
+
+    d has a weight for each singular direction. The first m directions are the head, and the others
+    the tail.
+    """
     is_top = np.arange(len(squares)) < rank
     weightings = {"top": (is_top.astype(float), min(rank, len(squares)))}
     if least_cost:
@@ -112,7 +119,7 @@ def cost_distortion(sketch: Sketch, a: Matrix, *, rank: int) -> float:
         rank: The rank of the projections, below d.
     """
     squares, deviation, _ = _in_singular_coordinates(sketch, a, rank)
-    if len(squares) <= rank:  # a projection can leave out any one direction, and nothing else
+    if len(squares) <= rank:  # A projection can then miss any single direction of `a`.
         return float(np.abs(np.linalg.eigvalsh(deviation)).max(initial=0))
     # A projection may also spend its rank on directions in which `a` is zero.
     idle = min(rank, np.shape(a)[1] - len(squares))
@@ -123,7 +130,10 @@ def cost_distortion(sketch: Sketch, a: Matrix, *, rank: int) -> float:
 
 
 def _largest_ratio(change: np.ndarray, squares: np.ndarray, rank: int) -> float:
-    """The maximum of `tr(X' change X) / tr(X' diag(squares) X)`, where X lacks `rank` columns."""
+    """The maximum of `tr(X' change X) / tr(X' diag(squares) X)`, by Dinkelbach's iteration.
+
+    X ranges over the matrices with `len(squares) - rank` orthonormal columns.
+    """
     ratio = np.diagonal(change)[rank:].sum() / squares[rank:].sum()
     for _ in range(_MAX_ITERATIONS):
         x = np.linalg.eigh(change - np.diag(ratio * squares)).eigenvectors[:, rank:]
@@ -137,7 +147,10 @@ def _largest_ratio(change: np.ndarray, squares: np.ndarray, rank: int) -> float:
 def _in_singular_coordinates(
     sketch: Sketch, given: Matrix, rank: int
 ) -> tuple[np.ndarray, np.ndarray, float]:
-    """The non-zero squared singular values, the deviation `(S U)' S U - I`, and its rounding."""
+    """The squared singular values, the deviation `(S U)' S U - I`, and its rounding error.
+
+    `U diag(s) V'` is the SVD of A, scaled to a largest entry of one, without its zero values.
+    """
     check_sketch(sketch)
     a = to_numpy(given, "a").astype(np.float64)
     check_height(sketch, a)

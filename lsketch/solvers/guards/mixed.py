@@ -1,4 +1,4 @@
-"""Random sketches to go with a learned one: stacked under it, or as its rival."""
+"""Random sketches to go with a learned one: stacked under it, or to compare it with."""
 
 from collections.abc import Callable
 from typing import Any
@@ -18,16 +18,16 @@ AnySketch = Sketch | TwoSidedSketch
 def mixed_sketch(key: PRNGKeyArray, sketch: AnySketch, *, size: int | None = None) -> Any:
     """Stacks a CountSketch under a learned sketch, which gives it the random one's guarantee.
 
-    On every matrix, `low_rank` then does at least as well as with either part, and `kmeans` keeps
-    the random part's approximation factor. This is MixedSketch, from appendix D.1 of
+    On every matrix, `low_rank` without `oversample` then does at least as well as with either part,
+    and `kmeans` keeps the random part's approximation factor. This is MixedSketch, appendix D.1 of
     [Li et al. (2023)](https://arxiv.org/abs/2306.06611). It does not guard regression: use
     `approx_check`.
 
     Args:
         key: A JAX random key.
-        sketch: Of shape (m, n), or a `TwoSidedSketch`. Then both outer sketches grow, and the
-            inner ones are drawn anew: the paper's Theorem D.2 needs random ones, and holds up to
-            their error.
+        sketch: Of shape (m, n), or a `TwoSidedSketch`. For the latter, both outer sketches grow,
+            and new inner sketches are drawn, even for a pair. The paper's Theorem D.2 needs random
+            inner sketches, and holds up to their error.
         size: The number of random rows; by default m.
 
     Returns:
@@ -45,7 +45,7 @@ def mixed_sketch(key: PRNGKeyArray, sketch: AnySketch, *, size: int | None = Non
 
 
 def random_rival(key: PRNGKeyArray, sketch: AnySketch) -> Any:
-    """CountSketches of the same sizes as `sketch`."""
+    """A CountSketch of the shape of `sketch`; if two-sided, one for each side, and inner ones."""
     if isinstance(sketch, TwoSidedSketch):
         return _on_both_sides(key, sketch, _random_like)
     return _random_like(key, sketch)
@@ -60,6 +60,7 @@ def _random_like(key: PRNGKeyArray, sketch: Sketch, size: int | None = None) -> 
 def _on_both_sides(
     key: PRNGKeyArray, sketches: TwoSidedSketch, change: Callable[[PRNGKeyArray, Sketch], Sketch]
 ) -> TwoSidedSketch:
+    """Applies `change` to both outer sketches, and draws new inner ones."""
     check_two_sided(sketches)
     left_key, right_key, inner_key = jax.random.split(key, 3)
     left, right = change(left_key, sketches.left), change(right_key, sketches.right)

@@ -1,1 +1,1 @@
-"""The parts of the truncated SVD through a sketch."""
+"""The truncated SVD through one sketch (`low_rank.py`), or a sketch of each side of the matrix."""

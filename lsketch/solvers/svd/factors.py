@@ -25,7 +25,7 @@ class LowRank(NamedTuple):
 class CenteredLowRank(LowRank):  # type: ignore[misc]
     """The truncated SVD of a centred matrix: the matrix is `(u * s) @ vt + mean`.
 
-    It unpacks into `u, s, vt`, like any other.
+    It unpacks into `u, s, vt`, as a `LowRank` does.
 
     Attributes:
         mean: The column means, of shape (d,).
@@ -37,13 +37,13 @@ class CenteredLowRank(LowRank):  # type: ignore[misc]
     mean: Float[Array, " d"]
 
     def __new__(cls, u: Any, s: Any, vt: Any, mean: Any) -> Self:
-        """The mean stays outside the tuple."""
+        """Keeps the mean as an attribute, so that the tuple has three items."""
         factors = super().__new__(cls, u, s, vt)
         factors.mean = mean
         return factors
 
     def __getnewargs__(self) -> tuple:
-        return (*self, self.mean)  # for pickle
+        return (*self, self.mean)  # Pickle passes these to `__new__`.
 
     def _asdict(self) -> dict[str, Any]:
         return super()._asdict() | {"mean": self.mean}
@@ -62,5 +62,5 @@ class CenteredLowRank(LowRank):  # type: ignore[misc]
 
 
 def as_factors(arrays: Sequence[Any]) -> LowRank:
-    """From u, s and vt, and perhaps the mean."""
+    """A `LowRank` from (u, s, vt), or a `CenteredLowRank` from (u, s, vt, mean)."""
     return LowRank(*arrays) if len(arrays) == 3 else CenteredLowRank(*arrays)

@@ -17,12 +17,13 @@ from lsketch.core.matrices import as_real, is_dask, largest_magnitude, to_host
 from lsketch.core.memory import is_column_major
 from lsketch.sketches.base import HostSketch
 
-_ENTRIES_PER_CHUNK = 2**18  # both products then find the chunk in the cache
-_LEAST_ROWS = 16
+# A dense block is cut into chunks small enough to stay in the cache for both products.
+_ENTRIES_PER_CHUNK = 2**18
+_LEAST_ROWS_PER_CHUNK = 16
 
 
 class Sketched(NamedTuple):
-    """What remains of A after the pass. It is in float64 if A is, whatever JAX's setting."""
+    """The results of the pass over A. They are in float64 if A is, whatever JAX's setting."""
 
     columns: np.ndarray
     """`A R'`."""
@@ -39,7 +40,7 @@ def is_stream(a: Any) -> bool:
             f"a must be a matrix or an iterable of row blocks, not {type(a).__name__}: "
             "open a file with lsketch.io.read_rows."
         )
-    if isinstance(a, list | tuple):  # a list of rows is a matrix
+    if isinstance(a, list | tuple):  # A list of rows is a matrix, and a list of matrices a stream.
         return any(len(getattr(item, "shape", ())) == 2 for item in a)
     return isinstance(a, Iterable) and not hasattr(a, "shape") and not hasattr(a, "__array__")
 
@@ -50,7 +51,7 @@ def is_out_of_memory(a: Any) -> bool:
 
 
 def touched_buckets(sketch: HostSketch, start: int, stop: int) -> tuple[np.ndarray, HostSketch]:
-    """The buckets that the rows from `start` to `stop` go to, and that part of the sketch."""
+    """The buckets that rows `start:stop` of A are added to, and `sketch[buckets, start:stop]`."""
     part = sketch[:, start:stop]
     if isinstance(part, np.ndarray):
         return np.arange(len(part)), part
@@ -60,23 +61,23 @@ def touched_buckets(sketch: HostSketch, start: int, stop: int) -> tuple[np.ndarr
 
 
 def read_once(left: HostSketch, right: HostSketch, a: Any) -> Sketched:
-    """Both products, for a memory map or an iterable of row blocks."""
+    """`L A` and `A R'`, for a memory map or an iterable of row blocks."""
     if not isinstance(a, np.memmap):
         return read_blocks(left, right, a)
     if not is_column_major(a):
         return read_blocks(left, right, [a])
-    # A few rows of such a file lie all over it, so it is read by columns.
+    # Each row of a column-major file is spread over the whole file, so read it by columns.
     flipped = read_blocks(right, left, [a.T])
     return Sketched(columns=flipped.rows.T, rows=flipped.columns.T, magnitude=flipped.magnitude)
 
 
 def read_blocks(left: HostSketch, right: HostSketch, blocks: Iterable) -> Sketched:
-    """Both products. Each block is finished with before the next is asked for."""
+    """`L A` and `A R'` from blocks of rows. Each block is used up before the next is requested."""
     n, d = left.shape[1], right.shape[1]
     dtype = np.promote_types(left.dtype, right.dtype)
     columns = np.zeros((n, right.shape[0]), dtype)
     rows = np.zeros((left.shape[0], d), dtype)
-    rows_per_chunk = max(_ENTRIES_PER_CHUNK // d, _LEAST_ROWS)
+    rows_per_chunk = max(_ENTRIES_PER_CHUNK // d, _LEAST_ROWS_PER_CHUNK)
     seen = 0
     magnitude = 0.0
     for index, given in enumerate(blocks):
@@ -112,7 +113,7 @@ def _as_block(given: Any, name: str, width: int) -> Any:
             "Blocks are read from Python: call this outside jit, vmap and grad, or join them."
         )
     block = as_real(given, name)
-    if block.ndim == 1:  # one row
+    if block.ndim == 1:  # A vector is one row.
         block = as_real(block.reshape((1, block.shape[0])), name)
     if block.ndim != 2 or block.shape[1] != width:
         raise ValueError(
@@ -125,7 +126,7 @@ def _as_block(given: Any, name: str, width: int) -> Any:
 def _add_to_buckets(rows: np.ndarray, buckets: np.ndarray, sums: Any) -> None:
     if isinstance(sums, np.ndarray):
         rows[buckets] += sums
-    else:  # entry by entry, so that the cost follows the non-zeros
+    else:  # Add entry by entry, so that the cost is proportional to the non-zeros.
         entries = sums.tocoo()
         np.add.at(rows, (buckets[entries.row], entries.col), entries.data)
 

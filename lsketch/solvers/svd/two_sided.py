@@ -1,4 +1,9 @@
-"""Low-rank approximation that reads the matrix through sketches alone."""
+"""Low-rank approximation from sketches of both the rows and the columns, in one read.
+
+First come the products with A: here for a matrix in memory, and otherwise in `one_read.py` or
+`one_read_dask.py`. The factors then follow from those products alone: here if there are inner
+sketches, and in `pair.py` if there are none.
+"""
 
 from collections.abc import Iterable
 from typing import Any
@@ -28,10 +33,10 @@ from lsketch.runtime.meshes import on_any_mesh
 from lsketch.sketches.base import Sketch, host_matrix
 from lsketch.sketches.two_sided import TwoSidedSketch, check_two_sided
 from lsketch.solvers.results import check_result
-from lsketch.solvers.svd.completion import complete
 from lsketch.solvers.svd.factors import LowRank
 from lsketch.solvers.svd.one_read import is_out_of_memory, is_stream, read_once
 from lsketch.solvers.svd.one_read_dask import read_dask_once
+from lsketch.solvers.svd.pair import solve_pair
 
 
 def low_rank_two_sided(
@@ -41,15 +46,17 @@ def low_rank_two_sided(
 
     S is the sketch of the rows and R that of the columns. With inner sketches V and W, the result
     is `A R^T Z S A`. For `C = V A R^T`, `D = S A W^T` and `G = V A W^T`,
-    `Z = C^+ [P_C G P_D]_k D^+` is the best Z as V and W see it. This is Algorithm 2 of
+    `Z = C^+ [P_C G P_D]_k D^+` minimises `|C Z D - G|_F` at rank k. Here `P_C` and `P_D` project on
+    the columns of C and the rows of D, and `[.]_k` truncates to rank k. This is Algorithm 2 of
     [Li et al. (2023)](https://arxiv.org/abs/2306.06611). If V and W are affine embeddings with
     error eta, the squared error is within 1 + O(eta) of that of the best Z.
 
-    With no inner sketches (a *pair*), it keeps all that S or R saw, estimates the rest as in
-    `(A R^T) (S A R^T)^+ (S A)`, and truncates the sum. Directions that nearly cancel in the core
-    `S A R^T` are left out of the estimate, so an ill-conditioned core cannot blow it up. A matrix
-    of rank `rank` with no such direction is recovered exactly. What both sketches miss leaves no
-    trace, so a learned pair has no guarantee on matrices unlike its training set.
+    With no inner sketches (a *pair*), it keeps the part of A that `S A` and `A R^T` determine,
+    estimates the remainder as in `(A R^T) (S A R^T)^+ (S A)`, and truncates the sum. Directions
+    that nearly cancel in the core `S A R^T` are left out of the estimate, so an ill-conditioned
+    core cannot blow it up. A matrix of rank `rank` with no such direction is recovered exactly.
+    A component that both sketches miss cannot be detected, so a learned pair has no guarantee on
+    matrices unlike its training set.
 
     A matrix in memory works under `jit`, `vmap` and `grad`. Other input is read once, from Python,
     and only its sketches are kept.
@@ -68,11 +75,14 @@ def low_rank_two_sided(
             non-finite `a` gives NaNs.
 
     Examples:
-        >>> a = np.random.default_rng(0).normal(size=(40, 6))
-        >>> left, right = lsketch.count_sketch(key, 12, 40), lsketch.count_sketch(key, 4, 6)
-        >>> blocks = iter([a[:25], a[25:]])
-        >>> lsketch.low_rank_two_sided(lsketch.TwoSidedSketch(left, right), blocks, rank=2).u.shape
-        (40, 2)
+        >>> random = np.random.default_rng(0)
+        >>> a = random.normal(size=(200, 2)) @ random.normal(size=(2, 100))  # of rank 2
+        >>> left_key, right_key = jax.random.split(key)
+        >>> left = lsketch.count_sketch(left_key, 20, 200)
+        >>> pair = lsketch.TwoSidedSketch(left, lsketch.count_sketch(right_key, 20, 100))
+        >>> u, s, vt = lsketch.low_rank_two_sided(pair, iter([a[:150], a[150:]]), rank=2)
+        >>> np.allclose(u @ np.diag(s) @ vt, a, atol=0.001)
+        True
     """
     check_two_sided(sketches)
     size = min(part.shape[0] for part in sketches.parts)
@@ -117,13 +127,13 @@ def _solve_in_one_read(sketches: TwoSidedSketch, a: Any, rank: int) -> LowRank:
     read = read_dask_once if is_dask(a) else read_once
     sketched = read(host_matrix(*on_the_left), host_matrix(right), a)
     dtype = working_dtype(sketched.rows.dtype)
-    with np.errstate(over="ignore"):  # reported below, with its cause
+    with np.errstate(over="ignore"):  # `check_result` reports an overflow, with its cause.
         columns = sketched.columns.astype(dtype, copy=False)
         rows = sketched.rows.astype(dtype, copy=False)
-    size = left.shape[0]  # `S A` lies above `V A`
+    size = left.shape[0]  # In `rows`, `S A` lies above `V A`.
     with one_blas_thread():
         result = _from_products(sketches, columns, rows[:size], rows[size:], rank)
-        # A is gone. Its largest entry and `S A`, which was not rounded, stand in for it.
+        # A cannot be read again, so the checks get its largest entry and the unrounded `S A`.
         check_result(result.s, sketches, np.array([sketched.magnitude]))
         check_spectrum(sketched.rows[:size], result.s)
     return jax.block_until_ready(result)
@@ -139,9 +149,9 @@ def _solve(sketches: TwoSidedSketch, a: Operand, rank: int) -> LowRank:
 
 @on_any_mesh
 def _from_products(sketches: Any, columns: Any, rows: Any, va: Any, rank: int) -> LowRank:
-    """The answer from `A R^T`, `S A` and `V A`. A pair does not need the last."""
+    """The factors from `columns = A R^T`, `rows = S A` and `va = V A`, which a pair ignores."""
     if sketches.is_pair:
-        return complete(sketches.left, sketches.right, columns, rows, rank)
+        return solve_pair(sketches.left, sketches.right, columns, rows, rank)
     left_basis, core, right_basis = factor(sketches, columns, rows, va, rank)
     return _as_svd(left_basis, core, right_basis, rank)
 
@@ -153,7 +163,11 @@ def factor(
     va: Float[Array, "inner d"],
     rank: int,
 ) -> tuple[Basis, Array, Basis]:
-    """`A R^T Z S A`, as in `low_rank_two_sided`, as `columns.vectors @ core @ rows.vectors.T`."""
+    """The approximation `A R^T Z S A` of `low_rank_two_sided`, as `(columns, core, rows)`.
+
+    `columns` and `rows` are orthonormal bases for `A R^T` and `(S A)^T`, and the approximation is
+    `columns.vectors @ core @ rows.vectors.T`.
+    """
     columns, rows = column_basis(ar), column_basis(sa.T)
     return columns, _fit_core(sketches, columns, rows, va, rank), rows
 
@@ -162,18 +176,22 @@ def factor(
 def _fit_core(
     sketches: TwoSidedSketch, columns: Basis, rows: Basis, va: Float[Array, "inner d"], rank: int
 ) -> Array:
-    # Bases stand in for A R^T and S A. So C and D are well conditioned, whatever the spectrum.
+    """The matrix Z of `low_rank_two_sided`, with orthonormal bases in place of `A R^T` and `S A`.
+
+    The bases keep C and D well conditioned, whatever the spectrum of A.
+    """
     _, _, inner_left, inner_right = sketches.parts
     c, c_whitener = _whitened_sketch(inner_left, columns)
     d, d_whitener = _whitened_sketch(inner_right, rows)
-    projected_g = matmul(inner_right.apply(matmul(va.T, c)).T, d)  # `P_C G P_D`, in c and d
+    # This is `P_C G P_D` in the orthonormal bases c and d.
+    projected_g = matmul(inner_right.apply(matmul(va.T, c)).T, d)
     u, s, vt = guarded_svd(projected_g)
     truncated = matmul(u[:, :rank] * s[None, :rank], vt[:rank])
     return matmul(matmul(c_whitener, truncated), d_whitener)
 
 
 def _whitened_sketch(sketch: Sketch, basis: Basis) -> tuple[Array, Array]:
-    """`sketch @ basis @ whitener`, with orthonormal columns on its range, and the whitener."""
+    """`(sketch @ basis @ M, M)`, where M makes that product orthonormal on its range."""
     sketched = sketch.apply(basis.vectors * basis.in_span[None, :])
     scale = jax.lax.stop_gradient(reciprocal(jnp.abs(sketched).max()))
     whitener = scale * inverse_square_root(matmul(scale * sketched.T, scale * sketched))

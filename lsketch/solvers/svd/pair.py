@@ -1,8 +1,12 @@
-"""The SVD of a matrix that was seen only through a pair of wide CountSketches.
+"""The truncated SVD of a matrix A from `S A` and `A R'`, for a pair of wide CountSketches.
 
-Take S and R with orthonormal rows, `B = S A`, `C = A R'` and the core `K = S A R'`. They fix all of
-A but the block that both sketches miss. That block is estimated as in `C K^+ B`, from the top
-directions of K. docs/explanation/method.md has the formulas.
+Scale S and R to have orthonormal rows. With the *core* `K = S A R'`, and the *remainders*
+`C = A R' - S' K` and `B = S A - K R`,
+
+    A = S' (S A) + C R + (I - S'S) A (I - R'R).
+
+Only the last term is unknown. It is estimated as `C K^+ B`, where the pseudo-inverse keeps the top
+triplets of K and damps the noisy ones. One round of subspace iteration then factors the sum.
 """
 
 import math
@@ -22,30 +26,33 @@ from lsketch.solvers.svd.factors import LowRank
 from lsketch.subspace.starts import top_directions
 from lsketch.subspace.step import project, row_basis
 
-_DIRECTIONS_PER_RANK = 2
-_LEAST_VISIBILITY = 1 / 8  # of the share of a direction that random sketches would keep
+_DIRECTIONS_PER_RANK = 2  # The pseudo-inverse keeps this many times `rank` triplets of the core.
+# A direction is dropped if the core keeps less of it than this times what random sketches would.
+_LEAST_VISIBILITY = 1 / 8
 
 
-class _Side(NamedTuple):
-    """What C holds beyond the core. For B, all is transposed."""
+class _Remainder(NamedTuple):
+    """One remainder, and its parts along the core's singular vectors. For B, all is transposed."""
 
-    rest: Float[Array, "n columns"]
-    """`C - S' K`."""
+    remainder: Float[Array, "n columns"]
+    """`C = A R' - S' K`."""
     along: Float[Array, "n count"]
-    """The rest, along each of the core's directions."""
+    """`C v`, for each right singular vector v of the core that is kept."""
     energy: Float[Array, " count"]
-    """The squared norm of each of those."""
+    """`|C v|^2`, for each v."""
     signal: Float[Array, " count"]
     """The share of that energy which is above the noise."""
 
 
 class _Products(NamedTuple):
+    """A matrix that is given only by its shape and its two products."""
+
     shape: tuple[int, int]
     times: Callable[[Array], Array]
     adjoint_times: Callable[[Array], Array]
 
 
-class _Completed(Operator):
+class _Estimated(Operator):
     """The estimate of A, whose source is its two `_Products`."""
 
     def times(self, x: Array) -> Array:
@@ -56,15 +63,15 @@ class _Completed(Operator):
 
 
 @jax.jit(static_argnames="rank")
-def complete(
+def solve_pair(
     left: SparseSketch,
     right: SparseSketch,
     columns: Float[Array, "n columns"],
     rows: Float[Array, "rows d"],
     rank: int,
 ) -> LowRank:
-    """The top `rank` triplets of the estimate of A, from `A R'` and `S A`. It is never formed."""
-    # In this unit, squares stay within the range of the dtype.
+    """The top `rank` triplets of the estimate of A, from `columns = A R'` and `rows = S A`."""
+    # Dividing by the largest entry keeps squares from overflow and underflow.
     tiny = jnp.finfo(rows.dtype).tiny
     largest = jnp.maximum(jnp.abs(columns).max(), jnp.abs(rows).max())
     unit = lax.stop_gradient(jnp.clip(largest, tiny, 1 / tiny))
@@ -83,22 +90,25 @@ def complete(
     unseen = tall.along * weights[None, :]
 
     def a_times(x: Array) -> Array:
-        seen = _spread(left, matmul(rows, x)) + matmul(tall.rest, right.apply(x))
+        seen = _transpose_times(left, matmul(rows, x)) + matmul(tall.remainder, right.apply(x))
         return seen + matmul(unseen, matmul(wide.along.T, x))
 
     def times_a(y: Array) -> Array:
-        seen = matmul(left.apply(y.T).T, rows) + _spread(right, matmul(y, tall.rest).T).T
+        seen = (
+            matmul(left.apply(y.T).T, rows) + _transpose_times(right, matmul(y, tall.remainder).T).T
+        )
         return seen + matmul(matmul(y, unseen), wide.along.T)
 
+    # The estimate is as large as A, so it is applied as an operator and never formed.
     products = _Products((len(columns), rows.shape[1]), a_times, lambda y: times_a(y.T).T)
-    estimate = _Completed(products, rows.dtype)
+    estimate = _Estimated(products, rows.dtype)
     basis = row_basis(estimate, column_basis(matmul(columns, v)).vectors)
     u, s, vt = with_fixed_signs(project(estimate, basis, rank=rank).top(rank))
     return LowRank(u, unit * s, vt)
 
 
 def _with_unit_rows(sketch: SparseSketch, product: Array) -> tuple[SparseSketch, Array]:
-    """The sketch with orthonormal rows, and its product. Buckets are orthogonal already."""
+    """The sketch with unit rows, which are then orthonormal, and `product` scaled to match."""
     positions = sketch.positions[0]
     values = sketch.values[0].astype(product.dtype)
     squares = jax.ops.segment_sum(values**2, positions, sketch.size)
@@ -106,7 +116,7 @@ def _with_unit_rows(sketch: SparseSketch, product: Array) -> tuple[SparseSketch,
     return sketch.replace(values=(values * scales[positions])[None]), product * scales[:, None]
 
 
-def _spread(sketch: SparseSketch, x: Float[Array, "size m"]) -> Float[Array, "n m"]:
+def _transpose_times(sketch: SparseSketch, x: Float[Array, "size m"]) -> Float[Array, "n m"]:
     """`S' x`."""
     return sketch.values[0][:, None] * x[sketch.positions[0]]
 
@@ -117,21 +127,23 @@ def _random_share(sketch: SparseSketch) -> float:
     return math.sqrt(min(size / n, 1))
 
 
-def _beyond_core(sketch: SparseSketch, sketched: Array, core: Array, directions: Array) -> _Side:
-    rest = sketched - _spread(sketch, core)
-    along = matmul(rest, directions)
+def _beyond_core(
+    sketch: SparseSketch, sketched: Array, core: Array, directions: Array
+) -> _Remainder:
+    remainder = sketched - _transpose_times(sketch, core)
+    along = matmul(remainder, directions)
     energy = (along**2).sum(axis=0)
-    # The directions that are left out show how much noise each of the others holds.
+    # The noise in each kept direction is estimated as the mean energy of those left out.
     left_out = max(directions.shape[0] - directions.shape[1], 1)
-    noise = ((rest - matmul(along, directions.T)) ** 2).sum() / left_out
+    noise = ((remainder - matmul(along, directions.T)) ** 2).sum() / left_out
     signal = 1 - noise * reciprocal(energy, cutoff=jnp.finfo(energy.dtype).eps ** 2)
-    return _Side(rest, along, energy, jnp.maximum(signal, 0))
+    return _Remainder(remainder, along, energy, jnp.maximum(signal, 0))
 
 
-def _inverse_weights(s: Array, tall: _Side, wide: _Side, random_share: float) -> Array:
+def _inverse_weights(s: Array, tall: _Remainder, wide: _Remainder, random_share: float) -> Array:
     """`1 / s` for the core's pseudo-inverse: less for a noisy direction, zero for an unsafe one."""
-    # A direction that is far stronger in B and C than in the core is an accident of cancellation.
-    # Dividing by its singular value would blow it up.
+    # A direction is unsafe if it is far stronger in B and C than in the core. It has then nearly
+    # cancelled in the core, and dividing by its singular value would blow it up.
     least = _LEAST_VISIBILITY * random_share
     is_visible = s**4 > least**2 * (tall.energy + s**2) * (wide.energy + s**2)
     inverse = reciprocal(s, cutoff=jnp.maximum(noise_level(s), jnp.finfo(s.dtype).eps))
