@@ -16,10 +16,14 @@ from lsketch.operators.products import Operand, jit_unless_on_host, to_operand
 from lsketch.runtime.meshes import on_any_mesh
 
 HostSketch: TypeAlias = np.ndarray | scipy.sparse.csc_array
+"""A sketch as a NumPy or SciPy matrix, for products on the host: that is, outside JAX."""
 
 
 class Sketch(abc.ABC):
-    """A linear map from n rows to `size` rows. Every sketch is a pytree."""
+    """A matrix S of shape (size, n), whose product `S @ A` stands in for a matrix A of n rows.
+
+    Each subclass stores S in its own way, and is a pytree.
+    """
 
     @property
     @abc.abstractmethod
@@ -37,10 +41,10 @@ class Sketch(abc.ABC):
 
     @abc.abstractmethod
     def _apply(self, a: Operand) -> Float[Array, "size d"]:
-        """What a subclass writes: `apply` for a dense or a sparse matrix."""
+        """The product with a dense or a sparse matrix. `apply` handles an `Operator` itself."""
 
     def _on_host(self) -> HostSketch:
-        """The sketch as a matrix for NumPy. A sparse kind gives SciPy's."""
+        """The sketch as a NumPy array. Sparse subclasses return a SciPy array instead."""
         return np.asarray(self.to_dense())
 
     def apply(self, a: Operand) -> Float[Array, "size d"]:
@@ -54,7 +58,7 @@ class Sketch(abc.ABC):
         return self._apply(a)
 
     def columns(self, start: int, stop: int) -> "Sketch | Array":
-        """The part that meets the rows from `start` to `stop`, as a sketch or a dense matrix."""
+        """`S[:, start:stop]`, which multiplies those rows of A, as a sketch or a dense matrix."""
         return self.to_dense()[:, start:stop]
 
     def __matmul__(self, a: Any) -> Array:
@@ -67,7 +71,8 @@ class Sketch(abc.ABC):
         if isinstance(a, jax.Array):
             # The checks run once, when tracing: they take as long as a small product.
             return _compiled_product(self, a)
-        return jax.block_until_ready(product(self, a))  # or the caller might overwrite `a` first
+        # JAX may read `a` in place, so the product must end before the caller can overwrite it.
+        return jax.block_until_ready(product(self, a))
 
 
 @on_any_mesh
@@ -96,8 +101,8 @@ _compiled_product = jax.jit(product)
 
 
 def host_matrix(*sketches: Sketch) -> HostSketch:
-    """Concrete sketches one under another, as a matrix whose columns are quick to slice."""
-    with jax.ensure_compile_time_eval():  # the caller may be inside jit
+    """The sketches, which must not be traced, stacked into a dense or a CSC matrix on the host."""
+    with jax.ensure_compile_time_eval():  # The caller may be inside jit.
         parts = [sketch._on_host() for sketch in sketches]
     if len(parts) == 1:
         return parts[0]
@@ -122,7 +127,7 @@ def as_operand(sketch: Sketch, a: Matrix | Operator) -> Operand:
 
 
 def check_height(sketch: Sketch, a: Matrix | Operator) -> None:
-    """Refuses a matrix with other rows than `sketch` takes."""
+    """Refuses a matrix whose number of rows is not the n of `sketch`."""
     n = sketch.shape[1]
     if a.shape[0] != n:
         fix = "transpose a" if a.shape[1] == n else f"use a sketch made for {a.shape[0]} rows"

@@ -21,7 +21,7 @@ class DenseSketch(Sketch, struct.PyTreeNode):
     matrix: Float[Array, "size n"]
 
     def __post_init__(self) -> None:
-        # JAX rebuilds pytrees through here, with batches and placeholders that must pass as is.
+        # JAX rebuilds pytrees through here, with batches and placeholders that must not change.
         if isinstance(self.matrix, list) or (
             isinstance(self.matrix, np.ndarray) and self.matrix.dtype != jax.dtypes.float0
         ):

@@ -16,7 +16,8 @@ from lsketch.operators.products import ColumnMajor, Operand, as_array, left_prod
 from lsketch.sketches.base import Sketch
 from lsketch.sketches.sample import RowSample
 
-# Butterflies of this many rows at once: a small product is faster than five passes over memory.
+# Each pass of the transform multiplies by a Hadamard matrix of this order. One such product is
+# faster than the five passes over memory that radix 2 would need.
 _RADIX = 32
 
 
@@ -24,8 +25,9 @@ class HadamardSketch(Sketch, struct.PyTreeNode):
     """Rows of Sylvester's Hadamard matrix, with each column scaled. Made by `fast_jl_sketch`.
 
     Attributes:
-        rows: Which rows, of shape (size,). The matrix's order is the first power of two from n on.
-        scales: Of shape (n,).
+        rows: The indices of the rows, of shape (size,). The order of the Hadamard matrix is the
+            least power of two that is at least n, and its first n columns are used.
+        scales: The factor on each column, of shape (n,).
     """
 
     rows: Int[Array, " size"]
@@ -56,7 +58,7 @@ class HadamardSketch(Sketch, struct.PyTreeNode):
         return jnp.where(lax.population_count(shared_bits) % 2, -1, 1) * self.scales[None, :]
 
     def _apply(self, a: Operand) -> Float[Array, "size d"]:
-        if not isinstance(a, jax.Array | ColumnMajor):  # the transform would fill in a sparse one
+        if not isinstance(a, jax.Array | ColumnMajor):  # The transform would make `a` dense.
             return left_product(self.to_dense().astype(a.dtype), a)
         scaled = self.scales.astype(a.dtype)[:, None] * as_array(a)
         padded = jnp.pad(scaled, ((0, _order(len(scaled)) - len(scaled)), (0, 0)))
@@ -87,12 +89,12 @@ def fast_jl_sketch(
 
 
 def _order(n: int) -> int:
-    """The first power of two from n on."""
+    """The least power of two that is at least n."""
     return 1 << (n - 1).bit_length()
 
 
 def _transform(x: Float[Array, "order d"]) -> Float[Array, "order d"]:
-    """The Walsh-Hadamard transform, as a Kronecker product of small ones."""
+    """The Walsh-Hadamard transform, computed as a Kronecker product of small transforms."""
     order, done = len(x), 1
     while done < order:
         radix = min(_RADIX, order // done)

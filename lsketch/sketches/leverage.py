@@ -1,4 +1,4 @@
-"""How much each row matters to a matrix's low-rank structure."""
+"""Leverage scores, which measure how much each row matters to a matrix's top singular vectors."""
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from lsketch.backend.lapack import guarded_svd
 
 @jax.jit(static_argnames="rank")
 def leverage_scores(a: Float[Array, "n d"], rank: int) -> Float[Array, " n"]:
-    """The squared row norms of the top `rank` left singular vectors, as far as `a` has them."""
+    """The squared row norms of the top `rank` left singular vectors whose values are not zero."""
     shares, energy = _shares_and_energy(a)
     return matmul(shares[:, :rank], jnp.sign(energy[:rank]))
 
@@ -34,8 +34,8 @@ def ridge_leverage_scores(a: Float[Array, "n d"], rank: int) -> Float[Array, " n
 
 
 def _shares_and_energy(a: Float[Array, "n d"]) -> tuple[Float[Array, "n r"], Float[Array, " r"]]:
-    """Each row's share of each singular direction, and the relative energy of the directions."""
+    """`u ** 2` and `(s / s[0]) ** 2` from the SVD of `a`. Values at rounding level become zero."""
     u, s, _ = guarded_svd(a)
-    is_used = (a != 0).any(axis=1, keepdims=True)  # LAPACK leaves rounding error in rows of zeros
+    is_used = (a != 0).any(axis=1, keepdims=True)  # LAPACK leaves rounding error in zero rows.
     energy = (jnp.where(s > noise_level(s), s, 0) * reciprocal(s[0])) ** 2
     return jnp.where(is_used, u**2, 0), energy

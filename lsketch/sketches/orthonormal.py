@@ -6,11 +6,7 @@ from jaxtyping import Array, PRNGKeyArray
 from lsketch.core.checks import check_count, check_key
 from lsketch.core.matrices import Matrix, as_matrix, check_finite, working_dtype
 from lsketch.operators.on_device import on_device
-from lsketch.operators.products import (
-    Operand,
-    jit_unless_on_host,
-    to_operand,
-)
+from lsketch.operators.products import Operand, jit_unless_on_host, to_operand
 from lsketch.sketches.dense import DenseSketch
 from lsketch.sketches.random import gaussian_sketch
 from lsketch.subspace.step import iterate, row_basis
@@ -22,15 +18,15 @@ def orthonormal_sketch(
     """A sketch (size, n) whose rows are an orthonormal basis for `a @ R`, with R Gaussian.
 
     This is the non-oblivious random projection. With power iterations, its rows come to span the
-    top left singular vectors of `a`, as in a randomised SVD. Either never overstates the cost of a
-    projection, and `certify` has a tighter bound for it (section 5 of
+    top left singular vectors of `a`, as in a randomised SVD. A sketch with orthonormal rows never
+    overstates the cost of a projection, so `certify` has a tighter bound for it (section 5 of
     [Chowdhury, Yang and Drineas](https://arxiv.org/abs/1705.10102)).
 
     Args:
         key: A JAX random key.
         a: A real matrix of shape (n, d), dense or sparse.
         size: The number of rows. Those beyond `min(n, d)` are zero.
-        power_iterations: Each reads `a` twice more.
+        power_iterations: How often to multiply the basis by `a @ a.T`. Each reads `a` twice more.
     """
     check_key(key)
     size = check_count("size", size)

@@ -2,8 +2,9 @@
 
 Scattering rows into buckets writes as much as it reads. Gathering a bucket's rows and adding
 them in registers is several times faster, but needs rectangular arrays, and learned buckets are
-very uneven. So buckets are cut into pieces of one length. Only the last piece of each bucket is
-padded, and the work does not depend on how the rows are spread.
+very uneven. So each bucket's non-zeros are cut into *pieces* of equal length. The product sums
+the rows of each piece, and then adds the pieces to their buckets. Only the last piece of a bucket
+is padded, and the work does not depend on how the rows are spread.
 """
 
 import math
@@ -18,20 +19,23 @@ from jaxtyping import Array, Float, Int
 from lsketch.core.checks import is_traced
 from lsketch.operators.products import ColumnMajor, Operand, as_array
 
-_MAX_LENGTH = 12
-_SHORT_LENGTH = 6
-_TILE = 8
+_MAX_LENGTH = 12  # The sum over a piece is unrolled, with at most this many terms.
+_SHORT_LENGTH = 6  # Pieces are shorter than this only if the average bucket is.
+_TILE = 8  # A column-major matrix is read up to this many columns at a time.
 
 
 class Pieces(NamedTuple):
-    """The non-zeros of a sketch, grouped by bucket. The shapes follow from the sketch's alone."""
+    """The non-zeros of a sketch, as `count` pieces of `length` entries, each within one bucket.
+
+    The shapes depend only on those of the sketch, so new positions need no new compilation.
+    """
 
     entries: Int[Array, "length count"]
     """Indices into the flattened values; padding points past their end."""
     rows: Int[Array, "length count"]
     """The input row of each entry; padding repeats a row of its own piece."""
     buckets: Int[Array, " count"] | None
-    """Where each piece is added; an unused one points past the last bucket. None if each is one."""
+    """The bucket of each piece, or `size` for an unused piece. None if piece j is bucket j."""
 
 
 def cut_into_pieces(positions: Int[Array, "s n"], size: int) -> Pieces:
@@ -45,11 +49,12 @@ def cut_into_pieces(positions: Int[Array, "s n"], size: int) -> Pieces:
 
 
 def whole_buckets(positions: Int[Array, "s n"], size: int, length: int) -> Pieces:
-    """Faster pieces, for a sketch whose buckets all hold from one to `length` non-zeros."""
+    """One piece for each bucket, which is faster. Each must hold from one to `length` non-zeros."""
     return _cut(positions, _by_bucket(positions, size), size, length, size)._replace(buckets=None)
 
 
 def _by_bucket(positions: Int[Array, "s n"], size: int) -> Any:
+    """The stable order that sorts the flattened non-zeros by bucket."""
     if is_traced(positions):
         return jnp.argsort(positions.ravel()).astype(jnp.int32)
     # NumPy sorts narrow integers by radix, many times as fast as XLA.
@@ -92,7 +97,10 @@ def _sum_buckets(
 
 
 def _sum_pieces(all_weights: Array, all_rows: Array, a: Any) -> Any:
-    """Along the last axis but one. Unrolled, so that XLA fuses gathers and casts in one pass."""
+    """The weighted sum of each piece's rows of `a`, which may have a leading axis of tiles.
+
+    The sum is unrolled, so that XLA fuses the gathers and casts into one pass.
+    """
 
     def term(weights: Array, rows: Array) -> Array:
         taken = a.at[..., rows, :].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -70,10 +70,10 @@ def sparse_jl_sketch(
 def draw_sparse_on_host(
     key: PRNGKeyArray, size: int, n: int, dtype: DTypeLike, nonzeros: int = 1
 ) -> SparseSketch:
-    """A CountSketch for each non-zero, one under another, from NumPy's generator.
+    """A stack of `nonzeros` CountSketches with `size` rows in all, drawn by NumPy's generator.
 
-    Learning starts from it, since it has no draw to compile. Unlike `count_sketch` it cannot run
-    under `jit`, and the two give different sketches for one key.
+    Learning starts from this sketch, because drawing it needs no compilation. Unlike `count_sketch`
+    it cannot run under `jit`, and the two give different sketches for one key.
     """
     positions, signs = draw_nonzeros_on_host(generator_of(key), size, n, dtype, nonzeros)
     return jit_quickly(SparseSketch, "size")(positions, signs, size=size)
@@ -82,7 +82,7 @@ def draw_sparse_on_host(
 def draw_nonzeros_on_host(
     random: np.random.Generator, size: int, n: int, dtype: DTypeLike, nonzeros: int = 1
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The positions and the signs of that sketch, each of shape (nonzeros, n)."""
+    """The positions and the signs for `draw_sparse_on_host`, each of shape (nonzeros, n)."""
     sizes = np.array(layer_sizes(size, nonzeros))
     last_buckets = sizes.cumsum() - 1
     offsets = random.integers(sizes[:, None], size=(len(sizes), n))
@@ -94,14 +94,17 @@ def draw_nonzeros_on_host(
 def in_layers(
     key: PRNGKeyArray, make: Callable[..., SparseSketch], size: int, nonzeros: int
 ) -> SparseSketch:
-    """Stacks a `make(key, size=)` for each non-zero, so that they lie in distinct buckets."""
+    """A stack of `nonzeros` sketches from `make(key, size=)`, with `size` rows in all.
+
+    Each of these *layers* has its own buckets, so a column's non-zeros never share a bucket.
+    """
     sizes = layer_sizes(size, nonzeros)
     layers = zip(jax.random.split(key, nonzeros), sizes, strict=True)
     return concatenate([make(key, size=size) for key, size in layers])
 
 
 def layer_sizes(size: int, nonzeros: int) -> list[int]:
-    """Splits the buckets as evenly as can be."""
+    """The number of buckets in each of `nonzeros` layers, which share `size` evenly."""
     if check_count("nonzeros", nonzeros) > check_count("size", size):
         raise ValueError(f"nonzeros is {nonzeros}, but a column has only size = {size} entries.")
     return [(size + layer) // nonzeros for layer in range(nonzeros)]
@@ -147,11 +150,11 @@ def sign_sketch(
 
 
 def identity_sketch(size: int, n: int, dtype: DTypeLike, nonzeros: int = 1) -> SparseSketch:
-    """A bucket for every row, which loses nothing. Needs `size >= n`."""
+    """The identity on n rows, padded with zero rows to `size`, which must be at least n."""
     positions = jnp.broadcast_to(jnp.arange(n), (nonzeros, n))
     return SparseSketch(positions, jnp.full((nonzeros, n), 1 / nonzeros, dtype), size)
 
 
 def embedding(key: PRNGKeyArray, size: int, n: int, dtype: DTypeLike) -> SparseSketch:
-    """A CountSketch of `size` rows, or the identity if that is no larger."""
+    """A CountSketch of `size` rows, or the identity if n is at most `size`."""
     return identity_sketch(n, n, dtype) if n <= size else count_sketch(key, size, n, dtype=dtype)

@@ -28,11 +28,11 @@ class RowSample(Sketch, struct.PyTreeNode):
     n: int = struct.field(pytree_node=False)
 
     def __post_init__(self) -> None:
-        # JAX rebuilds pytrees through here, with batches and placeholders that must pass as is.
+        # JAX rebuilds pytrees through here, with batches and placeholders that must not change.
         if not isinstance(self.indices, list | np.ndarray):
             return
         indices, n = np.asarray(self.indices), check_count("n", self.n, minimum=0)
-        if indices.dtype == jax.dtypes.float0:
+        if indices.dtype == jax.dtypes.float0:  # JAX gives the gradient of integers this dtype.
             return
         weights = to_float(self.weights, "weights")
         if indices.dtype.kind not in "iu" or not indices.shape == weights.shape == (indices.size,):
@@ -57,7 +57,7 @@ class RowSample(Sketch, struct.PyTreeNode):
         return jnp.where(is_picked, self.weights[:, None], 0)
 
     def columns(self, start: int, stop: int) -> "RowSample":
-        """The part that meets the rows from `start` to `stop`."""
+        """`S[:, start:stop]`, which multiplies those rows of A."""
         is_here = (start <= self.indices) & (self.indices < stop)
         indices = jnp.where(is_here, self.indices - start, 0)
         return RowSample(indices, jnp.where(is_here, self.weights, 0), stop - start)
@@ -73,7 +73,7 @@ class RowSample(Sketch, struct.PyTreeNode):
         if isinstance(a, ColumnMajor):
             rows = jnp.take(a.T, self.indices, axis=1).T
         elif isinstance(a, jax.Array | np.ndarray):
-            rows = jnp.take(a, self.indices, axis=0)  # NaN for an index that was not checked
+            rows = jnp.take(a, self.indices, axis=0)  # An unchecked index past the end gives NaN.
         else:
             rows = scipy.sparse.csr_array(a)[np.asarray(self.indices)].toarray()
         return self.weights.astype(a.dtype)[:, None] * rows

@@ -23,8 +23,9 @@ from lsketch.sketches.pieces import Pieces, cut_into_pieces, sum_buckets, whole_
 _CHILDREN = ("positions", "values", "_pieces")
 
 
-# Not a flax.struct: `_pieces` must pass through jit with the positions, yet be derived afresh by
-# every constructor call, or a replaced sketch would be applied with its old buckets.
+# `_pieces` holds the non-zeros grouped by bucket (see pieces.py). It must pass through jit with
+# the positions, yet be derived afresh by every constructor call, or a sketch with new positions
+# would be applied with its old buckets. That is why this class is not a flax.struct.
 @jax.tree_util.register_pytree_with_keys_class
 @dataclasses.dataclass(frozen=True, eq=False)
 class SparseSketch(Sketch):
@@ -66,7 +67,8 @@ class SparseSketch(Sketch):
         if changes.keys() != {"values"} or np.shape(changes["values"]) != self.values.shape:
             return dataclasses.replace(self, **changes)
         values = to_float(changes["values"], "The sketch")
-        return self.tree_unflatten(self.size, (self.positions, values, self._pieces))  # no sort
+        # The positions are unchanged, so the pieces are kept, which saves a sort.
+        return self.tree_unflatten(self.size, (self.positions, values, self._pieces))
 
     def to_dense(self) -> Float[Array, "size n"]:
         """The sketch as an explicit matrix."""
@@ -74,7 +76,7 @@ class SparseSketch(Sketch):
         return jnp.zeros(self.shape, self.dtype).at[self.positions, columns].add(self.values)
 
     def columns(self, start: int, stop: int) -> "SparseSketch":
-        """The part that meets the rows from `start` to `stop`."""
+        """`S[:, start:stop]`, which multiplies those rows of A."""
         return SparseSketch(self.positions[:, start:stop], self.values[:, start:stop], self.size)
 
     def to_scipy(self) -> scipy.sparse.csc_array:
@@ -100,7 +102,7 @@ class SparseSketch(Sketch):
             if not is_traced(self):
                 return jnp.asarray(sparse_product(*self._nonzeros(), scipy.sparse.csr_array(a)))
             a = BCOO.from_scipy_sparse(a)
-        is_float = jnp.issubdtype(a.dtype, jnp.inexact)  # integers are cast as they are gathered
+        is_float = jnp.issubdtype(a.dtype, jnp.inexact)  # Integers are cast as they are gathered.
         values = self.values.astype(working_dtype(a.dtype)) if is_float else self.values
         if isinstance(a, BCOO):
             return _scatter_nonzeros(self.size, self.positions, values, a)
@@ -111,7 +113,7 @@ class SparseSketch(Sketch):
         return (self.positions, self.values, self._pieces), self.size
 
     def tree_flatten_with_keys(self) -> tuple[list, int]:
-        """The same with names, which is slower."""
+        """`tree_flatten` with the name of each array, which is slower."""
         children = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in _CHILDREN]
         return children, self.size
 
@@ -139,7 +141,10 @@ def concatenate(sketches: Sequence[SparseSketch]) -> SparseSketch:
 def even_sketch(
     positions: Int[Array, " n"], values: Array, size: int, longest: int
 ) -> SparseSketch:
-    """A CountSketch whose buckets all hold from one to `longest` rows, and so need no pieces."""
+    """A CountSketch that is faster to apply, because each bucket is summed as a single piece.
+
+    Every bucket must hold from one to `longest` rows, which is not checked.
+    """
     pieces = whole_buckets(positions[None], size, longest)
     return SparseSketch.tree_unflatten(size, (positions[None], values[None], pieces))
 
@@ -174,6 +179,7 @@ def _as_positions(given: Any, shape: tuple[int, ...], size: int) -> Int[Array, "
 def _scatter_nonzeros(
     size: int, positions: Int[Array, "s n"], values: Float[Array, "s n"], a: BCOO
 ) -> Float[Array, "size d"]:
+    """The product with a BCOO matrix, which adds each of its non-zeros to its row's buckets."""
     rows, columns = a.indices.T
     # BCOO pads with indices past the end; those entries must be dropped, not clamped.
     buckets = positions.at[:, rows].get(mode="fill", fill_value=size)

@@ -32,7 +32,7 @@ class StackedSketch(Sketch, struct.PyTreeNode):
         return jnp.concatenate([part.to_dense().astype(self.dtype) for part in self.parts])
 
     def columns(self, start: int, stop: int) -> Sketch:
-        """The part that meets the rows from `start` to `stop`."""
+        """`S[:, start:stop]`, which multiplies those rows of A."""
         parts = [part.columns(start, stop) for part in self.parts]
         return stack(*(part if isinstance(part, Sketch) else DenseSketch(part) for part in parts))
 
@@ -44,7 +44,7 @@ class StackedSketch(Sketch, struct.PyTreeNode):
 
 
 def parts_of(sketch: Sketch) -> tuple[Sketch, ...]:
-    """The sketches that `sketch` is stacked from: itself, if it is of one kind."""
+    """The parts of a `StackedSketch`. Any other sketch is its own only part."""
     check_sketch(sketch)
     return sketch.parts if isinstance(sketch, StackedSketch) else (sketch,)
 
@@ -52,9 +52,10 @@ def parts_of(sketch: Sketch) -> tuple[Sketch, ...]:
 def stack(*sketches: Sketch) -> Sketch:
     """Stacks sketches of shapes (size_i, n) into one of shape (sum of size_i, n).
 
-    The row space of the stacked product contains that of each part, so `low_rank` does at least
-    as well with the stack as with any part. A random part thus gives a learned sketch its
-    worst-case guarantee (appendix D of [Li et al. (2023)](https://arxiv.org/abs/2306.06611)).
+    The row space of the stacked product contains that of each part, so `low_rank` without
+    `oversample` does at least as well with the stack as with any part. A random part thus gives a
+    learned sketch its worst-case guarantee (appendix D of
+    [Li et al. (2023)](https://arxiv.org/abs/2306.06611)).
 
     Args:
         *sketches: From top to bottom.

@@ -13,20 +13,23 @@ from lsketch.sketches.base import Sketch, check_sketch
 from lsketch.sketches.random import embedding
 from lsketch.sketches.sparse import SparseSketch
 
-_INNER_PER_BUCKET = 5
+_INNER_PER_BUCKET = 5  # An inner sketch has this many times the rows of the larger outer one.
 
 
 class TwoSidedSketch(struct.PyTreeNode):
-    """What `low_rank_two_sided` needs for matrices of shape (n, d). A pytree.
+    """Sketches of both the rows and the columns of (n, d) matrices, for `low_rank_two_sided`.
 
-    Without the inner sketches it is a *pair*, as `learn_two_sided(method="cluster")` returns. S and
-    R must then be CountSketches, and should have several times as many rows as the rank.
+    It is a pytree. Without the inner sketches it is a *pair*, as
+    `learn_two_sided(method="cluster")` returns. S and R must then be CountSketches, and should
+    have several times as many rows as the rank.
 
     Attributes:
-        left: S, of shape (rows, n). With inner sketches, the rows of the answer lie in the row
-            space of `S @ a`.
-        right: R, of shape (columns, d). Likewise, its columns lie in the column space of `a @ R.T`.
-        inner_left: V, of shape (inner size, n). With W, it shrinks the problem that remains.
+        left: S, of shape (rows, n). With inner sketches, the rows of the approximation lie in the
+            row space of `S @ a`.
+        right: R, of shape (columns, d). With inner sketches, the columns of the approximation lie
+            in the column space of `a @ R.T`.
+        inner_left: V, of shape (inner size, n). The approximation X is chosen within those spaces
+            to minimise `|V (a - X) W^T|_F`, which is a small problem.
         inner_right: W, of shape (inner size, d).
     """
 
@@ -59,16 +62,16 @@ class TwoSidedSketch(struct.PyTreeNode):
 
 
 def two_sided_sketch(key: PRNGKeyArray, left: Sketch, right: Sketch) -> TwoSidedSketch:
-    """Completes S, of shape (size, n), and R, of shape (size, d), with two inner CountSketches.
+    """A `TwoSidedSketch` of the given S and R, with two random CountSketches as inner sketches.
 
     These have five times the rows of the larger of S and R, as in appendix G.1 of
-    [Li et al. (2023)](https://arxiv.org/abs/2306.06611). Where that is no saving, they are
-    identities.
+    [Li et al. (2023)](https://arxiv.org/abs/2306.06611). An inner sketch that would not shrink its
+    side of the matrix is the identity instead.
 
     Args:
         key: A JAX random key.
-        left: S, for the rows.
-        right: R, for the columns.
+        left: S, of shape (size, n), for the rows.
+        right: R, of shape (size, d), for the columns.
     """
     check_key(key)
     check_sketch(left)
@@ -83,7 +86,7 @@ def two_sided_sketch(key: PRNGKeyArray, left: Sketch, right: Sketch) -> TwoSided
 def from_parts(
     left: Sketch, right: Sketch, inner_left: Sketch, inner_right: Sketch
 ) -> TwoSidedSketch:
-    """The inverse of `TwoSidedSketch.parts`: CountSketches that come twice make a pair."""
+    """The inverse of `TwoSidedSketch.parts`. CountSketches with V = S and W = R make a pair."""
     if _is_repeated(left, inner_left) and _is_repeated(right, inner_right):
         return TwoSidedSketch(left, right)
     return TwoSidedSketch(left, right, inner_left, inner_right)
