@@ -15,7 +15,7 @@ import jax
 import numpy as np
 
 import lsketch
-from experiments.common.data import relative_excess, squared_spectrum
+from experiments.common.errors import relative_excess, squared_spectrum
 from experiments.common.report import announce
 from lsketch.core.extras import import_extra
 from lsketch.evaluate.timing import timed

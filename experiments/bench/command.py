@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from experiments.common.data import relative_excess
+from experiments.common.errors import relative_excess
 from experiments.common.report import announce
 from experiments.common.timing import Comparison
 from lsketch.evaluate.timing import timed

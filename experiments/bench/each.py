@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 import lsketch
-from experiments.common.data import HeldOut
+from experiments.common.errors import HeldOut
 from experiments.common.report import announce
 from experiments.common.svd_peers import tuned_peers
 from experiments.common.timing import Comparison, Task, race

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from sklearn.decomposition import PCA, IncrementalPCA
 
-from experiments.common.data import squared_spectrum
+from experiments.common.errors import squared_spectrum
 from experiments.common.peers import at_each_thread_count, best_time, finalists
 from experiments.common.report import announce
 from experiments.common.timing import Comparison, Task, first_and_later_seconds, race

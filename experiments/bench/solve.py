@@ -15,7 +15,7 @@ import numpy as np
 import lsketch
 from experiments.bench.apply import ways_to_read
 from experiments.bench.rivals import tricks
-from experiments.common.data import HeldOut, scaled
+from experiments.common.errors import HeldOut, scaled
 from experiments.common.peers import at_each_thread_count
 from experiments.common.report import announce
 from experiments.common.svd_peers import RandomizedSVD, fastest, tuned_peers

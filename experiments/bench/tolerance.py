@@ -9,7 +9,8 @@ from ml_collections import ConfigDict
 
 import lsketch
 from configs import lra_bottle, lra_mail, lra_tennis, mrr_electricity
-from experiments.common.data import read_mail, read_tennis, relative_excess, squared_spectrum
+from experiments.common.data import read_mail, read_tennis
+from experiments.common.errors import relative_excess, squared_spectrum
 from experiments.common.report import announce
 from lsketch.datasets.examples import example_path
 from lsketch.io import example_matrices, read_matrices

@@ -19,7 +19,8 @@ import numpy as np
 from ml_collections import ConfigDict
 
 import lsketch
-from experiments.common.data import enlarge_frame, load_split, relative_excess, squared_spectrum
+from experiments.common.data import enlarge_frame, load_split
+from experiments.common.errors import relative_excess, squared_spectrum
 from experiments.common.methods import evenly_spaced, wide_sketch
 from experiments.common.report import announce
 from experiments.common.timing import Comparison, Task, race

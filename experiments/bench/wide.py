@@ -11,7 +11,8 @@ from ml_collections import ConfigDict
 import lsketch
 from configs import lra_bottle
 from experiments.bench.learn import learn
-from experiments.common.data import HeldOut, load_split
+from experiments.common.data import load_split
+from experiments.common.errors import HeldOut
 from experiments.common.methods import solver_of, wide_sketch
 from experiments.common.peers import at_each_thread_count, best_time
 from experiments.common.report import announce

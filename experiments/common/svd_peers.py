@@ -18,7 +18,7 @@ import scipy.sparse.linalg
 from sklearn.utils.extmath import randomized_svd
 from threadpoolctl import threadpool_limits
 
-from experiments.common.data import HeldOut
+from experiments.common.errors import HeldOut
 from experiments.common.peers import at_each_thread_count
 from experiments.common.report import announce
 from experiments.common.timing import Task, race

@@ -13,7 +13,7 @@ import lsketch
 from configs import lra_bunny
 from experiments.bench import engine, learn, loops, one_matrix, program, svd
 from experiments.common import timing
-from experiments.common.data import HeldOut
+from experiments.common.errors import HeldOut
 from experiments.common.svd_peers import RandomizedSVD, settings_within
 from experiments.common.timing import Comparison, Task
 from tests.reference import with_spectrum

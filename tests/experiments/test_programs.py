@@ -12,7 +12,8 @@ from PIL import Image
 import lsketch
 from configs import lra_bottle, lra_bunny, lra_pines
 from experiments.common import methods
-from experiments.common.data import HeldOut, load_split
+from experiments.common.data import load_split
+from experiments.common.errors import HeldOut
 from tests.reference import algorithm_1, dense, truncate
 from tests.videos import moving_frames, write_video
 
