@@ -52,14 +52,29 @@ nav:
       - guide/choosing.md
       - guide/svd.md
       - guide/jobs.md
+      - guide/sequences.md
+      - guide/python.md
       - guide/command.md
       - guide/files.md
-      - guide/python.md
+      - guide/tables.md
       - guide/estimators.md
       - guide/streaming.md
       - guide/columns.md
+      - guide/input.md
       - guide/clusters.md
+  - Experiments:
       - guide/experiments.md
+      - guide/reproducing.md
+      - guide/benchmark.md
+  - Results:
+      - results/index.md
+      - results/sequences.md
+      - results/svd.md
+      - results/solvers.md
+      - results/low-rank.md
+      - results/placement.md
+      - results/regression.md
+      - results/streams.md
   - Reference:
       - reference/index.md
       - reference/decomposition.md
@@ -78,6 +93,9 @@ nav:
   - Explanation:
       - explanation/method.md
       - explanation/svd.md
+      - explanation/sequences.md
+      - explanation/learning.md
+      - explanation/regression.md
+      - explanation/products.md
       - explanation/papers.md
-      - explanation/results.md
   - Contributing: contributing.md

@@ -43,9 +43,16 @@ def compare_sequences(name: str, frames: list, rank: int, rounds: int) -> list[C
     first_frames = frames[:_TIMED_FRAMES]
     peers = []
     for peer, (setting, task) in tuned_peers(error, sample, rank).items():
-        label = f"{peer}, {setting}, threads={task.threads}"
+        # The frames are column-major. A peer may be faster if its cast makes them row-major.
+        by_order = {
+            order: Task(functools.partial(_by_peer, setting, order), first_frames, task.threads)
+            for order in "CF"
+        }
+        trial = race(by_order, rounds=3)
+        order = min(trial, key=trial.__getitem__)
+        label = f"{peer}, {setting}, threads={task.threads}, order={order}"
         peers.append(label)
-        tasks[label] = Task(functools.partial(_by_peer, setting), first_frames, task.threads)
+        tasks[label] = by_order[order]
 
     announce(f"Timing all on {name}")
     totals = race(tasks, rounds=rounds)
@@ -66,6 +73,6 @@ def _by_lsketch(rank: int, frames: list) -> None:
         pass
 
 
-def _by_peer(solve: Callable, frames: list) -> None:
+def _by_peer(solve: Callable, order: str, frames: list) -> None:
     for a in frames:
-        solve(a.astype(np.float32))
+        solve(a.astype(np.float32, order=order))

@@ -8,7 +8,6 @@ import contextlib
 import gc
 import importlib
 import json
-import logging
 import os
 import re
 import signal
@@ -18,6 +17,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from lsketch.cli.arguments import build_parser
+from lsketch.cli.log import warn
 from lsketch.core.extras import MissingExtraError
 from lsketch.core.text import printable
 from lsketch.runtime.signals import STOP_SIGNALS
@@ -91,7 +91,7 @@ def _warning_in_one_line() -> Iterator[None]:
         topic = _ROUNDING_WARNING if text.startswith(_ROUNDING_WARNING) else text
         if topic not in seen:
             seen.add(topic)
-            logging.getLogger("lsketch").warning("lsketch: warning: %s", printable(text))
+            warn(text)
 
     with warnings.catch_warnings():
         warnings.filterwarnings("always", _ROUNDING_WARNING)

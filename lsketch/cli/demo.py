@@ -6,7 +6,8 @@ from argparse import Namespace
 
 import jax
 
-from lsketch.adaptive import LowRankIterator, init, low_rank_each
+from lsketch.adaptive import LowRankIterator, low_rank_each
+from lsketch.adaptive.plan import make_plan
 from lsketch.cli.common import Report
 from lsketch.cli.findings import ERROR_LEGEND, payoff_facts, payoff_table
 from lsketch.core.text import size_text
@@ -43,12 +44,12 @@ def run(arguments: Namespace) -> Report:
         rank=rank,
         own_seconds=seconds / len(matrices),
     )
-    table = payoff_table(payoff)
+    table = payoff_table(payoff, own_name="low_rank_each")
     facts = payoff_facts(payoff)
     facts |= {"matrices": len(matrices), "shape": shape, "rank": rank, "refined": results.refined}
     # These keys match the report of `learn`. Here the time of learning is part of the solve's.
     facts |= {
-        "size": init(key, matrices[0], rank=rank).plan.size,
+        "size": make_plan(matrices[0], rank, center=False, for_numpy=True).size,
         "trained_on": results.learned,
         "held_out": measured,
         "learning_seconds": 0.0,

@@ -1,7 +1,6 @@
 """`lsketch factor`: the truncated SVD of each matrix in some files, as by `low_rank_each`."""
 
 import contextlib
-import logging
 import math
 import statistics
 import time
@@ -20,6 +19,7 @@ from lsketch.cli.common import (
     factors_facts,
     read_options,
 )
+from lsketch.cli.log import warn
 from lsketch.core.checks import check_rtol
 from lsketch.core.matrices import is_x64_on
 from lsketch.core.text import listing
@@ -67,14 +67,10 @@ def run(arguments: Namespace) -> Report:
     with using_cores(arguments.jobs), contextlib.closing(solved):
         shapes = write_factors(arguments.out, each_result(), matrices)
     if tally.missed:
-        logging.getLogger("lsketch").warning(
-            "lsketch: warning: %d matrices (%s) miss the tolerance, by %s of up to %.2g. "
-            "Raise --%s, or pass --float64.",
-            len(tally.missed),
-            listing(tally.missed),
-            tally.measure,
-            max(tally.estimates),
-            tally.option,
+        warn(
+            f"{len(tally.missed)} matrices ({listing(tally.missed)}) miss the tolerance, by "
+            f"{tally.measure} of up to {max(tally.estimates):.2g}. Raise --{tally.option}, or "
+            "pass --float64."
         )
     facts = factors_facts(arguments.out, shapes, matrices.notes)
     facts |= {

@@ -1,7 +1,6 @@
 """The measurements of `lsketch.evaluate`, as JSON entries, tables and warnings."""
 
-import logging
-
+from lsketch.cli.log import warn
 from lsketch.core.text import format_table, listing
 from lsketch.evaluate.drift import find_drift
 from lsketch.evaluate.errors import Errors
@@ -27,10 +26,14 @@ def payoff_facts(payoff: Payoff) -> dict:
     }
 
 
-def payoff_table(payoff: Payoff) -> str:
+def payoff_table(payoff: Payoff, own_name: str = LEARNED) -> str:
     """A table of each method's mean error, mean normalised excess and time."""
     rows = [
-        [name, *error_cells(payoff.errors, name), f"{1e3 * seconds:.2f}"]
+        [
+            own_name if name == LEARNED else name,
+            *error_cells(payoff.errors, name),
+            f"{1e3 * seconds:.2f}",
+        ]
         for name, seconds in payoff.seconds.items()
     ]
     return format_table(["method", "error", "normalised excess", "ms per matrix"], rows)
@@ -46,13 +49,10 @@ def check_drift(shortfalls: dict[int, float], limit: float, is_guarded: bool) ->
     """The JSON entries on drift, from `find_drift`. Logs a warning if the drift is worrying."""
     drift = find_drift(shortfalls, limit)
     if drift.is_worrying:
-        logging.getLogger("lsketch").warning(
-            "lsketch: warning: the data has drifted from the training data, and the sketch is less "
-            "accurate on %d of %d matrices (%s). If their rows are in the same order as then, "
-            "learn it again%s.",
-            len(drift.matrices),
-            len(shortfalls),
-            listing(drift.matrices),
-            "" if is_guarded else ", or pass --guard",
+        warn(
+            "the data has drifted from the training data, and the sketch is less accurate on "
+            f"{len(drift.matrices)} of {len(shortfalls)} matrices ({listing(drift.matrices)}). If "
+            "their rows are in the same order as then, learn it again"
+            + ("." if is_guarded else ", or pass --guard.")
         )
     return {"drift": drift.is_worrying, "drifted_matrices": drift.matrices}

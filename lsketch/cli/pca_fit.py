@@ -7,7 +7,6 @@ weighted, and goes to `svd` or to robust PCA. A larger matrix is read again for 
 """
 
 import dataclasses
-import logging
 import math
 from argparse import Namespace
 from collections.abc import Iterator
@@ -16,6 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lsketch.cli.common import progress
+from lsketch.cli.log import warn
 from lsketch.core.matrices import as_dense, double_dtype, is_scipy_sparse, real_dtype, working_dtype
 from lsketch.core.text import size_text
 from lsketch.decomposition.completion import fill_gaps
@@ -278,4 +278,4 @@ def _with_nan_rows(rows: np.ndarray, is_there: np.ndarray) -> np.ndarray:
 
 def _warn_unless(is_fine: bool, text: str) -> None:
     if not is_fine:
-        logging.getLogger("lsketch").warning("lsketch: warning: %s", text)
+        warn(text)

@@ -43,9 +43,9 @@ def svd(
 ) -> SVD:
     """The largest singular values of a matrix and their vectors, each to a stated accuracy.
 
-    Each triplet has `|A v - s u|` and `|A' u - s v|` of at most `rtol * s`, or the rounding error of
-    the largest value if that is more. So s is that near to a true singular value, and usually far
-    nearer. The method is LAPACK for a tiny matrix, the Gram matrix if one side is short, and
+    Each triplet has `|A v - s u|` and `|A' u - s v|` of at most `rtol * s`, or the rounding error
+    of the largest value if that is more. So s is that near to a true singular value, and usually
+    far nearer. The method is LAPACK for a tiny matrix, the Gram matrix if one side is short, and
     otherwise block Lanczos ([Wu and Simon, 2000](https://doi.org/10.1137/S0895479898334605)). After
     Lanczos, a randomised test rules out a missed larger value; it errs once in a million runs.
 

@@ -108,9 +108,16 @@ def test_a_sketch_from_python_and_sparse_input(command):
 
 def test_the_demo(command):
     text = command("demo --data pines")
-    rows = [line.split() for line in text.splitlines() if " sketch  " in line]
-    learned, random = (float(row[-2].rstrip("%")) for row in rows)
-    assert learned < random / 5
+    rows = [
+        x.split() for x in text.splitlines() if x.startswith(("low_rank_each", "random sketch  "))
+    ]
+    ours, random = (float(row[-2].rstrip("%")) for row in rows)
+    assert ours < random / 5
+
+
+def test_the_demo_reports_no_sketch_where_it_uses_none(command):
+    facts = command("demo --data pines --json")
+    assert (facts["size"], facts["trained_on"]) == (0, 0)
 
 
 def test_a_signal_on_a_large_mean_needs_float64(command, caplog):

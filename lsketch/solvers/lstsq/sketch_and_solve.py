@@ -42,8 +42,8 @@ def regress(sketch: Sketch, a: Matrix, b: Matrix) -> Array:
         x, of shape (d,) or (d, responses).
 
     Raises:
-        ValueError: If the shapes do not fit, or the data is not finite. Under a JAX
-            transformation, non-finite data gives NaNs.
+        ValueError: If the shapes do not fit, or a row that the sketch uses is not finite. Under a
+            JAX transformation, such a row gives NaNs.
 
     Examples:
         >>> a = np.random.default_rng(0).normal(size=(2000, 6))
