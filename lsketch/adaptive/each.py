@@ -118,7 +118,7 @@ def low_rank_each(
         >>> scene = random.normal(size=(300, 200)) / np.arange(1, 201) ** 0.5
         >>> frames = scene + 0.01 * random.normal(size=(4, 300, 200))
         >>> results = lsketch.low_rank_each(key, frames, rank=5)
-        >>> *_, (u, s, vt) = results
+        >>> u, s, vt = map(np.asarray, list(results)[-1])
         >>> least_error = np.linalg.norm(np.linalg.svdvals(frames[-1])[5:])
         >>> print(np.linalg.norm(frames[-1] - (u * s) @ vt) < 1.005 * least_error)
         True
