@@ -7,6 +7,7 @@ theme:
   font: false
   features: [navigation.sections, navigation.indexes, content.code.copy]
 
+extra_css: [style.css]
 hooks: [docs/formulas.py]
 exclude_docs: |
   *.py
