@@ -8,7 +8,8 @@ A matrix passes through these modules, in this order:
 3. On the iterating route, `step.py` solves one matrix with the subspace iteration and the checks of
    `attempts.py`. It then updates the `state.py` from which the next matrix starts, and perhaps
    learns a new sketch.
-4. `tally.py` records how accurate the result is.
+4. `precision.py`, which calls that step, repeats it in double precision if rounding matters.
+5. `tally.py` records how accurate the result is.
 
 `functional.py` offers step 3 as a pure function for `jit`. Only it and `each.py` import JAX.
 """

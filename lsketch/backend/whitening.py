@@ -112,7 +112,8 @@ def _whiten(x: Inexact[Array, "n m"]) -> _Whitened:
         return _Pass(columns, coordinates, gram, norms, factors, xp.isfinite(factors).all(), number)
 
     def next_pass(last: _Pass) -> _Pass:
-        # With the largest eigenvalue first, A times this basis has nearly orthogonal columns too.
+        # With the largest eigenvalue first, the basis is near the singular vectors of x. The next
+        # product of a subspace iteration then has nearly orthogonal columns already.
         squares, eigenvectors = backend.guarded_eigh(last.gram)
         squares, eigenvectors = squares[::-1], eigenvectors[:, ::-1]
         lengths = xp.sqrt(xp.maximum(squares, epsilon(x)))[None, :]

@@ -27,7 +27,7 @@ _LOG_CLIP = 2
 class _Refit(NamedTuple):
     x: Float[Array, "k d"]
     is_active: Bool[Array, " d"]
-    """Whether each column is still being corrected."""
+    """Whether the fit of each of the d targets is still being corrected."""
     corrections: Array | int
 
 
@@ -38,6 +38,9 @@ def refit_without_wild_entries(
 
     Each correction fits the clipped residual, with weights that give a clipped entry the derivative
     that it had before. A correction is kept only if it lowers the target's true cost.
+
+    `basis` has the shape (n, k) and `x` the shape (k, d). `targets` and `residuals` have a row of
+    length n for each of the d targets.
     """
     is_wild = jnp.abs(residuals) > _WILD * _usual_size(residuals)
     needs_refit = is_wild.any(axis=1) & jnp.isfinite(x).all(axis=0)

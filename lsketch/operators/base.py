@@ -62,7 +62,7 @@ class Operator(abc.ABC):
 
     @property
     def product_cost(self) -> float:
-        """The work of a product with one column, in multiply-adds at the speed of BLAS."""
+        """The time of a product with one column, in units of one entry of a dense matrix."""
         return math.prod(self.shape)
 
     @property
@@ -87,9 +87,13 @@ class Operator(abc.ABC):
         """
         from lsketch.operators.centered import without_mean  # that module imports this one
 
+        mean = self.column_means(dtype)
+        return without_mean(self.astype(dtype), mean, may_be_large=True), mean
+
+    def column_means(self, dtype: DTypeLike) -> Inexact[np.ndarray, " d"]:
+        """The column means of a matrix on the host, in the double precision of `dtype`."""
         n, wide = self.shape[0], double_dtype(dtype)  # in float32, a long sum of one sign drifts
-        mean = self.astype(wide).T.times(np.full((n, 1), 1 / n, wide))[:, 0]
-        return without_mean(self.astype(dtype), mean), mean
+        return self.astype(wide).T.times(np.full((n, 1), 1 / n, wide))[:, 0]
 
     def prepared(self, dtype: DTypeLike, center: bool) -> tuple:
         """`(astype(dtype),)`, or with `center` the operator and the means from `centered`."""

@@ -71,10 +71,21 @@ class Centered(Corrected):
         return energies + (abs2(along - self.left * (length / unit)) - abs2(along))[:, 0]
 
 
-def without_mean(a: Operator, mean: Inexact[Array, " d"]) -> Centered:
-    """`a` minus a small `mean` in every row."""
+class _CenteredWithLargeMeans(Centered):
+    """`Centered` for means that may be large. Its norms cannot be had from the source's.
+
+    Pythagoras would subtract two nearly equal squares, so solvers must measure them by products.
+    """
+
+    norm = Operator.norm
+    row_energies = Operator.row_energies
+
+
+def without_mean(a: Operator, mean: Inexact[Array, " d"], may_be_large: bool = False) -> Centered:
+    """`a` minus `mean` in every row. Unless it `may_be_large`, it is at most about the spread."""
     ones = backend_of(mean).xp.ones((a.shape[0], 1), a.dtype)
-    return Centered(a, a.dtype, ones, mean[None, :].astype(a.dtype))
+    kind = _CenteredWithLargeMeans if may_be_large else Centered
+    return kind(a, a.dtype, ones, mean[None, :].astype(a.dtype))
 
 
 def rough_mean(a: HostMatrix) -> np.ndarray:

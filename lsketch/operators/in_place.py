@@ -12,6 +12,7 @@ from lsketch.backend.arrays import frobenius_norm
 from lsketch.core.matrices import double_dtype
 from lsketch.core.memory import is_column_major
 from lsketch.operators.base import Operator, add_up
+from lsketch.operators.centered import without_mean
 from lsketch.operators.dense import Dense, spans, suits_blas, tile_height
 
 _SAMPLED_ENTRIES = 2**16
@@ -54,8 +55,8 @@ class InPlace(Dense):
             moved = InPlace(a, np.dtype(dtype), np.broadcast_to(origin, a.shape))
         else:
             origin, moved = 0 * origin, InPlace(a, np.dtype(dtype))
-        centered, offset = Operator.centered(moved, dtype)
-        return centered, origin + offset
+        offset = moved.column_means(dtype)
+        return without_mean(moved, offset), origin + offset
 
     @property
     def _is_direct(self) -> bool:

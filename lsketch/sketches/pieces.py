@@ -38,9 +38,10 @@ class Pieces(NamedTuple):
     """The bucket of each piece, or `size` for an unused piece. None if piece j is bucket j."""
 
 
-def cut_into_pieces(positions: Int[Array, "s n"], size: int) -> Pieces:
+def cut_into_pieces(positions: Int[Array, "nonzeros n"], size: int) -> Pieces:
     """Groups the non-zeros at `positions` by bucket."""
-    # Padding adds a quarter at most, unless pieces would be so short that adding them costs more.
+    # Pieces of a quarter of a bucket keep the padding small. But very short pieces would take
+    # longer to add up than their padding saves.
     per_bucket = positions.size // size
     length = max(per_bucket // 4, min(per_bucket, _SHORT_LENGTH), 1)
     length = min(length, _MAX_LENGTH)
@@ -48,12 +49,12 @@ def cut_into_pieces(positions: Int[Array, "s n"], size: int) -> Pieces:
     return _cut(positions, _by_bucket(positions, size), size, length, most_pieces)
 
 
-def whole_buckets(positions: Int[Array, "s n"], size: int, length: int) -> Pieces:
+def whole_buckets(positions: Int[Array, "nonzeros n"], size: int, length: int) -> Pieces:
     """One piece for each bucket, which is faster. Each must hold from one to `length` non-zeros."""
     return _cut(positions, _by_bucket(positions, size), size, length, size)._replace(buckets=None)
 
 
-def _by_bucket(positions: Int[Array, "s n"], size: int) -> Any:
+def _by_bucket(positions: Int[Array, "nonzeros n"], size: int) -> Any:
     """The stable order that sorts the flattened non-zeros by bucket."""
     if is_traced(positions):
         return jnp.argsort(positions.ravel()).astype(jnp.int32)
@@ -81,8 +82,8 @@ def _cut(
 def _sum_buckets(
     size: int,
     pieces: Pieces,
-    positions: Int[Array, "s n"],
-    values: Float[Array, "s n"],
+    positions: Int[Array, "nonzeros n"],
+    values: Float[Array, "nonzeros n"],
     a: Operand,
 ) -> Float[Array, "size d"]:
     weights = values.ravel().at[pieces.entries].get(mode="fill", fill_value=0)
@@ -129,8 +130,8 @@ _differentiable.defjvp(_sum_buckets_jvp)
 def sum_buckets(
     size: int,
     pieces: Pieces,
-    positions: Int[Array, "s n"],
-    values: Float[Array, "s n"],
+    positions: Int[Array, "nonzeros n"],
+    values: Float[Array, "nonzeros n"],
     a: Operand,
 ) -> Float[Array, "size d"]:
     """Adds `values[:, i]` times row i of `a` to the buckets `positions[:, i]`, for every i."""

@@ -11,7 +11,7 @@ import math
 
 from lsketch.backend import Array, backend_of
 
-# Each variant's alpha, or None if the user may choose it.
+# Alpha is the share of the directions that may shrink. None lets the user choose it.
 ALPHAS: dict[str, float | None] = {
     "lazy_fd": None,
     "fd": 1.0,
@@ -44,13 +44,13 @@ class Rule:
 
     @property
     def shrinkable(self) -> int:
-        """How many of the smallest singular values may shrink."""
+        """How many of the smallest singular values may shrink, counting one that is dropped."""
         count = round(self.alpha * self.size, 6)  # or 0.28 * 25 would come out just above 7
         return max(math.ceil(count), 1)
 
     @property
     def strength(self) -> int:
-        """The t of the guarantee: a step removes at least t times delta in total energy."""
+        """The t for which a step removes at least t times delta; the error bound falls with it."""
         return math.ceil(self.shrinkable / 2) if self.method.startswith("fast") else self.shrinkable
 
     @property

@@ -107,3 +107,17 @@ def test_the_solvers_take_a_new_kind_as_it_is(key, center):
     np.testing.assert_allclose(found.s, values, rtol=1e-2)
     for _, s, _ in lsketch.low_rank_each(key, [operator] * 2, rank=4, center=center):
         np.testing.assert_allclose(s, values, rtol=0.05)
+
+
+class WithItsNorm(OnlyTimes):
+    def norm(self):
+        return float(np.linalg.norm(self.source))
+
+
+@pytest.mark.parametrize("mean", [0, 1e4, 1e8])
+def test_a_new_kinds_own_norm_does_not_cancel_against_a_large_mean(mean):
+    a = mean + normal(0, (700, 500), float) / np.arange(1, 501)
+    squares = np.linalg.svdvals(a - a.mean(axis=0)) ** 2
+    rank = np.searchsorted(np.cumsum(squares), 0.95 * squares.sum()) + 1
+    result = lsketch.svd(WithItsNorm(a, a.dtype), share=0.95, center=True)
+    np.testing.assert_allclose(result.s**2, squares[:rank], rtol=1e-3)

@@ -57,7 +57,7 @@ class ForLowRank(NamedTuple):
     sides: tuple[Compressed, ...]
     """The matrices, and for a two-sided sketch also their transposes."""
     means: list[Array | None]
-    """For each side, the rows of the compressed mean matrix, if that was asked for."""
+    """For each side, the entrywise mean of the matrices, compressed to a few columns; or None."""
     shape: tuple[int, int]
     """The common height of the matrices, and their largest width."""
 

@@ -22,9 +22,9 @@ _LEAST_ROWS = 1000
 
 # These are in units of eps.
 OBJECTIVE_ROUNDING = 16  # A smaller relative rise of the squared residual is rounding error.
-_RANK_CUTOFF = 8  # A singular value below this share of the largest counts as zero.
-_ROUNDING = 128  # Rounding may hide a change of the residual by this share of |b|.
-_NEGLIGIBLE_CHANGE = 4  # A change of the residual by this share of |b| is not worth a step.
+_RANK_CUTOFF = 8  # A singular value below this many eps of the largest counts as zero.
+_ROUNDING = 128  # Rounding may hide a change of the residual by this many eps of |b|.
+_NEGLIGIBLE_CHANGE = 4  # A change of the residual by this many eps of |b| is not worth a step.
 
 
 def reference_preconditioner(a: Operand) -> Float[Array, "d d"]:
@@ -60,6 +60,8 @@ def is_near_optimum(
 ) -> Bool[Array, " responses"]:
     """For each response, whether `gain` is within the tolerance, or too small to resolve.
 
+    The gain may be `max(tolerance ** 2, eps ** 0.5)` of the squared residual, so this check cannot
+    tell apart tolerances below 0.019 in float32. The solvers' own stopping rules are finer.
     `gain` must be an upper bound, or be measured with the reference preconditioner.
     """
     eps = jnp.finfo(b.dtype).eps
