@@ -5,6 +5,8 @@ from pathlib import Path
 import jax
 import pytest
 
+from tests.routes import each_by, svd_by
+
 # Silent broadcasting hides mistakes in shapes, and users may have it switched off.
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # Tracing makes many small objects, and records a deep stack for each operation.
@@ -31,6 +33,26 @@ def key():
 @pytest.fixture
 def x64():
     with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture(params=["gram", "previous", "sketch"])
+def route(request):
+    """Each route of `low_rank_each`. A test that does not take it fails."""
+    with each_by(request.param):
+        yield request.param
+
+
+@pytest.fixture(params=["gram", "lanczos"])
+def svd_route(request):
+    """Each route that `svd` has for large matrices. A test that does not take it fails."""
+    with svd_by(request.param):
+        yield request.param
+
+
+@pytest.fixture
+def only_lanczos():
+    with svd_by("lanczos"):
         yield
 
 

@@ -18,7 +18,9 @@ KEY, STACK = jax.random.key(0), similar_matrices(0, 2, height=80, width=40)
 SKETCH, TALL = lsketch.count_sketch(KEY, 8, 80), lsketch.count_sketch(KEY, 40, 80)
 BOTH = two_sided_sketch(KEY, SKETCH, lsketch.count_sketch(KEY, 8, 40))
 PAIR = lsketch.TwoSidedSketch(BOTH.left, BOTH.right)
-STATE = adaptive.init(KEY, STACK[0], rank=2)
+# At rank 2 these matrices would be too small for a sketch. The first matrix only learns it.
+STATE, _ = adaptive.update(adaptive.init(KEY, STACK[1], rank=3), STACK[1])
+assert STATE.schedule.has_sketch
 
 
 def half_squares(x, a, b):
@@ -36,6 +38,7 @@ TRACEABLE = {
         solvers.low_rank_with_estimate(KEY, TALL, a, rank=2, oversample=1)[1].error
     ),
     "update": lambda a: adaptive.update(STATE, a)[1][0].s,
+    "svd": lambda a: lsketch.svd(a, 2).s,
     "two_sided": lambda a: lsketch.low_rank_two_sided(BOTH, a, rank=2).s,
     "pair": lambda a: lsketch.low_rank_two_sided(PAIR, a, rank=2).s,
     "approx_check": lambda a: lsketch.approx_check(KEY, lsketch.low_rank, SKETCH, a, rank=2)[0].s,

@@ -60,6 +60,8 @@ OTHERS = {
 def test_strict_dtype_promotion(name):
     with jax.numpy_dtype_promotion("strict"):
         result = np.asarray((TRACEABLE | EAGER | OTHERS)[name](STACK[0]))
+        if name in TRACEABLE:  # given a NumPy array, some solvers never enter JAX
+            jax.eval_shape(TRACEABLE[name], STACK[0])
     assert np.isfinite(result).all()
     assert result.any()
 

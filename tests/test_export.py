@@ -1,6 +1,7 @@
 """The compiled functions lower for accelerators. Nothing is run on one."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -8,6 +9,7 @@ import lsketch
 from lsketch import columns, learn, sketches
 from lsketch.learn.objectives.scores import Bound
 from lsketch.learn.placement.search import _sweep
+from tests.conventions import TRACEABLE
 
 KEY, A = jax.random.key(0), np.ones((40, 10), np.float32)
 SKETCH = lsketch.count_sketch(KEY, 12, 40)
@@ -18,6 +20,8 @@ FUNCTIONS = {
     "fast_jl": lambda a: sketches.fast_jl_sketch(KEY, 8, 40) @ a,
     "low_rank": lambda a: lsketch.low_rank(SKETCH, a, rank=3, power_iterations=1).s,
     "two_sided": lambda a: lsketch.low_rank_two_sided(BOTH, a, rank=3).s,
+    "update": lambda a: TRACEABLE["update"](jnp.tile(a, (2, 4))),
+    "svd": lambda a: TRACEABLE["svd"](jnp.tile(a, (2, 4))),
     "kmeans": lambda a: lsketch.kmeans(KEY, SKETCH, a, clusters=3).cost,
     "regress": lambda a: lsketch.regress(SKETCH, a, a[:, 0]),
     "least_squares": lambda a: lsketch.least_squares(SKETCH, a, a[:, 0]).x,

@@ -15,6 +15,8 @@ def excesses(matrices, results, rank):
         assert [x.shape for x in factors] == [(len(a), rank), (rank,), (rank, a.shape[1])]
         assert_orthonormal(factors.u, 1e-4)
         assert_orthonormal(factors.vt.T, 1e-4)
+        vt = np.asarray(factors.vt)
+        assert (vt.max(axis=1) >= -vt.min(axis=1)).all()  # the signs of scikit-learn
         best, error = (np.linalg.norm(a - x) for x in (truncate(a, rank), rebuild(factors)))
         rounding = 2e-6 * np.linalg.norm(a)
         values.append(error / np.hypot(best, rounding) - 1 if error else 0)

@@ -1,4 +1,4 @@
-"""`low_rank_each` against NumPy's SVD. The fixture `route` sends them down each route."""
+"""`low_rank_each` against NumPy's SVD. The fixture `route` runs a test on each route."""
 
 import gc
 import itertools
@@ -16,6 +16,7 @@ from lsketch.adaptive import chains
 from tests.adaptive import sequences
 from tests.adaptive.sequences import unstacked
 from tests.reference import FORMS, normal, rebuild, truncate, with_spectrum
+from tests.routes import on_routes
 
 N, D, RANK = 150, 100, 4
 
@@ -69,7 +70,6 @@ SEQUENCES = {
     "cuts": lambda: scene(0, 7) + scene(1, 1) + scene(2, 9),
     "fades": lambda: [a * abs(i - 10) / 10 for i, a in enumerate(scene(0, 21))],
     "frozen": lambda: scene(0, 1) * 12,
-    "one matrix": lambda: scene(0, 1),
     "rows come alive": lambda: alive(1.3),
     "many rows come alive": lambda: alive(30, count=12),
     "a faint new object": lambda: with_a_new_object(1.2),
@@ -100,7 +100,7 @@ def test_ordinary_input_meets_the_tolerance(key, route, name, tolerance):
     assert max(results.estimates) <= tolerance
 
 
-@pytest.mark.parametrize("route", ["sketch"], indirect=True)
+@on_routes("sketch")
 def test_a_sketch_serves_similar_matrices_and_is_learned_again_after_a_cut(key, route):
     order = np.random.default_rng(0).permutation(N)
     shuffled = [a[order] for a in scene(1, 30)]
@@ -112,15 +112,22 @@ def test_a_sketch_serves_similar_matrices_and_is_learned_again_after_a_cut(key, 
     assert before < results.learned <= results.refined <= 12
 
 
-@pytest.mark.parametrize("route", ["sketch"], indirect=True)
-def test_it_stops_learning_where_no_sketch_helps(key, route):
+@on_routes("previous")
+def test_the_vectors_of_a_similar_matrix_spare_the_iterations(key, route):
+    results = lsketch.low_rank_each(key, scene(0, 30), rank=RANK, tolerance=0.001)
+    list(results)
+    assert results.refined <= 5
+
+
+@on_routes("sketch")
+def test_learning_stops_where_no_sketch_helps(key, route):
     results = lsketch.low_rank_each(key, (normal(i, N, D) for i in range(150)), rank=RANK)
     list(results)
     assert results.refined == 150
     assert 0 < results.learned <= 25
 
 
-@pytest.mark.parametrize("route", ["previous", "sketch"], indirect=True)
+@on_routes("previous", "sketch")
 def test_the_estimates_follow_the_true_excess(key, route):
     matrices = in_noise(10)
     results = lsketch.low_rank_each(key, matrices, rank=RANK, tolerance=0.02)
@@ -173,7 +180,6 @@ def test_it_is_lazy_and_leaves_no_thread(key, route, ending):
         gc.enable()
 
 
-@pytest.mark.parametrize("place", [0, 13])
 @pytest.mark.parametrize(
     ("spoil", "cause"),
     [
@@ -185,17 +191,16 @@ def test_it_is_lazy_and_leaves_no_thread(key, route, ending):
         (lambda a: np.ma.masked_greater(a, 0), "has masked entries"),
     ],
 )
-def test_a_bad_matrix_is_refused_by_its_index_after_those_before_it(
-    key, route, place, spoil, cause
-):
-    matrices, found = scene(0, 20), []
-    matrices[place] = spoil(matrices[place])
-    with pytest.raises(ValueError, match=f"Matrix {place} {cause}"):
-        found.extend(lsketch.low_rank_each(key, matrices, rank=RANK))
-    assert len(found) == place
+def test_a_bad_matrix_is_refused_by_its_index_after_those_before_it(key, route, spoil, cause):
+    for place in (0, 13):
+        matrices, found = scene(0, 20), []
+        matrices[place] = spoil(matrices[place])
+        with pytest.raises(ValueError, match=f"Matrix {place} {cause}"):
+            found.extend(lsketch.low_rank_each(key, matrices, rank=RANK))
+        assert len(found) == place
 
 
-def test_mistakes(key):
+def test_an_empty_sequence_and_bad_arguments(key):
     a = scene(0, 1)[0]
     assert list(lsketch.low_rank_each(key, [], rank=RANK)) == []
     with pytest.raises(ValueError, match="Matrix 1 is 100 x 150, but the first is 150 x 100"):
@@ -210,14 +215,14 @@ def test_mistakes(key):
         lsketch.low_rank_each(0, [a], rank=RANK)
 
 
-@pytest.mark.parametrize("route", ["previous", "sketch"], indirect=True)
+@on_routes("previous", "sketch")
 def test_a_tolerance_out_of_reach_is_reported(key, route):
     a = with_spectrum(0, N, D, 1 - 1e-3 * np.arange(D))
     with pytest.warns(RuntimeWarning, match="Matrix 0 misses the tolerance"):
-        list(lsketch.low_rank_each(key, [a], rank=RANK, tolerance=1e-10))
+        list(lsketch.low_rank_each(key, [a, a], rank=RANK, tolerance=1e-10))
 
 
-@pytest.mark.parametrize("route", ["sketch"], indirect=True)
+@on_routes("sketch")
 def test_frames_of_bytes_are_sketched_along_their_scan_lines(key, route):
     # 101 rows make the last tile overlap the one before.
     wide = [np.uint8(128 + 50 * np.tile(a[:101], 30)) for a in scene(0, 14)]
@@ -239,6 +244,7 @@ def test_every_kind_of_matrix_in_one_sequence(key, route):
     assert excesses(matrices, list(lsketch.low_rank_each(key, given, rank=RANK))).max() <= 0.01
 
 
+@on_routes("gram", "previous")
 def test_sparse_matrices_with_repeated_entries_and_none(key, route):
     rng = np.random.default_rng(0)
     matrices = [

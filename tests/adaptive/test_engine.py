@@ -20,6 +20,7 @@ from lsketch.adaptive.plan import make_plan
 from lsketch.runtime import threads
 from tests.adaptive.sequences import excesses
 from tests.reference import similar_matrices
+from tests.routes import ROUTES_AND_FORMS, on_routes
 
 STACK = similar_matrices(0, 20, height=150, width=100)
 
@@ -43,7 +44,7 @@ def test_a_tall_matrix_gets_no_sketch_that_would_take_a_minute_to_compile(key):
     assert adaptive.init(key, np.empty((20_000, 64), np.float32), rank=10).sketch is None
 
 
-@pytest.mark.parametrize("form", [np.asarray, np.asfortranarray, scipy.sparse.csr_array])
+@ROUTES_AND_FORMS
 def test_the_results_do_not_depend_on_the_cores(key, route, form, monkeypatch):
     monkeypatch.setattr(threads, "_BYTES_PER_PIECE", 2**11)
     solve, names = chains._Chain.solve, set()
@@ -65,7 +66,7 @@ def test_the_results_do_not_depend_on_the_cores(key, route, form, monkeypatch):
         assert len(names) == 1 + (cores if route == "gram" else 2)
 
 
-def test_spare_cores_share_a_product():
+def test_cores_beyond_the_chains_share_a_product():
     seen = set()
     meeting = threading.Barrier(4, timeout=60)
 
@@ -111,6 +112,7 @@ def test_data_on_the_host_compiles_nothing(key, route, count_compilations):
     assert count_compilations(work) == 0
 
 
+@on_routes("gram", "previous")
 @pytest.mark.parametrize("center", [False, True])
 def test_operators_are_solved_in_turn_in_the_callers_thread(key, route, center):
     buffer, callers = np.empty((150, 100), np.float32), set()
@@ -132,6 +134,7 @@ def test_operators_are_solved_in_turn_in_the_callers_thread(key, route, center):
     assert callers == {threading.current_thread()}
 
 
+@on_routes("gram", "previous")
 def test_a_bad_operator_is_named(key, route):
     good, bad = (scipy.sparse.linalg.aslinearoperator(x * STACK[0]) for x in (1, np.nan))
     found = []

@@ -15,9 +15,9 @@ from lsketch import adaptive, solvers
 from lsketch.cli import main
 from tests.adaptive.sequences import KINDS, excesses, unstacked
 from tests.reference import normal, rebuild, with_spectrum
+from tests.routes import ROUTES_AND_FORMS, on_routes
 
 TOLERANCE = 0.005
-ITERATING = pytest.mark.parametrize("route", ["previous", "sketch"], indirect=True)
 
 
 def check(values):
@@ -25,13 +25,14 @@ def check(values):
     assert values.max() <= 3 * TOLERANCE
 
 
-@ITERATING
+@on_routes("previous", "sketch")
 @pytest.mark.parametrize("seed", range(10))
 @pytest.mark.parametrize("kind", KINDS)
 def test_zeros_blocks_and_jumps(route, kind, seed):
     matrices = [np.float32(a) for a in kind(np.random.default_rng(seed), 240, 160)]
     rank = [1, 3, 5, 10, 20][seed % 5]
-    given = map(scipy.sparse.csr_array, matrices) if seed % 4 == 3 else matrices
+    is_sparse = route == "previous" and seed % 4 == 3  # a sparse matrix is never sketched
+    given = map(scipy.sparse.csr_array, matrices) if is_sparse else matrices
     check(excesses(matrices, lsketch.low_rank_each(jax.random.key(seed), given, rank=rank), rank))
 
 
@@ -47,7 +48,7 @@ def test_zeros_blocks_and_jumps_under_jit(key, kind):
 
 
 @pytest.mark.parametrize("rank", [1, 3, 10])
-def test_tennis(key, data_folder, rank):
+def test_hourly_graphs_of_tweets_about_tennis(key, data_folder, rank):
     record = json.loads((data_folder / "twitter_tennis_rg17.json").read_bytes())
     graphs = [
         scipy.sparse.csr_array((np.float32(x["weights"]), np.array(x["edges"]).T), (1000, 1000))
@@ -86,7 +87,7 @@ def true_excess(a, factors):
     return np.linalg.norm(a - rebuild(factors)) / best - 1
 
 
-@pytest.mark.parametrize("form", [np.asarray, np.asfortranarray, scipy.sparse.csr_array])
+@ROUTES_AND_FORMS
 @pytest.mark.parametrize("name", NEAR_THE_ROUNDING)
 def test_an_error_near_the_rounding_is_solved_in_double_precision(key, route, name, form):
     matrices = [NEAR_THE_ROUNDING[name](seed) for seed in range(3)]
@@ -155,7 +156,10 @@ def test_the_stored_error_is_the_true_one(route, noise, tmp_path, capsys):
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("height", [500, 5000])
 @pytest.mark.filterwarnings("ignore:Matrix 0 misses")  # the steepest lie below the rounding
-def test_the_gram_matrix_gives_way_where_squaring_would_cost_accuracy(key, ratio, dtype, height):
+@on_routes("gram")
+def test_the_gram_matrix_gives_way_where_squaring_would_cost_accuracy(
+    key, route, ratio, dtype, height
+):
     a = with_spectrum(0, height, 60, ratio ** np.arange(60), dtype)
     with jax.enable_x64(dtype == np.float64):
         (factors,) = lsketch.low_rank_each(key, [a], rank=4)
@@ -171,13 +175,14 @@ def test_the_gram_matrix_gives_way_where_squaring_would_cost_accuracy(key, ratio
 def test_whole_numbers_of_low_rank_raise_no_false_alarm(key, route, dtype, true_rank):
     rng = np.random.default_rng(0)
     stack = [
-        dtype(rng.integers(256, size=(600, true_rank))[:, rng.integers(true_rank, size=60)])
+        dtype(rng.integers(256, size=(600, true_rank)).take(rng.integers(true_rank, size=60), 1))
         for _ in range(8)
     ]
     with jax.enable_x64(dtype == np.float64):
         check(excesses(stack, lsketch.low_rank_each(key, stack, rank=10), 10))
 
 
+@on_routes("gram", "previous")
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array, aslinearoperator])
 def test_equal_rows_raise_no_false_alarm(key, route, form, dtype):
@@ -189,6 +194,7 @@ def test_equal_rows_raise_no_false_alarm(key, route, form, dtype):
     np.testing.assert_allclose(factors.mean, 0.1, rtol=1e-6)
 
 
+@on_routes("gram", "previous")
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array, aslinearoperator])
 def test_entries_whose_squares_overflow(key, route, form, x64):
     a = normal(0, 121, 60, dtype=float)

@@ -32,7 +32,7 @@ def factor(tmp_path, monkeypatch, capsys):
     return run
 
 
-def test_a_video_goes_to_its_factors(factor):
+def test_a_video_goes_to_its_factors(factor, route):
     facts = json.loads(factor("clip.mkv", "--tolerance=0.002", "--json"))
     assert (facts["matrices"], facts["missed_matrices"]) == (30, [])
     assert facts["shapes"]["u"] == [30, 96, 3]
@@ -104,7 +104,7 @@ def test_centring_writes_the_means(factor):
             np.testing.assert_allclose(rebuild(factors), truncate(centered, 3), atol=1e-4)
 
 
-def test_the_report_calls_the_excess_an_estimate_and_jobs_change_nothing(factor, tmp_path):
+def test_the_report_calls_the_excess_an_estimate_and_jobs_change_nothing(factor, route, tmp_path):
     text = factor("clip.mkv", "--jobs=1")
     alone = (tmp_path / "out.npz").read_bytes()
     assert "of the matrix's norm on average" in text

@@ -35,6 +35,9 @@ def test_other_exponents_match_a_general_optimiser(p):
     basis, b = MATRICES["wild"][:, :4], MATRICES["wild"][:, 7]
     best = scipy.optimize.minimize(lambda x: costs(basis, x, b, p), np.zeros(4)).fun
     assert costs(basis, lp_regression(basis, b, p=p), b, p) == pytest.approx(best, rel=1e-3)
+    a = np.c_[basis, b, -b]
+    expected = (2 * best / (np.abs(a) ** p).sum()) ** (1 / p)
+    assert lp_error(a, range(4), p=p) == pytest.approx(expected, rel=1e-3)
 
 
 def test_every_form_scale_and_transformation_agrees():

@@ -2,7 +2,7 @@
 
 import numpy as np
 import scipy.sparse
-from scipy.sparse.linalg import aslinearoperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 
 def gaussian(rng, shape, dtype=float):
@@ -14,6 +14,22 @@ def with_values(rng, n, d, s, dtype=float):
     wide = np.promote_types(dtype, float)
     u, v = (np.linalg.qr(gaussian(rng, (length, len(s)), wide))[0] for length in (n, d))
     return ((u * s) @ v.conj().T).astype(dtype)
+
+
+class Counting(LinearOperator):
+    """A matrix that counts the columns that it and its adjoint are multiplied by."""
+
+    def __init__(self, a):
+        super().__init__(a.dtype, a.shape)
+        self.a, self.columns = a, 0
+
+    def _matmat(self, x):
+        self.columns += x.shape[1]
+        return self.a @ x
+
+    def _rmatmat(self, y):
+        self.columns += y.shape[1]
+        return self.a.conj().T @ y
 
 
 SPECTRA = {

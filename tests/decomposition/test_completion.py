@@ -8,6 +8,7 @@ import scipy.sparse
 from lsketch import complete
 from lsketch.decomposition import completion, soft_impute
 from tests.decomposition.problems import gaussian
+from tests.routes import record_calls
 
 
 def with_gaps(shape, rank, known, noise=0, dtype=float):
@@ -35,8 +36,10 @@ def with_full_svds(a, penalty):
 
 
 @pytest.mark.parametrize(("known", "dtype"), [(0.25, float), (0.8, float), (0.3, complex)])
-@pytest.mark.parametrize("penalty", [1, 6])
-def test_it_reaches_the_minimum_of_plain_soft_impute(known, dtype, penalty):
+@pytest.mark.parametrize(
+    ("penalty", "svd_route"), [(1, "gram"), (6, "lanczos")], indirect=["svd_route"]
+)
+def test_it_reaches_the_minimum_of_plain_soft_impute(known, dtype, penalty, svd_route):
     _, a = with_gaps((70, 45), 3, known, noise=0.5, dtype=dtype)
 
     def objective(x):
@@ -118,6 +121,12 @@ def test_a_line_with_nothing_observed_is_reported_and_not_invented():
         result.at(40, 0)
     with pytest.raises(TypeError, match="nonzero"):
         result.at(np.isnan(a), 0)
+
+
+def test_only_a_checked_svd_ends_the_descent(monkeypatch):
+    checked = record_calls(monkeypatch, soft_impute, "svd_on_host")
+    result = complete(with_gaps((40, 30), 2, 0.5)[1], penalty=1)
+    assert 0 < len(checked) < result.iterations / 2
 
 
 def test_nothing_to_fit():

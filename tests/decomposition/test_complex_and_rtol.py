@@ -8,10 +8,10 @@ from jax.experimental.sparse import BCOO
 
 import lsketch
 from lsketch import adaptive
-from lsketch.adaptive.plan import Plan
 from lsketch.io import read_matrices
 from lsketch.sketches import fast_jl_sketch, gaussian_sketch
-from tests.decomposition.problems import KINDS, gaussian, with_values
+from tests.decomposition.problems import KINDS, Counting, gaussian, with_values
+from tests.routes import on_routes
 
 N, D, RANK = 150, 90, 4
 
@@ -33,11 +33,10 @@ def excess(a, factors, center=False):
     return np.linalg.norm(a - (u * s) @ vt) / best - 1
 
 
-@pytest.mark.parametrize("by_gram", [False, True])
+@on_routes("gram", "previous")
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("center", [False, True])
-def test_a_complex_sequence(key, by_gram, kind, center, monkeypatch):
-    monkeypatch.setattr(Plan, "suits_gram", by_gram)
+def test_a_complex_sequence(key, route, kind, center):
     for matrices in (drifting(5, np.complex64, 3j * center), [a.T for a in drifting(3, complex)]):
         results = lsketch.low_rank_each(key, map(KINDS[kind], matrices), rank=RANK, center=center)
         for a, factors in zip(matrices, results, strict=True):
@@ -45,9 +44,8 @@ def test_a_complex_sequence(key, by_gram, kind, center, monkeypatch):
             assert excess(a, factors, center) < 0.01
 
 
-@pytest.mark.parametrize("by_gram", [False, True])
-def test_complex_matrices_of_low_rank_and_zeros(key, by_gram, monkeypatch):
-    monkeypatch.setattr(Plan, "suits_gram", by_gram)
+@on_routes("gram", "previous")
+def test_complex_matrices_of_low_rank_and_zeros(key, route):
     a = with_values(np.random.default_rng(0), N, D, [2, 1], np.complex64)
     for given, (u, s, vt) in zip(
         [a, 0 * a], lsketch.low_rank_each(key, [a, 0 * a], rank=RANK), strict=True
@@ -121,7 +119,7 @@ def test_the_advice_where_complex_data_is_refused(key):
         lsketch.frequent_directions(a, size=4)
 
 
-@pytest.mark.usefixtures("route")
+@pytest.mark.usefixtures("svd_route")
 @pytest.mark.parametrize("dtype", [np.float32, np.complex64])
 def test_rtol_bounds_each_residual_of_a_sequence(key, dtype):
     matrices = drifting(9, dtype, mean=2)
@@ -133,6 +131,14 @@ def test_rtol_bounds_each_residual_of_a_sequence(key, dtype):
         assert worst == pytest.approx(results.estimates[index], abs=2e-5)
         assert worst <= 1e-4
         np.testing.assert_allclose(s, np.linalg.svd(a)[1][:RANK], rtol=1e-5)
+
+
+@pytest.mark.usefixtures("only_lanczos")
+def test_with_rtol_a_matrix_starts_from_an_earlier_result(key):
+    (a,) = drifting(1, np.float32)
+    first, second = Counting(a), Counting(a)
+    list(lsketch.low_rank_each(key, [first, second], rank=RANK, rtol=1e-4))
+    assert second.columns < 0.8 * first.columns
 
 
 def test_an_rtol_that_is_missed_is_marked(key):
@@ -147,7 +153,7 @@ def dmd_eigenvalues(after, factors):
     return np.linalg.eigvals(u.T @ after @ vt.T / s)
 
 
-@pytest.mark.usefixtures("route")
+@pytest.mark.usefixtures("svd_route")
 def test_the_eigenvalues_of_dynamic_mode_decomposition(key, data_folder):
     frames = read_matrices(data_folder / "bottle-detection.mp4", limit=500)
     columns = np.stack([frame[1::15, ::5].ravel() for frame in frames], axis=1).astype(np.float32)

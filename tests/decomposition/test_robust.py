@@ -6,6 +6,7 @@ import scipy.sparse
 from lsketch import robust_pca
 from lsketch.decomposition import routes
 from tests.decomposition.problems import gaussian
+from tests.routes import record_calls
 
 
 def planted(n, d, rank, share, dtype=float, seed=0):
@@ -37,11 +38,10 @@ def low_part(parts):
 
 @pytest.mark.parametrize("share", [0.05, 0.1])
 def test_the_papers_table(share, monkeypatch):
-    searches, search = [], routes.search
-    monkeypatch.setattr(routes, "search", lambda *x: searches.append(1) or search(*x))
+    searches = record_calls(monkeypatch, routes, "search")
     low, sparse = planted(500, 500, 25, share)
     parts = robust_pca(low + sparse)
-    assert searches
+    assert searches  # only the Lanczos route makes any
     assert parts.converged
     assert len(parts.low_rank.s) == 25
     np.testing.assert_array_equal(parts.sparse != 0, sparse != 0)
@@ -49,7 +49,7 @@ def test_the_papers_table(share, monkeypatch):
     assert 15 <= parts.iterations <= 21
 
 
-@pytest.mark.usefixtures("route")
+@pytest.mark.usefixtures("svd_route")
 @pytest.mark.parametrize("dtype", ["f4", "f8", "c8", "c16"])
 @pytest.mark.parametrize(
     ("shape", "order", "scale"), [((210, 130), "C", 1e25), ((130, 210), "F", 1e-25)]
@@ -66,7 +66,7 @@ def test_types_layouts_and_scales(dtype, shape, order, scale):
     np.testing.assert_array_equal(a, before)
 
 
-@pytest.mark.usefixtures("route")
+@pytest.mark.usefixtures("svd_route")
 @pytest.mark.parametrize("weight", [None, 0.1])
 def test_the_objective_on_noisy_bytes_is_that_of_full_svds(weight):
     low, sparse = planted(400, 120, 3, 0.1)
@@ -89,6 +89,11 @@ def test_the_size_of_the_outliers_does_not_matter(dtype, share, size):
     parts = robust_pca((100 * low + size * sparse).astype(dtype))
     assert parts.sparse.dtype == parts.low_rank.u.dtype == dtype
     assert np.linalg.norm(low_part(parts) / 100 - low) < 2e-3 * np.linalg.norm(low)
+
+
+def test_a_matrix_that_is_updated_in_several_tiles_and_threads():
+    low, sparse = planted(80, 4200, 2, 0.01)  # a tile has at most 4,096 columns
+    np.testing.assert_allclose(low_part(robust_pca(low + sparse)), low, atol=1e-4)
 
 
 @pytest.mark.parametrize("a", [np.zeros((5, 4)), np.eye(30), np.ones((1, 9)), np.ones((1, 1))])

@@ -18,7 +18,16 @@ from lsketch import svd
 from lsketch.decomposition import routes
 from lsketch.operators import sparse
 from lsketch.runtime import threads
-from tests.decomposition.problems import KINDS, check_svd, gaussian, random_problem, with_values
+from lsketch.subspace import search
+from tests.decomposition.problems import (
+    KINDS,
+    Counting,
+    check_svd,
+    gaussian,
+    random_problem,
+    with_values,
+)
+from tests.routes import svd_by
 
 N, D, RANK = 260, 170, 6
 
@@ -28,21 +37,7 @@ def power_law(dtype=np.float64, seed=0, shape=(N, D)):
     return with_values(np.random.default_rng(seed), *shape, values, dtype)
 
 
-class Counting(LinearOperator):
-    def __init__(self, a):
-        super().__init__(a.dtype, a.shape)
-        self.a, self.columns = a, 0
-
-    def _matmat(self, x):
-        self.columns += x.shape[1]
-        return self.a @ x
-
-    def _rmatmat(self, y):
-        self.columns += y.shape[1]
-        return self.a.conj().T @ y
-
-
-@pytest.mark.usefixtures("route")
+@pytest.mark.usefixtures("svd_route")
 @pytest.mark.parametrize("first", range(0, 120, 30))
 def test_random_problems_against_lapack(first):
     for seed in range(first, first + 30):
@@ -62,7 +57,7 @@ LAZY_AND_JAX = {
 }
 
 
-@pytest.mark.usefixtures("route")
+@pytest.mark.usefixtures("svd_route")
 @pytest.mark.parametrize("kind", LAZY_AND_JAX)
 @pytest.mark.parametrize(("dtype", "shape"), [(np.float32, (N, D)), (np.complex64, (D, N))])
 def test_the_other_kinds(kind, dtype, shape):
@@ -75,7 +70,7 @@ def test_the_other_kinds(kind, dtype, shape):
     assert result.u.dtype == dtype or kind == "list"
 
 
-@pytest.mark.usefixtures("route")
+@pytest.mark.usefixtures("svd_route")
 @pytest.mark.parametrize("order", "CF")
 @pytest.mark.parametrize(
     ("given", "expected"),
@@ -89,7 +84,7 @@ def test_other_types_are_cast_in_tiles(given, expected, order):
         check_svd(result, a.astype(float), RANK, center=center)
 
 
-@pytest.mark.usefixtures("route")
+@pytest.mark.usefixtures("svd_route")
 @pytest.mark.parametrize(("dtype", "mean"), [("f4", 0), ("f4", 1e4), ("u1", 100), ("c8", 0)])
 def test_a_mapped_file_is_not_copied(dtype, mean, tmp_path):
     rng = np.random.default_rng(0)
@@ -123,7 +118,7 @@ def test_an_empty_matrix(shape, wrap):
     assert (u.shape, s.shape, vt.shape) == ((shape[0], 0), (0,), (0, shape[1]))
 
 
-@pytest.mark.usefixtures("route")
+@pytest.mark.usefixtures("svd_route")
 class TestTheRank:
     def test_a_threshold_may_leave_nothing_and_that_can_start_the_next(self):
         a = power_law()
@@ -185,16 +180,21 @@ class TestLanczos:
         monkeypatch.setattr(routes, "search", lambda a, x, level, g: real(a, x, 9 * level, g))
         assert svd(a, 5, start=start).s[0] == pytest.approx(1)
 
-    def test_good_starts_save_products(self, key):
-        a = power_law(shape=(600, 500))
+    @pytest.mark.parametrize(("dtype", "shape"), [(float, (600, 500)), (complex, (500, 600))])
+    def test_good_starts_save_products(self, dtype, shape):
+        a = power_law(dtype, shape=shape)
         moved = a + 1e-5 * gaussian(np.random.default_rng(1), a.shape)
-        rows, columns = (lsketch.DenseSketch(x) for x in (svd(a, 28).u.T, svd(a, 28).vt))
-        costs = []
-        for start in (None, svd(a, 20), rows, columns):
+
+        def products_from(start):
             counting = Counting(moved)
             check_svd(svd(counting, 20, start=start), moved, 20, error_spread=0.1)
-            costs.append(counting.columns)
-        assert costs[1] < 0.7 * costs[0]
+            return counting.columns
+
+        from_nothing, (u, _, vt) = products_from(None), svd(a, 28)
+        assert products_from(svd(a, 20)) < 0.7 * from_nothing
+        if dtype is float:  # a sketch is real
+            for vectors in (u.T, vt):
+                assert products_from(lsketch.DenseSketch(vectors)) < 0.85 * from_nothing
 
     def test_any_sketch_and_any_factors_as_a_start(self, key):
         a = power_law(np.float32)
@@ -210,11 +210,12 @@ class TestLanczos:
             check_svd(svd(a, RANK, start=start), a, RANK)
         check_svd(svd(a.T, threshold=0.3, start=sketch), a.T, threshold=0.3)
 
-    def test_a_wrong_adjoint_is_reported(self):
-        a, other = power_law(), power_law(seed=1)
-        wrong = LinearOperator(a.shape, lambda x: a @ x, lambda y: (a + other / 9).T @ y)
-        with pytest.warns(RuntimeWarning, match="rmatvec is the adjoint"):
-            assert not svd(wrong, RANK).converged
+    def test_a_search_that_runs_out_of_steps_is_reported(self, key, monkeypatch):
+        monkeypatch.setattr(search, "_MOST_STEPS", 0)
+        with pytest.warns(RuntimeWarning, match="may have missed a larger singular value"):
+            assert not svd(power_law(), RANK).converged
+        with pytest.warns(RuntimeWarning, match="Matrix 0 misses rtol"):
+            list(lsketch.low_rank_each(key, [power_law(np.float32)], rank=RANK, rtol=1e-3))
 
     def test_it_is_pure_and_the_cores_change_nothing(self, monkeypatch):
         monkeypatch.setattr(threads, "_BYTES_PER_PIECE", 2**12)
@@ -229,6 +230,31 @@ class TestLanczos:
             check_svd(five, power_law(), RANK)
             np.testing.assert_array_equal(one.u, five.u)
             assert pickle.dumps((a, start)) == before
+
+
+@pytest.mark.parametrize("by", ["lapack", "gram", "lanczos"])
+def test_a_wrong_adjoint_is_reported(by):
+    a, other = power_law(), power_law(seed=1)
+    wrong = LinearOperator(a.shape, lambda x: a @ x, lambda y: (a + other / 9).T @ y)
+    with svd_by(by), pytest.warns(RuntimeWarning, match="rmatvec is the adjoint"):
+        assert not svd(wrong, RANK).converged
+
+
+def test_a_value_that_the_gram_matrix_rounds_away_is_still_found():
+    # The first two columns differ by too little to show in the Gram matrix. Its second eigenvector
+    # is then that of the third column: an exact singular vector, but not the second.
+    a = np.eye(N, D) * np.r_[1, 1e-9, 1e-10, np.full(D - 3, 1e-11)]
+    a[0, 1] = 1
+    with svd_by("gram"):
+        np.testing.assert_allclose(svd(a, 2).s, [2**0.5, 1e-9 / 2**0.5], rtol=1e-3)
+
+
+@pytest.mark.parametrize(("dtype", "weakest", "rtol"), [("f4", 5e-3, 1e-3), ("f8", 1e-6, 1e-7)])
+def test_vectors_that_the_gram_matrix_blurs_still_meet_rtol(dtype, weakest, rtol):
+    values = np.r_[1, 1, weakest * 0.7 ** np.arange(20)]
+    a = with_values(np.random.default_rng(0), N, D, values, dtype)
+    with svd_by("gram"):
+        check_svd(svd(a, 3, rtol=rtol), a, 3, rtol=rtol, rounding=4)
 
 
 def test_a_growing_rank_moves_to_the_gram_matrix(monkeypatch):
@@ -274,7 +300,10 @@ class TestUnderJit:
 
     def test_a_scan_carries_the_start_and_survives_a_misleading_one(self):
         values = np.linspace(1, 0.5, D, dtype=np.float32)
-        stack = np.stack([np.eye(N, D, dtype=np.float32) * np.roll(values, i) for i in (0, 0, 50)])
+        stack = np.stack(
+            [np.eye(N, D, dtype=np.float32) * np.roll(values, i) for i in (0, 0, 50, 50)]
+        )
+        stack[3, 0, 0] = 1.005  # only the search finds it: the start is still made of true vectors
 
         def step(last, a):
             result = svd(a, RANK, start=last)
@@ -282,7 +311,14 @@ class TestUnderJit:
 
         _, (s, converged) = jax.lax.scan(step, svd(jnp.asarray(stack[0]), RANK), stack)
         assert converged.all()
-        np.testing.assert_allclose(s, np.tile(values[:RANK], (3, 1)), rtol=1e-3)
+        np.testing.assert_allclose(s, np.linalg.svdvals(stack)[:, :RANK], rtol=1e-3)
+
+    def test_a_nan_or_an_rtol_beyond_the_precision_has_not_converged(self):
+        has_converged = jax.jit(lambda a, rtol: svd(a, RANK, rtol=rtol).converged)
+        a = power_law(np.float32, shape=(N, 9))
+        assert has_converged(a, 1e-3)
+        assert not has_converged(a, 1e-10)
+        assert not has_converged(a * np.nan, 1e-3)
 
     def test_sparse_data_a_sketch_and_nan(self, key):
         a = power_law(np.float32)
@@ -300,13 +336,13 @@ class TestUnderJit:
             jax.jit(lambda a: svd(a, threshold=1))(power_law())
 
 
-@pytest.mark.usefixtures("route")
+@pytest.mark.parametrize("by", ["lapack", "gram", "lanczos"])
 @pytest.mark.parametrize("wrap", [*KINDS.values(), da.from_array, jnp.asarray])
 @pytest.mark.parametrize("entry", [np.nan, np.inf])
-def test_an_entry_that_is_not_finite(wrap, entry):
-    for shape in ((N, D), (9, 5)):
-        a = power_law(np.float32, shape=shape)
-        a[7, 3] = entry
+def test_an_entry_that_is_not_finite(by, wrap, entry):
+    a = power_law(np.float32, shape=(90, 50))
+    a[7, 3] = entry
+    with svd_by(by):
         for options in ({"rank": 2}, {"share": 0.5, "center": True}, {"threshold": 0.1}):
             with pytest.raises(ValueError, match="NaN or infinity"):
                 svd(wrap(a), **options)

@@ -12,9 +12,9 @@ import xarray
 import lsketch
 from experiments.bench.cluster import kill_a_worker_once, local_cluster, store_factors
 from lsketch import columns, sketches
-from lsketch.adaptive.chains import solve_each
 from lsketch.metrics import covariance_error
 from tests.reference import dense, normal, rebuild, similar_matrices, with_spectrum
+from tests.routes import on_routes
 
 KEY = jax.random.key(0)
 A, B = with_spectrum(0, 90, 20, 0.7 ** np.arange(20)), normal(1, 90)
@@ -106,7 +106,7 @@ def assert_within_the_tolerance(factors, stack):
 
 
 @pytest.mark.parametrize("chunks", [((5, 0, 7), 90, 60), (4, 45, 60)])
-def test_a_stack_is_solved_lazily_and_once(chunks):
+def test_a_stack_is_solved_lazily_and_once(route, chunks):
     made = []
     blocks = da.from_array(STACK, chunks).map_blocks(note_size, made.append, meta=STACK[:0])
     stack = xarray.DataArray(blocks)
@@ -117,8 +117,8 @@ def test_a_stack_is_solved_lazily_and_once(chunks):
 
 
 @pytest.mark.usefixtures("x64")
-def test_a_centred_stack_in_float64():
-    stack = STACK[:2, :, :9].astype(float) + 1e9
+def test_a_centred_stack_in_float64(route):
+    stack = STACK[:3].astype(float) + 1e9
     factors = lsketch.distributed.low_rank_each(KEY, da.from_array(stack), rank=3, center=True)
     (factors,) = dask.compute(factors, scheduler="threads")
     assert isinstance(factors.mean, np.ndarray)
@@ -135,13 +135,11 @@ def test_a_stack_goes_to_disk_although_a_worker_is_killed(cluster, tmp_path):
     assert (tmp_path / "killed").exists()
 
 
-def test_a_missed_tolerance_is_reported(monkeypatch):
-    def always_short(*arguments, **options):
-        for factors, report in solve_each(*arguments, **options):
-            yield factors, report._replace(excess=1.0)
-
-    monkeypatch.setattr(lsketch.distributed.each, "solve_each", always_short)
-    _, s, _ = lsketch.distributed.low_rank_each(KEY, da.from_array(STACK, (10, 90, 60)), rank=3)
+@on_routes("previous")
+def test_a_missed_tolerance_is_reported(route):
+    flat = with_spectrum(0, 90, 60, 1 - 1e-3 * np.arange(60))
+    stack = da.from_array(np.stack([flat] * 12), (10, 90, 60))
+    _, s, _ = lsketch.distributed.low_rank_each(KEY, stack, rank=3, tolerance=1e-12)
     with pytest.warns(RuntimeWarning, match="10.*11 miss the tolerance"):
         s[10:].compute(scheduler="sync")
 

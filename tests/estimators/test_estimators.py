@@ -19,11 +19,11 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils import estimator_checks
 
 import lsketch
-from lsketch.decomposition import routes
 from lsketch.estimators import SketchedKMeans, SketchedPCA, StreamingPCA, kmeans
 from lsketch.runtime import threads
 from lsketch.stream import on_host
 from tests.reference import normal, with_spectrum
+from tests.routes import record_calls
 
 ESTIMATORS = [SketchedPCA, StreamingPCA, SketchedKMeans]
 N, D, RANK = 1200, 300, 8
@@ -36,15 +36,12 @@ SPECTRA = {
 
 
 @pytest.fixture
-def no_small_data(monkeypatch):
-    """Sends matrices of the tests' size down the route for large ones."""
-    monkeypatch.setattr(routes, "_suits_gram", lambda *_: False)
-    monkeypatch.setattr(kmeans, "SMALL", 0)
-
-
-@pytest.fixture
-def no_few_columns(monkeypatch):
+def by_frequent_directions(monkeypatch):
+    """Makes `StreamingPCA` shrink its summary. With this few columns it would be exact."""
     monkeypatch.setattr(on_host, "FEW_COLUMNS", 0)
+    calls = record_calls(monkeypatch, on_host.HostDirections, "_shrunk")
+    yield
+    assert calls
 
 
 @functools.cache
@@ -104,8 +101,8 @@ def test_a_grid_search_over_pipelines_in_two_processes():
     assert scores[::2].max() < 0.6 < 0.85 < scores[1::2].min()
 
 
-@pytest.mark.usefixtures("no_small_data")
-class TestThroughTheSketch:
+@pytest.mark.usefixtures("only_lanczos")
+class TestSketchedPCAByLanczos:
     @pytest.mark.parametrize("name", SPECTRA)
     @pytest.mark.parametrize("seed", range(3))
     def test_every_variance_is_within_the_tolerance(self, name, seed):
@@ -169,20 +166,27 @@ class TestThroughTheSketch:
         np.testing.assert_array_equal(fits[0].components_, fits[1].components_)
 
     def test_a_seed_fixes_the_result(self):
-        first, second = (SketchedPCA(RANK, random_state=3).fit(data("flat")) for _ in range(2))
-        np.testing.assert_array_equal(first.components_, second.components_)
+        first, same, other = (
+            SketchedPCA(RANK, random_state=seed).fit(data("flat")).components_ for seed in (3, 3, 4)
+        )
+        np.testing.assert_array_equal(first, same)
+        assert (first != other).any()
 
     def test_equal_rows(self):
         fitted = SketchedPCA(RANK).fit(np.tile(data("flat", 5)[:1], (N, 1)))
         assert not fitted.explained_variance_ratio_.any()
 
-    @pytest.mark.parametrize("wrap", [np.asarray, scipy.sparse.csr_matrix])
-    def test_kmeans(self, wrap):
-        x = wrap(make_blobs(N, D, centers=6, cluster_std=8, random_state=0)[0])
-        fitted = SketchedKMeans(6, random_state=0).fit(x)
-        assert fitted.inertia_ <= 1.001 * KMeans(6, n_init=4, random_state=0).fit(x).inertia_
-        np.testing.assert_array_equal(fitted.labels_, fitted.predict(x))
-        assert fitted.score(x) == pytest.approx(-fitted.inertia_)
+
+@pytest.mark.parametrize("wrap", [np.asarray, scipy.sparse.csr_matrix])
+def test_kmeans_through_a_sketch_is_as_good_as_scikit_learns(wrap, monkeypatch):
+    monkeypatch.setattr(kmeans, "SMALL", 0)
+    sketched_runs = record_calls(monkeypatch, kmeans, "kmeans")
+    x = wrap(make_blobs(N, D, centers=6, cluster_std=8, random_state=0)[0])
+    fitted = SketchedKMeans(6, random_state=0).fit(x)
+    assert sketched_runs
+    assert fitted.inertia_ <= 1.001 * KMeans(6, n_init=4, random_state=0).fit(x).inertia_
+    np.testing.assert_array_equal(fitted.labels_, fitted.predict(x))
+    assert fitted.score(x) == pytest.approx(-fitted.inertia_)
 
 
 @pytest.mark.parametrize(
@@ -194,7 +198,7 @@ class TestThroughTheSketch:
         (np.asarray, 7, 1e9, np.float64),
     ],
 )
-@pytest.mark.usefixtures("no_few_columns")
+@pytest.mark.usefixtures("by_frequent_directions")
 def test_streaming_in_any_batches_with_a_pickle_between(wrap, batches, mean, dtype):
     x = (mean + normal(0, 6000, 100, dtype=float) * 9 * 0.8 ** np.arange(100)).astype(dtype)
     fitted = StreamingPCA(RANK)
@@ -205,7 +209,7 @@ def test_streaming_in_any_batches_with_a_pickle_between(wrap, batches, mean, dty
     np.testing.assert_allclose(fitted.var_, x.astype(float).var(axis=0), rtol=1e-3, atol=1e-9)
 
 
-@pytest.mark.usefixtures("no_few_columns")
+@pytest.mark.usefixtures("by_frequent_directions")
 def test_the_streams_bound_covers_a_flat_spectrum_and_a_refused_batch_changes_nothing():
     x = normal(0, 6000, 100)
     fitted = StreamingPCA(RANK).fit(x)
@@ -255,8 +259,8 @@ def test_the_noise_variance_beside_a_dominant_column(cls):
     assert cls(12).fit(x).noise_variance_ == pytest.approx(exact.noise_variance_, rel=1e-4)
 
 
-@pytest.mark.usefixtures("no_small_data")
-def test_a_dominant_column_on_the_routes_for_large_data():
+@pytest.mark.usefixtures("only_lanczos")
+def test_a_dominant_column_by_lanczos():
     x = data("power law") * np.where(np.arange(D) == 5, 1e6, 1).astype(np.float32)
     exact = PCA(RANK, svd_solver="full").fit(x.astype(float))
     fitted = SketchedPCA(RANK, random_state=0).fit(x)
@@ -275,10 +279,10 @@ def test_wide_sparse_data_stays_sparse(components):
     np.testing.assert_allclose(fitted.explained_variance_, exact.explained_variance_)
 
 
-@pytest.mark.parametrize("cls", [SketchedPCA, StreamingPCA])
-@pytest.mark.usefixtures("no_small_data")
-def test_constant_data_has_no_variance(cls):
-    assert not cls(2).fit(np.full((300, 200), 0.1)).explained_variance_ratio_.any()
+@pytest.mark.usefixtures("svd_route")
+def test_constant_data_has_no_variance():
+    for cls in (SketchedPCA, StreamingPCA):
+        assert not cls(2).fit(np.full((300, 200), 0.1)).explained_variance_ratio_.any()
 
 
 @pytest.mark.parametrize("cls", ESTIMATORS)

@@ -7,15 +7,12 @@ import scipy.sparse
 from sklearn.decomposition import PCA
 from sklearn.utils import estimator_checks
 
-from lsketch.decomposition import routes
 from lsketch.estimators import SketchedPCA
 from tests.reference import normal
 
 
 @pytest.mark.filterwarnings("default")  # the checks provoke warnings, and judge them themselves
-def test_check_estimator_through_lanczos(monkeypatch, recwarn):
-    monkeypatch.setattr(routes, "_LAPACK_WORK", 0)
-    monkeypatch.setattr(routes, "_suits_gram", lambda *_: False)
+def test_check_estimator_through_lanczos(only_lanczos, recwarn):
     results = estimator_checks.check_estimator(SketchedPCA(), on_fail=None, on_skip=None)
     others = {x["check_name"]: x["exception"] for x in results if x["status"] != "passed"}
     others.pop("check_array_api_input", None)

@@ -15,18 +15,7 @@ from lsketch import stream
 from lsketch.estimators import SketchedKMeans, StreamingPCA, kmeans, streaming_pca
 from lsketch.stream import on_host, shrink
 from tests.reference import normal
-
-
-def count_calls(monkeypatch, owner, name):
-    calls = []
-    function = getattr(owner, name)
-
-    def counted(*arguments, **options):
-        calls.append(name)
-        return function(*arguments, **options)
-
-    monkeypatch.setattr(owner, name, counted)
-    return calls
+from tests.routes import record_calls
 
 
 def failed_checks(estimator):
@@ -42,7 +31,9 @@ def test_check_estimator_on_the_summaries(step, monkeypatch, recwarn):
     if step == "_shrunk":  # the checks' data has only a few columns, so the buffer must be tiny
         monkeypatch.setattr(on_host, "_is_narrow", lambda *_: False)
         monkeypatch.setattr(shrink, "_LEAST_SPARE_ROWS", 1)
-    calls = count_calls(monkeypatch, on_host.HostDirections if step == "_shrunk" else on_host, step)
+    calls = record_calls(
+        monkeypatch, on_host.HostDirections if step == "_shrunk" else on_host, step
+    )
     assert failed_checks(StreamingPCA(1, sketch_size=2)) == {}
     assert len(calls) > 40
 
@@ -50,7 +41,7 @@ def test_check_estimator_on_the_summaries(step, monkeypatch, recwarn):
 @pytest.mark.filterwarnings("default")
 def test_check_estimator_through_the_sketch(monkeypatch, recwarn):
     monkeypatch.setattr(kmeans, "_suits_a_sketch", lambda *_: True)
-    calls = count_calls(monkeypatch, kmeans, "kmeans")
+    calls = record_calls(monkeypatch, kmeans, "kmeans")
     assert failed_checks(SketchedKMeans(2, sketch_size=4, n_init=1)) == {}
     assert len(calls) > 40
 
@@ -119,7 +110,7 @@ def test_the_stream_compiles_nothing(count_compilations):
 
 def test_single_rows_do_not_pile_up(monkeypatch):
     monkeypatch.setattr(streaming_pca, "_MOST_WAITING_ROWS", 50)
-    solves = count_calls(monkeypatch, streaming_pca, "pca_attributes")
+    solves = record_calls(monkeypatch, streaming_pca, "pca_attributes")
     x, row, fitted = normal(0, 300, 2), np.empty((1, 2)), StreamingPCA(1)
     for count, row[0] in enumerate(x, 1):  # callers reuse their buffers
         assert fitted.partial_fit(row).n_samples_seen_ == count

@@ -10,6 +10,7 @@ from jax.experimental.sparse import BCOO
 
 from lsketch import DenseSketch, Sketch, SparseSketch, count_sketch, stack
 from lsketch.core.memory import aligned_empty
+from lsketch.sketches.on_host import suits_the_host
 from tests.reference import FORMS, dense, normal
 
 N = 70
@@ -192,8 +193,9 @@ def test_bad_input(call, error, message):
 
 
 def test_a_numpy_buffer_may_be_reused_at_once(key):
-    sketch = count_sketch(key, 8, 20_000)
-    a = aligned_empty((20_000, 64), np.float32)
+    sketch = count_sketch(key, 8, 8000)
+    a = aligned_empty((8000, 64), np.float32)
+    assert not suits_the_host(a)  # only XLA reads the buffer after the call has returned
     for _ in range(3):
         a[...] = 1
         product = sketch @ a

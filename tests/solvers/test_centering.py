@@ -15,7 +15,8 @@ from scipy.sparse.linalg import aslinearoperator
 
 import lsketch
 from lsketch import adaptive, solvers
-from tests.reference import normal, rebuild, with_spectrum
+from tests.reference import algorithm_1, dense, normal, rebuild, with_spectrum
+from tests.routes import ROUTES_AND_FORMS, on_routes
 
 KEY = jax.random.key(0)
 N, D, RANK = 160, 70, 3
@@ -63,6 +64,15 @@ def check(factors, a, tolerance=1e-4):
 def test_low_rank_on_every_kind_of_matrix(kind, mean):
     a = on_a_mean(mean)
     check(lsketch.low_rank(SKETCH, KINDS[kind](a), rank=RANK, power_iterations=3, center=True), a)
+
+
+@pytest.mark.parametrize("kind", ["csr", "bcoo", "dask"])
+def test_the_sketch_sees_the_centred_matrix(kind):
+    """These kinds subtract the mean in each product. Power iterations would hide its absence."""
+    a = on_a_mean(0.5)
+    factors = lsketch.low_rank(SKETCH, KINDS[kind](a), rank=RANK, center=True)
+    expected = algorithm_1(dense(SKETCH), a - a.mean(axis=0, dtype=float), RANK)
+    np.testing.assert_allclose(rebuild(factors), expected, atol=1e-4)
 
 
 @pytest.mark.parametrize("kind", ["numpy", "csr", "dask", "operator"])
@@ -120,20 +130,13 @@ def test_the_estimate_and_the_guard_judge_the_centred_error():
     assert checked.solution.mean.shape == (D,)
 
 
+@ROUTES_AND_FORMS
 @pytest.mark.parametrize(
-    ("kind", "mean", "dtype"),
-    [
-        ("numpy", 1e4, np.float32),
-        ("numpy", 1e9, np.float64),
-        ("column-major", 3e4, np.uint16),
-        ("csr", 1e4, np.float32),
-    ],
+    ("mean", "dtype"), [(1e4, np.float32), (1e9, np.float64), (3e4, np.uint16)]
 )
-def test_low_rank_each(kind, mean, dtype):
+def test_low_rank_each(route, form, mean, dtype):
     stack = [np.abs(on_a_mean(mean, float, seed)).astype(dtype) for seed in range(6)]
-    results = lsketch.low_rank_each(
-        KEY, map(KINDS[kind], stack), rank=RANK, tolerance=1e-4, center=True
-    )
+    results = lsketch.low_rank_each(KEY, map(form, stack), rank=RANK, tolerance=1e-4, center=True)
     for a, factors in zip(stack, results, strict=True):
         check(factors, a, tolerance=1e-3)
 
@@ -148,6 +151,13 @@ def test_a_tiny_matrix_and_its_reported_error(kind):
     assert report.error == pytest.approx(np.linalg.norm(true[RANK:]), rel=1e-3)
 
 
+def test_float64_data_loses_its_mean_before_a_compiled_update():
+    a = on_a_mean(1e9, np.float64)[:, :8].copy()
+    state = adaptive.init(KEY, a, rank=RANK, center=True)
+    _, (factors, _) = jax.jit(lambda state: adaptive.update(state, a))(state)
+    check(factors, a)
+
+
 def test_the_reported_error_of_a_sparse_matrix():
     a = on_a_mean(1e4)
     sparse = scipy.sparse.csr_array(a)
@@ -157,8 +167,9 @@ def test_the_reported_error_of_a_sparse_matrix():
     assert report.error == pytest.approx(error, rel=1e-3)
 
 
+@on_routes("gram", "previous")
 @pytest.mark.parametrize("kind", ["numpy", "csr"])
-def test_equal_rows_leave_nothing(kind):
+def test_equal_rows_leave_nothing(route, kind):
     a = KINDS[kind](np.tile(on_a_mean(1e4)[:1], (N, 1)))
     (each,) = lsketch.low_rank_each(KEY, [a], rank=RANK, tolerance=1e-4, center=True)
     for factors in (each, lsketch.low_rank(SKETCH, a, rank=RANK, power_iterations=3, center=True)):

@@ -14,6 +14,7 @@ from lsketch import (
     low_rank,
     low_rank_two_sided,
     mixed_sketch,
+    regress,
 )
 from lsketch.sketches import two_sided_sketch
 from tests.reference import FORMS, algorithm_1, dense, normal, rebuild, similar_matrices
@@ -55,8 +56,8 @@ def test_mixing_a_dense_sketch_and_choosing_the_size(key):
     assert mixed_sketch(key, DenseSketch(normal(0, 3, N)), size=5).shape == (8, N)
 
 
-@pytest.mark.parametrize("probes", [128, 512])
-def test_approx_check_is_within_a_tenth_of_the_better_sketch(probes):
+def test_approx_check_is_within_a_tenth_of_the_better_sketch():
+    probes = 128  # with as many probes as rows and columns, the costs would be exact
     # The strengths pass through the point where the two sketches are equally good.
     close, wins = 0, 0
     for seed, strength in enumerate(np.geomspace(0.02, 5, 100)):
@@ -107,6 +108,19 @@ def test_approx_check_with_an_objective_of_ones_own(key):
         approx_check(key, row_basis, learned(), a)
     with pytest.raises(ValueError, match="not defined for the shapes"):
         approx_check(key, row_basis, learned(), a, residual=lambda _, a: (a, a, a))
+
+
+def test_a_solution_with_a_nan_never_wins(key):
+    good = DenseSketch(normal(0, SIZE, N))
+    bad = jax.tree.map(lambda x: x * np.nan, good)
+
+    @jax.jit  # outside jit, the solver would refuse the sketch
+    def learned_won(sketch, rival):
+        a = MATRICES[8]
+        return approx_check(key, regress, sketch, a[:, :2], a[:, 2], fallback=rival).learned_won
+
+    assert learned_won(good, bad)
+    assert not learned_won(bad, good)
 
 
 def test_both_guards_rescue_a_two_sided_sketch(key):

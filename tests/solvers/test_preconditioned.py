@@ -16,10 +16,11 @@ def sketch_of(size=100):
     return count_sketch(jax.random.key(0), size, N)
 
 
-def test_the_preconditioner_makes_the_sketched_matrix_orthonormal():
-    frame = np.asarray(preconditioner(sketch_of(), A))
-    assert_orthonormal(dense(sketch_of()) @ A @ frame, 1e-4)
-    assert np.linalg.cond(A @ frame) < 2
+@pytest.mark.parametrize("size", [100, 2100])  # above 2,000 rows, the SVD is not LAPACK's
+def test_the_preconditioner_makes_the_sketched_matrix_orthonormal(size):
+    r = np.asarray(preconditioner(sketch_of(size), A))
+    assert_orthonormal(dense(sketch_of(size)) @ A @ r, 1e-4)
+    assert np.linalg.cond(A @ r) < 2
 
 
 @pytest.mark.usefixtures("x64")
@@ -73,16 +74,16 @@ def test_under_vmap_a_nan_spoils_only_its_own_system():
 
 
 def test_fixed_steps_follow_the_paper():
-    frame, y = np.asarray(preconditioner(sketch_of(), A), float), A.T @ B[:, 0]
-    hessian, first, second = (A @ frame).T @ (A @ frame), np.zeros(D), np.zeros(D)
+    r, y = np.asarray(preconditioner(sketch_of(), A), float), A.T @ B[:, 0]
+    hessian, first, second = (A @ r).T @ (A @ r), np.zeros(D), np.zeros(D)
     for _ in range(3):
-        first -= 0.2 * (hessian @ first - frame.T @ y)
-        second -= 0.2 * hessian @ (hessian @ second - frame.T @ y)
+        first -= 0.2 * (hessian @ first - r.T @ y)
+        second -= 0.2 * hessian @ (hessian @ second - r.T @ y)
     options = {"steps": 3, "step_size": 0.2}
     descent = preconditioned_descent(sketch_of(), A, B[:, 0], **options)
-    np.testing.assert_allclose(descent.x, frame @ first, atol=1e-2)
+    np.testing.assert_allclose(descent.x, r @ first, atol=1e-2)
     np.testing.assert_allclose(
-        fast_regression(sketch_of(), A, y, **options).x, frame @ second, atol=1e-2
+        fast_regression(sketch_of(), A, y, **options).x, r @ second, atol=1e-2
     )
 
 
@@ -132,8 +133,8 @@ def test_newton_takes_each_rounds_sketch_and_then_keeps_the_last():
     rounds = [DenseSketch(np.vstack([basis, normal(size, size, N) / 4])) for size in (1, 2, 3)]
     x = np.zeros(D)
     for sketch in [*rounds, rounds[-1]]:
-        frame = np.linalg.inv(np.linalg.qr(dense(sketch) @ a)[1])
-        x = x + frame @ frame.T @ a.T @ a @ frame @ frame.T @ a.T @ (b - a @ x) / 2
+        r = np.linalg.inv(np.linalg.qr(dense(sketch) @ a)[1])
+        x = x + r @ r.T @ a.T @ a @ r @ r.T @ a.T @ (b - a @ x) / 2
     options = {"steps": 4, "inner_steps": 1, "step_size": 0.5}
     result = newton(rounds, half_squares, constant_root, np.zeros(D), a, b, **options)
     np.testing.assert_allclose(result.x, x, rtol=1e-8)

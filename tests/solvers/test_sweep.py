@@ -8,42 +8,70 @@ import scipy.sparse
 import lsketch
 from lsketch import stream
 from lsketch.sketches import two_sided_sketch
-from tests.reference import dense, normal, objective, rebuild, truncate, with_spectrum
+from tests.reference import dense, normal, objective, rebuild, truncate
 
 KEY, N, D = jax.random.key(0), 100, 12
 SKETCH = lsketch.count_sketch(KEY, 40, N)  # it keeps the whole row space
 WHOLE = lsketch.SparseSketch(np.arange(D)[None], np.ones((1, D), np.float32), D)
-PLAIN = normal(0, N, D, dtype=float)
+
+
+def with_condition(x, condition):
+    u, s, vt = np.linalg.svd(x, full_matrices=False)
+    return u * np.geomspace(1, 1 / condition, len(s)) @ vt
+
+
+# Each makes an awkward matrix from a Gaussian one and the precision's eps.
 MATRICES = {
-    "ill conditioned": lambda eps: with_spectrum(0, N, D, np.geomspace(1, 100 * eps, D), float),
-    "steep": lambda eps: with_spectrum(0, N, D, np.geomspace(1, eps**2, D), float),
-    "column scales": lambda _: PLAIN * np.geomspace(1e-8, 1e8, D),
-    "row scales": lambda _: PLAIN * np.geomspace(1e-8, 1e8, N)[:, None],
-    "a large mean": lambda eps: PLAIN + 1e-3 / eps,
-    "a wild entry": lambda _: np.where(np.eye(N, D, D - 1) > 0, 1e8, PLAIN),
-    "deficient rank": lambda _: PLAIN[:, np.arange(D) % 2],
+    "ill conditioned": lambda x, eps: with_condition(x, 0.01 / eps),
+    "steep": lambda x, eps: with_condition(x, eps**-2),
+    "column scales": lambda x, _: x * np.geomspace(1e-8, 1e8, x.shape[1]),
+    "row scales": lambda x, _: x * np.geomspace(1e-8, 1e8, len(x))[:, None],
+    "a large mean": lambda x, eps: x + 1e-3 / eps,
+    "a wild entry": lambda x, _: np.where(np.eye(*x.shape, x.shape[1] - 1) > 0, 1e8, x),
+    "deficient rank": lambda x, _: x[:, np.arange(x.shape[1]) % 2],
 }
 
 
 @pytest.fixture(
     params=[(name, dtype) for dtype in ("float32", "float64") for name in MATRICES], ids=str
 )
-def a(request):
+def awkward(request):
+    """A function from a seed and a width to a matrix of each kind and precision."""
     name, dtype = request.param
+
+    def make(seed, width):
+        plain = normal(seed, N, width, dtype=float)
+        return MATRICES[name](plain, float(np.finfo(dtype).eps)).astype(dtype, order="C")
+
     with jax.enable_x64(dtype == "float64"):
-        yield MATRICES[name](float(np.finfo(dtype).eps)).astype(dtype)
+        yield make
+
+
+@pytest.fixture
+def a(awkward):
+    return awkward(0, D)
 
 
 def rounding(a):
     return 30 * np.finfo(a.dtype).eps * np.linalg.norm(np.float64(a))
 
 
-def test_low_rank_is_the_best(a):
+def test_low_rank_is_the_best_if_the_sketch_keeps_the_row_space(a):
     results = [lsketch.low_rank(SKETCH, a, rank=3, power_iterations=count) for count in (0, 2)]
-    results.append(next(lsketch.low_rank_each(KEY, [a], rank=3)))
+    results.append(next(lsketch.low_rank_each(KEY, [a], rank=3)))  # exact, at this width
     for factors in results:
         best = np.linalg.norm(a - truncate(a, 3))
         assert np.linalg.norm(a - rebuild(factors)) <= 1.001 * best + rounding(a)
+
+
+# Beside a large mean the error is near the rounding of float64, and the estimate is cautious.
+@pytest.mark.filterwarnings("ignore:Matrix . misses")
+def test_low_rank_each_meets_the_tolerance_on_every_route(awkward, route):
+    matrices = [awkward(seed, 80) for seed in (0, 0, 0, 1, 2, 3)]
+    results = lsketch.low_rank_each(KEY, matrices, rank=3, tolerance=0.001)
+    for a, factors in zip(matrices, results, strict=True):
+        best = np.linalg.norm(a - truncate(a, 3))
+        assert np.linalg.norm(a - rebuild(factors)) <= np.hypot(1.003 * best, rounding(a))
 
 
 def test_two_sided_is_near_the_best(a):
