@@ -20,7 +20,6 @@ BOTH = two_sided_sketch(KEY, SKETCH, lsketch.count_sketch(KEY, 8, 40))
 PAIR = lsketch.TwoSidedSketch(BOTH.left, BOTH.right)
 # At rank 2 these matrices would be too small for a sketch. The first matrix only learns it.
 STATE, _ = adaptive.update(adaptive.init(KEY, STACK[1], rank=3), STACK[1])
-assert STATE.schedule.has_sketch
 
 
 def half_squares(x, a, b):

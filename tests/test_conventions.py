@@ -14,7 +14,7 @@ from lsketch import stream
 from lsketch.backend import lapack
 from lsketch.runtime import compiling
 from lsketch.stream.interface import METHODS
-from tests.conventions import EAGER, KEY, STACK, TRACEABLE
+from tests.conventions import EAGER, KEY, STACK, STATE, TRACEABLE
 
 FEW = {"sweeps": 1, "steps": 2}
 SYSTEMS = STACK[:, :, :3], STACK[:, :, 3]
@@ -54,6 +54,12 @@ OTHERS = {
     ),
     "mixed": lambda a: lsketch.sample_rows(KEY, a, size=5, method="mixed", rank=2).to_dense(),
 }
+
+
+def test_the_matrices_are_large_enough_for_a_sketch_and_for_lanczos():
+    assert STATE.schedule.has_sketch
+    # The exact route of `svd` draws no random vectors.
+    assert "random_bits" in str(jax.make_jaxpr(TRACEABLE["svd"])(STACK[0]))
 
 
 @pytest.mark.parametrize("name", [*TRACEABLE, *EAGER, *OTHERS])

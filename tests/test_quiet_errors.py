@@ -50,6 +50,15 @@ def test_a_fit_that_float32_destroys_warns(name):
         assert np.std(times @ np.asarray(FITS[name](times, 0.1 * i + noise)) - 0.1 * i) < 0.05
 
 
+def test_a_fit_of_many_columns_that_float32_destroys_warns():
+    """Above 64 columns, only a large mean sets off the check."""
+    i, others = np.arange(100.0), normal(0, 100, 68, dtype=float)
+    b = 0.1 * i + 0.1 * normal(1, 100)
+    FITS["regress"](np.c_[10 * i, np.ones(100), others], b)  # no false alarm
+    with pytest.warns(RuntimeWarning, match="rounded to float32"):
+        FITS["regress"](np.c_[1.7e9 + 10 * i, np.ones(100), others], b)
+
+
 @pytest.mark.parametrize("name", SUMMARIES)
 def test_a_signal_that_float32_destroys_warns(name):
     with pytest.warns(RuntimeWarning, match="rounded to float32"):

@@ -153,7 +153,7 @@ def test_results_do_not_depend_on_timing_or_on_a_reused_buffer(key, route, monke
     jax.tree.map(np.testing.assert_array_equal, found, expected)
 
 
-@pytest.mark.parametrize("ending", ["drop", "close", "error"])
+@pytest.mark.parametrize("ending", ["drop", "close", "with", "error"])
 def test_it_is_lazy_and_leaves_no_thread(key, route, ending):
     before, read, a = set(threading.enumerate()), [], scene(0, 1)[0]
 
@@ -170,6 +170,9 @@ def test_it_is_lazy_and_leaves_no_thread(key, route, ending):
         assert len(read) <= 10
         if ending == "close":
             results.close()
+        elif ending == "with":
+            with results as entered:
+                next(entered)
         elif ending == "error":
             with pytest.raises(ValueError, match="Matrix 3 contains NaN"):
                 next(results)

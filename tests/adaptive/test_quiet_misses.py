@@ -13,7 +13,7 @@ from scipy.sparse.linalg import aslinearoperator
 import lsketch
 from lsketch import adaptive, solvers
 from lsketch.cli import main
-from tests.adaptive.sequences import KINDS, excesses, unstacked
+from tests.adaptive.sequences import KINDS, excesses, rotated, scattered_events, unstacked
 from tests.reference import normal, rebuild, with_spectrum
 from tests.routes import ROUTES_AND_FORMS, on_routes
 
@@ -34,6 +34,20 @@ def test_zeros_blocks_and_jumps(route, kind, seed):
     is_sparse = route == "previous" and seed % 4 == 3  # a sparse matrix is never sketched
     given = map(scipy.sparse.csr_array, matrices) if is_sparse else matrices
     check(excesses(matrices, lsketch.low_rank_each(jax.random.key(seed), given, rank=rank), rank))
+
+
+@on_routes("previous")
+@pytest.mark.parametrize(
+    ("kind", "seed", "rank"),
+    [
+        pytest.param(rotated, 98, 10, id="a Ritz value falls"),
+        pytest.param(scattered_events, 40, 1, id="a dropped triplet may overtake a kept one"),
+    ],
+)
+def test_a_miss_of_which_there_is_only_one_sign(route, kind, seed, rank):
+    matrices = np.float32(kind(np.random.default_rng(seed), 240, 160))
+    results = lsketch.low_rank_each(jax.random.key(seed), matrices, rank=rank)
+    assert excesses(matrices, results, rank).max() <= 2 * TOLERANCE
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -7,7 +7,8 @@ import pytest
 
 from lsketch.cli import main
 from lsketch.io.writing.stacked_arrays import StackedArrays
-from tests.reference import rebuild, truncate
+from tests.reference import normal, rebuild, truncate
+from tests.routes import on_routes
 from tests.videos import moving_frames, write_video
 
 FRAMES = moving_frames(30).repeat(3, axis=1) + np.random.default_rng(0).integers(
@@ -45,6 +46,17 @@ def test_a_video_goes_to_its_factors(factor, route):
     np.testing.assert_allclose(error, errors, rtol=1e-3)
     assert np.mean(errors / best) <= 1.002
     assert facts["worst_excess"] == excess.max() <= 0.002
+
+
+@on_routes("previous", "sketch")
+def test_noisy_matrices_are_refined_to_the_tolerance_that_is_given(factor, route):
+    stack = normal(0, 6, 90, 60)
+    np.save("noise.npy", stack)
+    factor("noise.npy", "--tolerance=0.0001")
+    with np.load("out.npz") as file:
+        for a, *factors in zip(stack, file["u"], file["s"], file["vt"], strict=True):
+            best = np.linalg.norm(a - truncate(a, 3))
+            assert np.linalg.norm(a - rebuild(factors)) <= 1.0003 * best
 
 
 @pytest.mark.parametrize(

@@ -99,14 +99,14 @@ def note_size(block, note):
     return block
 
 
-def assert_within_the_tolerance(factors, stack):
+def assert_within_the_tolerance(factors, stack, tolerance=0.005):
     for a, *parts in zip(stack, *factors, strict=True):
         best = np.linalg.norm(np.linalg.svd(a.astype(float), compute_uv=False)[3:])
-        assert np.linalg.norm(a - rebuild(parts)) <= 1.005 * best
+        assert np.linalg.norm(a - rebuild(parts)) <= (1 + tolerance) * best
 
 
 @pytest.mark.parametrize("chunks", [((5, 0, 7), 90, 60), (4, 45, 60)])
-def test_a_stack_is_solved_lazily_and_once(route, chunks):
+def test_a_stack_is_solved_lazily_and_once(chunks):
     made = []
     blocks = da.from_array(STACK, chunks).map_blocks(note_size, made.append, meta=STACK[:0])
     stack = xarray.DataArray(blocks)
@@ -114,6 +114,15 @@ def test_a_stack_is_solved_lazily_and_once(route, chunks):
     assert (u.shape, s.shape, vt.shape, made) == ((12, 90, 3), (12, 3), (12, 3, 60), [])
     assert_within_the_tolerance(dask.compute(u, s, vt, scheduler="threads"), STACK)
     assert sum(made) == STACK.size
+
+
+@on_routes("previous", "sketch")
+def test_a_noisy_stack_is_refined_to_the_tolerance(route):
+    noisy = STACK + 3 * normal(0, *STACK.shape)
+    factors = lsketch.distributed.low_rank_each(
+        KEY, da.from_array(noisy, (6, 90, 60)), rank=3, tolerance=1e-4
+    )
+    assert_within_the_tolerance(dask.compute(*factors, scheduler="threads"), noisy, 3e-4)
 
 
 @pytest.mark.usefixtures("x64")

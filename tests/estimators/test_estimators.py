@@ -172,10 +172,6 @@ class TestSketchedPCAByLanczos:
         np.testing.assert_array_equal(first, same)
         assert (first != other).any()
 
-    def test_equal_rows(self):
-        fitted = SketchedPCA(RANK).fit(np.tile(data("flat", 5)[:1], (N, 1)))
-        assert not fitted.explained_variance_ratio_.any()
-
 
 @pytest.mark.parametrize("wrap", [np.asarray, scipy.sparse.csr_matrix])
 def test_kmeans_through_a_sketch_is_as_good_as_scikit_learns(wrap, monkeypatch):
@@ -280,9 +276,10 @@ def test_wide_sparse_data_stays_sparse(components):
 
 
 @pytest.mark.usefixtures("svd_route")
-def test_constant_data_has_no_variance():
-    for cls in (SketchedPCA, StreamingPCA):
-        assert not cls(2).fit(np.full((300, 200), 0.1)).explained_variance_ratio_.any()
+def test_equal_rows_have_no_variance():
+    for x in (np.full((300, 200), 0.1), np.tile(data("flat", 5)[:1], (N, 1))):
+        for cls in (SketchedPCA, StreamingPCA):
+            assert not cls(2).fit(x).explained_variance_ratio_.any()
 
 
 @pytest.mark.parametrize("cls", ESTIMATORS)

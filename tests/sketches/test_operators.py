@@ -10,6 +10,7 @@ from jax.experimental.sparse import BCOO
 
 from lsketch import DenseSketch, Sketch, SparseSketch, count_sketch, stack
 from lsketch.core.memory import aligned_empty
+from lsketch.sketches import RowSample
 from lsketch.sketches.on_host import suits_the_host
 from tests.reference import FORMS, dense, normal
 
@@ -155,6 +156,12 @@ def test_a_new_sketch_of_the_same_shape_is_not_compiled_again(count_compilations
     (first, _), (second, _) = sparse_case(0), sparse_case(1, skew=8)
     assert count_compilations(lambda: first @ a) > 0
     assert count_compilations(lambda: second @ a) == 0
+
+
+def test_some_columns_of_each_kind_of_sketch():
+    sample = RowSample(np.array([3, 20, 69]), np.float32([1, 2, 3]), N)
+    sketch = stack(sparse_case(0)[0], sample, DenseSketch(normal(1, 3, N)))
+    np.testing.assert_array_equal(dense(sketch.columns(10, 40)), dense(sketch)[:, 10:40])
 
 
 def test_stack_keeps_the_kind():

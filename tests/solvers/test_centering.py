@@ -158,11 +158,16 @@ def test_float64_data_loses_its_mean_before_a_compiled_update():
     check(factors, a)
 
 
-def test_the_reported_error_of_a_sparse_matrix():
+@pytest.mark.parametrize(
+    ("kind", "update"),
+    [("csr", adaptive.update), ("bcoo", jax.jit(adaptive.update))],
+    ids=["csr", "bcoo"],
+)
+def test_the_reported_error_of_a_sparse_matrix(kind, update):
     a = on_a_mean(1e4)
-    sparse = scipy.sparse.csr_array(a)
+    sparse = KINDS[kind](a)
     state = adaptive.init(KEY, sparse, rank=RANK, center=True)
-    _, (factors, report) = adaptive.update(state, sparse)
+    _, (factors, report) = update(state, sparse)
     error = np.linalg.norm(a - a.mean(axis=0, dtype=float) - rebuild(factors))
     assert report.error == pytest.approx(error, rel=1e-3)
 
