@@ -285,5 +285,8 @@ def test_update_is_the_body_of_a_scan_and_recovers_from_a_nan(key):
     errors = [np.linalg.norm(a - rebuild(x)) for a, x in zip(matrices[good], each, strict=True)]
     np.testing.assert_allclose(np.asarray(reports.error)[good], errors, rtol=1e-3)
     assert reports.iterations[-1] == 0
+    # A NaN left in the state would silence the signs of a missed direction.
+    after_nan, _ = jax.lax.scan(adaptive.update, state, np.roll(matrices, 4, axis=0))
+    assert all(np.isfinite(x).all() for x in jax.tree.leaves(after_nan))
     with pytest.raises(ValueError, match="contains NaN"):
         adaptive.update(state, matrices[3])

@@ -57,7 +57,7 @@ def test_it_reaches_the_minimum_of_plain_soft_impute(known, dtype, penalty, svd_
 )
 @pytest.mark.parametrize(("dtype", "scale"), [("f4", 1e25), ("c16", 1e-200)])
 def test_a_known_rank_recovers_the_matrix(wrap, dtype, scale):
-    whole, a = with_gaps((80, 120), 3, 0.35, dtype=dtype)
+    whole, a = with_gaps((240, 300), 3, 0.35, dtype=dtype)  # more than one tile of entries
     result = complete(wrap(scale * a), 3)
     assert result.low_rank.u.dtype == dtype
     np.testing.assert_allclose(filled(result, a.shape) / scale, whole, atol=1e-3)

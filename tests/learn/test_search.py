@@ -80,6 +80,16 @@ def test_the_loss_never_rises_in_the_last_quarter_when_the_batch_is_the_whole_se
     assert mean_excess(sketch, matrices, 4) < 0.1 * mean_excess(start, matrices, 4)
 
 
+def test_moves_that_overshoot_together_are_taken_back(key):
+    # Equal rows all want the same move. A run of one sweep weighs all matrices alike.
+    data, history = compress(key, similar_matrices(0, 16)[:, np.arange(60) % 12], size=8), []
+    sketch = count_sketch(key, 8, 60)
+    for run_key in jax.random.split(key, 12):
+        sketch = search_positions(run_key, sketch, data, rank=4, sweeps=1, callback=history.append)
+    losses = np.array([report.loss for report in history])
+    assert (np.diff(losses) <= 0.05 * losses[1:]).all()
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_heavy_rows_get_buckets_of_their_own(seed):
     key, heavy = jax.random.key(seed), np.arange(0, 60, 10)
