@@ -243,7 +243,7 @@ def test_one_hot_columns_beside_unix_times():
     x[:, 20] = 1.7e9 + rng.uniform(0, 3e8, len(x))
     exact = PCA(3, svd_solver="full").fit(x)
     for given in (x, scipy.sparse.csr_matrix(x)):
-        fitted = SketchedPCA(3).fit(given)
+        fitted = SketchedPCA(3, tol=1e-4, random_state=0).fit(given)
         np.testing.assert_allclose(fitted.explained_variance_, exact.explained_variance_, 1e-4)
         assert fitted.noise_variance_ == pytest.approx(exact.noise_variance_, rel=1e-4)
 
@@ -267,7 +267,7 @@ def test_a_dominant_column_by_lanczos():
 def test_wide_sparse_data_stays_sparse(components):
     x = scipy.sparse.random_array((100, 60_000), density=0.001, rng=0, format="csr")
     tracemalloc.start()
-    fitted = SketchedPCA(components).fit(x)
+    fitted = SketchedPCA(components, random_state=0).fit(x)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 1.5 * 8 * 100 * 60_000

@@ -37,7 +37,7 @@ def test_a_high_share_of_sparse_data_never_makes_it_dense():
     x = scipy.sparse.random_array((40_000, 300), density=0.001, rng=0, format="csr")
     x = scipy.sparse.csr_array(x / np.arange(1, 301) ** 0.6)
     tracemalloc.start()
-    fitted = SketchedPCA(0.7).fit(x)
+    fitted = SketchedPCA(0.7, random_state=0).fit(x)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 8 * 40_000 * 300 / 2
