@@ -7,7 +7,8 @@ import pytest
 
 from lsketch.cli import main
 from lsketch.io.writing.stacked_arrays import StackedArrays
-from tests.reference import rebuild, truncate
+from tests.reference import normal, rebuild, truncate
+from tests.routes import on_routes
 from tests.videos import moving_frames, write_video
 
 FRAMES = moving_frames(30).repeat(3, axis=1) + np.random.default_rng(0).integers(
@@ -32,7 +33,7 @@ def factor(tmp_path, monkeypatch, capsys):
     return run
 
 
-def test_a_video_goes_to_its_factors(factor):
+def test_a_video_goes_to_its_factors(factor, route):
     facts = json.loads(factor("clip.mkv", "--tolerance=0.002", "--json"))
     assert (facts["matrices"], facts["missed_matrices"]) == (30, [])
     assert facts["shapes"]["u"] == [30, 96, 3]
@@ -45,6 +46,17 @@ def test_a_video_goes_to_its_factors(factor):
     np.testing.assert_allclose(error, errors, rtol=1e-3)
     assert np.mean(errors / best) <= 1.002
     assert facts["worst_excess"] == excess.max() <= 0.002
+
+
+@on_routes("previous", "sketch")
+def test_noisy_matrices_are_refined_to_the_tolerance_that_is_given(factor, route):
+    stack = normal(0, 6, 90, 60)
+    np.save("noise.npy", stack)
+    factor("noise.npy", "--tolerance=0.0001")
+    with np.load("out.npz") as file:
+        for a, *factors in zip(stack, file["u"], file["s"], file["vt"], strict=True):
+            best = np.linalg.norm(a - truncate(a, 3))
+            assert np.linalg.norm(a - rebuild(factors)) <= 1.0003 * best
 
 
 @pytest.mark.parametrize(
@@ -104,7 +116,7 @@ def test_centring_writes_the_means(factor):
             np.testing.assert_allclose(rebuild(factors), truncate(centered, 3), atol=1e-4)
 
 
-def test_the_report_calls_the_excess_an_estimate_and_jobs_change_nothing(factor, tmp_path):
+def test_the_report_calls_the_excess_an_estimate_and_jobs_change_nothing(factor, route, tmp_path):
     text = factor("clip.mkv", "--jobs=1")
     alone = (tmp_path / "out.npz").read_bytes()
     assert "of the matrix's norm on average" in text

@@ -7,15 +7,12 @@ import scipy.sparse
 from sklearn.decomposition import PCA
 from sklearn.utils import estimator_checks
 
-from lsketch.decomposition import routes
 from lsketch.estimators import SketchedPCA
 from tests.reference import normal
 
 
 @pytest.mark.filterwarnings("default")  # the checks provoke warnings, and judge them themselves
-def test_check_estimator_through_lanczos(monkeypatch, recwarn):
-    monkeypatch.setattr(routes, "_LAPACK_WORK", 0)
-    monkeypatch.setattr(routes, "_suits_gram", lambda *_: False)
+def test_check_estimator_through_lanczos(only_lanczos, recwarn):
     results = estimator_checks.check_estimator(SketchedPCA(), on_fail=None, on_skip=None)
     others = {x["check_name"]: x["exception"] for x in results if x["status"] != "passed"}
     others.pop("check_array_api_input", None)
@@ -40,7 +37,7 @@ def test_a_high_share_of_sparse_data_never_makes_it_dense():
     x = scipy.sparse.random_array((40_000, 300), density=0.001, rng=0, format="csr")
     x = scipy.sparse.csr_array(x / np.arange(1, 301) ** 0.6)
     tracemalloc.start()
-    fitted = SketchedPCA(0.7).fit(x)
+    fitted = SketchedPCA(0.7, random_state=0).fit(x)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 8 * 40_000 * 300 / 2

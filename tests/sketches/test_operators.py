@@ -10,6 +10,8 @@ from jax.experimental.sparse import BCOO
 
 from lsketch import DenseSketch, Sketch, SparseSketch, count_sketch, stack
 from lsketch.core.memory import aligned_empty
+from lsketch.sketches import RowSample
+from lsketch.sketches.on_host import suits_the_host
 from tests.reference import FORMS, dense, normal
 
 N = 70
@@ -156,6 +158,12 @@ def test_a_new_sketch_of_the_same_shape_is_not_compiled_again(count_compilations
     assert count_compilations(lambda: second @ a) == 0
 
 
+def test_some_columns_of_each_kind_of_sketch():
+    sample = RowSample(np.array([3, 20, 69]), np.float32([1, 2, 3]), N)
+    sketch = stack(sparse_case(0)[0], sample, DenseSketch(normal(1, 3, N)))
+    np.testing.assert_array_equal(dense(sketch.columns(10, 40)), dense(sketch)[:, 10:40])
+
+
 def test_stack_keeps_the_kind():
     (top, top_matrix), (bottom, bottom_matrix) = sparse_case(0), sparse_case(1, 2, size=6)
     both = stack(top, bottom)
@@ -192,8 +200,9 @@ def test_bad_input(call, error, message):
 
 
 def test_a_numpy_buffer_may_be_reused_at_once(key):
-    sketch = count_sketch(key, 8, 20_000)
-    a = aligned_empty((20_000, 64), np.float32)
+    sketch = count_sketch(key, 8, 8000)
+    a = aligned_empty((8000, 64), np.float32)
+    assert not suits_the_host(a)  # only XLA reads the buffer after the call has returned
     for _ in range(3):
         a[...] = 1
         product = sketch @ a
