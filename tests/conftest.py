@@ -81,5 +81,5 @@ def data_folder():
     default = Path(__file__).parents[2] / "shared" / "data"
     folder = Path(os.environ.get("LSKETCH_DATA", default))
     if not folder.is_dir():
-        pytest.skip("set LSKETCH_DATA to a folder with the data sets of docs/guide/experiments.md")
+        pytest.skip("set LSKETCH_DATA to a folder with the data sets of docs/guide/reproducing.md")
     return folder

@@ -24,7 +24,7 @@ ALPHAS: dict[str, float | None] = {
 }
 # These two set the rows in the buffer of "lazy_fd": a multiple of `size`, and the fewest beyond it.
 _LAZY_CAPACITY = 3
-_LEAST_SPARE_ROWS = 64
+_LEAST_EXTRA_ROWS = 64
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,7 +39,7 @@ class Rule:
     def capacity(self) -> int:
         """The number of rows in the buffer."""
         if self.method == "lazy_fd":
-            return max(_LAZY_CAPACITY * self.size, self.size + _LEAST_SPARE_ROWS)
+            return max(_LAZY_CAPACITY * self.size, self.size + _LEAST_EXTRA_ROWS)
         return self.size
 
     @property

@@ -15,8 +15,9 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import lsketch
 from lsketch import adaptive
-from lsketch.adaptive import chains, each, functional, on_host
+from lsketch.adaptive import chains, each, functional
 from lsketch.adaptive.plan import make_plan
+from lsketch.operators.base import Operator
 from lsketch.runtime import threads
 from tests.adaptive.sequences import excesses
 from tests.reference import similar_matrices
@@ -84,13 +85,13 @@ def test_blas_has_one_thread_in_the_chains_and_gets_its_own_back(key, route, mon
     def counts():
         return {x["num_threads"] for x in threadpool_info() if x["user_api"] == "blas"}
 
-    wrap, seen = on_host.on_host, set()
+    prepared, seen = Operator.prepared, set()
 
-    def noting(a):
+    def noting(*arguments):
         seen.update(counts())
-        return wrap(a)
+        return prepared(*arguments)
 
-    monkeypatch.setattr(on_host, "on_host", noting)
+    monkeypatch.setattr(Operator, "prepared", noting)
     with threadpool_limits(2):
         list(lsketch.low_rank_each(key, STACK[:4], rank=4))
         assert (seen, counts()) == ({1}, {2})

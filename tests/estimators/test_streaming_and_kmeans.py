@@ -30,7 +30,7 @@ def test_check_estimator_on_the_summaries(step, monkeypatch, recwarn):
     monkeypatch.setattr(streaming_pca, "_MOST_WAITING_ROWS", 0)
     if step == "_shrunk":  # the checks' data has only a few columns, so the buffer must be tiny
         monkeypatch.setattr(on_host, "_is_narrow", lambda *_: False)
-        monkeypatch.setattr(shrink, "_LEAST_SPARE_ROWS", 1)
+        monkeypatch.setattr(shrink, "_LEAST_EXTRA_ROWS", 1)
     calls = record_calls(
         monkeypatch, on_host.HostDirections if step == "_shrunk" else on_host, step
     )

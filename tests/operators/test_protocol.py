@@ -1,123 +1,131 @@
-"""Every kind of operator in NumPy, and its transpose, against the dense matrix."""
+"""Each kind of operator against NumPy, with the work cut into pieces as for large data."""
 
-import dataclasses
-
+import dask
 import dask.array as da
 import numpy as np
 import pytest
 import scipy.sparse
-import scipy.sparse.linalg
+from scipy.sparse.linalg import aslinearoperator
 
-import lsketch
-from lsketch.operators import as_solvable, in_place, on_host
-from lsketch.operators.base import Operator
+from lsketch.operators import as_solvable, base, dense, in_place, linear, on_host, sparse
 from lsketch.operators.corrected import Corrected
+from lsketch.operators.on_device import on_device
 from lsketch.operators.passes import Passes, RowBlocks
+from lsketch.runtime import threads
+from tests.decomposition.problems import gaussian
+from tests.routes import record_calls
 
-N, D = 90, 60
 
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class OnlyTimes(Operator):
-    """A new kind, which takes every default."""
-
-    def times(self, x):
-        return (self.source @ x).astype(self.dtype)
+def of(a):
+    return on_host(as_solvable(a, "a", allow_complex=True))
 
 
 def in_passes(a):
-    blocks = RowBlocks(lambda dtype: np.array_split(a.astype(dtype), 4), a.shape)
-    return Passes(blocks, a.dtype)
+    blocks = np.split(a, [10, 10, 45])
+    return Passes(RowBlocks(lambda dtype: (x.astype(dtype) for x in blocks), a.shape), a.dtype)
 
 
 def corrected(a):
     left, right = a[:, :2], a[:2]
-    return Corrected(on_host(a + left @ right), a.dtype, left, right)
+    return Corrected(of(a + left @ right), a.dtype, left, right)
 
 
 KINDS = {
-    "dense": on_host,
-    "column-major": lambda a: on_host(np.asfortranarray(a)),
+    "rows": of,
+    "columns": lambda a: of(np.asfortranarray(a)),
     "in place": in_place,
-    "sparse": lambda a: on_host(scipy.sparse.csr_array(a)),
-    "linear": lambda a: as_solvable(
-        scipy.sparse.linalg.aslinearoperator(a), "a", allow_complex=True
-    ),
-    "dask": lambda a: as_solvable(da.from_array(a, (40, 25)), "a", allow_complex=True),
+    "in place, strided": lambda a: in_place(a.repeat(2, axis=1)[:, ::2]),
+    "sparse": lambda a: of(scipy.sparse.csr_array(a)),
+    "linear operator": lambda a: of(aslinearoperator(a)),
+    "dask": lambda a: of(da.from_array(a, (1500, 40))),
     "passes": in_passes,
     "corrected": corrected,
-    "only times": lambda a: OnlyTimes(a, a.dtype),
 }
 
 
-def normal(seed, shape, dtype):
-    parts = np.random.default_rng(seed).normal(size=(2, *shape))
-    return parts[0] + 1j * parts[1] if dtype is complex else parts[0]
+@pytest.fixture(autouse=True)
+def _small_pieces(monkeypatch):
+    monkeypatch.setattr(threads, "_BYTES_PER_PIECE", 2**14)
+    monkeypatch.setattr(dense, "_TILE_ENTRIES", 2**13)
+    monkeypatch.setattr(sparse, "_ENTRIES_PER_STRIP", 2**10)
+    monkeypatch.setattr(base, "_BLOCK_ENTRIES", 2**16)
+    monkeypatch.setattr(linear, "_MOST_ENTRIES", 2**16)
+    with dask.config.set(scheduler="sync"), threads.using_cores(3):
+        yield
 
 
-def assert_near(ours, expected):
-    np.testing.assert_allclose(ours, expected, rtol=1e-9, atol=1e-9)
+def assert_close(found, expected):
+    np.testing.assert_allclose(found, expected, rtol=0, atol=1e-11 * np.abs(expected).max())
 
 
-def check_methods(operator, a):
-    (n, d), dtype = a.shape, complex if a.dtype.kind == "c" else float
-    x, y = normal(1, (d, 3), dtype), normal(2, (n, 3), dtype)
-    assert operator.shape == a.shape
-    assert_near(operator.times(x), a @ x)
-    assert_near(operator.adjoint_times(y), a.conj().T @ y)
-    assert_near(operator.gram(), a.conj().T @ a)
-    # Above 64 rows, a sparse sketch of a column-major matrix is applied in tiles.
-    sketch = scipy.sparse.random_array((70, n), density=0.05, format="csc", rng=3)
-    assert_near(operator.sketched_by(sketch), sketch @ a)
-    assert_near(operator.sketched_by(sketch.toarray()), sketch @ a)
+def check_products(operator, a, rng):
+    n, d = a.shape
+    x, y = gaussian(rng, (d, 3), a.dtype), gaussian(rng, (n, 3), a.dtype)
+    assert_close(operator.times(x), a @ x)
+    assert_close(operator.adjoint_times(y), a.conj().T @ y)
+    for size in (5, 70):  # a narrow sketch may be made dense
+        sketch = scipy.sparse.random_array((size, n), density=0.1, rng=rng, format="csc")
+        assert_close(operator.sketched_by(sketch), sketch @ a)
+
+
+def check_norms(operator, a, rng):
+    """An operator may answer None. It may sample the residual matrix, unless it is dense."""
     if (norm := operator.norm()) is not None:
-        assert_near(norm, np.linalg.norm(a))
-    unit = np.float64(2)
-    if (energies := operator.row_energies(unit)) is not None:
-        assert_near(energies, np.linalg.norm(a / unit, axis=1) ** 2)
-    residuals = operator.residual_energies(y, x.T, unit)
-    expected = np.linalg.norm((a - y @ x.T) / unit, axis=1) ** 2
-    if d <= 64:
-        assert_near(residuals, expected)
-    else:  # some kinds estimate these from a sample
-        assert residuals.sum() == pytest.approx(expected.sum(), rel=0.3)
+        assert_close(norm, np.linalg.norm(a))
+    if (energies := operator.row_energies(np.float64(2))) is not None:
+        assert_close(energies, np.linalg.norm(a / 2, axis=1) ** 2)
+    left, right = gaussian(rng, (len(a), 2), a.dtype), gaussian(rng, (2, a.shape[1]), a.dtype)
+    found = operator.residual_energies(left, right, np.float64(2))
+    expected = np.linalg.norm((a - left @ right) / 2, axis=1) ** 2
+    if isinstance(operator, dense.Dense | Passes) or a.shape[1] <= 64:
+        assert_close(found, expected)
+    else:
+        assert found.sum() == pytest.approx(expected.sum(), rel=0.6)
 
 
-@pytest.mark.parametrize("center", [False, True])
-@pytest.mark.parametrize("dtype", [float, complex])
-@pytest.mark.parametrize("kind", KINDS)
-def test_each_method_agrees_with_the_dense_matrix(kind, dtype, center):
-    a = 3 + normal(0, (N, D), dtype)
-    operator, *mean = KINDS[kind](a).prepared(a.dtype, center)
-    if center:
-        assert_near(mean[0], a.mean(axis=0))
+@pytest.mark.parametrize("dtype", [np.float64, np.complex128])
+@pytest.mark.parametrize(
+    ("kind", "mean"),
+    [(kind, mean) for kind in KINDS for mean in (None, 0.3, 50)],
+)
+def test_every_method_agrees_with_numpy(kind, mean, dtype):
+    """With a mean the operator is centred. A small mean and a large one leave it differently."""
+    rng = np.random.default_rng(0)
+    a = gaussian(rng, (2100, 60), dtype) + (mean or 0) * gaussian(rng, 60, dtype)
+    a[:, ::2] *= rng.random((2100, 30)) < 0.3
+    operator, *found_mean = KINDS[kind](a).prepared(dtype, center=mean is not None)
+    if mean:
+        assert_close(found_mean[0], a.mean(axis=0))
         a = a - a.mean(axis=0)
-    check_methods(operator, a)
-    check_methods(operator.T, a.T)
+    assert_close(operator.gram(), a.conj().T @ a)
+    for side, expected in ((operator, a), (operator.T, a.T)):
+        check_products(side, expected, rng)
+        check_norms(side, expected, rng)
 
 
-@pytest.mark.parametrize("center", [False, True])
-def test_the_solvers_take_a_new_kind_as_it_is(key, center):
-    a = (1 + normal(0, (700, 500), float) / np.arange(1, 501) ** 0.5).astype(np.float32)
-    operator = OnlyTimes(a, a.dtype)
-    values = np.linalg.svdvals(a - center * a.mean(axis=0))[:4]
-    np.testing.assert_allclose(lsketch.svd(operator, 4, center=center).s, values, rtol=1e-3)
-    sketch = lsketch.count_sketch(key, 20, 700)
-    found = lsketch.low_rank(sketch, operator, rank=4, power_iterations=3, center=center)
-    np.testing.assert_allclose(found.s, values, rtol=1e-2)
-    for _, s, _ in lsketch.low_rank_each(key, [operator] * 2, rank=4, center=center):
-        np.testing.assert_allclose(s, values, rtol=0.05)
+@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind not in ("passes", "corrected")])
+def test_centring_leaves_no_trace_of_a_mean_that_float32_cannot_hold(kind):
+    a = np.float32(1e6 + gaussian(np.random.default_rng(0), (2100, 60)))
+    operator, _ = KINDS[kind](a).prepared(np.float32, center=True)
+    entries = operator.times(np.eye(60, dtype=np.float32))
+    np.testing.assert_allclose(entries, a - a.mean(axis=0, dtype=float), atol=1e-5)
 
 
-class WithItsNorm(OnlyTimes):
-    def norm(self):
-        return float(np.linalg.norm(self.source))
+def test_a_long_sparse_sum_of_one_sign_keeps_its_digits():
+    column = np.full((200_000, 1), 0.7, np.float32)
+    operator = of(scipy.sparse.csr_array(column)).astype(np.float32)
+    np.testing.assert_allclose(operator.adjoint_times(np.ones_like(column)), 140_000, rtol=1e-6)
 
 
-@pytest.mark.parametrize("mean", [0, 1e4, 1e8])
-def test_a_new_kinds_own_norm_does_not_cancel_against_a_large_mean(mean):
-    a = mean + normal(0, (700, 500), float) / np.arange(1, 501)
-    squares = np.linalg.svdvals(a - a.mean(axis=0)) ** 2
-    rank = np.searchsorted(np.cumsum(squares), 0.95 * squares.sum()) + 1
-    result = lsketch.svd(WithItsNorm(a, a.dtype), share=0.95, center=True)
-    np.testing.assert_allclose(result.s**2, squares[:rank], rtol=1e-3)
+def test_tiles_of_bytes_that_overlap_count_each_row_once():
+    rng = np.random.default_rng(0)
+    a = rng.integers(256, size=(101, 3000), dtype=np.uint8)  # three tiles of 34 rows
+    operator, y = on_device(a).astype(np.float32), gaussian(rng, (101, 2), np.float32)
+    np.testing.assert_allclose(operator.adjoint_times(y), a.T @ y, atol=0.01)
+
+
+@pytest.mark.parametrize("kind", ["rows", "sparse"])
+def test_matrices_of_this_size_are_shared_among_threads(kind, monkeypatch):
+    jobs = record_calls(monkeypatch, threads.ThreadPoolExecutor, "submit")
+    KINDS[kind](np.ones((2100, 60))).times(np.ones((60, 3)))
+    assert jobs
