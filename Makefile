@@ -6,14 +6,14 @@ READY := $(VENV)/.ready
 # that it does not know, so it is asked first.
 TEST_ENV = JAX_PLATFORMS=cpu OPENBLAS_NUM_THREADS=1 XLA_FLAGS="$$($(BIN)/python -m tests.quick_flags)"
 PYTEST = $(TEST_ENV) $(BIN)/pytest --numprocesses=2 --dist=loadfile
-QUICK_TESTS := tests/test_released.py tests/test_docstrings.py tests/core tests/io tests/test_metrics.py
 
-.PHONY: help install demo lint check test docs wheel-check newest-check oldest-check format bench clean
+.PHONY: help install demo lint check test test-slow docs wheel-check newest-check oldest-check format bench clean
 
 help:
 	@echo "make demo         factor a video, then compare the papers' sketches with scikit-learn"
-	@echo "make check        lint, type-check and run the quick tests, in about a minute"
-	@echo "make test         the same with all tests"
+	@echo "make check        lint, type-check and run a few tests of every package"
+	@echo "make test         the same with all tests but the slow ones"
+	@echo "make test-slow    run the slow tests"
 	@echo "make docs         build the manual as a site, in site/"
 	@echo "make bench        measure speed against scikit-learn, SciPy and NumPy"
 	@echo "make format       format the code, and fix what ruff can"
@@ -44,10 +44,13 @@ lint: $(READY)
 	$(BIN)/mypy
 
 check: lint
-	$(PYTEST) $(QUICK_TESTS)
+	$(PYTEST) -m quick
 
 test: lint
-	$(PYTEST)
+	$(PYTEST) -m "not slow"
+
+test-slow: $(READY)
+	$(PYTEST) -m slow
 
 docs: $(READY)
 	NO_MKDOCS_2_WARNING=1 PATH="$(abspath $(BIN)):$$PATH" mkdocs build --strict

@@ -62,6 +62,7 @@ def test_the_matrices_are_large_enough_for_a_sketch_and_for_lanczos():
     assert "random_bits" in str(jax.make_jaxpr(TRACEABLE["svd"])(STACK[0]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*TRACEABLE, *EAGER, *OTHERS])
 def test_strict_dtype_promotion(name):
     with jax.numpy_dtype_promotion("strict"):
@@ -72,6 +73,7 @@ def test_strict_dtype_promotion(name):
     assert result.any()
 
 
+@pytest.mark.slow
 def test_explicit_axes_and_shard_map():
     flags = os.environ.get("XLA_FLAGS", "") + " --xla_force_host_platform_device_count=2"
     done = subprocess.run(

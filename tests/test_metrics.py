@@ -11,6 +11,8 @@ from lsketch.metrics import (
 )
 from tests.reference import FORMS, normal, truncate
 
+pytestmark = pytest.mark.quick
+
 A = np.diag([12.0, 4, 3])
 SECOND = np.eye(3)[:, 1:2], np.array([4.0]), np.eye(3)[1:2]
 

@@ -41,6 +41,7 @@ def test_the_version_is_the_installed_one():
     assert lsketch.__version__ == importlib.metadata.version("lsketch")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page",
     [
@@ -56,6 +57,7 @@ def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch):
     exec("\n".join(blocks), {})
 
 
+@pytest.mark.quick
 def test_the_manuals_links_and_function_names_exist():
     for page in (ROOT / "README.md", *(ROOT / "docs").rglob("*.md")):
         for link in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text()):

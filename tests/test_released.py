@@ -11,6 +11,8 @@ import lsketch
 from lsketch import stream
 from tests.released.record import interface, public_names, result_of
 
+pytestmark = pytest.mark.quick
+
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("released/*/interface.json"))
 FILES = [path for release in RELEASES for path in sorted(release.glob("files/*.npz"))]
 

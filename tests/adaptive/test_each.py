@@ -88,6 +88,7 @@ SEQUENCES = {
 }
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("tolerance", [0.005, 0.0005])
 @pytest.mark.parametrize("name", SEQUENCES)
 def test_ordinary_input_meets_the_tolerance(key, route, name, tolerance):

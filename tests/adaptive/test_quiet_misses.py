@@ -132,6 +132,7 @@ def test_where_there_is_no_double_precision_the_estimate_is_large(key, name):
     assert min(report.excess, estimate.excess) > 10 * TOLERANCE
 
 
+@pytest.mark.slow
 def test_the_means_of_a_long_sparse_matrix(key):
     n, rng = 2_000_000, np.random.default_rng(0)
     places = np.arange(n), rng.choice(40, n, p=[0.45, 0.45] + [0.1 / 38] * 38)

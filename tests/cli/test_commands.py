@@ -53,6 +53,7 @@ def relative_excess(sketch, matrices):
     return np.mean(gaps / np.linalg.norm(matrices, axis=(1, 2)))
 
 
+@pytest.mark.slow
 def test_learn_reports_on_matrices_that_it_held_out(command):
     facts = command("learn train.npy --rank 3 --out again.npz --json")
     assert (facts["trained_on"], facts["held_out"]) == (32, list(range(4, 40, 5)))
@@ -115,6 +116,7 @@ def test_the_demo(command):
     assert ours < random / 5
 
 
+@pytest.mark.quick
 def test_the_demo_reports_no_sketch_where_it_uses_none(command):
     facts = command("demo --data pines --json")
     assert (facts["size"], facts["trained_on"]) == (0, 0)

@@ -11,6 +11,8 @@ from tests.reference import normal, rebuild, truncate
 from tests.routes import on_routes
 from tests.videos import moving_frames, write_video
 
+pytestmark = pytest.mark.quick
+
 FRAMES = moving_frames(30).repeat(3, axis=1) + np.random.default_rng(0).integers(
     0, 9, (30, 72, 32, 3), np.uint8
 )

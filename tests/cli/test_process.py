@@ -71,6 +71,7 @@ def test_help_imports_neither_jax_nor_numpy(start, line):
     assert (process.returncode, bool(out)) == ((2, False) if line == "svd" else (0, True))
 
 
+@pytest.mark.slow
 def test_a_second_run_compiles_nothing(start, tmp_path):
     np.save(tmp_path / "one.npy", np.random.default_rng(0).normal(size=(20, 6)))
 
@@ -91,6 +92,7 @@ def test_a_terminated_run_leaves_no_file(start, tmp_path):
     assert sorted(path.name for path in tmp_path.iterdir()) == ["a.npy", "cache", "sketch.npz"]
 
 
+@pytest.mark.slow
 def test_a_cache_entry_that_was_cut_short_is_written_again(start, tmp_path):
     np.save(tmp_path / "one.npy", np.random.default_rng(0).normal(size=(20, 6)))
 

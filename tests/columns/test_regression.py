@@ -40,6 +40,7 @@ def test_other_exponents_match_a_general_optimiser(p):
     assert lp_error(a, range(4), p=p) == pytest.approx(expected, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_every_form_scale_and_transformation_agrees():
     a = MATRICES["gaussian"]
     expected = costs(a[:, :4], lp_regression(a[:, :4], a), a)

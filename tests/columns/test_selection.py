@@ -47,6 +47,7 @@ def brute_force_greedy(count, p, allowed=range(20)):
     return picks
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("p", [1, 1.5])
 def test_greedy_is_brute_force(p):
     expected = brute_force_greedy(5, p)
@@ -56,6 +57,7 @@ def test_greedy_is_brute_force(p):
     assert distance(A, lazy, p) < 1.5 * distance(A, expected, p)
 
 
+@pytest.mark.quick
 def test_frobenius_greedy_is_algorithm_8():
     offers = [
         brute_force_greedy(min(3, len(own)), 2, own) for own in np.split(np.arange(20), [2, 9])

@@ -5,6 +5,8 @@ import pytest
 from lsketch.backend.basis import column_basis, truncated_svd
 from tests.reference import assert_orthonormal, normal, rebuild, with_spectrum
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.mark.parametrize("condition", [1, 1e2, 1e4, 1e6, 1e8, 1e16])
 @pytest.mark.parametrize("seed", range(3))

@@ -69,6 +69,7 @@ def sweep(work, number):
         assert signal.getsignal(number) is signal.default_int_handler
 
 
+@pytest.mark.slow
 def test_no_interrupt_leaves_a_thread_waiting_for_ever():
     run = subprocess.run([sys.executable, __file__], capture_output=True, text=True, timeout=120)
     assert run.returncode == 0, run.stderr

@@ -10,6 +10,8 @@ from lsketch.decomposition import completion, soft_impute
 from tests.decomposition.problems import gaussian
 from tests.routes import record_calls
 
+pytestmark = pytest.mark.quick
+
 
 def with_gaps(shape, rank, known, noise=0, dtype=float):
     rng = np.random.default_rng(0)

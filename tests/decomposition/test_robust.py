@@ -8,6 +8,8 @@ from lsketch.decomposition import routes
 from tests.decomposition.problems import gaussian
 from tests.routes import record_calls
 
+pytestmark = pytest.mark.quick
+
 
 def planted(n, d, rank, share, dtype=float, seed=0):
     """As in Table I of Candès, Li, Ma and Wright."""

@@ -118,6 +118,7 @@ def test_an_empty_matrix(shape, wrap):
     assert (u.shape, s.shape, vt.shape) == ((shape[0], 0), (0,), (0, shape[1]))
 
 
+@pytest.mark.quick
 @pytest.mark.usefixtures("svd_route")
 class TestTheRank:
     def test_a_threshold_may_leave_nothing_and_that_can_start_the_next(self):
@@ -158,6 +159,7 @@ class TestTheRank:
             np.testing.assert_allclose(result.residuals, np.maximum(*both) / s, rtol=1e-3)
 
 
+@pytest.mark.quick
 @pytest.mark.usefixtures("only_lanczos")
 class TestLanczos:
     @pytest.mark.parametrize("copies", [9, 17, 60])

@@ -58,6 +58,7 @@ def test_every_kind_of_sketch_and_sparse_blocks():
             np.testing.assert_allclose(sketch @ blocks, dense(sketch) @ A, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_cluster_of_worker_processes(cluster):
     with distributed.get_task_stream(cluster) as stream:
         assert_single_machine_results(da.from_array(A, CHUNKS))
@@ -70,6 +71,7 @@ def test_workers_follow_the_callers_precision():
     np.testing.assert_allclose(sketch @ da.from_array(a, 45), dense(sketch) @ a, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_the_result_survives_a_killed_worker(cluster, tmp_path):
     marker = tmp_path / "killed"
     a = da.from_array(A, (10, 20)).map_blocks(kill_a_worker_once, marker, os.getpid(), meta=A[:0])
@@ -116,6 +118,7 @@ def test_a_stack_is_solved_lazily_and_once(chunks):
     assert sum(made) == STACK.size
 
 
+@pytest.mark.quick
 @on_routes("previous", "sketch")
 def test_a_noisy_stack_is_refined_to_the_tolerance(route):
     noisy = STACK + 3 * normal(0, *STACK.shape)
@@ -135,6 +138,7 @@ def test_a_centred_stack_in_float64(route):
     assert_within_the_tolerance(factors, stack - factors.mean[:, None])
 
 
+@pytest.mark.slow
 def test_a_stack_goes_to_disk_although_a_worker_is_killed(cluster, tmp_path):
     stack = da.from_array(STACK, (2, 90, 60)).map_blocks(
         kill_a_worker_once, tmp_path / "killed", os.getpid(), meta=STACK[:0]

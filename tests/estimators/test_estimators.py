@@ -89,6 +89,7 @@ def test_data_frames_names_and_set_output(cls):
     assert result.index.equals(frame.index)
 
 
+@pytest.mark.slow
 def test_a_grid_search_over_pipelines_in_two_processes():
     x, y = load_digits(return_X_y=True)
     steps = [cls(count, random_state=0) for cls in ESTIMATORS for count in (2, 30)]

@@ -10,6 +10,8 @@ from sklearn.utils import estimator_checks
 from lsketch.estimators import SketchedPCA
 from tests.reference import normal
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.mark.filterwarnings("default")  # the checks provoke warnings, and judge them themselves
 def test_check_estimator_through_lanczos(only_lanczos, recwarn):

@@ -38,6 +38,7 @@ def test_check_estimator_on_the_summaries(step, monkeypatch, recwarn):
     assert len(calls) > 40
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("default")
 def test_check_estimator_through_the_sketch(monkeypatch, recwarn):
     monkeypatch.setattr(kmeans, "_suits_a_sketch", lambda *_: True)

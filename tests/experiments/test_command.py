@@ -52,6 +52,7 @@ def finish(folder, *flags):
     return subprocess.CompletedProcess(flags, process.returncode, out, err)
 
 
+@pytest.mark.slow
 def test_a_stopped_sweep_goes_on_to_the_table_of_its_replay(tmp_path):
     np.save(tmp_path / "my data.npy", normal(0, 10, 24, 12))
     (tmp_path / "own.py").write_text(OWN)

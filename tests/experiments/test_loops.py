@@ -19,6 +19,8 @@ from tests.experiments.runs import config_of, read_table
 from tests.reference import dense, normal
 from tests.videos import moving_frames, write_video
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def video(tmp_path):

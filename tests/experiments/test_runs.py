@@ -71,6 +71,7 @@ def error_by_numpy(sketch, rank):
     return np.mean(errors)
 
 
+@pytest.mark.slow
 def test_a_sweep_compresses_once_for_each_size_and_seed(monkeypatch):
     sizes = []
     compress = reuse.compress_sides

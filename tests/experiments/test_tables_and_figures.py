@@ -9,6 +9,8 @@ import pytest
 from experiments.common.figures import curves
 from experiments.common.tables import Table, with_spread
 
+pytestmark = pytest.mark.quick
+
 NAMES = ["=1+2", "a|b,c", "<b>x</b> & *y* `z` [l](u)", r"_cost $\x$_", "100%_{#}~^", "two\nlines"]
 ROWS = [{"method": name, "size": 4} | with_spread("error", [1.5, 2.5]) for name in NAMES]
 TABLE = Table(ROWS, ["method", "size", "error"])

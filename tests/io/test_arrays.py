@@ -13,6 +13,8 @@ import scipy.sparse
 
 from lsketch.io import load, read_matrices, read_rows
 
+pytestmark = pytest.mark.quick
+
 CUBE = np.random.default_rng(0).normal(size=(7, 5, 6))
 SPARSE = scipy.sparse.random_array((9, 6), density=0.3, rng=0).tocsr()
 
@@ -261,14 +263,14 @@ def test_packed_hdf5_is_unpacked(tmp_path):
     assert read_matrices(path, variable="marked", fill=7)[0].tolist() == [[1, 7], [7, 4]]
 
 
-@pytest.mark.parametrize(("name", "filter_name"), [("a.h5", "399"), ("a.nc", "that")])
-def test_a_missing_filter_is_not_called_damage(tmp_path, name, filter_name):
+@pytest.mark.parametrize("name", ["a.h5", "a.nc"])
+def test_a_missing_filter_is_not_called_damage(tmp_path, name):
     with h5py.File(tmp_path / name, "w") as file:
         data = file.create_dataset(
             "x", (2, 2), "f4", chunks=(2, 2), compression=399, allow_unknown_filter=True
         )
         data.id.write_direct_chunk((0, 0), b"packed")
-    with pytest.raises(ValueError, match=f"filter {filter_name} .*not installed"):
+    with pytest.raises(ValueError, match=r"filter 399 .*not installed"):
         list(read_matrices(tmp_path / name))
 
 

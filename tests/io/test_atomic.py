@@ -9,6 +9,8 @@ import pytest
 
 from lsketch.io.writing.atomic import atomic_write
 
+pytestmark = pytest.mark.quick
+
 KILLED = """
 import os, signal, sys
 from lsketch.io.writing.atomic import atomic_write

@@ -11,6 +11,8 @@ from lsketch.io import example_matrices, examples, matrix_to_frame, read_matrice
 from lsketch.io.one_pass import OnePass
 from tests.videos import moving_frames, write_video
 
+pytestmark = pytest.mark.quick
+
 RNG = np.random.default_rng(0)
 DEEP_COLOUR = RNG.integers(0, 2**16, (6, 8, 3), dtype=np.uint16)
 

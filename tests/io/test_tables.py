@@ -8,6 +8,8 @@ import pytest
 
 from lsketch.io import read_matrices, read_rows
 
+pytestmark = pytest.mark.quick
+
 VALUES = [[1.5, -2, 1234.25], [4, 0.125, -6e-7], [-7.5, 8, 9], [3, 2, 1.75]]
 NAMES = ("Größe", "b c", "d")
 

@@ -10,6 +10,8 @@ from PIL import Image, ImageOps
 
 from lsketch.io import frame_to_matrix, read_matrices, read_rows
 
+pytestmark = pytest.mark.quick
+
 STACK = np.arange(1, 5 * 20 * 24 + 1).reshape(5, 20, 24)
 COLOUR = np.random.default_rng(0).integers(0, 256, (20, 24, 3), dtype=np.uint8)
 GREY = {"photometric": "minisblack"}

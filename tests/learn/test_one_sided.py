@@ -98,6 +98,7 @@ ORDINARY = {
 ALIKE_ONCE_READ = ("uint8", "float16", "huge", "tiny")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "method"),
     [
@@ -123,6 +124,7 @@ EXACTLY_SOLVABLE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", LEARNED)
 @pytest.mark.parametrize("name", EXACTLY_SOLVABLE)
 def test_data_that_the_sketch_can_hold_is_solved_exactly(name, method):
@@ -142,6 +144,7 @@ def test_matrices_weigh_the_same_at_any_scale():
     np.testing.assert_array_equal(dense(learn(TRAINING * scales)), dense(learn()))
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize("method", LEARNED)
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

@@ -39,6 +39,7 @@ def test_every_method_beats_a_random_sketch(method):
     assert excess_of(method) < 0.25 * excess_of("random")
 
 
+@pytest.mark.slow
 def test_fewer_buckets_are_used_when_b_is_mostly_noise():
     a, b = normal(0, 30, N, 18), normal(1, 30, N, 6)
     learned, random = (learn(a[:20], b[:20], method=method) for method in ("auto", "random"))
@@ -46,6 +47,7 @@ def test_fewer_buckets_are_used_when_b_is_mostly_noise():
     assert excess(learned, a[20:], b[20:]) < 0.25 * excess(random, a[20:], b[20:])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["values", "greedy", "heavy_rows", "search"])
 def test_a_sketch_with_fewer_rows_than_columns(method):
     tables = normal(0, N, 4) ** 3 @ normal(1, 50, 4, 30) + normal(2, 50, N, 30)

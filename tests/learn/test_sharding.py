@@ -49,6 +49,7 @@ def errors_on_one_device():
     return errors(MATRICES[:50])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("processes", "devices"), [(1, 4), (2, 1)])
 def test_several_devices_reach_the_error_of_one(processes, devices):
     with socket.socket() as free:

@@ -27,6 +27,7 @@ def error(sketches, matrices=HELD_OUT):
     return np.mean([norm(a - rebuild(solve(a))) - norm(a - truncate(a, RANK)) for a in matrices])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS[1:])
 def test_every_method_beats_random(method):
     sketches = learn(method=method)

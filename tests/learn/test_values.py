@@ -6,6 +6,8 @@ from lsketch import count_sketch
 from lsketch.learn import train_values
 from tests.reference import normal
 
+pytestmark = pytest.mark.quick
+
 TARGETS = normal(0, 6, 1, 10)
 
 

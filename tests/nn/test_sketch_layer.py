@@ -9,6 +9,8 @@ import lsketch
 from lsketch.nn import SketchLayer
 from tests.reference import dense, rebuild, similar_matrices, truncate
 
+pytestmark = pytest.mark.quick
+
 STACK = similar_matrices(0, 12, height=40, width=20)
 SKETCH = lsketch.count_sketch(jax.random.key(0), 4, 40)
 

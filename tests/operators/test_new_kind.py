@@ -8,6 +8,8 @@ import pytest
 import lsketch
 from lsketch.operators.base import Operator
 
+pytestmark = pytest.mark.quick
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class OnlyTimes(Operator):

@@ -15,6 +15,8 @@ from lsketch.runtime import threads
 from tests.decomposition.problems import gaussian
 from tests.routes import record_calls
 
+pytestmark = pytest.mark.quick
+
 
 def of(a):
     return on_host(as_solvable(a, "a", allow_complex=True))

@@ -86,6 +86,7 @@ def test_forking(tmp_path, scenario):
     run(scenario, tmp_path)
 
 
+@pytest.mark.quick
 def test_silences_that_end_out_of_order_leave_no_filter():
     before = list(warnings.filters)
     first, second = warnings_ignored(UserWarning), warnings_ignored(UserWarning)

@@ -7,6 +7,8 @@ from lsketch.sketches import count_sketch, gaussian_sketch
 from lsketch.sketches.leverage import ridge_leverage_scores
 from tests.reference import normal, truncate
 
+pytestmark = pytest.mark.quick
+
 
 def test_count_sketch_draws_buckets_and_signs_uniformly(key):
     sketch = count_sketch(key, 7, 14_000)

@@ -74,6 +74,7 @@ def test_bad_operators(call, message):
         call()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in TRACEABLE | EAGER if name != "newton"])
 def test_a_data_array_gives_what_its_values_give(name):  # newton's data is the user's own pytree
     solve = (TRACEABLE | EAGER)[name]

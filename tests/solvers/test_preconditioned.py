@@ -36,6 +36,7 @@ def test_agrees_with_lapack(solver, condition, noise):
     assert objective(a, b, result.x) == pytest.approx(objective(a, b, x), rel=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 def test_every_kind_of_matrix(form):
     x = least_squares(sketch_of(), FORMS[form](A), FORMS[form](B), tolerance=1e-6).x

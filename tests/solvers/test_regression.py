@@ -20,6 +20,7 @@ def expected(sketch, a, b):
     return np.linalg.lstsq(s @ a, s @ b, rcond=1e-6)[0]
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("form", FORMS)
 def test_matches_numpy(form):
     x = regress(sketch_of(), FORMS[form](A), FORMS[form](B))

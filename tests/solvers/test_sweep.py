@@ -90,6 +90,7 @@ def test_regress_solves_the_sketched_system(a):
     assert objective(left, right, x) <= 1.01 * objective(scaled, right, best) + blur
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
 def test_kmeans_reports_the_cost_of_its_labels(a, form):
     result = lsketch.kmeans(KEY, SKETCH, form(a), clusters=3)

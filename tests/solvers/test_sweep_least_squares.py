@@ -56,6 +56,7 @@ def least(a, b):
     return objective(a, b, scipy.linalg.lstsq(a, np.float64(b), cond=2e-15)[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_right_or_not_converged(solver, dtype):
     wrong = []

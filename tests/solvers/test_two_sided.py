@@ -100,6 +100,7 @@ def test_under_vmap_a_nan_spoils_only_its_own_matrix():
     assert np.isnan(result.s[1]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize("size", [3, 4])  # at 4 the inner sketches are identities
 def test_the_gradient_matches_finite_differences(size):

@@ -11,6 +11,8 @@ import lsketch
 from lsketch import stream
 from tests.reference import normal
 
+pytestmark = pytest.mark.quick
+
 D, SIZE = 30, 10
 START = stream.init(None, "lazy_fd", size=SIZE, width=D, center=True)
 

@@ -33,6 +33,7 @@ def assert_unbiased(estimates, expected):
     ).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [*ONE_PASS, "signs", "hashing", "osnap"])
 def test_streams_are_unbiased_through_blocks_and_merges(method):
     a = np.diag(np.sqrt(SQUARES + 0.5)) if method in ONE_PASS else A  # a diagonal shows each row
@@ -112,6 +113,7 @@ def test_the_papers_sample_size_keeps_its_promise(method, factor, size):
     assert np.mean(np.array(errors) > factor * 0.5) <= 0.2
 
 
+@pytest.mark.slow
 def test_sampled_products(key):
     a, b = A.T, normal(2, 24, 3)
     estimates = jax.vmap(lambda key: stream.sampled_product(key, a, b, size=SIZE))(KEYS)
