@@ -20,7 +20,7 @@ from jaxtyping import Array, Float
 
 from lsketch.backend.arrays import frobenius_norm, matmul
 from lsketch.core.checks import is_traced
-from lsketch.core.matrices import Matrix, to_host, working_dtype
+from lsketch.core.matrices import Matrix, is_bcoo, is_jax, to_host, working_dtype
 from lsketch.core.memory import aligned_rows, is_column_major
 from lsketch.operators.base import Operator
 from lsketch.operators.centered import minus_row, rough_mean
@@ -145,7 +145,7 @@ def operand_and_origin(a: Matrix, dtype: DTypeLike, center: bool) -> tuple[Opera
     already have rounded away the rest, so most of the mean is subtracted here.
     """
     is_lossless = isinstance(a, np.ndarray) and np.can_cast(a.dtype, dtype)
-    if not center or is_lossless or isinstance(a, jax.Array | BCOO):
+    if not center or is_lossless or is_jax(a) or is_bcoo(a):
         return for_loops(a, dtype), np.zeros((), dtype)
     origin = rough_mean(a)
     return for_loops(minus_row(a, origin), dtype), origin.astype(dtype)

@@ -10,14 +10,12 @@ import pytest
 from ml_collections import ConfigDict
 
 import lsketch
-from configs import lra_bunny
 from experiments.bench import engine, learn, loops, one_matrix, program, svd
 from experiments.common import timing
 from experiments.common.errors import HeldOut
 from experiments.common.svd_peers import RandomizedSVD, settings_within
 from experiments.common.timing import Comparison, Task
 from tests.reference import with_spectrum
-from tests.videos import moving_frames, write_video
 
 
 @pytest.fixture(autouse=True)
@@ -26,14 +24,6 @@ def parts_in_this_process(quick_timing, monkeypatch):
     for module in (engine, learn, loops, one_matrix, svd):
         monkeypatch.setattr(module, "fresh_process", timing.fresh_process)
     monkeypatch.setattr(loops, "threadpool_limits", lambda _: None)
-
-
-@pytest.fixture
-def config(tmp_path):
-    config = lra_bunny.get_config()
-    config.data.path = str(write_video(tmp_path / r"cost $\x$.mkv", moving_frames(15)))
-    config.rank, config.size = 2, 4
-    return config
 
 
 @pytest.fixture

@@ -15,17 +15,9 @@ from experiments.common import methods
 from experiments.common.data import load_split
 from experiments.common.errors import HeldOut
 from tests.reference import algorithm_1, dense, truncate
-from tests.videos import moving_frames, write_video
+from tests.videos import moving_frames
 
 ROOT = Path(__file__).parents[2]
-
-
-@pytest.fixture
-def config(tmp_path):
-    config = lra_bunny.get_config()
-    config.data.path = str(write_video(tmp_path / r"cost $\x$.mkv", moving_frames(15)))
-    config.rank, config.size = 2, 4
-    return config
 
 
 def run_lra(*flags):

@@ -9,6 +9,7 @@ from lsketch.core.extras import import_extra
 from lsketch.io.labels import Labelled
 from lsketch.io.layout import Layout
 from lsketch.io.writing.atomic import atomic_write
+from lsketch.io.writing.netcdf import add_array, netcdf4, new_dataset
 
 NETCDF_SUFFIXES = (".nc", ".nc4")
 LAYOUT_ATTRIBUTE = "lsketch_layout"  # the NetCDF attribute that holds the layout's JSON
@@ -26,6 +27,7 @@ def check_modes_file(path: Path, layout: Layout) -> None:
             f"Cannot write modes to {path}: name a .npz or .nc file. 'lsketch rebuild' turns that "
             "into data of other formats."
         )
+    netcdf4()  # this writes the file, and `rebuild` reads it with h5py
     import_extra("h5py", "netcdf")
     if np.dtype(layout.dtype).kind == "c":
         raise ValueError(f"Cannot write complex modes to {path}: name a .npz file.")
@@ -43,8 +45,6 @@ def write_modes(path: Path, arrays: dict[str, Labelled], layout: Layout) -> None
         with atomic_write(path) as file:
             np.savez(file, **members)
         return
-    from lsketch.io.writing.netcdf import add_array, new_dataset
-
     with new_dataset(path, layout) as root:
         count = len(arrays["components"].values)
         root.createDimension("mode", count)

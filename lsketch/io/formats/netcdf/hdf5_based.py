@@ -158,13 +158,12 @@ def _read(
         data = root[path]
         dtype = _dtype(data)
         source = data.asstr(errors="replace") if dtype.kind == "U" else data
+        is_whole = data.shape == shape
+        fill = None if is_whole else fill_value(dtype, _attributes(data))
         with naming_missing_filters(file, data):
             for index in indices:
-                if data.shape == shape:
-                    yield np.asarray(source[index], dtype)
-                else:
-                    fill = fill_value(dtype, _attributes(data))
-                    yield np.asarray(_padded_piece(source, shape, index, fill), dtype)
+                piece = source[index] if is_whole else _padded_piece(source, shape, index, fill)
+                yield np.asarray(piece, dtype)
 
 
 def _padded_piece(data: Any, shape: tuple[int, ...], index: Index, fill: Any) -> np.ndarray:
