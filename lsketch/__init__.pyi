@@ -12,6 +12,7 @@ from . import solvers as solvers
 from . import stream as stream
 from .adaptive import low_rank_each as low_rank_each
 from .columns import select_columns as select_columns
+from .configuration import show_config as show_config
 from .decomposition import complete as complete
 from .decomposition import robust_pca as robust_pca
 from .decomposition import svd as svd

@@ -19,12 +19,13 @@ from lsketch.backend.arrays import Factors, abs2, epsilon, matmul, noise_level, 
 from lsketch.operators.base import Operator
 from lsketch.subspace.estimate import PROBES, Findings, examine, unit_of
 from lsketch.subspace.starts import dense_operator, rough_iterations
-from lsketch.subspace.step import Ritz, project, shifted
+from lsketch.subspace.step import Ritz, project_onto, shifted
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Inexact, Int
 
 _MOST_ITERATIONS = 60
+_SHARE_FOR_ROUNDING = 0.1  # of the tolerance, which rounding the basis to bytes may use up
 # A difference of energies below this many eps of their size has lost its digits to cancellation.
 _LEAST_DIFFERENCE = 1000
 # The signs of a missed direction: a row's squared error has grown by this factor, a Ritz value has
@@ -88,7 +89,7 @@ def solve(state: State, a: Operator) -> Outcome:
         turn = now.iterations + 1
         searches = now.verdict.is_in_doubt | (now.iterations == 0)
         start = _next_start(state, now.ritz, searches, turn)
-        ritz = _project(state, a, shifted(start, a.adjoint_times(start.u)), turn)
+        ritz = _project(state, a, shifted(start, rough_iterations(a, start.u, 0)), turn)
         findings, rows = judge(ritz)
         # A large gain means that a direction was missing, and there may be more of them.
         gain = now.verdict.findings.error - findings.error
@@ -132,8 +133,8 @@ def _start(state: State, a: Operator) -> Inexact[Array, "d width"]:
 
 def _project(state: State, a: Operator, right: Array, turn: Array | int) -> Ritz:
     """The Ritz triplets in the span of the columns of `right`, with new probes."""
-    basis = backend_of(right).column_basis(right)
-    return project(a, basis, state.draw(turn, (state.plan.d, PROBES)))
+    probes = state.draw(turn, (state.plan.d, PROBES))
+    return project_onto(a, right, state.plan.rank, probes, _SHARE_FOR_ROUNDING * state.tolerance)
 
 
 def _outside_energies(a: Operator, ritz: Ritz, energies: Array, unit: Array) -> Float[Array, " n"]:

@@ -14,7 +14,7 @@ from lsketch.adaptive.state import State
 from lsketch.adaptive.step import Solution, solve_and_learn
 from lsketch.backend.arrays import adjoint, epsilon, frobenius_norm, reciprocal
 from lsketch.core.matrices import check_range, double_dtype, out_of_range, real_dtype
-from lsketch.operators import on_host
+from lsketch.operators import on_host, on_kernels
 from lsketch.operators.base import Operator
 from lsketch.operators.sparse import as_csc
 
@@ -30,7 +30,7 @@ def solve_on_host(state: State, a: Any, name: str) -> tuple[State, Solution]:
     Raises:
         ValueError: If the matrix is not finite, or is beyond the range of the state's dtype.
     """
-    after, solution = solve_and_learn(state, on_host(a), _scipy_sketch)
+    after, solution = solve_and_learn(state, on_kernels(a), _scipy_sketch)
     arrays, report, rounding = solution
     is_sound = _is_in_range(solution, state.noise.dtype) and not _is_zero_matrix(solution)
     if is_sound and rounding <= state.tolerance / 2:

@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from lsketch import kernels
 from lsketch.backend import Array, backend_of
+from lsketch.core.memory import is_column_major
 
 if TYPE_CHECKING:
     from jaxtyping import Float, Inexact
@@ -79,6 +81,9 @@ def top(factors: Factors, rank: int) -> Factors:
 def with_fixed_signs(factors: Factors) -> Factors:
     """Makes the largest entry of each row of `vt` real and positive, as scikit-learn does."""
     u, s, vt = factors
+    if kernels.reads(u) and kernels.reads(vt) and is_column_major(u):
+        u, vt = kernels.with_fixed_signs(u, vt)  # this is also the fastest way to a row-major u
+        return u, s, vt
     xp = backend_of(vt).xp
     if vt.dtype.kind != "c":
         is_positive = vt.max(axis=-1, keepdims=True) >= -vt.min(axis=-1, keepdims=True)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import scipy
 
+from lsketch import kernels
 from lsketch.core.matrices import (
     as_matrix,
     as_numbers,
@@ -23,6 +24,7 @@ from lsketch.operators.base import Operator
 from lsketch.operators.dense import Dense
 from lsketch.operators.in_place import InPlace
 from lsketch.operators.linear import Linear
+from lsketch.operators.compiled import OnKernels
 from lsketch.operators.sparse import Sparse
 
 _PRODUCTS = ("matvec", "rmatvec", "matmat", "rmatmat")
@@ -71,6 +73,14 @@ def on_host(a: Any) -> Operator:
         return a
     a = to_host(a)
     return Dense(a, a.dtype) if isinstance(a, np.ndarray) else Sparse(a, a.dtype)
+
+
+def on_kernels(a: Any) -> Operator:
+    """Like `on_host`, but the compiled kernels multiply a dense matrix, if they are in use."""
+    operator = on_host(a)
+    if type(operator) is Dense and kernels.in_use() != "numpy":
+        return OnKernels(operator.source, operator.dtype)
+    return operator
 
 
 def in_place(a: Any) -> Operator:

@@ -8,13 +8,13 @@ import functools
 import math
 import operator
 from collections.abc import Callable, Iterable, Iterator
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from lsketch.backend import Array, backend_of
-from lsketch.backend.arrays import abs2, matmul
+from lsketch.backend.arrays import abs2, matmul, reciprocal
 from lsketch.core.checks import is_traced
 from lsketch.core.matrices import double_dtype, largest_magnitude
 
@@ -24,6 +24,16 @@ if TYPE_CHECKING:
 _SAMPLED_COLUMNS = 16
 _FEW_COLUMNS = 64
 _BLOCK_ENTRIES = 2**24  # of a product with some columns of the identity
+
+
+class NormalProduct(NamedTuple):
+    """`A' A x`, divided by a size near that of A, since the product itself could overflow."""
+
+    size: Float[Array, ""]
+    image: Inexact[Array, "n m"] | None
+    """`A x / size`. It may be None if it was not asked for."""
+    product: Inexact[Array, "d m"]
+    """`A' image`."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -109,6 +119,13 @@ class Operator(abc.ABC):
     def adjoint_times(self, y: Inexact[Array, "n m"]) -> Inexact[Array, "d m"]:
         """`A' y`, where the prime is the conjugate transpose."""
         return self.T.times(y.conj()).conj()
+
+    def normal_times(self, x: Inexact[Array, "d m"], keeps_image: bool) -> NormalProduct:
+        """`A' A x`, for columns of about unit length."""
+        image = self.times(x)
+        size = abs(image).max()
+        image *= reciprocal(size).astype(x.dtype)
+        return NormalProduct(size, image, self.adjoint_times(image))
 
     def sketched_by(self, sketch: Any) -> Inexact[Array, "size d"]:
         """`S A`. On the host, S is a NumPy or SciPy CSC matrix; on a device, a `Sketch`."""

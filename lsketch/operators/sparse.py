@@ -5,15 +5,17 @@ from __future__ import annotations
 import dataclasses
 import functools
 import itertools
+import math
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import scipy
 from numpy.typing import DTypeLike
 
+from lsketch import kernels
 from lsketch.backend.arrays import abs2
 from lsketch.core.matrices import double_dtype
-from lsketch.operators.base import Operator, add_up, norm_from_energies
+from lsketch.operators.base import NormalProduct, Operator, add_up, norm_from_energies
 from lsketch.operators.centered import minus_row, rough_mean, sparse_column_sums, without_mean
 from lsketch.runtime.threads import over_pieces
 
@@ -26,16 +28,28 @@ _LONGEST_SINGLE_SUM = 2**13
 # matrix, in multiply-adds at the speed of BLAS.
 _COST_OF_AN_ENTRY = 12
 _COST_OF_A_PAIR = 200
+_COST_ON_KERNELS = 3  # of an entry
+_CACHE_LINE = 64  # The kernels take as long for one column as for a line of them.
 _ENTRIES_PER_STRIP = 2**15
 _MOST_STRIPS = 8
+_SAMPLED_ENTRIES = 2**12
+_SAFE_SIZES = (1e-20, 1e20)  # of entries, between which the reciprocal is a normal float32
 _BYTES_OF_WORK = 2  # a dense product reads this many bytes while SciPy does one multiply-add
 _LEAST_ENTRIES_PER_SUM = 16  # in a strip of columns, for each row of its partial product
 
 
 class Sparse(Operator):
-    """A CSR array, or its transpose."""
+    """A CSR array, or its transpose. The kernels multiply it if they can, and otherwise SciPy."""
 
-    search_width = 1  # SciPy multiplies one column six times as fast as two
+    @property
+    def block_width(self) -> int:  # type: ignore[override]
+        """The columns of Lanczos's block."""
+        return _CACHE_LINE // self.source.dtype.itemsize if self._is_on_kernels else 8
+
+    @property
+    def search_width(self) -> int:  # type: ignore[override]
+        """The columns of the search. SciPy multiplies one six times as fast as two."""
+        return self.block_width if self._is_on_kernels else 1
 
     @functools.cached_property
     def T(self) -> Self:
@@ -45,7 +59,7 @@ class Sparse(Operator):
     @property
     def product_cost(self) -> float:
         """The work of a product with one column."""
-        return _COST_OF_AN_ENTRY * self.source.nnz
+        return (_COST_ON_KERNELS if self._is_on_kernels else _COST_OF_AN_ENTRY) * self.source.nnz
 
     @property
     def gram_cost(self) -> float:
@@ -57,16 +71,14 @@ class Sparse(Operator):
     def astype(self, dtype: DTypeLike) -> Operator:
         """The matrix with products of `dtype`, and with repeated entries added up.
 
-        If a row or column has very many entries, they are stored and summed in double precision.
+        If a sum would have very many terms, they are stored and summed in double precision.
         """
-        a, stored = self.source, np.dtype(dtype)
-        if stored != double_dtype(stored) and min(a.nnz, max(a.shape)) > _LONGEST_SINGLE_SUM:
-            longest = max(np.diff(a.indptr).max(), np.bincount(a.indices).max())
-            if longest > _LONGEST_SINGLE_SUM:
-                stored = np.promote_types(dtype, np.float64)
-        a = a.astype(stored, copy=not a.has_canonical_format)
-        a.sum_duplicates()
-        return type(self)(a, np.dtype(dtype))
+        a = self.source.astype(dtype, copy=not self.source.has_canonical_format)
+        cast = type(self)(a, np.dtype(dtype))
+        if dtype != double_dtype(dtype) and cast._longest_sum() > _LONGEST_SINGLE_SUM:
+            cast = type(self)(self.source.astype(double_dtype(dtype)), cast.dtype)
+        cast.source.sum_duplicates()
+        return cast
 
     def centered(self, dtype: DTypeLike) -> tuple[Operator, np.ndarray]:
         """The matrix minus its column means, and those means.
@@ -80,10 +92,16 @@ class Sparse(Operator):
 
     def times(self, x: Inexact[np.ndarray, "d m"]) -> Inexact[np.ndarray, "n m"]:
         """`A x`, strip by strip. The strips, and so the result, do not depend on the cores."""
-        x = np.ascontiguousarray(x, np.promote_types(self.source.dtype, x.dtype))
+        a, is_by_rows = self.source, self.source.format == "csr"
+        if self._suits_kernels(x):
+            x, y = _as_factor(x, a.dtype), np.empty((a.shape[0], x.shape[1]), a.dtype)
+            blocks = (x, y, None) if is_by_rows else (None, x, y)
+            kernels.sparse_products(a, self._cuts, *blocks)
+            return y.astype(self.dtype, copy=False)
+        x = np.ascontiguousarray(x, np.promote_types(a.dtype, x.dtype))
         if x.shape[1] == 1:
-            return (self.source @ x).astype(self.dtype, copy=False)
-        strips, is_by_rows = self._strips, self.source.format == "csr"
+            return (a @ x).astype(self.dtype, copy=False)
+        strips = self._strips
 
         def products(some: slice) -> list[np.ndarray]:
             return [strip @ (x if is_by_rows else x[span]) for span, strip in strips[some]]
@@ -93,6 +111,19 @@ class Sparse(Operator):
         if is_by_rows:
             return np.concatenate(list(parts), dtype=self.dtype)
         return add_up(parts).astype(self.dtype, copy=False)
+
+    def normal_times(self, x: Inexact[np.ndarray, "d m"], keeps_image: bool) -> NormalProduct:
+        """`A' A x`, in one read of a CSR matrix."""
+        a, size = self.source, self._largest
+        is_in_range = _SAFE_SIZES[0] < size < _SAFE_SIZES[1]
+        if not (
+            a.format == "csr" and a.dtype == self.dtype and self._suits_kernels(x) and is_in_range
+        ):
+            return super().normal_times(x, keeps_image)
+        image = np.empty((a.shape[0], x.shape[1]), a.dtype) if keeps_image else None
+        product = np.empty(x.shape, a.dtype)
+        kernels.sparse_products(a, self._cuts, _as_factor(x, a.dtype), image, product, 1 / size)
+        return NormalProduct(size, image, product)
 
     def sketched_by(self, sketch: Any) -> Inexact[np.ndarray, "size d"]:
         """`S A`."""
@@ -121,17 +152,54 @@ class Sparse(Operator):
         return np.bincount(entries.row, abs2(entries.data / unit), self.shape[0]).astype(unit.dtype)
 
     @functools.cached_property
-    def _strips(self) -> list[tuple[slice, Any]]:
-        """The matrix cut into runs of rows, or for CSC of columns, with about equal entries."""
+    def _is_on_kernels(self) -> bool:
+        return kernels.reads_csr(self.source)
+
+    def _suits_kernels(self, x: np.ndarray) -> bool:
+        return self._is_on_kernels and x.size > 0 and np.can_cast(x.dtype, self.source.dtype)
+
+    @functools.cached_property
+    def _largest(self) -> Any:
+        """The size of a large entry. A sample will do, as it only keeps squares in range."""
+        data = self.source.data
+        return abs(data[:: len(data) // _SAMPLED_ENTRIES + 1]).max(initial=0)
+
+    @property
+    def _has_short_strips(self) -> bool:
+        """Whether the kernels can afford a sum of its own for every few thousand rows."""
+        return (
+            self._is_on_kernels and math.prod(self.shape) <= _LONGEST_SINGLE_SUM * self.source.nnz
+        )
+
+    def _longest_sum(self) -> int:
+        """A bound on the terms that a product adds one after another, if that is many."""
         a = self.source
-        least = _ENTRIES_PER_STRIP
-        if a.format == "csc":
-            least = max(least, _LEAST_ENTRIES_PER_SUM * a.shape[0])
+        if self._has_short_strips or min(a.nnz, max(a.shape)) <= _LONGEST_SINGLE_SUM:
+            return 0
+        return max(np.diff(a.indptr).max(), np.bincount(a.indices).max())
+
+    @functools.cached_property
+    def _cuts(self) -> np.ndarray:
+        """Where the rows, or for CSC the columns, are cut into strips of about equal entries."""
+        a, least = self.source, _ENTRIES_PER_STRIP
+        lines, across = a.shape if a.format == "csr" else a.shape[::-1]
+        if a.format == "csc" or self._is_on_kernels:  # each strip has a partial product
+            least = max(least, _LEAST_ENTRIES_PER_SUM * across)
         count = min(max(a.nnz // least, 1), _MOST_STRIPS)
         count = 2 ** (count.bit_length() - 1)
         inner = np.searchsorted(a.indptr, np.arange(1, count) * (a.nnz // count))
-        cuts = [0, *inner.tolist(), len(a.indptr) - 1]
-        return [(slice(*ends), _strip(a, *ends)) for ends in itertools.pairwise(cuts)]
+        is_cut_short = self._has_short_strips and a.dtype == np.float32
+        starts = np.arange(0, lines, _LONGEST_SINGLE_SUM if is_cut_short else lines)
+        return np.sort(np.concatenate([starts, inner, [lines]], dtype=np.int64))
+
+    @functools.cached_property
+    def _strips(self) -> list[tuple[slice, Any]]:
+        ends = itertools.pairwise(self._cuts.tolist())
+        return [(slice(*pair), _strip(self.source, *pair)) for pair in ends]
+
+
+def _as_factor(x: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    return x.astype(dtype, copy=not x.flags.aligned or x.dtype != dtype)
 
 
 def _strip(a: Any, start: int, stop: int) -> Any:

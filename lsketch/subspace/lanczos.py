@@ -99,10 +99,7 @@ def extended(
         # By Lanczos's recurrence, a later block overlaps only the two blocks before it.
         recent = start - 2 * width if start >= first + 2 * width else 0
         v = _orthonormal_to(space.v[:, :start], recent, block[:, : length - start], draw)
-        image = a.times(v)
-        size = abs(image).max()  # without this scale, the second product could overflow
-        image *= reciprocal(size).astype(v.dtype)
-        block = a.adjoint_times(image)
+        size, image, block = a.normal_times(v, keeps_image=keeps_left)
         s = xp.full(v.shape[1], size)
         space = with_part(start, Triplets(image, s, v, block, epsilon(s) * column_norms(block)))
     return space

@@ -67,7 +67,8 @@ def search(
 
     def complement_times(x: Array) -> Array:
         coupled = matmul(couplings, weights * matmul(adjoint(couplings), x))
-        return outside(x - scale * a.adjoint_times(scale * a.times(x)) - coupled)
+        size, _, product = a.normal_times(x, keeps_image=False)
+        return outside(x - (scale * size) * (scale * product) - coupled)
 
     def step(now: Search) -> Search:
         product = complement_times(now.directions)

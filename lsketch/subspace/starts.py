@@ -9,8 +9,9 @@ import numpy as np
 from lsketch.backend import Array, backend_of
 from lsketch.backend.arrays import adjoint, matmul, noise_level, reciprocal
 from lsketch.backend.whitening import Basis
-from lsketch.operators import on_host
+from lsketch.operators import on_kernels
 from lsketch.operators.base import Operator
+from lsketch.subspace import fused
 
 if TYPE_CHECKING:
     from jaxtyping import Inexact
@@ -45,6 +46,8 @@ def rough_iterations(
     The columns of `left` are nearly orthonormal. A start need not be accurate, so nothing is
     checked, and only the left side is orthonormalised.
     """
+    if (right := fused.rough_iterations(a, left, rounds)) is not None:
+        return right
     backend = backend_of(left)
 
     def step(_: Array, right: Array) -> Array:
@@ -53,17 +56,15 @@ def rough_iterations(
         return a.adjoint_times(backend.small_basis(a.times(scale * right)))
 
     right = a.adjoint_times(left)
-    return (
-        step(0, right)
-        if isinstance(rounds, int) and rounds == 1
-        else backend.fori_loop(0, rounds, step, right)
-    )
+    if isinstance(rounds, int) and rounds <= 1:  # a loop would only take longer to compile
+        return step(0, right) if rounds else right
+    return backend.fori_loop(0, rounds, step, right)
 
 
 def dense_operator(x: Array) -> Operator:
     """The operator of a float matrix that the engine has made, on that matrix's own backend."""
     if isinstance(x, np.ndarray):
-        return on_host(x)
+        return on_kernels(x).astype(x.dtype)
     from lsketch.operators.on_device import on_device
 
     return on_device(x)

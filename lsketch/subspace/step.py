@@ -13,6 +13,7 @@ from lsketch.backend.arrays import Factors, adjoint, epsilon, matmul, reciprocal
 from lsketch.backend.whitening import Basis
 from lsketch.core.checks import is_traced
 from lsketch.operators.base import Operator
+from lsketch.subspace import fused
 
 if TYPE_CHECKING:
     from jaxtyping import Float, Inexact
@@ -60,6 +61,24 @@ def project(
     sample = product[:, width:] - matmul(projected, matmul(adjoint(vectors), probes))
     along = matmul(adjoint(u), sample)
     return Ritz(u, s, vt, along, sample - matmul(u, along))
+
+
+def project_onto(
+    a: Operator,
+    columns: Inexact[Array, "d width"],
+    rank: int,
+    probes: Inexact[Array, "d probes"] = None,
+    allowance: float = 0.0,
+) -> Ritz:
+    """`project` for the span of any columns: the top `rank` triplets, or with probes all of them.
+
+    The kernels may round the basis, if that adds at most `allowance` to the top `rank` triplets'
+    relative excess.
+    """
+    if found := fused.project(a, columns, rank, probes, allowance):
+        return Ritz(found.u, found.s, found.vt, found.along, found.across)
+    basis = backend_of(columns).column_basis(columns)
+    return project(a, basis, probes, rank if probes is None else None)
 
 
 def iterate(a: Operator, basis: Basis, count: int) -> Basis:

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from lsketch.backend.arrays import with_fixed_signs
+from lsketch.backend.arrays import adjoint, with_fixed_signs
 from lsketch.backend.control import mixing_with_reals
 from lsketch.backend.transfer import to_jax
 from lsketch.core.checks import check_count, check_flag, check_key, check_rank, is_traced
@@ -17,7 +17,7 @@ from lsketch.core.matrices import (
     is_scipy_sparse,
     working_dtype,
 )
-from lsketch.operators import as_solvable, on_host
+from lsketch.operators import as_solvable, on_kernels
 from lsketch.operators.base import Operator
 from lsketch.operators.on_device import on_device
 from lsketch.operators.products import Operand, jit_unless_on_host, operand_and_origin
@@ -29,7 +29,9 @@ from lsketch.solvers.results import check_result
 from lsketch.solvers.svd.factors import LowRank, as_factors
 from lsketch.subspace.estimate import PROBES, Estimate, estimate_error
 from lsketch.subspace.starts import top_directions
-from lsketch.subspace.step import iterate, project
+from lsketch.subspace.step import iterate, project, project_onto
+
+_ROUNDING_ALLOWANCE = 2e-4  # the share of the error that rounding the basis to bytes may add
 
 
 class Options(NamedTuple):
@@ -155,11 +157,11 @@ def checked_solve(sketch: Sketch, a: Any, key: Any, options: Options) -> tuple[L
 
 
 def _suits_numpy(sketch: Sketch, a: Any, key: Any) -> bool:
-    """Whether to solve in NumPy. A dense array is not: XLA's products are up to twice as fast."""
+    """Whether to solve in NumPy, which needs no compiling."""
     if isinstance(a, Operator):
         a.check_concrete((sketch, key))
         return True
-    return is_scipy_sparse(a) and not is_traced(sketch, key)
+    return (isinstance(a, np.ndarray) or is_scipy_sparse(a)) and not is_traced(sketch, key)
 
 
 def _checked_dtype(sketch: Sketch, a: Any, options: Options) -> np.dtype:
@@ -172,7 +174,7 @@ def _checked_dtype(sketch: Sketch, a: Any, options: Options) -> np.dtype:
 def _solve_in_numpy(sketch: Sketch, a: Any, key: Any, options: Options) -> tuple:
     dtype = _checked_dtype(sketch, a, options)
     probes = None if key is None else np.asarray(_probes(key, a.shape[1], dtype))
-    return _solve(host_matrix(sketch), on_host(a), dtype, probes, options)
+    return _solve(host_matrix(sketch), on_kernels(a), dtype, probes, options)
 
 
 def _solve_in_jax(sketch: Sketch, a: Any, key: Any, options: Options) -> tuple:
@@ -212,7 +214,10 @@ def _solve(sketch: Any, a: Operator, dtype: np.dtype, probes: Any, options: Opti
     sketched = a.sketched_by(sketch)
     rank = options.rank
     width = len(sketched) if options.oversample is None else rank + options.oversample
-    basis = iterate(a, top_directions(sketched, width), options.power_iterations)
-    ritz = project(a, basis, probes, rank if probes is None else None)
+    if width >= min(sketched.shape) and not options.power_iterations:
+        ritz = project_onto(a, adjoint(sketched), rank, probes, _ROUNDING_ALLOWANCE)
+    else:
+        basis = iterate(a, top_directions(sketched, width), options.power_iterations)
+        ritz = project(a, basis, probes, rank if probes is None else None)
     estimate = None if probes is None else estimate_error(ritz, rank)
     return (*with_fixed_signs(ritz.top(rank)), *mean), estimate

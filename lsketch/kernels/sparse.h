@@ -1,0 +1,150 @@
+// Products of a CSR matrix with a block of vectors, and of a CSR sketch with a dense matrix. Here
+// the vectors are columns, so that each stored entry meets one short, contiguous row of the block.
+
+constexpr Size kMostBlockVectors = 4;  // registers for one row of a block
+
+// Row i of the sparse matrix times `Count` vectors' worth of columns of x.
+template <Size Count, class Real, class Index, class T>
+INLINE void row_times(const Csr<Real, Index>& a, Size i, const T* x, Size step, Vector<Real>* out) {
+  // Several sums at once hide the latency of an addition. A long sum is made in runs, since it
+  // would lose digits.
+  constexpr Size ways = Count == 1 ? 4 : Count == 2 ? 2 : 1, run = 1024;
+  const auto [first, stop] = a.span(i);
+  UNROLLED for (Size v = 0; v < Count; v++) out[v] = Vector<Real>{};
+  for (Size entry = first; entry < stop;) {
+    const Size end = std::min(entry + run, stop);
+    Vector<Real> sums[ways][Count] = {};
+    for (; entry + ways <= end; entry += ways) {
+      UNROLLED for (Size way = 0; way < ways; way++) {
+        const T* row = x + a.column(entry + way) * step;
+        UNROLLED for (Size v = 0; v < Count; v++) {
+          sums[way][v] += a.values[entry + way] * load<Real>(row + v * kLanes<Real>);
+        }
+      }
+    }
+    for (; entry < end; entry++) {
+      const T* row = x + a.column(entry) * step;
+      UNROLLED for (Size v = 0; v < Count; v++) {
+        sums[0][v] += a.values[entry] * load<Real>(row + v * kLanes<Real>);
+      }
+    }
+    UNROLLED for (Size way = 0; way < ways; way++) {
+      UNROLLED for (Size v = 0; v < Count; v++) out[v] += sums[way][v];
+    }
+  }
+}
+
+// The rows from `first` to `stop` of `sparse_products`, with packed blocks x and z.
+template <Size Count, class Real, class Index>
+void strip_products(const Csr<Real, Index> a, Size first, Size stop, const Real* x, Real scale,
+                    const Matrix<Real> y, Real* z) {
+  constexpr Size lanes = kLanes<Real>, width = Count * lanes;
+  for (Size i = first; i < stop; i++) {
+    Vector<Real> image[Count];
+    if (x) row_times<Count>(a, i, x, width, image);
+    UNROLLED for (Size v = 0; v < Count; v++) {
+      if (!x) load_rows<Real, 1>(y, i, v * lanes, image + v);
+      image[v] *= scale;
+      if (x && y.data) store_in(y, i, v * lanes, image[v]);
+    }
+    if (!z) continue;
+    const auto [begin, end] = a.span(i);
+    for (Size entry = begin; entry < end; entry++) {
+      Real* row = z + a.column(entry) * width;
+      const Real value = a.values[entry];
+      UNROLLED for (Size v = 0; v < Count; v++) {
+        store(row + v * lanes, load<Real>(row + v * lanes) + value * image[v]);
+      }
+    }
+  }
+}
+
+// `y = scale * A x` and `z = A' y`, in one read of A. A matrix with no data is left out, and
+// without x, y is the input. The rows are cut into strips at `cuts`. Each strip makes its own part
+// of z, and the parts are added in order, so the result does not depend on the number of threads.
+template <class Real, class Index>
+void sparse_products(Workshop& shop, Csr<Real, Index> a, const std::vector<Size>& cuts,
+                     Matrix<Real> x, Real scale, Matrix<Real> y, Matrix<Real> z) {
+  constexpr Size lanes = kLanes<Real>;
+  const Size total = x.data ? x.columns : y.columns, strips = Size(cuts.size()) - 1;
+  const Size widest = std::min(round_up(total, lanes), kMostBlockVectors * lanes);
+  Real* packed = shop.scratch.matrix<Real>(x.data ? a.columns : 0, widest).data;
+  const Size parts = !z.data ? 0 : strips == 1 ? 1 : shop.team.size() + 1;
+  const Matrix<Real> sums = shop.scratch.matrix<Real>(parts, z.data ? a.columns * widest : 0);
+  for (Size j = 0; j < total; j += widest) {
+    const Size width = std::min(round_up(total - j, lanes), widest), length = a.columns * width;
+    if (x.data) copy(x.some_columns(j, width), Matrix<Real>{packed, a.columns, width, width, 1});
+    const Matrix<Real> images = y.data ? y.some_columns(j, width) : y;
+    const auto multiply_strip = width == lanes       ? strip_products<1, Real, Index>
+                                : width == 2 * lanes ? strip_products<2, Real, Index>
+                                : width == 3 * lanes ? strip_products<3, Real, Index>
+                                                     : strip_products<4, Real, Index>;
+    std::atomic<Size> added{0};
+    shop.team.share(strips, [&](Size strip, Size member) {
+      Real* part = z.data ? sums.row(strip == 0 ? 0 : 1 + member) : nullptr;
+      if (part) std::fill_n(part, length, 0);
+      multiply_strip(a, cuts[strip], cuts[strip + 1], x.data ? packed : nullptr, scale, images, part);
+      if (!part) return;
+      while (added != strip) {
+        if (shop.team.has_failed()) return;
+        std::this_thread::yield();
+      }
+      Real* sum = sums.data;
+      for (Size k = 0; strip > 0 && k < length; k += lanes) {
+        store(sum + k, load<Real>(sum + k) + load<Real>(part + k));
+      }
+      added++;
+    });
+    if (z.data) copy(Matrix<Real>{sums.data, a.columns, width, width, 1}, z.some_columns(j, width));
+  }
+}
+
+// The transpose, by a counting sort. Each index is read once, so none can change in between.
+template <class Index>
+Csr<float, Size> transposed_copy(Workshop& shop, Csr<float, Index> a) {
+  Size* starts = shop.scratch.take<Size>(a.columns + 2);
+  Size *columns = shop.scratch.take<Size>(a.entries), *rows = shop.scratch.take<Size>(a.entries);
+  float* values = shop.scratch.take<float>(a.entries);
+  std::fill_n(starts, a.columns + 2, 0);
+  for (Size entry = 0; entry < a.entries; entry++) starts[2 + (columns[entry] = a.column(entry))]++;
+  for (Size j = 2; j <= a.columns; j++) starts[j] += starts[j - 1];
+  Size entry = 0;
+  for (Size i = 0; i < a.rows; i++) {
+    for (const Size stop = a.span(i).second; entry < stop; entry++) {
+      const Size place = starts[1 + columns[entry]]++;
+      rows[place] = i;
+      values[place] = a.values[entry];
+    }
+  }
+  if (entry != a.entries) a.refuse();
+  return {starts, rows, values, a.columns, a.rows, a.entries};
+}
+
+// `out = S A`, for a dense matrix of bytes or floats, given the transpose of a sparse sketch S.
+template <class Index, class T>
+void sketch(Workshop& shop, Csr<float, Index> transposed, Matrix<T> a, Matrix<float> out) {
+  constexpr Size lanes = kLanes<float>, count = 8, width = count * lanes;
+  const Csr<float, Size> s = transposed_copy(shop, transposed);
+  if (a.column_step == 1 && a.columns >= width) {
+    shop.team.share(s.rows, [&](Size bucket, Size) {
+      for (Size next = 0; next < a.columns; next += width) {
+        const Size j = std::min(next, a.columns - width);  // The last columns are made twice.
+        Vector<float> sums[count];
+        row_times<count>(s, bucket, a.data + j, a.row_step, sums);
+        UNROLLED for (Size v = 0; v < count; v++) store(out.row(bucket) + j + v * lanes, sums[v]);
+      }
+    });
+    return;
+  }
+  // Otherwise a few columns at a time are first copied, so that their rows are contiguous.
+  const Matrix<float> buffers = shop.scratch.matrix<float>(shop.team.size(), a.rows * lanes);
+  shop.team.share(parts_of(a.columns, lanes), [&](Size task, Size member) {
+    float* rows = buffers.row(member);
+    copy(a.some_columns(task * lanes, lanes), Matrix<float>{rows, a.rows, lanes, lanes, 1});
+    for (Size bucket = 0; bucket < s.rows; bucket++) {
+      Vector<float> sum;
+      row_times<1>(s, bucket, rows, lanes, &sum);
+      store_in(out, bucket, task * lanes, sum);
+    }
+  });
+}

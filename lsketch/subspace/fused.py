@@ -1,0 +1,97 @@
+"""When the kernels take a step of subspace iteration, and how finely they round its basis.
+
+A kernel does a whole step in one call, which saves the small products in between their trips
+through Python. It whitens in a single pass, so its result is used only if that was well
+conditioned. Otherwise the functions here return None, and the caller takes its usual way.
+
+A matrix of bytes is multiplied several times faster by a basis of bytes. So each vector is rounded,
+and the rounded vectors are taken as the basis. The product is then exact, and only the subspace has
+moved. That costs `|A x|^2 |x - rounded x|^2` of squared error for a vector x, so the strongest
+vectors get a *second byte* for their rounding error. docs/explanation/products.md has more.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from lsketch import kernels
+from lsketch.operators.base import Operator
+from lsketch.operators.compiled import OnKernels
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
+
+_WIDEST = 192  # beyond this many vectors, LAPACK is faster at the small algebra
+# By how much float32's rounding may be magnified: in a basis, which is made orthonormal again, and
+# in the left singular vectors, which are final.
+_MOST_IN_A_BASIS = 1e5
+_MOST_IN_A_RESULT = 100
+_LEAST_VALUE = 3e-5  # of the top one; the square of a smaller value has too few digits in float64
+_LEAST_TOP_VALUE = 1e-25  # below this, a product's small terms would underflow
+_SUM_ROUNDING = 1e-6  # of a sum of squared Ritz values, relative to it
+_SAFETY = 1.5  # the cost of rounding is an expected value, and the actual one varies
+# Before the product, the squared error is taken for this share of `rank` times the weakest wanted
+# direction's strength. That is at the low end for video, since too few bytes mean a second product.
+_GUESSED_ERROR = 0.4
+
+
+def rough_iterations(a: Operator, left: np.ndarray, rounds: int) -> np.ndarray | None:
+    """`starts.rough_iterations`. Single bytes suffice: their error hardly changes the span."""
+    if not _suits(a, left.shape[1]):
+        return None
+    return kernels.rough_iterations(a.source, left, int(rounds), _MOST_IN_A_BASIS)
+
+
+def project(
+    a: Operator, columns: np.ndarray, rank: int, probes: np.ndarray | None, allowance: float
+) -> kernels.Projection | None:
+    """`step.project_onto`. Rounding adds at most about `allowance` to the relative excess."""
+    width = columns.shape[1]
+    if not _suits(a, width):
+        return None
+    assert isinstance(a, OnKernels)
+    basis = kernels.sorted_basis(columns)
+    if not basis.magnification <= _MOST_IN_A_BASIS:
+        return None
+    count = rank if probes is None else width
+    share = 2 * float(allowance) / _SAFETY  # of the squared error
+    second_bytes = None
+    if kernels.speedup_by_rounding(a.source) > 1:
+        guess = _GUESSED_ERROR * rank * basis.strengths[rank - 1]
+        second_bytes = _too_costly(basis.strengths * basis.moves, share * guess)
+    while True:
+        found = kernels.project(a.source, basis.vectors, probes, count, second_bytes)
+        if not _is_accurate(found):
+            return None
+        if second_bytes is None:
+            return found
+        budget = share * _least_squared_error(a, found.s[:rank])
+        if found.costs.sum() <= budget:
+            return found
+        if second_bytes < width and found.costs[:second_bytes].sum() < budget / 2:
+            second_bytes = max(_too_costly(found.costs, budget / 2), second_bytes + 1)
+        else:
+            second_bytes = None  # two bytes are too few, so it takes floats
+
+
+def _suits(a: Operator, width: int) -> bool:
+    return isinstance(a, OnKernels) and width <= min(_WIDEST, *a.shape)
+
+
+def _is_accurate(found: kernels.Projection) -> bool:
+    top, last = float(found.s[0]), float(found.s[-1])
+    is_in_range = _LEAST_TOP_VALUE < top < math.inf and last > _LEAST_VALUE * top
+    return is_in_range and found.magnification <= _MOST_IN_A_RESULT
+
+
+def _least_squared_error(a: OnKernels, s: Float[np.ndarray, " rank"]) -> float:
+    """The result's squared error by Pythagoras, less what may be rounding. It can be negative."""
+    return a.exact_energies.sum() - (1 + _SUM_ROUNDING) * math.hypot(*s.tolist()) ** 2
+
+
+def _too_costly(costs: Float[np.ndarray, " width"], budget: float) -> int:
+    """How many of the first costs must be avoided for the others to fit the budget."""
+    return len(costs) - int(costs[::-1].cumsum().searchsorted(budget, "right"))
