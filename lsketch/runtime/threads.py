@@ -19,6 +19,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from lsketch.core.matrices import is_x64_on
+from lsketch.runtime.blas_threads import for_a_worker
+from lsketch.runtime.cpu_limits import cpu_limit
 from lsketch.runtime.signals import signals_held
 
 Item = TypeVar("Item")
@@ -30,11 +32,15 @@ _CORES: contextvars.ContextVar[int | None] = contextvars.ContextVar("cores", def
 
 
 def cores() -> int:
-    """How many cores this thread's work may use: as set by `using_cores`, or up to eight."""
+    """How many cores this thread's work may use: as set by `using_cores`, or up to eight.
+
+    The default keeps within the affinity mask, a container's quota and `OMP_NUM_THREADS`.
+    """
     if chosen := _CORES.get():
         return chosen
     has_affinity = hasattr(os, "sched_getaffinity")
-    return min(len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1, _MOST_THREADS)
+    visible = len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1
+    return min(visible, cpu_limit(), _MOST_THREADS)
 
 
 @contextlib.contextmanager
@@ -52,6 +58,7 @@ class _Job:
 
     def __init__(self, pool: ThreadPoolExecutor, function: Callable, *arguments: Any) -> None:
         self._finished: SimpleQueue[Future] = SimpleQueue()
+        function = for_a_worker(function)
         with signals_held():
             pool.submit(function, *arguments).add_done_callback(self._finished.put)
 

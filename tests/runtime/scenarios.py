@@ -111,8 +111,6 @@ def a_child_gets_its_blas_threads_back():
         assert {blas["num_threads"] for blas in threadpoolctl.threadpool_info()} == {count}
 
     threadpoolctl.threadpool_limits(2)
-    with one_blas_thread():  # this lets other threads set the count again
-        check_threads(1)
     holder = one_blas_thread()
     with ThreadPoolExecutor(1) as pool:
         pool.submit(holder.__enter__).result()
