@@ -5,6 +5,7 @@ from pathlib import Path
 import jax
 import pytest
 
+from lsketch import kernels
 from tests.routes import each_by, svd_by
 
 # Silent broadcasting hides mistakes in shapes, and users may have it switched off.
@@ -34,6 +35,25 @@ def key():
 def x64():
     with jax.enable_x64(True):
         yield
+
+
+def use_kernels(name, monkeypatch):
+    if kernels.SETS.index(name) > (kernels.native.best_set() + 1 if kernels.native else 0):
+        pytest.skip(f"the kernels {name!r} are not built, or cannot run here")
+    monkeypatch.setattr(kernels, "_level", kernels.SETS.index(name))
+    return name
+
+
+@pytest.fixture(params=kernels.SETS)
+def any_kernels(request, monkeypatch):
+    """Each set of kernels, and none."""
+    return use_kernels(request.param, monkeypatch)
+
+
+@pytest.fixture(params=kernels.SETS[1:])
+def compiled(request, monkeypatch):
+    """Each set of compiled kernels."""
+    return use_kernels(request.param, monkeypatch)
 
 
 @pytest.fixture(params=["gram", "previous", "sketch"])

@@ -10,7 +10,7 @@ import numpy as np
 from lsketch.backend.arrays import adjoint, column_norms, epsilon
 from lsketch.core.matrices import check_finite, double_dtype, real_dtype
 from lsketch.decomposition.result import SVD, assembled
-from lsketch.decomposition.routes import MOST_CYCLES, Outcome, top_triplets
+from lsketch.decomposition.routes import LEAST_DIFFERENCE, MOST_CYCLES, Outcome, top_triplets
 from lsketch.decomposition.starts import short_side_guesses
 from lsketch.operators.base import Operator
 from lsketch.operators.dense import Dense
@@ -19,9 +19,6 @@ from lsketch.operators.sparse import Sparse
 from lsketch.runtime.blas_threads import one_blas_thread
 from lsketch.subspace.goal import Goal
 from lsketch.subspace.lanczos import Triplets
-
-# A difference of squared norms below this many eps of them has lost its digits to cancellation.
-_LEAST_DIFFERENCE = 2000
 
 
 def svd_on_host(
@@ -89,7 +86,7 @@ def _needs_double(goal: Goal) -> bool:
     """Whether single precision is too coarse, whatever the matrix."""
     eps = float(np.finfo(np.float32).eps)
     is_fine = goal.rtol < 4 * goal.rounding(eps) and not goal.atol
-    return is_fine or 1 - (goal.share or 0) < _LEAST_DIFFERENCE * eps
+    return is_fine or 1 - (goal.share or 0) < LEAST_DIFFERENCE * eps
 
 
 def _solve(
@@ -129,10 +126,8 @@ def _solve(
     # rounding floor is above the residual that the smallest wanted value may have.
     is_in_range = np.finfo(real).tiny / epsilon(s) ** 2 < s[0] and math.isfinite(error)
     is_stuck = not outcome.converged and outcome.cycles < most_cycles
-    is_resolved = (
-        is_in_range and not is_stuck and floor <= max(goal.rtol * goal.cutoff(s), goal.atol)
-    )
-    return result, outcome.cycles, bool(is_resolved)
+    is_fine = outcome.needs_no_floor or floor <= max(goal.rtol * goal.cutoff(s), goal.atol)
+    return result, outcome.cycles, bool(is_in_range and not is_stuck and is_fine)
 
 
 def _norm_by_any_means(a: Operator) -> float:
@@ -147,11 +142,13 @@ def _error(a: Operator, found: Triplets, outcome: Outcome, goal: Goal) -> float:
     """`|A - X|_F`: by Pythagoras, or from the residual matrix if that difference cancels."""
     if len(found.s) == a.shape[1]:
         return 0.0
-    norm = outcome.norm or goal.norm or a.norm()
+    if outcome.error is not None:
+        return outcome.error
+    norm = goal.norm or a.norm()
     if norm is not None:
         unit = math.hypot(norm, goal.cancelled_norm) or 1
         difference = (norm / unit) ** 2 - float(((found.s.astype(float) / unit) ** 2).sum())
-        if not difference <= _LEAST_DIFFERENCE * epsilon(found.s):
+        if not difference <= LEAST_DIFFERENCE * epsilon(found.s):
             return unit * math.sqrt(difference)
     top = outcome.values[0] or outcome.values.dtype.type(1)
     energies = a.residual_energies(found.u * found.s, found.v.conj().T, top)

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from lsketch.backend import Array, backend_of
-from lsketch.backend.arrays import adjoint, column_norms, with_fixed_signs
+from lsketch.backend.arrays import adjoint, with_fixed_signs
 from lsketch.core.matrices import real_dtype
 from lsketch.subspace.lanczos import Triplets
 
@@ -72,7 +72,7 @@ def assembled(
     xp = backend_of(found.s).xp
     u, vt = (found.v.conj(), found.u.T) if is_wide else (found.u, adjoint(found.v))
     sizes = xp.maximum(xp.maximum(found.s, floor), np.finfo(found.s.dtype).tiny)
-    residuals = column_norms(found.residuals()) / sizes
+    residuals = found.residual_norms() / sizes
     return SVD(u, found.s, vt, mean, error, residuals, converged)
 
 

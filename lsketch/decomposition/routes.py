@@ -31,6 +31,9 @@ _OVERSAMPLED_BLOCKS = 4
 # An eigenvalue of the Gram matrix that is this many times its rounding is used as it is. Smaller
 # ones are computed again from the matrix itself.
 _GRAM_MARGIN = 100
+# A difference of squared norms below this many times their rounding has lost its digits.
+LEAST_DIFFERENCE = 2000
+_PRODUCT_ROUNDING = 4  # of a product with a unit vector, in units of eps times the Frobenius norm
 _FIRST_GUESS = 10  # of the rank, for a share or a threshold
 
 
@@ -42,8 +45,10 @@ class Outcome(NamedTuple):
     """Their singular values, and enough later ones for `Goal.count`."""
     converged: bool
     cycles: int = 1
-    norm: float | None = None
-    """The matrix's Frobenius norm, if the route has computed it on the way."""
+    error: float | None = None
+    """`|A - X|_F` for the wanted triplets, if the route has computed it on the way."""
+    needs_no_floor: bool = False
+    """Whether the triplets were seen to meet the goal even without its allowance for rounding."""
 
 
 def top_triplets(
@@ -90,8 +95,9 @@ def _by_gram(a: Operator, goal: Goal, draw: Draw, most_cycles: int) -> Outcome:
     """
     limits = np.finfo(a.dtype)
     start = np.zeros((a.shape[1], 0), a.dtype)
+    careful = a.for_gram()
     for precision in _gram_precisions(a, goal):
-        gram = a.gram(precise=precision == np.float64)
+        gram = careful.gram(precise=precision == np.float64)
         total = float(gram.trace().real)
         if not float(limits.tiny / limits.eps**2) < total < float(limits.max):
             break
@@ -100,22 +106,36 @@ def _by_gram(a: Operator, goal: Goal, draw: Draw, most_cycles: int) -> Outcome:
         s = np.sqrt(squares).astype(limits.dtype)
         count = goal.count(s)
         start = eigenvectors[:, : _kept_for(count)].astype(a.dtype)
-        rounding = float(np.finfo(precision).eps) * (total + float(goal.cancelled_norm) ** 2)
-        if count < len(s) and squares[count] + rounding > float(goal.critical_value(s)) ** 2:
+        whole = total + float(goal.cancelled_norm) ** 2
+        rounded = careful.rounded_energy(gram) + float(goal.cancelled_norm) ** 2
+        rounding = max(float(np.finfo(precision).eps) * rounded, np.finfo(float).eps * whole)
+        left_out = math.sqrt(squares[count] + rounding) if count < len(s) else 0
+        if left_out > goal.critical_value(s):
             continue  # a value that is left out may belong to the result
         # Fixing the signs now saves a later pass over the long left vectors.
         chosen = start[:, : max(count, 1)]
         basis = adjoint(with_fixed_signs((chosen, s, adjoint(chosen)))[2])
-        if count and _GRAM_MARGIN * rounding < squares[count - 1]:
-            found = lanczos.with_left_vectors(a, Triplets(None, s[:count], basis, None, None))
+        is_direct = count > 0 and _GRAM_MARGIN * rounding < squares[count - 1]
+        if is_direct:
+            found = lanczos.with_left_vectors(careful, Triplets(None, s[:count], basis, None, None))
         else:
             found = lanczos.ritz_triplets(a, basis, a.times(basis), basis.shape[1])
             s[: len(found.s)] = found.s
         if goal.count(s) == count and found.meet(goal):
-            return Outcome(found, s, True, norm=math.sqrt(total))
+            rest = float(squares[count:].sum())
+            error = math.sqrt(rest) if rest > LEAST_DIFFERENCE * rounding else None
+            noise = _PRODUCT_ROUNDING * float(limits.eps) * math.sqrt(rounded)
+            needs_no_floor = is_direct and _meet_rtol(found, goal, noise, left_out)
+            return Outcome(found, s, True, error=error, needs_no_floor=needs_no_floor)
     outcome = _by_lanczos(a, goal, start, draw, most_cycles, may_give_up=False)
     assert outcome is not None
     return outcome
+
+
+def _meet_rtol(found: Triplets, goal: Goal, noise: float, left_out: float) -> bool:
+    """Whether the triplets of a fixed rank meet `rtol` itself, though residuals are `noise` off."""
+    is_accurate = (found.residual_norms() + noise <= MARGIN * goal.rtol * found.s).all()
+    return bool(goal.is_fixed and is_accurate and left_out <= (1 + goal.rtol) * found.s[-1])
 
 
 def _gram_precisions(a: Operator, goal: Goal) -> list[np.dtype]:

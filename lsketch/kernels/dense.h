@@ -27,6 +27,10 @@ INLINE Vector<Word> multiply_add(Vector<Word> sums, Vector<Word> entries, const 
   return sums;
 }
 
+INLINE __m128i lowest_bytes(Vector<Word> words) {
+  return _mm512_maskz_cvtepi32_epi8(0xffff, __m512i(words));
+}
+
 // Turns four vectors of bytes into words that each hold one byte of all four.
 INLINE void interleave(const Vector<Byte>* bytes, Vector<Word>* words) {
   // The unpacking stays within each quarter of a vector, so the bytes are first dealt out to those.
@@ -50,6 +54,11 @@ constexpr int kLargestByte = 64;  // With larger ones, the sum of two products w
 INLINE Vector<Word> multiply_add(Vector<Word> sums, Vector<Word> entries, const Word* x) {
   const __m256i pairs = _mm256_maddubs_epi16(__m256i(entries), _mm256_set1_epi32(*x));
   return sums + Vector<Word>(_mm256_madd_epi16(pairs, _mm256_set1_epi16(1)));
+}
+
+INLINE __m128i lowest_bytes(Vector<Word> words) {
+  const __m256i in_halves = _mm256_shuffle_epi8(__m256i(words), _mm256_set1_epi32(0x0c080400));
+  return _mm_unpacklo_epi32(_mm256_castsi256_si128(in_halves), _mm256_extracti128_si256(in_halves, 1));
 }
 
 INLINE void interleave(const Vector<Byte>* bytes, Vector<Word>* words) {
@@ -218,13 +227,20 @@ void multiply(Workshop& shop, Matrix<T> a, Matrix<Lane> x, Matrix<float> out,
   });
 }
 
-// A row-major copy, with zeros after each row up to a whole cache line.
-inline Matrix<float> padded_copy(Workshop& shop, Matrix<float> x) {
-  Matrix<float> rows = shop.scratch.matrix<float>(x.rows, round_up(x.columns, kCacheLine / 4));
-  copy(x, rows);
-  return rows.some_columns(0, x.columns);
+// Room for some vectors as rows. Zeros follow each, so that loops need not stop at its very end.
+inline Matrix<float> new_vectors(Workshop& shop, Size count, Size length) {
+  const Matrix<float> x = shop.scratch.matrix<float>(count, round_up(length, 2 * kCacheLine / 4));
+  for (Size r = 0; r < count; r++) std::fill(x.row(r) + length, x.row(r) + x.columns, 0);
+  return x.some_columns(0, length);
 }
 
+inline Matrix<float> padded_copy(Workshop& shop, Matrix<float> x) {
+  const Matrix<float> rows = new_vectors(shop, x.rows, x.columns);
+  copy(x, rows);
+  return rows;
+}
+
+#if KERNELS_AVX512 || KERNELS_AVX2
 struct Rounding {
   float scale;
   double squared_error;
@@ -235,7 +251,7 @@ inline Rounding round_to_bytes(float* x, Size length, Word* words, float* rest) 
   constexpr Size lanes = kLanes<float>;
   constexpr float kNoFraction = 3 << 22;  // Adding this to a small float rounds it to an integer.
   const auto [highest, lowest] = extremes({x, 1, round_up(length, lanes), 0, 1}, 0);
-  const float scale = std::max({highest, -lowest, 1e-30f}) / std::max(kLargestByte, 1);
+  const float scale = std::max({highest, -lowest, 1e-30f}) / kLargestByte;
   Vector<float> errors = {};
   const float inverse = 1 / scale;
   for (Size j = 0; j < length; j += lanes) {
@@ -244,13 +260,13 @@ inline Rounding round_to_bytes(float* x, Size length, Word* words, float* rest) 
     store(rest + j, error);
     errors += error * error;
     // The integer is now in the lowest bits of the shifted float.
-    typedef Byte Narrow __attribute__((vector_size(lanes)));
-    const Narrow bytes = __builtin_convertvector(Vector<Word>(shifted), Narrow);
-    std::memcpy(words + j / 4, &bytes, sizeof bytes);
+    const auto bytes = lowest_bytes(Vector<Word>(shifted));
+    std::memcpy(words + j / 4, &bytes, lanes);
   }
   const double squared_error = sum_of_lanes<float>(errors);
   return {std::isnan(squared_error) ? float(kNaN) : scale, squared_error};
 }
+#endif
 
 // `out = X A'`, where the padded rows of X are first rounded in place, if A is of bytes and the
 // processor can multiply those. The product with the rounded rows is exact.
@@ -259,9 +275,10 @@ inline Rounding round_to_bytes(float* x, Size length, Word* words, float* rest) 
 // rounding error; `out` needs that many spare rows. A negative count means no rounding. `moves`
 // gets the squared distance by which each row has moved.
 template <class T>
-void multiply_rounded(Workshop& shop, Matrix<T> a, Matrix<float> x, Size second_bytes,
-                      Matrix<float> out, double* moves) {
-  if constexpr (std::is_same_v<T, Byte> && kLargestByte > 0) {
+void multiply_rounded(Workshop& shop, Matrix<T> a, Matrix<float> x,
+                      [[maybe_unused]] Size second_bytes, Matrix<float> out, double* moves) {
+#if KERNELS_AVX512 || KERNELS_AVX2
+  if constexpr (std::is_same_v<T, Byte>) {
     if (second_bytes >= 0) {
       const Size count = x.rows + second_bytes, d = x.columns;
       const Matrix<Word> words = shop.scratch.matrix<Word>(count, parts_of(d, 4));
@@ -286,6 +303,7 @@ void multiply_rounded(Workshop& shop, Matrix<T> a, Matrix<float> x, Size second_
       return;
     }
   }
+#endif
   std::fill_n(moves, x.rows, 0);
   multiply(shop, a, x, out);
 }
@@ -293,27 +311,28 @@ void multiply_rounded(Workshop& shop, Matrix<T> a, Matrix<float> x, Size second_
 // The squared norm of each row of a matrix of bytes, from exact sums.
 inline void row_energies(Workshop& shop, Matrix<Byte> a, Matrix<double> out) {
   constexpr Size run = 1 << 15;  // The squares of more bytes could overflow an int32.
-  constexpr Size lanes = kLanes<Word>, count = 4;
-  const bool is_by_rows = a.is_row_major();
-  const Size height = is_by_rows ? count : lanes;
+  constexpr Size height = 1024;
   std::fill_n(out.data, a.rows, 0);
-  shop.team.share(parts_of(a.rows, kPanelRows), [&](Size task, Size) {
-    for (Size i = task * kPanelRows; i < std::min((task + 1) * kPanelRows, a.rows); i += height) {
-      for (Size first = 0; first < a.columns; first += run) {
-        const Matrix<Byte> part = a.some_columns(first, run), columns = part.transposed();
-        // A vector of sums belongs to one row of a row-major matrix, and otherwise has a lane for
-        // each row.
-        Vector<Word> sums[count] = {}, entries[count];
-        for (Size j = 0; j < part.columns; j += is_by_rows ? lanes : count) {
-          if (is_by_rows) load_rows<Word, count>(part, i, j, entries);
-          else load_rows<Word, count>(columns, j, i, entries);
-          UNROLLED for (Size k = 0; k < count; k++) sums[k] += entries[k] * entries[k];
-        }
-        const Vector<Word> all = sums[0] + sums[1] + sums[2] + sums[3];
-        for (Size r = 0; r < std::min(height, a.rows - i); r++) {
-          out.data[i + r] += is_by_rows ? sum_of_lanes<Word>(sums[r]) : all[r];
+  shop.team.share(parts_of(a.rows, height), [&](Size task, Size) {
+    for (Size first = 0; first < a.columns; first += run) {
+      const Matrix<Byte> part = a.some_rows(task * height, height).some_columns(first, run);
+      Word sums[height] = {};
+      // The compiler turns the first two cases into vector code.
+      for (Size i = 0; part.column_step == 1 && i < part.rows; i++) {
+        const Byte* row = part.row(i);
+        Word sum = 0;
+        for (Size j = 0; j < part.columns; j++) sum += short(row[j]) * short(row[j]);
+        sums[i] = sum;
+      }
+      for (Size j = 0; part.column_step != 1 && j < part.columns; j++) {
+        const Byte* column = &part(0, j);
+        if (part.row_step == 1) {
+          for (Size i = 0; i < part.rows; i++) sums[i] += column[i] * column[i];
+        } else {
+          for (Size i = 0; i < part.rows; i++) sums[i] += part(i, j) * part(i, j);
         }
       }
+      for (Size i = 0; i < part.rows; i++) out.data[task * height + i] += sums[i];
     }
   });
 }

@@ -1,11 +1,5 @@
 // The steps of subspace iteration, each as one call. `subspace/fused.py` decides how they are used.
-// A set of vectors is a matrix with a row for each, whose memory is padded with zeros.
-
-inline Matrix<float> new_vectors(Workshop& shop, Size count, Size length) {
-  const Matrix<float> x = shop.scratch.matrix<float>(count, length);
-  for (Size r = 0; r < count; r++) std::fill(x.row(r) + length, x.row(r) + x.row_step, 0);
-  return x;
-}
+// A set of vectors is a matrix from `new_vectors`, with a row for each.
 
 // The inner products of the first `count` vectors with all, multiplied in the precision of `Real`.
 template <class Real>
@@ -43,11 +37,30 @@ Small gram(Workshop& shop, Matrix<float> x, Size count) {
   return result;
 }
 
-// `out = C X`.
+// `out = C X`, where C may have columns for only the first vectors.
 inline void combine(Workshop& shop, Small c, Matrix<float> x, Matrix<float> out) {
-  const Matrix<float> coefficients = shop.scratch.matrix<float>(c.rows, c.columns);
-  copy(c, coefficients);
-  multiply(shop, x.some_rows(0, c.columns).transposed(), coefficients, out);
+  constexpr Size height = kVectorBytes == 64 ? 8 : 4, count = 2, lanes = kLanes<float>, run = 512;
+  const Matrix<float> weights = new_vectors(shop, c.columns, round_up(c.rows, height));
+  copy(c.transposed(), weights);
+  shop.team.share(parts_of(x.columns, run), [&](Size task, Size) {
+    const Matrix<float> from = x, to = out.some_rows(0, c.rows), all_weights = weights;
+    for (Size j = task * run; j < std::min((task + 1) * run, from.columns); j += count * lanes) {
+      for (Size i = 0; i < to.rows; i += height) {
+        Vector<float> sums[height][count] = {};
+        for (Size k = 0; k < all_weights.rows; k++) {
+          UNROLLED for (Size v = 0; v < count; v++) {
+            const Vector<float> entries = load<float>(from.row(k) + j + v * lanes);
+            UNROLLED for (Size r = 0; r < height; r++) sums[r][v] += all_weights.row(k)[i + r] * entries;
+          }
+        }
+        UNROLLED for (Size r = 0; r < height; r++) {
+          UNROLLED for (Size v = 0; v < count; v++) {
+            if (i + r < to.rows) store_in(to, i + r, j + v * lanes, sums[r][v]);
+          }
+        }
+      }
+    }
+  });
 }
 
 // Writes a basis for the vectors z, with the strongest directions first. It is orthonormal to about

@@ -38,16 +38,34 @@ INLINE void store(T* to, Vector<T> vector) {
   std::memcpy(to, &vector, sizeof vector);
 }
 
+// Copies at most a vector's bytes, and fills the rest of `Room` bytes with zeros.
+template <Size Room = 0>
+INLINE void copy_few(void* to, const void* from, Size bytes) {
+#if KERNELS_AVX512
+  const __mmask64 mask = ~0ull >> (64 - bytes);
+  const __m512i few = _mm512_maskz_loadu_epi8(mask, from);
+  if (Room) std::memcpy(to, &few, Room);
+  else _mm512_mask_storeu_epi8(to, mask, few);
+#else
+  std::memset(to, 0, Room);
+  std::memcpy(to, from, bytes);
+#endif
+}
+
 template <class Lane, class T>
-[[gnu::noinline]] Vector<Lane> load_at_an_edge(const Matrix<T>& a, Size i, Size j) {
-  T entries[kLanes<Lane>] = {};
-  const Size count = i < a.rows ? std::min(a.columns - j, kLanes<Lane>) : 0;
-  if (count > 0 && a.column_step == 1) {
-    std::memcpy(entries, &a(i, j), count * sizeof(T));
-  } else {
-    for (Size lane = 0; lane < count; lane++) entries[lane] = a(i, j + lane);
+[[gnu::noinline]] void load_at_an_edge(Matrix<T> a, Size i, Size j, Size count, Vector<Lane>* to) {
+  const Size lanes = std::min(a.columns - j, kLanes<Lane>);
+  const Size rows = lanes > 0 ? std::clamp<Size>(a.rows - i, 0, count) : 0;
+  for (Size r = 0; r < rows; r++) {
+    T entries[kLanes<Lane>];
+    if (a.column_step == 1 && sizeof(T) <= sizeof(Lane)) {
+      copy_few<std::min<Size>(sizeof entries, kVectorBytes)>(entries, &a(i + r, j), lanes * sizeof(T));
+    } else {
+      for (Size k = 0; k < kLanes<Lane>; k++) entries[k] = k < lanes ? a(i + r, j + k) : 0;
+    }
+    to[r] = load<Lane>(entries);
   }
-  return load<Lane>(entries);
+  for (Size r = rows; r < count; r++) to[r] = Vector<Lane>{};
 }
 
 // `Count` vectors from the rows i, i + 1, ... of any matrix, beginning at column j. What lies
@@ -58,7 +76,9 @@ INLINE void load_rows(const Matrix<T>& a, Size i, Size j, Vector<Lane>* vectors)
     const T* first = a.row(i) + j;
     UNROLLED for (Size r = 0; r < Count; r++) vectors[r] = load<Lane>(first + r * a.row_step);
   } else {
-    UNROLLED for (Size r = 0; r < Count; r++) vectors[r] = load_at_an_edge<Lane>(a, i + r, j);
+    Vector<Lane> edge[Count];  // Passing `vectors` itself would keep them out of the registers.
+    load_at_an_edge<Lane>(a, i, j, Count, edge);
+    UNROLLED for (Size r = 0; r < Count; r++) vectors[r] = edge[r];
   }
 }
 
@@ -68,9 +88,8 @@ INLINE void store_in(const Matrix<T>& a, Size i, Size j, Vector<T> vector) {
   if (j + kLanes<T> <= a.columns) {
     store(a.row(i) + j, vector);
   } else if (j < a.columns) {
-    T entries[kLanes<T>];
-    store(entries, vector);
-    std::memcpy(a.row(i) + j, entries, (a.columns - j) * sizeof(T));
+    const Vector<T> in_memory = vector;
+    copy_few(a.row(i) + j, &in_memory, (a.columns - j) * sizeof(T));
   }
 }
 
@@ -116,6 +135,11 @@ INLINE void load_square(const Matrix<T>& a, Size i, Size j, Vector<Lane>* square
 template <class Real, class T>
 void copy(Matrix<T> from, Matrix<Real> to, const Real* factors = nullptr) {
   constexpr Size lanes = kLanes<Real>;
+  if (std::is_same_v<Real, T> && from.column_step == 1 && from.columns == to.columns && !factors &&
+      to.columns > 4 * kCacheLine) {
+    for (Size i = 0; i < from.rows; i++) std::copy_n(from.row(i), from.columns, to.row(i));
+    return;
+  }
   for (Size i = 0; i < from.rows; i += lanes) {
     for (Size j = 0; j < to.columns; j += lanes) {
       Vector<Real> square[lanes];
@@ -145,7 +169,7 @@ inline std::pair<float, float> extremes(Matrix<float> a, Size i) {
 
 template <class T>
 INLINE double sum_of_lanes(Vector<T> vector) {
-  std::conditional_t<std::is_integral_v<T>, T, double> sum = 0;
+  double sum = 0;
   UNROLLED for (Size lane = 0; lane < kLanes<T>; lane++) sum += vector[lane];
   return sum;
 }

@@ -142,6 +142,14 @@ class Operator(abc.ABC):
         blocks = ((x, abs(x).max() or 1) for x in wide.column_blocks())
         return np.hstack([unit * wide.adjoint_times(x / unit) for x, unit in blocks])
 
+    def for_gram(self) -> Operator:
+        """The same matrix, in the form whose `gram` and products lose the fewest digits."""
+        return self
+
+    def rounded_energy(self, gram: Inexact[np.ndarray, "d d"]) -> float:
+        """The squared norm of the entries as they are multiplied, given the result of `gram`."""
+        return float(gram.trace().real)
+
     def column_blocks(self) -> Iterator[Inexact[np.ndarray, "n some"]]:
         """The entries of a matrix on the host, some columns at a time."""
         d, step = self.shape[1], max(_BLOCK_ENTRIES // max(self.shape), 1)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from typing import Any, Self
 
 import numpy as np
@@ -46,17 +47,34 @@ class InPlace(Dense):
         If a sample of rows has a large mean, that becomes the `origin`. The remaining mean is
         subtracted in each product.
         """
+        origin = self._large_mean(dtype)
+        moved = self._minus(origin, dtype)
+        offset = moved.column_means(dtype)
+        return without_mean(moved, offset), offset if origin is None else origin + offset
+
+    def for_gram(self) -> Operator:
+        """The same matrix. In float32, a large mean is left out of its products and added back."""
+        is_plain = self.dtype == np.float32 and self.origin is None
+        origin = self._large_mean(self.dtype) if is_plain else None
+        if origin is None:
+            return self
+        return _AroundOrigin(
+            self, self.dtype, self._minus(origin, self.dtype), origin.astype(float)
+        )
+
+    def _large_mean(self, dtype: DTypeLike) -> np.ndarray | None:
+        """The mean of a sample of rows, in a type that holds the entries; or None if it is small."""
         a, (n, d) = self.source, self.shape
         count = min(max(_SAMPLED_ENTRIES // d, _LEAST_SAMPLED_ROWS), n)
         rows = a[:: n // count].astype(double_dtype(a.dtype))
-        origin = rows[0] + (rows - rows[0]).mean(axis=0)  # this is exact if all rows are equal
-        if frobenius_norm(origin) * len(rows) ** 0.5 > _LARGE_MEAN * frobenius_norm(rows - origin):
-            origin = origin.astype(np.promote_types(a.dtype, dtype))
-            moved = InPlace(a, np.dtype(dtype), np.broadcast_to(origin, a.shape))
-        else:
-            origin, moved = 0 * origin, InPlace(a, np.dtype(dtype))
-        offset = moved.column_means(dtype)
-        return without_mean(moved, offset), origin + offset
+        mean = rows[0] + (rows - rows[0]).mean(axis=0)  # this is exact if all rows are equal
+        if frobenius_norm(mean) * len(rows) ** 0.5 > _LARGE_MEAN * frobenius_norm(rows - mean):
+            return mean.astype(np.promote_types(a.dtype, dtype))
+        return None
+
+    def _minus(self, row: np.ndarray | None, dtype: DTypeLike) -> InPlace:
+        origin = None if row is None else np.broadcast_to(row, self.shape)
+        return InPlace(self.source, np.dtype(dtype), origin)
 
     @property
     def _is_direct(self) -> bool:
@@ -86,3 +104,41 @@ class InPlace(Dense):
         return np.concatenate(
             [add_up(product(band, *term) for term in terms) for band in spans(rows, n, height)]
         )
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _AroundOrigin(Operator):
+    """The float32 operator `source`, as `moved + origin` with that row added in float64.
+
+    The rounding of its products is then relative to the spread of the rows, and not to their mean.
+    """
+
+    moved: InPlace
+    origin: np.ndarray
+
+    @property
+    def T(self) -> Any:
+        return self.source.T
+
+    def times(self, x: np.ndarray) -> np.ndarray:
+        product = self.moved.times(x)
+        product += (self.origin @ x).astype(self.dtype)
+        return product
+
+    def adjoint_times(self, y: np.ndarray) -> np.ndarray:
+        own = self.origin[:, None] * y.sum(axis=0, dtype=float, keepdims=True)
+        return (self.moved.adjoint_times(y) + own).astype(self.dtype)
+
+    def gram(self, precise: bool = True) -> np.ndarray:
+        if precise:  # the subtraction in float32 could cost more digits than double precision does
+            return self.source.gram(precise)
+        n, origin = self.shape[0], self.origin
+        cross = np.outer(origin, self.moved.adjoint_times(np.ones((n, 1), self.dtype)))
+        return self._moved_gram + (cross + cross.T) + n * np.outer(origin, origin)
+
+    def rounded_energy(self, gram: np.ndarray) -> float:
+        return float(self._moved_gram.trace())
+
+    @functools.cached_property
+    def _moved_gram(self) -> np.ndarray:
+        return self.moved.gram(precise=False)

@@ -38,6 +38,7 @@ _COST_OF_CARRYING = 16  # in multiply-adds, for each entry of the left vectors t
 _SAFETY = 8
 _LEAST_VALUE = 1000
 _UNWANTED_ROUNDING = 0.01
+_STEEP = 500  # a ratio of singular values beyond which float32's overlaps of vectors are too coarse
 
 
 class Triplets(NamedTuple):
@@ -54,6 +55,8 @@ class Triplets(NamedTuple):
     """`A' u`. For an exact triplet it is `s v`."""
     rounding: Float[Array, " m"]
     """An estimate of the rounding error in each column of `adjoint_u`."""
+    drift: Float[Array, " m"] = None
+    """`|A v - s u|`, if `with_left_vectors` has moved u."""
 
     def top(self, count: int) -> Triplets:
         """The first `count` triplets."""
@@ -63,11 +66,16 @@ class Triplets(NamedTuple):
         """`A' u - s v` for each triplet."""
         return self.adjoint_u - self.v * self.s.astype(self.v.dtype)[None, :]
 
+    def residual_norms(self) -> Float[Array, " m"]:
+        """For each triplet, the larger of `|A' u - s v|` and `|A v - s u|`."""
+        norms = column_norms(self.residuals())
+        return norms if self.drift is None else np.maximum(norms, self.drift)
+
     def meet(self, goal: Goal) -> Bool[Array, ""]:
         """Whether the triplets that the goal wants have small enough residuals."""
         count = goal.count(self.s)
         allowed = MARGIN * goal.allowed_residuals(self.s)[:count]
-        return (column_norms(self.top(count).residuals()) <= allowed).all()
+        return (self.top(count).residual_norms() <= allowed).all()
 
 
 def extended(
@@ -176,12 +184,13 @@ def with_left_vectors(a: Operator, found: Triplets) -> Triplets:
         return found._replace(u=np.zeros((a.shape[0], 0), a.dtype))
     u = a.times(found.v / found.s) if found.u is None else found.u
     columns = Dense(u, u.dtype)
+    # An overlap with the first vector adds that share of the top value to a residual.
+    lower = on_numpy.cholesky(columns.gram(precise=found.s[0] > _STEEP * found.s[-1]))
     # Each column only loses its part along the stronger ones, so that no rounding is magnified.
-    mixing = adjoint(np.linalg.inv(on_numpy.cholesky(columns.gram(precise=False))))
-    u = columns.times(mixing.astype(u.dtype))
-    return found._replace(
-        u=u, adjoint_u=a.adjoint_times(u) if found.adjoint_u is None else found.adjoint_u
-    )
+    u = columns.times(adjoint(np.linalg.inv(lower)).astype(u.dtype))
+    drift = found.s * column_norms(adjoint(lower) - np.eye(len(lower))).astype(found.s.dtype)
+    adjoint_u = a.adjoint_times(u) if found.adjoint_u is None else found.adjoint_u
+    return found._replace(u=u, adjoint_u=adjoint_u, drift=drift)
 
 
 def _orthonormal_to(
