@@ -1,4 +1,4 @@
-"""Records what a release promises: its interface, and a saved file of each kind.
+"""Records what a release promises: its interface, and a saved file and a result of each kind.
 
 Run it with a checkout of that release as the working folder and on the path:
 
@@ -6,15 +6,19 @@ Run it with a checkout of that release as the working folder and on the path:
 """
 
 import argparse
+import contextlib
 import importlib
 import inspect
 import json
 import pkgutil
 import sys
+import tempfile
 from pathlib import Path
 
 import jax
 import numpy as np
+import tifffile
+import xarray
 
 import lsketch
 from lsketch import sketches, stream
@@ -25,6 +29,18 @@ STREAM_METHODS = [
     *("lazy_fd", "fd", "fast_fd", "alpha_fd", "fast_alpha_fd", "isvd", "space_saving"),
     *("compensative_fd", "norm", "priority", "varopt", "signs", "hashing", "osnap"),
 ]
+
+# The command that writes each result file.
+OUTPUTS = {
+    "factor.npz": "factor field.nc --rank=2",
+    "factor_centered.npz": "factor field.nc --rank=2 --center",
+    "factor_colour.npz": "factor colour.tif --rank=2",
+    "svd.npz": "svd sketch.npz field.nc",
+    "pca.npz": "pca field.nc --rank=2",
+    "pca.nc": "pca field.nc --rank=2",
+    "pca_weighted.npz": "pca field.nc --rank=2 --area-weights",
+    "pca_weighted.nc": "pca field.nc --rank=2 --area-weights",
+}
 
 
 def interface():
@@ -127,9 +143,43 @@ def save_each_kind(folder):
     np.savez(folder.parent / "results.npz", a=a, **results)
 
 
+def field():
+    """A small climate field, with the labels that a result must keep."""
+    coordinates = {
+        "time": ("time", np.arange(5.0), {"units": "days since 2000-01-01"}),
+        "lat": ("lat", np.linspace(-70, 70, 8), {"units": "degrees_north"}),
+        "lon": ("lon", np.arange(0.0, 360, 60), {"units": "degrees_east"}),
+    }
+    values = 3 + np.random.default_rng(0).normal(size=(5, 8, 6)).astype(np.float32)
+    return xarray.DataArray(values, coordinates, tuple(coordinates), "heat", {"units": "K"})
+
+
+def run(command):
+    if main(command.split()):
+        sys.exit(f"lsketch {command} failed.")
+
+
+def save_each_output(folder):
+    """Writes the commands' result files, and beside their folder what `rebuild` makes of each."""
+    rebuilt = {}
+    with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
+        field().to_netcdf("field.nc")
+        frames = np.random.default_rng(0).integers(0, 256, (2, 5, 4, 3), np.uint8)
+        tifffile.imwrite("colour.tif", frames, photometric="rgb")
+        run("learn field.nc --rank=2 --out=sketch.npz")
+        for name, command in OUTPUTS.items():
+            run(f"{command} --out={name}")
+            run(f"rebuild {name} --out=rebuilt.npy")
+            rebuilt[name] = np.load("rebuilt.npy")
+            (folder / name).write_bytes(Path(name).read_bytes())
+    np.savez(folder.parent / "rebuilt.npz", **rebuilt)
+
+
 if __name__ == "__main__":
-    target = Path(sys.argv[1])
+    target = Path(sys.argv[1]).resolve()
     (target / "files").mkdir(parents=True)
     lines = [f"{json.dumps(name)}: {json.dumps(facts)}" for name, facts in interface().items()]
     (target / "interface.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
     save_each_kind(target / "files")
+    (target / "outputs").mkdir()
+    save_each_output(target / "outputs")
