@@ -17,7 +17,8 @@ def write_video(path, frames, codec="ffv1", pixels="bgr0"):
     """Writes the frames, by default without loss."""
     with path.open("wb") as file, av.open(file, "w", format="matroska") as container:
         stream = container.add_stream(codec, rate=10)
-        stream.height, stream.width, stream.pix_fmt = *frames.shape[1:3], pixels
+        encoder = stream.codec_context
+        encoder.height, encoder.width, encoder.pix_fmt = *frames.shape[1:3], pixels
         for frame in frames:
             container.mux(stream.encode(av.VideoFrame.from_ndarray(frame, format="rgb24")))
         container.mux(stream.encode())

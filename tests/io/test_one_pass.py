@@ -40,7 +40,8 @@ def test_a_video_is_decoded_once(tmp_path, monkeypatch):
 def test_packets_that_give_no_frame_make_the_count_only_a_guess(tmp_path):
     with av.open(tmp_path / "a.mkv", "w") as container:
         stream = container.add_stream("libx264", rate=10, options={"g": "6", "bf": "0"})
-        stream.height, stream.width = 24, 32
+        encoder = stream.codec_context
+        encoder.height, encoder.width = 24, 32
         frames = [av.VideoFrame.from_ndarray(frame, format="rgb24") for frame in moving_frames(14)]
         packets = [packet for frame in [*frames, None] for packet in stream.encode(frame)]
         container.mux(packets[2:])  # it starts after a key frame

@@ -153,7 +153,8 @@ def write_streams(path, clips, rotation=0, is_mirrored=False, title="clip"):
         container.metadata["title"] = title
         streams = [container.add_stream("png", rate=10) for _ in clips]
         for stream, frames in zip(streams, clips, strict=True):
-            stream.height, stream.width, stream.pix_fmt = *frames.shape[1:3], "rgb24"
+            encoder = stream.codec_context
+            encoder.height, encoder.width, encoder.pix_fmt = *frames.shape[1:3], "rgb24"
             stream.set_display_rotation(rotation, hflip=is_mirrored)
         for stream, frames in zip(streams, clips, strict=True):
             for frame in frames:
@@ -193,7 +194,8 @@ def test_the_best_stream_is_read_whatever_the_titles_code_page(tmp_path):
 @pytest.mark.parametrize(("name", "quarters"), [("rotated_90.mp4", -1), ("latin1_title.avi", 0)])
 def test_videos_from_other_tools(data_folder, name, quarters):
     path = data_folder / "formats" / "video" / name
-    with av.open(path, metadata_errors="ignore") as container:
+    leniency = {"metadata_errors": "ignore"} if av.__version__.startswith("18.") else {}
+    with av.open(path, **leniency) as container:
         frames = [frame.to_ndarray(format="rgb24") for frame in container.decode(video=0)]
     np.testing.assert_array_equal(list(map(matrix_to_frame, read_matrices(path))), frames)
     upright = list(map(matrix_to_frame, read_matrices(path, upright=True)))

@@ -11,9 +11,10 @@ def write_grey(path, **tags):
     frame = av.VideoFrame.from_ndarray(np.full((3, 24, 32), 128, np.uint8), format="yuv444p")
     with av.open(path, "w") as container:
         stream = container.add_stream("ffv1", rate=10)
-        stream.height, stream.width, stream.pix_fmt = 24, 32, "yuv444p"
+        encoder = stream.codec_context
+        encoder.height, encoder.width, encoder.pix_fmt = 24, 32, "yuv444p"
         for name, value in tags.items():
-            setattr(stream.codec_context, name, value)
+            setattr(encoder, name, value)
             setattr(frame, name, value)
         container.mux([*stream.encode(frame), *stream.encode()])
     return path

@@ -95,18 +95,17 @@ def _open(file: InputFile, **decoding: str) -> Iterator[Any]:
     # and only catches frames that grow midway.
     most_pixels = max(2 * file.options.max_bytes // _BYTES_PER_PIXEL, _PIXELS_OF_8K)
     limit = {"max_pixels": str(min(most_pixels, 2**31 - 1))}
+    # A title may be in any code page. PyAV 19 allows for that itself, and has no such option.
+    leniency = {"metadata_errors": "replace"} if av.__version__.startswith("18.") else {}
     # Given a name, FFmpeg would take some for URLs or patterns.
     with (
         file.path.open("rb") as data,
         av.open(
-            data,
-            options=limit,
-            container_options={"format_whitelist": _CONTAINERS},
-            metadata_errors="replace",  # a title may be in any code page
+            data, options=limit, container_options={"format_whitelist": _CONTAINERS}, **leniency
         ) as video,
     ):
         stream = _best_stream(file, video)
-        _check_size(file, stream)
+        _check_size(file, stream.codec_context)
         stream.codec_context.options = limit | decoding
         yield stream
 
@@ -127,12 +126,14 @@ def _best_stream(file: InputFile, video: Any) -> Any:
 
     def merit(stream: Any) -> tuple[bool, int, bool]:
         is_still = stream.frames == 1 or stream.disposition.attached_pic in stream.disposition
-        return not is_still, stream.height * stream.width, stream is preferred
+        pixels = stream.codec_context.height * stream.codec_context.width
+        return not is_still, pixels, stream is preferred
 
     best = max(streams, key=merit)
     if len(video.streams.video) > 1:
+        decoder = best.codec_context
         file.note(
-            f"read stream {best.index}, of {best.height} x {best.width}, the best of its "
+            f"read stream {best.index}, of {decoder.height} x {decoder.width}, the best of its "
             f"{len(video.streams.video)} video streams."
         )
     return best

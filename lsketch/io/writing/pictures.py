@@ -104,7 +104,8 @@ def _encode(
     try:
         with atomic_write(path) as file, av.open(file, "w", format=container) as output:
             stream = output.add_stream(codec, Fraction(rate).limit_denominator(1001), options)
-            stream.height, stream.width, stream.pix_fmt = *frames.shape[:2], pixels
+            encoder = stream.codec_context
+            encoder.height, encoder.width, encoder.pix_fmt = *frames.shape[:2], pixels
             for picture in frames.pictures:
                 rounded = np.rint(picture)
                 kept = np.fmin(np.fmax(rounded, 0), most)  # these also make a NaN zero
