@@ -226,7 +226,7 @@ def test_matrix_market_files_from_other_tools(data_folder):
     paths = list((data_folder / "formats" / "mtx").iterdir())
     assert paths
     for path in paths:
-        expected = dense(scipy.io.mmread(path))
+        expected = dense(scipy.io.mmread(path, spmatrix=False))
         np.testing.assert_array_equal(dense(read_matrices(path)[0]), expected)
 
 
@@ -239,8 +239,11 @@ def test_matlab_files_from_other_tools(data_folder):
                 read_matrices(path)
         else:
             assert len(list(read_matrices(path))) in (1, 4)
-        known = scipy.io.loadmat(v5 / path.name) if (v5 / path.name).exists() else {}
-        for name in (name for name in known if not name.startswith(("__", "None"))):
+        twin = v5 / path.name
+        known = scipy.io.loadmat(twin, spmatrix=False) if twin.exists() else {}
+        for name, value in known.items():
+            if name.startswith("__") or isinstance(value, scipy.io.matlab.MatlabOpaque):
+                continue
             if name in ("string", "empty", "sparse_empty"):
                 with pytest.raises(ValueError, match="no matrix"):
                     list(read_matrices(path, variable=name))
@@ -286,7 +289,7 @@ def test_a_large_sparse_logical_beside_matlabs_own_workspace(tmp_path):
     name, no_name = b"\x01\x00\x01\x00w\x00\x00\x00", b"\x01" + bytes(7)
     head, _, tail = path.read_bytes().rpartition(name)
     path.write_bytes(head + no_name + tail)
-    assert "__function_workspace__" in scipy.io.loadmat(path)
+    assert "__function_workspace__" in scipy.io.loadmat(path, spmatrix=False)
     (matrix,) = read_matrices(path)
     assert (matrix != links).nnz == 0
 

@@ -82,7 +82,7 @@ def _contents(stream: IO[bytes]) -> dict[str, _Entry]:
         start = stream.tell()
         header, following = reader.read_var_header()
         kind = version_5.mclass_info.get(header.mclass, "unknown")
-        if header.name is None:
+        if kind == "opaque":  # it has no shape, and before SciPy 1.18 no name
             contents["an object"] = _Entry((), "such as a string or a table")
         elif header.name:  # the nameless variable is MATLAB's own store of objects
             shape = reader._matrix_reader.shape_from_header(header)
@@ -106,7 +106,7 @@ def _is_complex(stream: IO[bytes], byte_order: str) -> bool:
 
 def _load(file: InputFile, name: str) -> Any:
     with file.path.open("rb") as stream:
-        array = scipy.io.loadmat(stream, variable_names=[name])[name]
+        array = scipy.io.loadmat(stream, variable_names=[name], spmatrix=False)[name]
     if isinstance(array, str):  # how SciPy reports a variable that it could not read
         raise ValueError(array)
     file.check_numbers(array.dtype)

@@ -125,5 +125,5 @@ def _load(file: InputFile) -> Any:
             raise file.error(f"it is cut short: it has {count} of {entries} entries.")
         clean.seek(0)
         # SciPy gets only `read`: after an error it would seek in the closed file, and abort.
-        matrix = scipy.io.mmread(types.SimpleNamespace(read=clean.buffer.read))
+        matrix = scipy.io.mmread(types.SimpleNamespace(read=clean.buffer.read), spmatrix=False)
     return scipy.sparse.csr_array(matrix) if scipy.sparse.issparse(matrix) else matrix
