@@ -14,6 +14,7 @@ import numpy as np
 from lsketch.core.extras import MissingExtraError
 from lsketch.core.read_options import ReadOptions
 from lsketch.core.text import printable, size_text
+from lsketch.io.failures import cause_of, software_fault
 from lsketch.io.labels import Labels
 
 Index = tuple[int | slice, ...]
@@ -23,7 +24,6 @@ Read = Callable[[Iterable[Index]], Iterator[Any]]
 
 # These errors mean that the system is short of a resource, and not that the file is damaged.
 _MACHINE_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EMFILE, errno.ENFILE, errno.EAGAIN)
-_LONGEST_CAUSE = 200  # characters
 
 
 class InputError(ValueError):
@@ -116,7 +116,7 @@ class InputFile:
     - `note` for whatever it sets aside or assumes;
     - `loaded_whole` for the `read` of its `Stored`, if the format has no partial reads.
 
-    It need not catch a parser's exceptions: the caller reports them as damage to this file.
+    It need not catch a parser's exceptions: the caller reports them, with this file's name.
     """
 
     path: Path
@@ -206,8 +206,9 @@ class InputFile:
         except (InputError, MissingExtraError, PermissionError, FileNotFoundError, MemoryError):
             raise
         except Exception as error:  # the parsers share no base class for damaged input
-            one_line = " ".join(str(error).split())
-            cause = one_line.rstrip(".")[:_LONGEST_CAUSE] or type(error).__name__
+            if fault := software_fault(error):
+                raise self.error(fault) from error
+            cause = cause_of(error)
             if isinstance(error, OSError) and error.errno in _MACHINE_ERRORS:
                 raise self.error(f"the system could not read it just now ({cause}).") from error
             if isinstance(error, NotImplementedError):

@@ -11,6 +11,7 @@ import numpy as np
 
 from lsketch.core.checks import check_count, check_number
 from lsketch.core.read_options import MAX_BYTES, ReadOptions
+from lsketch.io.failures import software_fault
 from lsketch.io.formats.numpy_files import read_member
 from lsketch.io.input_file import InputError, InputFile
 from lsketch.io.stream_arrays import arrays_of_summary, build_summary
@@ -143,6 +144,8 @@ def load_learned(file: InputFile) -> tuple[Any, LearnedFor | None]:
             ) from None
         # zipfile, zlib and NumPy's header parser share no base class for damaged input.
         except Exception as error:
+            if fault := software_fault(error):
+                raise file.error(fault) from error
             raise ValueError(
                 f"{path} is damaged or is not an lsketch file ({str(error).rstrip('.')}). "
                 "Restore it from a copy, or save the sketch again."

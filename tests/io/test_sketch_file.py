@@ -57,6 +57,7 @@ def test_a_file_of_format_1_opens():
         ({"kinds": ["future"]}, "unknown kind 'future'"),
         ({"size_0": 2}, "positions must lie"),
         ({"size_0": 2**40}, "damaged"),
+        ({"rank": 2.5, "drift_limit": 1.0}, "damaged .*integer"),
         ({"values_0": np.full((2, 3), np.nan)}, "NaN"),
         ({"values_0": np.ones((2, 4))}, "shape"),
         ({"values_0": np.array([print], object)}, "allow_pickle"),
