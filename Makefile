@@ -7,7 +7,7 @@ READY := $(VENV)/.ready
 TEST_ENV = JAX_PLATFORMS=cpu OPENBLAS_NUM_THREADS=1 XLA_FLAGS="$$($(BIN)/python -m tests.quick_flags)"
 PYTEST = $(TEST_ENV) $(BIN)/pytest --numprocesses=2 --dist=loadfile
 
-.PHONY: help install demo lint check test test-slow docs wheel-check newest-check oldest-check format bench clean
+.PHONY: help install demo lint check test test-slow docs wheel-check newest-check oldest-check colab-check format bench clean
 
 help:
 	@echo "make demo         factor a video, then compare the papers' sketches with scikit-learn"
@@ -19,8 +19,9 @@ help:
 	@echo "make format       format the code, and fix what ruff can"
 	@echo "make install      only set up $(VENV), as each of the above does"
 	@echo "make wheel-check  install the last commit from a wheel, and run the command"
-	@echo "make newest-check run a short suite on the newest Python here, with the newest JAX"
+	@echo "make newest-check run the commands and a short suite on the newest Python here, with every extra"
 	@echo "make oldest-check run a short suite with the oldest allowed version of each dependency"
+	@echo "make colab-check  run a notebook, with its install cell, among Colab's packages"
 	@echo "make clean        remove $(VENV) and the tools' caches"
 
 $(READY): pyproject.toml requirements.txt
@@ -63,6 +64,9 @@ newest-check:
 
 oldest-check:
 	PYTHON=$(PYTHON) .ci/check-oldest
+
+colab-check:
+	.ci/check-colab
 
 format: $(READY)
 	$(BIN)/ruff format .

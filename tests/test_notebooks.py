@@ -1,11 +1,13 @@
 import re
 import shutil
 import subprocess
+import sys
 from pathlib import Path
 from unittest import mock
 
 import nbclient
 import nbformat
+import numpy as np
 import pytest
 
 NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
@@ -68,3 +70,67 @@ def test_the_install_cell_takes_an_archive_of_lsketch_and_no_other(install, kind
     (tmp_path / "tree/lsketch/__init__.py").touch()
     archive = shutil.make_archive("my copy", kind, tmp_path / "tree")
     assert install() == Path(archive).resolve().as_uri()
+
+
+@pytest.fixture
+def site(tmp_path, monkeypatch):
+    """A function that makes a package of one module look installed, at some version."""
+    monkeypatch.syspath_prepend(tmp_path)
+
+    def add(name, version, module):
+        folder = tmp_path / f"{name.replace('-', '_')}-0.dist-info"
+        folder.mkdir(exist_ok=True)
+        (folder / "METADATA").write_text(f"Name: {name}\nVersion: {version}\n")
+        (folder / "RECORD").write_text(f"{module.replace('.', '/')}/__init__.py,,\n")
+
+    return add
+
+
+def run_install_cell(pip):
+    """Runs the cell where lsketch is missing. `pip(pins, jax)` returns pip's exit code."""
+
+    def run(command, **_):
+        *_, pins, jax, _ = command
+        return subprocess.CompletedProcess([], pip(pins.read_text().split(), jax))
+
+    cell = install_cell(NOTEBOOKS[0]).replace('URL = ""', 'URL = "https://example.org/lsketch"')
+    with (
+        mock.patch("importlib.util.find_spec", return_value=None),
+        mock.patch("subprocess.run", run),
+    ):
+        exec(cell, {})
+
+
+def test_the_install_cell_holds_only_what_is_imported(site, monkeypatch):
+    site("space-used", "1.0", "space.used")
+    site("space-idle", "1.0", "space.idle")
+    for module in ("space", "space.used"):
+        monkeypatch.setitem(sys.modules, module, mock.Mock())
+    run_install_cell(pip := mock.Mock(return_value=0))
+    ((pins, _),) = (call.args for call in pip.call_args_list)
+    assert {f"numpy=={np.__version__}", "space-used==1.0"} <= set(pins)
+    assert "space-idle==1.0" not in pins
+
+
+@pytest.mark.parametrize(
+    ("plugin", "jax"),
+    [("jax-cuda12-plugin", "jax[cuda12]"), ("libtpu", "jax[tpu]"), ("libtpu_nightly", "jax[tpu]")],
+)
+def test_the_install_cell_upgrades_a_plugin_with_jax(site, plugin, jax):
+    site(plugin, "1.0", "plugin")
+    run_install_cell(pip := mock.Mock(return_value=0))
+    assert pip.call_args.args[1] == jax
+
+
+def test_the_install_cell_asks_for_a_restart_if_it_replaces_what_is_imported(site, monkeypatch):
+    site("outdated", "1.0", "outdated")
+    monkeypatch.setitem(sys.modules, "outdated", mock.Mock())
+
+    def pip(pins, _):
+        if "outdated==1.0" in pins:
+            return 1
+        site("outdated", "2.0", "outdated")
+        return 0
+
+    with pytest.raises(RuntimeError, match=r"replace outdated, which .* Restart"):
+        run_install_cell(pip)
