@@ -62,7 +62,7 @@ def _is_wrong_interface(error: Exception) -> bool:
 
 def _in_package(error: Exception) -> str:
     """Words such as " in av 19.1.0", for the other package that lsketch was using, if any."""
-    names = []
+    names: list[str] = []
     for frame, _ in traceback.walk_tb(error.__traceback__):
         name = frame.f_globals.get("__name__")  # a frame of Cython has only its source's path
         names += [name] if name else frame.f_code.co_filename.split("/")
