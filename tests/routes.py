@@ -9,6 +9,7 @@ import scipy.sparse
 
 from lsketch.adaptive import on_host, plan, step
 from lsketch.decomposition import routes
+from lsketch.operators.compiled import OnKernels
 from lsketch.operators.dense import Dense
 
 
@@ -37,13 +38,13 @@ def each_by(route):
         patch.setattr(plan, "_LEAST_ENTRIES", 0 if route == "sketch" else 1e18)
         patch.setattr(plan, "_LEAST_ROWS_PER_BUCKET", 0)
         steps = {
-            "gram": (on_host, "gram_svd"),
-            "previous": (step, "solve"),
-            "sketch": (Dense, "sketched_by"),
+            "gram": [(on_host, "gram_svd")],
+            "previous": [(step, "solve")],
+            "sketch": [(Dense, "sketched_by"), (OnKernels, "sketched_by")],
         }
-        calls = record_calls(patch, *steps[route])
+        calls = [record_calls(patch, *place) for place in steps[route]]
         yield
-        assert calls, f"No matrix took the route {route!r}."
+        assert any(calls), f"No matrix took the route {route!r}."
 
 
 @contextlib.contextmanager

@@ -16,6 +16,7 @@ PACKAGES = ["sketches", "metrics", "solvers", "learn", "adaptive", "stream", "co
 PACKAGES += ["distributed", "io", "estimators", "nn", "decomposition"]
 MODULES = [importlib.import_module(f"lsketch.{package}") for package in PACKAGES]
 PUBLIC = {f"{m.__name__}.{name}": getattr(m, name) for m in MODULES for name in m.__all__}
+PUBLIC["lsketch.configuration.show_config"] = lsketch.show_config
 FUNCTIONS = {name: x for name, x in PUBLIC.items() if not inspect.isclass(x)}
 WITH_EXAMPLES = [name for name, x in PUBLIC.items() if ">>>" in x.__doc__]
 

@@ -10,6 +10,7 @@ import tempfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import jax
 import numpy as np
@@ -36,6 +37,7 @@ def local_cluster(workers: int, memory_limit: float = 0) -> Iterator[Any]:
     distributed = import_extra("distributed", "dask")
     logging.getLogger("distributed").setLevel(logging.WARNING)
     with (
+        mock.patch.dict(os.environ),  # Dask would leave OMP_NUM_THREADS=1 for all later processes.
         distributed.LocalCluster(
             n_workers=workers,
             threads_per_worker=1,

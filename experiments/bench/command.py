@@ -96,7 +96,7 @@ def compare_commands(
         Comparison(case, ours, peer, script, target),
         Comparison(f"  on {_FEW_FRAMES} frames", ours_on_few, "the script", script_on_few, 1),
         Comparison("  and two processes", ours, "the script on two processes", two_processes),
-        Comparison("  and an expert's script", ours, expert_peer, expert),
+        Comparison("  and an expert's script", ours, expert_peer, expert, 1),
         Comparison(f"  and the floor; {memory}", ours, "decoding and writing alone", floor),
     ]
 

@@ -41,22 +41,15 @@ def compare_routes(name: str, frames: list, rank: int, rounds: int) -> list[Comp
     rows = [
         Comparison(f"{case}: the first result", first, "its allowance", _FIRST_RESULT_SECONDS, 1)
     ]
-    size = make_plan(frames[0], rank, False, for_numpy=True).size
-    # A size of zero means that the engine uses no sketch, so there is nothing to turn off.
-    tasks = {
-        use_sketch: Task(functools.partial(_solve_all, rank, use_sketch), frames)
-        for use_sketch in ((False, True) if size else (True,))
-    }
-    seconds = {key: total / len(frames) for key, total in race(tasks, rounds=rounds).items()}
+    size = make_plan(frames[0], rank, False, for_numpy=False).size
     if not size:
-        return [
-            *rows,
-            Comparison("  a frame, with no sketch", seconds[True], "the same", seconds[True]),
-        ]
-    share = Comparison(
-        f"  a frame, size {size}", seconds[True], "no sketch", seconds[False], _LEAST_SHARE
-    )
-    return [*rows, share]
+        return rows
+    tasks = {use: Task(functools.partial(_solve_all, rank, use), frames) for use in (False, True)}
+    seconds = {use: total / len(frames) for use, total in race(tasks, rounds=rounds).items()}
+    is_used = make_plan(frames[0], rank, False, for_numpy=True).size > 0
+    case = f"  a frame, with a sketch of size {size}, which it {'uses' if is_used else 'avoids'}"
+    target = _LEAST_SHARE if is_used else None
+    return [*rows, Comparison(case, seconds[True], "no sketch", seconds[False], target)]
 
 
 def compare_with_gram_script(frames: list, patches: int, rounds: int) -> list[Comparison]:

@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 from ml_collections import ConfigDict
 
+import lsketch
 from configs import css_isolet, streaming_mail
 from experiments.bench import loops, svd
 from experiments.bench.apply import compare_on_frame, compare_on_tall
 from experiments.bench.cluster import beyond_memory, stack_beyond_memory
 from experiments.bench.command import compare_commands
-from experiments.bench.each import compare_sequences
+from experiments.bench.each import compare_on_bytes, compare_sequences
 from experiments.bench.engine import compare_routes, compare_with_gram_script, time_compiling
 from experiments.bench.estimators import compare_pca, compare_streaming_pca, patches
 from experiments.bench.learn import compare_growth, compare_large, compare_learning, learn
@@ -31,6 +32,7 @@ from experiments.bench.wide import compare_wide
 from experiments.common.data import enlarge_frame, load_matrix, load_split, thinned
 from experiments.common.report import announce, write_results
 from experiments.common.timing import Comparison
+from lsketch import kernels
 from lsketch.core.checks import check_choice, check_count
 from lsketch.core.text import format_table
 from lsketch.io import read_matrices
@@ -39,6 +41,7 @@ from lsketch.runtime.blas_threads import blas_kernels
 PARTS = (
     "command",
     "each",
+    "bytes",
     "engine",
     "tolerance",
     "svd",
@@ -57,8 +60,8 @@ PARTS = (
 )
 _MOST_HELD_OUT = 9  # tuning the peers solves each of them hundreds of times
 _LEAD = 4  # the split has four training frames before each held-out frame
-# For each video, the speed-up over the scikit-learn script that `lsketch factor` aims at.
-_COMMAND_TARGETS = {"bottle": 4.5, "bunny": 4, "bikes": 3.5}
+_COMMAND_TARGET = 4.2  # of `lsketch factor`, over the scikit-learn script
+_BYTES_TARGETS = {"bottle": 4, "bunny": 8, "bikes": 4}  # of `low_rank`, over `randomized_svd`
 _COMPILED_SHAPE = (20_000, 64)  # of the matrix for which `engine` times the compiler
 _ALL_ROWS = 10**6  # a limit on the rows that is high enough to read all of the mail
 
@@ -159,18 +162,18 @@ def run(
     # Read now, so that a missing file ends the run at once.
     l1_matrix = load_matrix(inputs.l1, seed=0) if "l1" in parts else None
     few_rounds = _few(rounds)
-    kernels = sorted(set(blas_kernels()))
-    print(f"BLAS runs on the kernel {' and '.join(kernels)}.", flush=True)
+    lsketch.show_config()
+    machine = {"blas": sorted(set(blas_kernels())), "kernels": kernels.in_use()}
     results = _Results()
 
     def report(measured: _Results) -> None:
         results.extend(measured)
-        record = {"config": config.to_dict(), "kernels": kernels} | dataclasses.asdict(results)
+        record = {"config": config.to_dict()} | machine | dataclasses.asdict(results)
         print(measured.text(), end="\n\n", flush=True)
         write_results(workdir / "results.json", record)
 
-    if {"command", "each", "wide"} & set(parts):
-        for rows in _command_each_and_wide(config, inputs, parts, rounds, workdir):
+    if {"command", "each", "bytes", "wide"} & set(parts):
+        for rows in _on_each_video(config, inputs, parts, rounds, workdir):
             report(_Results(rows))
     if "engine" in parts:
         for rows in _engine(config, inputs, math.ceil(rounds / 2)):
@@ -214,15 +217,17 @@ def _few(rounds: int) -> int:
     return math.ceil(rounds / 4)
 
 
-def _command_each_and_wide(
+def _on_each_video(
     config: ConfigDict, inputs: Inputs, parts: Sequence[str], rounds: int, workdir: Path
 ) -> Iterator[list[Comparison]]:
-    """Yields the rows of each of these parts, one video after another."""
+    """Yields the rows of the parts that run on every video, one video after another."""
     half_the_rounds = math.ceil(rounds / 2)
     for name, path in video_paths(config, inputs.data).items():
         if "command" in parts:
-            target = _COMMAND_TARGETS.get(name, 1)
-            yield compare_commands(path, config.rank, target, half_the_rounds, workdir)
+            yield compare_commands(path, config.rank, _COMMAND_TARGET, half_the_rounds, workdir)
+        if "bytes" in parts:
+            sizes = config.rank, config.size, _BYTES_TARGETS.get(name, 1)
+            yield compare_on_bytes(name, list(read_matrices(path)), *sizes, rounds)
         if name == "bikes":
             continue
         if "each" in parts:
@@ -241,6 +246,8 @@ def _engine(config: ConfigDict, inputs: Inputs, rounds: int) -> Iterator[list[Co
         if name == config.data.name:
             enlarged = [enlarge_frame(frame) for frame in frames]
             yield compare_routes(f"{name} enlarged", enlarged, config.rank, rounds)
+            floats = [frame.astype(np.float32) for frame in frames]
+            yield compare_routes(f"{name} in float32", floats, config.rank, rounds)
             yield compare_with_gram_script(frames, inputs.patches, rounds)
     yield [time_compiling(_COMPILED_SHAPE, config.rank)]
 

@@ -35,6 +35,8 @@ _MOST_ITERATIONS = 12
 _OVERSAMPLES = (18, 34, 66)
 _MOST_GRAM_COLUMNS = 1000  # beyond this, `eigh` alone takes longer than the other peers
 _THIN_TARGET = 6 / 7  # on a thin matrix, `svd` may take a sixth longer than the fastest peer
+_MIXED_RANK = 50
+_COPIES = 8  # of the mail's rows in the mixed mail
 
 
 def movielens(data: Path) -> scipy.sparse.csr_array | None:
@@ -54,27 +56,40 @@ def escalator(data: Path) -> np.ndarray | None:
 
 def cases(
     frames: Sequence, patch_count: int, side: int, mail: Any, data: Path
-) -> Iterator[tuple[str, Any, float]]:
-    """Yields the name, the matrix and the target speed-up of each case whose data is at hand."""
-    yield "video patches", patches(frames, patch_count, (side, side)), 1.8
+) -> Iterator[tuple[str, Any, int, float]]:
+    """Yields the name, matrix, rank and target speed-up of each case whose data is at hand."""
+    yield "video patches", patches(frames, patch_count, (side, side)), RANK, 1.8
+    if mail is not None:
+        yield "mixed mail", _mixed(mail), _MIXED_RANK, 3.5
     for name, a in ("mail", mail), ("movielens", movielens(data)):
         if a is not None:
-            yield name, a, 1
+            yield name, a, RANK, 1.3
+    # Pixels are far from zero, so their mean holds most of this matrix's norm.
+    small = patches(frames, 72 * patch_count // 5, (side // 4, side // 4))
+    yield "small patches", small, RANK, 0.7
     if (a := escalator(data)) is not None:
-        yield "escalator", a.astype(np.float32), _THIN_TARGET
+        yield "escalator", a.astype(np.float32), RANK, _THIN_TARGET
     rng, (n, d) = np.random.default_rng(0), (8 * side**2, 4 * side)
     left, right = (rng.normal(size=(rows, 2 * d)).view(complex) for rows in (n, d))
-    yield "complex", ((left / np.arange(1, d + 1)) @ right).astype(np.complex64), _THIN_TARGET
+    product = (left / np.arange(1, d + 1)) @ right
+    yield "complex", product.astype(np.complex64), RANK, _THIN_TARGET
 
 
-def compare_svd(name: str, a: Any, target: float, rounds: int) -> list[Comparison]:
+def _mixed(mail: Any) -> scipy.sparse.csr_array:
+    """A matrix of several million entries, whose rows are each the sum of two random messages."""
+    rng, count = np.random.default_rng(0), mail.shape[0]
+    sums = [mail[rng.permutation(count)] + mail[rng.permutation(count)] for _ in range(_COPIES)]
+    return scipy.sparse.vstack(sums, "csr")
+
+
+def compare_svd(name: str, a: Any, rank: int, target: float, rounds: int) -> list[Comparison]:
     """Times `svd` against the fastest peer, with each at its cheapest accurate setting.
 
     The three rows are for a process's first call, which has the `target`, for later calls, and for
     a first call with the default `rtol`.
     """
     announce(f"Tuning the peers on {name}")
-    rank = min(RANK, min(a.shape) // 2)
+    rank = min(rank, min(a.shape) // 2)
     true = Gram(rank, in_double=True)(a)[1]
 
     def is_accurate(solve: Any) -> bool:

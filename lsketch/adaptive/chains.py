@@ -45,7 +45,7 @@ def solve_each(
     rtol: float | None = None,
     x64: bool | None = None,
     must_copy: bool = True,
-    use_sketch: bool = True,
+    use_sketch: bool | None = None,
     convert: Callable[[list[tuple]], list] = list,
 ) -> Generator[Solved, None, None]:
     """Each matrix's arrays (u, s, vt and perhaps the mean) and report, in order and in NumPy.
@@ -63,15 +63,15 @@ def solve_each(
             `excess` then holds the largest such residual.
         x64: Whether double precision data stays so; by default, as JAX is set.
         must_copy: Whether the source may overwrite a matrix when the next is asked for.
-        use_sketch: False to measure what the learned sketch gains.
+        use_sketch: Overrules whether a sketch is thought to pay, to measure what it gains.
         convert: Is applied to the list of a batch's results, in the thread that solved them.
     """
     source = each_item(matrices)
     head = [checked(a, name_of(0)) for a in itertools.islice(source, 1)]
     if not head:
         return
-    plan = make_plan(head[0], rank, center, for_numpy=True)
-    plan = plan if use_sketch else plan._replace(size=0)
+    plan = make_plan(head[0], rank, center, for_numpy=not use_sketch)
+    plan = plan._replace(size=0) if use_sketch is False else plan
     dtype = working_dtype(head[0].dtype, x64=x64)
     route: Route
     if rtol is not None:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lsketch import kernels
 from lsketch.core.checks import check_count, check_flag, check_number, check_rank
 from lsketch.core.matrices import is_dense
 from lsketch.core.memory import is_column_major
@@ -79,6 +80,7 @@ def make_plan(a: Any, rank: int, center: bool, *, for_numpy: bool) -> Plan:
     """The plan for matrices like `a`.
 
     SciPy applies a sketch more slowly than XLA, so `for_numpy` a matrix must be larger to get one.
+    A matrix of bytes must be larger still, since its products are cheap and those of `S A` are not.
     """
     rank = check_rank(rank, size=rank, shape=a.shape)
     # A sketch is several times as fast if the rows that it adds up are contiguous in memory.
@@ -94,7 +96,8 @@ def make_plan(a: Any, rank: int, center: bool, *, for_numpy: bool) -> Plan:
         return plan
     if most_rows(n, size) > _LONGEST_BUCKET:
         return plan
-    if for_numpy and (n < _LEAST_ROWS_PER_BUCKET * size or n * d < _LEAST_ENTRIES):
+    least_entries = _LEAST_ENTRIES * (1 if center else kernels.speedup_by_rounding(a))
+    if for_numpy and (n < _LEAST_ROWS_PER_BUCKET * size or n * d < least_entries):
         return plan
     return plan._replace(size=size)
 

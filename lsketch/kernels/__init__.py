@@ -20,8 +20,8 @@ from lsketch.runtime.threads import cores
 SETS = ("numpy", "portable", "avx2", "avx512")
 """The values of `LSKETCH_KERNELS`, from the least to the most demanding."""
 
-# Starting a thread takes about as long as this many multiply-adds of floats.
-_WORK_PER_THREAD = 10**7
+# A thread pays only for this many multiply-adds of floats, since a core must first wake up.
+_WORK_PER_THREAD = 4 * 10**7
 _WORK_OF_A_READ = 6  # The memory takes this long to deliver one entry.
 _WORK_OF_A_NONZERO = 100
 _BYTES_SPEEDUP = {"avx2": 2, "avx512": 4}
@@ -74,8 +74,8 @@ def reads_csr(a: Any) -> bool:
     return _level > 0 and has_types and is_plain and len(a.data) == len(a.indices)
 
 
-def speedup_by_rounding(a: np.ndarray) -> int:
-    """About how many times faster a product with `a` is in 8 bits; one if there is no such product."""
+def speedup_by_rounding(a: Any) -> int:
+    """About how many times faster a product with `a` is in 8 bits; one if there is none."""
     return _BYTES_SPEEDUP.get(in_use(), 1) if a.dtype == _BYTE else 1
 
 
@@ -83,8 +83,8 @@ def times(a: np.ndarray, x: np.ndarray, second_bytes: int | None = None) -> np.n
     """`a @ x` in float32.
 
     If `second_bytes` is given and `speedup_by_rounding` is above one, each column of x is rounded
-    to signed bytes times one scale, and the product with that is exact. So many of the first columns
-    get a second byte, which holds their rounding error.
+    to signed bytes times one scale, and the product with that is exact. So many of the first
+    columns get a second byte, which holds their rounding error.
     """
     width, code = x.shape[1], _NO_ROUNDING if second_bytes is None else second_bytes
     product = np.empty((width + max(code, 0), len(a)), _FLOAT)
@@ -136,6 +136,8 @@ class Projection(NamedTuple):
     vt: np.ndarray
     along: np.ndarray
     across: np.ndarray
+    values: np.ndarray
+    """All Ritz values, of which `s` is the first."""
     costs: np.ndarray
     """For each vector of the basis, about how much squared error its rounding has added."""
     magnification: float
@@ -145,11 +147,11 @@ class Projection(NamedTuple):
 def project(
     a: np.ndarray, basis: np.ndarray, probes: np.ndarray | None, rank: int, second_bytes: int | None
 ) -> Projection:
-    """The top `rank` Ritz triplets of a nearly orthonormal basis, which is rounded as in `times`."""
+    """The top `rank` Ritz triplets of a nearly orthonormal basis, rounded as in `times`."""
     (n, d), width = a.shape, basis.shape[1]
     count = 0 if probes is None else probes.shape[1]
     left, vt = np.empty((rank + count, n), _FLOAT), np.empty((rank, d), _FLOAT)
-    s, along, costs = np.empty(rank, _FLOAT), np.empty((rank, count), _FLOAT), np.empty(width)
+    s, along, costs = np.empty(width, _FLOAT), np.empty((rank, count), _FLOAT), np.empty(width)
     magnification = native.project(
         *_setting(_work(a, width + count, second_bytes is not None) + 2 * (n + d) * width**2),
         a,
@@ -159,7 +161,7 @@ def project(
         rank,
         *(left, s, vt, along, costs),
     )
-    return Projection(left[:rank].T, s, vt, along, left[rank:].T, costs, magnification)
+    return Projection(left[:rank].T, s[:rank], vt, along, left[rank:].T, s, costs, magnification)
 
 
 def sketched(sketch: Any, a: np.ndarray) -> np.ndarray:
@@ -180,7 +182,7 @@ def row_energies(a: np.ndarray) -> np.ndarray:
 
 
 def with_fixed_signs(u: np.ndarray, vt: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Copies in which the largest entry of each row of vt is positive. JAX can share their memory."""
+    """Copies in which each row of vt has a positive largest entry. JAX can share their memory."""
     new_u, new_vt = aligned_empty(u.shape, _FLOAT), aligned_empty(vt.shape, _FLOAT)
     native.fix_signs(_level - 1, 1, u, vt, new_u, new_vt)
     return new_u, new_vt
@@ -196,8 +198,9 @@ def sparse_products(
 ) -> None:
     """Fills in `y = scale * a @ x` and `z = a.T @ y`, in one read of a SciPy CSR matrix.
 
-    A CSC matrix stands for its transpose. Pass None for a product that is not wanted. Without x, y is the input. The rows are shared out
-    in strips that begin at the `cuts`, and each strip adds up its own part of z.
+    A CSC matrix stands for its transpose. Pass None for a product that is not wanted. Without x,
+    y is the input. The rows are shared out in strips that begin at the `cuts`, and each strip adds
+    up its own part of z.
 
     Raises:
         ValueError: If an index of the matrix is out of range.

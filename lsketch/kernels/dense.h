@@ -31,23 +31,12 @@ INLINE __m128i lowest_bytes(Vector<Word> words) {
   return _mm512_maskz_cvtepi32_epi8(0xffff, __m512i(words));
 }
 
-// Turns four vectors of bytes into words that each hold one byte of all four.
-INLINE void interleave(const Vector<Byte>* bytes, Vector<Word>* words) {
-  // The unpacking stays within each quarter of a vector, so the bytes are first dealt out to those.
+// Unpacking stays within each 16 bytes of a vector, so the words are first dealt out to those.
+INLINE __m512i dealt(Vector<Byte> bytes) {
   const Vector<Word> order = {0, 4, 8, 12, 1, 5, 9, 13, 2, 6, 10, 14, 3, 7, 11, 15};
-  __m512i dealt[4];
-  UNROLLED for (Size r = 0; r < 4; r++) {
-    dealt[r] = _mm512_maskz_permutexvar_epi32(0xffff, __m512i(order), __m512i(bytes[r]));
-  }
-  const __m512i low[] = {_mm512_unpacklo_epi8(dealt[0], dealt[1]),
-                         _mm512_unpacklo_epi8(dealt[2], dealt[3])};
-  const __m512i high[] = {_mm512_unpackhi_epi8(dealt[0], dealt[1]),
-                          _mm512_unpackhi_epi8(dealt[2], dealt[3])};
-  words[0] = Vector<Word>(_mm512_unpacklo_epi16(low[0], low[1]));
-  words[1] = Vector<Word>(_mm512_unpackhi_epi16(low[0], low[1]));
-  words[2] = Vector<Word>(_mm512_unpacklo_epi16(high[0], high[1]));
-  words[3] = Vector<Word>(_mm512_unpackhi_epi16(high[0], high[1]));
+  return _mm512_maskz_permutexvar_epi32(0xffff, __m512i(order), __m512i(bytes));
 }
+#define UNPACK(part) _mm512_unpack##part
 #elif KERNELS_AVX2
 constexpr int kLargestByte = 64;  // With larger ones, the sum of two products would saturate.
 
@@ -57,25 +46,14 @@ INLINE Vector<Word> multiply_add(Vector<Word> sums, Vector<Word> entries, const 
 }
 
 INLINE __m128i lowest_bytes(Vector<Word> words) {
-  const __m256i in_halves = _mm256_shuffle_epi8(__m256i(words), _mm256_set1_epi32(0x0c080400));
-  return _mm_unpacklo_epi32(_mm256_castsi256_si128(in_halves), _mm256_extracti128_si256(in_halves, 1));
+  const __m256i halves = _mm256_shuffle_epi8(__m256i(words), _mm256_set1_epi32(0x0c080400));
+  return _mm_unpacklo_epi32(_mm256_castsi256_si128(halves), _mm256_extracti128_si256(halves, 1));
 }
 
-INLINE void interleave(const Vector<Byte>* bytes, Vector<Word>* words) {
-  const Vector<Word> order = {0, 2, 4, 6, 1, 3, 5, 7};
-  __m256i dealt[4];
-  UNROLLED for (Size r = 0; r < 4; r++) {
-    dealt[r] = _mm256_permutevar8x32_epi32(__m256i(bytes[r]), __m256i(order));
-  }
-  const __m256i low[] = {_mm256_unpacklo_epi8(dealt[0], dealt[1]),
-                         _mm256_unpacklo_epi8(dealt[2], dealt[3])};
-  const __m256i high[] = {_mm256_unpackhi_epi8(dealt[0], dealt[1]),
-                          _mm256_unpackhi_epi8(dealt[2], dealt[3])};
-  words[0] = Vector<Word>(_mm256_unpacklo_epi16(low[0], low[1]));
-  words[1] = Vector<Word>(_mm256_unpackhi_epi16(low[0], low[1]));
-  words[2] = Vector<Word>(_mm256_unpacklo_epi16(high[0], high[1]));
-  words[3] = Vector<Word>(_mm256_unpackhi_epi16(high[0], high[1]));
+INLINE __m256i dealt(Vector<Byte> bytes) {
+  return _mm256_permutevar8x32_epi32(__m256i(bytes), __m256i(Vector<Word>{0, 2, 4, 6, 1, 3, 5, 7}));
 }
+#define UNPACK(part) _mm256_unpack##part
 #else
 constexpr int kLargestByte = 0;  // With no instruction for it, an 8-bit product is the slower one.
 #endif
@@ -87,6 +65,16 @@ void pack(Matrix<T> a, float* panel) {
 }
 
 #if KERNELS_AVX512 || KERNELS_AVX2
+// Turns four vectors of bytes into words that each hold one byte of all four.
+INLINE void interleave(const Vector<Byte>* bytes, Vector<Word>* words) {
+  const auto a = dealt(bytes[0]), b = dealt(bytes[1]), c = dealt(bytes[2]), d = dealt(bytes[3]);
+  words[0] = Vector<Word>(UNPACK(lo_epi16)(UNPACK(lo_epi8)(a, b), UNPACK(lo_epi8)(c, d)));
+  words[1] = Vector<Word>(UNPACK(hi_epi16)(UNPACK(lo_epi8)(a, b), UNPACK(lo_epi8)(c, d)));
+  words[2] = Vector<Word>(UNPACK(lo_epi16)(UNPACK(hi_epi8)(a, b), UNPACK(hi_epi8)(c, d)));
+  words[3] = Vector<Word>(UNPACK(hi_epi16)(UNPACK(hi_epi8)(a, b), UNPACK(hi_epi8)(c, d)));
+}
+#undef UNPACK
+
 inline void pack(Matrix<Byte> a, Word* panel) {
   constexpr Size lanes = kLanes<Word>;
   const Size words = parts_of(a.columns, 4);
@@ -98,7 +86,8 @@ inline void pack(Matrix<Byte> a, Word* panel) {
         load_rows<Byte, lanes>(a, i, 4 * k, bytes);
         UNROLLED for (Size r = 0; r < lanes; r++) square[r] = Vector<Word>(bytes[r]);
         transpose<Word>(square);
-        UNROLLED for (Size r = 0; r < lanes; r++) store(panel + (k + r) * kPanelRows + i, square[r]);
+        Word* first = panel + k * kPanelRows + i;
+        UNROLLED for (Size r = 0; r < lanes; r++) store(first + r * kPanelRows, square[r]);
       }
     }
     return;

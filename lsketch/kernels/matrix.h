@@ -189,7 +189,7 @@ struct Workshop {
 // What `project` writes, for a basis of w vectors, p probes and k wanted triplets.
 struct Projection {
   Matrix<float> left;    // k + p rows: the left Ritz vectors, then the probes' sample across them
-  Matrix<float> values;  // one row of k Ritz values
+  Matrix<float> values;  // one row of all w Ritz values
   Matrix<float> right;   // k rows: the right Ritz vectors
   Matrix<float> along;   // k x p: the sample's coordinates along the left vectors
   Matrix<double> costs;  // one row of w: the squared error that rounding each vector has added

@@ -56,10 +56,8 @@ END_TARGET
 // The number of the best instruction set that this processor and system can run.
 Size best_set() {
   if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return 0;
-  const bool has_avx512 = __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512bw") &&
-                          __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl") &&
-                          __builtin_cpu_supports("avx512vnni");
-  return has_avx512 ? 2 : 1;
+  if (!__builtin_cpu_supports("avx512bw") || !__builtin_cpu_supports("avx512dq")) return 1;
+  return __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512vnni") ? 2 : 1;
 }
 #else
 namespace avx2 = portable;
@@ -260,7 +258,7 @@ PyObject* project(Call& call) {
   const Size second_bytes = call.integer("second bytes", -1, z.rows);
   const Size count = call.integer("count", 1, z.rows);
   const Projection out = {call.output<float>("left vectors", count + probes.rows, a.rows),
-                          call.output<float>("values", 1, count),
+                          call.output<float>("values", 1, z.rows),
                           call.output<float>("right vectors", count, a.columns),
                           call.output<float>("coordinates", count, probes.rows),
                           call.output<double>("costs", 1, z.rows)};

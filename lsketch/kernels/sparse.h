@@ -68,7 +68,7 @@ void sparse_products(Workshop& shop, Csr<Real, Index> a, const std::vector<Size>
   constexpr Size lanes = kLanes<Real>;
   const Size total = x.data ? x.columns : y.columns, strips = Size(cuts.size()) - 1;
   const Size widest = std::min(round_up(total, lanes), kMostBlockVectors * lanes);
-  Real* packed = shop.scratch.matrix<Real>(x.data ? a.columns : 0, widest).data;
+  Real* packed = x.data ? shop.scratch.matrix<Real>(a.columns, widest).data : nullptr;
   const Size parts = !z.data ? 0 : strips == 1 ? 1 : shop.team.size() + 1;
   const Matrix<Real> sums = shop.scratch.matrix<Real>(parts, z.data ? a.columns * widest : 0);
   for (Size j = 0; j < total; j += widest) {
@@ -83,7 +83,7 @@ void sparse_products(Workshop& shop, Csr<Real, Index> a, const std::vector<Size>
     shop.team.share(strips, [&](Size strip, Size member) {
       Real* part = z.data ? sums.row(strip == 0 ? 0 : 1 + member) : nullptr;
       if (part) std::fill_n(part, length, 0);
-      multiply_strip(a, cuts[strip], cuts[strip + 1], x.data ? packed : nullptr, scale, images, part);
+      multiply_strip(a, cuts[strip], cuts[strip + 1], packed, scale, images, part);
       if (!part) return;
       while (added != strip) {
         if (shop.team.has_failed()) return;

@@ -25,7 +25,8 @@ Small gram(Workshop& shop, Matrix<float> x, Size count) {
         }
         UNROLLED for (Size r = 0; r < side; r++) {
           UNROLLED for (Size c = 0; c < side; c++) {
-            if (i + r < count && j + c <= last) result(i + r, j + c) += sum_of_lanes<Real>(sums[r][c]);
+            if (i + r >= count || j + c > last) continue;
+            result(i + r, j + c) += sum_of_lanes<Real>(sums[r][c]);
           }
         }
       }
@@ -43,14 +44,14 @@ inline void combine(Workshop& shop, Small c, Matrix<float> x, Matrix<float> out)
   const Matrix<float> weights = new_vectors(shop, c.columns, round_up(c.rows, height));
   copy(c.transposed(), weights);
   shop.team.share(parts_of(x.columns, run), [&](Size task, Size) {
-    const Matrix<float> from = x, to = out.some_rows(0, c.rows), all_weights = weights;
+    const Matrix<float> from = x, to = out.some_rows(0, c.rows), mix = weights;
     for (Size j = task * run; j < std::min((task + 1) * run, from.columns); j += count * lanes) {
       for (Size i = 0; i < to.rows; i += height) {
         Vector<float> sums[height][count] = {};
-        for (Size k = 0; k < all_weights.rows; k++) {
+        for (Size k = 0; k < mix.rows; k++) {
           UNROLLED for (Size v = 0; v < count; v++) {
             const Vector<float> entries = load<float>(from.row(k) + j + v * lanes);
-            UNROLLED for (Size r = 0; r < height; r++) sums[r][v] += all_weights.row(k)[i + r] * entries;
+            UNROLLED for (Size r = 0; r < height; r++) sums[r][v] += mix.row(k)[i + r] * entries;
           }
         }
         UNROLLED for (Size r = 0; r < height; r++) {
@@ -71,7 +72,8 @@ inline double orthonormalize(Workshop& shop, Matrix<float> z, Matrix<float> basi
   combine(shop, c, z, basis);
   const Small overlaps = product(shop, c, inner);
   for (Size r = 0; r < z.rows; r++) {
-    strengths[r] = std::inner_product(overlaps.row(r), overlaps.row(r) + z.rows, overlaps.row(r), 0.);
+    const double* row = overlaps.row(r);
+    strengths[r] = std::inner_product(row, row + z.rows, row, 0.);
   }
   return magnification(c, inner);
 }
@@ -144,7 +146,6 @@ double project(Workshop& shop, Matrix<T> a, Matrix<float> basis, Matrix<float> p
   const Small to_left = zeros(shop, count + probes.rows, all);
   for (Size i = 0; i < count; i++) {
     const double value = std::sqrt(squares[i]);
-    out.values(0, i) = float(value);
     for (Size j = 0; j < width; j++) to_left(i, j) = to_right(i, j) / value;
     for (Size p = 0; p < probes.rows; p++) {
       double along_left = 0, along_right = 0;
@@ -158,7 +159,10 @@ double project(Workshop& shop, Matrix<T> a, Matrix<float> basis, Matrix<float> p
   }
   for (Size p = 0; p < probes.rows; p++) to_left(count + p, width + p) = 1;
   combine(shop, to_left, y, out.left);
-  for (Size j = 0; j < width; j++) out.costs(0, j) = of_y(j, j) * moves[j];
+  for (Size j = 0; j < width; j++) {
+    out.values(0, j) = float(std::sqrt(std::max(squares[j], 0.)));
+    out.costs(0, j) = of_y(j, j) * moves[j];
+  }
   return magnification(to_left.some_rows(0, count), of_y);
 }
 

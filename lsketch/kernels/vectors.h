@@ -59,7 +59,8 @@ template <class Lane, class T>
   for (Size r = 0; r < rows; r++) {
     T entries[kLanes<Lane>];
     if (a.column_step == 1 && sizeof(T) <= sizeof(Lane)) {
-      copy_few<std::min<Size>(sizeof entries, kVectorBytes)>(entries, &a(i + r, j), lanes * sizeof(T));
+      constexpr Size room = std::min<Size>(sizeof entries, kVectorBytes);
+      copy_few<room>(entries, &a(i + r, j), lanes * sizeof(T));
     } else {
       for (Size k = 0; k < kLanes<Lane>; k++) entries[k] = k < lanes ? a(i + r, j + k) : 0;
     }

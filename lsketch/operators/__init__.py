@@ -21,10 +21,10 @@ from lsketch.core.matrices import (
     unwrap_dask,
 )
 from lsketch.operators.base import Operator
+from lsketch.operators.compiled import OnKernels
 from lsketch.operators.dense import Dense
 from lsketch.operators.in_place import InPlace
 from lsketch.operators.linear import Linear
-from lsketch.operators.compiled import OnKernels
 from lsketch.operators.sparse import Sparse
 
 _PRODUCTS = ("matvec", "rmatvec", "matmat", "rmatmat")

@@ -63,7 +63,7 @@ class InPlace(Dense):
         )
 
     def _large_mean(self, dtype: DTypeLike) -> np.ndarray | None:
-        """The mean of a sample of rows, in a type that holds the entries; or None if it is small."""
+        """The mean of a sample of rows, in a type that holds the entries; None if it is small."""
         a, (n, d) = self.source, self.shape
         count = min(max(_SAMPLED_ENTRIES // d, _LEAST_SAMPLED_ROWS), n)
         rows = a[:: n // count].astype(double_dtype(a.dtype))

@@ -24,6 +24,9 @@ if TYPE_CHECKING:
 
 # SciPy adds up term after term. In float32, two million terms of one sign are 0.6% off.
 _LONGEST_SINGLE_SUM = 2**13
+# The kernels avoid that with a sum for each run of rows, which pays from this density on.
+_ROWS_PER_SUM = 2**10
+_LEAST_DENSITY = 2**-8
 # What SciPy takes for one entry of a product with a vector, and for one pair of entries of a Gram
 # matrix, in multiply-adds at the speed of BLAS.
 _COST_OF_AN_ENTRY = 12
@@ -166,10 +169,8 @@ class Sparse(Operator):
 
     @property
     def _has_short_strips(self) -> bool:
-        """Whether the kernels can afford a sum of its own for every few thousand rows."""
-        return (
-            self._is_on_kernels and math.prod(self.shape) <= _LONGEST_SINGLE_SUM * self.source.nnz
-        )
+        """Whether the kernels make a sum of its own for each run of rows."""
+        return self._is_on_kernels and self.source.nnz >= _LEAST_DENSITY * math.prod(self.shape)
 
     def _longest_sum(self) -> int:
         """A bound on the terms that a product adds one after another, if that is many."""
@@ -188,9 +189,10 @@ class Sparse(Operator):
         count = min(max(a.nnz // least, 1), _MOST_STRIPS)
         count = 2 ** (count.bit_length() - 1)
         inner = np.searchsorted(a.indptr, np.arange(1, count) * (a.nnz // count))
-        is_cut_short = self._has_short_strips and a.dtype == np.float32
-        starts = np.arange(0, lines, _LONGEST_SINGLE_SUM if is_cut_short else lines)
-        return np.sort(np.concatenate([starts, inner, [lines]], dtype=np.int64))
+        is_long = a.dtype == np.float32 and lines > _LONGEST_SINGLE_SUM
+        if is_long and self._has_short_strips:
+            return np.append(np.arange(0, lines, _ROWS_PER_SUM, dtype=np.int64), lines)
+        return np.concatenate([[0], inner, [lines]], dtype=np.int64)
 
     @functools.cached_property
     def _strips(self) -> list[tuple[slice, Any]]:

@@ -13,11 +13,12 @@ vectors get a *second byte* for their rounding error. docs/explanation/products.
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from lsketch import kernels
+from lsketch.backend.whitening import Basis
 from lsketch.operators.base import Operator
 from lsketch.operators.compiled import OnKernels
 
@@ -32,10 +33,11 @@ _MOST_IN_A_RESULT = 100
 _LEAST_VALUE = 3e-5  # of the top one; the square of a smaller value has too few digits in float64
 _LEAST_TOP_VALUE = 1e-25  # below this, a product's small terms would underflow
 _SUM_ROUNDING = 1e-6  # of a sum of squared Ritz values, relative to it
-_SAFETY = 1.5  # the cost of rounding is an expected value, and the actual one varies
+_SAFETY = 1.5  # the cost of rounding is only an estimate
+_CHANCE_FACTOR = 0.2  # with random sketches, this keeps the allowance at four standard deviations
 # Before the product, the squared error is taken for this share of `rank` times the weakest wanted
 # direction's strength. That is at the low end for video, since too few bytes mean a second product.
-_GUESSED_ERROR = 0.4
+_GUESSED_ERROR = 0.2
 
 
 def rough_iterations(a: Operator, left: np.ndarray, rounds: int) -> np.ndarray | None:
@@ -46,35 +48,64 @@ def rough_iterations(a: Operator, left: np.ndarray, rounds: int) -> np.ndarray |
 
 
 def project(
-    a: Operator, columns: np.ndarray, rank: int, probes: np.ndarray | None, allowance: float
+    a: Operator, start: np.ndarray | Basis, rank: int, probes: np.ndarray | None, allowance: float
 ) -> kernels.Projection | None:
     """`step.project_onto`. Rounding adds at most about `allowance` to the relative excess."""
+    columns = start.vectors if isinstance(start, Basis) else start
     width = columns.shape[1]
     if not _suits(a, width):
         return None
     assert isinstance(a, OnKernels)
-    basis = kernels.sorted_basis(columns)
-    if not basis.magnification <= _MOST_IN_A_BASIS:
-        return None
+    share = _share_of_squared_error(float(allowance), columns.shape[0] * rank)
+    if isinstance(start, Basis):
+        if not start.in_span.all():
+            return None
+        second_bytes = width  # Nothing tells how strong these vectors are.
+    else:
+        columns, strengths, moves, magnification = kernels.sorted_basis(start)
+        if not magnification <= _MOST_IN_A_BASIS:
+            is_used = start.any(axis=0)  # A sketch's empty bucket gives a column of zeros.
+            may_drop = probes is None and rank <= is_used.sum() < width
+            return project(a, start[:, is_used], rank, None, allowance) if may_drop else None
+        guess = _GUESSED_ERROR * rank * strengths[rank - 1]
+        second_bytes = _too_costly(strengths * moves, share * guess)
+    return _within_budget(a, columns, rank, probes, share, second_bytes)
+
+
+def _within_budget(
+    a: OnKernels, basis: np.ndarray, rank: int, probes: Any, share: float, second_bytes: int
+) -> kernels.Projection | None:
+    """Projects with more and more second bytes, and at last with floats, until rounding is cheap.
+
+    It is cheap if it has added at most `share` to the squared error.
+    """
+    width = basis.shape[1]
     count = rank if probes is None else width
-    share = 2 * float(allowance) / _SAFETY  # of the squared error
-    second_bytes = None
-    if kernels.speedup_by_rounding(a.source) > 1:
-        guess = _GUESSED_ERROR * rank * basis.strengths[rank - 1]
-        second_bytes = _too_costly(basis.strengths * basis.moves, share * guess)
-    while True:
-        found = kernels.project(a.source, basis.vectors, probes, count, second_bytes)
+    while kernels.speedup_by_rounding(a.source) > 1:
+        found = kernels.project(a.source, basis, probes, count, second_bytes)
         if not _is_accurate(found):
             return None
-        if second_bytes is None:
+        # The dropped triplets are part of the error. If that part suffices, it saves a read of A.
+        cost = found.costs.sum()
+        if cost <= share * _energy(found.values[rank:]):
             return found
-        budget = share * _least_squared_error(a, found.s[:rank])
-        if found.costs.sum() <= budget:
+        budget = share * (a.exact_energies.sum() - (1 + _SUM_ROUNDING) * _energy(found.s[:rank]))
+        if cost <= budget:
             return found
-        if second_bytes < width and found.costs[:second_bytes].sum() < budget / 2:
-            second_bytes = max(_too_costly(found.costs, budget / 2), second_bytes + 1)
-        else:
-            second_bytes = None  # two bytes are too few, so it takes floats
+        if second_bytes == width or found.costs[:second_bytes].sum() >= budget / 2:
+            break
+        second_bytes = max(_too_costly(found.costs, budget / 2), second_bytes + 1)
+    found = kernels.project(a.source, basis, probes, count, None)
+    return found if _is_accurate(found) else None
+
+
+def _share_of_squared_error(allowance: float, entries: int) -> float:
+    """What rounding may be expected to cost, for a result whose `vt` has so many entries.
+
+    Unless the basis has converged, rounding also moves the error up or down by chance. That change
+    is about the root of the expected cost over the entries, so it matters for a small matrix.
+    """
+    return min(2 * allowance / _SAFETY, _CHANCE_FACTOR * allowance**2 * entries)
 
 
 def _suits(a: Operator, width: int) -> bool:
@@ -87,9 +118,8 @@ def _is_accurate(found: kernels.Projection) -> bool:
     return is_in_range and found.magnification <= _MOST_IN_A_RESULT
 
 
-def _least_squared_error(a: OnKernels, s: Float[np.ndarray, " rank"]) -> float:
-    """The result's squared error by Pythagoras, less what may be rounding. It can be negative."""
-    return a.exact_energies.sum() - (1 + _SUM_ROUNDING) * math.hypot(*s.tolist()) ** 2
+def _energy(s: Float[np.ndarray, " count"]) -> float:
+    return math.hypot(*s.tolist()) ** 2
 
 
 def _too_costly(costs: Float[np.ndarray, " width"], budget: float) -> int:

@@ -65,19 +65,19 @@ def project(
 
 def project_onto(
     a: Operator,
-    columns: Inexact[Array, "d width"],
+    start: Inexact[Array, "d width"] | Basis,
     rank: int,
     probes: Inexact[Array, "d probes"] = None,
     allowance: float = 0.0,
 ) -> Ritz:
-    """`project` for the span of any columns: the top `rank` triplets, or with probes all of them.
+    """`project` for a basis, or any columns' span: the top `rank` triplets, or with probes all.
 
     The kernels may round the basis, if that adds at most `allowance` to the top `rank` triplets'
     relative excess.
     """
-    if found := fused.project(a, columns, rank, probes, allowance):
+    if found := fused.project(a, start, rank, probes, allowance):
         return Ritz(found.u, found.s, found.vt, found.along, found.across)
-    basis = backend_of(columns).column_basis(columns)
+    basis = start if isinstance(start, Basis) else backend_of(start).column_basis(start)
     return project(a, basis, probes, rank if probes is None else None)
 
 

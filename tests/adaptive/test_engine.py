@@ -37,8 +37,13 @@ STACK = similar_matrices(0, 20, height=150, width=100)
     ],
 )
 def test_the_route_follows_the_shape(shape, expected):
-    plan = make_plan(np.empty(shape, np.uint8), 20, False, for_numpy=True)
+    plan = make_plan(np.empty(shape, np.float32), 20, False, for_numpy=True)
     assert ("gram" if plan.suits_gram else "sketch" if plan.size else "previous") == expected
+
+
+def test_bytes_get_a_sketch_only_where_their_products_are_slow(any_kernels):
+    plan = make_plan(np.empty((720, 3840), np.uint8), 20, False, for_numpy=True)
+    assert (plan.size > 0) == (any_kernels in ("numpy", "portable"))
 
 
 def test_a_tall_matrix_gets_no_sketch_that_would_take_a_minute_to_compile(key):

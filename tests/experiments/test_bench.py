@@ -15,6 +15,7 @@ from experiments.common import timing
 from experiments.common.errors import HeldOut
 from experiments.common.svd_peers import RandomizedSVD, settings_within
 from experiments.common.timing import Comparison, Task
+from lsketch import kernels
 from tests.reference import with_spectrum
 
 
@@ -104,10 +105,19 @@ def test_each(run):
     assert peer_seconds == sorted(peer_seconds)
 
 
+def test_bytes(run):
+    results = run("bytes")
+    assert results["kernels"] == kernels.in_use()
+    ours, by_columns, first_call, *_ = results["rows"]
+    assert ours["peer"].startswith("randomized_svd, n_iter=")
+    assert (by_columns["peer_seconds"], first_call["peer_seconds"]) == (ours["peer_seconds"], 0.1)
+    assert 0 < figures(results, r"low_rank, bunny, bytes of .*error #").item() < 100
+
+
 def test_engine(run):
     results = run("engine")
-    assert len(matches(results, "the first result")) == 2  # the video, and the video enlarged
-    assert len(matches(results, "a frame, ")) == 2
+    assert len(matches(results, "the first result")) == 3  # as it is, enlarged, and in float32
+    matches(results, r"a frame, with a sketch of size \d+, which it avoids \| no sketch")
     assert len(matches(results, r"\| eigh of the Gram matrix")) == 2
     matches(results, "compiling adaptive.update")
 
@@ -123,9 +133,10 @@ def test_tolerance(run):
 
 def test_svd(run):
     results = run("svd")
-    assert matches(results, r"svd, ([\w ]+), .*: the first call") == ["video patches", "complex"]
-    assert len(matches(results, r"later calls \| \w+\(")) == 2
-    assert len(matches(results, r"at the default rtol \| \w+\(")) == 2
+    names = matches(results, r"svd, ([\w ]+), .*: the first call")
+    assert names == ["video patches", "small patches", "complex"]
+    assert len(matches(results, r"later calls \| \w+\(")) == 3
+    assert len(matches(results, r"at the default rtol \| \w+\(")) == 3
 
 
 @pytest.mark.slow

@@ -18,7 +18,7 @@ def sound_calls():
     a = floats(9, 7)
     s = scipy.sparse.random_array((9, 7), density=0.5, format="csr", dtype=np.float32, rng=0)
     csr = s.data, s.indices, s.indptr, 7
-    results = floats(5, 9), floats(3), floats(3, 7), floats(3, 2), np.zeros(4)
+    results = floats(5, 9), floats(4), floats(3, 7), floats(3, 2), np.zeros(4)
     return {
         "times": (a, floats(2, 7), 1, floats(3, 9)),
         "rough_iterations": (a, floats(2, 9), 1, 1, 1e5, floats(2, 7)),

@@ -29,7 +29,7 @@ from lsketch.solvers.results import check_result
 from lsketch.solvers.svd.factors import LowRank, as_factors
 from lsketch.subspace.estimate import PROBES, Estimate, estimate_error
 from lsketch.subspace.starts import top_directions
-from lsketch.subspace.step import iterate, project, project_onto
+from lsketch.subspace.step import iterate, project_onto
 
 _ROUNDING_ALLOWANCE = 2e-4  # the share of the error that rounding the basis to bytes may add
 
@@ -143,17 +143,15 @@ def checked_solve(sketch: Sketch, a: Any, key: Any, options: Options) -> tuple[L
     check_sketch(sketch)
     # The other checks take a tenth of a solve, so for a JAX array they run only when tracing.
     a = a if is_jax(a) else as_solvable(a, "a", allow_complex=True)
+    is_in_numpy = not is_jax(a) and _suits_numpy(sketch, a, key)
+    solve = _compiled_solve if is_jax(a) else _solve_in_numpy if is_in_numpy else _solve_in_jax
     with one_blas_thread(), np.errstate(all="ignore"):  # `check_result` explains an overflow
-        if is_jax(a):
-            arrays, estimate = _compiled_solve(sketch, a, key, options)
-        elif _suits_numpy(sketch, a, key):
-            arrays, estimate = to_jax(_solve_in_numpy(sketch, a, key, options))
-        else:
-            arrays, estimate = _solve_in_jax(sketch, a, key, options)
-        factors = as_factors(arrays)
-        check_result(factors.s, sketch, a)
-    check_spectrum(a, factors.s)
-    return factors, estimate
+        arrays, estimate = solve(sketch, a, key, options)
+        check_result(arrays[1], sketch, a)
+    check_spectrum(a, arrays[1])
+    if is_in_numpy:
+        arrays, estimate = to_jax((arrays, estimate))
+    return as_factors(arrays), estimate
 
 
 def _suits_numpy(sketch: Sketch, a: Any, key: Any) -> bool:
@@ -173,7 +171,10 @@ def _checked_dtype(sketch: Sketch, a: Any, options: Options) -> np.dtype:
 
 def _solve_in_numpy(sketch: Sketch, a: Any, key: Any, options: Options) -> tuple:
     dtype = _checked_dtype(sketch, a, options)
-    probes = None if key is None else np.asarray(_probes(key, a.shape[1], dtype))
+    probes = None
+    if key is not None:
+        with jax.ensure_compile_time_eval():  # The caller may be inside jit.
+            probes = np.asarray(_probes(key, a.shape[1], dtype))
     return _solve(host_matrix(sketch), on_kernels(a), dtype, probes, options)
 
 
@@ -214,10 +215,9 @@ def _solve(sketch: Any, a: Operator, dtype: np.dtype, probes: Any, options: Opti
     sketched = a.sketched_by(sketch)
     rank = options.rank
     width = len(sketched) if options.oversample is None else rank + options.oversample
-    if width >= min(sketched.shape) and not options.power_iterations:
-        ritz = project_onto(a, adjoint(sketched), rank, probes, _ROUNDING_ALLOWANCE)
-    else:
-        basis = iterate(a, top_directions(sketched, width), options.power_iterations)
-        ritz = project(a, basis, probes, rank if probes is None else None)
+    start = adjoint(sketched)
+    if width < min(sketched.shape) or options.power_iterations:
+        start = iterate(a, top_directions(sketched, width), options.power_iterations)
+    ritz = project_onto(a, start, rank, probes, _ROUNDING_ALLOWANCE)
     estimate = None if probes is None else estimate_error(ritz, rank)
     return (*with_fixed_signs(ritz.top(rank)), *mean), estimate
