@@ -1,5 +1,7 @@
 """Turning NumPy arrays into JAX arrays."""
 
+import functools
+import sys
 from typing import Any
 
 import jax
@@ -49,6 +51,34 @@ def to_jax(tree: Any) -> Any:
     """Hands fresh NumPy results over to JAX, which may go on to share their memory."""
 
     def laid_out(x: Any) -> Any:  # JAX's own copy of a large array takes three times as long
-        return aligned_rows(x, x.dtype) if x.nbytes > _SMALL_BYTES else x
+        return aligned_rows(x, x.dtype) if x.nbytes > _SMALL_BYTES else np.asarray(x)
 
-    return jax.device_put(jax.tree.map(laid_out, tree))
+    arrays, structure = jax.tree.flatten(tree)
+    is_placed = jax.default_device.value is not None or not jax.sharding.get_abstract_mesh().empty
+    if is_placed or not _has_shortcut():
+        return structure.unflatten(jax.device_put([laid_out(x) for x in arrays]))
+    return structure.unflatten([_put_directly(laid_out(x)) for x in arrays])
+
+
+def _put_directly(x: np.ndarray) -> Array:
+    """`jax.device_put(x)` without its Python, which can take as long as a small frame's solve."""
+    kind, sharding, devices = _placement(x.shape, x.dtype, jax.enable_x64.value)
+    return sys.modules["jaxlib.xla_client"].batched_device_put(kind, sharding, [x], devices, False)
+
+
+@functools.lru_cache(maxsize=64)
+def _placement(shape: tuple[int, ...], dtype: np.dtype, has_x64: bool) -> tuple:
+    device = jax.local_devices()[0]
+    kind = jax.core.ShapedArray(shape, jax.dtypes.canonicalize_dtype(dtype))
+    return kind, jax.sharding.SingleDeviceSharding(device), [device]
+
+
+@functools.cache
+def _has_shortcut() -> bool:
+    """Whether `_put_directly` works here. jaxlib does not promise to keep what it calls."""
+    x = np.arange(3, dtype=np.float32)
+    try:
+        put = _put_directly(x)
+        return jax.default_backend() == "cpu" and not put.committed and np.array_equal(put, x)
+    except Exception:
+        return False

@@ -4,11 +4,12 @@
 constexpr Size kMostBlockVectors = 4;  // registers for one row of a block
 
 // Row i of the sparse matrix times `Count` vectors' worth of columns of x.
-template <Size Count, class Real, class Index, class T>
-INLINE void row_times(const Csr<Real, Index>& a, Size i, const T* x, Size step, Vector<Real>* out) {
+template <Size Count, class Real, class Index>
+INLINE void row_times(const Csr<Real, Index>& a, Size i, const Real* x, Vector<Real>* out) {
   // Several sums at once hide the latency of an addition. A long sum is made in runs, since it
   // would lose digits.
   constexpr Size ways = Count == 1 ? 4 : Count == 2 ? 2 : 1, run = 1024;
+  constexpr Size step = Count * kLanes<Real>;
   const auto [first, stop] = a.span(i);
   UNROLLED for (Size v = 0; v < Count; v++) out[v] = Vector<Real>{};
   for (Size entry = first; entry < stop;) {
@@ -16,14 +17,14 @@ INLINE void row_times(const Csr<Real, Index>& a, Size i, const T* x, Size step, 
     Vector<Real> sums[ways][Count] = {};
     for (; entry + ways <= end; entry += ways) {
       UNROLLED for (Size way = 0; way < ways; way++) {
-        const T* row = x + a.column(entry + way) * step;
+        const Real* row = x + a.column(entry + way) * step;
         UNROLLED for (Size v = 0; v < Count; v++) {
           sums[way][v] += a.values[entry + way] * load<Real>(row + v * kLanes<Real>);
         }
       }
     }
     for (; entry < end; entry++) {
-      const T* row = x + a.column(entry) * step;
+      const Real* row = x + a.column(entry) * step;
       UNROLLED for (Size v = 0; v < Count; v++) {
         sums[0][v] += a.values[entry] * load<Real>(row + v * kLanes<Real>);
       }
@@ -41,7 +42,7 @@ void strip_products(const Csr<Real, Index> a, Size first, Size stop, const Real*
   constexpr Size lanes = kLanes<Real>, width = Count * lanes;
   for (Size i = first; i < stop; i++) {
     Vector<Real> image[Count];
-    if (x) row_times<Count>(a, i, x, width, image);
+    if (x) row_times<Count>(a, i, x, image);
     UNROLLED for (Size v = 0; v < Count; v++) {
       if (!x) load_rows<Real, 1>(y, i, v * lanes, image + v);
       image[v] *= scale;
@@ -120,19 +121,45 @@ Csr<float, Size> transposed_copy(Workshop& shop, Csr<float, Index> a) {
   return {starts, rows, values, a.columns, a.rows, a.entries};
 }
 
+// One row of `S A`, for an A whose rows are contiguous and fill a vector. It reads a few whole rows
+// at a time, and asks for the next few meanwhile, since the processor cannot foresee them.
+template <class T>
+void add_bucket(const Csr<float, Size>& s, Size bucket, Matrix<T> a, float* sums, float* out) {
+  constexpr Size lanes = kLanes<float>, ways = 6;
+  const auto [first, stop] = s.span(bucket);
+  const Size last_start = a.columns - lanes;  // The last vector overlaps the one before it.
+  std::fill_n(sums, round_up(a.columns, lanes), 0);
+  for (Size entry = first; entry < stop; entry += ways) {
+    const T *rows[ways], *next[ways];
+    float weights[ways];
+    UNROLLED for (Size way = 0; way < ways; way++) {
+      rows[way] = a.row(s.indices[std::min(entry + way, stop - 1)]);
+      next[way] = a.row(s.indices[std::min(entry + ways + way, s.entries - 1)]);
+      weights[way] = entry + way < stop ? s.values[entry + way] : 0;
+    }
+    for (Size j = 0; j < a.columns; j += lanes) {
+      Vector<float> sum = {};
+      UNROLLED for (Size way = 0; way < ways; way++) {
+        if (j * Size(sizeof(T)) % kCacheLine == 0) __builtin_prefetch(next[way] + j);
+        sum += weights[way] * load<float>(rows[way] + std::min(j, last_start));
+      }
+      store(sums + j, load<float>(sums + j) + sum);
+    }
+  }
+  for (Size j = 0; j < a.columns; j += lanes) {
+    store(out + std::min(j, last_start), load<float>(sums + j));
+  }
+}
+
 // `out = S A`, for a dense matrix of bytes or floats, given the transpose of a sparse sketch S.
 template <class Index, class T>
 void sketch(Workshop& shop, Csr<float, Index> transposed, Matrix<T> a, Matrix<float> out) {
-  constexpr Size lanes = kLanes<float>, count = 8, width = count * lanes;
+  constexpr Size lanes = kLanes<float>;
   const Csr<float, Size> s = transposed_copy(shop, transposed);
-  if (a.column_step == 1 && a.columns >= width) {
-    shop.team.share(s.rows, [&](Size bucket, Size) {
-      for (Size next = 0; next < a.columns; next += width) {
-        const Size j = std::min(next, a.columns - width);  // The last columns are made twice.
-        Vector<float> sums[count];
-        row_times<count>(s, bucket, a.data + j, a.row_step, sums);
-        UNROLLED for (Size v = 0; v < count; v++) store(out.row(bucket) + j + v * lanes, sums[v]);
-      }
+  if (a.column_step == 1 && a.columns >= lanes) {
+    const Matrix<float> sums = shop.scratch.matrix<float>(shop.team.size(), a.columns);
+    shop.team.share(s.rows, [&](Size bucket, Size member) {
+      add_bucket(s, bucket, a, sums.row(member), out.row(bucket));
     });
     return;
   }
@@ -143,7 +170,7 @@ void sketch(Workshop& shop, Csr<float, Index> transposed, Matrix<T> a, Matrix<fl
     copy(a.some_columns(task * lanes, lanes), Matrix<float>{rows, a.rows, lanes, lanes, 1});
     for (Size bucket = 0; bucket < s.rows; bucket++) {
       Vector<float> sum;
-      row_times<1>(s, bucket, rows, lanes, &sum);
+      row_times<1>(s, bucket, rows, &sum);
       store_in(out, bucket, task * lanes, sum);
     }
   });

@@ -1,6 +1,7 @@
 """A sketch with a few non-zeros in each column."""
 
 import dataclasses
+import weakref
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -13,7 +14,7 @@ from jaxtyping import Array, Float, Int
 
 from lsketch.backend.transfer import own_copy, to_float
 from lsketch.core.checks import check_count, is_traced
-from lsketch.core.matrices import Matrix, as_real, working_dtype
+from lsketch.core.matrices import Matrix, as_real, is_jax, working_dtype
 from lsketch.operators.products import Operand
 from lsketch.operators.sparse import as_csc
 from lsketch.sketches.base import Sketch, check_height
@@ -21,6 +22,8 @@ from lsketch.sketches.on_host import dense_product, sparse_product, suits_the_ho
 from lsketch.sketches.pieces import Pieces, cut_into_pieces, sum_buckets, whole_buckets
 
 _CHILDREN = ("positions", "values", "_pieces")
+# Making a SciPy matrix takes a tenth of a small frame's solve, so each sketch's is kept.
+_HOST_MATRICES: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
 
 
 # `_pieces` holds the non-zeros grouped by bucket (see pieces.py). It must pass through jit with
@@ -92,7 +95,13 @@ class SparseSketch(Sketch):
         return super().__matmul__(a)
 
     def _on_host(self) -> scipy.sparse.csc_array:
-        return as_csc(*self._nonzeros())
+        matrix = _HOST_MATRICES.get(self)
+        if matrix is None:
+            matrix = as_csc(*self._nonzeros())
+            # With one non-zero in a column, SciPy has nothing to sort or add up in place.
+            if len(self.values) == 1 and is_jax(self.values) and is_jax(self.positions):
+                _HOST_MATRICES[self] = matrix
+        return matrix
 
     def _nonzeros(self) -> tuple[int, np.ndarray, np.ndarray]:
         return self.size, np.asarray(self.positions), np.asarray(self.values)
