@@ -7,6 +7,7 @@
 #define PY_SSIZE_T_CLEAN
 #include <Python.h>
 
+#include <chrono>
 #include <deque>
 #include <string>
 
@@ -200,33 +201,55 @@ class Arguments {
   std::deque<Py_buffer> buffers_;
 };
 
-// One call from Python.
-class Call : public Arguments {
+// Releases the GIL while it lives. A thread that then found the GIL taken would sleep, and be woken
+// by each of the other thread's NumPy calls, which is slow. So threads take turns: after a kernel,
+// one waits awake until the other begins its next, or has had its turn for too long.
+class WithoutTheGil {
  public:
-  explicit Call(PyObject* tuple)
-      : Arguments(tuple),
-        set(integer("instruction set", 0, best_set())),
-        threads(integer("threads", 1, kMostThreads)) {}
+  explicit WithoutTheGil(bool ends_the_turn) {
+    std::int64_t start = own_turn_;
+    if (ends_the_turn) turn_.compare_exchange_strong(start, 0);
+  }
+  ~WithoutTheGil() noexcept(false) {
+    using namespace std::chrono;
+    for (;; std::this_thread::yield()) {
+      std::int64_t start = turn_, now = steady_clock::now().time_since_epoch() / microseconds(1);
+      const bool is_free = start == own_turn_ || now - start > kLongestTurn;
+      if (!is_free || !turn_.compare_exchange_strong(start, now)) continue;
+      own_turn_ = now;
+      break;
+    }
+    PyEval_RestoreThread(state_);
+  }
+
+ private:
+  static constexpr std::int64_t kLongestTurn = 600;  // microseconds
+  static inline std::atomic<std::int64_t> turn_{0};  // when it began, or zero if nobody has it
+  static inline thread_local std::int64_t own_turn_ = 0;
+  PyThreadState* state_ = PyEval_SaveThread();
+};
+
+// One call from Python.
+struct Call : Arguments {
+  using Arguments::Arguments;
+  const Size set = integer("instruction set", 0, best_set());
+  const Size threads = integer("threads", 1, kMostThreads);
+  bool is_brief = false;
 
   template <class Work>
-  auto without_the_gil(Work work) {
+  auto run(Work work) {
     finish();
-    struct Released {
-      PyThreadState* state = PyEval_SaveThread();
-      ~Released() noexcept(false) { PyEval_RestoreThread(state); }
-    } released;
+    const WithoutTheGil released(!is_brief);
     Workshop shop(threads);
     return work(shop);
   }
-
-  const Size set, threads;
 };
 
-#define RUN(kernel, ...)                                        \
-  call.without_the_gil([&](Workshop& shop) {                    \
+#define RUN(kernel, ...)                                         \
+  call.run([&](Workshop& shop) {                                 \
     if (call.set == 2) return avx512::kernel(shop, __VA_ARGS__); \
-    if (call.set == 1) return avx2::kernel(shop, __VA_ARGS__);  \
-    return portable::kernel(shop, __VA_ARGS__);                 \
+    if (call.set == 1) return avx2::kernel(shop, __VA_ARGS__);   \
+    return portable::kernel(shop, __VA_ARGS__);                  \
   })
 
 template <class T>
@@ -269,12 +292,14 @@ PyObject* basis(Call& call) {
   const auto z = call.vectors("vectors", kAny);
   const auto out = call.output<float>("result", z.rows, z.columns);
   const auto figures = call.output<double>("figures", 2, z.rows);
+  call.is_brief = true;
   return PyFloat_FromDouble(RUN(basis, z, out, figures));
 }
 
 PyObject* row_energies(Call& call) {
   const auto a = call.matrix<Byte>("a");
   const auto out = call.output<double>("result", 1, a.rows);
+  call.is_brief = true;
   RUN(row_energies, a, out);
   Py_RETURN_NONE;
 }
@@ -284,6 +309,7 @@ PyObject* fix_signs(Call& call) {
   const auto vt = call.matrix<float>("vt", u.columns);
   const auto new_u = call.output<float>("new u", u.rows, u.columns);
   const auto new_vt = call.output<float>("new vt", vt.rows, vt.columns);
+  call.is_brief = true;
   RUN(fix_signs, u, vt, new_u, new_vt);
   Py_RETURN_NONE;
 }
