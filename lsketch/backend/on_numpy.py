@@ -9,17 +9,19 @@ from typing import Any
 
 import numpy as np
 
+from lsketch import kernels
 from lsketch.backend import whitening
 from lsketch.backend.arrays import Factors, adjoint
+from lsketch.backend.whitening import Basis
 
 _FEW_ROWS = 1200
 _FEW_ROWS_FOR_QR = 300
 _GRAM_RANGE = 1e-9  # an eigenvalue of this share of the top one has seven digits in float64
+_MOST_IN_FIRST_PASS, _MOST_IN_LAST_PASS = 1e4, 8  # magnifications of float32's rounding
 _BLOCK_ENTRIES = 2**18  # of the scores in `nearest_lines`
 
 xp = np
 matmul = np.matmul
-column_basis = whitening.column_basis
 
 
 def cond(is_so: Any, if_so: Callable, if_not: Callable) -> Any:
@@ -63,6 +65,19 @@ def put(whole: np.ndarray, start: int, part: np.ndarray) -> np.ndarray:
     """Writes `part` into `whole` from index `start` of the last axis on, and returns `whole`."""
     whole[..., start : start + part.shape[-1]] = part
     return whole
+
+
+def column_basis(x: np.ndarray) -> Basis:
+    """`whitening.column_basis`. A pass of the kernels is faster, and two serve most float32."""
+    columns, (length, width) = x, x.shape
+    suits_kernels = x.dtype == np.float32 and kernels.reads(x) and width <= min(length, kernels.WIDEST)
+    for _ in range(2 if suits_kernels else 0):
+        columns, _, _, magnification = kernels.sorted_basis(columns)
+        if magnification <= _MOST_IN_LAST_PASS:
+            return Basis(columns, np.ones(width, x.dtype))
+        if not magnification <= _MOST_IN_FIRST_PASS:
+            break
+    return whitening.column_basis(x)
 
 
 def truncated_svd(x: np.ndarray, rank: int) -> Factors:

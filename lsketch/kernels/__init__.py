@@ -9,6 +9,7 @@ columns, like the rest of the library, while the dense kernels keep them as rows
 """
 
 import importlib
+import math
 import os
 from typing import Any, NamedTuple
 
@@ -19,12 +20,15 @@ from lsketch.runtime.threads import cores
 
 SETS = ("numpy", "portable", "avx2", "avx512")
 """The values of `LSKETCH_KERNELS`, from the least to the most demanding."""
+WIDEST = 192
+"""Beyond this many vectors, LAPACK is faster at the small algebra."""
 
 # A thread pays only for this many multiply-adds of floats, since a core must first wake up.
 _WORK_PER_THREAD = 4 * 10**7
 _WORK_OF_A_READ = 6  # The memory takes this long to deliver one entry.
 _WORK_OF_A_NONZERO = 100
 _BYTES_SPEEDUP = {"avx2": 2, "avx512": 4}
+_STRENGTHS = 1e-56, 1e56  # outside this range, a basis's coefficients may not fit in float32
 _NO_ROUNDING = -1
 _BYTE, _FLOAT = np.dtype(np.uint8), np.dtype(np.float32)
 
@@ -62,9 +66,12 @@ def description() -> str:
 
 
 def reads(a: Any) -> bool:
-    """Whether the kernels can read a dense matrix where it lies: one of bytes or of float32."""
+    """Whether the kernels take a dense matrix where it lies: one of bytes or of float32.
+
+    The portable ones leave floats to BLAS, which knows the processor better.
+    """
     is_array = _level > 0 and isinstance(a, np.ndarray) and a.ndim == 2 and a.size > 0
-    return is_array and a.dtype in (_BYTE, _FLOAT) and a.flags.aligned
+    return is_array and (a.dtype == _BYTE or (a.dtype == _FLOAT and _level > 1)) and a.flags.aligned
 
 
 def reads_csr(a: Any) -> bool:
@@ -116,7 +123,7 @@ class SortedBasis(NamedTuple):
     moves: np.ndarray
     """For each vector, the squared distance by which rounding to single bytes should move it."""
     magnification: float
-    """The vectors are orthonormal to this many times float32's eps. It is NaN if they are NaN."""
+    """The vectors are orthonormal to this many times float32's eps. On failure it is NaN."""
 
 
 def sorted_basis(columns: np.ndarray) -> SortedBasis:
@@ -125,7 +132,8 @@ def sorted_basis(columns: np.ndarray) -> SortedBasis:
     vectors, figures = np.empty((width, length), _FLOAT), np.empty((2, width))
     setting = _setting(2 * length * width**2)
     magnification = native.basis(*setting, _as_rows(columns), vectors, figures)
-    return SortedBasis(vectors.T, figures[0], figures[1], magnification)
+    is_in_range = _STRENGTHS[0] < figures[0, -1] and figures[0, 0] < _STRENGTHS[1]
+    return SortedBasis(vectors.T, figures[0], figures[1], magnification if is_in_range else math.nan)
 
 
 class Projection(NamedTuple):

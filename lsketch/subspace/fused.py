@@ -25,7 +25,6 @@ from lsketch.operators.compiled import OnKernels
 if TYPE_CHECKING:
     from jaxtyping import Float
 
-_WIDEST = 192  # beyond this many vectors, LAPACK is faster at the small algebra
 # By how much float32's rounding may be magnified: in a basis, which is made orthonormal again, and
 # in the left singular vectors, which are final.
 _MOST_IN_A_BASIS = 1e5
@@ -109,7 +108,7 @@ def _share_of_squared_error(allowance: float, entries: int) -> float:
 
 
 def _suits(a: Operator, width: int) -> bool:
-    return isinstance(a, OnKernels) and width <= min(_WIDEST, *a.shape)
+    return isinstance(a, OnKernels) and width <= min(kernels.WIDEST, *a.shape)
 
 
 def _is_accurate(found: kernels.Projection) -> bool:
