@@ -75,14 +75,17 @@ def compare_on_bytes(
     announce(f"Timing all on {name}")
     in_turn = functools.partial(_by_low_rank, solve)
     ours = {"rows": Task(in_turn, by_rows), "columns": Task(in_turn, decoded)}
-    seconds = _seconds_per_frame(ours | peers, rounds)
+    sklearn, *others = peers
+    floats = list(sample.matrices)
+    on_floats = {"floats": Task(in_turn, floats), "peer": peers[sklearn]._replace(a=floats)}
+    seconds = _seconds_per_frame(ours | on_floats | peers, rounds)
     with fresh_process() as worker:
         first = worker.submit(_seconds_of_first_call, solve, by_rows[0]).result()
-    sklearn, *others = peers
     case = f"low_rank, {name}, bytes of {size_text(decoded[0].shape)}, error {error:.4f}"
     return [
         Comparison(case, seconds["rows"], sklearn, seconds[sklearn], target),
         Comparison("  column-major", seconds["columns"], sklearn, seconds[sklearn]),
+        Comparison("  from float32", seconds["floats"], sklearn, seconds["peer"]),
         Comparison("  the first call", first, "its allowance", _FIRST_CALL_SECONDS, 1),
         *(Comparison("  and", seconds["rows"], label, seconds[label]) for label in others),
     ]
@@ -131,4 +134,4 @@ def _by_low_rank(solve: Callable[[np.ndarray], Any], frames: list) -> None:
 
 def _by_peer(solve: Callable, order: str, frames: list) -> None:
     for a in frames:
-        solve(a.astype(np.float32, order=order))
+        solve(a.astype(np.float32, order=order, copy=False))

@@ -65,7 +65,7 @@ def compare_solves(
 
     announce("Timing all solvers")
     tasks = {name: contender.task for name, contender in contenders.items()}
-    others = _other_tasks(sketch, rank, held_out, frames[0])
+    others = _other_tasks(sketch, rank, held_out)
     reads = ways_to_read(a)
     products = _ways_to_multiply(a, size)
     seconds = race({**tasks, **others, **reads, **products}, rounds=rounds)
@@ -85,8 +85,7 @@ def _rows(
     peer = f"randomized_svd, {contenders['randomized_svd'].setting}"
     peer_seconds = seconds["randomized_svd"]
     rows = [Comparison(case, ours, peer, peer_seconds)]
-    for source in ("a NumPy array", "a uint8 frame", "a vmapped batch"):
-        rows.append(Comparison(f"  from {source}", seconds[source], peer, peer_seconds))
+    rows.append(Comparison("  in a vmapped batch", seconds["a vmapped batch"], peer, peer_seconds))
     rows.append(Comparison("  and the floor", ours, "one read + A @ Q", floor))
     for name, contender in contenders.items():
         if name != "lsketch":
@@ -125,18 +124,15 @@ def _from_the_previous_frame(
     return _Contender(held_out.mean_error_of(results), task)
 
 
-def _other_tasks(sketch: Any, rank: int, held_out: HeldOut, frame: np.ndarray) -> dict[str, Task]:
-    """Tasks for `low_rank` on other kinds of input, and for `low_rank_two_sided`."""
+def _other_tasks(sketch: Any, rank: int, held_out: HeldOut) -> dict[str, Task]:
+    """Tasks for `low_rank` on a batch, and for `low_rank_two_sided`."""
     a = held_out.matrices[0]
     key = jax.random.key(0)
-    solve = functools.partial(lsketch.low_rank, sketch, rank=rank)
     batch = np.stack([held_out.matrices[i % len(held_out.matrices)] for i in range(_BATCH)])
     # A random right sketch will do, since the time does not depend on its positions.
     both = two_sided_sketch(key, sketch, lsketch.count_sketch(key, sketch.size, a.shape[1]))
     solve_two_sided = functools.partial(lsketch.low_rank_two_sided, both, rank=rank)
     return {
-        "a NumPy array": Task(solve, a),
-        "a uint8 frame": Task(solve, frame),
         "a vmapped batch": Task(functools.partial(_vmapped, sketch, rank), batch, on_device=True),
         "two-sided": Task(solve_two_sided, a, on_device=True),
     }

@@ -18,6 +18,7 @@ _LONGEST_BUCKET = 32  # rows; XLA unrolls a bucket's sum, and a long one takes a
 # In NumPy, the sketch saves work only with this many rows to a bucket, and this many entries.
 _LEAST_ROWS_PER_BUCKET = 4
 _LEAST_ENTRIES = 2**21
+_MORE_ENTRIES = {1: 1, 2: 2, 4: 16}  # for each speed-up that the kernels get from bytes
 # Costs are counted in multiply-adds of float32.
 _EIGH_COST = 60  # of an eigendecomposition, over its size cubed
 _CALLS_COST = 5e7  # of the Python in one iterated solve
@@ -96,7 +97,7 @@ def make_plan(a: Any, rank: int, center: bool, *, for_numpy: bool) -> Plan:
         return plan
     if most_rows(n, size) > _LONGEST_BUCKET:
         return plan
-    least_entries = _LEAST_ENTRIES * (1 if center else kernels.speedup_by_rounding(a))
+    least_entries = _LEAST_ENTRIES * _MORE_ENTRIES[1 if center else kernels.speedup_by_rounding(a)]
     if for_numpy and (n < _LEAST_ROWS_PER_BUCKET * size or n * d < least_entries):
         return plan
     return plan._replace(size=size)

@@ -85,10 +85,12 @@ def with_fixed_signs(factors: Factors) -> Factors:
         u, vt = kernels.with_fixed_signs(u, vt)  # this is also the fastest way to a row-major u
         return u, s, vt
     xp = backend_of(vt).xp
+    if isinstance(vt, np.ndarray) and is_column_major(vt):
+        vt = np.ascontiguousarray(vt)  # NumPy is slow to search long rows that are not contiguous.
     if vt.dtype.kind != "c":
         is_positive = vt.max(axis=-1, keepdims=True) >= -vt.min(axis=-1, keepdims=True)
         if isinstance(u, np.ndarray) and is_positive.all():
-            return factors
+            return u, s, vt
         signs = 2 * is_positive.astype(vt.dtype) - 1
         return u * signs.mT, s, vt * signs
     largest = xp.take_along_axis(vt, abs(vt).argmax(axis=-1, keepdims=True), axis=-1)

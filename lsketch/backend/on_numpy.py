@@ -70,7 +70,9 @@ def put(whole: np.ndarray, start: int, part: np.ndarray) -> np.ndarray:
 def column_basis(x: np.ndarray) -> Basis:
     """`whitening.column_basis`. A pass of the kernels is faster, and two serve most float32."""
     columns, (length, width) = x, x.shape
-    suits_kernels = x.dtype == np.float32 and kernels.reads(x) and width <= min(length, kernels.WIDEST)
+    suits_kernels = (
+        x.dtype == np.float32 and kernels.reads(x) and width <= min(length, kernels.WIDEST)
+    )
     for _ in range(2 if suits_kernels else 0):
         columns, _, _, magnification = kernels.sorted_basis(columns)
         if magnification <= _MOST_IN_LAST_PASS:

@@ -56,8 +56,8 @@ def to_jax(tree: Any) -> Any:
     arrays, structure = jax.tree.flatten(tree)
     is_placed = jax.default_device.value is not None or not jax.sharding.get_abstract_mesh().empty
     if is_placed or not _has_shortcut():
-        return structure.unflatten(jax.device_put([laid_out(x) for x in arrays]))
-    return structure.unflatten([_put_directly(laid_out(x)) for x in arrays])
+        return jax.tree.unflatten(structure, jax.device_put([laid_out(x) for x in arrays]))
+    return jax.tree.unflatten(structure, [_put_directly(laid_out(x)) for x in arrays])
 
 
 def _put_directly(x: np.ndarray) -> Array:

@@ -27,7 +27,7 @@ _MOST_GRAM_COLUMNS = 8192
 _EIGH_COST = 6
 _SMALL_EIGH_COST = 3000
 _CALLS_COST = 1e7  # of the Python in one step of Lanczos
-_OVERSAMPLED_BLOCKS = 4
+_DEAR_PRODUCT = 1000  # in multiply-adds for each of the matrix's columns
 # An eigenvalue of the Gram matrix that is this many times its rounding is used as it is. Smaller
 # ones are computed again from the matrix itself.
 _GRAM_MARGIN = 100
@@ -193,18 +193,27 @@ def _first_block(a: Operator, goal: Goal, start: np.ndarray, draw: Draw) -> tupl
         width, least_steps, columns = start.shape[1] + 1, 1, guess
     else:
         width, least_steps, columns = max(guess // 8, 1), 3, 3 * guess
+        if not _has_dear_products(a):  # then a restart costs more than a few needless steps
+            columns += guess + 3 * a.block_width
     width = _round_up(width, a.block_width)
     block = np.hstack([start, draw(width - start.shape[1])])
     return block, max(math.ceil(columns / width), least_steps)
 
 
 def _restarted(a: Operator, space: Triplets, goal: Goal) -> Triplets:
+    # Oversampling shortens the search for missed values, whose steps each cost a product.
+    blocks = 4 if _has_dear_products(a) else 2
+
     def keep(count: int) -> int:
-        # Oversampling shortens the search for missed values, whose steps each cost a block.
-        return max(_kept_for(count), count + _OVERSAMPLED_BLOCKS * a.block_width)
+        return max(_kept_for(count), count + blocks * a.block_width)
 
     found = lanczos.quickly_restarted(space, goal, keep)
     return lanczos.restarted(a, space, found) if isinstance(found, int) else found
+
+
+def _has_dear_products(a: Operator) -> bool:
+    """Whether the products with A outweigh the algebra on the basis."""
+    return a.product_cost > _DEAR_PRODUCT * a.shape[1]
 
 
 def _next_block(found: Triplets, goal: Goal, block: int) -> np.ndarray:

@@ -133,7 +133,9 @@ def sorted_basis(columns: np.ndarray) -> SortedBasis:
     setting = _setting(2 * length * width**2)
     magnification = native.basis(*setting, _as_rows(columns), vectors, figures)
     is_in_range = _STRENGTHS[0] < figures[0, -1] and figures[0, 0] < _STRENGTHS[1]
-    return SortedBasis(vectors.T, figures[0], figures[1], magnification if is_in_range else math.nan)
+    return SortedBasis(
+        vectors.T, figures[0], figures[1], magnification if is_in_range else math.nan
+    )
 
 
 class Projection(NamedTuple):

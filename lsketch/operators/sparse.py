@@ -35,10 +35,11 @@ _COST_ON_KERNELS = 3  # of an entry
 _CACHE_LINE = 64  # The kernels take as long for one column as for a line of them.
 _ENTRIES_PER_STRIP = 2**15
 _MOST_STRIPS = 8
+_MOST_COPIED_ENTRIES = 2**24
 _SAMPLED_ENTRIES = 2**12
 _SAFE_SIZES = (1e-20, 1e20)  # of entries, between which the reciprocal is a normal float32
 _BYTES_OF_WORK = 2  # a dense product reads this many bytes while SciPy does one multiply-add
-_LEAST_ENTRIES_PER_SUM = 16  # in a strip of columns, for each row of its partial product
+_LEAST_ENTRIES_PER_SUM = 32  # in a strip of columns, for each row of its partial product
 
 
 class Sparse(Operator):
@@ -96,6 +97,8 @@ class Sparse(Operator):
     def times(self, x: Inexact[np.ndarray, "d m"]) -> Inexact[np.ndarray, "n m"]:
         """`A x`, strip by strip. The strips, and so the result, do not depend on the cores."""
         a, is_by_rows = self.source, self.source.format == "csr"
+        if by_rows := vars(self).get("_as_csr"):  # Gathering needs less memory than scattering.
+            return by_rows.times(x)
         if self._suits_kernels(x):
             x, y = _as_factor(x, a.dtype), np.empty((a.shape[0], x.shape[1]), a.dtype)
             blocks = (x, y, None) if is_by_rows else (None, x, y)
@@ -116,13 +119,15 @@ class Sparse(Operator):
         return add_up(parts).astype(self.dtype, copy=False)
 
     def normal_times(self, x: Inexact[np.ndarray, "d m"], keeps_image: bool) -> NormalProduct:
-        """`A' A x`, in one read of a CSR matrix."""
-        a, size = self.source, self._largest
+        """`A' A x`, in one read of the matrix in CSR form."""
+        size = self._largest
         is_in_range = _SAFE_SIZES[0] < size < _SAFE_SIZES[1]
-        if not (
-            a.format == "csr" and a.dtype == self.dtype and self._suits_kernels(x) and is_in_range
-        ):
+        is_suited = self.source.dtype == self.dtype and self._suits_kernels(x) and is_in_range
+        if not is_suited or (self.source.format == "csc" and self._as_csr is None):
             return super().normal_times(x, keeps_image)
+        if self.source.format == "csc":
+            return self._as_csr.normal_times(x, keeps_image)
+        a = self.source
         image = np.empty((a.shape[0], x.shape[1]), a.dtype) if keeps_image else None
         product = np.empty(x.shape, a.dtype)
         kernels.sparse_products(a, self._cuts, _as_factor(x, a.dtype), image, product, 1 / size)
@@ -160,6 +165,14 @@ class Sparse(Operator):
 
     def _suits_kernels(self, x: np.ndarray) -> bool:
         return self._is_on_kernels and x.size > 0 and np.can_cast(x.dtype, self.source.dtype)
+
+    @functools.cached_property
+    def _as_csr(self) -> Any:
+        """A copy of a CSC matrix by rows, or None if that would take much memory."""
+        if self.source.nnz > _MOST_COPIED_ENTRIES:
+            return None
+        self.source.check_format()  # SciPy's conversion would trust the indices.
+        return type(self)(self.source.tocsr(), self.dtype)
 
     @functools.cached_property
     def _largest(self) -> Any:

@@ -15,6 +15,7 @@ from typing import Any
 
 # A swap sets a library's thread count, and returns the value that undoes this.
 _Swap = Callable[[int], int]
+_BLAS_NAME = re.compile("blas|blis|mkl|lapack", re.IGNORECASE)
 
 
 class _Limit:
@@ -161,7 +162,14 @@ def _libraries(has_scipy: bool) -> list:
     """
     import threadpoolctl  # imported late, since importing it sets an environment variable
 
-    return threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
+    class Controller(threadpoolctl.ThreadpoolController):
+        # Resolving the links of every loaded library would take as long as a small SVD. Should
+        # threadpoolctl rename this method, that only takes as long again.
+        def _make_controller_from_path(self, filepath: str) -> None:
+            if _BLAS_NAME.search(filepath):
+                super()._make_controller_from_path(filepath)
+
+    return [blas for blas in Controller().lib_controllers if blas.user_api == "blas"]
 
 
 def blas_kernels() -> list[str]:

@@ -38,6 +38,7 @@ _COST_OF_CARRYING = 16  # in multiply-adds, for each entry of the left vectors t
 _SAFETY = 8
 _LEAST_VALUE = 1000
 _UNWANTED_ROUNDING = 0.01
+_ORTHONORMAL = 16  # vectors whose overlaps are below this many eps are left as they are
 _STEEP = 500  # a ratio of singular values beyond which float32's overlaps of vectors are too coarse
 
 
@@ -186,9 +187,11 @@ def with_left_vectors(a: Operator, found: Triplets) -> Triplets:
     columns = Dense(u, u.dtype)
     # An overlap with the first vector adds that share of the top value to a residual.
     lower = on_numpy.cholesky(columns.gram(precise=found.s[0] > _STEEP * found.s[-1]))
-    # Each column only loses its part along the stronger ones, so that no rounding is magnified.
-    u = columns.times(adjoint(np.linalg.inv(lower)).astype(u.dtype))
-    drift = found.s * column_norms(adjoint(lower) - np.eye(len(lower))).astype(found.s.dtype)
+    moves = column_norms(adjoint(lower) - np.eye(len(lower))).astype(found.s.dtype)
+    drift = None
+    if not moves.max() <= _ORTHONORMAL * epsilon(u):
+        # Each column only loses its part along the stronger ones, so no rounding is magnified.
+        u, drift = columns.times(adjoint(np.linalg.inv(lower)).astype(u.dtype)), found.s * moves
     adjoint_u = a.adjoint_times(u) if found.adjoint_u is None else found.adjoint_u
     return found._replace(u=u, adjoint_u=adjoint_u, drift=drift)
 

@@ -16,7 +16,9 @@ from experiments.common.errors import HeldOut
 from experiments.common.svd_peers import RandomizedSVD, settings_within
 from experiments.common.timing import Comparison, Task
 from lsketch import kernels
-from tests.reference import with_spectrum
+from lsketch.adaptive import step
+from tests.reference import normal, with_spectrum
+from tests.routes import record_calls
 
 
 @pytest.fixture(autouse=True)
@@ -108,7 +110,7 @@ def test_each(run):
 def test_bytes(run):
     results = run("bytes")
     assert results["kernels"] == kernels.in_use()
-    ours, by_columns, first_call, *_ = results["rows"]
+    ours, by_columns, _, first_call, *_ = results["rows"]
     assert ours["peer"].startswith("randomized_svd, n_iter=")
     assert (by_columns["peer_seconds"], first_call["peer_seconds"]) == (ours["peer_seconds"], 0.1)
     assert 0 < figures(results, r"low_rank, bunny, bytes of .*error #").item() < 100
@@ -117,9 +119,18 @@ def test_bytes(run):
 def test_engine(run):
     results = run("engine")
     assert len(matches(results, "the first result")) == 3  # as it is, enlarged, and in float32
-    matches(results, r"a frame, with a sketch of size \d+, which it avoids \| no sketch")
     assert len(matches(results, r"\| eigh of the Gram matrix")) == 2
     matches(results, "compiling adaptive.update")
+
+
+def test_the_sketchs_share_is_timed_also_where_the_engine_avoids_it(monkeypatch):
+    sketched = record_calls(monkeypatch, step, "cluster_rows")
+    _, share = engine.compare_routes("noise", list(normal(0, 4, 400, 300)), rank=3, rounds=1)
+    assert (share.case, share.target) == (
+        "  a frame, with a sketch of size 50, which it avoids",
+        None,
+    )
+    assert sketched
 
 
 def test_tolerance(run):

@@ -11,6 +11,7 @@ import scipy.sparse
 
 import lsketch
 from lsketch import kernels
+from lsketch.backend.transfer import to_jax
 from lsketch.decomposition import on_host
 from lsketch.subspace import fused
 from tests.adaptive.sequences import excesses
@@ -49,8 +50,8 @@ def test_rounding_costs_low_rank_at_most_its_allowance(any_kernels, kind, power_
         exact = np.linalg.norm(a - algorithm_1(rows, a, RANK))
         noise = 1e-5 * np.linalg.norm(a)
         assert np.linalg.norm(a - rebuild(factors)) <= (1 + 2e-4) * exact + noise
-        assert_orthonormal(factors.u)
-        assert_orthonormal(factors.vt.T)
+        assert_orthonormal(factors.u, 1e-4)
+        assert_orthonormal(factors.vt.T, 1e-4)
 
 
 def test_a_costly_rounding_gets_more_second_bytes_or_floats(compiled, monkeypatch, key):
@@ -66,7 +67,7 @@ def test_a_costly_rounding_gets_more_second_bytes_or_floats(compiled, monkeypatc
 
     first, second = second_bytes("plain")
     assert first == 0 < second
-    assert second_bytes("exact") == [0, None]
+    assert second_bytes("exact") == [0, RANK, None]
 
 
 @pytest.mark.quick
@@ -96,6 +97,13 @@ def test_low_rank_compiles_nothing_and_returns_jax_arrays(any_kernels, key, form
         jax.monitoring.unregister_event_duration_listener(listener)
     assert events == []
     assert all(isinstance(x, jax.Array) for x in jax.tree.leaves(results))
+
+
+def test_results_are_placed_as_by_device_put():
+    arrays = np.ones((300, 40), np.float32).T, np.float32(2), np.ones(3), np.int32(1), np.True_
+    for handed, put in zip(to_jax(arrays), jax.device_put(arrays), strict=True):
+        assert (handed.aval, handed.sharding, handed.committed) == (put.aval, put.sharding, False)
+        np.testing.assert_array_equal(handed + 1, put + 1, strict=True)
 
 
 def test_low_rank_of_constants_inside_jit(key):
@@ -149,10 +157,11 @@ def test_svd_of_a_sparse_matrix_with_long_columns(any_kernels, form, dtype, monk
     assert bool(calls) == (any_kernels != "numpy")
 
 
-def test_svd_refuses_a_sparse_matrix_with_an_index_out_of_range(compiled):
-    a = scipy.sparse.random_array((300, 200), density=0.1, rng=0, format="csr")
+@pytest.mark.parametrize("shape", [(300, 200), (200, 300)])
+def test_svd_refuses_a_sparse_matrix_with_an_index_out_of_range(compiled, shape):
+    a = scipy.sparse.random_array(shape, density=0.1, rng=0, format="csr")
     a.indices[-1] = 10**6
-    with svd_by("lanczos"), pytest.raises(ValueError, match="index"):
+    with svd_by("lanczos"), pytest.raises(ValueError, match=r"index|indices"):
         lsketch.svd(a, 4)
 
 
