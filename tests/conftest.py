@@ -1,8 +1,10 @@
 import gc
+import importlib
 import os
 from pathlib import Path
 
 import jax
+import numpy as np
 import pytest
 
 from lsketch import kernels
@@ -54,6 +56,19 @@ def any_kernels(request, monkeypatch):
 def compiled(request, monkeypatch):
     """Each set of compiled kernels."""
     return use_kernels(request.param, monkeypatch)
+
+
+@pytest.fixture(params=["numpy", "jax"])
+def either_backend(request, monkeypatch):
+    """Has `low_rank` solve a NumPy array in NumPy, as it does, or in JAX, as if it were traced."""
+    module = importlib.import_module("lsketch.solvers.svd.low_rank")
+    suits_numpy = module._suits_numpy
+
+    def unless_dense(sketch, a, key):
+        return not isinstance(a, np.ndarray) and suits_numpy(sketch, a, key)
+
+    if request.param == "jax":
+        monkeypatch.setattr(module, "_suits_numpy", unless_dense)
 
 
 @pytest.fixture(params=["gram", "previous", "sketch"])

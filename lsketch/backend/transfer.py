@@ -55,7 +55,8 @@ def to_jax(tree: Any) -> Any:
 
     arrays, structure = jax.tree.flatten(tree)
     is_placed = jax.default_device.value is not None or not jax.sharding.get_abstract_mesh().empty
-    if is_placed or not _has_shortcut():
+    is_guarded = jax.transfer_guard_host_to_device.value not in (None, "allow")
+    if is_placed or is_guarded or not _has_shortcut():
         return jax.tree.unflatten(structure, jax.device_put([laid_out(x) for x in arrays]))
     return jax.tree.unflatten(structure, [_put_directly(laid_out(x)) for x in arrays])
 
@@ -79,6 +80,6 @@ def _has_shortcut() -> bool:
     x = np.arange(3, dtype=np.float32)
     try:
         put = _put_directly(x)
-        return jax.default_backend() == "cpu" and not put.committed and np.array_equal(put, x)
+        return jax.default_backend() == "cpu" and not put.committed and put.shape == x.shape
     except Exception:
         return False

@@ -103,7 +103,9 @@ def _factor(command: argparse.ArgumentParser) -> None:
         action="store_true",
         help="subtract each matrix's column means first, and write them as the array mean",
     )
-    _add_count(command, "--jobs", "N", "how many cores; no result depends on it (all, up to 8)")
+    _add_count(
+        command, "--jobs", "N", "how many cores; no result depends on it (those allowed, up to 8)"
+    )
     # This hidden flag is accepted only so that the command can refuse it with advice.
     command.add_argument("--flatten", action="store_true", help=argparse.SUPPRESS)
     _add_out(command, "FACTORS.npz")

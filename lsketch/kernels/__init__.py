@@ -24,7 +24,7 @@ WIDEST = 192
 """Beyond this many vectors, LAPACK is faster at the small algebra."""
 
 # A thread pays only for this many multiply-adds of floats, since a core must first wake up.
-_WORK_PER_THREAD = 4 * 10**7
+_WORK_PER_THREAD = 2 * 10**7
 _WORK_OF_A_READ = 6  # The memory takes this long to deliver one entry.
 _WORK_OF_A_NONZERO = 100
 _BYTES_SPEEDUP = {"avx2": 2, "avx512": 4}
@@ -94,9 +94,9 @@ def times(a: np.ndarray, x: np.ndarray, second_bytes: int | None = None) -> np.n
     columns get a second byte, which holds their rounding error.
     """
     width, code = x.shape[1], _NO_ROUNDING if second_bytes is None else second_bytes
-    product = np.empty((width + max(code, 0), len(a)), _FLOAT)
+    product = np.empty((width, len(a)), _FLOAT)
     native.times(*_setting(_work(a, width, code >= 0)), a, _as_rows(x), code, product)
-    return product[:width].T
+    return product.T
 
 
 def rough_iterations(

@@ -182,7 +182,8 @@ void multiply_panels(Matrix<T> a, Matrix<Lane> x, Lane* sums) {
 }
 
 // `out = X A'` for a row-major X of floats or words, with each row times its scale if `scales` are
-// given. Each entry is added up by one thread, so the result does not depend on their number.
+// given. If X has more rows than `out`, the further products are added to the first ones. Each
+// entry is added up by one thread, so the result does not depend on their number.
 template <class T, class Lane>
 void multiply(Workshop& shop, Matrix<T> a, Matrix<Lane> x, Matrix<float> out,
               const float* scales = nullptr) {
@@ -204,12 +205,13 @@ void multiply(Workshop& shop, Matrix<T> a, Matrix<Lane> x, Matrix<float> out,
                       x.some_columns(number * run_words, run_words), sums);
       for (Size r = 0; r < x.rows; r++) {
         const float scale = scales ? scales[r] : 1;
+        const Size place = r % out.rows;
         for (Size i = 0; i < rows.rows; i += kLanes<float>) {
           const Lane* sum = sums + (i / kPanelRows * x.rows + r) * kPanelRows + i % kPanelRows;
           Vector<float> so_far = {};
-          if (number > 0) load_rows<float, 1>(target, r, i, &so_far);
+          if (number > 0 || r != place) load_rows<float, 1>(target, place, i, &so_far);
           const auto term = __builtin_convertvector(load<Lane>(sum), Vector<float>);
-          store_in(target, r, i, so_far + scale * term);
+          store_in(target, place, i, so_far + scale * term);
         }
       }
     }
@@ -261,8 +263,8 @@ inline Rounding round_to_bytes(float* x, Size length, Word* words, float* rest) 
 // processor can multiply those. The product with the rounded rows is exact.
 //
 // Each row gets one byte for an entry, and the first `second_bytes` rows a second one for their
-// rounding error; `out` needs that many spare rows. A negative count means no rounding. `moves`
-// gets the squared distance by which each row has moved.
+// rounding error. A negative count means no rounding. `moves` gets the squared distance by which
+// each row has moved.
 template <class T>
 void multiply_rounded(Workshop& shop, Matrix<T> a, Matrix<float> x,
                       [[maybe_unused]] Size second_bytes, Matrix<float> out, double* moves) {
@@ -284,12 +286,7 @@ void multiply_rounded(Workshop& shop, Matrix<T> a, Matrix<float> x,
         moves[r] = rounding.squared_error;
         for (Size j = 0; j < d; j++) row[j] -= rest[j];
       });
-      multiply(shop, a, words, out, scales);
-      shop.team.share(second_bytes, [&](Size r, Size) {
-        float *first = out.row(r), *second = out.row(x.rows + r);
-        for (Size i = 0; i < a.rows; i++) first[i] += second[i];
-      });
-      return;
+      return multiply(shop, a, words, out, scales);
     }
   }
 #endif

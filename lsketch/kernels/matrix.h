@@ -11,7 +11,6 @@
 #include <memory>
 #include <numeric>
 #include <stdexcept>
-#include <system_error>
 #include <thread>
 #include <type_traits>
 #include <utility>
@@ -122,62 +121,57 @@ class Scratch {
 };
 
 // The calling thread and some helpers, which live for one call. So a fork finds no pool to mend.
+// Nobody waits for a helper to start or to end: on a busy machine, that can outlast the work.
 class Team {
  public:
   explicit Team(Size threads) {
-    helpers_.reserve(threads);
     try {
-      for (Size member = 1; member < threads; member++) {
-        helpers_.emplace_back([this, member] {
-          while (!is_closing_) {
-            if (!do_a_task(member)) std::this_thread::yield();
-          }
-        });
+      for (; size_ < threads; size_++) {
+        std::thread([board = board_, member = size_] {
+          while (!board->is_closed) board->do_a_task(member);
+        }).detach();
       }
-    } catch (const std::system_error&) {
+    } catch (const std::exception&) {
       // The system has no more threads to give, so fewer do the work.
     }
   }
-  ~Team() {
-    is_closing_ = true;
-    for (std::thread& helper : helpers_) helper.join();
-  }
+  ~Team() { board_->is_closed = true; }
 
-  Size size() const { return Size(helpers_.size()) + 1; }
-  bool has_failed() const { return has_failed_; }
+  Size size() const { return size_; }
+  bool has_failed() const { return board_->has_failed; }
 
   // Calls `work(task, member)` for each task below `count`. The tasks begin in their order.
   void share(Size count, std::function<void(Size, Size)> work) {
-    work_ = std::move(work);
-    count_ = count;
-    finished_ = 0;
-    waiting_ = count;
-    while (finished_ < count) {
-      if (!do_a_task(0)) std::this_thread::yield();
-    }
-    if (has_failed_) std::rethrow_exception(failure_);
+    board_->work = std::move(work);
+    board_->count = count;
+    board_->finished = 0;
+    board_->waiting = count;
+    while (board_->finished < count) board_->do_a_task(0);
+    if (has_failed()) std::rethrow_exception(board_->failure);
   }
 
  private:
-  bool do_a_task(Size member) {
-    Size waiting = waiting_;
-    if (waiting == 0) return false;
-    if (!waiting_.compare_exchange_strong(waiting, waiting - 1)) return true;
-    try {
-      if (!has_failed_) work_(count_ - waiting, member);
-    } catch (...) {
-      if (!has_failed_.exchange(true)) failure_ = std::current_exception();
+  struct Board {
+    void do_a_task(Size member) {
+      Size left = waiting;
+      if (left == 0) return std::this_thread::yield();
+      if (!waiting.compare_exchange_strong(left, left - 1)) return;
+      try {
+        if (!has_failed) work(count - left, member);
+      } catch (...) {
+        if (!has_failed.exchange(true)) failure = std::current_exception();
+      }
+      finished++;
     }
-    finished_++;
-    return true;
-  }
 
-  std::vector<std::thread> helpers_;
-  std::function<void(Size, Size)> work_;
-  std::exception_ptr failure_;
-  Size count_ = 0;
-  std::atomic<Size> waiting_{0}, finished_{0};
-  std::atomic<bool> is_closing_{false}, has_failed_{false};
+    std::function<void(Size, Size)> work;
+    std::exception_ptr failure;
+    Size count = 0;
+    std::atomic<Size> waiting{0}, finished{0};
+    std::atomic<bool> is_closed{false}, has_failed{false};
+  };
+  const std::shared_ptr<Board> board_ = std::make_shared<Board>();
+  Size size_ = 1;
 };
 
 struct Workshop {

@@ -202,30 +202,31 @@ class Arguments {
 };
 
 // Releases the GIL while it lives. A thread that then found the GIL taken would sleep, and be woken
-// by each of the other thread's NumPy calls, which is slow. So threads take turns: after a kernel,
-// one waits awake until the other begins its next, or has had its turn for too long.
+// by each of the other thread's NumPy calls, which is slow. So threads that alternate between
+// Python and a kernel take turns: one waits awake until the other begins its next kernel.
 class WithoutTheGil {
  public:
-  explicit WithoutTheGil(bool ends_the_turn) {
+  explicit WithoutTheGil(bool takes_turns) : takes_turns_(takes_turns) {
     std::int64_t start = own_turn_;
-    if (ends_the_turn) turn_.compare_exchange_strong(start, 0);
+    if (takes_turns) turn_.compare_exchange_strong(start, 0);
   }
   ~WithoutTheGil() noexcept(false) {
-    using namespace std::chrono;
-    for (;; std::this_thread::yield()) {
-      std::int64_t start = turn_, now = steady_clock::now().time_since_epoch() / microseconds(1);
-      const bool is_free = start == own_turn_ || now - start > kLongestTurn;
-      if (!is_free || !turn_.compare_exchange_strong(start, now)) continue;
-      own_turn_ = now;
-      break;
-    }
+    while (takes_turns_ && !take_the_turn()) std::this_thread::yield();
     PyEval_RestoreThread(state_);
   }
 
  private:
-  static constexpr std::int64_t kLongestTurn = 600;  // microseconds
+  static bool take_the_turn() {
+    using namespace std::chrono;
+    std::int64_t start = turn_;
+    own_turn_ = steady_clock::now().time_since_epoch() / microseconds(1);
+    return own_turn_ - start > kLongestTurn && turn_.compare_exchange_strong(start, own_turn_);
+  }
+
+  static constexpr std::int64_t kLongestTurn = 700;  // microseconds, after which it lapses
   static inline std::atomic<std::int64_t> turn_{0};  // when it began, or zero if nobody has it
   static inline thread_local std::int64_t own_turn_ = 0;
+  const bool takes_turns_;
   PyThreadState* state_ = PyEval_SaveThread();
 };
 
@@ -234,12 +235,12 @@ struct Call : Arguments {
   using Arguments::Arguments;
   const Size set = integer("instruction set", 0, best_set());
   const Size threads = integer("threads", 1, kMostThreads);
-  bool is_brief = false;
+  bool takes_turns = false;
 
   template <class Work>
   auto run(Work work) {
     finish();
-    const WithoutTheGil released(!is_brief);
+    const WithoutTheGil released(takes_turns);
     Workshop shop(threads);
     return work(shop);
   }
@@ -257,7 +258,7 @@ PyObject* times(Call& call) {
   const auto a = call.matrix<T>("a");
   const auto x = call.vectors("vectors", a.columns);
   const Size second_bytes = call.integer("second bytes", -1, x.rows);
-  const auto out = call.output<float>("result", x.rows + std::max<Size>(second_bytes, 0), a.rows);
+  const auto out = call.output<float>("result", x.rows, a.rows);
   RUN(times, a, x, second_bytes, out);
   Py_RETURN_NONE;
 }
@@ -270,6 +271,7 @@ PyObject* rough_iterations(Call& call) {
   const bool may_round = call.integer("rounding", 0, 1);
   const double limit = call.real();
   const auto out = call.output<float>("result", start.rows, a.columns);
+  call.takes_turns = true;
   return PyFloat_FromDouble(RUN(rough_iterations, a, start, rounds, may_round, limit, out));
 }
 
@@ -285,6 +287,7 @@ PyObject* project(Call& call) {
                           call.output<float>("right vectors", count, a.columns),
                           call.output<float>("coordinates", count, probes.rows),
                           call.output<double>("costs", 1, z.rows)};
+  call.takes_turns = true;
   return PyFloat_FromDouble(RUN(project, a, z, probes, second_bytes, out));
 }
 
@@ -292,14 +295,12 @@ PyObject* basis(Call& call) {
   const auto z = call.vectors("vectors", kAny);
   const auto out = call.output<float>("result", z.rows, z.columns);
   const auto figures = call.output<double>("figures", 2, z.rows);
-  call.is_brief = true;
   return PyFloat_FromDouble(RUN(basis, z, out, figures));
 }
 
 PyObject* row_energies(Call& call) {
   const auto a = call.matrix<Byte>("a");
   const auto out = call.output<double>("result", 1, a.rows);
-  call.is_brief = true;
   RUN(row_energies, a, out);
   Py_RETURN_NONE;
 }
@@ -309,7 +310,6 @@ PyObject* fix_signs(Call& call) {
   const auto vt = call.matrix<float>("vt", u.columns);
   const auto new_u = call.output<float>("new u", u.rows, u.columns);
   const auto new_vt = call.output<float>("new vt", vt.rows, vt.columns);
-  call.is_brief = true;
   RUN(fix_signs, u, vt, new_u, new_vt);
   Py_RETURN_NONE;
 }
@@ -320,6 +320,7 @@ PyObject* sketch(Call& call) {
   const auto s = call.csr<float, std::int32_t>();
   require(s.rows == a.rows, "sketch", "have a column for each row of a.");
   const auto out = call.output<float>("result", s.columns, a.columns);
+  call.takes_turns = true;
   RUN(sketch, s, a, out);
   Py_RETURN_NONE;
 }

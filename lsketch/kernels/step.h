@@ -127,13 +127,13 @@ double project(Workshop& shop, Matrix<T> a, Matrix<float> basis, Matrix<float> p
   const Matrix<float> x = new_vectors(shop, all, a.columns);
   copy(basis, x);
   if (probes.rows) copy(probes, x.some_rows(width, probes.rows));
-  const Matrix<float> y = new_vectors(shop, all + std::max<Size>(second_bytes, 0), a.rows);
+  const Matrix<float> y = new_vectors(shop, all, a.rows);
   std::vector<double> moves(all);
   multiply_rounded(shop, a, x, second_bytes, y, moves.data());
 
   // The rounded vectors are the basis now, so their own Gram matrix makes them orthonormal again.
   const Small of_x = gram<float>(shop, x, width);
-  const Small of_y = gram<double>(shop, y.some_rows(0, all), width);
+  const Small of_y = gram<double>(shop, y, width);
   const Small axes = whitening(shop, of_x);
   const Small half = product(shop, axes, of_y).some_columns(0, width);
   const Small rayleigh = product(shop, axes, transposed_copy(shop, half));

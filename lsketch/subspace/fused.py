@@ -34,9 +34,9 @@ _LEAST_TOP_VALUE = 1e-25  # below this, a product's small terms would underflow
 _SUM_ROUNDING = 1e-6  # of a sum of squared Ritz values, relative to it
 _SAFETY = 1.5  # the cost of rounding is only an estimate
 _CHANCE_FACTOR = 0.2  # with random sketches, this keeps the allowance at four standard deviations
-# Before the product, the squared error is taken for this share of `rank` times the weakest wanted
-# direction's strength. That is at the low end for video, since too few bytes mean a second product.
-_GUESSED_ERROR = 0.2
+# Before the product, the squared error is guessed from the strengths of the weakest directions.
+# This factor is at the low end for video, since too few second bytes mean another product.
+_GUESSED_ERROR = 0.45
 
 
 def rough_iterations(a: Operator, left: np.ndarray, rounds: int) -> np.ndarray | None:
@@ -66,7 +66,8 @@ def project(
             is_used = start.any(axis=0)  # A sketch's empty bucket gives a column of zeros.
             may_drop = probes is None and rank <= is_used.sum() < width
             return project(a, start[:, is_used], rank, None, allowance) if may_drop else None
-        guess = _GUESSED_ERROR * rank * strengths[rank - 1]
+        weakest = strengths[rank - 1 :]
+        guess = _GUESSED_ERROR * weakest.sum() * math.sqrt(rank / len(weakest))
         second_bytes = _too_costly(strengths * moves, share * guess)
     return _within_budget(a, columns, rank, probes, share, second_bytes)
 

@@ -20,7 +20,7 @@ def sound_calls():
     csr = s.data, s.indices, s.indptr, 7
     results = floats(5, 9), floats(4), floats(3, 7), floats(3, 2), np.zeros(4)
     return {
-        "times": (a, floats(2, 7), 1, floats(3, 9)),
+        "times": (a, floats(2, 7), 1, floats(2, 9)),
         "rough_iterations": (a, floats(2, 9), 1, 1, 1e5, floats(2, 7)),
         "basis": (floats(2, 9), floats(2, 9), np.zeros((2, 2))),
         "project": (a, floats(4, 7), floats(2, 7), 1, 3, *results),

@@ -1,8 +1,10 @@
 """The solvers on bytes and sparse matrices, on each set of kernels and on none."""
 
+import functools
 import os
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -104,6 +106,20 @@ def test_results_are_placed_as_by_device_put():
     for handed, put in zip(to_jax(arrays), jax.device_put(arrays), strict=True):
         assert (handed.aval, handed.sharding, handed.committed) == (put.aval, put.sharding, False)
         np.testing.assert_array_equal(handed + 1, put + 1, strict=True)
+
+
+def test_results_pass_a_guard_against_implicit_transfers():
+    with jax.transfer_guard("disallow"):
+        handed = to_jax(np.arange(3, dtype=np.float32))
+    assert handed.tolist() == [0, 1, 2]
+
+
+def test_many_threads_get_the_result_of_one(compiled, key):
+    frames, sketch = [frame("plain", seed) for seed in range(4)], lsketch.count_sketch(key, 14, 330)
+    solve = functools.partial(lsketch.low_rank, sketch, rank=RANK)
+    with ThreadPoolExecutor(5) as pool:
+        results = list(pool.map(solve, frames * 10))
+    jax.tree.map(np.testing.assert_array_equal, results, list(map(solve, frames)) * 10)
 
 
 def test_low_rank_of_constants_inside_jit(key):

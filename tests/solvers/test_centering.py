@@ -61,6 +61,7 @@ def check(factors, a, tolerance=1e-4):
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("mean", [0.5, 1e4])
+@pytest.mark.usefixtures("either_backend")
 def test_low_rank_on_every_kind_of_matrix(kind, mean):
     a = on_a_mean(mean)
     check(lsketch.low_rank(SKETCH, KINDS[kind](a), rank=RANK, power_iterations=3, center=True), a)
@@ -76,6 +77,7 @@ def test_the_sketch_sees_the_centred_matrix(kind):
 
 
 @pytest.mark.parametrize("kind", ["numpy", "csr", "dask", "operator"])
+@pytest.mark.usefixtures("either_backend")
 def test_float64_data_loses_its_mean_before_the_cast(kind):
     a = on_a_mean(1e9, np.float64)
     check(lsketch.low_rank(SKETCH, KINDS[kind](a), rank=RANK, power_iterations=3, center=True), a)

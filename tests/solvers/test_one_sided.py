@@ -47,6 +47,7 @@ def assert_solves(sketch, a, rank=RANK):
 
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("power_iterations", [0, 1, 3])
+@pytest.mark.usefixtures("either_backend")
 def test_matches_algorithm_1(sketch, form, power_iterations):
     a = decaying()
     result = low_rank(sketch, FORMS[form](a), rank=RANK, power_iterations=power_iterations)
@@ -79,11 +80,13 @@ HARD = {
 
 
 @pytest.mark.parametrize("name", HARD)
+@pytest.mark.usefixtures("either_backend")
 def test_hard_matrices(sketch, name):
     assert_solves(sketch, HARD[name]())
 
 
 @pytest.mark.parametrize("name", HARD)
+@pytest.mark.usefixtures("either_backend")
 def test_power_iterations_reach_the_optimum_on_hard_matrices(sketch, name):
     a = HARD[name]()
     result = low_rank(sketch, a, rank=RANK, power_iterations=3)
@@ -92,6 +95,7 @@ def test_power_iterations_reach_the_optimum_on_hard_matrices(sketch, name):
     assert np.linalg.norm(a - rebuild(result)) <= 1.001 * best + 2e-6 * np.linalg.norm(a)
 
 
+@pytest.mark.usefixtures("either_backend")
 def test_a_small_signal_on_a_large_mean_is_resolved(sketch):
     a = (1e4 + 30 * decaying()).astype(np.float32)  # the signal is about 1e-5 of the whole
     result = low_rank(sketch, a, rank=RANK)
@@ -100,20 +104,24 @@ def test_a_small_signal_on_a_large_mean_is_resolved(sketch):
 
 
 @pytest.mark.parametrize("used", [2, 7])
+@pytest.mark.usefixtures("either_backend")
 def test_empty_buckets_add_no_directions(sketch, used):
     assert_solves(sketch.replace(positions=sketch.positions % used), decaying())
 
 
+@pytest.mark.usefixtures("either_backend")
 def test_more_buckets_than_rows(key):
     assert_solves(count_sketch(key, 30, 8), normal(0, 8, 50))
 
 
+@pytest.mark.usefixtures("either_backend")
 def test_rank_equal_to_size(sketch):
     assert_solves(sketch, decaying(), rank=SIZE)
 
 
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize("scale", [1, 1e200, 1e-200])
+@pytest.mark.usefixtures("either_backend")
 def test_float64(sketch, scale):
     a = with_spectrum(0, N, D, 0.8 ** np.arange(D), np.float64)
     result = low_rank(sketch, scale * a, rank=RANK)
@@ -163,6 +171,7 @@ def test_scipy_matrix_inside_jit(sketch):
     np.testing.assert_allclose(rebuild(result), rebuild(expected), atol=2e-6)
 
 
+@pytest.mark.usefixtures("either_backend")
 def test_repeated_calls_are_not_compiled_again(sketch, count_compilations):
     other = count_sketch(jax.random.key(1), SIZE, N)
     sparse = [scipy.sparse.csr_array(a) for a in (decaying(), with_zero_rows())]
@@ -206,6 +215,7 @@ def test_gradients_are_finite_on_degenerate_matrices(sketch, name):
 
 @pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf])
 @pytest.mark.parametrize("form", ["numpy", "column_major", "jax", "csr_array", "bcoo"])
+@pytest.mark.usefixtures("either_backend")
 def test_non_finite_input_is_refused(sketch, bad, form):
     a = decaying()
     a[17, 3] = bad

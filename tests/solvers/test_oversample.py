@@ -31,6 +31,7 @@ def excess(a, x, rank):
 
 
 @pytest.mark.parametrize("form", [*FORMS, "dask"])
+@pytest.mark.usefixtures("either_backend")
 def test_it_projects_on_the_top_directions(form):
     a = da.from_array(A, (50, 40)) if form == "dask" else FORMS[form](A)
     factors = lsketch.low_rank(SKETCH, a, rank=4, oversample=2)
@@ -38,6 +39,7 @@ def test_it_projects_on_the_top_directions(form):
 
 
 @pytest.mark.parametrize(("size", "oversample"), [(12, 0), (12, 3), (12, 8), (12, 100)])
+@pytest.mark.usefixtures("either_backend")
 def test_a_small_sketch_gets_its_exact_directions(key, size, oversample):
     sketch = lsketch.count_sketch(key, size, 120)
     expected = by_numpy(sketch, A, 4, min(4 + oversample, size))
@@ -57,6 +59,7 @@ def test_a_small_sketch_gets_its_exact_directions(key, size, oversample):
     ],
     ids=["large mean", "steep", "huge", "tiny", "rank two", "zero"],
 )
+@pytest.mark.usefixtures("either_backend")
 def test_awkward_spectra_cost_no_accuracy(a):
     factors, a = lsketch.low_rank(SKETCH, a, rank=4, oversample=2), np.float64(a)
     assert_orthonormal(factors.u)
@@ -92,6 +95,7 @@ def test_a_negative_oversample_is_refused():
 
 @pytest.mark.parametrize("decay", [0.7, 0.85, 0.95, 0.99])
 @pytest.mark.parametrize("iterations", [0, 1])
+@pytest.mark.usefixtures("either_backend")
 def test_the_estimate_is_near_the_truth(decay, iterations):
     ratios, options = [], {"rank": 4, "oversample": 4, "power_iterations": iterations}
     for seed in range(8):

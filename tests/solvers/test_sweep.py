@@ -56,6 +56,7 @@ def rounding(a):
     return 30 * np.finfo(a.dtype).eps * np.linalg.norm(np.float64(a))
 
 
+@pytest.mark.usefixtures("either_backend")
 def test_low_rank_is_the_best_if_the_sketch_keeps_the_row_space(a):
     results = [lsketch.low_rank(SKETCH, a, rank=3, power_iterations=count) for count in (0, 2)]
     results.append(next(lsketch.low_rank_each(KEY, [a], rank=3)))  # exact, at this width

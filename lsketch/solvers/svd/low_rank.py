@@ -59,6 +59,9 @@ def low_rank(
     reads `a` twice, and works under `jit`, `vmap` and `grad`. The result is best in the
     Frobenius norm, and exact if the row space holds the top right singular vectors of `a`.
 
+    A NumPy or SciPy matrix is solved at once, with no compiling. For uint8, the row space is then
+    rounded to bytes, which may add 0.02% to the error.
+
     With `oversample`, it is best only within the top directions of that row space. It is still an
     orthogonal projection of `a`, and exact if `sketch @ a` has the rank of `a` and that is at most
     `rank + oversample`. But more rows may now make it worse, so `mixed_sketch` no longer
