@@ -71,7 +71,7 @@ def solve_and_learn(state: State, a: Operator, make_sketch: MakeSketch) -> tuple
         state = dataclasses.replace(state, count=state.count + 1)
     else:
         state, (u, s, vt), report = _adaptively(state, a, make_sketch)
-    factors = with_fixed_signs((vt.T, s, u.T) if plan.is_transposed else (u, s, vt))
+    factors = with_fixed_signs((vt.T, s, u.T) if plan.is_transposed else (u, s, vt), for_jax=True)
     rounding = 0 * s[0] if plan.rank == min(a.shape) else rounding_excess(s, report.error)
     return state, Solution((*factors, *mean), report, rounding)
 

@@ -78,11 +78,15 @@ def top(factors: Factors, rank: int) -> Factors:
     return u[..., :rank], s[..., :rank], vt[..., :rank, :]
 
 
-def with_fixed_signs(factors: Factors) -> Factors:
-    """Makes the largest entry of each row of `vt` real and positive, as scikit-learn does."""
+def with_fixed_signs(factors: Factors, *, for_jax: bool = False) -> Factors:
+    """Makes the largest entry of each row of `vt` real and positive, as scikit-learn does.
+
+    Set `for_jax` if NumPy factors may go on to JAX. That needs a row-major copy, which a kernel
+    makes in the same pass.
+    """
     u, s, vt = factors
-    if kernels.reads(u) and kernels.reads(vt) and is_column_major(u):
-        u, vt = kernels.with_fixed_signs(u, vt)  # this is also the fastest way to a row-major u
+    if for_jax and kernels.reads(u) and kernels.reads(vt) and is_column_major(u):
+        u, vt = kernels.with_fixed_signs(u, vt)
         return u, s, vt
     xp = backend_of(vt).xp
     if isinstance(vt, np.ndarray) and is_column_major(vt):

@@ -16,7 +16,7 @@ from lsketch.operators.base import Operator, add_up
 from lsketch.operators.centered import without_mean
 from lsketch.operators.dense import Dense, spans, suits_blas, tile_height
 
-_SAMPLED_ENTRIES = 2**16
+_SAMPLED_ENTRIES = 2**14
 _LEAST_SAMPLED_ROWS = 4
 _LARGE_MEAN = 4  # a mean is large above this many standard deviations
 _LONGEST_TILE_LINE = 2048  # entries that lie side by side in memory

@@ -223,4 +223,4 @@ def _solve(sketch: Any, a: Operator, dtype: np.dtype, probes: Any, options: Opti
         start = iterate(a, top_directions(sketched, width), options.power_iterations)
     ritz = project_onto(a, start, rank, probes, _ROUNDING_ALLOWANCE)
     estimate = None if probes is None else estimate_error(ritz, rank)
-    return (*with_fixed_signs(ritz.top(rank)), *mean), estimate
+    return (*with_fixed_signs(ritz.top(rank), for_jax=True), *mean), estimate
