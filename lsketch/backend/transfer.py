@@ -62,7 +62,7 @@ def to_jax(tree: Any) -> Any:
 
 
 def _put_directly(x: np.ndarray) -> Array:
-    """`jax.device_put(x)` without its Python, which can take as long as a small frame's solve."""
+    """`jax.device_put(x)` without its Python, which takes a fifth of a small frame's solve."""
     kind, sharding, devices = _placement(x.shape, x.dtype, jax.enable_x64.value)
     return sys.modules["jaxlib.xla_client"].batched_device_put(kind, sharding, [x], devices, False)
 

@@ -186,7 +186,7 @@ class Sparse(Operator):
         return self._is_on_kernels and self.source.nnz >= _LEAST_DENSITY * math.prod(self.shape)
 
     def _longest_sum(self) -> int:
-        """A bound on the terms that a product adds one after another, if that is many."""
+        """The most terms that a product adds one after another, or zero if surely few."""
         a = self.source
         if self._has_short_strips or min(a.nnz, max(a.shape)) <= _LONGEST_SINGLE_SUM:
             return 0

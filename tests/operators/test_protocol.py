@@ -117,7 +117,8 @@ def test_centring_leaves_no_trace_of_a_mean_that_float32_cannot_hold(kind):
 def test_a_long_sparse_sum_of_one_sign_keeps_its_digits(any_kernels):
     column = np.full((200_000, 1), 0.7, np.float32)
     operator = of(scipy.sparse.csr_array(column)).astype(np.float32)
-    np.testing.assert_allclose(operator.adjoint_times(np.ones_like(column)), 140_000, rtol=1e-5)
+    rtol = 1e-6 if any_kernels == "numpy" else 1e-5  # The kernels add runs of rows in float32.
+    np.testing.assert_allclose(operator.adjoint_times(np.ones_like(column)), 140_000, rtol=rtol)
 
 
 def test_tiles_of_bytes_that_overlap_count_each_row_once():
