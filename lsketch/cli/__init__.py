@@ -1,13 +1,14 @@
 """The `lsketch` command.
 
 `main` parses the arguments, imports the module that is named after the subcommand, and prints the
-`Report` that the module's `run` returns. Importing so late keeps JAX and NumPy out of `--help`.
+`Printout` that the module's `run` returns. Importing so late keeps JAX and NumPy out of `--help`.
 """
 
 import contextlib
 import gc
 import importlib
 import json
+import logging
 import os
 import re
 import signal
@@ -17,7 +18,6 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from lsketch.cli.arguments import build_parser
-from lsketch.cli.log import warn
 from lsketch.core.extras import MissingExtraError
 from lsketch.core.text import printable
 from lsketch.runtime.signals import STOP_SIGNALS
@@ -76,6 +76,11 @@ def main(argv: Sequence[str], *, keep_compiled: bool = False) -> int:
     except (ValueError, FloatingPointError, MissingExtraError) as error:
         return _fail(_with_flags(error))
     return 0
+
+
+def warn(text: str) -> None:
+    """Logs a warning beside the readers' notes, with control characters made harmless."""
+    logging.getLogger("lsketch").warning("lsketch: warning: %s", printable(text))
 
 
 @contextlib.contextmanager

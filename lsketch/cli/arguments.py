@@ -29,7 +29,7 @@ _INPUT = (
 )
 
 
-class _Parser(argparse.ArgumentParser):
+class _CommandParser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
         # With abbreviations, every new flag could break a user's script.
         super().__init__(allow_abbrev=False, **options)
@@ -40,7 +40,7 @@ class _Parser(argparse.ArgumentParser):
 
 def build_parser() -> argparse.ArgumentParser:
     """The parser for all commands. The module `lsketch.cli.NAME` carries out the command NAME."""
-    parser = _Parser(
+    parser = _CommandParser(
         prog="lsketch",
         description=_DESCRIPTION,
         epilog=_EXAMPLES,

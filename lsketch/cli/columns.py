@@ -4,14 +4,14 @@ from argparse import Namespace
 
 import jax
 
-from lsketch.cli.common import Report, read_options
+from lsketch.cli.common import Printout, read_options
 from lsketch.columns import select_columns
 from lsketch.core.checks import check_exponent
 from lsketch.core.text import printable
 from lsketch.io.reading import read_rows
 
 
-def run(arguments: Namespace) -> Report:
+def run(arguments: Namespace) -> Printout:
     """Loads the matrix, and reports the selected columns in ascending order."""
     check_exponent(arguments.p)
     rows = read_rows(arguments.input, **read_options(arguments))
@@ -25,4 +25,4 @@ def run(arguments: Namespace) -> Report:
         names = None
         lines = [str(index) for index in indices]
     facts = {"shape": a.shape, "columns": indices, "names": names, "notes": rows.notes}
-    return Report(facts, "\n".join(lines))
+    return Printout(facts, "\n".join(lines))

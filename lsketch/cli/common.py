@@ -3,7 +3,7 @@
 import contextlib
 import sys
 from argparse import Namespace
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,7 +16,7 @@ from lsketch.io.one_pass import OnePass
 from lsketch.io.reading import Matrices
 
 
-class Report(NamedTuple):
+class Printout(NamedTuple):
     """What a command prints: `facts` with `--json`, and `text` otherwise."""
 
     facts: dict[str, Any]
@@ -37,7 +37,8 @@ def each_matrix(
     `height` is the number of rows that a sketch takes. If it is given, a matrix that is complex or
     has another height raises an error that names its file.
     """
-    for index, a in enumerate(_with_progress(matrices, stage)):
+    total = matrices.expected if isinstance(matrices, OnePass) else len(matrices)
+    for index, a in enumerate(with_progress(matrices, stage, total)):
         if height:
             check_real(a, matrices.origin(index))
         if height and a.shape[0] != height:
@@ -49,12 +50,14 @@ def each_matrix(
         yield a
 
 
-def _with_progress(matrices: Matrices | OnePass, stage: str) -> Iterator[HostMatrix]:
-    total = matrices.expected if isinstance(matrices, OnePass) else len(matrices)
+def with_progress(
+    items: Iterable[HostMatrix], stage: str, total: int | None, in_blocks: bool = False
+) -> Iterator[HostMatrix]:
+    """Yields the items under a progress bar, which counts them or, `in_blocks`, their lengths."""
     with progress(stage, total) as advance:
-        for a in matrices:
-            yield a
-            advance()
+        for item in items:
+            yield item
+            advance(item.shape[0] if in_blocks else 1)
 
 
 @contextlib.contextmanager
@@ -91,10 +94,10 @@ def describe_factors(facts: dict, *remarks: str) -> str:
         f"Solved {facts['matrices']} matrices of {height} x {width} at rank {facts['rank']} in "
         f"{facts['seconds']:.1f} s."
     )
-    arrays = ", ".join(f"{name} {size_text(shape)}" for name, shape in shapes.items())
-    return "\n".join([solved, *remarks, f"{wrote(facts['out'])}: {arrays}"])
+    return "\n".join([solved, *remarks, wrote(facts["out"], shapes)])
 
 
-def wrote(path: Any) -> str:
-    """The line of a report that names an output file."""
-    return f"Wrote {printable(str(path))}"
+def wrote(path: Path | str, shapes: dict[str, tuple[int, ...]] | None = None) -> str:
+    """The line of a report that names an output file, and the `shapes` of its arrays."""
+    arrays = ", ".join(f"{name} {size_text(shape)}" for name, shape in (shapes or {}).items())
+    return f"Wrote {printable(str(path))}" + (f": {arrays}" if arrays else "")

@@ -8,8 +8,8 @@ import jax
 
 from lsketch.adaptive import LowRankIterator, low_rank_each
 from lsketch.adaptive.plan import make_plan
-from lsketch.cli.common import Report
-from lsketch.cli.findings import ERROR_LEGEND, payoff_facts, payoff_table
+from lsketch.cli.common import Printout
+from lsketch.cli.sketch_reports import ERROR_LEGEND, payoff_facts, payoff_table
 from lsketch.core.text import size_text
 from lsketch.evaluate.payoff import compare_with_rivals
 from lsketch.evaluate.splits import evenly_spaced
@@ -24,7 +24,7 @@ _CREDITS = {
 _MEASURED_MATRICES = 6  # each takes an exact SVD
 
 
-def run(arguments: Namespace) -> Report:
+def run(arguments: Namespace) -> Printout:
     """Runs `low_rank_each` twice: once to measure its errors, and once to time it."""
     matrices = list(example_matrices(arguments.data))
     rank = _RANKS[arguments.data]
@@ -65,7 +65,7 @@ def run(arguments: Namespace) -> Report:
         f"({facts['rival']}).\n\n"
         "For your own files: lsketch factor INPUT --rank K --out factors.npz"
     )
-    return Report(facts, text)
+    return Printout(facts, text)
 
 
 def _seconds_to_finish(results: LowRankIterator) -> float:

@@ -6,9 +6,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from lsketch.cli.common import Report, each_matrix, read_options, wrote
-from lsketch.cli.findings import ERROR_LEGEND, check_drift, error_cells
-from lsketch.cli.saved_sketch import SavedSketch, load_sketch
+from lsketch.cli.common import Printout, each_matrix, read_options, wrote
+from lsketch.cli.sketch_reports import (
+    ERROR_LEGEND,
+    SavedSketch,
+    check_drift,
+    error_cells,
+    load_sketch,
+)
 from lsketch.core.text import format_table
 from lsketch.evaluate.drift import shortfalls_of
 from lsketch.evaluate.errors import Errors
@@ -16,21 +21,18 @@ from lsketch.evaluate.payoff import EXACT
 from lsketch.evaluate.solvers import solver_of
 from lsketch.evaluate.splits import evenly_spaced
 from lsketch.io.reading import Matrices, read_matrices
-from lsketch.io.writing.atomic import check_writable
-from lsketch.io.writing.figures import figure_format, new_figure, save_figure
+from lsketch.io.writing.figures import figure_for, save_figure
 from lsketch.solvers.guards.mixed import random_rival
 
 _SMALLEST_SHOWN = 1e-7  # a logarithmic axis cannot show an excess of zero
 
 
-def run(arguments: Namespace) -> Report:
+def run(arguments: Namespace) -> Printout:
     """Measures the errors on evenly spaced matrices, checks them for drift, and plots if asked."""
     saved = load_sketch(arguments)
     matrices = read_matrices(arguments.input, **read_options(arguments))
-    if arguments.plot:  # a bad path or a missing extra should fail before the long measurement
-        check_writable(arguments.plot, [arguments.sketch, *matrices.paths])
-        figure_format(arguments.plot)
-        figure = new_figure(width=8, height=4)
+    inputs = [arguments.sketch, *matrices.paths]
+    figure = arguments.plot and figure_for(arguments.plot, inputs, width=8, height=4)
     key = jax.random.key(arguments.seed)
     indices = evenly_spaced(len(matrices), arguments.sample)
     errors = _measure(key, saved, matrices[indices], arguments.guard)
@@ -58,7 +60,7 @@ def run(arguments: Namespace) -> Report:
         _plot(figure, indices, errors, title=f"{arguments.sketch.name}, rank {saved.rank}")
         save_figure(figure, arguments.plot)
         text += f"\n\n{wrote(arguments.plot)}"
-    return Report(facts | {"notes": matrices.notes}, text)
+    return Printout(facts | {"notes": matrices.notes}, text)
 
 
 def _measure(key: jax.Array, saved: SavedSketch, sample: Matrices, with_guard: bool) -> Errors:

@@ -11,28 +11,28 @@ import numpy as np
 
 from lsketch.adaptive.chains import solve_each
 from lsketch.adaptive.tally import Tally
+from lsketch.cli import warn
 from lsketch.cli.common import (
-    Report,
+    Printout,
     check_extension,
     describe_factors,
     each_matrix,
     factors_facts,
     read_options,
 )
-from lsketch.cli.log import warn
 from lsketch.core.checks import check_rtol
 from lsketch.core.matrices import is_x64_on
 from lsketch.core.text import listing
 from lsketch.io.input_file import TooLargeError
 from lsketch.io.one_pass import OnePass
+from lsketch.io.result_file import write_factors
 from lsketch.io.writing.atomic import check_writable
-from lsketch.io.writing.factors import write_factors
 from lsketch.runtime.blas_threads import one_blas_thread
 from lsketch.runtime.threads import using_cores
 
 
 @one_blas_thread()
-def run(arguments: Namespace) -> Report:
+def run(arguments: Namespace) -> Printout:
     """Carries out the command, without JAX."""
     if arguments.rtol is not None:
         check_rtol(arguments.rtol)
@@ -95,7 +95,7 @@ def run(arguments: Namespace) -> Report:
         )
     else:
         accuracy = f"The largest residual is {facts['worst_residual']:.2g} of its singular value."
-    return Report(facts, describe_factors(facts, error, accuracy))
+    return Printout(facts, describe_factors(facts, error, accuracy))
 
 
 def _open(arguments: Namespace) -> OnePass:

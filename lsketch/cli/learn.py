@@ -6,8 +6,8 @@ from argparse import Namespace
 
 import jax
 
-from lsketch.cli.common import Report, check_extension, each_matrix, read_options, wrote
-from lsketch.cli.findings import ERROR_LEGEND, payoff_facts, payoff_table
+from lsketch.cli.common import Printout, check_extension, each_matrix, read_options, wrote
+from lsketch.cli.sketch_reports import ERROR_LEGEND, payoff_facts, payoff_table
 from lsketch.core.checks import check_rank
 from lsketch.core.matrices import working_dtype
 from lsketch.core.text import size_text
@@ -27,7 +27,7 @@ from lsketch.solvers.guards.mixed import random_rival
 _BYTES_PER_MEGABYTE = 10**6
 
 
-def run(arguments: Namespace) -> Report:
+def run(arguments: Namespace) -> Printout:
     """Learns a sketch, and saves it with its rank and its drift limit."""
     matrices = read_matrices(arguments.input, **read_options(arguments))
     check_extension(arguments.out, ".npz")
@@ -35,10 +35,10 @@ def run(arguments: Namespace) -> Report:
     sketch, report = _learn_and_report(matrices, arguments)
     save_learned(arguments.out, sketch, LearnedFor(arguments.rank, report.facts["drift_limit"]))
     facts = report.facts | {"out": str(arguments.out), "notes": matrices.notes}
-    return Report(facts, f"{report.text}\n{wrote(arguments.out)}")
+    return Printout(facts, f"{report.text}\n{wrote(arguments.out)}")
 
 
-def _learn_and_report(matrices: Matrices, arguments: Namespace) -> tuple[Sketch, Report]:
+def _learn_and_report(matrices: Matrices, arguments: Namespace) -> tuple[Sketch, Printout]:
     """Learns on most of the matrices, within --memory, and measures on those held out."""
     first = matrices[0]
     check_real(first, matrices.origin(0))
@@ -88,7 +88,7 @@ def _learn_and_report(matrices: Matrices, arguments: Namespace) -> tuple[Sketch,
         "drift_limit": limit,
         "pays_after": payoff.pays_after(learning_seconds),
     }
-    return sketch, Report(facts, _describe(facts, payoff_table(payoff)))
+    return sketch, Printout(facts, _describe(facts, payoff_table(payoff)))
 
 
 def _check_size(rank: int, size: int, shape: tuple[int, int]) -> None:

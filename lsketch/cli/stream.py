@@ -5,13 +5,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lsketch.cli.common import Report, check_extension, read_options, wrote
+from lsketch.cli.common import Printout, check_extension, read_options, with_progress, wrote
 from lsketch.core.matrices import HostMatrix
 from lsketch.core.text import size_text
 from lsketch.io.reading import Rows, read_rows
 from lsketch.io.writing.atomic import atomic_write, check_writable
 from lsketch.operators.rounding import SMALL_SINGULAR_VALUES, reaches_rounding, warn
-from lsketch.runtime.progress_bar import progress_bar
 from lsketch.stream import error_bound, read
 from lsketch.stream.centered import CenteredDirections
 from lsketch.stream.whole_pass import summarise
@@ -19,41 +18,30 @@ from lsketch.stream.whole_pass import summarise
 _BYTES_PER_ENTRY_OF_B = 32  # the summary holds a buffer of several times B, and copies of that
 
 
-class _CountedBlocks:
-    """The input's blocks of rows. A pass counts the rows in `height`, and collects the `dtypes`."""
-
-    def __init__(self, rows: Rows, arguments: Namespace) -> None:
-        self._rows = rows
-        self._arguments = arguments
-        self.height = 0
-        self.dtypes: set[np.dtype] = set()
-
-    def __iter__(self) -> Iterator[HostMatrix]:
-        with progress_bar("rows", None, show=True) as bar:
-            for block in self._rows:
-                height, width = block.shape
-                _check_memory(self._arguments, width)
-                yield block
-                self.height += height
-                self.dtypes.add(block.dtype)
-                bar.update(height)
-
-
-def run(arguments: Namespace) -> Report:
+def run(arguments: Namespace) -> Printout:
     """Summarises the rows in one pass, and writes the summary B and, if asked, the means."""
     if arguments.out_mean and not arguments.center:
         raise ValueError("--out-mean needs --center: add it.")
     rows = read_rows(arguments.input, **read_options(arguments))
     _check_outputs(arguments, rows)
 
-    blocks = _CountedBlocks(rows, arguments)
-    state = summarise(None, "lazy_fd", blocks, size=arguments.size, center=arguments.center)
+    height, dtypes = 0, set[np.dtype]()
+
+    def counted() -> Iterator[HostMatrix]:
+        nonlocal height
+        for block in with_progress(rows, "rows", None, in_blocks=True):
+            _check_memory(arguments, width=block.shape[1])
+            height += block.shape[0]
+            dtypes.add(block.dtype)
+            yield block
+
+    state = summarise(None, "lazy_fd", counted(), size=arguments.size, center=arguments.center)
     assert state is not None
     b = np.asarray(read(state))
     bound = float(error_bound(state))
-    shape = blocks.height, b.shape[1]
+    shape = height, b.shape[1]
     singular_values = np.hypot.reduce(b, axis=1, initial=0)  # the rows of B are orthogonal
-    _warn_of_rounding(singular_values, np.result_type(*blocks.dtypes), shape, arguments.center)
+    _warn_of_rounding(singular_values, np.result_type(*dtypes), shape, arguments.center)
 
     with atomic_write(arguments.out) as file:
         np.save(file, b)
@@ -76,17 +64,15 @@ def run(arguments: Namespace) -> Report:
     if arguments.out_mean:
         facts["out_mean"] = str(arguments.out_mean)
         text += f"\n{wrote(arguments.out_mean)}"
-    return Report(facts, text)
+    return Printout(facts, text)
 
 
 def _check_outputs(arguments: Namespace, rows: Rows) -> None:
-    check_extension(arguments.out, ".npy")
-    check_writable(arguments.out, rows.paths)
-    if arguments.out_mean:
-        check_extension(arguments.out_mean, ".npy")
-        check_writable(arguments.out_mean, rows.paths)
-        if arguments.out_mean.resolve() == arguments.out.resolve():
-            raise ValueError("--out and --out-mean name the same file: give each its own.")
+    for path in filter(None, (arguments.out, arguments.out_mean)):
+        check_extension(path, ".npy")
+        check_writable(path, rows.paths)
+    if arguments.out_mean and arguments.out_mean.resolve() == arguments.out.resolve():
+        raise ValueError("--out and --out-mean name the same file: give each its own.")
 
 
 def _check_memory(arguments: Namespace, width: int) -> None:

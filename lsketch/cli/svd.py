@@ -9,20 +9,19 @@ from collections.abc import Iterator
 import jax
 
 from lsketch.cli.common import (
-    Report,
+    Printout,
     check_extension,
     describe_factors,
     each_matrix,
     factors_facts,
     read_options,
 )
-from lsketch.cli.findings import check_drift
-from lsketch.cli.saved_sketch import load_sketch
+from lsketch.cli.sketch_reports import check_drift, load_sketch
 from lsketch.core.matrices import HostMatrix
 from lsketch.core.text import size_text
 from lsketch.io.one_pass import OnePass
+from lsketch.io.result_file import write_factors
 from lsketch.io.writing.atomic import check_writable
-from lsketch.io.writing.factors import write_factors
 from lsketch.runtime.blas_threads import one_blas_thread
 from lsketch.runtime.threads import map_round_robin
 from lsketch.sketches import Sketch
@@ -32,7 +31,7 @@ _THREADS = 2
 
 
 @one_blas_thread()
-def run(arguments: Namespace) -> Report:
+def run(arguments: Namespace) -> Printout:
     """Reads, solves and writes the matrices in one pass, and then checks them for drift."""
     saved = load_sketch(arguments)
     learned_for = saved.learned_for
@@ -68,7 +67,7 @@ def run(arguments: Namespace) -> Report:
     facts |= {"guarded": arguments.guard, "seconds": time.perf_counter() - start, "drift": None}
     if learned_for:
         facts |= check_drift(dict(enumerate(shortfalls)), learned_for.drift_limit, arguments.guard)
-    return Report(facts, describe_factors(facts))
+    return Printout(facts, describe_factors(facts))
 
 
 def _of_one_shape(matrices: OnePass, height: int) -> Iterator[HostMatrix]:

@@ -4,13 +4,18 @@ import dataclasses
 import math
 from typing import Any
 
+import numpy as np
+
 from lsketch.core.read_options import ReadOptions
 from lsketch.core.text import size_text
 from lsketch.io.cut import into_blocks, into_snapshots
 from lsketch.io.input_file import InputFile, Stored
-from lsketch.io.layout import layout_of_matrices, layout_of_table
+from lsketch.io.layout import Layout, layout_of_matrices, layout_of_table
 from lsketch.io.paths import Source, find_files
 from lsketch.io.reading import Rows, chosen_places, stored_arrays
+
+_LATITUDE_NAMES = ("lat", "latitude", "nav_lat")
+_LATITUDE_UNITS = ("degrees_north", "degree_north", "degrees_n", "degree_n", "degreesn", "degreen")
 
 
 class Samples(Rows):
@@ -78,3 +83,21 @@ def _inferred_options(
     return dataclasses.replace(
         options, axis=axis, flatten=flatten, volumes=volumes, transpose=transpose
     )
+
+
+def find_latitudes(layout: Layout) -> tuple[str, np.ndarray] | None:
+    """The name of the samples' latitude coordinate, and its degrees, with a sample's axes."""
+    dimensions = layout.of_piece(layout.dimensions)
+    for name, (spanned, values, attributes) in layout.labels.coordinates.items():
+        units = str(attributes.get("units")).lower()
+        is_latitude = (
+            name.lower() in _LATITUDE_NAMES
+            or attributes.get("standard_name") == "latitude"
+            or units in _LATITUDE_UNITS
+        )
+        if is_latitude and spanned and set(spanned) <= set(dimensions):
+            degrees = np.degrees(values) if "rad" in units else values
+            degrees = degrees.reshape(degrees.shape + (1,) * (len(dimensions) - len(spanned)))
+            places = [dimensions.index(x) for x in spanned]
+            return name, np.moveaxis(degrees, range(len(spanned)), places)
+    return None

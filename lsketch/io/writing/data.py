@@ -17,7 +17,7 @@ from lsketch.core.extras import import_extra
 from lsketch.core.text import as_spreadsheet_text
 from lsketch.io.layout import Layout
 from lsketch.io.writing.atomic import atomic_write, check_writable
-from lsketch.io.writing.modes import NETCDF_SUFFIXES
+from lsketch.io.writing.netcdf import NETCDF_SUFFIXES, add_variable, new_dataset
 from lsketch.io.writing.pictures import VIDEO_FORMATS, write_png, write_tiff, write_video
 
 Writer = Callable[[Path, Layout, Iterable[np.ndarray], np.dtype], list[str]]
@@ -126,8 +126,6 @@ def _fill(whole: Any, layout: Layout, blocks: Iterable) -> None:
 
 
 def _write_netcdf(path: Path, layout: Layout, blocks: Iterable, dtype: np.dtype) -> list[str]:
-    from lsketch.io.writing.netcdf import add_variable, new_dataset
-
     name = layout.variable.rpartition("/")[2] or "data"
     with new_dataset(path, layout) as root:
         about = layout.dimensions, dtype, layout.labels.attributes

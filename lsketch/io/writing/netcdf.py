@@ -14,6 +14,8 @@ from lsketch.io.layout import Layout
 from lsketch.io.writing.atomic import atomic_path
 from lsketch.runtime.quiet import warnings_ignored
 
+NETCDF_SUFFIXES = (".nc", ".nc4")
+
 
 def netcdf4() -> ModuleType:
     """The Python interface of the NetCDF library, which only one thread may use at a time."""

@@ -1,0 +1,206 @@
+"""Principal components of n samples of d values, which may have gaps and may exceed memory.
+
+1. `survey_rows` reads the samples once, and finds the rows and the columns that have data.
+2. `impute` fills the gaps that are left among those.
+3. `pca`, `pca_beside_outliers` or `pca_in_passes` decomposes them.
+4. `with_empty_lines` puts the other rows and columns back, as NaN.
+
+A column's *weight* multiplies it before the decomposition. `options` are those of `svd`.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lsketch.core.matrices import HostMatrix, as_dense, double_dtype, real_dtype
+from lsketch.decomposition.completion import Completion, fill_gaps
+from lsketch.decomposition.loops import Progress
+from lsketch.decomposition.result import SVD
+from lsketch.decomposition.robust import RobustPCA, separate
+from lsketch.decomposition.truncated import svd
+from lsketch.operators.passes import Passes, RowBlocks
+
+_LEAST_COSINE = 1e-6  # at a pole, a weight of zero could not be undone
+
+
+class PrincipalComponents(NamedTuple):
+    """The samples are about `mean + scores @ components / weights`, plus any `outliers`.
+
+    Attributes:
+        components: The right singular vectors of the weighted data, of shape (rank, d).
+        scores: The left singular vectors times the singular values, of shape (n, rank).
+        mean: The column means that were subtracted, without the weights; or zeros.
+        singular_values: Of shape (rank,).
+        shares: The share of the variance that each component explains.
+        converged: Whether the SVD is as accurate as was asked.
+        outliers: Of shape (n, d) and without the weights, if they were set apart.
+    """
+
+    components: np.ndarray
+    scores: np.ndarray
+    mean: np.ndarray
+    singular_values: np.ndarray
+    shares: np.ndarray
+    converged: bool
+    outliers: np.ndarray | None = None
+
+
+class Survey(NamedTuple):
+    """What a first pass over the samples has found.
+
+    Attributes:
+        has_row: For each row, whether it has any data.
+        has_column: For each column, whether it has any data.
+        gaps: How many entries are missing within those rows and columns.
+        sums: Each column's sum, if the matrix was not kept.
+    """
+
+    has_row: np.ndarray
+    has_column: np.ndarray
+    gaps: int
+    sums: np.ndarray
+
+
+def pca(
+    a: HostMatrix, weights: np.ndarray | None, center: bool, **options: Any
+) -> PrincipalComponents:
+    """The principal components of a matrix in memory. The weights are applied to it in place."""
+    scale = _weigh(a, weights)
+    return _components(svd(a, center=center, **options), scale)
+
+
+def pca_beside_outliers(
+    a: np.ndarray,
+    weights: np.ndarray | None,
+    sparse_weight: float | None,
+    seed: int,
+    progress: Progress = None,
+) -> tuple[PrincipalComponents, RobustPCA]:
+    """Like `pca`, for the low-rank part that robust PCA finds. Also returns how that went."""
+    scale = _weigh(a, weights)
+    parts = separate(a, sparse_weight, None, seed, progress)
+    if scale is not None:
+        np.divide(parts.sparse, scale, out=parts.sparse)
+    # With an error of zero, the modes' shares are those of the low-rank part alone.
+    found = _components(dataclasses.replace(parts.low_rank, error=0.0), scale)
+    return found._replace(outliers=parts.sparse), parts
+
+
+def pca_in_passes(
+    read: Callable[[], Iterable[HostMatrix]],
+    survey: Survey,
+    weights: np.ndarray | None,
+    center: bool,
+    dtype: np.dtype,
+    **options: Any,
+) -> PrincipalComponents:
+    """Like `pca`, for the rows and columns that have data, in a matrix with no gaps among them.
+
+    Each product with the matrix calls `read`, which starts a pass over its blocks of rows.
+    """
+    height = int(survey.has_row.sum())
+    mean = center * survey.sums[survey.has_column] / height
+    scale = None if weights is None else weights.astype(real_dtype(dtype))
+
+    def anomalies(dtype: np.dtype) -> Iterator[np.ndarray]:
+        for rows, block in _placed(read()):
+            block = _without_empty_lines(block, survey.has_row[rows], survey.has_column)
+            # The subtraction is in double precision, so a large mean costs no digits.
+            centered = np.empty(block.shape, dtype)
+            np.subtract(block, mean, out=centered, casting="unsafe")
+            yield centered if scale is None else np.multiply(centered, scale, out=centered)
+
+    found = svd(Passes(RowBlocks(anomalies, (height, len(mean))), dtype), **options)
+    return _components(found, None)._replace(mean=mean.astype(dtype))
+
+
+def survey_rows(
+    blocks: Iterable[HostMatrix], shape: tuple[int, int], keeps_matrix: bool
+) -> tuple[Survey, np.ndarray | None]:
+    """The `Survey` of a matrix, and with `keeps_matrix` its rows and columns that have data."""
+    n, d = shape
+    has_row, counts, sums = np.ones(n, bool), np.zeros(d, int), np.zeros(d)
+    matrix = None
+    for rows, block in _placed(blocks):
+        if keeps_matrix:
+            matrix = np.empty(shape, block.dtype) if matrix is None else matrix
+            matrix = matrix.astype(np.promote_types(matrix.dtype, block.dtype), copy=False)
+            matrix[rows] = block
+        if block.dtype.kind in "fc" and not (is_known := np.isfinite(block)).all():
+            has_row[rows], block = is_known.any(axis=1), np.where(is_known, block, 0)
+            counts += is_known.sum(axis=0)
+        else:
+            counts += len(block)
+        if not keeps_matrix:
+            sums = sums + block.sum(axis=0, dtype=double_dtype(block.dtype))
+    gaps = int(has_row.sum()) * int(np.count_nonzero(counts)) - int(counts.sum())
+    if matrix is not None:
+        matrix = _without_empty_lines(matrix, has_row, counts > 0)
+    return Survey(has_row, counts > 0, gaps, sums), matrix
+
+
+def impute(a: np.ndarray, center: bool, seed: int, progress: Progress = None) -> Completion:
+    """Replaces NaN and infinity in place, from the matrix completion that it returns."""
+    gaps = np.nonzero(~np.isfinite(a))
+    a[gaps] = np.nan
+    filled = fill_gaps(a, None, None, center, seed, progress)
+    a[gaps] = filled.at(*gaps)
+    return filled
+
+
+def with_empty_lines(found: PrincipalComponents, survey: Survey) -> PrincipalComponents:
+    """The result for the whole matrix, with NaN in the rows and columns that have no data."""
+    outliers = found.outliers
+    if outliers is not None:
+        outliers = _with_nan_rows(_with_nan_rows(outliers.T, survey.has_column).T, survey.has_row)
+    return found._replace(
+        components=_with_nan_rows(found.components.T, survey.has_column).T,
+        scores=_with_nan_rows(found.scores, survey.has_row),
+        mean=_with_nan_rows(found.mean, survey.has_column),
+        outliers=outliers,
+    )
+
+
+def area_weights(latitudes: np.ndarray) -> np.ndarray:
+    """`sqrt(cos(latitude))`, from degrees. A grid cell's area is proportional to the cosine."""
+    return np.sqrt(np.maximum(np.cos(np.radians(latitudes, dtype=float)), _LEAST_COSINE))
+
+
+def _weigh(a: HostMatrix, weights: np.ndarray | None) -> np.ndarray | None:
+    """Multiplies the columns in place, and returns the weights in the matrix's precision."""
+    if weights is None:
+        return None
+    scale = weights.astype(real_dtype(a.dtype))
+    a *= scale
+    return scale
+
+
+def _components(found: SVD, scale: np.ndarray | None) -> PrincipalComponents:
+    u, s, vt = found
+    shares = (s / (math.hypot(found.error, *s.tolist()) or 1)) ** 2
+    mean = found.mean if scale is None else found.mean / scale
+    return PrincipalComponents(vt, u * s, mean, s, shares, bool(found.converged))
+
+
+def _placed(blocks: Iterable[HostMatrix]) -> Iterator[tuple[slice, np.ndarray]]:
+    """Yields each block as a dense array, after the rows of the matrix that it holds."""
+    start = 0
+    for block in map(as_dense, blocks):
+        yield slice(start, start + len(block)), block
+        start += len(block)
+
+
+def _without_empty_lines(a: np.ndarray, has_row: np.ndarray, has_column: np.ndarray) -> np.ndarray:
+    return a if has_row.all() and has_column.all() else a[np.ix_(has_row, has_column)]
+
+
+def _with_nan_rows(rows: np.ndarray, is_there: np.ndarray) -> np.ndarray:
+    """`rows` in the places where `is_there` holds, and rows of NaN between them."""
+    if is_there.all():
+        return rows
+    whole = np.full((len(is_there), *rows.shape[1:]), np.nan, rows.dtype)
+    whole[is_there] = rows
+    return whole
