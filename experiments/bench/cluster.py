@@ -19,7 +19,7 @@ import lsketch
 from experiments.common.errors import relative_excess, squared_spectrum
 from experiments.common.report import announce
 from lsketch.core.extras import import_extra
-from lsketch.evaluate.timing import timed
+from lsketch.runtime.timing import timed
 
 _WORKERS = 2
 _WORKER_BYTES = 800e6  # the memory limit of each worker

@@ -14,8 +14,8 @@ import numpy as np
 from experiments.common.errors import relative_excess
 from experiments.common.report import announce
 from experiments.common.timing import Comparison
-from lsketch.evaluate.timing import timed
 from lsketch.io import Matrices, read_matrices
+from lsketch.runtime.timing import timed
 
 _ROOT = Path(__file__).parents[2]
 _SCRIPT = "experiments.bench.rivals.sklearn_loop"

@@ -15,7 +15,7 @@ from experiments.common.report import announce
 from experiments.common.svd_peers import tuned_peers
 from experiments.common.timing import Comparison, Task, fresh_process, race
 from lsketch.core.text import size_text
-from lsketch.evaluate.timing import timed
+from lsketch.runtime.timing import timed
 
 # The peers are tuned on a sample of about this many entries, but of at least `_LEAST_SAMPLE`
 # frames. It has to be small, because tuning solves each of its frames hundreds of times.

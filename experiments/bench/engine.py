@@ -20,7 +20,7 @@ from lsketch.adaptive.chains import solve_each
 from lsketch.adaptive.plan import make_plan
 from lsketch.backend.transfer import to_jax
 from lsketch.core.text import size_text
-from lsketch.evaluate.timing import timed
+from lsketch.runtime.timing import timed
 
 # The targets: the most seconds to a first result, the most seconds to compile `adaptive.update`,
 # and the least speed-up from the sketch wherever the engine chooses to use one.

@@ -23,7 +23,7 @@ from experiments.common.report import announce
 from experiments.common.timing import Comparison, Task, fresh_process, peak_megabytes
 from lsketch import complete, robust_pca, svd
 from lsketch.core.text import size_text
-from lsketch.evaluate.timing import timed
+from lsketch.runtime.timing import timed
 
 _NEAR = 1.001  # a peer's objective may be this many times the reference, and still count as equal
 _THRESHOLDING_TOLS = (0.03, 0.01)  # PROPACK's tolerances; at 0.1 the loop does not converge

@@ -20,9 +20,9 @@ from experiments.common.report import announce
 from experiments.common.timing import Comparison, Task, fresh_process, peak_megabytes, race
 from lsketch.columns import lp_regression
 from lsketch.core.text import size_text
-from lsketch.evaluate.timing import timed
 from lsketch.io import random_noisy
 from lsketch.metrics import best_error, projection_error
+from lsketch.runtime.timing import timed
 
 _CONDITION = 1e6  # the condition number of the least-squares problem
 _ROWS_PER_COLUMN = 50  # rows of its sketch for each column of the matrix

@@ -12,8 +12,8 @@ from configs import lra_bottle, lra_mail, lra_tennis, mrr_electricity
 from experiments.common.data import read_mail, read_tennis
 from experiments.common.errors import relative_excess, squared_spectrum
 from experiments.common.report import announce
-from lsketch.datasets.examples import example_path
 from lsketch.io import example_matrices, read_matrices
+from lsketch.io.examples import example_path
 
 _TOLERANCES = (0.005, 0.0005)
 _WORST_OVER_TOLERANCE = 3  # the target for the worst matrix, as a multiple of the tolerance

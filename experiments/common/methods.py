@@ -25,7 +25,7 @@ from experiments.common.run import Run
 from experiments.common.sweep import Point
 from lsketch import learn
 from lsketch.core.checks import check_choice, check_count, check_rank
-from lsketch.evaluate.solvers import left_sketch, solver_for
+from lsketch.evaluate import left_sketch, solver_for
 from lsketch.learn.data.reuse import compress_for_low_rank
 from lsketch.learn.low_rank import LOSSES, VALUE_STEPS
 from lsketch.learn.objectives.losses import at_rank

@@ -18,7 +18,7 @@ import lsketch
 from experiments.common import provenance
 from lsketch.core.matrices import to_numpy
 from lsketch.core.text import size_text
-from lsketch.evaluate.solvers import left_sketch
+from lsketch.evaluate import left_sketch
 
 
 def split_method(method: Any) -> tuple[str, str]:

@@ -24,7 +24,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from lsketch.core.memory import aligned_empty
-from lsketch.evaluate.timing import seconds_per_call, timed
+from lsketch.runtime.timing import seconds_per_call, timed
 
 _SECONDS_PER_TURN = 0.06  # a turn repeats its call for this long, after running in
 _SECONDS_TO_RUN_IN = 0.15  # after a pause, threaded code is slower for about this long

@@ -12,8 +12,7 @@ from lsketch.core.read_options import option_fields
 from lsketch.core.text import printable, size_text
 from lsketch.io.formats import is_known_extension
 from lsketch.io.input_file import check_real
-from lsketch.io.one_pass import OnePass
-from lsketch.io.reading import Matrices
+from lsketch.io.reading import Matrices, OnePass
 
 
 class Printout(NamedTuple):
@@ -79,25 +78,19 @@ def check_extension(path: Path, own: str) -> None:
         raise ValueError(f"Cannot write {path}: this output is a {own} file. Name it so.{advice}")
 
 
-def factors_facts(path: Path, shapes: dict[str, tuple[int, ...]], notes: list[str]) -> dict:
-    """The JSON entries that the reports of `factor` and `svd` share."""
-    count, rank = shapes["s"]
-    return {"matrices": count, "rank": rank, "shapes": shapes, "out": str(path), "notes": notes}
-
-
-def describe_factors(facts: dict, *remarks: str) -> str:
-    """The text of the report of `factor` or `svd`, with a line for each of the `remarks`."""
-    shapes = facts["shapes"]
-    _, height, _ = shapes["u"]
-    _, _, width = shapes["vt"]
+def factors_printout(
+    path: Path, shapes: dict[str, tuple[int, ...]], facts: dict[str, Any], *remarks: str
+) -> Printout:
+    """The report of `factor` or `svd`: its own `facts`, and a line for each of the `remarks`."""
+    (count, height, rank), (_, _, width) = shapes["u"], shapes["vt"]
     solved = (
-        f"Solved {facts['matrices']} matrices of {height} x {width} at rank {facts['rank']} in "
-        f"{facts['seconds']:.1f} s."
+        f"Solved {count} matrices of {height} x {width} at rank {rank} in {facts['seconds']:.1f} s."
     )
-    return "\n".join([solved, *remarks, wrote(facts["out"], shapes)])
+    shared = {"matrices": count, "rank": rank, "shapes": shapes, "out": str(path)}
+    return Printout(shared | facts, "\n".join([solved, *remarks, wrote(path, shapes)]))
 
 
-def wrote(path: Path | str, shapes: dict[str, tuple[int, ...]] | None = None) -> str:
+def wrote(path: Path, shapes: dict[str, tuple[int, ...]] | None = None) -> str:
     """The line of a report that names an output file, and the `shapes` of its arrays."""
     arrays = ", ".join(f"{name} {size_text(shape)}" for name, shape in (shapes or {}).items())
     return f"Wrote {printable(str(path))}" + (f": {arrays}" if arrays else "")

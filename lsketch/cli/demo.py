@@ -1,19 +1,19 @@
 """`lsketch demo`: what `lsketch factor` does, on example data, with its true error and speed."""
 
+import collections
 import functools
-import time
 from argparse import Namespace
 
 import jax
 
-from lsketch.adaptive import LowRankIterator, low_rank_each
+from lsketch.adaptive import low_rank_each
 from lsketch.adaptive.plan import make_plan
 from lsketch.cli.common import Printout
 from lsketch.cli.sketch_reports import ERROR_LEGEND, payoff_facts, payoff_table
 from lsketch.core.text import size_text
-from lsketch.evaluate.payoff import compare_with_rivals
-from lsketch.evaluate.splits import evenly_spaced
+from lsketch.evaluate import compare_with_rivals, evenly_spaced
 from lsketch.io import example_matrices
+from lsketch.runtime.timing import timed
 from lsketch.sketches import count_sketch
 
 _RANKS = {"bunny": 20, "pines": 10}
@@ -33,7 +33,7 @@ def run(arguments: Namespace) -> Printout:
     solve_all = functools.partial(low_rank_each, key, matrices, rank=rank)
     factors_by_id = {id(a): factors for a, factors in zip(matrices, solve_all(), strict=True)}
     results = solve_all()  # keeping all results, as the first run does, would add to the time
-    seconds = _seconds_to_finish(results)
+    _, seconds = timed(lambda: collections.deque(results, maxlen=0))
 
     measured = evenly_spaced(len(matrices), _MEASURED_MATRICES)
     sample = [matrices[index] for index in measured]
@@ -66,10 +66,3 @@ def run(arguments: Namespace) -> Printout:
         "For your own files: lsketch factor INPUT --rank K --out factors.npz"
     )
     return Printout(facts, text)
-
-
-def _seconds_to_finish(results: LowRankIterator) -> float:
-    start = time.perf_counter()
-    for _ in results:
-        pass
-    return time.perf_counter() - start

@@ -15,11 +15,7 @@ from lsketch.cli.sketch_reports import (
     load_sketch,
 )
 from lsketch.core.text import format_table
-from lsketch.evaluate.drift import shortfalls_of
-from lsketch.evaluate.errors import Errors
-from lsketch.evaluate.payoff import EXACT
-from lsketch.evaluate.solvers import solver_of
-from lsketch.evaluate.splits import evenly_spaced
+from lsketch.evaluate import EXACT, Errors, evenly_spaced, shortfalls_of, solver_of
 from lsketch.io.reading import Matrices, read_matrices
 from lsketch.io.writing.figures import figure_for, save_figure
 from lsketch.solvers.guards.mixed import random_rival

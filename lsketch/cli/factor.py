@@ -15,16 +15,15 @@ from lsketch.cli import warn
 from lsketch.cli.common import (
     Printout,
     check_extension,
-    describe_factors,
     each_matrix,
-    factors_facts,
+    factors_printout,
     read_options,
 )
 from lsketch.core.checks import check_rtol
 from lsketch.core.matrices import is_x64_on
 from lsketch.core.text import listing
 from lsketch.io.input_file import TooLargeError
-from lsketch.io.one_pass import OnePass
+from lsketch.io.reading import OnePass
 from lsketch.io.result_file import write_factors
 from lsketch.io.writing.atomic import check_writable
 from lsketch.runtime.blas_threads import one_blas_thread
@@ -72,8 +71,8 @@ def run(arguments: Namespace) -> Printout:
             f"{tally.measure} of up to {max(tally.estimates):.2g}. Raise --{tally.option}, or "
             "pass --float64."
         )
-    facts = factors_facts(arguments.out, shapes, matrices.notes)
-    facts |= {
+    facts = {
+        "notes": matrices.notes,
         "refined": tally.refined,
         "learned": tally.learned,
         tally.option: tally.aim,
@@ -95,7 +94,7 @@ def run(arguments: Namespace) -> Printout:
         )
     else:
         accuracy = f"The largest residual is {facts['worst_residual']:.2g} of its singular value."
-    return Printout(facts, describe_factors(facts, error, accuracy))
+    return factors_printout(arguments.out, shapes, facts, error, accuracy)
 
 
 def _open(arguments: Namespace) -> OnePass:

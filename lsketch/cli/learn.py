@@ -11,35 +11,29 @@ from lsketch.cli.sketch_reports import ERROR_LEGEND, payoff_facts, payoff_table
 from lsketch.core.checks import check_rank
 from lsketch.core.matrices import working_dtype
 from lsketch.core.text import size_text
-from lsketch.evaluate.drift import drift_limit, shortfalls_of
-from lsketch.evaluate.payoff import compare_with_rivals
-from lsketch.evaluate.solvers import solver_of
-from lsketch.evaluate.splits import training_and_held_out
+from lsketch.evaluate import (
+    compare_with_rivals,
+    drift_limit,
+    shortfalls_of,
+    solver_of,
+    training_and_held_out,
+)
 from lsketch.io.input_file import check_real
-from lsketch.io.reading import Matrices, read_matrices
+from lsketch.io.reading import read_matrices
 from lsketch.io.sketch_file import LearnedFor, save_learned
 from lsketch.io.writing.atomic import check_writable
 from lsketch.learn import learn_low_rank
 from lsketch.learn.data.compression import compressed_width
-from lsketch.sketches import Sketch
 from lsketch.solvers.guards.mixed import random_rival
 
 _BYTES_PER_MEGABYTE = 10**6
 
 
 def run(arguments: Namespace) -> Printout:
-    """Learns a sketch, and saves it with its rank and its drift limit."""
+    """Learns on most matrices, within --memory, measures on the rest, and saves the sketch."""
     matrices = read_matrices(arguments.input, **read_options(arguments))
     check_extension(arguments.out, ".npz")
     check_writable(arguments.out, matrices.paths)
-    sketch, report = _learn_and_report(matrices, arguments)
-    save_learned(arguments.out, sketch, LearnedFor(arguments.rank, report.facts["drift_limit"]))
-    facts = report.facts | {"out": str(arguments.out), "notes": matrices.notes}
-    return Printout(facts, f"{report.text}\n{wrote(arguments.out)}")
-
-
-def _learn_and_report(matrices: Matrices, arguments: Namespace) -> tuple[Sketch, Printout]:
-    """Learns on most of the matrices, within --memory, and measures on those held out."""
     first = matrices[0]
     check_real(first, matrices.origin(0))
     if len(matrices) < 2:
@@ -76,6 +70,7 @@ def _learn_and_report(matrices: Matrices, arguments: Namespace) -> tuple[Sketch,
         learned=shortfalls_of(key, sketch, each_held_out(), rank),
         random=shortfalls_of(key, random, each_held_out(), rank),
     )
+    save_learned(arguments.out, sketch, LearnedFor(rank, limit))
     facts = {
         "matrices": len(matrices),
         "shape": first.shape,
@@ -87,8 +82,10 @@ def _learn_and_report(matrices: Matrices, arguments: Namespace) -> tuple[Sketch,
         **payoff_facts(payoff),
         "drift_limit": limit,
         "pays_after": payoff.pays_after(learning_seconds),
+        "out": str(arguments.out),
+        "notes": matrices.notes,
     }
-    return sketch, Printout(facts, _describe(facts, payoff_table(payoff)))
+    return Printout(facts, f"{_describe(facts, payoff_table(payoff))}\n{wrote(arguments.out)}")
 
 
 def _check_size(rank: int, size: int, shape: tuple[int, int]) -> None:

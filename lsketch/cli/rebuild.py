@@ -29,6 +29,5 @@ def run(arguments: Namespace) -> Printout:
         logging.getLogger("lsketch").warning("%s", printable(note))
     facts = {"shape": layout.shape, "rank": rank, "out": str(arguments.out), "notes": notes}
     what = "what the input has beyond" if arguments.subtract_from else "the data at"
-    return Printout(
-        facts, f"{wrote(arguments.out)}: {what} rank {rank}, {size_text(layout.shape)}."
-    )
+    text = f"{wrote(arguments.out)}: {what} rank {rank}, {size_text(layout.shape)}."
+    return Printout(facts, text)

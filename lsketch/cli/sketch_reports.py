@@ -10,10 +10,17 @@ from lsketch.cli.common import read_options
 from lsketch.core.checks import check_rank
 from lsketch.core.read_options import ReadOptions
 from lsketch.core.text import format_table, listing
-from lsketch.evaluate.drift import find_drift
-from lsketch.evaluate.errors import Errors
-from lsketch.evaluate.payoff import EXACT, LEARNED, RANDOM, Payoff
-from lsketch.evaluate.solvers import Solver, left_sketch, solver_of
+from lsketch.evaluate import (
+    EXACT,
+    LEARNED,
+    RANDOM,
+    Errors,
+    Payoff,
+    Solver,
+    find_drift,
+    left_sketch,
+    solver_of,
+)
 from lsketch.io.input_file import InputFile
 from lsketch.io.sketch_file import LearnedFor, load_learned
 from lsketch.sketches import Sketch, TwoSidedSketch

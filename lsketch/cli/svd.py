@@ -11,15 +11,14 @@ import jax
 from lsketch.cli.common import (
     Printout,
     check_extension,
-    describe_factors,
     each_matrix,
-    factors_facts,
+    factors_printout,
     read_options,
 )
 from lsketch.cli.sketch_reports import check_drift, load_sketch
 from lsketch.core.matrices import HostMatrix
 from lsketch.core.text import size_text
-from lsketch.io.one_pass import OnePass
+from lsketch.io.reading import OnePass
 from lsketch.io.result_file import write_factors
 from lsketch.io.writing.atomic import check_writable
 from lsketch.runtime.blas_threads import one_blas_thread
@@ -43,7 +42,7 @@ def run(arguments: Namespace) -> Printout:
     shortfalls: list[float] = []
 
     def solve_and_check(a: HostMatrix) -> tuple[LowRank, float]:
-        """The factors of `a` and its shortfall (see `evaluate/drift.py`), or 0 if it has none."""
+        """The factors of `a` and its shortfall (see `evaluate.py`), or 0 if it has none."""
         if not (learned_for and isinstance(saved.sketch, Sketch)):
             return saved.solve(a), 0.0
         # The drift limit is for the sketch as it was learned: at that rank, and with no guard.
@@ -63,11 +62,11 @@ def run(arguments: Namespace) -> Printout:
 
     with contextlib.closing(others):
         shapes = write_factors(arguments.out, each_result(), matrices)
-    facts = factors_facts(arguments.out, shapes, matrices.notes)
-    facts |= {"guarded": arguments.guard, "seconds": time.perf_counter() - start, "drift": None}
+    seconds = time.perf_counter() - start
+    facts = {"notes": matrices.notes, "guarded": arguments.guard, "seconds": seconds, "drift": None}
     if learned_for:
         facts |= check_drift(dict(enumerate(shortfalls)), learned_for.drift_limit, arguments.guard)
-    return Printout(facts, describe_factors(facts))
+    return factors_printout(arguments.out, shapes, facts)
 
 
 def _of_one_shape(matrices: OnePass, height: int) -> Iterator[HostMatrix]:

@@ -5,10 +5,10 @@ A file becomes matrices in four steps:
 1. `paths` expands what the user typed into a list of `InputFile`.
 2. A reader in `formats` or `tables` describes each array in a file as a `Stored`.
 3. `cut` divides each array into pieces: matrices, windows or blocks of rows.
-4. `reading`, `one_pass` or `samples` reads the pieces of all files in order, on demand.
+4. `reading` or `samples` reads the pieces of all files in order, on demand.
 
-`layout` records where the pieces lay in their source, so that `writing` can give results the
-source's shape. `sketch_file` saves and loads sketches.
+`layout` records where the pieces lay in their source, so that `result_file` and `writing` can give
+results the source's shape. `sketch_file` saves and loads sketches.
 """
 
 import lazy_loader

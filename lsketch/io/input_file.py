@@ -1,20 +1,30 @@
-"""The interface of a format's reader, which takes an `InputFile` and returns `Stored` arrays."""
+"""The interface of a format's reader, which takes an `InputFile` and returns `Stored` arrays.
+
+After the classes come the choice among a file's arrays, and the explanation of a reader's failure.
+"""
 
 import contextlib
 import dataclasses
+import dis
 import errno
+import fnmatch
 import functools
+import inspect
 import logging
-from collections.abc import Callable, Iterable, Iterator
+import math
+import re
+import sys
+import traceback
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from types import ModuleType
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from lsketch.core.extras import MissingExtraError
 from lsketch.core.read_options import ReadOptions
-from lsketch.core.text import printable, size_text
-from lsketch.io.failures import cause_of, software_fault
+from lsketch.core.text import listing, printable, size_text
 from lsketch.io.labels import Labels
 
 Index = tuple[int | slice, ...]
@@ -24,6 +34,12 @@ Read = Callable[[Iterable[Index]], Iterator[Any]]
 
 # These errors mean that the system is short of a resource, and not that the file is damaged.
 _MACHINE_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EMFILE, errno.ENFILE, errno.EAGAIN)
+
+_LONGEST_CAUSE = 200  # characters
+# No content of a file leads to these. The warnings are raised only where a filter asks for it.
+_NEVER_FROM_DATA = (ImportError, NameError, DeprecationWarning, FutureWarning)
+_WRONG_CALL = re.compile(r"(keyword|positional|keyword-only|required) argument")
+_FIX = "upgrade lsketch, or install the versions in its requirements.txt"
 
 
 class InputError(ValueError):
@@ -176,8 +192,7 @@ class InputFile:
 
     def check_numbers(self, dtype: np.dtype) -> None:
         """Refuses anything but real or complex numbers."""
-        if dtype.kind not in "biufc":
-            what = "Python objects, which are never unpickled" if dtype.hasobject else dtype
+        if what := other_kind(dtype):
             raise self.error(f"no matrix: it holds {what}. Save a plain array of numbers.")
 
     def loaded_whole(self, load: Callable[[], Any], array: Any = None) -> Read:
@@ -208,7 +223,7 @@ class InputFile:
         except Exception as error:  # the parsers share no base class for damaged input
             if fault := software_fault(error):
                 raise self.error(fault) from error
-            cause = cause_of(error)
+            cause = _cause_of(error)
             if isinstance(error, OSError) and error.errno in _MACHINE_ERRORS:
                 raise self.error(f"the system could not read it just now ({cause}).") from error
             if isinstance(error, NotImplementedError):
@@ -218,3 +233,142 @@ class InputFile:
             raise self.error(
                 f"it is damaged, or is not what its extension says ({cause})."
             ) from error
+
+
+# Choosing among the arrays of one file
+
+
+class Variable(NamedTuple):
+    """What a file's table of contents says of one array."""
+
+    shape: tuple[int, ...]
+    other_kind: str = ""
+    """A description of the contents if they are not numbers, and otherwise empty."""
+
+
+def other_kind(dtype: np.dtype) -> str:
+    """What an array of this type holds if not real or complex numbers, or else nothing."""
+    if dtype.hasobject:
+        return "Python objects, which are never unpickled"
+    return "" if dtype.kind in "biufc" else str(dtype)
+
+
+def choose_variables(file: InputFile, variables: Mapping[str, Variable]) -> list[str]:
+    """The names that match the option `variable`, or without it the name of the only matrix."""
+    if file.options.variable is None:
+        return [_only_matrix(file, variables)]
+    wanted = file.options.variable.removeprefix("/")
+    if wanted in variables:
+        chosen = [wanted]
+    else:
+        chosen = natural_order(name for name in variables if fnmatch.fnmatchcase(name, wanted))
+    if not chosen:
+        raise file.error(f"it has no variable {wanted}, but holds {_describe(variables)}.")
+    if others := {name: variables[name] for name in chosen if variables[name].other_kind}:
+        raise file.error(f"no matrix in {_describe(others)}. Save a plain array of numbers.")
+    return chosen
+
+
+def _only_matrix(file: InputFile, variables: Mapping[str, Variable]) -> str:
+    matrices = {name: variable for name, variable in variables.items() if _is_matrix(variable)}
+    if not matrices:
+        held = _describe(variables)
+        raise file.error(f"no matrix: it holds {held}. Save a plain array of numbers.")
+    first = next(iter(matrices))
+    if len(matrices) > 1:
+        say = file.options.say
+        raise file.error(
+            f"it has several variables: {_describe(matrices)}. Choose one with "
+            f"{say('variable', first)}, or all with {say('variable', '*')}."
+        )
+    if others := [name for name in variables if name != first]:
+        file.note(f"read {first}, and set aside {listing(others)}.")
+    return first
+
+
+def _is_matrix(variable: Variable) -> bool:
+    return not variable.other_kind and len(variable.shape) >= 2 and math.prod(variable.shape) > 1
+
+
+def _describe(variables: Mapping[str, Variable]) -> str:
+    if not variables:
+        return "nothing"
+    return listing(
+        f"{name} ({variable.other_kind or size_text(variable.shape)})"
+        for name, variable in variables.items()
+    )
+
+
+def natural_order(names: Iterable[str]) -> list[str]:
+    """Sorts with numbers by their value, so that frame2 comes before frame10."""
+
+    def key(name: str) -> tuple[list, str]:
+        parts = re.split(r"([0-9]+)", name.casefold())  # the numbers are at the odd places
+        return [int(part) if place % 2 else part for place, part in enumerate(parts)], name
+
+    return sorted(names, key=key)
+
+
+# Telling a fault of the software from damage to a file
+
+
+def _cause_of(error: Exception) -> str:
+    """The error's message, as one short line."""
+    one_line = " ".join(str(error).split())
+    return one_line.rstrip(".")[:_LONGEST_CAUSE] or type(error).__name__
+
+
+def software_fault(error: Exception) -> str | None:
+    """The cause and the fix if `error` may be the software's fault, and otherwise None.
+
+    A `TypeError` or an `AttributeError` is usually a mistake in a program, but parsers also raise
+    them on damaged files. Where the error does not show which it is, the text allows for both.
+    """
+    if not isinstance(error, (TypeError, AttributeError, *_NEVER_FROM_DATA)) or _is_refusal(error):
+        return None
+    cause = f"{type(error).__name__}{_in_package(error)}: {_cause_of(error)}"
+    if isinstance(error, _NEVER_FROM_DATA) or _is_wrong_interface(error):
+        return (
+            f"the software failed while reading it ({cause}). The likely cause is not the file, "
+            f"but a package's version: {_FIX}."
+        )
+    return (
+        f"reading it failed ({cause}). If other programs open it, the likely cause is a package's "
+        f"version: {_FIX}. Otherwise restore it from a copy."
+    )
+
+
+def _is_refusal(error: Exception) -> bool:
+    """Whether a `raise` statement of lsketch made a TypeError, as its checks of values do."""
+    last = error.__traceback__
+    while last and last.tb_next:
+        last = last.tb_next
+    return (
+        isinstance(error, TypeError)
+        and last is not None
+        and last.tb_frame.f_globals.get("__name__", "").startswith("lsketch.")
+        and dis.opname[last.tb_frame.f_code.co_code[last.tb_lasti]] == "RAISE_VARARGS"
+    )
+
+
+def _is_wrong_interface(error: Exception) -> bool:
+    """Whether a module or a class lacks a name, or a function does not take its arguments."""
+    if isinstance(error, AttributeError):
+        return isinstance(error.obj, (ModuleType, type))
+    return bool(_WRONG_CALL.search(str(error)))
+
+
+def _in_package(error: Exception) -> str:
+    """Words such as " in av 19.1.0", for the other package that lsketch was using, if any."""
+    names: list[str] = []
+    for frame, _ in traceback.walk_tb(error.__traceback__):
+        name = frame.f_globals.get("__name__")  # a frame of Cython has only its source's path
+        names += [name] if name else frame.f_code.co_filename.split("/")
+    if isinstance(error, AttributeError):
+        owner = inspect.getmodule(error.obj) or inspect.getmodule(type(error.obj))
+        names.append(getattr(owner, "__name__", ""))
+    for package in (name.partition(".")[0] for name in names):
+        version = getattr(sys.modules.get(package), "__version__", None)
+        if version and package != "lsketch" and package not in sys.stdlib_module_names:
+            return f" in {package} {version}"
+    return ""

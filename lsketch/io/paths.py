@@ -12,8 +12,7 @@ from lsketch.core.read_options import ReadOptions
 from lsketch.core.text import listing
 from lsketch.io.formats import precedence
 from lsketch.io.formats.envi import header_of
-from lsketch.io.input_file import InputFile, Shared
-from lsketch.io.variables import natural_order
+from lsketch.io.input_file import InputFile, Shared, natural_order
 
 Source: TypeAlias = str | os.PathLike | Sequence[str | os.PathLike]
 """A file, a folder or a glob pattern, or several of these."""

@@ -1,12 +1,14 @@
-"""Users' files as a lazy collection of matrices, or as the rows of one long matrix."""
+"""Users' files as a lazy collection of matrices, as the rows of one long matrix, or in one pass."""
 
 import bisect
+import dataclasses
 import itertools
 import math
 import operator
+import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
@@ -17,6 +19,7 @@ from lsketch.core.text import printable, size_text
 from lsketch.io.cut import BLOCK_BYTES, Cut, into_blocks, into_matrices, into_snapshots
 from lsketch.io.formats import open_arrays
 from lsketch.io.input_file import InputError, InputFile, Stored, check_real
+from lsketch.io.layout import Layout, layout_of_matrices
 from lsketch.io.paths import Source, find_files
 
 
@@ -48,7 +51,7 @@ def read_matrices(source: Source, **options: Any) -> "Matrices":
     """
     chosen = ReadOptions(**options)
     files = find_files(source, chosen)
-    cuts = cut_into_matrices(files)
+    cuts = _cut_into_matrices(files)
     return Matrices(files, cuts, chosen_places(cuts, chosen))
 
 
@@ -61,7 +64,7 @@ def chosen_places(cuts: list[Cut], options: ReadOptions) -> range:
     return range(0, count, options.stride)[: options.limit]
 
 
-def cut_into_matrices(files: list[InputFile]) -> list[Cut]:
+def _cut_into_matrices(files: list[InputFile]) -> list[Cut]:
     """A cut for each array in the files. Files beyond the option `limit` are not opened."""
     options = files[0].options
     if options.flatten:
@@ -114,7 +117,7 @@ def read_rows(source: Source, **options: Any) -> "Rows":
     return Rows(files, cuts)
 
 
-class OpenedFiles:
+class _OpenedFiles:
     """The base of `Matrices`, `Rows` and `OnePass`: opened files, and the cuts of their arrays."""
 
     def __init__(self, files: list[InputFile], cuts: list[Cut]) -> None:
@@ -140,7 +143,7 @@ class OpenedFiles:
         return list(self._files[0].shared.notes.values())
 
 
-class Matrices(OpenedFiles, Sequence):
+class Matrices(_OpenedFiles, Sequence):
     """The lazy sequence of NumPy or SciPy matrices that `read_matrices` returns.
 
     An integer index reads one matrix, while a slice or a list of indices gives another lazy
@@ -186,7 +189,7 @@ class Matrices(OpenedFiles, Sequence):
         return bisect.bisect_right(self._firsts, place) - 1
 
 
-class Rows(OpenedFiles):
+class Rows(_OpenedFiles):
     """The iterable of blocks of rows that `read_rows` returns. Each pass reads the files again."""
 
     def __iter__(self) -> Iterator[HostMatrix]:
@@ -261,6 +264,64 @@ def _joined(blocks: list[Any]) -> HostMatrix:
     if all(isinstance(block, np.ndarray) for block in blocks):
         return np.concatenate(blocks)
     return scipy.sparse.vstack(list(map(scipy.sparse.csr_array, blocks)), "csr")
+
+
+class _ReachedCut(NamedTuple):
+    """A cut that the pass has reached."""
+
+    first_index: int
+    """The index, in the whole pass, of the first matrix taken from the cut."""
+    cut: Cut
+    numbers: range
+    """The numbers, within the cut, of the pieces that the pass takes."""
+
+
+class OnePass(_OpenedFiles):
+    """The matrices of `read_matrices(source, **options)`, for a single pass in order.
+
+    A video is then not decoded to be counted. Do not write to the matrices: a video's frames are
+    the decoder's own buffers.
+
+    Attributes:
+        expected: The number of matrices. For a video it may be an estimate, from the packets.
+    """
+
+    def __init__(self, source: Source, **options: Any) -> None:
+        self._options = ReadOptions(**options)
+        files = find_files(source, self._options)
+        # To continue a stride into the next file, each file's count must be exact.
+        files[0].shared.may_guess_counts = len(files) == 1 or self._options.stride == 1
+        super().__init__(files, _cut_into_matrices(files))
+        self.expected = len(chosen_places(self._cuts, self._options))
+        self._reached: list[_ReachedCut] = []
+        self._dtype = ""
+
+    def __iter__(self) -> Iterator[HostMatrix]:
+        stride = self._options.stride
+        limit = self._options.limit or sys.maxsize
+        index = 0
+        pieces_before = 0
+        for cut in self._cuts:
+            readable = cut
+            if cut.stored.is_guessed:  # read on until the pages end
+                readable = dataclasses.replace(cut, starts=range(sys.maxsize))
+            first = -pieces_before % stride  # continues the stride of the previous cut
+            numbers = range(first, len(readable.starts), stride)[: limit - index]
+            self._reached.append(_ReachedCut(index, cut, numbers))
+            for a in readable.read(numbers):
+                self._dtype = a.dtype.name
+                yield a
+                index += 1
+            pieces_before += len(cut.starts)
+
+    def layout(self, count: int) -> Layout:
+        """The layout of the source, given the `count` of matrices that the pass has found."""
+        return dataclasses.replace(layout_of_matrices(self._cuts, count), dtype=self._dtype)
+
+    def origin(self, index: int) -> str:
+        """Where a matrix that the pass has reached comes from, for a message."""
+        reached = next(x for x in reversed(self._reached) if x.first_index <= index)
+        return reached.cut.origin(reached.numbers[index - reached.first_index])
 
 
 def stored_arrays(files: list[InputFile]) -> Iterator[tuple[InputFile, Stored]]:

@@ -18,13 +18,13 @@ from lsketch.core.extras import import_extra
 from lsketch.core.matrices import as_dense, working_dtype
 from lsketch.core.read_options import ReadOptions, option_fields
 from lsketch.core.text import listing, size_text
-from lsketch.io.formats.netcdf.reader import read_header, read_whole
+from lsketch.io.formats.netcdf import read_header, read_whole
 from lsketch.io.formats.numpy_files import open_member, read_member
 from lsketch.io.input_file import InputFile
 from lsketch.io.labels import Labelled
 from lsketch.io.layout import Layout
-from lsketch.io.one_pass import OnePass
 from lsketch.io.paths import Source
+from lsketch.io.reading import OnePass
 from lsketch.io.samples import Samples
 from lsketch.io.writing.atomic import atomic_write, check_writable
 from lsketch.io.writing.netcdf import NETCDF_SUFFIXES, add_array, netcdf4, new_dataset

@@ -1,5 +1,6 @@
 """A sketch, or a stream's state, as one .npz file. See docs/reference/file-format.md."""
 
+import dataclasses
 import functools
 import os
 import zipfile
@@ -7,14 +8,15 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
+from lsketch.backend.transfer import to_float
 from lsketch.core.checks import check_count, check_number
 from lsketch.core.read_options import MAX_BYTES, ReadOptions
-from lsketch.io.failures import software_fault
 from lsketch.io.formats.numpy_files import read_member
-from lsketch.io.input_file import InputError, InputFile
-from lsketch.io.stream_arrays import arrays_of_summary, build_summary
+from lsketch.io.input_file import InputError, InputFile, software_fault
 from lsketch.io.writing.atomic import atomic_write
 from lsketch.sketches.base import Sketch
 from lsketch.sketches.dense import DenseSketch
@@ -24,12 +26,13 @@ from lsketch.sketches.sparse import SparseSketch
 from lsketch.sketches.stacked import parts_of, stack
 from lsketch.sketches.two_sided import TwoSidedSketch, check_two_sided, from_parts
 from lsketch.stream.centered import CenteredDirections
+from lsketch.stream.interface import init
 from lsketch.stream.summary import Summary
 
 FORMAT_VERSION = 2
 
 
-class _Kind(NamedTuple):
+class _SketchKind(NamedTuple):
     """A class of sketch, and the arguments of its constructor, which are also its attributes."""
 
     cls: Callable[..., Sketch]
@@ -37,12 +40,13 @@ class _Kind(NamedTuple):
 
 
 _KINDS = {
-    "sparse": _Kind(SparseSketch, ("positions", "values", "size")),
-    "dense": _Kind(DenseSketch, ("matrix",)),
-    "sample": _Kind(RowSample, ("indices", "weights", "n")),
-    "hadamard": _Kind(HadamardSketch, ("rows", "scales")),
+    "sparse": _SketchKind(SparseSketch, ("positions", "values", "size")),
+    "dense": _SketchKind(DenseSketch, ("matrix",)),
+    "sample": _SketchKind(RowSample, ("indices", "weights", "n")),
+    "hadamard": _SketchKind(HadamardSketch, ("rows", "scales")),
 }
 _SIDES = ("left", "right", "inner_left", "inner_right")
+_OPTIONAL = ("rounding",)  # a file may lack these fields of a state, which then stay as at first
 
 
 class LearnedFor(NamedTuple):
@@ -86,7 +90,7 @@ def save_learned(path: str | os.PathLike, sketch: Any, learned_for: LearnedFor |
         for side, part in zip(_SIDES, sketch.parts, strict=True):
             arrays |= _arrays_of(part, f"{side}_")
     elif isinstance(sketch, Summary):
-        arrays |= {"kinds": ["stream"], **arrays_of_summary(sketch)}
+        arrays |= {"kinds": ["stream"], **_arrays_of_summary(sketch)}
     else:
         arrays |= _arrays_of(sketch, "")
 
@@ -198,7 +202,7 @@ def _build(read: Callable[..., np.ndarray]) -> Sketch | TwoSidedSketch | Summary
     if version > FORMAT_VERSION:
         raise _NewerFormatError(version)
     if read("kinds").tolist() == ["stream"]:
-        return build_summary(read, center=version > 1 and read("center").item())
+        return _build_summary(read, center=version > 1 and read("center").item())
     if read("kinds").tolist() != ["two_sided"]:
         return _build_stack(read, "")
     parts = [_build_stack(read, f"{side}_") for side in _SIDES]
@@ -216,3 +220,39 @@ def _build_stack(read: Callable[[str], np.ndarray], prefix: str) -> Sketch:
         arguments = [read(f"{prefix}{field}_{index}") for field in fields]
         parts.append(cls(*arguments))
     return stack(*parts)
+
+
+def _arrays_of_summary(state: Summary) -> dict[str, np.ndarray]:
+    """Every field of the state as an array, under the field's name."""
+    fields = dataclasses.fields(state)
+    arrays = {field.name: np.asarray(getattr(state, field.name)) for field in fields}
+    if isinstance(state, CenteredDirections):
+        arrays["center"] = np.asarray(True)
+    return arrays
+
+
+def _build_summary(read: Callable[..., np.ndarray], center: bool) -> Summary:
+    """Rebuilds a state from the arrays that `read(name)` gives, and refuses inconsistent ones."""
+    rows = to_float(read("rows"), "rows")
+    size = read("size").item()
+    if rows.ndim != 2 or not 0 < size <= len(rows):
+        raise ValueError(f"rows has the shape {rows.shape}, which does not fit the size {size}")
+    method = read("method").item()
+    start = functools.partial(init, method=method, size=size, width=rows.shape[1], dtype=rows.dtype)
+    plain = start(jax.random.key(0))  # shows which options the method has
+    options = {name: read(name).item() for name in ("alpha", "nonzeros") if hasattr(plain, name)}
+    state = start(jax.random.key(0), center=center, **options)
+
+    def restore(path: tuple, blank: jax.Array) -> jax.Array:
+        name = path[0].name
+        array = read(name, np.asarray(blank)) if name in _OPTIONAL else read(name)
+        if (array.shape, array.dtype.kind) != (blank.shape, blank.dtype.kind):
+            raise ValueError(f"{name} must be {blank.dtype} of shape {blank.shape}")
+        if array.dtype.kind == "f":
+            return jnp.asarray(to_float(array, name), blank.dtype)
+        return jnp.asarray(array, blank.dtype)
+
+    state = jax.tree.map_with_path(restore, state)
+    if not state._is_consistent():
+        raise ValueError("its counters do not fit its rows")
+    return state

@@ -1,1 +1,1 @@
-"""Threads, signals, BLAS's thread count, Dask tasks, meshes and compiler options."""
+"""Threads, signals, BLAS's thread count, timing, Dask tasks, meshes and compiler options."""

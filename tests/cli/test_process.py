@@ -127,7 +127,7 @@ from lsketch.io import example_matrices, formats, read_matrices, read_rows, tabl
 for package in (formats, tables):
     for module in pkgutil.walk_packages(package.__path__, package.__name__ + "."):
         importlib.import_module(module.name)
-assert "lsketch.io.formats.tiff.stack" in sys.modules and "jax" not in sys.modules
+assert "lsketch.io.formats.tiff" in sys.modules and "jax" not in sys.modules
 """
     assert subprocess.run([sys.executable, "-c", program]).returncode == 0
 

@@ -91,7 +91,7 @@ def test_matrices_can_be_pickled_without_their_numbers(tmp_path, monkeypatch):
 
 
 def test_no_formats_library_is_imported_before_its_file_is_read():
-    program = "import sys, lsketch.io.one_pass; print(*sys.modules)"
+    program = "import sys, lsketch.io.reading; print(*sys.modules)"
     imported = subprocess.check_output([sys.executable, "-c", program], text=True).split()
     libraries = "av PIL tifffile h5py netCDF4 xarray nibabel spectral pyarrow openpyxl scipy.io"
     assert set(libraries.split()).isdisjoint(imported)

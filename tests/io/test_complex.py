@@ -10,7 +10,7 @@ import tifffile
 from spectral.io import envi
 
 from lsketch.io import read_matrices, read_rows
-from lsketch.io.one_pass import OnePass
+from lsketch.io.reading import OnePass
 
 A = (np.arange(1, 1201) * (1 - 0.5j)).reshape(40, 30)
 

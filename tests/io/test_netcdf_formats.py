@@ -9,7 +9,7 @@ import pytest
 
 from lsketch.core.read_options import ReadOptions
 from lsketch.io import read_matrices
-from lsketch.io.formats.netcdf.reader import read_header
+from lsketch.io.formats.netcdf import read_header
 from lsketch.io.input_file import InputFile
 from lsketch.io.writing.netcdf import netcdf4
 

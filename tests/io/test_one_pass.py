@@ -9,7 +9,7 @@ import pytest
 
 from lsketch.io import read_matrices
 from lsketch.io.formats import video
-from lsketch.io.one_pass import OnePass
+from lsketch.io.reading import OnePass
 from lsketch.io.writing.stacked_arrays import StackedArrays
 from tests.reference import normal
 from tests.videos import moving_frames, write_video

@@ -8,7 +8,7 @@ import pytest
 from PIL import Image, ImageOps
 
 from lsketch.io import example_matrices, examples, matrix_to_frame, read_matrices
-from lsketch.io.one_pass import OnePass
+from lsketch.io.reading import OnePass
 from tests.videos import moving_frames, write_video
 
 pytestmark = pytest.mark.quick

@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from lsketch.runtime import cpu_limits
+from lsketch.runtime import threads
 from lsketch.runtime.threads import cores, using_cores
 
 V1, V2 = "cgroup cgroup rw,cpu,cpuacct", "cgroup2 cgroup2 rw"
@@ -13,12 +13,12 @@ V1, V2 = "cgroup cgroup rw,cpu,cpuacct", "cgroup2 cgroup2 rw"
 
 @pytest.fixture(autouse=True)
 def _seven_cores(tmp_path, monkeypatch):
-    monkeypatch.setattr(cpu_limits, "_PROCESS", tmp_path)
+    monkeypatch.setattr(threads, "_PROCESS", tmp_path)
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(7)), raising=False)
     monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
-    cpu_limits.cpu_limit.cache_clear()
+    threads.cpu_limit.cache_clear()
     yield
-    cpu_limits.cpu_limit.cache_clear()
+    threads.cpu_limit.cache_clear()
 
 
 def mount(folder, kind, groups, files, root="/"):

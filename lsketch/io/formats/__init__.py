@@ -23,8 +23,8 @@ To add a format:
    the table of docs/guide/files.md.
 
 `nifti.py` is a reader that reads a stack piece by piece, and loads an optional package with
-`import_extra`. For a file of several arrays, call `choose_variables` from `io/variables.py`. For a
-table with a header and labels, follow `io/tables/delimited.py`.
+`import_extra`. For a file of several arrays, call `choose_variables`. For a table with a header
+and labels, follow `io/tables/delimited.py`.
 """
 
 import importlib
@@ -39,7 +39,7 @@ from lsketch.io.formats.envi import (
     open_envi,
 )
 from lsketch.io.input_file import InputFile, Stored
-from lsketch.io.text import DECOMPRESSORS
+from lsketch.io.text_lines import DECOMPRESSORS
 
 Reader = Callable[[InputFile], list[Stored]]
 
@@ -55,7 +55,7 @@ open_video = _reader("formats.video", "open_video")
 def _open_picture(file: InputFile) -> list[Stored]:
     """Opens a picture as TIFF or through Pillow, by its first bytes: extensions often lie."""
     if file.starts_with(b"II", b"MM"):
-        return _reader("formats.tiff.stack", "open_tiff")(file)
+        return _reader("formats.tiff", "open_tiff")(file)
     return _reader("formats.images", "open_image")(file)
 
 
@@ -77,7 +77,7 @@ def _open_pair(file: InputFile) -> list[Stored]:
 _PLAIN_TEXT = ("txt", "dat")
 _NO_DATA = ("readme", "license", "licence")  # how the names of such text files start
 
-# Formats that may also be compressed, as in .csv.gz. `read_lines` in `io/text.py` inflates them.
+# Formats that may also be compressed, as in .csv.gz. `io/text_lines.py` inflates them.
 _TEXT: dict[str, Reader] = {
     **dict.fromkeys(
         ("csv", "tsv", "tab", *_PLAIN_TEXT), _reader("tables.delimited", "open_delimited")
@@ -98,7 +98,7 @@ _BINARY: dict[str, Reader] = {
 }
 # Formats that count as data in a folder only if no other format does: see `precedence`.
 _SPECIALISED: dict[str, Reader] = {
-    **dict.fromkeys(("nc", "nc4", "cdf"), _reader("formats.netcdf.reader", "open_netcdf")),
+    **dict.fromkeys(("nc", "nc4", "cdf"), _reader("formats.netcdf", "open_netcdf")),
     **dict.fromkeys(("nii", "nii.gz"), _reader("formats.nifti", "open_nifti")),
     **dict.fromkeys(("hdr", "img", "bsq", "bil", "bip"), _open_pair),
     **dict.fromkeys(("parquet", "pq"), _reader("tables.parquet", "open_parquet")),

@@ -13,10 +13,9 @@ import scipy
 
 from lsketch.core.extras import import_extra
 from lsketch.core.text import listing, size_text
-from lsketch.io.formats.cf import Decoder, decoder_of
 from lsketch.io.formats.numpy_files import checked_csr
-from lsketch.io.input_file import Index, InputFile, Stored
-from lsketch.io.variables import Variable, choose_variables
+from lsketch.io.formats.packing import Decoder, decoder_of
+from lsketch.io.input_file import Index, InputFile, Stored, Variable, choose_variables
 
 MATLAB_NUMBERS = {"double": 8, "single": 4, "logical": 1} | {
     f"{sign}int{bits}": bits // 8 for sign in ("", "u") for bits in (8, 16, 32, 64)

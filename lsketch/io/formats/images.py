@@ -3,25 +3,23 @@
 import contextlib
 import functools
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from lsketch.core.extras import import_extra
-from lsketch.io.formats.orientation import (
-    AS_STORED,
-    ORIENTATION_TAG,
-    orientation_to_apply,
-    turned,
-    turned_size,
-)
 from lsketch.io.input_file import Index, InputFile, Read, Stored
 from lsketch.runtime.quiet import warnings_ignored
+
+BYTES_PER_PIXEL = 8  # assumed when a picture is checked against max_bytes
 
 _FORMATS = ("PNG", "JPEG", "TIFF", "BMP", "GIF", "WEBP")  # Pillow would run Ghostscript for others
 # Pillow's modes for grey pictures.
 _GREY = ("1", "L", "I", "F", "I;16", "I;16L", "I;16B", "I;16N")
 _MPO_ENTRIES = 0xB002  # the tag that lists the pictures of a multi-picture JPEG
+
+ORIENTATION_TAG = 274
+AS_STORED = 1
 
 
 def frame_to_matrix(frame: np.ndarray) -> np.ndarray:
@@ -51,7 +49,7 @@ def matrix_to_frame(matrix: np.ndarray) -> np.ndarray:
 def open_image(file: InputFile) -> list[Stored]:
     """A matrix for each page: its pixels if it is grey, and `frame_to_matrix` if in colour."""
     with _open(file) as image:
-        _check_size(file, image)
+        check_size(file, image)
         orientation = orientation_to_apply(file, _orientation(image))
         height, width = turned_size(image.height, image.width, orientation)
         is_grey = image.mode in _GREY or image.mode == "LA"  # LA is grey with transparency
@@ -125,7 +123,7 @@ def _read(
         @functools.lru_cache(maxsize=1)  # Pillow forgets a page's bit depth once it is loaded
         def pixels_of(page: int) -> np.ndarray:
             image.seek(page)
-            _check_size(file, image)
+            check_size(file, image)
             if not file.options.bands:
                 return _as_shown(file, image)
             if image.mode != first_mode:
@@ -157,8 +155,10 @@ def _open(file: InputFile) -> Iterator[Any]:
         yield image
 
 
-def _check_size(file: InputFile, image: Any) -> None:
-    file.check_bytes(8 * image.width * image.height, f"a page of {image.height} x {image.width}")
+def check_size(file: InputFile, picture: Any, kind: str = "page") -> None:
+    """Checks a picture of Pillow or of PyAV against `max_bytes`, before it is decoded."""
+    size = f"a {kind} of {picture.height} x {picture.width}"
+    file.check_bytes(BYTES_PER_PIXEL * picture.height * picture.width, size)
 
 
 def _as_shown(file: InputFile, image: Any) -> np.ndarray:
@@ -196,3 +196,70 @@ def _low_bytes(file: InputFile, page: int) -> np.ndarray:
         image.seek(page)
         image.tile = [tile._replace(args=tile.args.replace(";16B", ";16L")) for tile in image.tile]
         return np.asarray(image)
+
+
+# Pictures that are stored turned or mirrored. The codes are those of EXIF and TIFF.
+
+
+class _Turn(NamedTuple):
+    """How to show stored pixels: swap the axes if `is_swapped`, then step by `down` and `across`.
+
+    A step of -1 reverses its axis. `words` describes the turn in a note.
+    """
+
+    is_swapped: bool
+    down: int
+    across: int
+    words: str
+
+
+_TURNS = {
+    2: _Turn(False, 1, -1, "mirrored left to right"),
+    3: _Turn(False, -1, -1, "turned by 180 degrees"),
+    4: _Turn(False, -1, 1, "mirrored top to bottom"),
+    5: _Turn(True, 1, 1, "mirrored along its diagonal"),
+    6: _Turn(True, 1, -1, "turned clockwise by 90 degrees"),
+    7: _Turn(True, -1, -1, "mirrored along its other diagonal"),
+    8: _Turn(True, -1, 1, "turned anticlockwise by 90 degrees"),
+}
+
+
+def orientation_to_apply(file: InputFile, code: int) -> int:
+    """The file's `code` with the option `upright`. Otherwise `AS_STORED`, noting any turn."""
+    if file.options.upright:
+        return code
+    if code in _TURNS:
+        file.note(
+            f"read it as stored, but a viewer shows it {_TURNS[code].words}; "
+            f"{file.options.say('upright', True)} does that too."
+        )
+    return AS_STORED
+
+
+def turned(pixels: np.ndarray, code: int) -> np.ndarray:
+    """Pixels of shape (height, width, ...), turned as the orientation `code` says."""
+    if code not in _TURNS:
+        return pixels
+    turn = _TURNS[code]
+    if turn.is_swapped:
+        pixels = pixels.swapaxes(0, 1)
+    return pixels[:: turn.down, :: turn.across]
+
+
+def turned_size(height: int, width: int, code: int) -> tuple[int, int]:
+    """The height and the width of what `turned` gives."""
+    return (width, height) if code in _TURNS and _TURNS[code].is_swapped else (height, width)
+
+
+def orientation_of_display_matrix(entries: bytes) -> int | None:
+    """The code for a video's display matrix, or None if that turns by no multiple of 90 degrees."""
+    signs = np.sign(np.frombuffer(entries, np.int32)).reshape(3, 3)
+    (x_to_x, x_to_y), (y_to_x, y_to_y) = signs[:2, :2].tolist()
+    if (x_to_x or y_to_y) and (x_to_y or y_to_x):
+        return None
+    is_swapped = x_to_y != 0
+    down, across = (x_to_y, y_to_x) if is_swapped else (y_to_y, x_to_x)
+    for code, turn in _TURNS.items():
+        if (turn.is_swapped, turn.down, turn.across) == (is_swapped, down, across):
+            return code
+    return AS_STORED

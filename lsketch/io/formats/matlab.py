@@ -11,8 +11,7 @@ import scipy  # scipy.io loads on first use: importing it sets an environment va
 from lsketch.core.text import size_text
 from lsketch.io.formats.hdf5 import MATLAB_NUMBERS, open_hdf5
 from lsketch.io.formats.numpy_files import checked_csr
-from lsketch.io.input_file import InputFile, Stored
-from lsketch.io.variables import Variable, choose_variables
+from lsketch.io.input_file import InputFile, Stored, Variable, choose_variables
 
 # The major numbers that SciPy gives these versions of the format.
 _VERSION_4 = 0

@@ -12,7 +12,7 @@ import scipy  # scipy.io loads on first use: importing it sets an environment va
 
 from lsketch.core.text import listing, size_text
 from lsketch.io.input_file import InputFile, Stored
-from lsketch.io.text import read_lines
+from lsketch.io.text_lines import read_lines
 
 _BANNER = re.compile(r"%%?matrixmarket\s+matrix\s+(coordinate|array)\s+(\w+)\s+([\w-]+)")
 _REAL = r"(?:[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|[-+]?nan|[-+]?inf)"
@@ -24,7 +24,7 @@ _VALUES = {
 }
 
 
-class _Header(NamedTuple):
+class _MatrixMarketHeader(NamedTuple):
     """The three words of the banner, the shape, and the number of entries that the file lists."""
 
     layout: str
@@ -48,7 +48,7 @@ def _numbered_lines(file: InputFile) -> Iterator[tuple[int, str]]:
     yield from ((number, line) for number, line in filled if not line.startswith("%"))
 
 
-def _read_header(file: InputFile, lines: Iterator[tuple[int, str]]) -> _Header:
+def _read_header(file: InputFile, lines: Iterator[tuple[int, str]]) -> _MatrixMarketHeader:
     _, first_line = next(lines, (0, ""))
     banner = _BANNER.fullmatch(first_line)
     if not banner:
@@ -73,7 +73,7 @@ def _read_header(file: InputFile, lines: Iterator[tuple[int, str]]) -> _Header:
     else:
         file.check_bytes(itemsize * height * width, f"a matrix of {size_text((height, width))}")
         entries = _dense_entries(height, width, symmetry)
-    return _Header(layout, field, symmetry, (height, width), entries)
+    return _MatrixMarketHeader(layout, field, symmetry, (height, width), entries)
 
 
 def _dense_entries(height: int, width: int, symmetry: str) -> int:
@@ -85,7 +85,7 @@ def _dense_entries(height: int, width: int, symmetry: str) -> int:
     return height * (height + 1) // 2
 
 
-def _entry_pattern(header: _Header) -> str:
+def _entry_pattern(header: _MatrixMarketHeader) -> str:
     value = f"(?:{_VALUES[header.field]})"
     if header.layout == "array":
         return value
@@ -94,7 +94,7 @@ def _entry_pattern(header: _Header) -> str:
     return rf"\d+\s+\d+\s+{value}"
 
 
-def _header_text(header: _Header) -> str:
+def _header_text(header: _MatrixMarketHeader) -> str:
     sizes = list(header.shape)
     if header.layout == "coordinate":
         sizes.append(header.entries)

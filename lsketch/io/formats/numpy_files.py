@@ -10,13 +10,20 @@ import numpy as np
 import scipy
 
 from lsketch.core.text import size_text
-from lsketch.io.input_file import Index, InputFile, Read, Stored
-from lsketch.io.variables import Variable, choose_variables
+from lsketch.io.input_file import (
+    Index,
+    InputFile,
+    Read,
+    Stored,
+    Variable,
+    choose_variables,
+    other_kind,
+)
 
 _SMALL_BYTES = 2**26  # a smaller member is read whole, so its checksum is verified first
 
 
-class _Header(NamedTuple):
+class _NpyHeader(NamedTuple):
     """The header of a .npy array. Its numbers begin at the byte `start`."""
 
     shape: tuple[int, ...]
@@ -37,7 +44,9 @@ def open_npy(file: InputFile) -> list[Stored]:
     return [Stored(header.shape, functools.partial(_read_npy, file, header), header.dtype.itemsize)]
 
 
-def _read_npy(file: InputFile, header: _Header, indices: Iterable[Index]) -> Iterator[np.ndarray]:
+def _read_npy(
+    file: InputFile, header: _NpyHeader, indices: Iterable[Index]
+) -> Iterator[np.ndarray]:
     for index in indices:
         array = np.memmap(file.path, header.dtype, "r", header.start, header.shape, header.order)
         yield array[index]
@@ -55,7 +64,7 @@ def open_npz(file: InputFile) -> list[Stored]:
         if {"format", "shape", "data"} <= headers.keys():
             return [_sparse(file, archive, headers)]
     variables = {
-        name: Variable(header.shape, _other_kind(header.dtype)) for name, header in headers.items()
+        name: Variable(header.shape, other_kind(header.dtype)) for name, header in headers.items()
     }
     return [_member(file, name, headers[name]) for name in choose_variables(file, variables)]
 
@@ -77,32 +86,22 @@ def open_member(file: InputFile, name: str) -> Stored:
         return _member(file, name, _member_header(file, archive, name))
 
 
-def _read_header(file: InputFile, stream: IO[bytes], length: int) -> _Header:
+def _read_header(file: InputFile, stream: IO[bytes], length: int) -> _NpyHeader:
     is_old = np.lib.format.read_magic(stream) == (1, 0)
     parse = np.lib.format.read_array_header_1_0 if is_old else np.lib.format.read_array_header_2_0
     shape, is_fortran, dtype = parse(stream)
-    header = _Header(shape, "F" if is_fortran else "C", dtype, stream.tell())
-    is_cut_short = header.start + header.nbytes > length and not dtype.hasobject
-    if is_cut_short or any(extent < 0 for extent in shape):
-        raise file.error(
-            f"it is cut short or damaged: its header claims {size_text(shape)} entries "
-            f"({header.nbytes:,} bytes), but it has {length:,} bytes."
-        )
+    header = _NpyHeader(shape, "F" if is_fortran else "C", dtype, stream.tell())
+    # The length of a pickle does not follow from the header.
+    file.check_length(shape, 0 if dtype.hasobject else header.start + header.nbytes, length)
     return header
 
 
-def _member_header(file: InputFile, archive: zipfile.ZipFile, name: str) -> _Header:
+def _member_header(file: InputFile, archive: zipfile.ZipFile, name: str) -> _NpyHeader:
     with archive.open(f"{name}.npy") as stream:
         return _read_header(file, stream, archive.getinfo(f"{name}.npy").file_size)
 
 
-def _other_kind(dtype: np.dtype) -> str:
-    if dtype.hasobject:
-        return "Python objects, which are never unpickled"
-    return "" if dtype.kind in "biufc" else str(dtype)
-
-
-def _member(file: InputFile, name: str, header: _Header) -> Stored:
+def _member(file: InputFile, name: str, header: _NpyHeader) -> Stored:
     """A member of an archive, to be loaded whole if it is small, and otherwise read in pieces."""
     file.check_numbers(header.dtype)
     read_whole = file.loaded_whole(functools.partial(_load_member, file, name))
@@ -118,7 +117,7 @@ def _load_member(file: InputFile, name: str) -> np.ndarray:
 
 
 def _read_in_pieces(
-    file: InputFile, name: str, header: _Header, read_whole: Read, indices: Iterable[Index]
+    file: InputFile, name: str, header: _NpyHeader, read_whole: Read, indices: Iterable[Index]
 ) -> Iterator[np.ndarray]:
     with zipfile.ZipFile(file.path) as archive, archive.open(f"{name}.npy") as stream:
         for index in indices:
@@ -126,7 +125,7 @@ def _read_in_pieces(
             yield next(read_whole([index])) if piece is None else piece
 
 
-def _read_ahead(stream: IO[bytes], header: _Header, index: Index) -> np.ndarray | None:
+def _read_ahead(stream: IO[bytes], header: _NpyHeader, index: Index) -> np.ndarray | None:
     """The piece at `index`, or None unless it is one run of bytes ahead of the stream's position.
 
     A compressed stream can go back only by inflating again from its start.
@@ -150,7 +149,7 @@ def _read_ahead(stream: IO[bytes], header: _Header, index: Index) -> np.ndarray 
     return piece if header.order == "C" else piece.T
 
 
-def _sparse(file: InputFile, archive: zipfile.ZipFile, headers: dict[str, _Header]) -> Stored:
+def _sparse(file: InputFile, archive: zipfile.ZipFile, headers: dict[str, _NpyHeader]) -> Stored:
     shape = tuple(map(int, read_member(file, archive, "shape")))
     data = headers["data"]
     file.check_numbers(data.dtype)

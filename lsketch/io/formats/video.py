@@ -11,13 +11,7 @@ from typing import Any
 import numpy as np
 
 from lsketch.core.extras import import_extra
-from lsketch.io.formats.images import frame_to_matrix
-from lsketch.io.formats.orientation import (
-    AS_STORED,
-    orientation_of_display_matrix,
-    orientation_to_apply,
-    turned,
-)
+from lsketch.io.formats import images
 from lsketch.io.input_file import Index, InputFile, Stored
 from lsketch.io.labels import Labels
 
@@ -26,7 +20,6 @@ from lsketch.io.labels import Labels
 _CONTAINERS = "mov,matroska,avi,mpeg,mpegts,mpegvideo,asf"
 # Colour spaces that FFmpeg may fail to convert, by their numbers in ITU-T H.273.
 _RARE_COLOUR_SPACES = {8: "YCgCo", 10: "BT.2020 with constant luminance", 14: "ICtCp"}
-_BYTES_PER_PIXEL = 8  # assumed when a frame is checked against max_bytes
 _PIXELS_OF_8K = 8192 * 4352
 _SLACK_SECONDS = 0.5  # a header may overstate the duration by this and two frames, without a note
 
@@ -84,7 +77,7 @@ def _read(
             if frame is None or frame.is_corrupt:
                 raise file.error(f"frame {wanted} is damaged: stop before it, or re-encode.")
             next_number = wanted + 1
-            _check_size(file, frame)
+            images.check_size(file, frame, "frame")
             yield _matrix(file, frame, converter, orientation)
 
 
@@ -93,7 +86,7 @@ def _open(file: InputFile, **decoding: str) -> Iterator[Any]:
     av = import_extra("av", "video")
     # FFmpeg reports a frame above max_pixels as damage. So its limit is set above our own check,
     # and only catches frames that grow midway.
-    most_pixels = max(2 * file.options.max_bytes // _BYTES_PER_PIXEL, _PIXELS_OF_8K)
+    most_pixels = max(2 * file.options.max_bytes // images.BYTES_PER_PIXEL, _PIXELS_OF_8K)
     limit = {"max_pixels": str(min(most_pixels, 2**31 - 1))}
     # A title may be in any code page. PyAV 19 allows for that itself, and has no such option.
     leniency = {"metadata_errors": "replace"} if av.__version__.startswith("18.") else {}
@@ -105,14 +98,9 @@ def _open(file: InputFile, **decoding: str) -> Iterator[Any]:
         ) as video,
     ):
         stream = _best_stream(file, video)
-        _check_size(file, stream.codec_context)
+        images.check_size(file, stream.codec_context, "frame")
         stream.codec_context.options = limit | decoding
         yield stream
-
-
-def _check_size(file: InputFile, picture: Any) -> None:
-    size = f"a frame of {picture.height} x {picture.width}"
-    file.check_bytes(_BYTES_PER_PIXEL * picture.height * picture.width, size)
 
 
 def _best_stream(file: InputFile, video: Any) -> Any:
@@ -141,14 +129,18 @@ def _best_stream(file: InputFile, video: Any) -> Any:
 
 def _orientation(file: InputFile, frame: Any) -> int:
     display = frame.side_data.get("DISPLAYMATRIX")
-    code = AS_STORED if display is None else orientation_of_display_matrix(bytes(display))
+    code = (
+        images.AS_STORED
+        if display is None
+        else images.orientation_of_display_matrix(bytes(display))
+    )
     if code is not None:
-        return orientation_to_apply(file, code)
+        return images.orientation_to_apply(file, code)
     slant = f"a player turns it by {frame.rotation} degrees, which is no multiple of 90"
     if file.options.upright:
         raise file.error(f"{slant}: leave {file.options.say('upright', True)} out.")
     file.note(f"read it as stored, but {slant}.")
-    return AS_STORED
+    return images.AS_STORED
 
 
 def _frames(file: InputFile, stream: Any) -> Iterator[Any]:
@@ -186,4 +178,4 @@ def _matrix(file: InputFile, frame: Any, converter: Any, orientation: int) -> np
         raise file.error(
             f"FFmpeg cannot convert its colour space ({space}) to RGB: export it as BT.709."
         ) from None
-    return frame_to_matrix(turned(rgb.to_ndarray(), orientation))
+    return images.frame_to_matrix(images.turned(rgb.to_ndarray(), orientation))

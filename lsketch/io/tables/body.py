@@ -5,17 +5,25 @@ import functools
 import re
 import tempfile
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 
 from lsketch.core.text import listing
 from lsketch.io.input_file import Index, InputFile, Stored
-from lsketch.io.tables.cells import Kind, Typed, any_value, kind_of, parse, parse_quickly
-from lsketch.io.tables.columns import choose_columns
-from lsketch.io.tables.decimal_mark import find_decimal
-from lsketch.io.tables.layout import TableLayout, find_layout
-from lsketch.io.tables.rows import Row, Table, sample_of, without_footer
+from lsketch.io.tables.rows import (
+    Kind,
+    Row,
+    Table,
+    Typed,
+    any_value,
+    kind_of,
+    parse,
+    parse_quickly,
+    sample_of,
+    without_footer,
+)
+from lsketch.io.tables.table_layout import TableLayout, find_layout
 
 # The label of a row that sums up the table.
 _SUMMARY = re.compile(r"(grand |sub)?totals?:?|sum|summe|gesamt|mean|average")
@@ -29,7 +37,7 @@ _FOOTER = "a total or a remark under the table"
 def read_table(file: InputFile, table: Table) -> Stored:
     """A table's numbers. All rows are parsed here, so that any error comes before work starts."""
     sample = sample_of(without_footer(table.rows(), file.options.skip_footer))
-    layout = choose_columns(file, table, find_layout(file, table, sample), sample)
+    layout = find_layout(file, table, sample)
     load = functools.partial(_load, file, table, layout)
     spool = load()
     names = tuple(layout.names[column] for column in layout.columns) if layout.names else ()
@@ -100,7 +108,7 @@ def _load_rows(file: InputFile, table: Table, layout: TableLayout) -> _Spool:
 
     @functools.cache  # lazy, since it may take a pass, which a table of typed numbers never needs
     def decimal() -> str:
-        return find_decimal(file, table.delimiter, body(), layout.columns)
+        return _find_decimal(file, table.delimiter, body(), layout.columns)
 
     spool = _Spool(len(layout.columns))
     for row in _data_rows(file, table, layout, body()):
@@ -274,3 +282,47 @@ def _suggested_options(file: InputFile, layout: TableLayout, row: Row, usual: st
             usual += f", {say('header', True)}"
         return f"{usual} or {say('skip_rows', row.line)}."
     return f"{usual} or, for the last rows, {say('skip_footer')}"
+
+
+def _find_decimal(
+    file: InputFile, delimiter: str | None, rows: Iterable[Row], columns: Sequence[int]
+) -> str:
+    """The decimal mark: the option `decimal`, or that of the first unambiguous number.
+
+    "1,5" is unambiguous, while "1,234" can be read with either mark. If all numbers with a mark are
+    ambiguous, the usual mark is assumed where it is plausible: a comma between semicolons, and
+    otherwise a point. Failing that, an error asks for the option.
+    """
+    if file.options.decimal:
+        return file.options.decimal
+    usual = "," if delimiter == ";" else "."
+    has_integers = False
+    doubts: dict[str, tuple[int, str]] = {}  # for each mark, the first ambiguous line and cell
+    for row in rows:
+        cells = [row.cells[column] for column in columns if column < len(row.cells)]
+        cells = [cell for cell in cells if not isinstance(cell, Typed)]
+        if not re.search("[.,\uff0e]", "".join(cells)):
+            has_integers = has_integers or any(map(str.isdigit, cells))
+            continue
+        for cell in cells:
+            point, comma = parse(cell, "."), parse(cell, ",")
+            if point is None and comma is not None:
+                return ","
+            if comma is None and point is not None:
+                return "."
+            has_integers = has_integers or cell.isdigit()
+            if point != comma:
+                doubts.setdefault("," if "," in cell else ".", (row.line, cell))
+    # A comma or a semicolon between the cells shows the locale. A tab does not.
+    if usual in doubts and (delimiter in (",", ";") or not has_integers):
+        line, cell = doubts.pop(usual)
+        if usual == "," and not doubts:
+            file.note(f"took the comma for the decimal mark, as in {cell!r} on line {line}.")
+    if doubts:
+        line, cell = next(iter(doubts.values()))
+        say = file.options.say
+        raise file.error(
+            f"line {line}: {cell!r} is ambiguous. Pass {say('decimal', '.')} to read "
+            f"{parse(cell, '.'):g}, or {say('decimal', ',')} to read {parse(cell, ','):g}."
+        )
+    return usual

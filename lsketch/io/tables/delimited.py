@@ -9,9 +9,8 @@ from typing import Any, NamedTuple
 
 from lsketch.io.input_file import InputFile, Stored
 from lsketch.io.tables.body import read_table
-from lsketch.io.tables.cells import any_value
-from lsketch.io.tables.rows import SAMPLE_ROWS, Row, Table
-from lsketch.io.text import read_lines
+from lsketch.io.tables.rows import SAMPLE_ROWS, Row, Table, any_value
+from lsketch.io.text_lines import read_lines
 
 _DELIMITERS = "\t;|,"
 _NAMED = {"tab": "\t", "space": " "}

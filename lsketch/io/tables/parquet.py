@@ -13,9 +13,8 @@ from lsketch.core.extras import import_extra
 from lsketch.core.text import listing
 from lsketch.io.input_file import InputFile, Stored
 from lsketch.io.tables.body import read_table
-from lsketch.io.tables.cells import cell_of_number
-from lsketch.io.tables.columns import is_label
-from lsketch.io.tables.rows import Row, Table, sample_of
+from lsketch.io.tables.rows import Row, Table, cell_of_number, sample_of
+from lsketch.io.tables.table_layout import is_label
 
 _BATCH_CELLS = 2**17  # the cells read at once
 _LEAST_BATCH_ROWS = 16
@@ -148,17 +147,13 @@ def _batches(file: InputFile, names: list[str] | None = None) -> Iterator[Any]:
 
 
 def _rows(file: InputFile) -> Iterator[Row]:
-    return _numbered(file, (cells for batch in _batches(file) for cells in _rows_of_batch(batch)))
+    batches = (zip(*map(_cells, batch.columns), strict=True) for batch in _batches(file))
+    return _numbered(file, itertools.chain.from_iterable(batches))
 
 
 def _numbered(file: InputFile, rows: Iterator[Any]) -> Iterator[Row]:
     for line, cells in itertools.islice(enumerate(rows, 1), file.options.skip_rows, None):
         yield Row(line, list(cells))
-
-
-def _rows_of_batch(batch: Any) -> Iterator[tuple[str, ...]]:
-    columns = [_cells(column) for column in batch.columns]
-    return zip(*columns, strict=True)
 
 
 def _blocks(file: InputFile, columns: list[int]) -> Iterator[np.ndarray | None]:

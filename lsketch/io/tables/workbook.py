@@ -10,11 +10,9 @@ from collections.abc import Generator, Iterator
 from typing import Any
 
 from lsketch.core.extras import import_extra
-from lsketch.io.input_file import InputFile, Stored
+from lsketch.io.input_file import InputFile, Stored, Variable, choose_variables
 from lsketch.io.tables.body import read_table
-from lsketch.io.tables.cells import cell_of_number
-from lsketch.io.tables.rows import Row, Table, sample_of
-from lsketch.io.variables import Variable, choose_variables
+from lsketch.io.tables.rows import Row, Table, cell_of_number, sample_of
 from lsketch.runtime.quiet import warnings_ignored
 
 _OLD_OR_LOCKED_MARK = b"\xd0\xcf\x11\xe0"
@@ -60,17 +58,12 @@ def _is_strict(archive: zipfile.ZipFile) -> bool:
 def _open(file: InputFile, data_only: bool) -> Iterator[Any]:
     openpyxl = import_extra("openpyxl", "xlsx")
     with file.path.open("rb") as stream:
-        with _quietly():
+        with warnings_ignored(UserWarning):  # of styles and extensions that it could not save again
             book = openpyxl.load_workbook(
                 stream, read_only=True, data_only=data_only, keep_links=False
             )
         with contextlib.closing(book):
             yield book
-
-
-def _quietly() -> contextlib.AbstractContextManager:
-    """Silences openpyxl's warnings about styles and extensions that it could not save again."""
-    return warnings_ignored(UserWarning)
 
 
 def _describe(file: InputFile, sheet: Any) -> Variable:
@@ -88,7 +81,7 @@ def _stored_rows(file: InputFile, sheet: Any) -> Generator[tuple[int, tuple]]:
     sheet.reset_dimensions()  # some programs claim too small a range, and rows would be lost
     with contextlib.closing(sheet.iter_rows()) as rows:
         for line in itertools.count(1):
-            with _quietly():
+            with warnings_ignored(UserWarning):
                 row = next(rows, None)
             if row is None:
                 return

@@ -19,6 +19,7 @@ from lsketch.io.layout import Layout
 from lsketch.io.writing.atomic import atomic_write, check_writable
 from lsketch.io.writing.netcdf import NETCDF_SUFFIXES, add_variable, new_dataset
 from lsketch.io.writing.pictures import VIDEO_FORMATS, write_png, write_tiff, write_video
+from lsketch.io.writing.stacked_arrays import npy_header
 
 Writer = Callable[[Path, Layout, Iterable[np.ndarray], np.dtype], list[str]]
 """`writer(path, layout, blocks, dtype)` writes a file, and returns notes on what it lost."""
@@ -39,9 +40,8 @@ def writer_for(path: Path, dtype: np.dtype) -> Writer:
 
 def _write_npy(path: Path, layout: Layout, blocks: Iterable, dtype: np.dtype) -> list[str]:
     is_fortran = len(layout.shape) > 1 and layout.axes[:1] == (len(layout.shape) - 1,)
-    header = {"descr": dtype.str, "fortran_order": is_fortran, "shape": layout.shape}
     with atomic_write(path) as file:
-        np.lib.format.write_array_header_1_0(file, header)
+        file.write(npy_header(layout.shape, dtype, is_fortran))
         _write_entries(file, path, layout, blocks, dtype, is_fortran)
     return []
 

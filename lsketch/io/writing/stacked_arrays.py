@@ -37,7 +37,7 @@ class StackedArrays:
     """A writer of such an archive to a new, seekable `file`.
 
     If the `expected` number of items proves wrong, the archive is laid out again, through a
-    temporary copy in `folder`.
+    temporary copy in `folder`. `count` is the number of items so far.
     """
 
     def __init__(self, file: BinaryIO, expected: int, folder: Path) -> None:
@@ -45,7 +45,7 @@ class StackedArrays:
         self._folder = folder
         self._capacity = max(expected, 1)
         self._members: dict[str, _Member] = {}
-        self._count = 0
+        self.count = 0
         self._waiting: list[Mapping[str, ArrayLike]] = []
 
     def append(self, items: Mapping[str, ArrayLike]) -> None:
@@ -55,10 +55,10 @@ class StackedArrays:
         """
         if not self._members:
             self._lay_out({name: np.asarray(item) for name, item in items.items()})
-        if self._count == self._capacity:
+        if self.count == self._capacity:
             self._resize(2 * self._capacity)
         self._waiting.append(items)
-        self._count += 1
+        self.count += 1
         item_bytes = sum(member.item_bytes for member in self._members.values())
         if len(self._waiting) >= min(_BYTES_PER_WRITE // item_bytes, _ITEMS_PER_WRITE):
             self._write_waiting()
@@ -67,19 +67,14 @@ class StackedArrays:
         waiting, self._waiting = self._waiting, []
         for name, member in self._members.items() if waiting else ():
             data = np.array([items[name] for items in waiting], member.dtype, order="C").data
-            self._file.seek(member.start + (self._count - len(waiting)) * member.item_bytes)
+            self._file.seek(member.start + (self.count - len(waiting)) * member.item_bytes)
             self._file.write(data)
             member.info.CRC = zlib.crc32(data, member.info.CRC)
 
-    @property
-    def count(self) -> int:
-        """The number of items appended to each array so far."""
-        return self._count
-
     def finish(self, others: Mapping[str, np.ndarray] | None = None) -> dict[str, tuple[int, ...]]:
         """Adds other arrays whole, completes the archive, and returns the shapes of the stacks."""
-        if self._count != self._capacity:
-            self._resize(self._count)
+        if self.count != self._capacity:
+            self._resize(self.count)
         self._write_waiting()
         for member in self._members.values():
             self._file.seek(member.info.header_offset)
@@ -90,13 +85,13 @@ class StackedArrays:
             for name, array in (others or {}).items():
                 with archive.open(f"{name}.npy", "w", force_zip64=True) as member_file:
                     np.lib.format.write_array(member_file, array, allow_pickle=False)
-        return {name: (self._count, *member.shape) for name, member in self._members.items()}
+        return {name: (self.count, *member.shape) for name, member in self._members.items()}
 
     def _lay_out(self, examples: Mapping[str, np.ndarray]) -> None:
         """Writes each array's headers, and reserves room for `_capacity` items like its example."""
         offset = 0
         for name, example in examples.items():
-            header = _npy_header((self._capacity, *example.shape), example.dtype)
+            header = npy_header((self._capacity, *example.shape), example.dtype)
             data_bytes = self._capacity * example.nbytes
             info = zipfile.ZipInfo(f"{name}.npy")
             info.header_offset = offset
@@ -112,21 +107,22 @@ class StackedArrays:
         """Lays the archive out for `capacity` items, and appends those so far again from a copy."""
         self._write_waiting()
         members = self._members
-        count = self._count
+        count = self.count
         with tempfile.TemporaryFile(dir=self._folder) as old:
             self._file.seek(0)
             shutil.copyfileobj(self._file, old)
             self._file.truncate(0)
             self._members = {}
-            self._count = 0
+            self.count = 0
             self._capacity = capacity
             for index in range(count):
                 self.append({name: _read(old, member, index) for name, member in members.items()})
 
 
-def _npy_header(shape: tuple[int, ...], dtype: np.dtype) -> bytes:
+def npy_header(shape: tuple[int, ...], dtype: np.dtype, is_fortran: bool = False) -> bytes:
+    """The bytes before the numbers of a .npy file."""
     header = io.BytesIO()
-    fields = {"descr": dtype.str, "fortran_order": False, "shape": shape}
+    fields = {"descr": dtype.str, "fortran_order": is_fortran, "shape": shape}
     np.lib.format.write_array_header_1_0(header, fields)
     return header.getvalue()
 

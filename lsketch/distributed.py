@@ -1,4 +1,4 @@
-"""The truncated SVD of each matrix of a Dask array, computed where the blocks lie."""
+"""`low_rank_each` on a Dask cluster. Other functions take a Dask matrix as it is."""
 
 import contextlib
 import functools
@@ -24,6 +24,8 @@ from lsketch.core.matrices import (
 )
 from lsketch.core.text import listing
 from lsketch.solvers.svd.factors import LowRank, as_factors
+
+__all__ = ["low_rank_each"]
 
 
 def low_rank_each(

@@ -1,1 +1,0 @@
-"""Example data and generators. `lsketch.io` exports them."""
