@@ -1,13 +1,16 @@
+import functools
 import gc
-import importlib
 import os
 from pathlib import Path
 
 import jax
-import numpy as np
 import pytest
 
+from tests import shapes
+
+# isort: split
 from lsketch import kernels
+from lsketch.solvers import one_sided
 from tests.routes import each_by, svd_by
 
 # Silent broadcasting hides mistakes in shapes, and users may have it switched off.
@@ -26,6 +29,14 @@ def _room_to_compile():
     if mappings.exists() and mappings.read_bytes().count(b"\n") > _MOST_MAPPINGS:
         jax.clear_caches()
         gc.collect()
+
+
+@pytest.fixture(autouse=True)
+def _true_annotations():
+    yield
+    found, shapes.violations[:] = list(shapes.violations), []
+    with open(Path(__file__).parents[1] / "shapes.log", "a") as log:  # noqa STUB
+        log.writelines(x + "\n" for x in found)
 
 
 @pytest.fixture
@@ -60,15 +71,10 @@ def compiled(request, monkeypatch):
 
 @pytest.fixture(params=["numpy", "jax"])
 def either_backend(request, monkeypatch):
-    """Has `low_rank` solve a NumPy array in NumPy, as it does, or in JAX, as if it were traced."""
-    module = importlib.import_module("lsketch.solvers.svd.low_rank")
-    suits_numpy = module._suits_numpy
-
-    def unless_dense(sketch, a, key):
-        return not isinstance(a, np.ndarray) and suits_numpy(sketch, a, key)
-
+    """Has `low_rank` solve an array in NumPy, as it does, or in JAX, as if it were traced."""
     if request.param == "jax":
-        monkeypatch.setattr(module, "_suits_numpy", unless_dense)
+        in_jax = functools.partial(one_sided.checked_solve, route="jax")
+        monkeypatch.setattr(one_sided, "checked_solve", in_jax)
 
 
 @pytest.fixture(params=["gram", "previous", "sketch"])

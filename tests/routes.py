@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 import scipy.sparse
 
-from lsketch.adaptive import on_host, plan, step
-from lsketch.decomposition import routes
-from lsketch.operators.compiled import OnKernels
+from lsketch.adaptive import chains, host_routes, plan, step
+from lsketch.decomposition import numpy_svd, routes
+from lsketch.operators.fused import OnKernels
 from lsketch.operators.dense import Dense
 
 
@@ -34,11 +34,9 @@ def each_by(route):
     "sketch" iterates from a learned sketch. Only a dense, real matrix after the first is sketched.
     """
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(plan, "_CALLS_COST", 1e18 if route == "gram" else -1e18)
-        patch.setattr(plan, "_LEAST_ENTRIES", 0 if route == "sketch" else 1e18)
-        patch.setattr(plan, "_LEAST_ROWS_PER_BUCKET", 0)
+        patch.setattr(chains, "make_plan", functools.partial(_make_plan, route))
         steps = {
-            "gram": [(on_host, "gram_svd")],
+            "gram": [(host_routes, "gram_svd")],
             "previous": [(step, "solve")],
             "sketch": [(Dense, "sketched_by"), (OnKernels, "sketched_by")],
         }
@@ -47,12 +45,16 @@ def each_by(route):
         assert any(calls), f"No matrix took the route {route!r}."
 
 
+def _make_plan(forced, *arguments, route, **options):
+    return plan.make_plan(*arguments, route=route or forced, **options)
+
+
 @contextlib.contextmanager
 def svd_by(route):
     """Makes `svd` go by "lapack", "gram" or "lanczos", and fails if no matrix has gone that way."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(routes, "_LAPACK_WORK", 1e18 if route == "lapack" else 0)
-        patch.setattr(routes, "_suits_gram", lambda *_: route == "gram")
+        by_route = functools.partial(routes.top_triplets, route=route)
+        patch.setattr(numpy_svd, "top_triplets", by_route)
         calls = record_calls(patch, routes, f"_by_{route}")
         yield
         assert calls, f"No matrix took the route {route!r}."

@@ -3,15 +3,15 @@
 A matrix passes through these modules, in this order:
 
 1. `each.py` checks the arguments, and hands the results to JAX.
-2. `plan.py` chooses sizes from the first matrix's shape, and `chains.py` one of the routes of
-   `on_host.py`. It deals out the `batches.py` to threads.
-3. On the iterating route, `step.py` solves one matrix with the subspace iteration and the checks of
-   `attempts.py`. It then updates the `state.py` from which the next matrix starts, and perhaps
-   learns a new sketch.
-4. `precision.py`, which calls that step, repeats it in double precision if rounding matters.
-5. `tally.py` records how accurate the result is.
+2. `plan.py` chooses sizes and a route from the first matrix's shape.
+3. `chains.py` deals out batches to threads, and records how accurate each result is.
+4. `host_routes.py` has a solver for each route, and repeats a solve in double precision if rounding
+   matters.
+5. On the routes that iterate, `step.py` solves one matrix with the subspace iteration and the
+   checks of `attempts.py`. It then updates the `state.py` from which the next matrix starts, and
+   perhaps learns a new sketch.
 
-`functional.py` offers step 3 as a pure function for `jit`. Only it and `each.py` import JAX.
+`functional.py` offers step 5 as a pure function for `jit`. Only it and `each.py` import JAX.
 """
 
 import lazy_loader

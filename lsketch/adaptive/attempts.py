@@ -18,8 +18,7 @@ from lsketch.backend import Array, backend_of
 from lsketch.backend.arrays import Factors, abs2, epsilon, matmul, noise_level, ratio, reciprocal
 from lsketch.operators.base import Operator
 from lsketch.subspace.estimate import PROBES, Findings, examine, unit_of
-from lsketch.subspace.starts import dense_operator, rough_iterations
-from lsketch.subspace.step import Ritz, project_onto, shifted
+from lsketch.subspace.iteration import Ritz, dense_operator, project_onto, rough_iterations, shifted
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Inexact, Int
@@ -46,7 +45,7 @@ class Verdict(NamedTuple):
     """Whether a direction may have been missed."""
 
 
-class Outcome(NamedTuple):
+class Refined(NamedTuple):
     """A matrix's result, and what the next matrix needs of it."""
 
     factors: Factors
@@ -61,13 +60,13 @@ class Outcome(NamedTuple):
     """The first attempt's relative excess: its estimate, or the later gain if that is larger."""
 
 
-class _Iterate(NamedTuple):
+class _Attempt(NamedTuple):
     ritz: Ritz
     verdict: Verdict
     iterations: Int[Array, ""]
 
 
-def solve(state: State, a: Operator) -> Outcome:
+def solve(state: State, a: Operator) -> Refined:
     """Makes a first attempt, and iterates while the result misses the tolerance or is in doubt."""
     backend, plan = backend_of(state.noise), state.plan
     xp = backend.xp
@@ -81,11 +80,11 @@ def solve(state: State, a: Operator) -> Outcome:
         dropped = _energies_within(ritz.u[:, plan.rank :], ritz.s[plan.rank :], unit)
         return examine(ritz, plan.rank, unit, outside.sum(), plan.width), outside + dropped
 
-    def goes_on(now: _Iterate) -> Array:
+    def goes_on(now: _Attempt) -> Array:
         falls_short = now.verdict.findings.excess > state.tolerance
         return (falls_short | now.verdict.is_in_doubt) & (now.iterations < _MOST_ITERATIONS)
 
-    def step(now: _Iterate) -> _Iterate:
+    def step(now: _Attempt) -> _Attempt:
         turn = now.iterations + 1
         searches = now.verdict.is_in_doubt | (now.iterations == 0)
         start = _next_start(state, now.ritz, searches, turn)
@@ -98,19 +97,19 @@ def solve(state: State, a: Operator) -> Outcome:
             _has_strong_residual(state, ritz, findings), least, _LARGE_GAIN * least
         )
         is_in_doubt = is_large & _could_hide_a_direction(state, ritz, findings)
-        return _Iterate(ritz, Verdict(findings, rows, is_in_doubt), turn)
+        return _Attempt(ritz, Verdict(findings, rows, is_in_doubt), turn)
 
-    def refine() -> Outcome:
+    def refine() -> Refined:
         widened = first._replace(ritz=_padded(ritz, plan.full_width))
-        return _outcome(state, first, backend.while_loop(goes_on, step, widened))
+        return _refined(state, first, backend.while_loop(goes_on, step, widened))
 
     findings, rows = judge(ritz)
     has_signs = _has_strong_residual(state, ritz, findings) | _has_changed(
         state, ritz, findings, rows
     )
     is_in_doubt = has_signs & _could_hide_a_direction(state, ritz, findings)
-    first = _Iterate(ritz, Verdict(findings, rows, is_in_doubt), xp.int32(0))
-    return backend.cond(goes_on(first), refine, lambda: _outcome(state, first, first))
+    first = _Attempt(ritz, Verdict(findings, rows, is_in_doubt), xp.int32(0))
+    return backend.cond(goes_on(first), refine, lambda: _refined(state, first, first))
 
 
 def _start(state: State, a: Operator) -> Inexact[Array, "d width"]:
@@ -219,9 +218,9 @@ def _pad(x: Array, length: int) -> Array:
     return xp.concatenate([x, xp.zeros((length - len(x), *x.shape[1:]), x.dtype)])
 
 
-def _outcome(state: State, first: _Iterate, last: _Iterate) -> Outcome:
+def _refined(state: State, first: _Attempt, last: _Attempt) -> Refined:
     ritz, plan = last.ritz, state.plan
     left, s, _ = ritz.top(plan.width)
     before, after = first.verdict.findings, last.verdict.findings
     first_excess = backend_of(s).xp.maximum(before.excess, ratio(before.error, after.error) - 1)
-    return Outcome(ritz.top(plan.rank), last.verdict, left, s, last.iterations, first_excess)
+    return Refined(ritz.top(plan.rank), last.verdict, left, s, last.iterations, first_excess)

@@ -8,15 +8,14 @@ from typing import Any, Self
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from lsketch.adaptive.chains import Solved, solve_each
+from lsketch.adaptive.chains import Solved, Tally, solve_each
 from lsketch.adaptive.plan import check_options
-from lsketch.adaptive.tally import Tally
 from lsketch.backend.transfer import to_jax
 from lsketch.core.checks import check_key, check_rtol, is_traced
 from lsketch.core.matrices import Matrix, check_matrices, each_item, needs_jit
 from lsketch.runtime.compiling import generator_of
 from lsketch.runtime.meshes import off_the_mesh
-from lsketch.solvers.svd.factors import LowRank, as_factors
+from lsketch.solvers.results import LowRank, as_factors
 
 
 class LowRankIterator(Iterator[LowRank]):

@@ -7,25 +7,24 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from lsketch.adaptive.batches import checked
+from lsketch.adaptive.host_routes import solve_on_host
 from lsketch.adaptive.plan import Plan, check_options, make_plan
-from lsketch.adaptive.precision import solve_on_host
 from lsketch.adaptive.state import State, first_state
 from lsketch.adaptive.step import Report, solve_and_learn
-from lsketch.backend.control import mixing_with_reals
+from lsketch.backend.on_jax import mixing_with_reals
 from lsketch.backend.transfer import to_jax
 from lsketch.core.checks import check_key, is_traced
-from lsketch.core.matrices import Matrix, as_matrix, is_bcoo, is_jax, needs_jit, working_dtype
-from lsketch.operators.on_device import on_device
-from lsketch.operators.products import operand_and_origin
+from lsketch.core.matrices import Matrix, as_matrix, is_jax, needs_jit, working_dtype
+from lsketch.operators import on_host
+from lsketch.operators.base import Operator
+from lsketch.operators.on_device import on_device, on_device_for_centering
 from lsketch.operators.rounding import check_spectrum
 from lsketch.runtime.blas_threads import one_blas_thread
 from lsketch.runtime.compiling import generator_of
 from lsketch.runtime.meshes import on_any_mesh
 from lsketch.sketches.base import host_matrix
 from lsketch.sketches.sparse import SparseSketch, even_sketch
-from lsketch.solvers.results import check_result
-from lsketch.solvers.svd.factors import LowRank, as_factors
+from lsketch.solvers.results import LowRank, as_factors, check_result
 from lsketch.subspace.clustering import most_rows
 
 jax.tree_util.register_dataclass(State)
@@ -87,7 +86,7 @@ def _update_in_numpy(state: State, a: Matrix) -> tuple[State, tuple, Report]:
     with jax.ensure_compile_time_eval():  # the caller may be inside jit
         before = jax.tree.map(np.asarray, dataclasses.replace(state, sketch=None))
         before = dataclasses.replace(before, sketch=sketch and host_matrix(sketch))
-        after, (arrays, report, _) = solve_on_host(before, checked(a, "a"), "a")
+        after, (arrays, report, _) = solve_on_host(before, on_host(a), "a")
         if report.learned:
             sketch = _jax_sketch(after.sketch.indices, after.sketch.data, state.plan)
         after = dataclasses.replace(after, sketch=sketch, noise=state.noise)
@@ -96,18 +95,20 @@ def _update_in_numpy(state: State, a: Matrix) -> tuple[State, tuple, Report]:
 
 def _update_in_jax(state: State, a: Any) -> tuple[State, tuple, Report]:
     dtype = state.noise.dtype
-    operand, origin = a, np.zeros((), dtype)
-    if not (is_jax(a) or is_bcoo(a)):
-        operand, origin = operand_and_origin(a, dtype, state.plan.center)
+    if state.plan.center and not is_jax(a):
+        operator, origin = on_device_for_centering(a, dtype)
+    else:  # JAX's narrow integers are cast inside the step, a tile at a time.
+        operator = on_device(a, None if is_jax(a) else dtype, for_loops=True)
+        origin = np.zeros((), dtype)
     with mixing_with_reals(dtype):
-        state, (u, s, vt, *mean), report = _compiled_step(state, operand)
+        state, (u, s, vt, *mean), report = _compiled_step(state, operator)
     check_result(s, (), a)
     return state, (u, s, vt, *(x + origin for x in mean)), report
 
 
 @jax.jit
-def _compiled_step(state: State, a: Any) -> tuple[State, tuple, Report]:
-    state, (arrays, report, rounding) = solve_and_learn(state, on_device(a), _jax_sketch)
+def _compiled_step(state: State, a: Operator) -> tuple[State, tuple, Report]:
+    state, (arrays, report, rounding) = solve_and_learn(state, a, _jax_sketch)
     return state, arrays, report._replace(excess=report.excess + rounding)
 
 

@@ -1,7 +1,7 @@
 """The sizes with which a sequence is solved. They follow from its first matrix's shape."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,10 @@ from lsketch.core.memory import is_column_major
 from lsketch.core.text import size_text
 from lsketch.subspace.clustering import most_rows
 from lsketch.subspace.estimate import PROBES
+from lsketch.subspace.gram import eigh_cost
+
+SequenceRoute = Literal["gram", "previous", "sketch"]
+"""Solving from the Gram matrix; or iterating from the previous result, with or without a sketch."""
 
 _REGISTER_WIDTH = 16  # a dense product takes as long as the next multiple of this many columns
 _LONGEST_BUCKET = 32  # rows; XLA unrolls a bucket's sum, and a long one takes a minute to compile
@@ -19,9 +23,7 @@ _LONGEST_BUCKET = 32  # rows; XLA unrolls a bucket's sum, and a long one takes a
 _LEAST_ROWS_PER_BUCKET = 4
 _LEAST_ENTRIES = 2**21
 _MORE_ENTRIES = {1: 1, 2: 2, 4: 16}  # for each speed-up that the kernels get from bytes
-# Costs are counted in multiply-adds of float32.
-_EIGH_COST = 60  # of an eigendecomposition, over its size cubed
-_CALLS_COST = 5e7  # of the Python in one iterated solve
+_CALLS_COST = 5e7  # of the Python in one iterated solve, in multiply-adds of float32
 
 
 class Plan(NamedTuple):
@@ -38,10 +40,11 @@ class Plan(NamedTuple):
     width: int
     """The width of the basis in a matrix's first attempt: the rank, plus oversampling."""
     size: int
-    """The sketch's rows; zero if the matrices are complex, sparse or too small for a sketch."""
+    """The sketch's rows; zero on a route that has no sketch."""
     center: bool
     """Whether the means of the user's columns are subtracted."""
     is_complex: bool = False
+    route: SequenceRoute = "previous"
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -58,14 +61,6 @@ class Plan(NamedTuple):
         """Whether the exact SVD is as cheap as one iteration."""
         return min(self.n, self.d) <= self.full_width + PROBES
 
-    @property
-    def suits_gram(self) -> bool:
-        """Whether, in NumPy, the Gram matrix of the short side takes less work than iterating."""
-        short, long = sorted((self.n, self.d))
-        gram = short**2 * (long + _EIGH_COST * short)
-        iterating = 3 * long * self.full_width * (short + 4 * self.full_width) + _CALLS_COST
-        return self.is_tiny or gram <= iterating
-
     def check_fits(self, a: Any, name: str) -> None:
         """Refuses a matrix of another shape, or a complex one after a real one."""
         if a.dtype.kind == "c" and not self.is_complex:
@@ -77,12 +72,10 @@ class Plan(NamedTuple):
             )
 
 
-def make_plan(a: Any, rank: int, center: bool, *, for_numpy: bool) -> Plan:
-    """The plan for matrices like `a`.
-
-    SciPy applies a sketch more slowly than XLA, so `for_numpy` a matrix must be larger to get one.
-    A matrix of bytes must be larger still, since its products are cheap and those of `S A` are not.
-    """
+def make_plan(
+    a: Any, rank: int, center: bool, *, for_numpy: bool, route: SequenceRoute | None = None
+) -> Plan:
+    """The plan for matrices like `a`. A given route is taken if such matrices can take it."""
     rank = check_rank(rank, size=rank, shape=a.shape)
     # A sketch is several times as fast if the rows that it adds up are contiguous in memory.
     is_transposed = isinstance(a, np.ndarray) and is_column_major(a)
@@ -91,16 +84,39 @@ def make_plan(a: Any, rank: int, center: bool, *, for_numpy: bool) -> Plan:
     least = rank + max(4, rank // 5) + PROBES
     width = _REGISTER_WIDTH * math.ceil(least / _REGISTER_WIDTH) - PROBES
     plan = Plan(rank, n, d, is_transposed, width, 0, bool(center), a.dtype.kind == "c")
+    size = _sketch_size(a, plan)
+    if for_numpy and plan.is_tiny:
+        route = "gram"
+    route = route or (_cheapest_in_numpy(a, plan, size) if for_numpy else "sketch")
+    if route == "sketch":
+        return plan._replace(size=size, route="sketch" if size else "previous")
+    return plan._replace(route=route)
+
+
+def _sketch_size(a: Any, plan: Plan) -> int:
+    """The rows of a sketch; zero if the matrices are complex, sparse or too small for one."""
+    n, d = plan.n, plan.d
     # More buckets than n / 3 save too little, and more than d / 2 take too long to learn.
-    size = min(n // 3, max(7 * rank, min(n // 8, d // 2)))
+    size = min(n // 3, max(7 * plan.rank, min(n // 8, d // 2)))
     if not is_dense(a) or plan.is_complex or plan.is_tiny or size < plan.full_width:
-        return plan
-    if most_rows(n, size) > _LONGEST_BUCKET:
-        return plan
-    least_entries = _LEAST_ENTRIES * _MORE_ENTRIES[1 if center else kernels.speedup_by_rounding(a)]
-    if for_numpy and (n < _LEAST_ROWS_PER_BUCKET * size or n * d < least_entries):
-        return plan
-    return plan._replace(size=size)
+        return 0
+    return size if most_rows(n, size) <= _LONGEST_BUCKET else 0
+
+
+def _cheapest_in_numpy(a: Any, plan: Plan, size: int) -> SequenceRoute:
+    """The route that should take the least work.
+
+    SciPy applies a sketch more slowly than XLA, so a matrix must be large to gain from one. A
+    matrix of bytes must be larger still, since its products are cheap and those of `S A` are not.
+    """
+    short, long = sorted((plan.n, plan.d))
+    gram = short**2 * long + 2 * eigh_cost(short)  # the eigenvectors are in double precision
+    iterating = 3 * long * plan.full_width * (short + 4 * plan.full_width) + _CALLS_COST
+    if gram <= iterating:
+        return "gram"
+    speedup = 1 if plan.center else kernels.speedup_by_rounding(a)
+    is_large = short * long >= _LEAST_ENTRIES * _MORE_ENTRIES[speedup]
+    return "sketch" if is_large and plan.n >= _LEAST_ROWS_PER_BUCKET * size else "previous"
 
 
 def check_options(rank: Any, tolerance: Any, center: Any) -> None:

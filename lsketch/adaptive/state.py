@@ -14,7 +14,7 @@ from lsketch.core.matrices import real_dtype
 from lsketch.subspace.estimate import PROBES
 
 if TYPE_CHECKING:
-    from jaxtyping import Bool, Float, Int
+    from jaxtyping import Bool, Float, Inexact, Int
 
 # A draw is a slice of `State.noise`. It begins at one of this many offsets, which moves by these
 # strides with each matrix and with each draw for one matrix.
@@ -58,9 +58,9 @@ class State:
 
     plan: Plan = dataclasses.field(metadata={"static": True})
     tolerance: Float[Array, ""]
-    noise: Float[Array, " length"]
+    noise: Inexact[Array, " length"]
     count: Int[Array, ""]
-    left: Float[Array, "n width"]
+    left: Inexact[Array, "n width"]
     usual_error: Float[Array, ""]
     sketch: Any
     schedule: Schedule

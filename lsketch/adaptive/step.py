@@ -6,7 +6,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from lsketch.adaptive.attempts import Outcome, solve
+from lsketch.adaptive.attempts import Refined, solve
 from lsketch.adaptive.plan import Plan
 from lsketch.adaptive.state import Schedule, State
 from lsketch.backend import Array, backend_of
@@ -19,6 +19,7 @@ from lsketch.backend.arrays import (
     with_fixed_signs,
 )
 from lsketch.operators.base import Operator
+from lsketch.operators.centered import prepared
 from lsketch.subspace.clustering import cluster_rows, row_features
 from lsketch.subspace.estimate import rounding_excess
 
@@ -51,7 +52,7 @@ class Report(NamedTuple):
     """Whether a new sketch was learned from this matrix."""
 
 
-class Solution(NamedTuple):
+class StepResult(NamedTuple):
     """A matrix's result."""
 
     arrays: tuple
@@ -61,10 +62,10 @@ class Solution(NamedTuple):
     """The relative excess that rounding may cause. `solve_and_learn` reports without it."""
 
 
-def solve_and_learn(state: State, a: Operator, make_sketch: MakeSketch) -> tuple[State, Solution]:
+def solve_and_learn(state: State, a: Operator, make_sketch: MakeSketch) -> tuple[State, StepResult]:
     """The next state and a matrix's solution, in the state's precision and on its backend."""
     plan = state.plan
-    a, *mean = a.prepared(state.noise.dtype, plan.center)
+    a, mean = prepared(a, state.noise.dtype, plan.center)
     a = a.T if plan.is_transposed else a
     if plan.is_tiny:
         (u, s, vt), report = _exactly(state, a)
@@ -73,7 +74,7 @@ def solve_and_learn(state: State, a: Operator, make_sketch: MakeSketch) -> tuple
         state, (u, s, vt), report = _adaptively(state, a, make_sketch)
     factors = with_fixed_signs((vt.T, s, u.T) if plan.is_transposed else (u, s, vt), for_jax=True)
     rounding = 0 * s[0] if plan.rank == min(a.shape) else rounding_excess(s, report.error)
-    return state, Solution((*factors, *mean), report, rounding)
+    return state, StepResult(factors if mean is None else (*factors, mean), report, rounding)
 
 
 def _exactly(state: State, a: Operator) -> tuple[Factors, Report]:
@@ -134,7 +135,7 @@ def _adaptively(
 
 
 def _keep_or_learn(
-    state: State, outcome: Outcome, make_sketch: MakeSketch
+    state: State, outcome: Refined, make_sketch: MakeSketch
 ) -> tuple[Schedule, Any, Array]:
     """The next schedule and sketch, and whether that sketch is new.
 

@@ -2,18 +2,34 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+import functools
+import importlib
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
 from lsketch import kernels
-from lsketch.backend import Array, backend_of
 from lsketch.core.memory import is_column_major
 
 if TYPE_CHECKING:
     from jaxtyping import Float, Inexact
 
+Array: TypeAlias = Any
+"""A NumPy or a JAX array."""
+
 Factors = tuple[Array, Array, Array]
+
+_NUMPY_TYPES = np.ndarray, np.generic
+
+
+def backend_of(x: Array) -> Any:
+    """The backend for arrays like `x`. JAX's is imported only when one of its arrays is seen."""
+    return _load("on_numpy" if isinstance(x, _NUMPY_TYPES) else "on_jax")
+
+
+@functools.cache
+def _load(name: str) -> Any:
+    return importlib.import_module(f"lsketch.backend.{name}")
 
 
 def matmul(x: Array, y: Array) -> Array:

@@ -32,8 +32,11 @@ class Basis(NamedTuple):
 
     vectors: Inexact[Array, "n r"]
     """Orthonormal columns, even if the matrix has a lower rank."""
-    in_span: Float[Array, " r"]
-    """One for a vector in the column space, zero for one that only completes the basis."""
+    in_span: Inexact[Array, " r"]
+    """One for a vector in the column space, zero for one that only completes the basis.
+
+    It has the type of `vectors`, so that it can multiply them under strict promotion.
+    """
 
 
 class _Pass(NamedTuple):
@@ -46,7 +49,7 @@ class _Pass(NamedTuple):
     coordinates: Inexact[Array, "m m"]
     gram: Inexact[Array, "m m"]
     norms: Inexact[Array, "m 1"]
-    factors: Inexact[Array, "2m m"]
+    factors: Inexact[Array, "2*m m"]
     is_done: Bool[Array, ""]
     number: Array
 
@@ -141,7 +144,7 @@ def _scaled_gram(x: Inexact[Array, "n m"]) -> tuple[Inexact[Array, "m m"], Float
     return gram / norms / norms.T, norms
 
 
-def _cholesky_and_inverse(gram: Inexact[Array, "m m"]) -> Inexact[Array, "2m m"]:
+def _cholesky_and_inverse(gram: Inexact[Array, "m m"]) -> Inexact[Array, "2*m m"]:
     """The factor L above the inverse of L', or NaNs unless `gram` is well conditioned.
 
     Factoring `[[gram, I], [I, c I]]` gives both, and succeeds only if `gram`'s eigenvalues are

@@ -1,9 +1,7 @@
 """Optional dependencies."""
 
 import importlib
-import sys
 from types import ModuleType
-from typing import Any
 
 
 class MissingExtraError(ImportError):
@@ -19,11 +17,3 @@ def import_extra(module: str, extra: str) -> ModuleType:
         return importlib.import_module(module)
     except ModuleNotFoundError:
         raise MissingExtraError(module.partition(".")[0], extra) from None
-
-
-def is_instance(value: Any, module: str, name: str) -> bool:
-    """`isinstance(value, module.name)`, without importing the module.
-
-    A module that is not loaded can have no instances, so the answer is then False.
-    """
-    return isinstance(value, getattr(sys.modules.get(module), name, ()))

@@ -13,7 +13,6 @@ import scipy  # scipy.sparse loads on first use, which takes a tenth of a second
 from numpy.typing import DTypeLike
 
 from lsketch.core.checks import is_traced
-from lsketch.core.extras import is_instance
 
 if TYPE_CHECKING:
     import jax
@@ -28,6 +27,14 @@ else:
     Matrix = HostMatrix = Any
 
 _MOST_BLOCK_BYTES = 2**30  # `each_item` computes no larger block of a Dask array at once
+
+
+def is_instance(value: Any, module: str, name: str) -> bool:
+    """`isinstance(value, module.name)`, without importing the module.
+
+    A module that is not loaded can have no instances, so the answer is then False.
+    """
+    return isinstance(value, getattr(sys.modules.get(module), name, ()))
 
 
 def is_jax(a: Any) -> bool:
@@ -293,3 +300,36 @@ def as_dense(a: Any) -> Any:
 def as_columns(x: Any) -> Any:
     """A vector as a matrix of one column; anything else as it is."""
     return x.reshape((x.shape[0], 1)) if x.ndim == 1 else x
+
+
+def rough_mean(a: HostMatrix) -> np.ndarray:
+    """A row near the column means, in a float type that holds the entries.
+
+    For a sparse matrix it is zero in the columns that are at least half zeros. Their mean is at
+    most their standard deviation, so subtracting it in each product loses no accuracy.
+    """
+    dtype = np.promote_types(a.dtype, np.float32)
+    with np.errstate(all="ignore"):  # entries that are not finite are reported later
+        if isinstance(a, np.ndarray):
+            return a.mean(axis=0, dtype=np.promote_types(dtype, np.float64)).astype(dtype)
+        n, d = a.shape
+        is_filled = np.bincount(a.indices, minlength=d) > n / 2
+        return np.where(is_filled, np.ones(n) @ a / n, 0).astype(dtype)
+
+
+def minus_row(a: HostMatrix, row: np.ndarray) -> HostMatrix:
+    """`a - row`. A sparse matrix gains entries only where `row` is not zero."""
+    if isinstance(a, np.ndarray):
+        with np.errstate(all="ignore"):
+            return a - row[None, :]
+    if not row.any():
+        return a
+    ones = scipy.sparse.csr_array(np.ones((a.shape[0], 1), row.dtype))
+    return a - ones @ scipy.sparse.csr_array(row[None, :])
+
+
+def as_concrete_matrix(a: Any, function: str) -> HostMatrix:
+    """Returns `a` as a NumPy or CSR matrix, real or complex, and refuses a traced one."""
+    if is_traced(a):
+        raise TypeError(f"{function} runs from Python: call it outside jit, vmap and grad.")
+    return to_host(as_matrix(a, "a", allow_complex=True))

@@ -3,11 +3,11 @@
 A matrix passes through `svd` in this order:
 
 1. `truncated.py` checks the arguments, makes the `Goal`, and wraps the matrix as an `Operator`. A
-   traced matrix, or one on an accelerator, goes on to `on_jax.py`.
-2. `on_host.py` centres the matrix, transposes a wide one, and chooses the precision.
+   traced matrix, or one on an accelerator, goes on to `jax_svd.py`.
+2. `numpy_svd.py` centres the matrix, transposes a wide one, and chooses the precision.
 3. `routes.py` finds the triplets by LAPACK, the Gram matrix or block Lanczos. Only Lanczos uses the
    guesses that `starts.py` makes of a user's start.
-4. `on_host.py` repeats that in double precision if it must, and makes the `result.py`.
+4. `numpy_svd.py` repeats that in double precision if it must, and makes the `result.py`.
 
 `robust.py` and `completion.py` are loops that take such an SVD in their steps.
 """

@@ -13,11 +13,10 @@ from lsketch.backend.arrays import with_fixed_signs
 from lsketch.core.checks import check_count, check_flag, check_number, check_rank
 from lsketch.core.matrices import double_dtype, largest_magnitude, real_dtype, working_dtype
 from lsketch.core.text import listing
-from lsketch.decomposition.loops import Progress
+from lsketch.decomposition.numpy_svd import svd_on_host
 from lsketch.decomposition.observed import Observed, entries_at, observed_in
-from lsketch.decomposition.on_host import svd_on_host
-from lsketch.decomposition.result import SVD
-from lsketch.decomposition.soft_impute import MOST_STEPS, Fit, Iterate, soft_impute
+from lsketch.decomposition.result import SVD, Progress
+from lsketch.decomposition.soft_impute import MOST_STEPS, Descent, Iterate, soft_impute
 from lsketch.runtime.blas_threads import one_blas_thread
 from lsketch.subspace.goal import Goal
 
@@ -177,8 +176,8 @@ def fill_gaps(
 
 
 def _choose_penalty(
-    given: Observed, descend: Callable[..., Fit], random: np.random.Generator
-) -> tuple[Fit, float, float]:
+    given: Observed, descend: Callable[..., Descent], random: np.random.Generator
+) -> tuple[Descent, float, float]:
     """The fit with the least error on held-out entries, its penalty, and that error."""
     is_held_out = random.random(len(given.values)) < _HELD_OUT
     training = given.some(~is_held_out)
@@ -187,7 +186,7 @@ def _choose_penalty(
     if not len(held_out.values):
         raise ValueError("a has too few entries to choose a penalty on: pass a penalty or a rank.")
 
-    def error_of(fit: Fit) -> float:
+    def error_of(fit: Descent) -> float:
         misfit = (
             _misfit(held_out, fit.x) - training.means(_misfit(training, fit.x))[held_out.columns]
         )
@@ -212,11 +211,11 @@ def _misfit(observed: Observed, x: Iterate) -> np.ndarray:
     return observed.values - observed.entries_of(*x.factors())
 
 
-def _zero_fit(observed: Observed, random: np.random.Generator) -> tuple[Fit, float]:
+def _zero_fit(observed: Observed, random: np.random.Generator) -> tuple[Descent, float]:
     """The matrix of zeros, and the least penalty for which that is the answer."""
     a = observed.operator(observed.centered(observed.values))
     (u, s, vt), _ = svd_on_host(a, Goal(1, 0.01), a.dtype, False, None, random, is_draft=True)
-    return Fit(Iterate(u, 0 * s, vt, 0 * observed.values)), float(s[0])
+    return Descent(Iterate(u, 0 * s, vt, 0 * observed.values)), float(s[0])
 
 
 def _path(top: float, ratio: float, end: float) -> Iterator[float]:
@@ -230,7 +229,7 @@ def _path(top: float, ratio: float, end: float) -> Iterator[float]:
         step_penalty *= ratio
 
 
-def _as_svd(fit: Fit, observed: Observed, unit: float, dtype: np.dtype) -> SVD:
+def _as_svd(fit: Descent, observed: Observed, unit: float, dtype: np.dtype) -> SVD:
     x, real = fit.x, real_dtype(dtype)
     u, s, vt = with_fixed_signs((x.u[:, : x.rank], unit * x.s[: x.rank], x.vt[: x.rank]))
     misfit = _misfit(observed, x)

@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from lsketch.core.matrices import is_scipy_sparse, working_dtype
-from lsketch.decomposition.loops import as_concrete_matrix
+from lsketch.core.matrices import as_concrete_matrix, is_scipy_sparse, working_dtype
 from lsketch.operators.base import Operator
 from lsketch.operators.dense import Dense, spans, tile_height
 from lsketch.operators.sparse import Sparse

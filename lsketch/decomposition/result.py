@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, Self
 
 import numpy as np
@@ -12,6 +12,9 @@ from lsketch.backend import Array, backend_of
 from lsketch.backend.arrays import adjoint, with_fixed_signs
 from lsketch.core.matrices import real_dtype
 from lsketch.subspace.lanczos import Triplets
+
+Progress = Callable[[], object] | None
+"""What a loop over SVDs calls after each step, if anything."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -66,13 +69,14 @@ class SVD:
 
 
 def assembled(
-    found: Triplets, floor: Array, is_wide: bool, mean: Array, error: Array, converged: Any
+    found: Triplets, floor: Array, is_wide: bool, mean: Array | None, error: Array, converged: Any
 ) -> SVD:
     """The `SVD` of A from Ritz triplets. If A `is_wide`, they are those of its transpose."""
     xp = backend_of(found.s).xp
     u, vt = (found.v.conj(), found.u.T) if is_wide else (found.u, adjoint(found.v))
     sizes = xp.maximum(xp.maximum(found.s, floor), np.finfo(found.s.dtype).tiny)
     residuals = found.residual_norms() / sizes
+    mean = xp.zeros(vt.shape[1], vt.dtype) if mean is None else mean
     return SVD(u, found.s, vt, mean, error, residuals, converged)
 
 

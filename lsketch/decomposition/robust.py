@@ -8,12 +8,16 @@ from typing import Any
 import numpy as np
 
 from lsketch.core.checks import check_count, check_positive
-from lsketch.core.matrices import double_dtype, largest_magnitude, real_dtype, working_dtype
+from lsketch.core.matrices import (
+    as_concrete_matrix,
+    double_dtype,
+    largest_magnitude,
+    real_dtype,
+    working_dtype,
+)
 from lsketch.core.memory import is_column_major
-from lsketch.decomposition.loops import Progress, as_concrete_matrix, shrunk
-from lsketch.decomposition.on_host import svd_on_host
-from lsketch.decomposition.result import SVD
-from lsketch.operators import in_place
+from lsketch.decomposition.numpy_svd import svd_on_host
+from lsketch.decomposition.result import SVD, Progress
 from lsketch.operators.dense import ALL, Dense, spans, tile_height
 from lsketch.runtime.blas_threads import one_blas_thread
 from lsketch.runtime.threads import over_pieces
@@ -134,15 +138,15 @@ class _Pursuit:
     def run(self, tolerance: float, random: np.random.Generator, progress: Progress) -> RobustPCA:
         """Alternates the SVD and `_update`, with a falling threshold, until the parts add up."""
         dtype, shape = self._target.dtype, self._target.shape
-        target, eps = in_place(self._target), float(np.finfo(dtype).eps)
+        target, eps = Dense(self._target, dtype, may_copy=False), float(np.finfo(dtype).eps)
         svd, _ = svd_on_host(target, Goal(1, rtol=0.01), dtype, False, None, random)
         top, norm = float(svd.s[0]), math.hypot(svd.s[0], svd.error)
         if top == 0:
-            return RobustPCA(shrunk(svd, 0), self._sparse, 0, True, "The matrix is zero.")
+            return RobustPCA(_shrunk(svd, 0), self._sparse, 0, True, "The matrix is zero.")
         # The first multiplier is the largest multiple of A that is feasible in the dual problem.
         threshold = _FIRST_THRESHOLD * top
         self._target *= _SHRINKING * threshold / max(top, self._largest / self._unit / self._weight)
-        low_rank = shrunk(svd, top)
+        low_rank = _shrunk(svd, top)
         mismatch, target_norm = self._update(low_rank, threshold)
         reachable = max(tolerance, _LEAST_TOLERANCE * eps)
         rounding = Goal(1, 0, length=max(shape)).rounding(eps)
@@ -157,7 +161,7 @@ class _Pursuit:
             )
             start = svd.u, svd.vt
             svd, _ = svd_on_host(target, goal, dtype, False, start, random, is_draft=True)
-            low_rank = shrunk(svd, threshold)
+            low_rank = _shrunk(svd, threshold)
             threshold /= _SHRINKING
             mismatch, target_norm = self._update(low_rank, threshold)
             steps += 1
@@ -222,6 +226,13 @@ class _Pursuit:
         low_rank = dataclasses.replace(low_rank, **changes)
         sparse = self._sparse.astype(self._dtype, copy=False)
         return RobustPCA(low_rank.astype(self._dtype), sparse, steps, converged, reason)
+
+
+def _shrunk(svd: SVD, threshold: float) -> SVD:
+    """Soft thresholding: subtracts the threshold from the values, and drops those below it."""
+    count = int((svd.s > threshold).sum())
+    u, s, vt, residuals = svd.u[:, :count], svd.s[:count], svd.vt[:count], svd.residuals[:count]
+    return dataclasses.replace(svd, u=u, s=s - threshold, vt=vt, residuals=residuals)
 
 
 def _clip(x: np.ndarray, bound: float) -> np.ndarray:

@@ -7,25 +7,24 @@ never timed, so that the same input always takes the same route.
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
-from lsketch.backend import on_numpy
 from lsketch.backend.arrays import adjoint, column_norms, epsilon, reciprocal, with_fixed_signs
 from lsketch.core.matrices import real_dtype
 from lsketch.operators.base import Operator
 from lsketch.subspace import lanczos
 from lsketch.subspace.goal import Goal
+from lsketch.subspace.gram import eigh_cost, principal_axes
 from lsketch.subspace.lanczos import LEAST_OVERSAMPLING, MARGIN, Draw, Triplets
 from lsketch.subspace.search import search
+
+SvdRoute = Literal["lapack", "gram", "lanczos"]
 
 MOST_CYCLES = 300
 _LAPACK_WORK = 2**18  # up to this value of n d^2, a matrix is tiny
 _MOST_GRAM_COLUMNS = 8192
-# An eigendecomposition costs these multiples of its size cubed and of its size squared.
-_EIGH_COST = 6
-_SMALL_EIGH_COST = 3000
 _CALLS_COST = 1e7  # of the Python in one step of Lanczos
 _DEAR_PRODUCT = 1000  # in multiply-adds for each of the matrix's columns
 # An eigenvalue of the Gram matrix that is this many times its rounding is used as it is. Smaller
@@ -37,7 +36,7 @@ _PRODUCT_ROUNDING = 4  # of a product with a unit vector, in units of eps times 
 _FIRST_GUESS = 10  # of the rank, for a share or a threshold
 
 
-class Outcome(NamedTuple):
+class Spectrum(NamedTuple):
     """The wanted triplets and perhaps a few more, and how they were found."""
 
     triplets: Triplets
@@ -51,26 +50,42 @@ class Outcome(NamedTuple):
     """Whether the triplets were seen to meet the goal even without its allowance for rounding."""
 
 
+def choose_route(a: Operator, goal: Goal) -> SvdRoute:
+    """The route that should take the least work."""
+    n, d = a.shape
+    if n * d * d <= _LAPACK_WORK:
+        return "lapack"
+    if _suits_gram(a, goal.rank if goal.is_fixed else min(goal.rank, _FIRST_GUESS)):
+        return "gram"
+    return "lanczos"
+
+
 def top_triplets(
-    a: Operator, goal: Goal, start: Callable[[], np.ndarray], draw: Draw, most_cycles: int
-) -> Outcome:
-    """The triplets that the goal wants, by the cheapest route.
+    a: Operator,
+    goal: Goal,
+    start: Callable[[], np.ndarray],
+    draw: Draw,
+    most_cycles: int,
+    route: SvdRoute | None = None,
+) -> Spectrum:
+    """The triplets that the goal wants, by `choose_route` unless a route is given.
 
     `start()` gives guesses at the right singular vectors as columns, of which there may be none.
     """
-    n, d = a.shape
-    if n * d * d <= _LAPACK_WORK:
+    may_give_up = route is None and not goal.is_fixed
+    route = route or choose_route(a, goal)
+    if route == "lapack":
         return _by_lapack(a, goal)
-    if _suits_gram(a, goal.rank if goal.is_fixed else min(goal.rank, _FIRST_GUESS)):
+    if route == "gram":
         return _by_gram(a, goal, draw, most_cycles)
-    outcome = _by_lanczos(a, goal, start(), draw, most_cycles, may_give_up=not goal.is_fixed)
-    return outcome or _by_gram(a, goal, draw, most_cycles)
+    spectrum = _by_lanczos(a, goal, start(), draw, most_cycles, may_give_up)
+    return spectrum or _by_gram(a, goal, draw, most_cycles)
 
 
-def _by_lapack(a: Operator, goal: Goal) -> Outcome:
+def _by_lapack(a: Operator, goal: Goal) -> Spectrum:
     identity = np.eye(a.shape[1], dtype=a.dtype)
     found = lanczos.ritz_triplets(a, identity, a.times(identity), a.shape[1])
-    return Outcome(found, found.s, found.meet(goal._replace(is_lenient=True)))
+    return Spectrum(found, found.s, found.meet(goal._replace(is_lenient=True)))
 
 
 def _suits_gram(a: Operator, count: int) -> bool:
@@ -83,11 +98,11 @@ def _suits_gram(a: Operator, count: int) -> bool:
         2 * a.product_cost + 4 * (n + 4 * d) * _kept_for(count) + _CALLS_COST / a.block_width
     )
     iterating *= columns
-    rest = _eigh_cost(d) + 2 * count * a.product_cost
+    rest = eigh_cost(d) + 2 * count * a.product_cost
     return columns >= d or (rest <= iterating and a.gram_cost + rest <= iterating)
 
 
-def _by_gram(a: Operator, goal: Goal, draw: Draw, most_cycles: int) -> Outcome:
+def _by_gram(a: Operator, goal: Goal, draw: Draw, most_cycles: int) -> Spectrum:
     """The triplets from the eigenvectors of `A' A`.
 
     Squaring makes small singular values inaccurate. If the residuals miss the goal even with a Gram
@@ -101,8 +116,7 @@ def _by_gram(a: Operator, goal: Goal, draw: Draw, most_cycles: int) -> Outcome:
         total = float(gram.trace().real)
         if not float(limits.tiny / limits.eps**2) < total < float(limits.max):
             break
-        squares, eigenvectors = on_numpy.guarded_eigh(gram)
-        squares, eigenvectors = np.maximum(squares[::-1], 0), eigenvectors[:, ::-1]
+        squares, eigenvectors = principal_axes(gram)
         s = np.sqrt(squares).astype(limits.dtype)
         count = goal.count(s)
         start = eigenvectors[:, : _kept_for(count)].astype(a.dtype)
@@ -126,10 +140,10 @@ def _by_gram(a: Operator, goal: Goal, draw: Draw, most_cycles: int) -> Outcome:
             error = math.sqrt(rest) if rest > LEAST_DIFFERENCE * rounding else None
             noise = _PRODUCT_ROUNDING * float(limits.eps) * math.sqrt(rounded)
             needs_no_floor = is_direct and _meet_rtol(found, goal, noise, left_out)
-            return Outcome(found, s, True, error=error, needs_no_floor=needs_no_floor)
-    outcome = _by_lanczos(a, goal, start, draw, most_cycles, may_give_up=False)
-    assert outcome is not None
-    return outcome
+            return Spectrum(found, s, True, error=error, needs_no_floor=needs_no_floor)
+    spectrum = _by_lanczos(a, goal, start, draw, most_cycles, may_give_up=False)
+    assert spectrum is not None
+    return spectrum
 
 
 def _meet_rtol(found: Triplets, goal: Goal, noise: float, left_out: float) -> bool:
@@ -150,7 +164,7 @@ def _gram_precisions(a: Operator, goal: Goal) -> list[np.dtype]:
 
 def _by_lanczos(
     a: Operator, goal: Goal, start: np.ndarray, draw: Draw, most_cycles: int, may_give_up: bool
-) -> Outcome | None:
+) -> Spectrum | None:
     """Runs cycles until the residuals meet the goal and the search finds no missed value.
 
     With `may_give_up`, it returns None once the rank has grown enough to suit the Gram matrix.
@@ -181,9 +195,9 @@ def _by_lanczos(
     return _finished(a, found, goal, False, most_cycles)
 
 
-def _finished(a: Operator, found: Triplets, goal: Goal, converged: bool, cycles: int) -> Outcome:
+def _finished(a: Operator, found: Triplets, goal: Goal, converged: bool, cycles: int) -> Spectrum:
     wanted = lanczos.with_left_vectors(a, found.top(goal.count(found.s)))
-    return Outcome(wanted, found.s, converged, cycles)
+    return Spectrum(wanted, found.s, converged, cycles)
 
 
 def _first_block(a: Operator, goal: Goal, start: np.ndarray, draw: Draw) -> tuple[np.ndarray, int]:
@@ -228,10 +242,10 @@ def _next_block(found: Triplets, goal: Goal, block: int) -> np.ndarray:
     weights = reciprocal(goal.allowed_residuals(some.s))
     weights[count:] = 0.1 * reciprocal(column_norms(residuals[:, count:]))
     weighted = residuals * weights
-    squares, eigenvectors = on_numpy.guarded_eigh(adjoint(weighted) @ weighted)
-    least = max(MARGIN**2 / 4, 100 * epsilon(squares) * squares[-1])
+    squares, eigenvectors = principal_axes(adjoint(weighted) @ weighted)
+    least = max(MARGIN**2 / 4, 100 * epsilon(squares) * squares[0])
     width = _round_up(max(int((squares > least).sum()), 1), block)
-    return weighted @ eigenvectors[:, ::-1][:, :width]
+    return weighted @ eigenvectors[:, :width]
 
 
 def _steps(a: Operator, found: Triplets, goal: Goal, width: int, cycle: int) -> int:
@@ -248,7 +262,7 @@ def _steps(a: Operator, found: Triplets, goal: Goal, width: int, cycle: int) -> 
     growth = 2 * np.arccosh(np.maximum(wanted.s / max(beyond, goal.floor(found.s)), 1.01))
     expected = np.max(np.log(np.maximum(ratios, 1)) / growth, initial=1)
     # If a restart costs more than a step, one step too many is the cheaper mistake.
-    restart = 8 * a.shape[1] * kept**2 + _eigh_cost(kept + width) + 2 * _CALLS_COST
+    restart = 8 * a.shape[1] * kept**2 + eigh_cost(kept + width) + 2 * _CALLS_COST
     extra = restart > width * a.product_cost
     return int(min(max(np.ceil(expected) + extra, cycle // 2), most))
 
@@ -262,10 +276,6 @@ def _can_converge(found: Triplets, goal: Goal) -> bool:
 def _kept_for(count: int) -> int:
     """How many triplets a restart keeps if `count` are wanted."""
     return count + max(LEAST_OVERSAMPLING, count // 2)
-
-
-def _eigh_cost(size: int) -> float:
-    return size**2 * (_EIGH_COST * size + _SMALL_EIGH_COST)
 
 
 def _round_up(count: int, block: int) -> int:

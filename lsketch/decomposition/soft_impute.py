@@ -14,13 +14,13 @@ from typing import NamedTuple
 import numpy as np
 
 from lsketch.backend.arrays import adjoint
-from lsketch.decomposition.loops import Progress
+from lsketch.decomposition.numpy_svd import svd_on_host
 from lsketch.decomposition.observed import Observed
-from lsketch.decomposition.on_host import svd_on_host
+from lsketch.decomposition.result import Progress
 from lsketch.operators.base import Operator
-from lsketch.operators.corrected import Corrected
+from lsketch.operators.centered import Corrected
 from lsketch.subspace.goal import Goal
-from lsketch.subspace.step import project, row_basis
+from lsketch.subspace.iteration import project, row_basis
 
 MOST_STEPS = 1000
 _OVERSAMPLING = 8  # vectors beyond the rank, among which it can grow
@@ -47,7 +47,7 @@ class Iterate(NamedTuple):
         return self.u[:, : self.rank] * self.s[: self.rank], self.vt[: self.rank]
 
 
-class Fit(NamedTuple):
+class Descent(NamedTuple):
     """The state of a descent. A descent for another penalty can start from it."""
 
     x: Iterate
@@ -59,7 +59,7 @@ class Fit(NamedTuple):
 
 def soft_impute(
     observed: Observed,
-    start: Fit,
+    start: Descent,
     penalty: float,
     most_rank: int,
     tolerance: float,
@@ -67,7 +67,7 @@ def soft_impute(
     *,
     is_final: bool,
     progress: Progress,
-) -> Fit:
+) -> Descent:
     """Descends from `start` until the gradient's norm is `tolerance` times that of the misfit.
 
     With `is_final`, a step with an accurate SVD must confirm that.
@@ -105,11 +105,11 @@ def soft_impute(
         streak = streak + 1 if objective <= last_objective else 0
         x, before, last_objective = new, x, objective
         if is_small and (is_checking or not is_final):
-            return Fit(x, step_size, start.steps + step, converged=True)
+            return Descent(x, step_size, start.steps + step, converged=True)
         is_checking = is_small  # a small step is confirmed by one with an accurate SVD
         if step_size * _LENGTHENING * observed_change**2 < squared_change:
             step_size *= _LENGTHENING
-    return Fit(x, step_size, start.steps + MOST_STEPS)
+    return Descent(x, step_size, start.steps + MOST_STEPS)
 
 
 def _extrapolated(x: Iterate, before: Iterate, momentum: float) -> tuple[np.ndarray, np.ndarray]:

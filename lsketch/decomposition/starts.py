@@ -5,11 +5,10 @@ from typing import Any
 import numpy as np
 
 from lsketch.backend import Array, backend_of
-from lsketch.core.extras import is_instance
-from lsketch.core.matrices import as_numbers, check_finite, is_dense
+from lsketch.core.matrices import as_numbers, check_finite, is_dense, is_instance
 from lsketch.core.text import size_text
 from lsketch.operators.base import Operator
-from lsketch.subspace.starts import top_directions
+from lsketch.subspace.iteration import top_directions
 
 _OVERSAMPLING = 8
 _MOST_FROM_A_SKETCH = 32  # vectors, if a share or a threshold sets the rank

@@ -23,10 +23,10 @@ from lsketch.core.matrices import (
     real_dtype,
     working_dtype,
 )
-from lsketch.decomposition.on_host import shortfall_text, svd_on_host
+from lsketch.decomposition.numpy_svd import shortfall_text, svd_on_host
 from lsketch.decomposition.result import SVD, register_with_jax
 from lsketch.decomposition.starts import checked_start
-from lsketch.operators import as_solvable, in_place
+from lsketch.operators import as_solvable, on_host
 from lsketch.subspace.goal import Goal
 
 
@@ -90,12 +90,12 @@ def svd(
     # Converting CSC to CSR would copy it, but its transpose is CSR already.
     is_by_columns = is_scipy_sparse(a) and a.format == "csc" and not center
     a = as_solvable(a.T if is_by_columns else a, "a", allow_complex=True)
-    a = in_place(a).T if is_by_columns else a
+    a = on_host(a).T if is_by_columns else a
     goal = _checked_goal(a.shape, rank, share, threshold, rtol)
     start = checked_start(start, a.shape)
 
     if is_traced(a, start, seed, rtol) or (needs_jit(a) and goal.is_fixed):
-        from lsketch.decomposition.on_jax import svd_in_jax
+        from lsketch.decomposition.jax_svd import svd_in_jax
 
         result = svd_in_jax(a, goal, center, start, seed)
         if is_traced(result):
@@ -104,7 +104,7 @@ def svd(
     else:
         dtype = working_dtype(a.dtype, x64=None if is_for_jax else True)
         random = np.random.default_rng(seed)
-        result, _ = svd_on_host(in_place(a), goal, dtype, center, start, random)
+        result, _ = svd_on_host(on_host(a, may_copy=False), goal, dtype, center, start, random)
     if not result.converged:
         warnings.warn(shortfall_text(result, goal), RuntimeWarning, stacklevel=2)
     return _to_jax(result) if is_for_jax and not is_jax(result.s) else result

@@ -102,7 +102,7 @@ def times(a: np.ndarray, x: np.ndarray, second_bytes: int | None = None) -> np.n
 def rough_iterations(
     a: np.ndarray, left: np.ndarray, rounds: int, limit: float
 ) -> np.ndarray | None:
-    """`subspace.starts.rough_iterations`, with the vectors rounded to bytes if that is faster.
+    """`subspace.iteration.rough_iterations`, with the vectors rounded to bytes if that is faster.
 
     It returns None if making a basis has magnified the rounding by more than `limit`.
     """
@@ -138,8 +138,8 @@ def sorted_basis(columns: np.ndarray) -> SortedBasis:
     )
 
 
-class Projection(NamedTuple):
-    """What `project` finds. The first five fields are as in `subspace.step.Ritz`."""
+class KernelRitz(NamedTuple):
+    """What `project` finds. The first five fields are as in `subspace.iteration.Ritz`."""
 
     u: np.ndarray
     s: np.ndarray
@@ -156,7 +156,7 @@ class Projection(NamedTuple):
 
 def project(
     a: np.ndarray, basis: np.ndarray, probes: np.ndarray | None, rank: int, second_bytes: int | None
-) -> Projection:
+) -> KernelRitz:
     """The top `rank` Ritz triplets of a nearly orthonormal basis, rounded as in `times`."""
     (n, d), width = a.shape, basis.shape[1]
     count = 0 if probes is None else probes.shape[1]
@@ -171,7 +171,7 @@ def project(
         rank,
         *(left, s, vt, along, costs),
     )
-    return Projection(left[:rank].T, s[:rank], vt, along, left[rank:].T, s, costs, magnification)
+    return KernelRitz(left[:rank].T, s[:rank], vt, along, left[rank:].T, s, costs, magnification)
 
 
 def sketched(sketch: Any, a: np.ndarray) -> np.ndarray:

@@ -1,7 +1,8 @@
-"""One protocol for every kind of matrix: `Operator` (`base.py`), with a file for each kind.
+"""The one kind of matrix inside the library: `Operator` (`base.py`), with a file for each storage.
 
-A user's matrix is converted once, by the functions here, and no solver asks for its kind again. An
-`Operator` passes through them unchanged. Only `on_device.py` and `products.py` import JAX.
+A public function checks its matrix with `as_solvable` or `core.matrices.as_matrix`. It then
+converts it once: by `on_host` here for NumPy, or by `on_device.on_device` for JAX. From there on,
+solvers call the operator's methods, and never ask for its kind. Only `on_device.py` imports JAX.
 """
 
 from typing import Any
@@ -21,9 +22,8 @@ from lsketch.core.matrices import (
     unwrap_dask,
 )
 from lsketch.operators.base import Operator
-from lsketch.operators.compiled import OnKernels
 from lsketch.operators.dense import Dense
-from lsketch.operators.in_place import InPlace
+from lsketch.operators.fused import OnKernels
 from lsketch.operators.linear import Linear
 from lsketch.operators.sparse import Sparse
 
@@ -67,23 +67,25 @@ def _wrapped(a: Any, name: str, checked_as: str | None) -> Any:
     return as_numbers(a, name)
 
 
-def on_host(a: Any) -> Operator:
-    """The NumPy operator for a result of `as_solvable`. Call its `prepared` next."""
+def on_host(a: Any, *, may_copy: bool = True) -> Operator:
+    """The NumPy operator for a result of `as_solvable`. Call its `astype` or `prepared` next.
+
+    `may_copy` is as in `Dense`.
+    """
     if isinstance(a, Operator):
         return a
     a = to_host(a)
-    return Dense(a, a.dtype) if isinstance(a, np.ndarray) else Sparse(a, a.dtype)
+    return Dense(a, a.dtype, may_copy) if isinstance(a, np.ndarray) else Sparse(a, a.dtype)
 
 
 def on_kernels(a: Any) -> Operator:
     """Like `on_host`, but the compiled kernels multiply a dense matrix, if they are in use."""
     operator = on_host(a)
-    if type(operator) is Dense and kernels.in_use() != "numpy":
+    if type(operator) is Dense and operator.may_copy and kernels.in_use() != "numpy":
         return OnKernels(operator.source, operator.dtype)
     return operator
 
 
-def in_place(a: Any) -> Operator:
+def in_place(a: Any) -> Operator:  # STUB
     """Like `on_host`, but a dense matrix is never copied as a whole."""
-    operator = on_host(a)
-    return InPlace(operator.source, operator.dtype) if isinstance(operator, Dense) else operator
+    return on_host(a, may_copy=False)

@@ -7,6 +7,7 @@ import dataclasses
 import functools
 import math
 import operator
+import sys
 from collections.abc import Callable, Iterable, Iterator
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
@@ -19,7 +20,13 @@ from lsketch.core.checks import is_traced
 from lsketch.core.matrices import double_dtype, largest_magnitude
 
 if TYPE_CHECKING:
-    from jaxtyping import Float, Inexact
+    from jaxtyping import Float, Inexact, Int
+
+    from lsketch.backend.whitening import Basis
+    from lsketch.kernels import KernelRitz
+
+STATIC = {"static": True}
+"""The metadata of a field that `jit` treats as a constant."""
 
 _SAMPLED_COLUMNS = 16
 _FEW_COLUMNS = 64
@@ -36,6 +43,17 @@ class NormalProduct(NamedTuple):
     """`A' image`."""
 
 
+class Centering(NamedTuple):
+    """A matrix's column means, as `origin + offset`. `centered.py` says why there are two parts."""
+
+    moved: Operator
+    """The matrix minus the origin in every row."""
+    origin: Inexact[Array, " d"] | None
+    """The part that was taken out of the entries. None if they are out of reach."""
+    offset: Inexact[Array, " d"] | None
+    """The column means of `moved`. None if they are zero."""
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Operator(abc.ABC):
     """A matrix A of shape (n, d), known through its products with thin, dense factors.
@@ -45,20 +63,28 @@ class Operator(abc.ABC):
     or more accurate way. A kind with no `source.T` overrides `shape` and `T` instead.
     docs/contributing.md has an example.
 
-    An operator is immutable, and a subclass with more fields is a frozen dataclass too. All kinds
-    but `OnDevice` take and return NumPy arrays. None checks its arguments.
+    An operator is immutable, and a subclass with more fields is a frozen dataclass too. It is a
+    pytree, whose children are its fields but for those marked `STATIC`. The kinds of `on_device.py`
+    take and return JAX arrays, and the others NumPy arrays. None checks its arguments.
 
     Attributes:
         source: What the products are computed from, such as an array.
-        dtype: The type that products must have. A solver sets it by `astype` or `centered`.
+        dtype: The type that products must have. A solver sets it by `astype`.
     """
 
     source: Any
-    dtype: np.dtype
+    dtype: np.dtype = dataclasses.field(metadata=STATIC)
     block_width: ClassVar[int] = 8
     """Lanczos's block: a product with fewer columns than this takes about as long."""
     search_width: ClassVar[int] = 4
     """How many columns the search for missed values uses. Wider needs fewer products."""
+    is_traceable: ClassVar[bool] = False
+    """Whether it may be an argument of a compiled function."""
+
+    def __init_subclass__(cls) -> None:
+        _UNREGISTERED.append(cls)
+        if "jax" in sys.modules:
+            register_with_jax()
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -85,32 +111,27 @@ class Operator(abc.ABC):
         """The norm of a term that each product subtracts, whose rounding error remains."""
         return 0.0
 
+    @property
+    def can_widen(self) -> bool:
+        """Whether `astype` to double precision makes the products that precise."""
+        return True
+
+    def entries(self) -> np.ndarray | None:
+        """The stored numbers, to explain a NaN with; None if the operator checks its own."""
+        return None
+
     def astype(self, dtype: DTypeLike) -> Operator:
         """The same matrix, with products of a float type."""
         return dataclasses.replace(self, dtype=np.dtype(dtype))
 
-    def centered(self, dtype: DTypeLike) -> tuple[Operator, Inexact[Array, " d"]]:
-        """The matrix minus its column means, with products of `dtype`; and those means.
-
-        By default the means are subtracted in each product, which cancels if they are large. A kind
-        that has its entries at hand subtracts a large mean from them, before the cast.
-        """
-        from lsketch.operators.centered import without_mean  # that module imports this one
-
-        mean = self.column_means(dtype)
-        return without_mean(self.astype(dtype), mean, may_be_large=True), mean
+    def centering(self, dtype: DTypeLike) -> Centering:
+        """The column means, and the matrix without as much of them as its entries can lose."""
+        return Centering(self.astype(dtype), None, self.column_means(dtype))
 
     def column_means(self, dtype: DTypeLike) -> Inexact[np.ndarray, " d"]:
         """The column means of a matrix on the host, in the double precision of `dtype`."""
         n, wide = self.shape[0], double_dtype(dtype)  # in float32, a long sum of one sign drifts
         return self.astype(wide).T.times(np.full((n, 1), 1 / n, wide))[:, 0]
-
-    def prepared(self, dtype: DTypeLike, center: bool) -> tuple:
-        """`(astype(dtype),)`, or with `center` the operator and the means from `centered`."""
-        if not center:
-            return (self.astype(dtype),)
-        centered, mean = self.centered(dtype)
-        return centered, mean.astype(dtype)
 
     @abc.abstractmethod
     def times(self, x: Inexact[Array, "d m"]) -> Inexact[Array, "n m"]:
@@ -179,13 +200,62 @@ class Operator(abc.ABC):
         probes = backend_of(left).xp.asarray(sample, self.dtype)
         return abs2((self.times(probes) - matmul(left, matmul(right, probes))) / unit).mean(axis=1)
 
-    def check_concrete(self, factor: Any) -> None:
-        """Refuses a traced factor, which NumPy cannot read."""
-        if is_traced(factor):
-            raise TypeError(
-                "A Dask array or a LinearOperator is multiplied from Python: call this outside "
-                "jit, vmap and grad."
-            )
+    def distance_to_rows(
+        self, rows: Float[Array, "k d"], labels: Int[Array, " n"]
+    ) -> Float[Array, ""]:
+        """`|A - rows[labels]|_F ** 2`, which is the cost of a clustering."""
+        xp = backend_of(rows).xp
+        choices = xp.eye(len(rows), dtype=rows.dtype)[labels]
+        return self.residual_energies(choices, rows, xp.ones((), rows.dtype)).sum()
+
+    def fused_iterations(
+        self, left: Inexact[Array, "n width"], rounds: Int[Array, ""] | int
+    ) -> Inexact[Array, "d width"] | None:
+        """`subspace.iteration.rough_iterations` in one call, or None if this kind has no such."""
+        return None
+
+    def fused_projection(
+        self,
+        start: Inexact[Array, "d width"] | Basis,
+        rank: int,
+        probes: Inexact[Array, "d probes"] | None,
+        allowance: Float[Array, ""] | float,
+    ) -> KernelRitz | None:
+        """`subspace.iteration.project_onto` in one call, or None if this kind has no such."""
+        return None
+
+
+_UNREGISTERED: list[type[Operator]] = []
+
+
+def register_with_jax() -> None:
+    """Makes every kind a pytree. That waits until JAX is imported, which many jobs never need."""
+    import jax
+
+    while _UNREGISTERED:
+        kind = _UNREGISTERED.pop()
+        jax.tree_util.register_pytree_node(kind, _flatten, functools.partial(_unflatten, kind))
+
+
+def _flatten(a: Operator) -> tuple[list, tuple]:
+    fields = dataclasses.fields(a)
+    children = [getattr(a, field.name) for field in fields if field.metadata != STATIC]
+    return children, tuple(getattr(a, field.name) for field in fields if field.metadata == STATIC)
+
+
+def _unflatten(kind: type[Operator], constants: tuple, children: Iterable) -> Operator:
+    static, others = iter(constants), iter(children)
+    fields = dataclasses.fields(kind)
+    return kind(*(next(static if field.metadata == STATIC else others) for field in fields))
+
+
+def check_concrete(*factors: Any) -> None:
+    """Refuses a traced factor for an operator that only NumPy can multiply."""
+    if is_traced(*factors):
+        raise TypeError(
+            "A Dask array or a LinearOperator is multiplied from Python: call this outside "
+            "jit, vmap and grad."
+        )
 
 
 def add_up(terms: Iterable[np.ndarray]) -> np.ndarray:

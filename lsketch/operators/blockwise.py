@@ -10,9 +10,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from lsketch.core.matrices import HostMatrix, as_numbers, check_finite, to_host
-from lsketch.operators.base import Operator
-from lsketch.operators.centered import minus_row, rough_mean, without_mean
+from lsketch.core.matrices import (
+    HostMatrix,
+    as_numbers,
+    check_finite,
+    minus_row,
+    rough_mean,
+    to_host,
+)
+from lsketch.operators.base import STATIC, Centering, Operator
 from lsketch.operators.dense import Dense
 from lsketch.operators.sparse import Sparse
 from lsketch.runtime.tasks import Parcel, compute, in_a_tree, spans, task
@@ -32,7 +38,7 @@ class Blockwise(Operator):
         checked_as: If given, a block that is not finite is refused under this name.
     """
 
-    checked_as: str | None = None
+    checked_as: str | None = dataclasses.field(default=None, metadata=STATIC)
     block_width = search_width = 32  # reading the blocks takes most of the time
 
     @property
@@ -40,12 +46,8 @@ class Blockwise(Operator):
         """The work of `gram`, as for a dense matrix."""
         return self.shape[1] * self.product_cost / 2
 
-    def centered(self, dtype: DTypeLike) -> tuple[Operator, np.ndarray]:
-        """The matrix minus its column means, and those means.
-
-        The mean of the first rows is subtracted from each block. One pass then finds the remaining
-        mean, which is subtracted in each product.
-        """
+    def centering(self, dtype: DTypeLike) -> Centering:
+        """The mean of the first rows is subtracted from each block. One pass finds the rest."""
         origin = rough_mean(_on_host(self.source[:_ROWS_FOR_ORIGIN].compute()))
 
         def move(block: Any, block_info: dict) -> HostMatrix:
@@ -55,7 +57,7 @@ class Blockwise(Operator):
         blocks = self.source.map_blocks(move, meta=np.empty((0, 0), origin.dtype))
         moved = Blockwise(blocks, np.dtype(dtype), self.checked_as)
         offset = moved.sketched_by(np.ones((1, self.shape[0]), dtype))[0] / self.shape[0]
-        return without_mean(moved, offset), origin + offset
+        return Centering(moved, origin, offset)
 
     def times(self, x: Inexact[np.ndarray, "d m"]) -> Inexact[np.ndarray, "n m"]:
         """`A x`."""

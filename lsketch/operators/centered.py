@@ -1,26 +1,92 @@
-"""Subtracting the column means, accurately, and without making a sparse matrix dense.
+"""A matrix minus one of low rank, which is never formed; and above all minus its column means.
 
 A product with `A - 1 mean'` is a difference of two products, which cancels if the mean is large.
-So each kind's `centered` first takes a large mean out of the entries themselves, with `rough_mean`
-and `minus_row`. `Centered` then subtracts the small mean that is left.
+So each kind's `centering` first takes a large mean, the *origin*, out of the entries themselves, as
+far as a sparse matrix can stay sparse. Each product then subtracts the small *offset* that is left.
 """
 
 from __future__ import annotations
 
+import dataclasses
 import math
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
-import scipy
+from numpy.typing import DTypeLike
 
 from lsketch.backend import Array, backend_of
 from lsketch.backend.arrays import abs2, adjoint, frobenius_norm, matmul, reciprocal
-from lsketch.core.matrices import HostMatrix
 from lsketch.operators.base import Operator
-from lsketch.operators.corrected import Corrected
 
 if TYPE_CHECKING:
     from jaxtyping import Float, Inexact
+
+
+def centered(a: Operator, dtype: DTypeLike) -> tuple[Operator, Inexact[Array, " d"]]:
+    """The matrix minus its column means, with products of `dtype`; and those means."""
+    moved, origin, offset = a.centering(dtype)
+    if offset is None:
+        assert origin is not None
+        return moved, origin.astype(dtype)
+    ones = backend_of(offset).xp.ones((a.shape[0], 1), moved.dtype)
+    kind = _CenteredWithLargeMeans if origin is None else Centered
+    mean = offset if origin is None else origin + offset
+    return kind(moved, moved.dtype, ones, offset[None, :].astype(moved.dtype)), mean.astype(dtype)
+
+
+def prepared(
+    a: Operator, dtype: DTypeLike, center: bool
+) -> tuple[Operator, Inexact[Array, " d"] | None]:
+    """`centered` if asked for, and otherwise the matrix with products of `dtype`, and no means."""
+    return centered(a, dtype) if center else (a.astype(dtype), None)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Corrected(Operator):
+    """The operator `source`, minus `left @ right`."""
+
+    left: Inexact[Array, "n r"]
+    right: Inexact[Array, "r d"]
+
+    @property
+    def T(self) -> Self:
+        """The transpose."""
+        return dataclasses.replace(self, source=self.source.T, left=self.right.T, right=self.left.T)
+
+    @property
+    def block_width(self) -> int:  # type: ignore[override]
+        """The source's block width."""
+        return self.source.block_width
+
+    @property
+    def search_width(self) -> int:  # type: ignore[override]
+        """The source's search width."""
+        return self.source.search_width
+
+    @property
+    def is_traceable(self) -> bool:  # type: ignore[override]
+        """Whether the source is."""
+        return self.source.is_traceable
+
+    @property
+    def product_cost(self) -> float:
+        """The work of a product with one column."""
+        return self.source.product_cost + self.left.size + self.right.size
+
+    def astype(self, dtype: DTypeLike) -> Self:
+        """The same matrix, with products of another type."""
+        left, right = (x.astype(dtype, copy=False) for x in (self.left, self.right))
+        return type(self)(self.source.astype(dtype), np.dtype(dtype), left, right)
+
+    def times(self, x: Inexact[Array, "d m"]) -> Inexact[Array, "n m"]:
+        """`A x`."""
+        return self.source.times(x) - matmul(self.left, matmul(self.right, x))
+
+    def residual_energies(self, left: Array, right: Array, unit: Array) -> Float[Array, " n"]:
+        """The squared norm of each row of `(A - left @ right) / unit`."""
+        join = backend_of(left).xp.concatenate
+        both = join([left, self.left], axis=1), join([right, self.right])
+        return self.source.residual_energies(*both, unit)
 
 
 class Centered(Corrected):
@@ -79,41 +145,3 @@ class _CenteredWithLargeMeans(Centered):
 
     norm = Operator.norm
     row_energies = Operator.row_energies
-
-
-def without_mean(a: Operator, mean: Inexact[Array, " d"], may_be_large: bool = False) -> Centered:
-    """`a` minus `mean` in every row. Unless it `may_be_large`, it is at most about the spread."""
-    ones = backend_of(mean).xp.ones((a.shape[0], 1), a.dtype)
-    kind = _CenteredWithLargeMeans if may_be_large else Centered
-    return kind(a, a.dtype, ones, mean[None, :].astype(a.dtype))
-
-
-def rough_mean(a: HostMatrix) -> np.ndarray:
-    """A row near the column means, in a float type that holds the entries.
-
-    For a sparse matrix it is zero in the columns that are at least half zeros. Their mean is at
-    most their standard deviation, so subtracting it in each product loses no accuracy.
-    """
-    dtype = np.promote_types(a.dtype, np.float32)
-    with np.errstate(all="ignore"):  # entries that are not finite are reported later
-        if isinstance(a, np.ndarray):
-            return a.mean(axis=0, dtype=np.promote_types(dtype, np.float64)).astype(dtype)
-        n, d = a.shape
-        is_filled = np.bincount(a.indices, minlength=d) > n / 2
-        return np.where(is_filled, sparse_column_sums(a) / n, 0).astype(dtype)
-
-
-def minus_row(a: HostMatrix, row: np.ndarray) -> HostMatrix:
-    """`a - row`. A sparse matrix gains entries only where `row` is not zero."""
-    if isinstance(a, np.ndarray):
-        with np.errstate(all="ignore"):
-            return a - row[None, :]
-    if not row.any():
-        return a
-    ones = scipy.sparse.csr_array(np.ones((a.shape[0], 1), row.dtype))
-    return a - ones @ scipy.sparse.csr_array(row[None, :])
-
-
-def sparse_column_sums(a: Any) -> np.ndarray:
-    """The sum of each column, in float64: a long sum in float32 would stop growing."""
-    return np.ones(a.shape[0]) @ a

@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+import dataclasses
+import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from lsketch.backend.arrays import adjoint
+from lsketch.backend.arrays import adjoint, frobenius_norm
+from lsketch.core.matrices import double_dtype
 from lsketch.core.memory import is_column_major
-from lsketch.operators.base import Operator, add_up, norm_from_energies
+from lsketch.operators.base import STATIC, Centering, Operator, add_up, norm_from_energies
+from lsketch.operators.sparse import strip_of
 from lsketch.operators.thin_product import thin_product
 from lsketch.runtime.threads import cores, over_pieces
 
@@ -19,6 +23,7 @@ if TYPE_CHECKING:
     from jaxtyping import Float, Inexact
 
 ALL = slice(None)
+SMALL_ENTRIES = 2**15  # a call from Python takes as long as the product with such a matrix
 
 _TILE_ENTRIES = 2**16  # a tile stays in the cache between the steps that read it
 _LEAST_TILE_ROWS = 32  # with fewer, BLAS takes as long to pack the other factor as to multiply
@@ -28,40 +33,64 @@ _LONGEST_QUICK_SUM = 2**14  # rows that BLAS adds up in float32 with little more
 _LONG_ROW = 1024
 _ROWS_PER_PARTIAL_SUM = 4  # of A, for each row of S; with fewer, adding up the sums costs too much
 _NARROW_SKETCH = 64  # up to this many rows, a sketch of a column-major matrix is made dense
+_SAMPLED_ENTRIES = 2**14
+_LEAST_SAMPLED_ROWS = 4
+_LARGE_MEAN = 4  # a mean is large above this many standard deviations
+_LONGEST_TILE_LINE = 2048  # entries that lie side by side in memory
 _SAFE_UNITS = (1e-12, 1e12)  # between these, squares stay in the range of float32
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
 class Dense(Operator):
-    """A NumPy matrix. Use it inside `one_blas_thread`, since it has threads of its own."""
+    """A NumPy matrix. Use it inside `one_blas_thread`, since it has threads of its own.
 
+    Attributes:
+        may_copy: Whether `astype` and `centering` may copy the matrix, which makes later products
+            faster. If not, as for a large mapped file, each product converts one tile at a time.
+        origin: If not None, the matrix is `source - origin`. It is a row near a large mean,
+            broadcast to the source's shape.
+    """
+
+    may_copy: bool = dataclasses.field(default=True, metadata=STATIC)
+    origin: np.ndarray | None = None
     block_width = search_width = 16
 
     @property
     def T(self) -> Self:
         """The transpose."""
-        return type(self)(self.source.T, self.dtype)
+        origin = None if self.origin is None else self.origin.T
+        return type(self)(self.source.T, self.dtype, self.may_copy, origin)
 
     @property
     def gram_cost(self) -> float:
         """The work of `gram`, of which BLAS computes only one triangle."""
         return self.shape[1] * self.product_cost / 2
 
-    def astype(self, dtype: DTypeLike) -> Operator:
-        """The matrix with its entries cast once, which is faster than a cast in each product."""
-        a = self.source
-        if not suits_blas(a, dtype):
-            a = _cast(a.T, dtype).T if is_column_major(a) else _cast(a, dtype)
-        return type(self)(a, a.dtype)
+    def entries(self) -> np.ndarray:
+        """The array."""
+        return self.source
 
-    def centered(self, dtype: DTypeLike) -> tuple[Operator, np.ndarray]:
-        """A centred copy, and the means. A second pass removes the first one's rounding error."""
+    def astype(self, dtype: DTypeLike) -> Operator:
+        """The same matrix, with products of `dtype`."""
+        a = self.source
+        if self.may_copy and not suits_blas(a, dtype):
+            a = _cast(a.T, dtype).T if is_column_major(a) else _cast(a, dtype)
+        return Dense(a, np.dtype(dtype), self.may_copy, self.origin)
+
+    def centering(self, dtype: DTypeLike) -> Centering:
+        """A centred copy; or else the mean of a sample of rows, if it is large, as the `origin`."""
+        if not self.may_copy:
+            origin = self._large_mean(dtype)
+            moved = self._minus(origin, dtype)
+            offset = moved.column_means(dtype)
+            return Centering(moved, np.zeros_like(offset) if origin is None else origin, offset)
         exact = np.promote_types(self.source.dtype, dtype)
         wide = np.promote_types(exact, np.float64)
         origin = self.source.mean(axis=0, dtype=wide).astype(exact)
-        moved = self.source - origin
-        offset = moved.mean(axis=0, dtype=wide)
-        moved -= offset.astype(exact)
-        return Dense(moved, exact).astype(dtype), origin + offset
+        copy = self.source - origin
+        offset = copy.mean(axis=0, dtype=wide)  # this is the rounding error of the first pass
+        copy -= offset.astype(exact)
+        return Centering(type(self)(copy, exact).astype(dtype), origin + offset, None)
 
     def times(self, x: Inexact[np.ndarray, "d m"]) -> Inexact[np.ndarray, "n m"]:
         """`A x`."""
@@ -74,11 +103,13 @@ class Dense(Operator):
         """`S A`."""
         a, size = self.source, sketch.shape[0]
         sketch = sketch.astype(self.dtype, copy=False)
-        if isinstance(sketch, np.ndarray) or (size <= _NARROW_SKETCH and not a.flags.c_contiguous):
+        is_narrow = size <= _NARROW_SKETCH and not a.flags.c_contiguous
+        if isinstance(sketch, np.ndarray) or is_narrow or not self._is_direct:
             return super().sketched_by(sketch)
 
         def by_rows(rows: slice) -> np.ndarray:
-            return sketch @ a if rows == slice(0, len(a)) else sketch[:, rows] @ a[rows]
+            is_whole = rows == slice(0, len(a))
+            return sketch @ a if is_whole else strip_of(sketch, rows.start, rows.stop) @ a[rows]
 
         if a.flags.c_contiguous:
             most = len(a) // (_ROWS_PER_PARTIAL_SUM * size)
@@ -103,6 +134,16 @@ class Dense(Operator):
 
         n, d = self.shape  # each piece has a Gram matrix of its own, so they must be few
         return add_up(over_pieces(of_rows, n, self._nbytes, min(max(n // (8 * d), 2), 8)))
+
+    def for_gram(self) -> Operator:
+        """The same matrix. In float32, a large mean is left out of its products and added back."""
+        is_plain = self.dtype == np.float32 and self.origin is None and not self.may_copy
+        origin = self._large_mean(self.dtype) if is_plain else None
+        if origin is None:
+            return self
+        return _AroundOrigin(
+            self, self.dtype, self._minus(origin, self.dtype), origin.astype(float)
+        )
 
     def norm(self) -> float:
         """The Frobenius norm."""
@@ -130,10 +171,29 @@ class Dense(Operator):
     def _nbytes(self) -> int:
         return self.source.size * self.dtype.itemsize
 
+    @functools.cached_property
+    def _is_direct(self) -> bool:
+        """Whether BLAS can read the source as it is, with no tiles."""
+        return self.origin is None and suits_blas(self.source, self.dtype)
+
     @property
     def _read_rows(self) -> int:
-        """How many rows `_entries` may be asked for at once."""
-        return self.shape[0]
+        """How many rows `_tile` may be asked for at once."""
+        return self.shape[0] if self._is_direct else tile_height(self.shape[1], least=1)
+
+    def _large_mean(self, dtype: DTypeLike) -> np.ndarray | None:
+        """The mean of a sample of rows, in a type that holds the entries; None if it is small."""
+        a, (n, d) = self.source, self.shape
+        count = min(max(_SAMPLED_ENTRIES // d, _LEAST_SAMPLED_ROWS), n)
+        rows = a[:: n // count].astype(double_dtype(a.dtype))
+        mean = rows[0] + (rows - rows[0]).mean(axis=0)  # this is exact if all rows are equal
+        if frobenius_norm(mean) * len(rows) ** 0.5 > _LARGE_MEAN * frobenius_norm(rows - mean):
+            return mean.astype(np.promote_types(a.dtype, dtype))
+        return None
+
+    def _minus(self, row: np.ndarray | None, dtype: DTypeLike) -> Dense:
+        origin = None if row is None else np.broadcast_to(row, self.shape)
+        return Dense(self.source, np.dtype(dtype), False, origin)
 
     def _gram_rows(self, dtype: np.dtype) -> int:
         """The height of the tiles whose Gram matrices are added up."""
@@ -143,14 +203,92 @@ class Dense(Operator):
             height = tile_height(self.shape[1])
         return max(height, _LEAST_GRAM_ROWS)
 
-    def _entries(self, rows: slice, columns: slice) -> np.ndarray:
-        return self.source[rows, columns]
+    def _tile(self, rows: slice, columns: slice) -> np.ndarray:
+        part = self.source[rows, columns]
+        if self.origin is not None:
+            return (part - self.origin[rows, columns]).astype(self.dtype, copy=False)
+        return part if self._is_direct else part.astype(self.dtype)
 
     def _times(self, rows: slice, columns: slice, x: np.ndarray) -> np.ndarray:
-        return thin_product(self._entries(rows, columns), x)
+        if self._is_direct:
+            return thin_product(self.source[rows, columns], x)
+        n, d = self.shape
+        is_by_columns = is_column_major(self.source)
+        line = min(len(range(n)[rows] if is_by_columns else range(d)[columns]), _LONGEST_TILE_LINE)
+        height, width = (line, tile_height(line)) if is_by_columns else (tile_height(line), line)
+        factors = np.split(x, range(width, len(x), width))
+        terms = list(zip(spans(columns, d, width), factors, strict=True))
+
+        def of_band(band: slice) -> np.ndarray:
+            return add_up(thin_product(self._tile(band, span), part) for span, part in terms)
+
+        return np.concatenate([of_band(band) for band in spans(rows, n, height)])
 
     def _row_tiles(self, rows: slice, height: int) -> Iterator[tuple[slice, np.ndarray]]:
-        return ((span, self._entries(span, ALL)) for span in spans(rows, self.shape[0], height))
+        return ((span, self._tile(span, ALL)) for span in spans(rows, self.shape[0], height))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _AroundOrigin(Operator):
+    """The float32 operator `source`, as `moved + origin` with that row added in float64.
+
+    The rounding of its products is then relative to the spread of the rows, and not to their mean.
+    """
+
+    moved: Dense
+    origin: np.ndarray
+
+    @property
+    def T(self) -> Any:
+        return self.source.T
+
+    def times(self, x: np.ndarray) -> np.ndarray:
+        product = self.moved.times(x)
+        product += (self.origin @ x).astype(self.dtype)
+        return product
+
+    def adjoint_times(self, y: np.ndarray) -> np.ndarray:
+        own = self.origin[:, None] * y.sum(axis=0, dtype=float, keepdims=True)
+        return (self.moved.adjoint_times(y) + own).astype(self.dtype)
+
+    def gram(self, precise: bool = True) -> np.ndarray:
+        if precise:  # the subtraction in float32 could cost more digits than double precision does
+            return self.source.gram(precise)
+        n, origin = self.shape[0], self.origin
+        cross = np.outer(origin, self.moved.adjoint_times(np.ones((n, 1), self.dtype)))
+        return self._moved_gram + (cross + cross.T) + n * np.outer(origin, origin)
+
+    def rounded_energy(self, gram: np.ndarray) -> float:
+        return float(self._moved_gram.trace())
+
+    @functools.cached_property
+    def _moved_gram(self) -> np.ndarray:
+        return self.moved.gram(precise=False)
+
+
+class Stack:
+    """`gram` and `times` for several operators, with a first axis that counts the matrices.
+
+    Small dense matrices are joined into one array, so that one call of NumPy serves all.
+    """
+
+    def __init__(self, matrices: Sequence[Operator]) -> None:
+        self._matrices = matrices
+        are_small = all(isinstance(a, Dense) and a.source.size <= SMALL_ENTRIES for a in matrices)
+        self._joined = np.array([a.source for a in matrices]) if are_small else None
+
+    def gram(self, precise: bool) -> np.ndarray:
+        """Each `A' A`, as from `Operator.gram`."""
+        if self._joined is None:
+            return np.stack([a.gram(precise) for a in self._matrices])
+        wide = self._joined.astype(np.promote_types(self._joined.dtype, np.float64), copy=False)
+        return adjoint(wide) @ wide
+
+    def times(self, x: np.ndarray) -> np.ndarray:
+        """Each matrix times its own factor."""
+        if self._joined is None:
+            return np.stack([a.times(part) for a, part in zip(self._matrices, x, strict=True)])
+        return self._joined @ x
 
 
 def suits_blas(a: np.ndarray, dtype: DTypeLike) -> bool:

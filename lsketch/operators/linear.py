@@ -10,8 +10,8 @@ import scipy
 from numpy.typing import DTypeLike
 
 from lsketch.backend.arrays import frobenius_norm
-from lsketch.core.matrices import as_numbers, check_finite, check_range
-from lsketch.operators.base import Operator
+from lsketch.core.matrices import as_numbers, check_finite, check_range, double_dtype
+from lsketch.operators.base import STATIC, Centering, Operator
 
 if TYPE_CHECKING:
     from jaxtyping import Inexact
@@ -25,29 +25,30 @@ class Linear(Operator):
 
     Attributes:
         name: What errors call it.
-        means_norm: The norm of what `centered` has subtracted.
+        means_norm: The norm of what `centering` has subtracted.
     """
 
-    name: str = "a"
+    name: str = dataclasses.field(default="a", metadata=STATIC)
     means_norm: float = 0.0
+
+    @property
+    def can_widen(self) -> bool:
+        """A float32 `LinearOperator` may multiply in float32, whatever it is given."""
+        return self.dtype == double_dtype(self.dtype)
 
     @property
     def cancelled_norm(self) -> float:
         """The norm of the means, scaled down since they are subtracted in double precision."""
         return self.means_norm * float(np.finfo(float).eps / np.finfo(self.dtype).eps)
 
-    def centered(self, dtype: DTypeLike) -> tuple[Operator, np.ndarray]:
-        """The matrix minus its column means, and those means.
-
-        Its entries are out of reach, so the means are subtracted in each product. Those products
-        are made in float64, where less is lost to cancellation.
-        """
+    def centering(self, dtype: DTypeLike) -> Centering:
+        """The means are subtracted inside each product, in float64, where less of it cancels."""
         ones = np.ones((self.shape[0], 1))
         mean = self.T.uncast_times(ones).T / len(ones)
         wrap = scipy.sparse.linalg.aslinearoperator
         norm = len(ones) ** 0.5 * float(frobenius_norm(mean))
         moved = self.source - wrap(ones) @ wrap(mean)
-        return Linear(moved, np.dtype(dtype), self.name, norm), mean[0]
+        return Centering(Linear(moved, np.dtype(dtype), self.name, norm), mean[0], None)
 
     def times(self, x: Inexact[np.ndarray, "d m"]) -> Inexact[np.ndarray, "n m"]:
         """`A x`."""

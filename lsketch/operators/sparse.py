@@ -14,9 +14,8 @@ from numpy.typing import DTypeLike
 
 from lsketch import kernels
 from lsketch.backend.arrays import abs2
-from lsketch.core.matrices import double_dtype
-from lsketch.operators.base import NormalProduct, Operator, add_up, norm_from_energies
-from lsketch.operators.centered import minus_row, rough_mean, sparse_column_sums, without_mean
+from lsketch.core.matrices import double_dtype, minus_row, rough_mean
+from lsketch.operators.base import Centering, NormalProduct, Operator, add_up, norm_from_energies
 from lsketch.runtime.threads import over_pieces
 
 if TYPE_CHECKING:
@@ -39,6 +38,7 @@ _MOST_COPIED_ENTRIES = 2**24
 _SAMPLED_ENTRIES = 2**12
 _SAFE_SIZES = (1e-20, 1e20)  # of entries, between which the reciprocal is a normal float32
 _BYTES_OF_WORK = 2  # a dense product reads this many bytes while SciPy does one multiply-add
+_BYTES_TO_SCATTER = 8  # the work of moving one entry to its bucket, in the same unit
 _LEAST_ENTRIES_PER_SUM = 32  # in a strip of columns, for each row of its partial product
 
 
@@ -84,15 +84,15 @@ class Sparse(Operator):
         cast.source.sum_duplicates()
         return cast
 
-    def centered(self, dtype: DTypeLike) -> tuple[Operator, np.ndarray]:
-        """The matrix minus its column means, and those means.
+    def entries(self) -> np.ndarray:
+        """The non-zeros."""
+        return self.source.data
 
-        Mostly filled columns are centred in their entries, and the others in each product.
-        """
-        origin = rough_mean(self.source)
+    def centering(self, dtype: DTypeLike) -> Centering:
+        """Mostly filled columns are centred in their entries, and the others in each product."""
+        n, origin = self.shape[0], rough_mean(self.source)
         moved = dataclasses.replace(self, source=minus_row(self.source, origin)).astype(dtype)
-        offset = sparse_column_sums(moved.source) / self.shape[0]
-        return without_mean(moved, offset), origin + offset
+        return Centering(moved, origin, np.ones(n) @ moved.source / n)  # this sum is in float64
 
     def times(self, x: Inexact[np.ndarray, "d m"]) -> Inexact[np.ndarray, "n m"]:
         """`A x`, strip by strip. The strips, and so the result, do not depend on the cores."""
@@ -137,6 +137,9 @@ class Sparse(Operator):
         """`S A`."""
         if isinstance(sketch, np.ndarray):
             return super().sketched_by(sketch)
+        counts = np.diff(sketch.indptr)
+        if self.source.format == "csr" and counts.min() == counts.max() > 0:
+            return _scattered(sketch, self.source).astype(self.dtype, copy=False)
         return (sketch.tocsr() @ self.source).toarray().astype(self.dtype, copy=False)
 
     def gram(self, precise: bool = True) -> Inexact[np.ndarray, "d d"]:
@@ -210,14 +213,36 @@ class Sparse(Operator):
     @functools.cached_property
     def _strips(self) -> list[tuple[slice, Any]]:
         ends = itertools.pairwise(self._cuts.tolist())
-        return [(slice(*pair), _strip(self.source, *pair)) for pair in ends]
+        return [(slice(*pair), strip_of(self.source, *pair)) for pair in ends]
 
 
 def _as_factor(x: np.ndarray, dtype: np.dtype) -> np.ndarray:
     return x.astype(dtype, copy=not x.flags.aligned or x.dtype != dtype)
 
 
-def _strip(a: Any, start: int, stop: int) -> Any:
+def _scattered(sketch: Any, a: Any) -> np.ndarray:
+    """`S A` for a CSR matrix, and a sketch with equally many non-zeros in each column.
+
+    The result is dense, so each entry is added to its buckets, with no sorting.
+    """
+    shape = sketch.shape[0], a.shape[1]
+    positions, values = (x.reshape(a.shape[0], -1).T for x in (sketch.indices, sketch.data))
+
+    def of_rows(span: slice) -> np.ndarray:
+        start, stop = span.start, span.stop
+        entries = slice(a.indptr[start], a.indptr[stop])
+        # Find each entry's row. `numpy.repeat` would take longer than the product itself.
+        rows = np.bincount(a.indptr[start + 1 : stop + 1] - entries.start)[:-1].cumsum()
+        buckets, weights = positions[:, span].take(rows, axis=1), values[:, span].take(rows, axis=1)
+        columns = np.broadcast_to(a.indices[entries], buckets.shape)
+        moved = (weights * a.data[entries]).ravel(), (buckets.ravel(), columns.ravel())
+        return scipy.sparse.coo_array(moved, shape=shape).toarray()
+
+    most = min(max(a.nnz // math.prod(shape), 2), _MOST_STRIPS)  # each has a result of its own
+    return add_up(over_pieces(of_rows, a.shape[0], _BYTES_TO_SCATTER * a.nnz, most))
+
+
+def strip_of(a: Any, start: int, stop: int) -> Any:
     """A run of rows or columns that shares the entries. SciPy's own slices would copy them."""
     shape = (stop - start, a.shape[1]) if a.format == "csr" else (a.shape[0], stop - start)
     strip, entries = type(a)(shape, dtype=a.dtype), slice(a.indptr[start], a.indptr[stop])

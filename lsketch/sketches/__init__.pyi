@@ -1,5 +1,5 @@
+from .base import DenseSketch as DenseSketch
 from .base import Sketch as Sketch
-from .dense import DenseSketch as DenseSketch
 from .hadamard import fast_jl_sketch as fast_jl_sketch
 from .orthonormal import orthonormal_sketch as orthonormal_sketch
 from .random import count_sketch as count_sketch

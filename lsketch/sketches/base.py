@@ -1,18 +1,21 @@
-"""The common type of all sketching operators."""
+"""The common type of all sketches, and the plainest of them: an explicit matrix."""
 
 import abc
 from typing import Any, TypeAlias
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jaxtyping import Array, Float
+from flax import struct
+from jax.experimental.sparse import BCOO
+from jaxtyping import Array, Float, Inexact, Num
 
-from lsketch.core.matrices import Matrix, as_columns, is_dask, unwrap_dask, working_dtype
+from lsketch.backend.arrays import matmul
+from lsketch.backend.transfer import to_float
+from lsketch.core.matrices import Matrix, as_columns, as_real, is_dask, unwrap_dask, working_dtype
 from lsketch.operators import as_real_or_operator
 from lsketch.operators.base import Operator
-from lsketch.operators.products import Operand, jit_unless_on_host, to_operand
+from lsketch.operators.on_device import jit_if_traceable, on_device
 from lsketch.runtime.meshes import on_any_mesh
 
 HostSketch: TypeAlias = np.ndarray | scipy.sparse.csc_array
@@ -22,7 +25,9 @@ HostSketch: TypeAlias = np.ndarray | scipy.sparse.csc_array
 class Sketch(abc.ABC):
     """A matrix S of shape (size, n), whose product `S @ A` stands in for a matrix A of n rows.
 
-    Each subclass stores S in its own way, and is a pytree.
+    Each subclass stores S in its own way, and is a pytree. It defines the product with a dense
+    array. The products with other forms of matrix follow from `to_dense`, unless it knows a faster
+    way. `Operator.sketched_by` picks the one for its own form.
     """
 
     @property
@@ -40,22 +45,27 @@ class Sketch(abc.ABC):
         """The sketch as an explicit matrix."""
 
     @abc.abstractmethod
-    def _apply(self, a: Operand) -> Float[Array, "size d"]:
-        """The product with a dense or a sparse matrix. `apply` handles an `Operator` itself."""
+    def _apply(self, a: Num[Array, "n d"]) -> Inexact[Array, "size d"]:
+        """The product with a dense array."""
+
+    def _apply_to_transpose(self, a: Inexact[Array, "d n"]) -> Inexact[Array, "size d"]:
+        """`S @ a.T`."""
+        return self._apply(a.T)
+
+    def _apply_to_sparse(self, a: BCOO) -> Inexact[Array, "size d"]:
+        """The product with a sparse matrix, which is not made dense."""
+        return (a.T @ self.to_dense().astype(a.dtype).T).T
 
     def _on_host(self) -> HostSketch:
         """The sketch as a NumPy array. Sparse subclasses return a SciPy array instead."""
         return np.asarray(self.to_dense())
 
-    def apply(self, a: Operand) -> Float[Array, "size d"]:
-        """The product with an (n, d) matrix from `as_operand`, in its dtype and with no checks.
+    def apply(self, a: Matrix | Operator) -> Inexact[Array, "size d"]:
+        """The product with a float matrix of shape (n, d), in its dtype and with no checks.
 
-        Solvers call this inside compiled code. Users write `sketch @ a`.
+        It is for compiled code. Elsewhere, write `sketch @ a`.
         """
-        if isinstance(a, Operator):
-            a.check_concrete(self)
-            return jnp.asarray(a.sketched_by(host_matrix(self)))
-        return self._apply(a)
+        return on_device(a).sketched_by(self)
 
     def columns(self, start: int, stop: int) -> "Sketch | Array":
         """`S[:, start:stop]`, which multiplies those rows of A, as a sketch or a dense matrix."""
@@ -75,6 +85,51 @@ class Sketch(abc.ABC):
         return jax.block_until_ready(product(self, a))
 
 
+class DenseSketch(Sketch, struct.PyTreeNode):
+    """Any matrix as a sketch. Applying it costs `size` operations per entry of the input.
+
+    Attributes:
+        matrix: The entries, of shape (size, n).
+    """
+
+    matrix: Float[Array, "size n"]
+
+    def __post_init__(self) -> None:
+        # JAX rebuilds pytrees through here, with batches and placeholders that must not change.
+        if isinstance(self.matrix, list) or (
+            isinstance(self.matrix, np.ndarray) and self.matrix.dtype != jax.dtypes.float0
+        ):
+            object.__setattr__(self, "matrix", to_float(self.matrix, "The sketch"))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The pair (size, n)."""
+        if self.matrix.ndim != 2:
+            raise ValueError(
+                f"A DenseSketch holds one matrix, but this one has shape {self.matrix.shape}: "
+                "reshape it to (size, n), or use jax.vmap for a batch of sketches."
+            )
+        return self.matrix.shape[0], self.matrix.shape[1]
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The type of the entries: float32 or float64."""
+        return working_dtype(as_real(self.matrix, "The sketch").dtype)
+
+    def to_dense(self) -> Float[Array, "size n"]:
+        """The sketch as an explicit matrix."""
+        return self.matrix.astype(self.dtype)
+
+    def _on_host(self) -> np.ndarray:
+        return np.asarray(self.matrix, self.dtype)
+
+    def _apply(self, a: Inexact[Array, "n d"]) -> Inexact[Array, "size d"]:
+        return matmul(self.matrix.astype(a.dtype), a)
+
+    def _apply_to_transpose(self, a: Inexact[Array, "d n"]) -> Inexact[Array, "size d"]:
+        return matmul(a, self.matrix.astype(a.dtype).T).T
+
+
 @on_any_mesh
 def product(sketch: Sketch, a: Any) -> Array:
     """`sketch @ a`, with its checks."""
@@ -89,12 +144,12 @@ def product(sketch: Sketch, a: Any) -> Array:
             f"A sketch multiplies a matrix or a vector, but a has shape {a.shape}: "
             "use jax.vmap for a batch."
         )
-    return _apply(sketch, as_operand(sketch, a))
+    return _sketched(sketch, as_operator(sketch, a))
 
 
-@jit_unless_on_host()
-def _apply(sketch: Sketch, a: Operand) -> Array:
-    return sketch.apply(a)
+@jit_if_traceable()
+def _sketched(sketch: Sketch, a: Operator) -> Array:
+    return a.sketched_by(sketch)
 
 
 _compiled_product = jax.jit(product)
@@ -120,10 +175,13 @@ def check_sketch(sketch: Any) -> None:
         )
 
 
-def as_operand(sketch: Sketch, a: Matrix | Operator) -> Operand:
-    """Checks that the matrix `a` fits `sketch`, and casts it to the dtype of their product."""
+def as_operator(sketch: Sketch, a: Matrix | Operator) -> Operator:
+    """Checks that `a` fits `sketch`, and returns its JAX operator in the dtype of their product."""
     check_height(sketch, a)
-    return to_operand(a, working_dtype(sketch.dtype, a.dtype))
+    return on_device(a, working_dtype(sketch.dtype, a.dtype))
+
+
+as_operand = as_operator  # STUB
 
 
 def check_height(sketch: Sketch, a: Matrix | Operator) -> None:

@@ -7,12 +7,11 @@ import scipy.linalg
 from flax import struct
 from jax import lax
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Inexact, Int, PRNGKeyArray
 
 from lsketch.backend.arrays import matmul
 from lsketch.backend.transfer import to_float
 from lsketch.core.checks import check_count, check_key
-from lsketch.operators.products import ColumnMajor, Operand, as_array, left_product
 from lsketch.sketches.base import Sketch
 from lsketch.sketches.sample import RowSample
 
@@ -57,10 +56,8 @@ class HadamardSketch(Sketch, struct.PyTreeNode):
         shared_bits = self.rows[:, None] & jnp.arange(self.shape[1], dtype=jnp.int32)[None, :]
         return jnp.where(lax.population_count(shared_bits) % 2, -1, 1) * self.scales[None, :]
 
-    def _apply(self, a: Operand) -> Float[Array, "size d"]:
-        if not isinstance(a, jax.Array | ColumnMajor):  # The transform would make `a` dense.
-            return left_product(self.to_dense().astype(a.dtype), a)
-        scaled = self.scales.astype(a.dtype)[:, None] * as_array(a)
+    def _apply(self, a: Inexact[Array, "n d"]) -> Inexact[Array, "size d"]:
+        scaled = self.scales.astype(a.dtype)[:, None] * a
         padded = jnp.pad(scaled, ((0, _order(len(scaled)) - len(scaled)), (0, 0)))
         return _transform(padded)[self.rows]
 
@@ -93,7 +90,7 @@ def _order(n: int) -> int:
     return 1 << (n - 1).bit_length()
 
 
-def _transform(x: Float[Array, "order d"]) -> Float[Array, "order d"]:
+def _transform(x: Inexact[Array, "order d"]) -> Inexact[Array, "order d"]:
     """The Walsh-Hadamard transform, computed as a Kronecker product of small transforms."""
     order, done = len(x), 1
     while done < order:

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from lsketch.backend.arrays import matmul, noise_level, reciprocal
-from lsketch.backend.lapack import guarded_svd
+from lsketch.backend.on_jax import guarded_svd
 
 
 @jax.jit(static_argnames="rank")

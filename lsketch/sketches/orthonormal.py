@@ -5,11 +5,11 @@ from jaxtyping import Array, PRNGKeyArray
 
 from lsketch.core.checks import check_count, check_key
 from lsketch.core.matrices import Matrix, as_matrix, check_finite, working_dtype
-from lsketch.operators.on_device import on_device
-from lsketch.operators.products import Operand, jit_unless_on_host, to_operand
-from lsketch.sketches.dense import DenseSketch
+from lsketch.operators.base import Operator
+from lsketch.operators.on_device import jit_if_traceable, on_device
+from lsketch.sketches.base import DenseSketch
 from lsketch.sketches.random import gaussian_sketch
-from lsketch.subspace.step import iterate, row_basis
+from lsketch.subspace.iteration import iterate, row_basis
 
 
 def orthonormal_sketch(
@@ -35,12 +35,11 @@ def orthonormal_sketch(
     check_finite(a, "a")
     dtype = working_dtype(a.dtype)
     mixing = gaussian_sketch(key, min(size, *a.shape), a.shape[1], dtype=dtype).matrix.T
-    basis = _column_space(mixing, to_operand(a, dtype), power_iterations=power_iterations)
+    basis = _column_space(mixing, on_device(a, dtype), power_iterations=power_iterations)
     check_finite(basis, f"The product with a, in {basis.dtype},")
     return DenseSketch(jnp.pad(basis.T, ((0, size - basis.shape[1]), (0, 0))))
 
 
-@jit_unless_on_host("power_iterations")
-def _column_space(mixing: Array, a: Operand, power_iterations: int) -> Array:
-    transposed = on_device(a).T
-    return iterate(transposed, row_basis(transposed, mixing), power_iterations).vectors
+@jit_if_traceable("power_iterations")
+def _column_space(mixing: Array, a: Operator, power_iterations: int) -> Array:
+    return iterate(a.T, row_basis(a.T, mixing), power_iterations).vectors

@@ -11,7 +11,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from lsketch.core.checks import check_count, check_key
 from lsketch.runtime.compiling import generator_of, jit_quickly
-from lsketch.sketches.dense import DenseSketch
+from lsketch.sketches.base import DenseSketch
 from lsketch.sketches.sparse import SparseSketch, concatenate
 
 

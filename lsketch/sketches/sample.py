@@ -5,12 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from flax import struct
-from jax.experimental.sparse import BCOO
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Inexact, Int
 
 from lsketch.backend.transfer import own_copy, to_float
-from lsketch.core.checks import check_count, is_traced
-from lsketch.operators.products import ColumnMajor, Operand, left_product
+from lsketch.core.checks import check_count
 from lsketch.sketches.base import Sketch
 
 
@@ -66,14 +64,13 @@ class RowSample(Sketch, struct.PyTreeNode):
         places = np.arange(self.shape[0]), np.asarray(self.indices)
         return scipy.sparse.csc_array((np.asarray(self.weights), places), shape=self.shape)
 
-    def _apply(self, a: Operand) -> Float[Array, "size d"]:
-        is_scipy = scipy.sparse.issparse(a)
-        if isinstance(a, BCOO) or (is_scipy and is_traced(self)) or not self.n:
-            return left_product(self.to_dense().astype(a.dtype), a)
-        if isinstance(a, ColumnMajor):
-            rows = jnp.take(a.T, self.indices, axis=1).T
-        elif isinstance(a, jax.Array | np.ndarray):
-            rows = jnp.take(a, self.indices, axis=0)  # An unchecked index past the end gives NaN.
-        else:
-            rows = scipy.sparse.csr_array(a)[np.asarray(self.indices)].toarray()
+    def _apply(self, a: Inexact[Array, "n d"]) -> Inexact[Array, "size d"]:
+        if not self.n:
+            return jnp.zeros((self.shape[0], a.shape[1]), a.dtype)
+        rows = jnp.take(a, self.indices, axis=0)  # An unchecked index past the end gives NaN.
         return self.weights.astype(a.dtype)[:, None] * rows
+
+    def _apply_to_transpose(self, a: Inexact[Array, "d n"]) -> Inexact[Array, "size d"]:
+        if not self.n:
+            return self._apply(a.T)
+        return self.weights.astype(a.dtype)[:, None] * jnp.take(a, self.indices, axis=1).T

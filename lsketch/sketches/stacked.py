@@ -3,12 +3,11 @@
 import jax.numpy as jnp
 import numpy as np
 from flax import struct
-from jaxtyping import Array, Float
+from jax.experimental.sparse import BCOO
+from jaxtyping import Array, Float, Inexact
 
 from lsketch.core.matrices import working_dtype
-from lsketch.operators.products import Operand
-from lsketch.sketches.base import HostSketch, Sketch, check_sketch, host_matrix
-from lsketch.sketches.dense import DenseSketch
+from lsketch.sketches.base import DenseSketch, HostSketch, Sketch, check_sketch, host_matrix
 from lsketch.sketches.sparse import SparseSketch, concatenate
 
 
@@ -39,8 +38,14 @@ class StackedSketch(Sketch, struct.PyTreeNode):
     def _on_host(self) -> HostSketch:
         return host_matrix(*self.parts)
 
-    def _apply(self, a: Operand) -> Float[Array, "size d"]:
-        return jnp.concatenate([part.apply(a) for part in self.parts])
+    def _apply(self, a: Inexact[Array, "n d"]) -> Inexact[Array, "size d"]:
+        return jnp.concatenate([part._apply(a) for part in self.parts])
+
+    def _apply_to_transpose(self, a: Inexact[Array, "d n"]) -> Inexact[Array, "size d"]:
+        return jnp.concatenate([part._apply_to_transpose(a) for part in self.parts])
+
+    def _apply_to_sparse(self, a: BCOO) -> Inexact[Array, "size d"]:
+        return jnp.concatenate([part._apply_to_sparse(a) for part in self.parts])
 
 
 def parts_of(sketch: Sketch) -> tuple[Sketch, ...]:

@@ -1,15 +1,17 @@
-"""Checks of a solver's result, which name the cause of a NaN, an overflow or an underflow.
+"""What solvers return, and the checks that name the cause of a NaN, an overflow or an underflow.
 
 A non-finite entry of `a` spreads to `sketch @ a`, unless a `RowSample` skips its row, and the
 guarded factorisations pass it on as NaN. So a solver checks only its small result, and reads `a`
 again only to explain a failure.
 """
 
-from typing import Any
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float, Inexact
 
 from lsketch.core.checks import is_traced
 from lsketch.core.matrices import (
@@ -25,8 +27,71 @@ from lsketch.operators.base import Operator
 from lsketch.operators.rounding import check_fit
 
 
+class LowRank(NamedTuple):
+    """A truncated SVD, laid out as in NumPy: the matrix is `(u * s) @ vt`."""
+
+    u: Inexact[Array, "n rank"]
+    """Orthonormal columns."""
+    s: Float[Array, " rank"]
+    """Non-negative, in descending order."""
+    vt: Inexact[Array, "rank d"]
+    """Orthonormal rows. The largest entry of each is real and positive."""
+
+
+# It is a dataclass too, since `dask.compute` would rebuild a plain named tuple without the mean.
+@jax.tree_util.register_pytree_node_class
+@dataclasses.dataclass(init=False, eq=False)
+class CenteredLowRank(LowRank):  # type: ignore[misc]
+    """The truncated SVD of a centred matrix: the matrix is `(u * s) @ vt + mean`.
+
+    It unpacks into `u, s, vt`, as a `LowRank` does.
+
+    Attributes:
+        mean: The column means, of shape (d,).
+    """
+
+    u: Inexact[Array, "n rank"]
+    s: Float[Array, " rank"]
+    vt: Inexact[Array, "rank d"]
+    mean: Inexact[Array, " d"]
+
+    def __new__(cls, u: Any, s: Any, vt: Any, mean: Any) -> Self:
+        """Keeps the mean as an attribute, so that the tuple has three items."""
+        factors = super().__new__(cls, u, s, vt)
+        factors.mean = mean
+        return factors
+
+    def __getnewargs__(self) -> tuple:
+        return (*self, self.mean)  # Pickle passes these to `__new__`.
+
+    def _asdict(self) -> dict[str, Any]:
+        return super()._asdict() | {"mean": self.mean}
+
+    def _replace(self, **changes: Any) -> Self:
+        return type(self)(**self._asdict() | changes)
+
+    def tree_flatten(self) -> tuple[tuple, None]:
+        """All four arrays, for JAX."""
+        return (*self, self.mean), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, arrays: tuple) -> Self:
+        """The inverse of `tree_flatten`."""
+        return cls(*arrays)
+
+
+def as_factors(arrays: Sequence[Any]) -> LowRank:
+    """A `LowRank` from (u, s, vt), or a `CenteredLowRank` from (u, s, vt, mean)."""
+    return LowRank(*arrays) if len(arrays) == 3 else CenteredLowRank(*arrays)
+
+
 def check_result(
-    result: Array, sketches: Any, a: Matrix | Operator, *, power: int = 1, name: str = "a"
+    result: Array | np.ndarray,
+    sketches: Any,
+    a: Matrix | Operator,
+    *,
+    power: int = 1,
+    name: str = "a",
 ) -> None:
     """Raises an error that names the cause, if `result` is not finite or has underflowed.
 

@@ -2,8 +2,8 @@
 
 A solve has a start, some steps, and a rule for stopping. There are two iterations:
 
-- Subspace iteration (`step.py`) serves `low_rank` and `low_rank_each`. It starts from a sketch or
-  an earlier result (`starts.py`), and stops after a count or by the estimate of `estimate.py`.
+- Subspace iteration (`iteration.py`) serves `low_rank` and `low_rank_each`. It starts from a sketch
+  or an earlier result, and stops after a count or by the estimate of `estimate.py`.
 - Block Lanczos (`lanczos.py`) serves `svd`. It stops when the residuals meet the `goal.py`, and
   `search.py` finds no missed singular value.
 

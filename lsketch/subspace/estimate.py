@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from lsketch.backend import Array, backend_of
 from lsketch.backend.arrays import abs2, adjoint, epsilon, matmul, ratio
-from lsketch.subspace.step import Ritz
+from lsketch.subspace.iteration import Ritz
 
 if TYPE_CHECKING:
     from jaxtyping import Float, Inexact

@@ -14,16 +14,32 @@ import numpy as np
 from lsketch.backend import on_numpy
 from lsketch.backend.arrays import Factors, adjoint, reciprocal, with_fixed_signs
 from lsketch.operators.base import Operator
-from lsketch.operators.stack import Stack
+from lsketch.operators.dense import Stack
 
 if TYPE_CHECKING:
-    from jaxtyping import Bool, Float
+    from jaxtyping import Bool, Float, Inexact
 
 # A singular value s, and the error, must be above this share of the top value. Otherwise float32
 # leaves the vector `A v / s` short of orthogonal, and the error inaccurate.
 _LEAST_SHARE = 2e-4
 # A squared singular value must be this many times the rounding of the Gram matrix's largest entry.
 _MARGIN = 1e4
+# An eigendecomposition costs these multiples of its size cubed and of its size squared.
+_EIGH_COST = 6
+_SMALL_EIGH_COST = 3000
+
+
+def principal_axes(
+    gram: Inexact[np.ndarray, "*batch d d"],
+) -> tuple[Float[np.ndarray, "*batch d"], Inexact[np.ndarray, "*batch d d"]]:
+    """The squared singular values of A, largest first, and its right vectors, given `A' A`."""
+    squares, eigenvectors = on_numpy.guarded_eigh(gram)
+    return np.maximum(squares[..., ::-1], 0), eigenvectors[..., ::-1]
+
+
+def eigh_cost(size: int) -> float:
+    """The work of `principal_axes`, in multiply-adds at the speed of BLAS."""
+    return size**2 * (_EIGH_COST * size + _SMALL_EIGH_COST)
 
 
 class GramSolution(NamedTuple):
@@ -44,8 +60,7 @@ def gram_svd(matrices: Sequence[Operator], rank: int, precise: bool) -> GramSolu
     dtype, limits = matrices[0].dtype, np.finfo(matrices[0].dtype)
     stack = Stack(matrices)
     grams = stack.gram(precise)
-    squares, eigenvectors = on_numpy.guarded_eigh(grams)
-    squares, eigenvectors = np.maximum(squares[:, ::-1], 0), eigenvectors[:, :, ::-1]
+    squares, eigenvectors = principal_axes(grams)
     s, errors = np.sqrt(squares[:, :rank]), np.sqrt(squares[:, rank:].sum(axis=1))
     v = eigenvectors[:, :, :rank]
     weights, s, vt = with_fixed_signs((v * reciprocal(s)[:, None, :], s, adjoint(v)))

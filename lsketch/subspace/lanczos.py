@@ -19,6 +19,7 @@ from lsketch.core.matrices import double_dtype, real_dtype
 from lsketch.operators.base import Operator
 from lsketch.operators.dense import Dense
 from lsketch.subspace.goal import Goal
+from lsketch.subspace.gram import principal_axes
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Inexact
@@ -144,12 +145,12 @@ def quickly_restarted(space: Triplets, goal: Goal, keep: Callable[[int], int]) -
     sizes = space.s.astype(np.float64) / unit
     gram = (adjoint(space.v) @ space.adjoint_u).astype(double_dtype(dtype)) / unit * sizes
     # Only the upper triangle is used: a later column has a smaller product, and less rounding.
-    squares, eigenvectors = on_numpy.guarded_eigh(np.triu(gram) + adjoint(np.triu(gram, 1)))
-    values = np.sqrt(np.maximum(squares[::-1], 0))
+    squares, eigenvectors = principal_axes(np.triu(gram) + adjoint(np.triu(gram, 1)))
+    values = np.sqrt(squares)
     s = (unit * values).astype(space.s.dtype)
     wanted = goal.count(s)
     count = min(keep(wanted), len(s))
-    s, values, eigenvectors = s[:count], values[:count], eigenvectors[:, ::-1][:, :count]
+    s, values, eigenvectors = s[:count], values[:count], eigenvectors[:, :count]
 
     mixing = eigenvectors * sizes[:, None] / values
     inherited = column_norms(mixing * space.rounding[:, None])
@@ -159,22 +160,13 @@ def quickly_restarted(space: Triplets, goal: Goal, keep: Callable[[int], int]) -
     allowed = goal.allowed_residuals(s) / _SAFETY
     allowed[wanted:] = np.maximum(allowed, _UNWANTED_ROUNDING * s)[wanted:]
     is_clear = (s[:wanted] > _LEAST_VALUE * epsilon(s) * s[0]).all()
-    accurate = int(
-        np.logical_and.accumulate(rounding <= allowed).sum()
-    )  # the later ones are dropped
+    accurate = int(np.logical_and.accumulate(rounding <= allowed).sum())  # the rest are dropped
     if not is_clear or accurate < min(wanted + LEAST_OVERSAMPLING, count):
         return count
-    s, rounding, eigenvectors, mixing = (
-        s[:accurate],
-        rounding[:accurate],
-        eigenvectors[:, :accurate],
-        mixing[:, :accurate],
-    )
-    eigenvectors, mixing = eigenvectors.astype(dtype), mixing.astype(dtype)
-    v, adjoint_u = (
-        (eigenvectors.T @ space.v.T).T,
-        (mixing.T @ space.adjoint_u.T).T,
-    )  # these stay column-major
+    s, rounding = s[:accurate], rounding[:accurate]
+    eigenvectors, mixing = (x[:, :accurate].astype(dtype) for x in (eigenvectors, mixing))
+    # Multiplied in this order, the results stay column-major.
+    v, adjoint_u = (eigenvectors.T @ space.v.T).T, (mixing.T @ space.adjoint_u.T).T
     u = None if space.u is None else space.u @ mixing
     return Triplets(u, s, v, adjoint_u, rounding.astype(s.dtype))
 

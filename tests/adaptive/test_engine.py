@@ -17,7 +17,6 @@ import lsketch
 from lsketch import adaptive
 from lsketch.adaptive import chains, each, functional
 from lsketch.adaptive.plan import make_plan
-from lsketch.operators.base import Operator
 from lsketch.runtime import threads
 from tests.adaptive.sequences import excesses
 from tests.reference import similar_matrices
@@ -90,13 +89,13 @@ def test_blas_has_one_thread_in_the_chains_and_gets_its_own_back(key, route, mon
     def counts():
         return {x["num_threads"] for x in threadpool_info() if x["user_api"] == "blas"}
 
-    prepared, seen = Operator.prepared, set()
+    on_host, seen = chains.on_host, set()
 
     def noting(*arguments):
         seen.update(counts())
-        return prepared(*arguments)
+        return on_host(*arguments)
 
-    monkeypatch.setattr(Operator, "prepared", noting)
+    monkeypatch.setattr(chains, "on_host", noting)
     with threadpool_limits(2):
         list(lsketch.low_rank_each(key, STACK[:4], rank=4))
         assert (seen, counts()) == ({1}, {2})

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from lsketch.backend.basis import column_basis, truncated_svd
+from lsketch.backend.on_jax import column_basis, truncated_svd
 from tests.reference import assert_orthonormal, normal, rebuild, with_spectrum
 
 pytestmark = pytest.mark.quick

@@ -5,7 +5,7 @@ import pytest
 from jax.test_util import check_grads
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from lsketch.backend.lapack import guarded_svd
+from lsketch.backend.on_jax import guarded_svd
 from lsketch.runtime.blas_threads import one_blas_thread
 from tests.reference import normal
 

@@ -14,8 +14,8 @@ import scipy.sparse
 import lsketch
 from lsketch import kernels
 from lsketch.backend.transfer import to_jax
-from lsketch.decomposition import on_host
-from lsketch.subspace import fused
+from lsketch.decomposition import numpy_svd
+from lsketch.operators import fused
 from tests.adaptive.sequences import excesses
 from tests.kernels.test_arithmetic import layouts
 from tests.reference import algorithm_1, assert_orthonormal, dense, rebuild, with_spectrum
@@ -184,7 +184,7 @@ def test_svd_refuses_a_sparse_matrix_with_an_index_out_of_range(compiled, shape)
 @pytest.mark.parametrize("mean", [100, 3000])
 def test_a_thin_matrix_with_a_large_mean_is_solved_once(mean, monkeypatch):
     a = with_spectrum(0, 20_000, 40, 1000 / np.arange(1, 41)) + np.float32(mean)
-    solves = record_calls(monkeypatch, on_host, "_solve")
+    solves = record_calls(monkeypatch, numpy_svd, "_solve")
     with svd_by("gram"):
         result = lsketch.svd(a, 10, rtol=0.03)
     np.testing.assert_allclose(result.s, np.linalg.svdvals(a.astype(float))[:10], rtol=1e-4)

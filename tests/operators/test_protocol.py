@@ -8,8 +8,8 @@ import scipy.sparse
 from scipy.sparse.linalg import aslinearoperator
 
 from lsketch import kernels
-from lsketch.operators import as_solvable, base, dense, in_place, linear, on_host, sparse
-from lsketch.operators.corrected import Corrected
+from lsketch.operators import as_solvable, base, dense, linear, on_host, sparse
+from lsketch.operators.centered import Corrected, prepared
 from lsketch.operators.on_device import on_device
 from lsketch.operators.passes import Passes, RowBlocks
 from lsketch.runtime import threads
@@ -21,6 +21,10 @@ pytestmark = pytest.mark.quick
 
 def of(a):
     return on_host(as_solvable(a, "a", allow_complex=True))
+
+
+def in_place(a):
+    return on_host(a, may_copy=False)
 
 
 def in_passes(a):
@@ -96,9 +100,9 @@ def test_every_method_agrees_with_numpy(kind, mean, dtype):
     rng = np.random.default_rng(0)
     a = gaussian(rng, (2100, 60), dtype) + (mean or 0) * gaussian(rng, 60, dtype)
     a[:, ::2] *= rng.random((2100, 30)) < 0.3
-    operator, *found_mean = KINDS[kind](a).prepared(dtype, center=mean is not None)
+    operator, found_mean = prepared(KINDS[kind](a), dtype, center=mean is not None)
     if mean:
-        assert_close(found_mean[0], a.mean(axis=0))
+        assert_close(found_mean, a.mean(axis=0))
         a = a - a.mean(axis=0)
     assert_close(operator.gram(), a.conj().T @ a)
     for side, expected in ((operator, a), (operator.T, a.T)):
@@ -109,7 +113,7 @@ def test_every_method_agrees_with_numpy(kind, mean, dtype):
 @pytest.mark.parametrize("kind", [kind for kind in KINDS if kind not in ("passes", "corrected")])
 def test_centring_leaves_no_trace_of_a_mean_that_float32_cannot_hold(kind):
     a = np.float32(1e6 + gaussian(np.random.default_rng(0), (2100, 60)))
-    operator, _ = KINDS[kind](a).prepared(np.float32, center=True)
+    operator, _ = prepared(KINDS[kind](a), np.float32, center=True)
     entries = operator.times(np.eye(60, dtype=np.float32))
     np.testing.assert_allclose(entries, a - a.mean(axis=0, dtype=float), atol=1e-5)
 

@@ -11,7 +11,7 @@ from jax.experimental.sparse import BCOO
 from lsketch import DenseSketch, Sketch, SparseSketch, count_sketch, stack
 from lsketch.core.memory import aligned_empty
 from lsketch.sketches import RowSample
-from lsketch.sketches.on_host import suits_the_host
+from lsketch.sketches.sparse import _suits_scipy
 from tests.reference import FORMS, dense, normal
 
 N = 70
@@ -202,7 +202,7 @@ def test_bad_input(call, error, message):
 def test_a_numpy_buffer_may_be_reused_at_once(key):
     sketch = count_sketch(key, 8, 8000)
     a = aligned_empty((8000, 64), np.float32)
-    assert not suits_the_host(a)  # only XLA reads the buffer after the call has returned
+    assert not _suits_scipy(a)  # only XLA reads the buffer after the call has returned
     for _ in range(3):
         a[...] = 1
         product = sketch @ a

@@ -6,7 +6,7 @@ from sklearn.cluster import KMeans
 from sklearn.metrics import adjusted_rand_score
 
 from lsketch import SparseSketch, count_sketch, kmeans, mixed_sketch
-from lsketch.solvers.cluster.lloyd import lloyd
+from lsketch.solvers.k_means import lloyd
 from tests.reference import FORMS, normal
 
 N, D, K = 200, 40, 5

@@ -15,7 +15,7 @@ import lsketch
 from lsketch import SparseSketch, TwoSidedSketch, count_sketch
 from lsketch.io import read_rows
 from lsketch.sketches import fast_jl_sketch, gaussian_sketch, two_sided_sketch
-from lsketch.solvers.svd import one_read
+from lsketch.solvers import one_read
 from tests.reference import (
     algorithm_2,
     assert_orthonormal,

@@ -1,1 +1,2 @@
-"""k-means through a sketch."""
+# STUB
+"""Stub."""

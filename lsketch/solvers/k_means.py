@@ -1,4 +1,4 @@
-"""k-means on points of few dimensions: greedy k-means++ and Lloyd's iterations, compiled."""
+"""k-means in the row space of a sketch, by greedy k-means++ and Lloyd's iterations."""
 
 import math
 from typing import NamedTuple
@@ -9,7 +9,114 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from lsketch.backend.arrays import matmul, reciprocal
-from lsketch.backend.control import cond, fori_loop, while_loop
+from lsketch.backend.on_jax import column_basis, cond, fori_loop, while_loop
+from lsketch.core.checks import check_count, check_key, check_number
+from lsketch.core.matrices import Matrix, as_matrix
+from lsketch.operators.base import Operator
+from lsketch.operators.on_device import jit_if_traceable
+from lsketch.operators.rounding import check_spread
+from lsketch.runtime.meshes import on_any_mesh
+from lsketch.sketches.base import Sketch, as_operator, check_sketch
+from lsketch.sketches.sparse import SparseSketch
+from lsketch.solvers.results import check_result
+
+
+class Clustering(NamedTuple):
+    """A partition of the rows of a matrix. No cluster is empty."""
+
+    labels: Int[Array, " n"]
+    """Each row's cluster, from 0 to `clusters - 1`."""
+    centers: Float[Array, "clusters d"]
+    """The mean of each cluster's rows."""
+    cost: Float[Array, ""]
+    """The sum of squared distances from the rows to their centres."""
+    converged: Bool[Array, ""]
+    """False if the best run was cut off at `max_steps`."""
+
+
+@jit_if_traceable("clusters", "restarts")
+def project_and_cluster(
+    key: PRNGKeyArray,
+    sketch: Sketch,
+    a: Operator,
+    clusters: int,
+    restarts: int,
+    max_steps: int,
+    tolerance: float,
+) -> Clustering:
+    """Sketched k-means, from section 4.3 of the framework paper. S is the `sketch`.
+
+    1. V is an orthonormal basis for the rows of `S A`.
+    2. Cluster the rows of `A V`, which have as many dimensions as S has rows.
+    3. Each centre is the mean of its cluster's rows in A.
+    """
+    v, in_span = column_basis(a.sketched_by(sketch).T)
+    points = lax.stop_gradient(a.times(v * in_span[None, :]))
+    labels, _, converged = best_partition(key, points, clusters, restarts, max_steps, tolerance)
+    # The means are the product with a sketch that has a bucket for each cluster.
+    shares = 1 / jnp.bincount(labels, length=clusters)[labels].astype(points.dtype)
+    centers = a.sketched_by(SparseSketch(labels[None], shares[None], clusters))
+    return Clustering(labels, centers, a.distance_to_rows(centers, labels), converged)
+
+
+@on_any_mesh
+def kmeans(
+    key: PRNGKeyArray,
+    sketch: Sketch,
+    a: Matrix,
+    *,
+    clusters: int,
+    restarts: int = 4,
+    max_steps: int = 300,
+    tolerance: float = 1e-4,
+) -> Clustering:
+    """Clusters the rows of `a` after projecting them on the row space of `sketch @ a`.
+
+    The partition is found in the projection, by k-means++ and Lloyd's iterations; the centres and
+    the cost are those of the original rows. With a CountSketch of order `clusters^2 / epsilon^2`
+    rows, or any sketch stacked on one (`mixed_sketch`), projecting raises the cost by a factor of
+    at most 1 + O(epsilon): section 4.3 and Theorem 4.6 of
+    [A Framework for Learned CountSketch](https://openreview.net/forum?id=RDiiCiIH3_B).
+    Learn the sketch with `learn_low_rank`, at a rank of `clusters`. Works under `jit` and `vmap`.
+
+    Args:
+        key: A JAX random key.
+        sketch: Of shape (size, n).
+        a: n points as a matrix of shape (n, d): NumPy, JAX, SciPy sparse or BCOO.
+        clusters: At most n.
+        restarts: How many runs to take the best of.
+        max_steps: The most iterations of each run.
+        tolerance: A run ends when the squared movement of its centres in one iteration, summed
+            over the centres, is at most this share of the variance per projected coordinate.
+
+    Returns:
+        A `Clustering`, with labels of shape (n,) and centres of shape (clusters, d).
+
+    Raises:
+        ValueError: If the shapes do not fit, or `a` is not finite. Under a JAX transformation a
+            non-finite `a` gives a NaN cost.
+
+    Examples:
+        >>> a = np.random.default_rng(0).normal(size=(200, 100))
+        >>> a[:50] += 3
+        >>> sketch = lsketch.count_sketch(key, 8, 200)  # projects 100 dimensions on 8
+        >>> sorted(np.bincount(lsketch.kmeans(key, sketch, a, clusters=2).labels).tolist())
+        [50, 150]
+    """
+    check_key(key)
+    check_sketch(sketch)
+    a = as_matrix(a, "a")
+    operator = as_operator(sketch, a)
+    clusters = check_count("clusters", clusters)
+    if clusters > a.shape[0]:
+        raise ValueError(f"clusters is {clusters}, but a has only {a.shape[0]} rows to cluster.")
+    restarts = check_count("restarts", restarts)
+    max_steps = check_count("max_steps", max_steps)
+    check_number("tolerance", tolerance)
+    result = project_and_cluster(key, sketch, operator, clusters, restarts, max_steps, tolerance)
+    check_result(result.cost, sketch, a, power=2)
+    check_spread(a, result.cost)
+    return result
 
 
 class Partition(NamedTuple):
@@ -20,7 +127,7 @@ class Partition(NamedTuple):
     converged: Bool[Array, ""]
 
 
-class _State(NamedTuple):
+class _LloydState(NamedTuple):
     """What one of Lloyd's iterations hands to the next."""
 
     centers: Float[Array, "k m"]
@@ -97,7 +204,7 @@ def lloyd(
         is_empty = jnp.bincount(labels, length=clusters) == 0
         return cond(is_empty.any(), lambda: _refill(points, centers, labels), lambda: labels)
 
-    def step(last: _State) -> _State:
+    def step(last: _LloydState) -> _LloydState:
         labels = assign(last.centers)
         counts = jnp.bincount(labels, length=clusters).astype(points.dtype)[:, None]
         moved = jax.ops.segment_sum(points, labels, clusters) / counts
@@ -105,13 +212,13 @@ def lloyd(
         movement = ((moved - last.centers) ** 2).sum()
         # Repeated points can swap clusters for ever, but then the cost no longer falls.
         converged = (movement <= threshold) | (explained <= last.explained)
-        return _State(moved, labels, explained, converged, last.steps + 1)
+        return _LloydState(moved, labels, explained, converged, last.steps + 1)
 
-    def goes_on(last: _State) -> Array:
+    def goes_on(last: _LloydState) -> Array:
         return ~last.converged & (last.steps < max_steps) & ~jnp.isnan(last.explained)
 
     labels = jnp.zeros(len(points), jnp.int32)
-    start = _State(centers, labels, explained=-1.0, converged=False, steps=0)
+    start = _LloydState(centers, labels, explained=-1.0, converged=False, steps=0)
     end = while_loop(goes_on, step, start)
     cost = ((points - end.centers[end.labels]) ** 2).sum()
     return Partition(end.labels, cost, jnp.asarray(end.converged))

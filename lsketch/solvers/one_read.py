@@ -13,8 +13,9 @@ import numpy as np
 import scipy.sparse
 
 from lsketch.core.checks import is_traced
-from lsketch.core.matrices import as_real, is_dask, largest_magnitude, to_host
+from lsketch.core.matrices import as_dense, as_real, is_dask, largest_magnitude, to_host
 from lsketch.core.memory import is_column_major
+from lsketch.runtime.tasks import Parcel, compute, in_a_tree, spans, task
 from lsketch.sketches.base import HostSketch
 
 # A dense block is cut into chunks small enough to stay in the cache for both products.
@@ -61,7 +62,9 @@ def touched_buckets(sketch: HostSketch, start: int, stop: int) -> tuple[np.ndarr
 
 
 def read_once(left: HostSketch, right: HostSketch, a: Any) -> Sketched:
-    """`L A` and `A R'`, for a memory map or an iterable of row blocks."""
+    """`L A` and `A R'`, for a Dask array, a memory map or an iterable of row blocks."""
+    if is_dask(a):
+        return _read_dask(left, right, a)
     if not isinstance(a, np.memmap):
         return read_blocks(left, right, a)
     if not is_column_major(a):
@@ -99,7 +102,7 @@ def read_blocks(left: HostSketch, right: HostSketch, blocks: Iterable) -> Sketch
                 stop = seen + chunk.shape[0]
                 buckets, part = touched_buckets(left, seen, stop)
                 _add_to_buckets(rows, buckets, part @ chunk)
-                columns[seen:stop] = _as_dense(right @ chunk.T).T
+                columns[seen:stop] = as_dense(right @ chunk.T).T
             seen = stop
     if seen < n:
         fix = "use sketches made for its shape" if seen else "an iterator can be read only once"
@@ -131,5 +134,53 @@ def _add_to_buckets(rows: np.ndarray, buckets: np.ndarray, sums: Any) -> None:
         np.add.at(rows, (buckets[entries.row], entries.col), entries.data)
 
 
-def _as_dense(product: Any) -> np.ndarray:
-    return product if isinstance(product, np.ndarray) else product.toarray()
+class _Partial(NamedTuple):
+    """The contribution of a rectangle of blocks to `L A` and `A R'`."""
+
+    buckets: np.ndarray
+    """The rows of `L A` that the blocks add to, in ascending order."""
+    sketched: Sketched
+    """It holds only those rows, since for a wide sketch all rows could outweigh the blocks."""
+
+
+def _read_dask(left: HostSketch, right: HostSketch, a: Any) -> Sketched:
+    """One task sketches each block. A tree joins the results across each stripe, and then down."""
+    right_parts = {
+        j: Parcel(right[:, start:stop])
+        for j, (start, stop) in enumerate(spans(a.chunks[1]))
+        if start < stop
+    }
+    stripes = []
+    for blocks, (start, stop) in zip(a.to_delayed(), spans(a.chunks[0]), strict=True):
+        if start < stop:
+            left_part = Parcel(touched_buckets(left, start, stop))
+            partials = [task(_read, left_part, part, blocks[j]) for j, part in right_parts.items()]
+            stripes.append(in_a_tree(_side_by_side, partials))
+    (whole,) = compute([in_a_tree(_one_under_another, stripes)])
+    rows = np.zeros((left.shape[0], a.shape[1]), whole.sketched.rows.dtype)
+    rows[whole.buckets] = whole.sketched.rows
+    return whole.sketched._replace(rows=rows)
+
+
+def _read(left_part: tuple[np.ndarray, HostSketch], right: HostSketch, block: Any) -> _Partial:
+    buckets, left = left_part
+    return _Partial(buckets, read_blocks(left, right, [block]))
+
+
+@np.errstate(over="ignore", invalid="ignore")  # The solver reports an overflow, with its cause.
+def _side_by_side(first: _Partial, second: _Partial) -> _Partial:
+    one, other = first.sketched, second.sketched
+    columns = one.columns + other.columns
+    rows = np.hstack([one.rows, other.rows])
+    return _Partial(first.buckets, Sketched(columns, rows, max(one.magnitude, other.magnitude)))
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def _one_under_another(first: _Partial, second: _Partial) -> _Partial:
+    one, other = first.sketched, second.sketched
+    buckets = np.union1d(first.buckets, second.buckets)
+    rows = np.zeros((len(buckets), one.rows.shape[1]), np.result_type(one.rows, other.rows))
+    rows[np.searchsorted(buckets, first.buckets)] = one.rows
+    rows[np.searchsorted(buckets, second.buckets)] += other.rows
+    columns = np.vstack([one.columns, other.columns])
+    return _Partial(buckets, Sketched(columns, rows, max(one.magnitude, other.magnitude)))

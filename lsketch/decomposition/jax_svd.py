@@ -9,14 +9,14 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from lsketch.backend.arrays import adjoint
-from lsketch.backend.control import cond, mixing_with_reals, while_loop
-from lsketch.core.matrices import is_bcoo, is_jax, real_dtype, working_dtype
+from lsketch.backend.on_jax import cond, mixing_with_reals, while_loop
+from lsketch.core.matrices import is_jax, real_dtype, working_dtype
 from lsketch.decomposition.result import SVD, assembled
 from lsketch.decomposition.routes import MOST_CYCLES
 from lsketch.decomposition.starts import short_side_guesses
-from lsketch.operators.base import Operator
+from lsketch.operators.base import Operator, check_concrete
+from lsketch.operators.centered import prepared
 from lsketch.operators.on_device import on_device
-from lsketch.operators.products import for_loops
 from lsketch.runtime.meshes import on_any_mesh
 from lsketch.subspace import lanczos
 from lsketch.subspace.goal import Goal
@@ -47,8 +47,8 @@ def svd_in_jax(a: Any, goal: Goal, center: bool, start: Any, seed: Any) -> SVD:
             "pass a rank alone."
         )
     if isinstance(a, Operator):
-        a.check_concrete((start, seed, goal.rtol))
-    a = a if is_jax(a) or is_bcoo(a) else for_loops(a, working_dtype(a.dtype))
+        check_concrete(start, seed, goal.rtol)
+    a = on_device(a, None if is_jax(a) else working_dtype(a.dtype), for_loops=True)
     a = jax.tree.map(_with_no_derivative, a)
     with mixing_with_reals(a.dtype):
         return on_any_mesh(_solve)(a, start, seed, goal.rtol, rank=goal.rank, center=center)
@@ -65,10 +65,9 @@ def _refuse_derivative(primals: tuple, tangents: tuple) -> tuple:
 
 
 @functools.partial(jax.jit, static_argnames=("rank", "center"))
-def _solve(given: Any, start: Any, seed: Any, rtol: Any, *, rank: int, center: bool) -> SVD:
+def _solve(given: Operator, start: Any, seed: Any, rtol: Any, *, rank: int, center: bool) -> SVD:
     (n, d), dtype = given.shape, working_dtype(given.dtype)
-    a, *means = on_device(given).prepared(dtype, center)
-    mean = means[0] if center else jnp.zeros(d, dtype)
+    a, mean = prepared(given, dtype, center)
     tall = a if n >= d else a.T
     goal = Goal(rank, jnp.asarray(rtol, real_dtype(dtype)), length=max(n, d))
     width = rank + max(_LEAST_OVERSAMPLING, rank // 2)

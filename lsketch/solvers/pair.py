@@ -19,12 +19,11 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from lsketch.backend.arrays import matmul, noise_level, reciprocal, with_fixed_signs
-from lsketch.backend.basis import column_basis, truncated_svd
+from lsketch.backend.on_jax import column_basis, truncated_svd
 from lsketch.operators.base import Operator
 from lsketch.sketches.sparse import SparseSketch
-from lsketch.solvers.svd.factors import LowRank
-from lsketch.subspace.starts import top_directions
-from lsketch.subspace.step import project, row_basis
+from lsketch.solvers.results import LowRank
+from lsketch.subspace.iteration import project, row_basis, top_directions
 
 _DIRECTIONS_PER_RANK = 2  # The pseudo-inverse keeps this many times `rank` triplets of the core.
 # A direction is dropped if the core keeps less of it than this times what random sketches would.
