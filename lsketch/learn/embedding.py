@@ -3,15 +3,44 @@
 from collections.abc import Iterable
 from typing import Any
 
-from jaxtyping import PRNGKeyArray
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from lsketch.core.checks import check_choice
+from lsketch.backend.arrays import reciprocal
 from lsketch.core.matrices import Matrix
+from lsketch.learn.losses import with_gradient
 from lsketch.learn.options import LearningOptions
-from lsketch.learn.placement.for_systems import learn_from_systems
-from lsketch.learn.regression import METHODS
+from lsketch.learn.regression import learn_from_systems
+from lsketch.learn.system_scores import loss_gradients, solve_system
+from lsketch.learn.systems import Systems
 from lsketch.runtime.meshes import off_the_mesh
+from lsketch.sketches.base import Sketch
 from lsketch.sketches.sparse import SparseSketch
+
+
+def embedding_loss(sketch: Sketch, system: Systems) -> Float[Array, ""]:
+    """`|(A R)^T A R - I|_F`, where `S A = Q R^-1` is a QR factorisation and S the sketch.
+
+    This is one matrix's term of the loss in section 6 of
+    [Li et al. (2023)](https://arxiv.org/abs/2306.06611). By their Lemma 6.2, a loss below epsilon
+    makes S a subspace embedding with that error.
+
+    The loss depends only on the range of A, so an orthonormal basis stands in for A. It is then
+    `|R^T R - I|_F`, which equals `|R R^T - I|_F`. The gradient is written out, so only first
+    derivatives are meaningful.
+
+    Args:
+        sketch: Of shape (size, n).
+        system: One system from `compress_systems` with no B, with rows of shape (n, width).
+    """
+    if system.target.size:
+        raise ValueError("An embedding takes no right-hand side: leave out b_matrices.")
+    buckets = sketch @ system.rows  # S A
+    fit = solve_system(lax.stop_gradient(buckets), system)  # `fit.error` is R R^T - I
+    loss = jnp.sqrt((fit.error**2).sum())
+    grad_w, _ = loss_gradients(fit)
+    return with_gradient(loss, grad_w * reciprocal(2 * loss), buckets)
 
 
 @off_the_mesh
@@ -53,6 +82,5 @@ def learn_embedding(
         >>> sketch.shape
         (12, 40)
     """
-    check_choice("method", method, METHODS)
     learning = LearningOptions(size=size, steps=steps, batch_size=batch_size, **options)
-    return learn_from_systems(key, matrices, None, method, heavy_share, learning)
+    return learn_from_systems(key, matrices, None, embedding_loss, method, heavy_share, learning)

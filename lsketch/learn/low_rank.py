@@ -6,29 +6,31 @@ from collections.abc import Callable, Iterable
 import jax
 import optax
 from jax.sharding import Mesh
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from lsketch.core.checks import check_choice, check_count, check_key, check_rank
 from lsketch.core.matrices import Matrix
-from lsketch.learn.data.reuse import compress_for_low_rank
-from lsketch.learn.data.training_set import TrainingSet
-from lsketch.learn.objectives.losses import at_rank, bound_loss, exact_loss, few_shot_loss
-from lsketch.learn.options import LearningOptions
-from lsketch.learn.placement.for_low_rank import place_for_low_rank
-from lsketch.learn.placement.greedy import Weights
-from lsketch.learn.placement.wide import learn_by_clustering
-from lsketch.learn.training.progress import Callback
-from lsketch.learn.training.sharding import check_mesh, shard
+from lsketch.learn.baselines import dense_sketch, few_shot_loss
+from lsketch.learn.compression import Compressed, compress_for_low_rank
+from lsketch.learn.greedy import ByEvaluation, InClosedForm, greedy_on_a_sample
+from lsketch.learn.inner_product import inner_product_placement
+from lsketch.learn.losses import at_rank, bound_loss, exact_loss
+from lsketch.learn.options import VALUE_STEPS, Callback, LearningOptions, Weights
+from lsketch.learn.position_search import search_by_scores
+from lsketch.learn.scores import Bound
+from lsketch.learn.sharding import check_mesh, shard
+from lsketch.learn.training_set import TrainingSet
+from lsketch.learn.values import train_values
+from lsketch.learn.wide import learn_by_clustering
 from lsketch.runtime.meshes import off_the_mesh
 from lsketch.sketches.base import Sketch
-from lsketch.sketches.random import draw_sparse_on_host
+from lsketch.sketches.random import draw_sparse_on_host, identity_sketch, in_layers
 
 LOSSES: dict[str, Callable] = {
     "bound": bound_loss,
     "exact": exact_loss,
     "few_shot": functools.partial(few_shot_loss, best_scale=True),
 }
-VALUE_STEPS = 1000  # the default number of gradient steps on the values
 _STEPS_AFTER_SEARCH = 150  # the search has set good values already
 
 
@@ -164,4 +166,34 @@ def learn_low_rank(
     sketch = place_for_low_rank(place_key, search_key, method, data, mean, rank, options)
     if method == "dense" or size >= shape[0]:
         return sketch
-    return options.train(values_key, sketch, data, at_rank(LOSSES[loss], rank))
+    loss_at_rank = at_rank(LOSSES[loss], rank)
+    return train_values(values_key, sketch, data, loss_at_rank, **options.of_training)
+
+
+def place_for_low_rank(
+    place_key: PRNGKeyArray,
+    search_key: PRNGKeyArray,
+    method: str,
+    data: Compressed,
+    mean: Float[Array, "n width"] | None,
+    rank: int,
+    options: LearningOptions,
+) -> Sketch:
+    """The sketch before its values are trained. Only "inner_product" reads the mean matrix."""
+    height = data.rows.shape[1]
+    dtype = data.rows.dtype
+    if method == "dense":
+        return dense_sketch(place_key, data, rank, options.size)
+    if options.size >= height:
+        return identity_sketch(options.size, height, dtype, options.nonzeros)
+    if method == "inner_product":
+        place = functools.partial(inner_product_placement, a=mean, rank=rank)
+        return in_layers(place_key, place, options.size, options.nonzeros)
+    if method == "greedy" and options.greedy_loss == "exact":
+        return greedy_on_a_sample(place_key, ByEvaluation(at_rank(exact_loss, rank)), data, options)
+    if method == "greedy":
+        return greedy_on_a_sample(place_key, InClosedForm(Bound(rank)), data, options)
+    start = draw_sparse_on_host(place_key, options.size, height, dtype, options.nonzeros)
+    if method == "search":
+        return search_by_scores(search_key, Bound(rank), start, data, options)
+    return start

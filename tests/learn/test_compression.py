@@ -4,7 +4,7 @@ import pytest
 import scipy.sparse
 
 from lsketch.learn import compress
-from lsketch.learn.data.training_set import TrainingSet
+from lsketch.learn.training_set import TrainingSet
 from tests.reference import FORMS, normal, with_spectrum
 
 

@@ -7,8 +7,7 @@ import pytest
 
 from lsketch import SparseSketch, count_sketch
 from lsketch.learn import compress, search_positions
-from lsketch.learn.objectives.fit import fit_target, span_of
-from lsketch.learn.objectives.scores import best_values, gain_curves
+from lsketch.learn.scores import Bound, best_values
 from tests.reference import bound_loss, dense, mean_excess, normal, similar_matrices, with_spectrum
 
 N, D, SIZE, RANK = 14, 9, 4, 2
@@ -23,9 +22,8 @@ def scored(a, positions, values):
     """The gain curves of all rows, and the same gain by brute force."""
     data = compress(jax.random.key(0), [a], size=SIZE)
     sketch = SparseSketch(positions[None], values[None], SIZE)
-    span = span_of(sketch @ data.rows[0])
-    fit = fit_target(span, jnp.diag(data.spectrum[0, :RANK]))
-    curves = gain_curves(span, fit, data.rows[0], sketch.positions[0], sketch.values[0])
+    fit = Bound(RANK).fit(sketch @ data.rows[0], jnp.diag(data.spectrum[0, :RANK]))
+    curves = Bound(RANK).curves(fit, data.rows[0], sketch.positions[0], sketch.values[0])
     a, matrix = a.astype(float) / np.linalg.norm(a, 2), dense(sketch)
 
     def brute_force(row, bucket, value):

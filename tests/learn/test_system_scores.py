@@ -5,8 +5,9 @@ import pytest
 
 from lsketch import SparseSketch
 from lsketch.learn import compress_systems, embedding_loss, greedy_placement, regression_loss
-from lsketch.learn.objectives.system_scores import SystemLoss
-from lsketch.learn.placement.greedy import greedy_by_scores
+from lsketch.learn.greedy import InClosedForm, greedy_sketch
+from lsketch.learn.options import LearningOptions
+from lsketch.learn.system_scores import SystemLoss
 from tests.reference import dense, finite_differences, normal
 
 N, SIZE = 20, 5
@@ -74,15 +75,7 @@ def test_fast_greedy_picks_what_the_general_form_picks(key, d):
     data = compress_systems(
         key, normal(0, 4, N, d, dtype=float), normal(1, 4, N, dtype=float), size=SIZE
     )
-    fast = greedy_by_scores(
-        SystemLoss(False),
-        data,
-        size=SIZE,
-        order=np.arange(N),
-        weights="signs",
-        nonzeros=1,
-        callback=None,
-        progress=False,
-    )
+    scorer = InClosedForm(SystemLoss(False))
+    fast = greedy_sketch(scorer, data, np.arange(N), LearningOptions(size=SIZE))
     general = greedy_placement(data, regression_loss, size=SIZE, order=np.arange(N))
     np.testing.assert_array_equal(dense(fast), dense(general))

@@ -6,9 +6,9 @@ import pytest
 import scipy.sparse
 
 from lsketch import TwoSidedSketch, count_sketch, learn_two_sided, low_rank_two_sided
-from lsketch.learn.data.compression import compress_sides
-from lsketch.learn.objectives.two_sided_loss import two_sided_loss
+from lsketch.learn.compression import compress_sides
 from lsketch.learn.options import METHODS
+from lsketch.learn.two_sided import two_sided_loss
 from tests.reference import algorithm_2, assert_orthonormal, dense, normal, rebuild, truncate
 
 N, D, RANK, SIZE = 50, 40, 2, 4

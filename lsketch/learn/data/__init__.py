@@ -1,1 +1,2 @@
-"""Training sets, and their compressed forms."""
+# STUB: lsketch.learn.data -> lsketch.learn
+"""Moved."""

@@ -1,1 +1,2 @@
-"""Losses, and the closed-form scores of moving one non-zero."""
+# STUB: lsketch.learn.objectives -> lsketch.learn
+"""Moved."""

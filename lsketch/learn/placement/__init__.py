@@ -1,1 +1,2 @@
-"""Placement: the ways to choose each row's bucket, which is the position of its non-zero."""
+# STUB: lsketch.learn.placement -> lsketch.learn
+"""Moved."""

@@ -4,19 +4,33 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from lsketch.backend.arrays import reciprocal
 from lsketch.backend.transfer import to_float
 from lsketch.core.checks import check_count, check_key
 from lsketch.core.matrices import Matrix, as_matrix, check_finite, working_dtype
-from lsketch.learn.data.systems import Systems, width_of
+from lsketch.learn.systems import Systems, width_of
 from lsketch.operators.products import right_product, to_operand
 from lsketch.sketches.random import count_sketch
 from lsketch.sketches.sparse import SparseSketch
 
 _HEAVY = 5  # a row is heavy in a system if its leverage is at least this many times the mean
+
+
+def isolate_rows(
+    key: PRNGKeyArray, heavy: Int[Array | np.ndarray, " count"], size: int, n: int, dtype: DTypeLike
+) -> SparseSketch:
+    """Equation 6.1 of Li et al.: the identity on the `heavy` rows, and a CountSketch on the others.
+
+    The paper's set I is `heavy`, its S' is `light`, and its m is `size - len(heavy)`. The print
+    permutes the heavy rows to the top, while here all rows stay where they are.
+    """
+    light = count_sketch(key, size - len(heavy), n, dtype=dtype)
+    own_buckets = jnp.arange(len(heavy), dtype=jnp.int32)
+    positions = (light.positions + len(heavy)).at[0, heavy].set(own_buckets)
+    return SparseSketch(positions, light.values.at[0, heavy].set(1), size)
 
 
 def find_heavy_rows(data: Systems, *, count: int) -> Int[Array, " count"]:
@@ -52,7 +66,7 @@ def heavy_row_sketch(
     *,
     size: int,
     n: int,
-    dtype: jax.typing.DTypeLike = jnp.float32,
+    dtype: DTypeLike = jnp.float32,
 ) -> SparseSketch:
     """A sketch (size, n) that gives each of `rows` its own bucket, and hashes all other rows.
 
@@ -75,11 +89,7 @@ def heavy_row_sketch(
         raise ValueError(f"rows must list distinct row numbers, from 0 to {n - 1}.")
     if len(heavy) >= size:
         raise ValueError(f"{len(heavy)} heavy rows leave no bucket for the rest: raise the size.")
-    light = count_sketch(key, size - len(heavy), n, dtype=dtype)
-    heavy = heavy.astype(np.int32)
-    own_buckets = jnp.arange(len(heavy), dtype=jnp.int32)
-    positions = (light.positions + len(heavy)).at[0, heavy].set(own_buckets)
-    return SparseSketch(positions, light.values.at[0, heavy].set(1), size)
+    return isolate_rows(key, heavy.astype(np.int32), size, n, dtype)
 
 
 def match_rows(

@@ -13,8 +13,14 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from lsketch.backend.arrays import reciprocal
 from lsketch.core.checks import check_count, check_key
-from lsketch.learn.training.progress import Callback, reporting
-from lsketch.learn.training.sharding import Axes, DataParallelStep, mean_over, own_row
+from lsketch.learn.options import (
+    VALUE_STEPS,
+    Callback,
+    check_optimizer,
+    reporting,
+    with_extra_arguments,
+)
+from lsketch.learn.sharding import Axes, DataParallelStep, mean_over, own_row
 from lsketch.runtime.blas_threads import one_blas_thread
 from lsketch.runtime.compiling import generator_of
 from lsketch.runtime.meshes import off_the_mesh
@@ -28,8 +34,8 @@ _STEPS_PER_REPORT = 25  # steps in one compiled call, after which progress is re
 _CPU_CACHE_BYTES = 2**21  # bounds the bytes of the examples that a CPU evaluates at once
 
 
-class _State(NamedTuple):
-    """What one step on the values hands to the next."""
+class _Descent(NamedTuple):
+    """The state of the gradient descent, which one step hands to the next."""
 
     values: list[Array]
     """The values of each sparse sketch."""
@@ -40,6 +46,58 @@ class _State(NamedTuple):
     """The unscaled loss at each step of this call."""
 
 
+def descend(
+    data: Any,
+    sketch: Any,
+    start: _Descent,
+    batches: Int[Array, "devices steps batch"],
+    steps: Int[Array, ""],
+    loss: Loss,
+    optimizer: optax.GradientTransformation,
+    axes: Axes,
+) -> _Descent:
+    """Algorithm 2 of "A Framework for Learned CountSketch": gradient steps on the values.
+
+    The paper's v is `values`, `H(v)` is `sketch` with those values, and `L_A(G(S, A))` is
+    `loss(sketch, example)`. `train_values` calls this for a few of the `n_iter` steps at a time, to
+    report progress in between. It departs from the print in three ways:
+
+    - The batches of line 3 are drawn beforehand, on the host.
+    - Line 4 is a step of any optimiser. With `optax.sgd` it is the printed one.
+    - The gradient is of the batch's mean loss, divided by its size at the start.
+    """
+
+    def loss_of(values: list[Array], example: Any) -> Array:
+        return loss(_with_values(sketch, values), example).astype(start.scale.dtype)
+
+    def take_step(step: Array, last: _Descent) -> _Descent:
+        # Line 3: take a batch of the training set.
+        batch = own_row(axes, batches)[step]
+
+        # Line 4: move the values against the gradient of the batch's loss.
+        value_and_grad = functools.partial(jax.value_and_grad(loss_of), last.values)
+        value, grad = _batch_mean(value_and_grad, data, batch, axes)
+        scale = jnp.where(last.scale > 0, last.scale, reciprocal(jnp.abs(value)))
+        grad = [scale.astype(part.dtype) * part for part in grad]
+
+        def scaled_loss(trial: list[Array]) -> Array:
+            return scale * _batch_mean(functools.partial(loss_of, trial), data, batch, axes)
+
+        # Line searches, as in optax.lbfgs, need the extra arguments.
+        updates, optimizer_state = with_extra_arguments(optimizer).update(
+            grad,
+            last.optimizer_state,
+            last.values,
+            value=scale * value,
+            grad=grad,
+            value_fn=scaled_loss,
+        )
+        values = optax.apply_updates(last.values, updates)
+        return _Descent(values, optimizer_state, scale, last.losses.at[step].set(value))
+
+    return lax.fori_loop(0, steps, take_step, start)  # line 1
+
+
 @off_the_mesh
 def train_values(
     key: PRNGKeyArray,
@@ -47,7 +105,7 @@ def train_values(
     data: Any,
     loss: Loss,
     *,
-    steps: int = 1000,
+    steps: int = VALUE_STEPS,
     batch_size: int = 8,
     optimizer: optax.GradientTransformation | None = None,
     callback: Callback | None = None,
@@ -89,66 +147,25 @@ def train_values(
     if steps == 0:
         return sketch
     optimizer = optimizer or _default_optimizer(steps)
-    state = optimizer.init(values)
-    scale = jnp.zeros((), values[0].dtype)
-    take_steps = DataParallelStep(_take_steps, data, loss=loss, optimizer=optimizer)
+    dtype = values[0].dtype
+    losses = jnp.zeros(_STEPS_PER_REPORT, dtype)
+    state = _Descent(values, optimizer.init(values), jnp.zeros((), dtype), losses)
+    take_steps = DataParallelStep(descend, data, loss=loss, optimizer=optimizer)
     random = generator_of(key)
     with one_blas_thread(), reporting("values", steps, callback, progress) as report:
         for start in range(0, steps, _STEPS_PER_REPORT):
             stop = min(start + _STEPS_PER_REPORT, steps)
             draws = [take_steps.draw_batch(random, batch_size) for _ in range(_STEPS_PER_REPORT)]
             batches = np.stack(draws, axis=1)
-            sketch, state, scale, losses = take_steps(sketch, state, scale, batches, stop - start)
-            if not all(np.isfinite(array).all() for array in (losses, *_values_of(sketch))):
+            state = take_steps(sketch, state, batches, stop - start)
+            if not all(np.isfinite(array).all() for array in (state.losses, *state.values)):
                 raise FloatingPointError(
                     f"Training reached NaN or infinity within {stop} steps: lower the optimiser's "
                     "learning rate, and check that the loss and the data are finite."
                 )
-            for step, value in enumerate(losses.tolist()[: stop - start], start + 1):
+            for step, value in enumerate(state.losses.tolist()[: stop - start], start + 1):
                 report(step, value)
-    return sketch
-
-
-def check_optimizer(optimizer: Any) -> None:
-    """Refuses an optimiser that cannot train the values, by tracing one step of it."""
-    if optimizer is None:
-        return
-    if not all(callable(getattr(optimizer, name, None)) for name in ("init", "update")):
-        raise TypeError(
-            f"optimizer must be an optax optimiser such as optax.adam(0.1), not {optimizer!r}."
-        )
-
-    def one_step(values: list[Array]) -> Any:
-        wrapped = _with_extra_arguments(optimizer)
-        updates, _ = wrapped.update(
-            values,
-            wrapped.init(values),
-            values,
-            value=values[0].sum(),
-            grad=values,
-            value_fn=lambda trial: trial[0].sum(),
-        )
-        return optax.apply_updates(values, updates)
-
-    try:
-        jax.eval_shape(one_step, [jax.ShapeDtypeStruct((1, 4), jnp.float32)])
-    except Exception as error:  # each optimiser fails in its own way
-        raise TypeError(
-            "optimizer cannot step a list of arrays from their gradient, value and value_fn "
-            f"({type(error).__name__}: {error}). Pass one such as optax.adam(0.1)."
-        ) from error
-
-
-def _with_extra_arguments(optimizer: Any) -> optax.GradientTransformationExtraArgs:
-    """The optimiser, made to accept the extra arguments that line searches need."""
-    is_wrapper = isinstance(optimizer, optax.MultiSteps)  # its type hides that it accepts them
-    inner = optimizer if is_wrapper else optax.with_extra_args_support(optimizer)
-
-    def update(*arguments: Any, **extras: Any) -> Any:
-        with jax.numpy_dtype_promotion("standard"):  # optax's schedules mix integers and floats
-            return inner.update(*arguments, **extras)
-
-    return optax.GradientTransformationExtraArgs(inner.init, update)
+    return _with_values(sketch, state.values)
 
 
 @jax.jit
@@ -195,46 +212,3 @@ def _batch_mean(function: Callable[[Any], Any], data: Any, batch: Array, axes: A
         batch_size=at_once if at_once > 1 else None,
     )
     return mean_over(axes, jax.tree.map(lambda result: result.mean(axis=0), results))
-
-
-def _take_steps(
-    data: Any,
-    sketch: Sketches,
-    state: optax.OptState,
-    scale: Float[Array, ""],
-    batches: Int[Array, "devices steps batch"],
-    steps: int,
-    loss: Loss,
-    optimizer: optax.GradientTransformation,
-    axes: Axes,
-) -> tuple[Sketches, optax.OptState, Array, Array]:
-    """Takes `steps` steps. Returns the sketch, the optimiser's state, `scale` and the losses."""
-
-    def loss_of(values: list[Array], example: Any) -> Array:
-        return loss(_with_values(sketch, values), example).astype(scale.dtype)
-
-    def take_step(step: Array, last: _State) -> _State:
-        batch = own_row(axes, batches)[step]
-        value_and_grad = functools.partial(jax.value_and_grad(loss_of), last.values)
-        value, grad = _batch_mean(value_and_grad, data, batch, axes)
-        scale = jnp.where(last.scale > 0, last.scale, reciprocal(jnp.abs(value)))
-        grad = [scale.astype(part.dtype) * part for part in grad]
-
-        def scaled_loss(trial: list[Array]) -> Array:
-            return scale * _batch_mean(functools.partial(loss_of, trial), data, batch, axes)
-
-        # Line searches, as in optax.lbfgs, need the extra arguments.
-        updates, optimizer_state = _with_extra_arguments(optimizer).update(
-            grad,
-            last.optimizer_state,
-            last.values,
-            value=scale * value,
-            grad=grad,
-            value_fn=scaled_loss,
-        )
-        values = optax.apply_updates(last.values, updates)
-        return _State(values, optimizer_state, scale, last.losses.at[step].set(value))
-
-    start = _State(_values_of(sketch), state, scale, jnp.zeros(_STEPS_PER_REPORT, scale.dtype))
-    end = lax.fori_loop(0, steps, take_step, start)
-    return _with_values(sketch, end.values), end.optimizer_state, end.scale, end.losses

@@ -1,9 +1,15 @@
-"""Reading a user's training matrices: one at a time, checked, and brought to a common scale."""
+"""One pass over a user's training matrices, of unknown number, which never holds the set twice.
 
-from collections.abc import Iterable, Iterator, Sized
+`TrainingSet` checks and scales each matrix, and `stack_examples` collects what is kept of it.
+"""
 
+import itertools
+from collections.abc import Iterable, Iterator, Sequence, Sized
+
+import jax
 import numpy as np
 import scipy.sparse
+from jaxtyping import Array
 
 from lsketch.core.checks import is_traced
 from lsketch.core.matrices import (
@@ -16,7 +22,7 @@ from lsketch.core.matrices import (
     to_host,
     working_dtype,
 )
-from lsketch.core.memory import aligned_empty
+from lsketch.core.memory import ALIGNMENT, aligned_empty
 from lsketch.runtime.progress_bar import progress_bar
 
 
@@ -91,8 +97,8 @@ class TrainingSet:
         self.shape = height, width
         a = _rescale(a, largest_magnitude(a, name), self.dtype)
         if self._keep_mean:
-            term = pad_columns(a / max(np.sqrt((a * a).sum()), 1), width)
-            self._sum = term if self._sum is None else pad_columns(self._sum, width) + term
+            term = _pad_columns(a / max(np.sqrt((a * a).sum()), 1), width)
+            self._sum = term if self._sum is None else _pad_columns(self._sum, width) + term
         return a
 
 
@@ -107,10 +113,10 @@ def in_few_widths(matrices: Iterable[HostMatrix]) -> Iterator[HostMatrix]:
         if first_width is None:
             first_width = width
         next_power_of_two = 2 ** (width - 1).bit_length()
-        yield a if width == first_width else pad_columns(a, next_power_of_two)
+        yield a if width == first_width else _pad_columns(a, next_power_of_two)
 
 
-def pad_columns(a: HostMatrix, width: int) -> HostMatrix:
+def _pad_columns(a: HostMatrix, width: int) -> HostMatrix:
     """Appends columns of zeros, which change no singular value and no left singular vector."""
     if a.shape[1] == width:
         return a
@@ -126,3 +132,66 @@ def _rescale(a: HostMatrix, magnitude: float, dtype: np.dtype) -> HostMatrix:
         return scipy.sparse.csr_array((data, a.indices, a.indptr), shape=a.shape)
     scaled = aligned_empty(a.shape, dtype, like=a)
     return np.divide(a, magnitude or 1, out=scaled, dtype=np.promote_types(a.dtype, dtype))
+
+
+def stack_examples(examples: Iterable[Sequence[Array]]) -> list[Array]:
+    """Stacks the examples' first arrays, their second arrays, and so on.
+
+    An array whose last axis is shorter than another example's is padded with zeros.
+    """
+    stacks: list[_GrowingStack] = []
+    # Looking one example ahead lets JAX compute the next while this one is copied.
+    for arrays, _ in itertools.pairwise(itertools.chain(examples, [()])):
+        if not stacks:
+            stacks = [_GrowingStack(array.shape, array.dtype) for array in arrays]
+        for stack, array in zip(stacks, arrays, strict=True):
+            stack.add(np.asarray(array))
+    return [jax.device_put(stack.view()) for stack in stacks]
+
+
+class _GrowingStack:
+    """A stack of arrays in one aligned buffer.
+
+    The buffer grows by `realloc`, which moves the pages of a large block and does not copy them.
+    """
+
+    def __init__(self, shape: tuple[int, ...], dtype: np.dtype) -> None:
+        self._bytes = np.zeros(0, np.uint8)
+        self._start = 0  # the first aligned byte, from which XLA can read in place
+        self._count = 0
+        self._shape = shape
+        self._dtype = dtype
+
+    def add(self, array: np.ndarray) -> None:
+        width = array.shape[-1]
+        if width > self._shape[-1]:
+            self._widen(array.shape)
+        self._add_slot()
+        slot = self.view()[-1]
+        slot[..., :width] = array
+        slot[..., width:] = 0
+
+    def view(self) -> np.ndarray:
+        """The stack as one array, which is valid until the next `add`."""
+        flat = self._bytes[self._start :][: self._nbytes()].view(self._dtype)
+        return flat.reshape(self._count, *self._shape)
+
+    def _widen(self, shape: tuple[int, ...]) -> None:
+        wider = _GrowingStack(shape, self._dtype)
+        for earlier in self.view():
+            wider.add(earlier)
+        self._bytes = wider._bytes
+        self._start = wider._start
+        self._shape = shape
+
+    def _add_slot(self) -> None:
+        used = self._nbytes()
+        old_start = self._start
+        self._count += 1
+        self._bytes.resize(self._nbytes() + ALIGNMENT, refcheck=False)
+        self._start = -self._bytes.ctypes.data % ALIGNMENT
+        if self._start != old_start:  # the buffer has moved to an address of another alignment
+            self._bytes[self._start :][:used] = self._bytes[old_start:][:used]
+
+    def _nbytes(self) -> int:
+        return self._count * int(np.prod(self._shape)) * self._dtype.itemsize

@@ -6,9 +6,10 @@ with value t. That adds `outer(d, [a, f])` to the sketched system `W x = F`, wit
 
     outer(J d, g r - |b|^2 G'd) / D  +  outer(p, d'Hd r + g G'd) / D.
 
-Here `r = f - x'a` is the row's residual, `g = 1 + d'J'a` and `D = |b|^2 d'Hd + g^2`. `Solved`
+Here `r = f - x'a` is the row's residual, `g = 1 + d'J'a` and `D = |b|^2 d'Hd + g^2`. `SolvedSystem`
 defines J, G, H, b and p, which alone depend on whether W is tall or wide. For an embedding the same
-formula updates the inverse of `W'W`, with `r = -p`. See docs/explanation/regression.md.
+formula updates the inverse of `W'W`, with `r = -p`. The losses' gradients use the same matrices.
+See docs/explanation/regression.md.
 """
 
 import dataclasses
@@ -19,10 +20,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from lsketch.backend.arrays import matmul
-from lsketch.learn.data.systems import Systems, width_of
-from lsketch.learn.objectives.fit import span_of
-from lsketch.learn.objectives.objective import Moves, Quadratic, evaluate, total_gains
-from lsketch.learn.training.sharding import Axes, mean_over
+from lsketch.learn.losses import span_of
+from lsketch.learn.scores import Moves, Quadratic, evaluate, total_gains
+from lsketch.learn.sharding import Axes, mean_over
+from lsketch.learn.systems import Systems, width_of
 
 # The new values that are tried for a row: multiples of its present value, and fixed numbers.
 _RELATIVE = (1.0, -1.0, 1.5, -1.5, 0.6, -0.6)
@@ -31,7 +32,7 @@ _MAX_VALUE = 4.0  # bounds the size of a new value
 _WIDE_RIDGE = 100  # keeps `W W'` invertible for a wide system; in units of eps
 
 
-class Solved(NamedTuple):
+class SolvedSystem(NamedTuple):
     """The solution of one sketched system, with the matrices from which moves are scored."""
 
     inverse: Float[Array, "width size"]
@@ -59,7 +60,7 @@ class SystemCurves(NamedTuple):
 
     The products are between four vectors: `j = metric @ J @ d`, `metric @ p` (called p here),
     `q = G'd` and r. Each field is named after its two vectors, so `jp` is `j'p`. An e between the
-    letters stands for `Solved.error`, so `jeq` is `j' error q`.
+    letters stands for `SolvedSystem.error`, so `jeq` is `j' error q`.
     """
 
     g: Quadratic
@@ -101,7 +102,7 @@ class SystemCurves(NamedTuple):
         return -2 * linear - (jj * ss + 2 * jp * sw + self.pp * ww)
 
 
-def solve_system(buckets: Float[Array, "size columns"], system: Systems) -> Solved:
+def solve_system(buckets: Float[Array, "size columns"], system: Systems) -> SolvedSystem:
     """Solves the sketched regression `buckets = [W, F]`; for an embedding, inverts `W'W`."""
     size = len(buckets)
     width = width_of(system)
@@ -129,7 +130,7 @@ def solve_system(buckets: Float[Array, "size columns"], system: Systems) -> Solv
         x = matmul(root.T, root)
         dual = -inverse.T
         error = matmul(system.metric, x) - system.metric
-    return Solved(
+    return SolvedSystem(
         inverse=inverse,
         root=root,
         coupling=coupling,
@@ -139,6 +140,17 @@ def solve_system(buckets: Float[Array, "size columns"], system: Systems) -> Solv
         error=error,
         loss=(error**2).sum(),
     )
+
+
+def loss_gradients(fit: SolvedSystem) -> tuple[Array, Array]:
+    """The gradients of `fit.loss` with respect to W and F, for the sketched system `W x = F`.
+
+    The change in x is `J (dF - dW x) + P dW' G`, with J and G from `fit`, and `P = root' root`.
+    """
+    grad_x = 2 * matmul(fit.metric.T, fit.error)
+    grad_f = matmul(fit.inverse.T, grad_x)
+    through_p = matmul(fit.root.T, matmul(fit.root, grad_x))
+    return matmul(fit.dual, through_p.T) - matmul(grad_f, fit.x.T), grad_f
 
 
 @dataclasses.dataclass(frozen=True)
@@ -154,12 +166,12 @@ class SystemLoss:
         target = scale * data.target[batch]
         return Systems(data.rows[batch, :0], metric, target, data.unused[batch])
 
-    def fit(self, buckets: Array, target: Systems) -> Solved:
+    def fit(self, buckets: Array, target: Systems) -> SolvedSystem:
         """Solves the sketched system."""
         return solve_system(buckets, target)
 
     def curves(
-        self, fit: Solved, rows: Array, positions: Int[Array, " block"], values: Array
+        self, fit: SolvedSystem, rows: Array, positions: Int[Array, " block"], values: Array
     ) -> SystemCurves:
         """The inner products from which the gains of all moves follow."""
         a, responses = jnp.split(rows, [len(fit.x)], axis=1)

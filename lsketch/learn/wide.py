@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from lsketch.backend.basis import truncated_svd
 from lsketch.core.checks import check_rank
-from lsketch.learn.data.training_set import TrainingSet, in_few_widths
+from lsketch.learn.training_set import TrainingSet, in_few_widths
 from lsketch.operators.products import Operand, to_operand
 from lsketch.runtime.blas_threads import one_blas_thread
 from lsketch.runtime.compiling import generator_of, jit_quickly

@@ -19,9 +19,8 @@ from lsketch.backend.inverse import range_basis
 from lsketch.backend.transfer import to_unit_scale
 from lsketch.core.checks import check_count, check_key
 from lsketch.core.matrices import HostMatrix, Matrix, as_columns, as_real, check_collection
-from lsketch.learn.data.compression import Compressor
-from lsketch.learn.data.stacking import stack_examples
-from lsketch.learn.data.training_set import TrainingSet
+from lsketch.learn.compression import Compressor
+from lsketch.learn.training_set import TrainingSet, stack_examples
 from lsketch.runtime.blas_threads import one_blas_thread
 from lsketch.sketches.random import gaussian_sketch
 

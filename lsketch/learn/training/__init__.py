@@ -1,1 +1,0 @@
-"""Gradient descent on a sketch's values, on one device or several."""
