@@ -13,7 +13,7 @@ from experiments.common.data import thinned
 from experiments.common.errors import HeldOut
 from experiments.common.report import announce
 from experiments.common.svd_peers import tuned_peers
-from experiments.common.timing import Comparison, Task, fresh_process, race
+from experiments.common.timing import Comparison, Task, fresh_process, last_of, race
 from lsketch.core.text import size_text
 from lsketch.runtime.timing import timed
 
@@ -122,16 +122,13 @@ def _seconds_of_first_call(solve: Callable, a: np.ndarray) -> float:
     return timed(lambda: solve(a))[1]
 
 
-def _by_each(rank: int, frames: list) -> None:
-    for _ in lsketch.low_rank_each(jax.random.key(0), frames, rank=rank):
-        pass
+def _by_each(rank: int, frames: list) -> Any:
+    return last_of(lsketch.low_rank_each(jax.random.key(0), frames, rank=rank))
 
 
-def _by_low_rank(solve: Callable[[np.ndarray], Any], frames: list) -> None:
-    for a in frames:
-        jax.block_until_ready(solve(a))
+def _by_low_rank(solve: Callable[[np.ndarray], Any], frames: list) -> Any:
+    return last_of(jax.block_until_ready(solve(a)) for a in frames)
 
 
-def _by_peer(solve: Callable, order: str, frames: list) -> None:
-    for a in frames:
-        solve(a.astype(np.float32, order=order, copy=False))
+def _by_peer(solve: Callable, order: str, frames: list) -> tuple:
+    return last_of(solve(a.astype(np.float32, order=order, copy=False)) for a in frames)

@@ -14,7 +14,7 @@ import numpy as np
 import lsketch
 from experiments.common.peers import at_each_thread_count, best_time
 from experiments.common.report import announce
-from experiments.common.timing import Comparison, Task, fresh_process, race
+from experiments.common.timing import Comparison, Task, fresh_process, last_of, race
 from lsketch import adaptive
 from lsketch.adaptive.chains import solve_each
 from lsketch.adaptive.plan import make_plan
@@ -105,17 +105,17 @@ def _seconds_to_compile(shape: tuple[int, int], rank: int) -> float:
     return timed(lambda: jax.jit(adaptive.update).lower(state, a).compile())[1]
 
 
-def _solve_all(rank: int, use_sketch: bool, frames: list) -> None:
+def _solve_all(rank: int, use_sketch: bool, frames: list) -> Any:
     """Does what `low_rank_each` does, but with a switch for the sketch, which is not public."""
     options: dict = {"rank": rank, "tolerance": 0.005, "center": False, "must_copy": False}
     random = np.random.default_rng(0)
-    for _ in solve_each(random, frames, str, use_sketch=use_sketch, convert=to_jax, **options):
-        pass
+    solved = solve_each(random, frames, str, use_sketch=use_sketch, convert=to_jax, **options)
+    factors, _ = last_of(solved)
+    return factors
 
 
-def _by_lsketch(rank: int, stack: np.ndarray) -> None:
-    for _ in lsketch.low_rank_each(jax.random.key(0), stack, rank=rank):
-        pass
+def _by_lsketch(rank: int, stack: np.ndarray) -> Any:
+    return last_of(lsketch.low_rank_each(jax.random.key(0), stack, rank=rank))
 
 
 def _by_eigh(rank: int, a: np.ndarray) -> tuple[Any, Any, Any]:
@@ -124,6 +124,5 @@ def _by_eigh(rank: int, a: np.ndarray) -> tuple[Any, Any, Any]:
     return a @ (v / s[..., None, :]), s, v.mT
 
 
-def _by_eigh_in_a_loop(rank: int, stack: np.ndarray) -> None:
-    for a in stack:
-        _by_eigh(rank, a)
+def _by_eigh_in_a_loop(rank: int, stack: np.ndarray) -> tuple:
+    return last_of(_by_eigh(rank, a) for a in stack)

@@ -5,6 +5,7 @@ shares a process with a peer. The speed of a shared machine drifts, so the conte
 short rounds and meet the same conditions.
 """
 
+import collections
 import contextlib
 import dataclasses
 import functools
@@ -14,7 +15,7 @@ import statistics
 import sys
 import threading
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -106,6 +107,11 @@ def first_and_later_seconds(tasks: Mapping[Any, Task], *, rounds: int) -> dict[A
             with fresh_process() as worker:
                 turns[name].append(worker.submit(_first_and_later, task).result())
     return {name: np.median(seconds, axis=0) for name, seconds in turns.items()}
+
+
+def last_of(results: Iterable) -> Any:
+    """Makes all the results, and keeps only the last: keeping more would add to the time."""
+    return collections.deque(results, maxlen=1).pop()
 
 
 def fresh_process() -> ProcessPoolExecutor:

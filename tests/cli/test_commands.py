@@ -6,11 +6,12 @@ import jax
 import numpy as np
 import pytest
 import scipy.sparse
-from PIL import Image
+from matplotlib.colors import to_rgb
 
 import lsketch
 from lsketch.cli import main
 from lsketch.io.writing.stacked_arrays import StackedArrays
+from tests.cli.pictures import colours_at, record_figures
 from tests.reference import algorithm_1, dense, truncate
 
 
@@ -86,14 +87,27 @@ def test_drift_is_noticed_with_and_without_the_guard(command, caplog):
         assert ((guarded["s"] ** 2).sum(axis=1) > (plain["s"] ** 2).sum(axis=1)).all()
 
 
-def test_evaluate(command):
+def test_evaluate(command, monkeypatch):
+    figures = record_figures(monkeypatch)
     facts = command("evaluate sketch.npz new.npy --guard --plot errors.png --json")
     expected = relative_excess(lsketch.load("sketch.npz"), np.load("new.npy"))
     assert facts["excess_error"] == pytest.approx(expected, rel=0.01)
     assert facts["guarded_excess_error"] < facts["excess_error"] < facts["random_excess_error"]
     assert facts["drift"] is False
-    with Image.open("errors.png") as image:
-        assert np.std(image) > 0
+
+    (axes,) = figures[0].axes
+    lines = {line.get_label(): line for line in axes.lines}
+    assert list(lines) == ["learned sketch", "guarded sketch", "random sketch"]
+    sketch = lsketch.load("sketch.npz")
+    each = [100 * relative_excess(sketch, a[None]) for a in np.load("new.npy")]
+    points = list(enumerate(each))
+    np.testing.assert_allclose(lines["learned sketch"].get_xydata(), points, rtol=0.02)
+    for name in ("guarded", "random"):
+        mean = lines[f"{name} sketch"].get_ydata().mean()
+        assert mean == pytest.approx(100 * facts[f"{name}_excess_error"])
+    last = lines["random sketch"]  # drawn over the others
+    shown = colours_at("errors.png", axes, *last.get_data())
+    assert abs(np.median(shown, axis=0) - 255 * np.array(to_rgb(last.get_color()))).max() < 2
 
 
 def test_a_sketch_from_python_and_sparse_input(command):

@@ -6,6 +6,7 @@ import sys
 import tracemalloc
 
 import av
+import matplotlib
 import netCDF4
 import nibabel
 import numpy as np
@@ -20,6 +21,7 @@ from sklearn.decomposition import PCA
 
 from lsketch.cli import main
 from lsketch.io import reading
+from tests.cli.pictures import colours_at, record_figures
 from tests.reference import normal
 from tests.videos import moving_frames, write_video
 
@@ -38,6 +40,11 @@ def run(capsys, tmp_path, monkeypatch):
         return err if fails else json.loads(out)
 
     return call
+
+
+@pytest.fixture
+def figures(monkeypatch):
+    return record_figures(monkeypatch)
 
 
 def field(count=24, gaps=0.0):
@@ -78,7 +85,7 @@ def test_modes_on_a_map_and_the_way_back(run, weighs, out):
     source = field()
     source.to_netcdf("in.nc")
     flag = "--area-weights" * weighs
-    report = run(f"pca in.nc --rank 2 {flag} --out {out} --plot modes.png")
+    report = run(f"pca in.nc --rank 2 {flag} --out {out}")
     modes = xr.load_dataset(out, decode_times=False) if out == "modes.nc" else dict(np.load(out))
     is_sea = ~np.isnan(source.values[0])
     weights = np.cos(np.radians(source.lat)) ** 0.5 if weighs else 1
@@ -95,7 +102,6 @@ def test_modes_on_a_map_and_the_way_back(run, weighs, out):
             ("time", "mode"),
         )
         assert modes["mean"].units == "K"
-    assert np.asarray(Image.open("modes.png").convert("L")).std() > 10
 
     run(f"rebuild {out} --out back.nc")
     run(f"rebuild {out} --rank 1 --subtract-from in.nc --out rest.nc")
@@ -104,6 +110,32 @@ def test_modes_on_a_map_and_the_way_back(run, weighs, out):
     second = np.asarray(modes["scores"])[:, 1, None, None] * np.asarray(modes["components"])[1]
     second = second / np.asarray(modes.get("weights", 1))
     np.testing.assert_allclose(opened("rest.nc"), second, atol=0.06)
+
+
+@pytest.mark.parametrize("weighs", [False, True])
+def test_the_picture_shows_the_shares_the_maps_and_the_scores(run, figures, weighs):
+    source = field()
+    source.to_netcdf("in.nc")
+    run(f"pca in.nc --rank 2 {'--area-weights' * weighs} --out m.npz --plot modes.png")
+    is_sea = ~np.isnan(source.values[0])
+    weights = np.cos(np.radians(source.lat)) ** 0.5 if weighs else 1
+    exact = PCA(2)
+    scores = exact.fit_transform((source * weights).values[:, is_sea])
+    spectrum, *panels = figures[0].axes
+    shares = [bar.get_height() / 100 for bar in spectrum.patches]
+    np.testing.assert_allclose(shares, exact.explained_variance_ratio_, 1e-4)
+    dates = np.datetime64("2001-01-01") + source.time.values.astype("timedelta64[D]")
+    lon, lat = np.meshgrid(source.lon, source.lat)
+    for index, mode in enumerate(exact.components_):  # its signs follow the same rule
+        picture, series, _colour_bar = panels[3 * index : 3 * index + 3]
+        (mesh,), (line,) = picture.collections, series.lines
+        np.testing.assert_allclose(mesh.get_array()[is_sea], mode, atol=2e-3)
+        np.testing.assert_allclose(line.get_ydata(), scores[:, index], atol=0.05)
+        np.testing.assert_array_equal(line.get_xdata().astype("datetime64[D]"), dates)
+        colours = matplotlib.colormaps["RdBu_r"](0.5 + mode / abs(mode).max() / 2)[:, :3]
+        sea, land = (colours_at("modes.png", picture, lon[x], lat[x]) for x in (is_sea, ~is_sea))
+        np.testing.assert_allclose(sea, 255 * colours, atol=12)
+        np.testing.assert_allclose(land, 0.7 * 255, atol=1)
 
 
 @pytest.mark.parametrize(
@@ -191,7 +223,7 @@ def test_gaps_need_impute_and_a_missing_frame_stays_missing(run):
     xr.testing.assert_allclose(opened("back.nc"), whole, atol=0.2)
 
 
-def test_a_background_and_a_foreground(run, tmp_path):
+def test_a_background_and_a_foreground(run, figures, tmp_path):
     frames = np.tile(moving_frames(1), (40, 1, 1, 1))
     background = frames.copy()
     for time in range(40):
@@ -206,6 +238,8 @@ def test_a_background_and_a_foreground(run, tmp_path):
     np.testing.assert_array_equal(decoded("background.mkv"), background)
     np.testing.assert_allclose(np.load("foreground.npy"), frames - background, atol=0.3)
     np.testing.assert_allclose(np.load("p.npz")["sparse"], frames - background, atol=0.3)
+    grey = background[0].mean(axis=2) / np.linalg.norm(background[0])
+    np.testing.assert_allclose(figures[0].axes[1].images[0].get_array(), grey, atol=1e-4)
 
 
 @pytest.mark.parametrize("shape", [(3000, 40), (400, 30, 30)])
@@ -324,7 +358,7 @@ def test_any_axis_order_to_any_format(run, axis):
         np.testing.assert_allclose(load(name), best, atol=1e-4)
 
 
-def test_a_series_of_scans_has_a_row_for_each_volume(run):
+def test_a_series_of_scans_has_a_row_for_each_volume(run, figures):
     series = normal(0, 4, 5, 6, 3)
     for time in range(3):
         nibabel.Nifti1Image(series[..., time], AFFINE).to_filename(f"t{time}.nii")
@@ -334,16 +368,25 @@ def test_a_series_of_scans_has_a_row_for_each_volume(run):
         5,
         6,
     ]
+    mode = PCA(1).fit(series.reshape(-1, 3).T).components_.reshape(4, 5, 6)
+    strongest = (mode**2).sum(axis=(1, 2)).argmax()
+    picture = figures[0].axes[1]
+    assert picture.get_title("left").endswith(f"slice {strongest}")
+    np.testing.assert_allclose(picture.images[0].get_array(), mode[strongest], atol=1e-4)
     run("rebuild m.npz --out back.nii")
     np.testing.assert_allclose(nibabel.load("back.nii").get_fdata(), series, atol=1e-5)
 
 
-def test_windows_join_into_their_table_and_names_stay_text(run):
+def test_windows_join_into_their_table_and_names_stay_text(run, figures):
     names = ["=1+1", "a,b", "$x^$", "-5"]
     table = pd.DataFrame(normal(0, 25, 4), columns=names)
     table.to_csv("in.csv", index=False)
     run("factor in.csv --header --window 6 --rank 4 --out f.npz")
     run("pca in.csv in.csv --header --rank 4 --out m.npz --plot m.pdf")
+    bars = figures[0].axes[1]
+    assert [label.get_text() for label in bars.get_xticklabels()] == names
+    loadings = [bar.get_height() for bar in bars.patches]
+    np.testing.assert_allclose(loadings, PCA(1).fit(table).components_[0], atol=1e-4)
     for result, expected in (("f.npz", table[:24]), ("m.npz", pd.concat([table] * 2))):
         run(f"rebuild {result} --out back.csv")
         back = pd.read_csv("back.csv")

@@ -44,6 +44,9 @@ def test_a_figure_draws_any_name():
     figure = curves(r"$\x$", {"": ROWS}, "size", ["error"])
     figure.savefig(io.BytesIO(), format="png")
     assert len(figure.axes[0].get_legend().get_texts()) == len(NAMES)
+    for point, _, (bar,) in figure.axes[0].containers:
+        assert point.get_xydata().tolist() == [[4, 2]]
+        assert bar.get_segments()[0][:, 1] == pytest.approx([2 - 0.5**0.5, 2 + 0.5**0.5])
 
 
 @pytest.mark.parametrize(
