@@ -10,9 +10,8 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from lsketch.adaptive.chains import solve_each
+from lsketch.adaptive.chains import Tally, solve_each
 from lsketch.adaptive.plan import check_options
-from lsketch.adaptive.tally import Tally
 from lsketch.core.checks import check_key, check_rank
 from lsketch.core.matrices import (
     as_matrix,
@@ -23,7 +22,7 @@ from lsketch.core.matrices import (
     working_dtype,
 )
 from lsketch.core.text import listing
-from lsketch.solvers.svd.factors import LowRank, as_factors
+from lsketch.solvers.results import LowRank, as_factors
 
 __all__ = ["low_rank_each"]
 

@@ -17,7 +17,7 @@ from experiments.common.report import announce
 from experiments.common.timing import Comparison, Task, fresh_process, last_of, race
 from lsketch import adaptive
 from lsketch.adaptive.chains import solve_each
-from lsketch.adaptive.plan import make_plan
+from lsketch.adaptive.plan import SequenceRoute, make_plan
 from lsketch.backend.transfer import to_jax
 from lsketch.core.text import size_text
 from lsketch.runtime.timing import timed
@@ -44,12 +44,13 @@ def compare_routes(name: str, frames: list, rank: int, rounds: int) -> list[Comp
     size = make_plan(frames[0], rank, False, for_numpy=False).size
     if not size:
         return rows
-    tasks = {use: Task(functools.partial(_solve_all, rank, use), frames) for use in (False, True)}
-    seconds = {use: total / len(frames) for use, total in race(tasks, rounds=rounds).items()}
+    routes: list[SequenceRoute] = ["previous", "sketch"]
+    tasks = {x: Task(functools.partial(_solve_all, rank, x), frames) for x in routes}
+    seconds = {route: total / len(frames) for route, total in race(tasks, rounds=rounds).items()}
     is_used = make_plan(frames[0], rank, False, for_numpy=True).size > 0
     case = f"  a frame, with a sketch of size {size}, which it {'uses' if is_used else 'avoids'}"
     target = _LEAST_SHARE if is_used else None
-    return [*rows, Comparison(case, seconds[True], "no sketch", seconds[False], target)]
+    return [*rows, Comparison(case, seconds["sketch"], "no sketch", seconds["previous"], target)]
 
 
 def compare_with_gram_script(frames: list, patches: int, rounds: int) -> list[Comparison]:
@@ -105,11 +106,11 @@ def _seconds_to_compile(shape: tuple[int, int], rank: int) -> float:
     return timed(lambda: jax.jit(adaptive.update).lower(state, a).compile())[1]
 
 
-def _solve_all(rank: int, use_sketch: bool, frames: list) -> Any:
-    """Does what `low_rank_each` does, but with a switch for the sketch, which is not public."""
+def _solve_all(rank: int, route: SequenceRoute, frames: list) -> Any:
+    """Does what `low_rank_each` does, but on a given route, which is not public."""
     options: dict = {"rank": rank, "tolerance": 0.005, "center": False, "must_copy": False}
     random = np.random.default_rng(0)
-    solved = solve_each(random, frames, str, use_sketch=use_sketch, convert=to_jax, **options)
+    solved = solve_each(random, frames, str, route=route, convert=to_jax, **options)
     factors, _ = last_of(solved)
     return factors
 

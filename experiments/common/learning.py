@@ -12,7 +12,7 @@ from jaxtyping import PRNGKeyArray
 from ml_collections import ConfigDict
 
 from experiments.common.sweep import Cell
-from lsketch.learn.data.reuse import Reused
+from lsketch.learn.compression import Reused
 
 # The options of `config.learn` that training the values reads, and those of greedy placement.
 TRAINING = ("steps", "batch_size")

@@ -26,11 +26,11 @@ from experiments.common.sweep import Point
 from lsketch import learn
 from lsketch.core.checks import check_choice, check_count, check_rank
 from lsketch.evaluate import left_sketch, solver_for
-from lsketch.learn.data.reuse import compress_for_low_rank
+from lsketch.learn.compression import compress_for_low_rank
+from lsketch.learn.losses import at_rank
 from lsketch.learn.low_rank import LOSSES, VALUE_STEPS
-from lsketch.learn.objectives.losses import at_rank
-from lsketch.learn.objectives.two_sided_loss import two_sided_loss
 from lsketch.learn.options import METHODS, LearningOptions
+from lsketch.learn.two_sided import two_sided_loss
 from lsketch.sketches import two_sided_sketch
 
 # The training matrices and the gradient steps of "+few_shot_sgd".

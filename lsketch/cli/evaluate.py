@@ -18,7 +18,7 @@ from lsketch.core.text import format_table
 from lsketch.evaluate import EXACT, Errors, evenly_spaced, shortfalls_of, solver_of
 from lsketch.io.reading import Matrices, read_matrices
 from lsketch.io.writing.figures import figure_for, save_figure
-from lsketch.solvers.guards.mixed import random_rival
+from lsketch.solvers.guarding import random_rival
 
 _SMALLEST_SHOWN = 1e-7  # a logarithmic axis cannot show an excess of zero
 

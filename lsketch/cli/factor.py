@@ -6,11 +6,11 @@ import statistics
 import time
 from argparse import Namespace
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
-from lsketch.adaptive.chains import solve_each
-from lsketch.adaptive.tally import Tally
+from lsketch.adaptive.chains import Tally, solve_each
 from lsketch.cli import warn
 from lsketch.cli.common import (
     Printout,
@@ -71,7 +71,7 @@ def run(arguments: Namespace) -> Printout:
             f"{tally.measure} of up to {max(tally.estimates):.2g}. Raise --{tally.option}, or "
             "pass --float64."
         )
-    facts = {
+    facts: dict[str, Any] = {
         "notes": matrices.notes,
         "refined": tally.refined,
         "learned": tally.learned,

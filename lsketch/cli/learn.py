@@ -23,8 +23,8 @@ from lsketch.io.reading import read_matrices
 from lsketch.io.sketch_file import LearnedFor, save_learned
 from lsketch.io.writing.atomic import check_writable
 from lsketch.learn import learn_low_rank
-from lsketch.learn.data.compression import compressed_width
-from lsketch.solvers.guards.mixed import random_rival
+from lsketch.learn.compression import compressed_width
+from lsketch.solvers.guarding import random_rival
 
 _BYTES_PER_MEGABYTE = 10**6
 

@@ -8,20 +8,24 @@
 A column's *weight* multiplies it before the decomposition. `options` are those of `svd`.
 """
 
+from __future__ import annotations
+
 import dataclasses
 import math
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from lsketch.core.matrices import HostMatrix, as_dense, double_dtype, real_dtype
 from lsketch.decomposition.completion import Completion, fill_gaps
-from lsketch.decomposition.loops import Progress
-from lsketch.decomposition.result import SVD
+from lsketch.decomposition.result import SVD, Progress
 from lsketch.decomposition.robust import RobustPCA, separate
 from lsketch.decomposition.truncated import svd
 from lsketch.operators.passes import Passes, RowBlocks
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float, Inexact
 
 _LEAST_COSINE = 1e-6  # at a pole, a weight of zero could not be undone
 
@@ -30,22 +34,22 @@ class PrincipalComponents(NamedTuple):
     """The samples are about `mean + scores @ components / weights`, plus any `outliers`.
 
     Attributes:
-        components: The right singular vectors of the weighted data, of shape (rank, d).
-        scores: The left singular vectors times the singular values, of shape (n, rank).
+        components: The right singular vectors of the weighted data.
+        scores: The left singular vectors times the singular values.
         mean: The column means that were subtracted, without the weights; or zeros.
-        singular_values: Of shape (rank,).
+        singular_values: In descending order.
         shares: The share of the variance that each component explains.
         converged: Whether the SVD is as accurate as was asked.
-        outliers: Of shape (n, d) and without the weights, if they were set apart.
+        outliers: The entries that robust PCA set apart, without the weights; or None.
     """
 
-    components: np.ndarray
-    scores: np.ndarray
-    mean: np.ndarray
-    singular_values: np.ndarray
-    shares: np.ndarray
+    components: Inexact[np.ndarray, "rank d"]
+    scores: Inexact[np.ndarray, "n rank"]
+    mean: Inexact[np.ndarray, " d"]
+    singular_values: Float[np.ndarray, " rank"]
+    shares: Float[np.ndarray, " rank"]
     converged: bool
-    outliers: np.ndarray | None = None
+    outliers: Inexact[np.ndarray, "n d"] | None = None
 
 
 class Survey(NamedTuple):
@@ -58,10 +62,10 @@ class Survey(NamedTuple):
         sums: Each column's sum, if the matrix was not kept.
     """
 
-    has_row: np.ndarray
-    has_column: np.ndarray
+    has_row: Bool[np.ndarray, " n"]
+    has_column: Bool[np.ndarray, " d"]
     gaps: int
-    sums: np.ndarray
+    sums: Inexact[np.ndarray, " d"]
 
 
 def pca(

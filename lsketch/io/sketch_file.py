@@ -18,8 +18,7 @@ from lsketch.core.read_options import MAX_BYTES, ReadOptions
 from lsketch.io.formats.numpy_files import read_member
 from lsketch.io.input_file import InputError, InputFile, software_fault
 from lsketch.io.writing.atomic import atomic_write
-from lsketch.sketches.base import Sketch
-from lsketch.sketches.dense import DenseSketch
+from lsketch.sketches.base import DenseSketch, Sketch
 from lsketch.sketches.hadamard import HadamardSketch
 from lsketch.sketches.sample import RowSample
 from lsketch.sketches.sparse import SparseSketch

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from lsketch.backend.arrays import matmul
-from lsketch.backend.basis import column_basis
+from lsketch.backend.on_jax import column_basis
 from lsketch.core.checks import check_choice, check_count, check_key, check_number
 
 

@@ -233,7 +233,9 @@ def test_the_sketchs_share_is_timed_also_where_the_engine_avoids_it(monkeypatch,
     )
     assert sketched
     ours, plain = timed_as(4 * share.seconds), timed_as(4 * share.peer_seconds)
-    assert ours.rivals == pytest.approx({True: 4 * share.seconds, False: 4 * share.peer_seconds})
+    assert ours.rivals == pytest.approx(
+        {"sketch": 4 * share.seconds, "previous": 4 * share.peer_seconds}
+    )
     for call in (ours, plain):
         assert excesses(frames[-1], call.result, 3).relative < 0.015
 

@@ -15,7 +15,7 @@ from experiments.common.learning import clock, covered
 from experiments.common.run import Launch, Run
 from experiments.lra import plots
 from experiments.lra import program as lra
-from lsketch.learn.data import reuse
+from lsketch.learn import compression
 from tests.experiments.runs import config_of, read_table
 from tests.reference import algorithm_1, dense, normal, truncate
 
@@ -74,13 +74,13 @@ def error_by_numpy(sketch, rank):
 @pytest.mark.slow
 def test_a_sweep_compresses_once_for_each_size_and_seed(monkeypatch):
     sizes = []
-    compress = reuse.compress_sides
+    compress = compression.compress_sides
 
     def counted(key, matrices, size, sides):
         sizes.append(size)
         return compress(key, matrices, size, sides)
 
-    monkeypatch.setattr(reuse, "compress_sides", counted)
+    monkeypatch.setattr(compression, "compress_sides", counted)
     sweep = ((2, 4), (2, 6), (3, 4))
     rows = lra.run(small(sweep=sweep, methods=("values", "bands"), trials=2, learn__steps=0), OUT)
     assert sizes == [4, 4, 6, 6]

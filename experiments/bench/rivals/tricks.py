@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 import lsketch
-from lsketch.backend.basis import truncated_svd
+from lsketch.backend.on_jax import truncated_svd
 from lsketch.runtime.blas_threads import one_blas_thread
 from lsketch.sketches import gaussian_sketch
 
