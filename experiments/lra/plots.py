@@ -10,7 +10,7 @@ import lsketch
 from experiments.common.errors import HeldOut
 from experiments.common.figures import plain
 from lsketch.core.matrices import to_numpy
-from lsketch.evaluate.solvers import left_sketch
+from lsketch.evaluate import left_sketch
 from lsketch.io import matrix_to_frame
 from lsketch.io.writing.figures import new_figure, save_figure
 from lsketch.metrics import best_error, excess_error

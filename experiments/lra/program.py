@@ -21,7 +21,7 @@ from experiments.common.tables import with_spread
 from experiments.common.timing import Task, race
 from experiments.lra import plots
 from lsketch.core.checks import check_rank
-from lsketch.evaluate.solvers import left_sketch
+from lsketch.evaluate import left_sketch
 from lsketch.metrics import leverage_drift
 
 # The peers from scikit-learn, each with its power iterations. Where these are set, the oversampling

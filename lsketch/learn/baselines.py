@@ -8,18 +8,17 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from lsketch.backend.arrays import matmul, noise_level, reciprocal
-from lsketch.backend.lapack import guarded_svd
+from lsketch.backend.on_jax import guarded_svd
 from lsketch.backend.transfer import to_unit_scale
 from lsketch.core.checks import check_count, check_key, check_rank
 from lsketch.core.matrices import Matrix
 from lsketch.learn.compression import Compressed
 from lsketch.learn.inner_product import draw_distinct
 from lsketch.learn.values import normalise_buckets
-from lsketch.sketches.base import Sketch
-from lsketch.sketches.dense import DenseSketch
+from lsketch.sketches.base import DenseSketch, Sketch
 from lsketch.sketches.random import gaussian_sketch
 from lsketch.sketches.sparse import SparseSketch, select_rows
-from lsketch.solvers.svd.low_rank import low_rank
+from lsketch.solvers.one_sided import low_rank
 
 _POWER_ITERATIONS = 8  # for the dense sketch
 

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 from flax import struct
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -17,12 +16,12 @@ from lsketch.backend.arrays import matmul, reciprocal, with_fixed_signs
 from lsketch.core.checks import check_count, check_key
 from lsketch.core.matrices import HostMatrix, Matrix
 from lsketch.learn.training_set import TrainingSet, in_few_widths, stack_examples
+from lsketch.operators.base import Operator
 from lsketch.operators.on_device import on_device
-from lsketch.operators.products import Operand, right_product, to_operand, transpose
 from lsketch.runtime.blas_threads import one_blas_thread
 from lsketch.runtime.compiling import generator_of, jit_quickly
 from lsketch.runtime.meshes import off_the_mesh
-from lsketch.subspace.step import project, row_basis
+from lsketch.subspace.iteration import project, row_basis
 
 _HEAD_PER_BUCKET = 3  # singular triplets that are kept, for each row of the sketch
 
@@ -105,25 +104,25 @@ class Compressor:
             self._start = jax.device_put(self._normal(head, height, a.dtype))
         row_lengths = (width, height)[: self._sides]  # of A, and of its transpose
         gaussians = [self._normal(length, self._size, a.dtype) for length in row_lengths]
-        compiled = _compress if scipy.sparse.issparse(a) else jit_quickly(_compress)
-        return compiled(self._start, to_operand(a, a.dtype), gaussians)
+        operator = on_device(a)
+        compiled = jit_quickly(_compress) if operator.is_traceable else _compress
+        return compiled(self._start, operator, gaussians)
 
     def _normal(self, height: int, width: int, dtype: np.dtype) -> np.ndarray:
         return self._random.standard_normal((height, width), dtype) / self._size**0.5
 
 
-def _compress(start: Float[Array, "head n"], a: Operand, gaussians: list) -> list[Array]:
+def _compress(start: Float[Array, "head n"], a: Operator, gaussians: list[Array]) -> list[Array]:
     """The randomised SVD, and for each side the residual matrix times one of `gaussians`."""
     # From a Gaussian start, `columns` are well enough conditioned to skip an orthonormalisation.
-    operator = on_device(a)
-    columns = operator.times(row_basis(operator, start.T).vectors)
-    u, s, vt = with_fixed_signs(project(operator, row_basis(operator, columns)).top(len(start)))
+    columns = a.times(row_basis(a, start.T).vectors)
+    u, s, vt = with_fixed_signs(project(a, row_basis(a, columns)).top(len(start)))
     arrays = [s]
-    sides = (a, u, vt), (transpose(a), vt.T, u.T)
+    sides = (a, u, vt), (a.T, vt.T, u.T)
     for (side, left, right), gaussian in zip(sides, gaussians, strict=False):
         rows = left * s[None, :]
         if len(start) < min(a.shape):
-            tail = right_product(side, gaussian) - matmul(rows, matmul(right, gaussian))
+            tail = side.times(gaussian) - matmul(rows, matmul(right, gaussian))
             rows = jnp.hstack([rows, tail])
         arrays.append(rows)
     return [array * reciprocal(s[0]) for array in arrays]

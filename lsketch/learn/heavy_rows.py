@@ -7,12 +7,12 @@ from jax import lax
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from lsketch.backend.arrays import reciprocal
+from lsketch.backend.arrays import matmul, reciprocal
 from lsketch.backend.transfer import to_float
 from lsketch.core.checks import check_count, check_key
 from lsketch.core.matrices import Matrix, as_matrix, check_finite, working_dtype
 from lsketch.learn.systems import Systems, width_of
-from lsketch.operators.products import right_product, to_operand
+from lsketch.operators.on_device import on_device
 from lsketch.sketches.random import count_sketch
 from lsketch.sketches.sparse import SparseSketch
 
@@ -124,11 +124,8 @@ def match_rows(
     projections = check_count("projections", projections)
     directions = jax.random.normal(key, (a.shape[1], projections), dtype)
     directions *= reciprocal(jnp.abs(reference).max())  # keeps the squares in range
-    operand = to_operand(a, dtype)
-    if isinstance(operand, np.ndarray):
-        operand = jnp.asarray(operand)
-    points = right_product(operand, directions)
-    return _nearest_free(right_product(reference.astype(dtype), directions), points)
+    points = on_device(a, dtype).times(directions)
+    return _nearest_free(matmul(reference.astype(dtype), directions), points)
 
 
 @jax.jit

@@ -18,7 +18,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from lsketch.backend.arrays import matmul
-from lsketch.backend.lapack import finite_or_zero, guarded_svd, unbatched_on_cpu
+from lsketch.backend.on_jax import finite_or_zero, guarded_svd, unbatched_on_cpu
 from lsketch.core.checks import check_rank
 from lsketch.learn.compression import Compressed
 from lsketch.sketches.base import Sketch

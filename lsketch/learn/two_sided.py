@@ -18,11 +18,10 @@ from lsketch.learn.training_set import TrainingSet
 from lsketch.learn.values import train_values
 from lsketch.learn.wide import learn_by_clustering
 from lsketch.runtime.meshes import off_the_mesh
-from lsketch.sketches.base import Sketch
-from lsketch.sketches.dense import DenseSketch
+from lsketch.sketches.base import DenseSketch, Sketch
 from lsketch.sketches.random import draw_sparse_on_host
 from lsketch.sketches.two_sided import TwoSidedSketch, two_sided_sketch
-from lsketch.solvers.svd.two_sided import factor
+from lsketch.solvers.two_sided import fit_between_sketches
 
 
 @off_the_mesh
@@ -141,7 +140,7 @@ def two_sided_loss(
     ra = right.apply(a)  # a is symmetric, so this is the transpose of `A R'`
     va = inner_left.apply(a)
     small_sketches = TwoSidedSketch(left, right, inner_left, inner_right)
-    columns, core, rows = factor(small_sketches, ra.T, sa, va, rank)
+    columns, core, rows = fit_between_sketches(small_sketches, ra.T, sa, va, rank)
     x = matmul(matmul(columns.vectors, core), rows.vectors.T)
     beyond_rank = jnp.where(jnp.arange(width) < rank, 0, spectrum)
     # The loss is expanded about A_k, since a difference of two squared norms would cancel.

@@ -7,19 +7,20 @@ from all matrices are joined, and the rows are clustered by them.
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from lsketch.backend.basis import truncated_svd
+from lsketch.backend.arrays import with_fixed_signs
+from lsketch.backend.on_jax import truncated_svd
 from lsketch.core.checks import check_rank
 from lsketch.learn.training_set import TrainingSet, in_few_widths
-from lsketch.operators.products import Operand, to_operand
+from lsketch.operators.base import Operator
+from lsketch.operators.on_device import on_device
 from lsketch.runtime.blas_threads import one_blas_thread
 from lsketch.runtime.compiling import generator_of, jit_quickly
-from lsketch.sketches.dense import DenseSketch
+from lsketch.sketches.base import DenseSketch
 from lsketch.sketches.random import identity_sketch
 from lsketch.sketches.sparse import SparseSketch
-from lsketch.solvers.svd.low_rank import solve
+from lsketch.solvers.one_sided import LowRankOptions, refine_and_project
 from lsketch.subspace.clustering import cluster_rows, row_features
 
 _OVERSAMPLING = 12  # singular vectors beyond the rank that are used as features
@@ -44,8 +45,9 @@ def learn_by_clustering(
         if start is None:
             normal = random.standard_normal((width, a.shape[0]), a.dtype)
             start = DenseSketch(jax.device_put(normal))
-        compiled = _features if scipy.sparse.issparse(a) else jit_quickly(_features, "rank")
-        features = compiled(start, to_operand(a, a.dtype), rank=rank)
+        operator = on_device(a)
+        compiled = jit_quickly(_features, "rank") if operator.is_traceable else _features
+        features = compiled(start, operator, rank=rank)
         for blocks, block in zip(sides, features, strict=False):
             blocks.append(block)
         if len(sides[0]) == 2 * _MATRICES_KEPT:
@@ -70,10 +72,12 @@ def _place(
     return SparseSketch(positions[None], values[None], size)
 
 
-def _features(start: DenseSketch, a: Operand, rank: int) -> list[Float[Array, "_ width"]]:
+def _features(start: DenseSketch, a: Operator, rank: int) -> list[Float[Array, "_ width"]]:
     """The features of the rows of `a` and of its columns: weighted singular vectors."""
     width = start.shape[0]
-    u, s, vt = solve(start, a, min(width, *a.shape), power_iterations=1)
+    options = LowRankOptions(min(width, *a.shape), power_iterations=1)
+    factors, _ = refine_and_project(start, a, None, options)
+    u, s, vt = with_fixed_signs(factors)
     padding = (0, 0), (0, width - len(s))
     return [jnp.pad(row_features(vectors, s, rank), padding) for vectors in (u, vt.T)]
 
