@@ -34,9 +34,10 @@ def _room_to_compile():
 @pytest.fixture(autouse=True)
 def _true_annotations():
     yield
-    found, shapes.violations[:] = list(shapes.violations), []
+    found = dict(shapes.violations)
+    shapes.violations.clear()
     with open(Path(__file__).parents[1] / "shapes.log", "a") as log:  # noqa STUB
-        log.writelines(x + "\n" for x in found)
+        log.writelines(f"{x} | All are {y}\n" for x, y in found.items())
 
 
 @pytest.fixture

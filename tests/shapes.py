@@ -22,8 +22,8 @@ import typing
 import jaxtyping
 import numpy as np
 
-violations = []
-"""What has been found wrong. conftest.py fails the test during which this has grown."""
+violations = {}
+"""An example for each annotation that was wrong. conftest.py then fails the test."""
 
 _KINDS = ("Bool", "Float", "Inexact", "Int", "Integer", "Num", "Real", "Shaped", "UInt8")
 _MENTIONS_A_SHAPE = re.compile(rf"\b({'|'.join(_KINDS)})\[")
@@ -52,7 +52,7 @@ def _judge(module, owner, annotations, values):
             except (SyntaxError, TypeError, ValueError, jaxtyping.AnnotationError):
                 is_true = False
             if not is_true:
-                violations.append(f"{module}.{owner}: {name} is not {text}. All are {case[2]}.")
+                violations[f"{module}.{owner}: {name} is not {text}"] = case[2]
 
 
 def _outline(value):

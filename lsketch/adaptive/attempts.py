@@ -13,6 +13,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, NamedTuple
 
+from lsketch.backend.arrays import largest
 from lsketch.adaptive.state import State
 from lsketch.backend import Array, backend_of
 from lsketch.backend.arrays import Factors, abs2, epsilon, matmul, noise_level, ratio, reciprocal
@@ -136,7 +137,7 @@ def _project(state: State, a: Operator, right: Array, turn: Array | int) -> Ritz
     return project_onto(a, right, state.plan.rank, probes, _SHARE_FOR_ROUNDING * state.tolerance)
 
 
-def _outside_energies(a: Operator, ritz: Ritz, energies: Array, unit: Array) -> Float[Array, " n"]:
+def _outside_energies(a: Operator, ritz: Ritz, energies: Array | None, unit: Array) -> Float[Array, " n"]:
     """The energy of each row of A outside all Ritz triplets.
 
     It follows from the rows' whole `energies` by Pythagoras, unless that difference cancels.
@@ -199,7 +200,7 @@ def _next_start(state: State, ritz: Ritz, searches: Array, turn: Array) -> Ritz:
     xp, plan = backend_of(ritz.s).xp, state.plan
     is_for_probes = xp.arange(plan.full_width) >= plan.width
     is_kept = (ritz.s > noise_level(ritz.s)) & ~(searches & is_for_probes)
-    sample = ritz.across * reciprocal(abs(ritz.across).max())
+    sample = ritz.across * reciprocal(largest(ritz.across))
     random = state.draw(_FILLING_TURN + turn, (plan.n, plan.width))
     others = xp.concatenate([random, sample], axis=1)
     return ritz._replace(

@@ -72,7 +72,7 @@ class ResidualSolver:
             worst, rtol = float(result.residuals.max()), self.goal.rtol
             if not result.converged and worst <= rtol:
                 worst = 1.0  # the residuals are small, but a larger singular value may be missing
-            report = Report(np.float64(worst), result.error, np.int32(cycles - 1), np.False_)
+            report = _report(np.float64(worst), result.error, cycles - 1)
             arrays = (*result, result.mean) if self.center else tuple(result)
             yield StepResult(arrays, report, 0 * result.error)
 
@@ -119,12 +119,12 @@ class GramSolver:
         (u, s, vt), errors, is_accurate = gram_svd(tall, plan.rank, precise)
         if is_wide:
             u, s, vt = with_fixed_signs((vt.mT, s, u.mT))
-        zero, no_iterations = errors.dtype.type(0), np.int32(0)
+        zero = errors.dtype.type(0)
 
         def solution(index: int) -> StepResult:
             factors = u[index], s[index], vt[index]
             arrays = (*factors, means[index]) if plan.center else factors
-            return StepResult(arrays, Report(zero, errors[index], no_iterations, np.False_), zero)
+            return StepResult(arrays, _report(zero, errors[index], 0), zero)
 
         return [solution(index) if is_accurate[index] else None for index in range(len(matrices))]
 
@@ -159,7 +159,12 @@ def solve_in_double(state: State, a: Operator, name: str) -> tuple[State, StepRe
     return _cast(after, dtype), _rounded_back(solution, a, state)
 
 
-def _scipy_sketch(positions: np.ndarray, values: np.ndarray, plan: Plan) -> Any:
+def _report(excess: Any, error: Any, iterations: int) -> Report:
+    """The report of a solver that learns no sketch."""
+    return Report._make([excess, error, np.int32(iterations), np.False_])
+
+
+def _scipy_sketch(positions: Any, values: Any, plan: Plan) -> Any:
     return as_csc(plan.size, positions[None], values[None])
 
 
@@ -173,7 +178,8 @@ def _is_zero_matrix(solution: StepResult) -> bool:
 def _is_in_range(solution: StepResult, dtype: np.dtype) -> bool:
     """Whether the result is finite, and its top singular value well within the dtype's range."""
     limits, top = np.finfo(dtype), solution.arrays[1][0]
-    return limits.tiny / limits.eps <= top <= limits.max and np.isfinite(solution.report.excess)
+    is_finite = bool(np.isfinite(solution.report.excess))
+    return is_finite and limits.tiny / limits.eps <= top <= limits.max
 
 
 def _cast(state: State, dtype: np.dtype) -> State:
@@ -214,7 +220,7 @@ def _rounded_back(solution: StepResult, a: Operator, state: State) -> StepResult
     if excess + added > state.tolerance and all(
         _relative_row_residual(*x, s[0]) < limit for x in sides
     ):
-        excess = added = 0
+        excess = added = real.type(0)
     report = solution.report._replace(excess=real.type(excess + added), error=real.type(error))
     return StepResult(arrays, report, solution.rounding_excess)
 

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 # strides with each matrix and with each draw for one matrix.
 _STARTS = 1021
 _MATRIX_STRIDE, _TURN_STRIDE = 67, 389
+_NOT_GIVEN: Any = None  # `first_state` always gives these fields. The constructor may omit them.
 
 
 class Schedule(NamedTuple):
@@ -64,8 +65,8 @@ class State:
     usual_error: Float[Array, ""]
     sketch: Any
     schedule: Schedule
-    usual_rows: Float[Array, " n"] = None
-    usual_values: Float[Array, " width"] = None
+    usual_rows: Float[Array, " n"] = _NOT_GIVEN
+    usual_values: Float[Array, " width"] = _NOT_GIVEN
 
     def draw(self, turn: Array | int, shape: tuple[int, ...]) -> Array:
         """Standard normal numbers, cut from `noise`, which is faster than drawing new ones.
@@ -88,15 +89,16 @@ def first_state(
     rows, columns = (0, 0) if plan.is_tiny else (plan.n, plan.d)  # an exact SVD needs no start
     real, length = real_dtype(dtype), max(columns * PROBES, rows * plan.width) + _STARTS
     noise = random.standard_normal(length, real).astype(dtype, copy=False)
+    xp = backend_of(noise).xp
     return State(
         plan=plan,
         tolerance=real.type(tolerance),
         noise=noise,
-        count=np.int32(0),
+        count=xp.int32(0),
         left=noise[_STARTS : _STARTS + rows * plan.width].reshape(rows, plan.width),
         usual_error=real.type(0),
         sketch=None,
-        schedule=Schedule(np.False_, np.int32(0), np.int32(0), np.int32(1)),
+        schedule=Schedule(xp.False_, xp.int32(0), xp.int32(0), xp.int32(1)),
         usual_rows=np.zeros(rows, real),
         usual_values=np.zeros(plan.width, real),
     )

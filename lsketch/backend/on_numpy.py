@@ -120,7 +120,7 @@ def cholesky(gram: np.ndarray) -> np.ndarray:
 
 def small_basis(x: np.ndarray) -> np.ndarray:
     """The vectors of `column_basis`: by LAPACK's QR, where that is faster."""
-    return np.linalg.qr(x)[0] if len(x) <= _FEW_ROWS_FOR_QR else column_basis(x).vectors
+    return np.linalg.qr(x)[0] if len(x) <= _FEW_ROWS_FOR_QR else np.asarray(column_basis(x).vectors)
 
 
 def segment_sum(values: np.ndarray, segments: np.ndarray, count: int) -> np.ndarray:

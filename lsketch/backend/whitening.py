@@ -102,7 +102,8 @@ def truncated_svd(x: Inexact[Array, "n m"], rank: int) -> Factors:
 
 def column_weights(x: Inexact[Array, "n m"]) -> Float[Array, "1 m"]:
     """Factors that give all columns one size, so that a small one is not taken for rounding."""
-    return reciprocal(abs(x).max(axis=0, keepdims=True), cutoff=np.finfo(x.dtype).tiny)
+    sizes = backend_of(x).xp.abs(x)
+    return reciprocal(sizes.max(axis=0, keepdims=True), cutoff=np.finfo(x.dtype).tiny)
 
 
 def _whiten(x: Inexact[Array, "n m"]) -> _Whitened:

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
 
+from lsketch.backend import Array
 from lsketch.backend.arrays import adjoint
 from lsketch.backend.on_jax import cond, mixing_with_reals, while_loop
 from lsketch.core.matrices import is_jax, real_dtype, working_dtype
@@ -81,14 +81,14 @@ def _solve(given: Operator, start: Any, seed: Any, rtol: Any, *, rank: int, cent
         found, converged = _by_lanczos(tall, goal, guesses, width, jax.random.key(seed))
     found = found.top(rank)
     unit = jnp.where(found.s[0] > 0, found.s[0], 1)
-    left = found.u * found.s.astype(dtype)[None, :]
+    left = found.left * found.s.astype(dtype)[None, :]
     error = unit * jnp.sqrt(tall.residual_energies(left, adjoint(found.v), unit).sum())
     converged &= goal.is_within_reach(found.s)
     return assembled(found, goal.floor(found.s), n < d, mean, error, converged).with_fixed_signs()
 
 
 def _by_lanczos(
-    a: Operator, goal: Goal, guesses: Array, width: int, key: Array
+    a: Operator, goal: Goal, guesses: Array, width: int, key: jax.Array
 ) -> tuple[Triplets, Array]:
     """The Ritz triplets, and whether they have converged with no value missed."""
 

@@ -109,7 +109,7 @@ def _solve(
         return random.standard_normal((min(n, d), count), real).astype(dtype, copy=False)
 
     def guesses() -> np.ndarray:
-        return short_side_guesses(a, start, goal.rank, goal.is_fixed, np)
+        return np.asarray(short_side_guesses(a, start, goal.rank, goal.is_fixed, np))
 
     spectrum = top_triplets(tall, goal, guesses, draw, most_cycles)
     s, floor = spectrum.values, goal.floor(spectrum.values)
@@ -149,7 +149,7 @@ def _error(a: Operator, found: Triplets, spectrum: Spectrum, goal: Goal) -> floa
         if not difference <= LEAST_DIFFERENCE * epsilon(found.s):
             return unit * math.sqrt(difference)
     top = spectrum.values[0] or spectrum.values.dtype.type(1)
-    energies = a.residual_energies(found.u * found.s, found.v.conj().T, top)
+    energies = a.residual_energies(found.left * found.s, found.v.conj().T, top)
     return float(top) * math.sqrt(energies.sum(dtype=float))
 
 

@@ -1,24 +1,30 @@
 """The result of `svd`."""
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Generic, Self
 
 import numpy as np
 from numpy.typing import DTypeLike
 
+from lsketch.backend import SomeArray
 from lsketch.backend import Array, backend_of
 from lsketch.backend.arrays import adjoint, with_fixed_signs
 from lsketch.core.matrices import real_dtype
 from lsketch.subspace.lanczos import Triplets
+
+if TYPE_CHECKING:
+    from jaxtyping import Float, Inexact
 
 Progress = Callable[[], object] | None
 """What a loop over SVDs calls after each step, if anything."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class SVD:
+class SVD(Generic[SomeArray]):
     """A truncated SVD of an (n, d) matrix, which is about `(u * s) @ vt + mean`.
 
     It unpacks into `u, s, vt`, and is a pytree for JAX.
@@ -36,12 +42,12 @@ class SVD:
             was missed.
     """
 
-    u: Array
-    s: Array
-    vt: Array
-    mean: Array
-    error: Array
-    residuals: Array
+    u: Inexact[SomeArray, "n rank"]
+    s: Float[SomeArray, " rank"]
+    vt: Inexact[SomeArray, "rank d"]
+    mean: Inexact[SomeArray, " d"]
+    error: Float[SomeArray, ""]
+    residuals: Float[SomeArray, " rank"]
     converged: Any
 
     def astype(self, dtype: DTypeLike) -> Self:
@@ -58,7 +64,7 @@ class SVD:
         u, _, vt = with_fixed_signs((self.u, self.s, self.vt))
         return dataclasses.replace(self, u=u, vt=vt)
 
-    def __iter__(self) -> Iterator[Array]:
+    def __iter__(self) -> Iterator[SomeArray]:
         return iter((self.u, self.s, self.vt))
 
     def __len__(self) -> int:
@@ -73,7 +79,7 @@ def assembled(
 ) -> SVD:
     """The `SVD` of A from Ritz triplets. If A `is_wide`, they are those of its transpose."""
     xp = backend_of(found.s).xp
-    u, vt = (found.v.conj(), found.u.T) if is_wide else (found.u, adjoint(found.v))
+    u, vt = (found.v.conj(), found.left.T) if is_wide else (found.left, adjoint(found.v))
     sizes = xp.maximum(xp.maximum(found.s, floor), np.finfo(found.s.dtype).tiny)
     residuals = found.residual_norms() / sizes
     mean = xp.zeros(vt.shape[1], vt.dtype) if mean is None else mean

@@ -11,6 +11,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from lsketch.backend.arrays import Array
 from lsketch.backend.arrays import adjoint, column_norms, epsilon, reciprocal, with_fixed_signs
 from lsketch.core.matrices import real_dtype
 from lsketch.operators.base import Operator
@@ -40,7 +41,7 @@ class Spectrum(NamedTuple):
     """The wanted triplets and perhaps a few more, and how they were found."""
 
     triplets: Triplets
-    values: np.ndarray
+    values: Array
     """Their singular values, and enough later ones for `Goal.count`."""
     converged: bool
     cycles: int = 1
@@ -85,7 +86,7 @@ def top_triplets(
 def _by_lapack(a: Operator, goal: Goal) -> Spectrum:
     identity = np.eye(a.shape[1], dtype=a.dtype)
     found = lanczos.ritz_triplets(a, identity, a.times(identity), a.shape[1])
-    return Spectrum(found, found.s, found.meet(goal._replace(is_lenient=True)))
+    return Spectrum(found, found.s, bool(found.meet(goal._replace(is_lenient=True))))
 
 
 def _suits_gram(a: Operator, count: int) -> bool:
@@ -131,7 +132,7 @@ def _by_gram(a: Operator, goal: Goal, draw: Draw, most_cycles: int) -> Spectrum:
         basis = adjoint(with_fixed_signs((chosen, s, adjoint(chosen)))[2])
         is_direct = count > 0 and _GRAM_MARGIN * rounding < squares[count - 1]
         if is_direct:
-            found = lanczos.with_left_vectors(careful, Triplets(None, s[:count], basis, None, None))
+            found = lanczos.from_right_vectors(careful, s[:count], basis)
         else:
             found = lanczos.ritz_triplets(a, basis, a.times(basis), basis.shape[1])
             s[: len(found.s)] = found.s
@@ -182,7 +183,7 @@ def _by_lanczos(
             # Iterating can gain no more, so judge the result by the worst case of rounding.
             goal = goal._replace(is_lenient=True)
             if is_whole or not _can_converge(found, goal):
-                return _finished(a, found, goal, is_whole and found.meet(goal), cycle)
+                return _finished(a, found, goal, is_whole and bool(found.meet(goal)), cycle)
         if count <= len(found.s) and found.meet(goal):
             result = search(a, found, goal.critical_value(found.s), draw(a.search_width))
             if not result.has_found:
@@ -241,7 +242,7 @@ def _next_block(found: Triplets, goal: Goal, block: int) -> np.ndarray:
     residuals = some.residuals()
     weights = reciprocal(goal.allowed_residuals(some.s))
     weights[count:] = 0.1 * reciprocal(column_norms(residuals[:, count:]))
-    weighted = residuals * weights
+    weighted = np.asarray(residuals * weights)
     squares, eigenvectors = principal_axes(adjoint(weighted) @ weighted)
     least = max(MARGIN**2 / 4, 100 * epsilon(squares) * squares[0])
     width = _round_up(max(int((squares > least).sum()), 1), block)

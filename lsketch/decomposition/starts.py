@@ -64,7 +64,8 @@ def short_side_guesses(a: Operator, start: Any, rank: int, is_fixed: bool, xp: A
 def _cast(guesses: Array, dtype: np.dtype) -> Array:
     """Casts the guesses, in units of their largest entry so that none overflows."""
     guesses = guesses if dtype.kind == "c" else guesses.real
-    largest = backend_of(guesses).xp.maximum(abs(guesses).max(initial=0), 1e-30)
+    xp = backend_of(guesses).xp
+    largest = xp.maximum(xp.abs(guesses).max(initial=0), 1e-30)
     return (guesses / largest.astype(guesses.dtype)).astype(dtype)
 
 

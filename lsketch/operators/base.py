@@ -14,6 +14,8 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 import numpy as np
 from numpy.typing import DTypeLike
 
+from lsketch.backend import SomeArray
+from lsketch.backend.arrays import largest
 from lsketch.backend import Array, backend_of
 from lsketch.backend.arrays import abs2, matmul, reciprocal
 from lsketch.core.checks import is_traced
@@ -134,21 +136,21 @@ class Operator(abc.ABC):
         return self.astype(wide).T.times(np.full((n, 1), 1 / n, wide))[:, 0]
 
     @abc.abstractmethod
-    def times(self, x: Inexact[Array, "d m"]) -> Inexact[Array, "n m"]:
+    def times(self, x: Inexact[SomeArray, "d m"]) -> Inexact[SomeArray, "n m"]:
         """`A x`."""
 
-    def adjoint_times(self, y: Inexact[Array, "n m"]) -> Inexact[Array, "d m"]:
+    def adjoint_times(self, y: Inexact[SomeArray, "n m"]) -> Inexact[SomeArray, "d m"]:
         """`A' y`, where the prime is the conjugate transpose."""
         return self.T.times(y.conj()).conj()
 
     def normal_times(self, x: Inexact[Array, "d m"], keeps_image: bool) -> NormalProduct:
         """`A' A x`, for columns of about unit length."""
         image = self.times(x)
-        size = abs(image).max()
+        size = largest(image)
         image *= reciprocal(size).astype(x.dtype)
         return NormalProduct(size, image, self.adjoint_times(image))
 
-    def sketched_by(self, sketch: Any) -> Inexact[Array, "size d"]:
+    def sketched_by(self, sketch: Any) -> Inexact[Any, "size d"]:
         """`S A`. On the host, S is a NumPy or SciPy CSC matrix; on a device, a `Sketch`."""
         dense = sketch if isinstance(sketch, np.ndarray) else sketch.toarray()
         return self.T.times(dense.T.astype(self.dtype)).T
@@ -181,13 +183,13 @@ class Operator(abc.ABC):
         """The Frobenius norm of a matrix on the host, or None if the entries are not at hand."""
         return None
 
-    def row_energies(self, unit: Float[Array, ""]) -> Float[Array, " n"] | None:
+    def row_energies(self, unit: Float[SomeArray, ""]) -> Float[SomeArray, " n"] | None:
         """The squared norm of each row of `A / unit`, or None if the entries are not at hand."""
         return None
 
     def residual_energies(
-        self, left: Inexact[Array, "n r"], right: Inexact[Array, "r d"], unit: Float[Array, ""]
-    ) -> Float[Array, " n"]:
+        self, left: Inexact[SomeArray, "n r"], right: Inexact[SomeArray, "r d"], unit: Float[SomeArray, ""]
+    ) -> Float[SomeArray, " n"]:
         """The squared norm of each row of `(A - left @ right) / unit`, with no cancellation.
 
         By default it is exact for a few columns, and otherwise estimated with Gaussian probes.
@@ -201,8 +203,8 @@ class Operator(abc.ABC):
         return abs2((self.times(probes) - matmul(left, matmul(right, probes))) / unit).mean(axis=1)
 
     def distance_to_rows(
-        self, rows: Float[Array, "k d"], labels: Int[Array, " n"]
-    ) -> Float[Array, ""]:
+        self, rows: Float[SomeArray, "k d"], labels: Int[SomeArray, " n"]
+    ) -> Float[SomeArray, ""]:
         """`|A - rows[labels]|_F ** 2`, which is the cost of a clustering."""
         xp = backend_of(rows).xp
         choices = xp.eye(len(rows), dtype=rows.dtype)[labels]

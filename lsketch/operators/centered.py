@@ -27,11 +27,11 @@ def centered(a: Operator, dtype: DTypeLike) -> tuple[Operator, Inexact[Array, " 
     moved, origin, offset = a.centering(dtype)
     if offset is None:
         assert origin is not None
-        return moved, origin.astype(dtype)
+        return moved, origin.astype(moved.dtype)
     ones = backend_of(offset).xp.ones((a.shape[0], 1), moved.dtype)
     kind = _CenteredWithLargeMeans if origin is None else Centered
     mean = offset if origin is None else origin + offset
-    return kind(moved, moved.dtype, ones, offset[None, :].astype(moved.dtype)), mean.astype(dtype)
+    return kind(moved, moved.dtype, ones, offset[None, :].astype(moved.dtype)), mean.astype(moved.dtype)
 
 
 def prepared(
@@ -54,17 +54,17 @@ class Corrected(Operator):
         return dataclasses.replace(self, source=self.source.T, left=self.right.T, right=self.left.T)
 
     @property
-    def block_width(self) -> int:  # type: ignore[override]
+    def block_width(self) -> int:
         """The source's block width."""
         return self.source.block_width
 
     @property
-    def search_width(self) -> int:  # type: ignore[override]
+    def search_width(self) -> int:
         """The source's search width."""
         return self.source.search_width
 
     @property
-    def is_traceable(self) -> bool:  # type: ignore[override]
+    def is_traceable(self) -> bool:
         """Whether the source is."""
         return self.source.is_traceable
 
@@ -75,7 +75,7 @@ class Corrected(Operator):
 
     def astype(self, dtype: DTypeLike) -> Self:
         """The same matrix, with products of another type."""
-        left, right = (x.astype(dtype, copy=False) for x in (self.left, self.right))
+        left, right = (x.astype(np.dtype(dtype), copy=False) for x in (self.left, self.right))
         return type(self)(self.source.astype(dtype), np.dtype(dtype), left, right)
 
     def times(self, x: Inexact[Array, "d m"]) -> Inexact[Array, "n m"]:

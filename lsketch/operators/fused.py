@@ -91,7 +91,7 @@ class OnKernels(Dense):
         allowance: Float[np.ndarray, ""] | float,
     ) -> kernels.KernelRitz | None:
         """Rounding the basis adds at most about `allowance` to the relative excess."""
-        columns = start.vectors if isinstance(start, Basis) else start
+        columns: Any = start.vectors if isinstance(start, Basis) else start
         width = columns.shape[1]
         if not self._takes(width):
             return None

@@ -119,7 +119,7 @@ class DeviceDense(Operator):
 
     def centering(self, dtype: DTypeLike) -> Centering:
         """A centred copy."""
-        a, axis = jnp.asarray(self.source, dtype), int(self.is_transposed)
+        a, axis = jnp.asarray(self.source, np.dtype(dtype)), int(self.is_transposed)
         # Differences from the first row are exact on a large mean, and have a small one themselves.
         first = lax.index_in_dim(a, 0, axis)
         offset = (a - first).mean(axis=axis, keepdims=True)
@@ -253,7 +253,7 @@ class DeviceSparse(Operator):
     ) -> Float[Array, ""]:
         """`|A - rows[labels]|_F ** 2`."""
         a = self.astype(self.dtype).source
-        return _distance_of_entries(a.data, *a.indices.T, rows, labels)
+        return _distance_of_entries(a.data, a.indices.T, rows, labels)
 
 
 class Bridged(Operator):
@@ -301,7 +301,7 @@ class _BridgedSparse(Bridged):
     ) -> Float[Array, ""]:
         a = self._matrix.tocoo(copy=True)
         a.sum_duplicates()
-        return _distance_of_entries(a.data, *a.coords, rows, labels)
+        return _distance_of_entries(a.data, a.coords, rows, labels)
 
     @property
     def _matrix(self) -> Any:
@@ -314,12 +314,13 @@ def _transposed_product(x: Inexact[Array, "n m"], a: Any) -> Inexact[Array, "m d
 
 
 def _distance_of_entries(
-    values: Any, in_rows: Any, in_columns: Any, rows: Float[Array, "k d"], labels: Int[Array, " n"]
+    values: Any, places: Any, rows: Float[Array, "k d"], labels: Int[Array, " n"]
 ) -> Float[Array, ""]:
     """`distance_to_rows` for the distinct stored entries of a sparse matrix.
 
     It subtracts entry by entry, since a difference of sums of squares would cancel on a large mean.
     """
+    in_rows, in_columns = places
     # BCOO pads with indices past the end. Those entries get a label past the end, and drop out.
     owners = labels.at[in_rows].get(mode="fill", fill_value=len(rows))
     chosen = rows.at[owners, in_columns].get(mode="fill", fill_value=0)

@@ -46,12 +46,12 @@ class Sparse(Operator):
     """A CSR array, or its transpose. The kernels multiply it if they can, and otherwise SciPy."""
 
     @property
-    def block_width(self) -> int:  # type: ignore[override]
+    def block_width(self) -> int:
         """The columns of Lanczos's block."""
         return _CACHE_LINE // self.source.dtype.itemsize if self._is_on_kernels else 8
 
     @property
-    def search_width(self) -> int:  # type: ignore[override]
+    def search_width(self) -> int:
         """The columns of the search. SciPy multiplies one six times as fast as two."""
         return self.block_width if self._is_on_kernels else 1
 

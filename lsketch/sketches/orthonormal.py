@@ -42,4 +42,4 @@ def orthonormal_sketch(
 
 @jit_if_traceable("power_iterations")
 def _column_space(mixing: Array, a: Operator, power_iterations: int) -> Array:
-    return iterate(a.T, row_basis(a.T, mixing), power_iterations).vectors
+    return jnp.asarray(iterate(a.T, row_basis(a.T, mixing), power_iterations).vectors)

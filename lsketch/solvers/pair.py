@@ -80,7 +80,7 @@ def solve_pair(
 
     core = left.apply(columns)
     count = min(_DIRECTIONS_PER_RANK * rank, *left.shape, *right.shape)
-    basis = top_directions(core, count).vectors
+    basis = jnp.asarray(top_directions(core, count).vectors)
     u, s, vt = truncated_svd(matmul(core, basis), count)
     v = matmul(basis, vt.T)
     tall = _beyond_core(left, columns, core, v)
@@ -101,8 +101,8 @@ def solve_pair(
     # The estimate is as large as A, so it is applied as an operator and never formed.
     products = _Products((len(columns), rows.shape[1]), a_times, lambda y: times_a(y.T).T)
     estimate = _Estimated(products, rows.dtype)
-    basis = row_basis(estimate, column_basis(matmul(columns, v)).vectors)
-    u, s, vt = with_fixed_signs(project(estimate, basis, rank=rank).top(rank))
+    ritz = project(estimate, row_basis(estimate, column_basis(matmul(columns, v)).vectors), rank=rank)
+    u, s, vt = map(jnp.asarray, with_fixed_signs(ritz.top(rank)))
     return LowRank(u, unit * s, vt)
 
 

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, NamedTuple
 
+from lsketch.backend.arrays import largest
 from lsketch.backend import Array, backend_of
 from lsketch.backend.arrays import abs2, adjoint, epsilon, matmul, ratio
 from lsketch.subspace.iteration import Ritz
@@ -53,7 +54,7 @@ class Findings(NamedTuple):
     @property
     def error(self) -> Float[Array, ""]:
         """`|A - X|_F`."""
-        return self.unit * abs(self.squared_error) ** 0.5
+        return self.unit * backend_of(self.unit).xp.abs(self.squared_error) ** 0.5
 
 
 def estimate_error(ritz: Ritz, rank: int) -> Estimate:
@@ -76,12 +77,12 @@ def rounding_excess(s: Float[Array, " rank"], error: Float[Array, ""]) -> Float[
 def unit_of(ritz: Ritz) -> Float[Array, ""]:
     """A scale near the norm of the matrix, in which no square overflows. It is one for zeros."""
     xp = backend_of(ritz.s).xp
-    unit = xp.maximum(ritz.s[0], abs(ritz.across).max())
+    unit = xp.maximum(ritz.s[0], largest(ritz.across))
     return unit + (unit == 0).astype(unit.dtype)
 
 
 def examine(
-    ritz: Ritz, rank: int, unit: Array, outside: Float[Array, ""] = None, settled: int | None = None
+    ritz: Ritz, rank: int, unit: Array, outside: Float[Array, ""] | None = None, settled: int | None = None
 ) -> Findings:
     """Estimates the error and the excess of the top `rank` triplets. NaN in A gives NaN.
 

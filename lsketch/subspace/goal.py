@@ -78,7 +78,7 @@ class Goal(NamedTuple):
             return min(int(is_short.sum()) + 1, self.rank) if self.norm else 0
         return self.rank
 
-    def likely_count(self, s: Float[np.ndarray, " m"]) -> int:
+    def likely_count(self, s: Float[Array, " m"]) -> int:
         """`count`, or if `s` falls short of a share, an extrapolation of how many reach it."""
         count = self.count(s)
         if self.share is None or count <= len(s):
@@ -103,10 +103,10 @@ class Goal(NamedTuple):
         maximum = backend_of(s).xp.maximum
         return maximum(self.rtol * values, maximum(self.floor(s), self.atol))
 
-    def _least_value(self, s: np.ndarray) -> np.ndarray:
+    def _least_value(self, s: Array) -> Array:
         """The threshold; or, if that is lower, what rounding may leave in place of a zero."""
         noise = float(self._replace(is_lenient=True).floor(s))
         return s.dtype.type(min(max(self.threshold or 0, noise), float(np.finfo(s.dtype).max) / 2))
 
-    def _shares(self, s: np.ndarray) -> np.ndarray:
-        return (s.astype(np.float64) / (self.norm or 1)) ** 2
+    def _shares(self, s: Array) -> np.ndarray:
+        return (np.asarray(s, np.float64) / (self.norm or 1)) ** 2

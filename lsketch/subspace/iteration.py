@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from lsketch.backend.arrays import largest
 from lsketch.backend import Array, backend_of
 from lsketch.backend.arrays import Factors, adjoint, epsilon, matmul, noise_level, reciprocal, top
 from lsketch.backend.whitening import Basis
@@ -29,15 +30,15 @@ class Ritz(NamedTuple):
     """The SVD of `A V V'`, whose triplets are the Ritz triplets of the basis V.
 
     With Gaussian probes G, it also holds `A (I - V V') G`, a random sample of the residual matrix.
-    The sample is split into `u @ along + across`.
+    The sample is split into `u @ along + across`. With no probes, those have no columns.
     """
 
     u: Inexact[Array, "n width"]
     s: Float[Array, " width"]
     vt: Inexact[Array, "width d"]
-    along: Inexact[Array, "width probes"] = None
+    along: Inexact[Array, "width probes"]
     """The sample's coordinates along `u`."""
-    across: Inexact[Array, "n probes"] = None
+    across: Inexact[Array, "n probes"]
     """The part of the sample that is orthogonal to `u`."""
 
     def top(self, rank: int) -> Factors:
@@ -52,7 +53,7 @@ def row_basis(a: Operator, left: Inexact[Array, "n width"]) -> Basis:
 
 
 def project(
-    a: Operator, basis: Basis, probes: Inexact[Array, "d probes"] = None, rank: int | None = None
+    a: Operator, basis: Basis, probes: Inexact[Array, "d probes"] | None = None, rank: int | None = None
 ) -> Ritz:
     """The Ritz triplets of a basis, or the top `rank` of them, from one product with A."""
     backend = backend_of(basis.vectors)
@@ -63,7 +64,7 @@ def project(
     u, s, rotation = backend.truncated_svd(projected, rank or min(projected.shape))
     vt = matmul(rotation, adjoint(vectors))
     if probes is None:
-        return Ritz(u, s, vt)
+        return Ritz(u, s, vt, along=vt[:, :0], across=u[:, :0])
     sample = product[:, width:] - matmul(projected, matmul(adjoint(vectors), probes))
     along = matmul(adjoint(u), sample)
     return Ritz(u, s, vt, along, sample - matmul(u, along))
@@ -73,8 +74,8 @@ def project_onto(
     a: Operator,
     start: Inexact[Array, "d width"] | Basis,
     rank: int,
-    probes: Inexact[Array, "d probes"] = None,
-    allowance: float = 0.0,
+    probes: Inexact[Array, "d probes"] | None = None,
+    allowance: Float[Array, ""] | float = 0.0,
 ) -> Ritz:
     """`project` for a basis, or any columns' span: the top `rank` triplets, or with probes all.
 
@@ -91,7 +92,7 @@ def iterate(a: Operator, basis: Basis, count: int) -> Basis:
     """`count` power iterations, which each multiply the basis by `A' A`. It is differentiable."""
     backend = backend_of(basis.vectors)
 
-    def step(_: Array, basis: Basis) -> Basis:
+    def step(_: object, basis: Basis) -> Basis:
         columns = backend.column_basis(backend.hold_noise_still(a.times(basis.vectors)))
         return row_basis(a, columns.vectors)
 
@@ -148,9 +149,9 @@ def rough_iterations(
         return right
     backend = backend_of(left)
 
-    def step(_: Array, right: Array) -> Array:
+    def step(_: object, right: Array) -> Array:
         # The first vector is the strongest. Without this scale, the next product could overflow.
-        scale = backend.stop_gradient(reciprocal(abs(right[:, 0]).max()))
+        scale = backend.stop_gradient(reciprocal(largest(right[:, 0])))
         return a.adjoint_times(backend.small_basis(a.times(scale * right)))
 
     right = a.adjoint_times(left)

@@ -9,10 +9,11 @@ added: a Krylov block, a start, or a missed direction.
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from lsketch.backend.arrays import largest
 from lsketch.backend import Array, backend_of, on_numpy
 from lsketch.backend.arrays import abs2, adjoint, column_norms, epsilon, matmul, reciprocal
 from lsketch.core.matrices import double_dtype, real_dtype
@@ -49,7 +50,7 @@ class Triplets(NamedTuple):
     After a restart they are Ritz triplets. After `extended`, s only scales u.
     """
 
-    u: Inexact[Array, "n m"]
+    u: Inexact[Array, "n m"] | None
     """None if the left vectors are not kept, to save memory and time."""
     s: Float[Array, " m"]
     v: Inexact[Array, "d m"]
@@ -57,12 +58,18 @@ class Triplets(NamedTuple):
     """`A' u`. For an exact triplet it is `s v`."""
     rounding: Float[Array, " m"]
     """An estimate of the rounding error in each column of `adjoint_u`."""
-    drift: Float[Array, " m"] = None
+    drift: Float[Array, " m"] | None = None
     """`|A v - s u|`, if `with_left_vectors` has moved u."""
+
+    @property
+    def left(self) -> Inexact[Array, "n m"]:
+        """`u`, where it must have been kept."""
+        assert self.u is not None
+        return self.u
 
     def top(self, count: int) -> Triplets:
         """The first `count` triplets."""
-        return Triplets(*(None if x is None else x[..., :count] for x in self))
+        return self._make(None if x is None else x[..., :count] for x in self)
 
     def residuals(self) -> Inexact[Array, "d m"]:
         """`A' u - s v` for each triplet."""
@@ -77,7 +84,7 @@ class Triplets(NamedTuple):
         """Whether the triplets that the goal wants have small enough residuals."""
         count = goal.count(self.s)
         allowed = MARGIN * goal.allowed_residuals(self.s)[:count]
-        return (self.top(count).residual_norms() <= allowed).all()
+        return backend_of(self.s).xp.all(self.top(count).residual_norms() <= allowed)
 
 
 def extended(
@@ -101,7 +108,7 @@ def extended(
 
     def with_part(start: int, part: Triplets) -> Triplets:
         pairs = zip(space, part, strict=True)
-        return Triplets(*(x if x is None else backend.put(x, start, y) for x, y in pairs))
+        return space._make(x if x is None or y is None else backend.put(x, start, y) for x, y in pairs)
 
     if kept is not None:
         space = with_part(0, kept)
@@ -172,20 +179,29 @@ def quickly_restarted(space: Triplets, goal: Goal, keep: Callable[[int], int]) -
 
 
 def with_left_vectors(a: Operator, found: Triplets) -> Triplets:
-    """Fills in `u` and `adjoint_u` where they are None, and orthonormalises `u`. For NumPy."""
+    """Fills in `u` if it is None, and orthonormalises it. For NumPy."""
     if not len(found.s):
         return found._replace(u=np.zeros((a.shape[0], 0), a.dtype))
-    u = a.times(found.v / found.s) if found.u is None else found.u
+    u, drift = _orthonormalised(a.times(found.v / found.s) if found.u is None else found.u, found.s)
+    return found._replace(u=u, drift=drift)
+
+
+def from_right_vectors(a: Operator, s: Float[Array, " m"], v: Inexact[Array, "d m"]) -> Triplets:
+    """The triplets with these values and right vectors, from two products. For NumPy."""
+    u, drift = _orthonormalised(a.times(v / s), s)
+    return Triplets(u, s, v, a.adjoint_times(u), 0 * s, drift)
+
+
+def _orthonormalised(u: Any, s: Float[Array, " m"]) -> tuple[Array, Float[Array, " m"] | None]:
+    """Nearly orthonormal left vectors made orthonormal, and their `drift` if they have moved."""
     columns = Dense(u, u.dtype)
     # An overlap with the first vector adds that share of the top value to a residual.
-    lower = on_numpy.cholesky(columns.gram(precise=found.s[0] > _STEEP * found.s[-1]))
-    moves = column_norms(adjoint(lower) - np.eye(len(lower))).astype(found.s.dtype)
-    drift = None
-    if not moves.max() <= _ORTHONORMAL * epsilon(u):
-        # Each column only loses its part along the stronger ones, so no rounding is magnified.
-        u, drift = columns.times(adjoint(np.linalg.inv(lower)).astype(u.dtype)), found.s * moves
-    adjoint_u = a.adjoint_times(u) if found.adjoint_u is None else found.adjoint_u
-    return found._replace(u=u, adjoint_u=adjoint_u, drift=drift)
+    lower = on_numpy.cholesky(columns.gram(precise=bool(s[0] > _STEEP * s[-1])))
+    moves = column_norms(adjoint(lower) - np.eye(len(lower))).astype(s.dtype)
+    if moves.max() <= _ORTHONORMAL * epsilon(u):
+        return u, None
+    # Each column only loses its part along the stronger ones, so no rounding is magnified.
+    return columns.times(adjoint(np.linalg.inv(lower)).astype(u.dtype)), s * moves
 
 
 def _orthonormal_to(
@@ -213,6 +229,6 @@ def _orthonormal_to(
     def goes_on(state: tuple) -> Array:
         return (state[1] > small) & (state[2] < _MOST_PASSES)
 
-    x, _ = outside(x * reciprocal(abs(x).max()).astype(x.dtype), basis[:, recent:])
+    x, _ = outside(x * reciprocal(largest(x)).astype(x.dtype), basis[:, recent:])
     first = *outside(backend.column_basis(x).vectors), backend.xp.int32(1)
     return backend.while_loop(goes_on, again, first)[0]
