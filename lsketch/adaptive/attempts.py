@@ -13,10 +13,18 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, NamedTuple
 
-from lsketch.backend.arrays import largest
 from lsketch.adaptive.state import State
 from lsketch.backend import Array, backend_of
-from lsketch.backend.arrays import Factors, abs2, epsilon, matmul, noise_level, ratio, reciprocal
+from lsketch.backend.arrays import (
+    Factors,
+    abs2,
+    epsilon,
+    largest,
+    matmul,
+    noise_level,
+    ratio,
+    reciprocal,
+)
 from lsketch.operators.base import Operator
 from lsketch.subspace.estimate import PROBES, Findings, examine, unit_of
 from lsketch.subspace.iteration import Ritz, dense_operator, project_onto, rough_iterations, shifted
@@ -137,7 +145,9 @@ def _project(state: State, a: Operator, right: Array, turn: Array | int) -> Ritz
     return project_onto(a, right, state.plan.rank, probes, _SHARE_FOR_ROUNDING * state.tolerance)
 
 
-def _outside_energies(a: Operator, ritz: Ritz, energies: Array | None, unit: Array) -> Float[Array, " n"]:
+def _outside_energies(
+    a: Operator, ritz: Ritz, energies: Array | None, unit: Array
+) -> Float[Array, " n"]:
     """The energy of each row of A outside all Ritz triplets.
 
     It follows from the rows' whole `energies` by Pythagoras, unless that difference cancels.

@@ -78,7 +78,7 @@ def solve_each(
     head = [checked(a, name_of(0)) for a in itertools.islice(source, 1)]
     if not head:
         return
-    route = route or {None: None, True: "sketch", False: "previous"}[use_sketch]  # type: ignore # STUB
+    route = route or {None: None, True: "sketch", False: "previous"}[use_sketch]  # STUB
     plan = make_plan(head[0], rank, center, for_numpy=True, route=route)
     dtype = working_dtype(head[0].dtype, x64=x64)
     solver: Solver

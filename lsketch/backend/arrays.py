@@ -134,13 +134,17 @@ def column_norms(x: Inexact[SomeArray, "n m"]) -> Float[SomeArray, " m"]:
     return scale * xp.sqrt(matmul(xp.ones(len(x), sizes.dtype), (sizes / scale) ** 2))
 
 
-def top(factors: tuple[SomeArray, SomeArray, SomeArray], rank: int) -> tuple[SomeArray, SomeArray, SomeArray]:
+def top(
+    factors: tuple[SomeArray, SomeArray, SomeArray], rank: int
+) -> tuple[SomeArray, SomeArray, SomeArray]:
     """The first `rank` triplets of `(u, s, vt)`."""
     u, s, vt = factors
     return u[..., :rank], s[..., :rank], vt[..., :rank, :]
 
 
-def with_fixed_signs(factors: tuple[SomeArray, SomeArray, SomeArray], *, for_jax: bool = False) -> tuple[SomeArray, SomeArray, SomeArray]:
+def with_fixed_signs(
+    factors: tuple[SomeArray, SomeArray, SomeArray], *, for_jax: bool = False
+) -> tuple[SomeArray, SomeArray, SomeArray]:
     """Makes the largest entry of each row of `vt` real and positive, as scikit-learn does.
 
     Set `for_jax` if NumPy factors may go on to JAX. That needs a row-major copy, which a kernel
@@ -153,11 +157,12 @@ def with_fixed_signs(factors: tuple[SomeArray, SomeArray, SomeArray], *, for_jax
         u, vt = kernels.with_fixed_signs(u, vt)
         return u, s, vt
     xp = backend_of(vt).xp
-    if isinstance(vt, np.ndarray) and is_column_major(vt):
+    is_numpy = xp is np
+    if is_numpy and is_column_major(vt):
         vt = np.ascontiguousarray(vt)  # NumPy is slow to search long rows that are not contiguous.
     if vt.dtype.kind != "c":
         is_positive = vt.max(axis=-1, keepdims=True) >= -vt.min(axis=-1, keepdims=True)
-        if isinstance(u, np.ndarray) and is_positive.all():
+        if is_numpy and is_positive.all():
             return u, s, vt
         signs = 2 * is_positive.astype(vt.dtype) - 1
         return u * signs.mT, s, vt * signs

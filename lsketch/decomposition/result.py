@@ -10,8 +10,7 @@ from typing import TYPE_CHECKING, Any, Generic, Self
 import numpy as np
 from numpy.typing import DTypeLike
 
-from lsketch.backend import SomeArray
-from lsketch.backend import Array, backend_of
+from lsketch.backend import Array, SomeArray, backend_of
 from lsketch.backend.arrays import adjoint, with_fixed_signs
 from lsketch.core.matrices import real_dtype
 from lsketch.subspace.lanczos import Triplets

@@ -11,8 +11,14 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from lsketch.backend.arrays import Array
-from lsketch.backend.arrays import adjoint, column_norms, epsilon, reciprocal, with_fixed_signs
+from lsketch.backend.arrays import (
+    Array,
+    adjoint,
+    column_norms,
+    epsilon,
+    reciprocal,
+    with_fixed_signs,
+)
 from lsketch.core.matrices import real_dtype
 from lsketch.operators.base import Operator
 from lsketch.subspace import lanczos

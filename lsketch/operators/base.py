@@ -14,10 +14,8 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 import numpy as np
 from numpy.typing import DTypeLike
 
-from lsketch.backend import SomeArray
-from lsketch.backend.arrays import largest
-from lsketch.backend import Array, backend_of
-from lsketch.backend.arrays import abs2, matmul, reciprocal
+from lsketch.backend import Array, SomeArray, backend_of
+from lsketch.backend.arrays import abs2, largest, matmul, reciprocal
 from lsketch.core.checks import is_traced
 from lsketch.core.matrices import double_dtype, largest_magnitude
 
@@ -188,7 +186,10 @@ class Operator(abc.ABC):
         return None
 
     def residual_energies(
-        self, left: Inexact[SomeArray, "n r"], right: Inexact[SomeArray, "r d"], unit: Float[SomeArray, ""]
+        self,
+        left: Inexact[SomeArray, "n r"],
+        right: Inexact[SomeArray, "r d"],
+        unit: Float[SomeArray, ""],
     ) -> Float[SomeArray, " n"]:
         """The squared norm of each row of `(A - left @ right) / unit`, with no cancellation.
 

@@ -31,7 +31,9 @@ def centered(a: Operator, dtype: DTypeLike) -> tuple[Operator, Inexact[Array, " 
     ones = backend_of(offset).xp.ones((a.shape[0], 1), moved.dtype)
     kind = _CenteredWithLargeMeans if origin is None else Centered
     mean = offset if origin is None else origin + offset
-    return kind(moved, moved.dtype, ones, offset[None, :].astype(moved.dtype)), mean.astype(moved.dtype)
+    return kind(moved, moved.dtype, ones, offset[None, :].astype(moved.dtype)), mean.astype(
+        moved.dtype
+    )
 
 
 def prepared(

@@ -101,7 +101,9 @@ def solve_pair(
     # The estimate is as large as A, so it is applied as an operator and never formed.
     products = _Products((len(columns), rows.shape[1]), a_times, lambda y: times_a(y.T).T)
     estimate = _Estimated(products, rows.dtype)
-    ritz = project(estimate, row_basis(estimate, column_basis(matmul(columns, v)).vectors), rank=rank)
+    ritz = project(
+        estimate, row_basis(estimate, column_basis(matmul(columns, v)).vectors), rank=rank
+    )
     u, s, vt = map(jnp.asarray, with_fixed_signs(ritz.top(rank)))
     return LowRank(u, unit * s, vt)
 

@@ -33,7 +33,7 @@ from lsketch.sketches.base import Sketch, host_matrix
 from lsketch.sketches.two_sided import TwoSidedSketch, check_two_sided
 from lsketch.solvers.one_read import is_out_of_memory, is_stream, read_once
 from lsketch.solvers.pair import solve_pair
-from lsketch.solvers.results import LowRank, check_result
+from lsketch.solvers.results import LowRank, as_factors, check_result
 
 
 @jax.jit(static_argnames="rank")
@@ -199,4 +199,4 @@ def _as_svd(columns: Basis, core: Array, rows: Basis, rank: int) -> LowRank:
     u, s, vt = guarded_svd(core)
     u = matmul(columns.vectors, u[:, :rank])
     vt = matmul(vt[:rank], rows.vectors.T)
-    return LowRank(*with_fixed_signs((u, s[:rank], vt)))
+    return as_factors(with_fixed_signs((u, s[:rank], vt)))

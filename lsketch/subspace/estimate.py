@@ -10,9 +10,8 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, NamedTuple
 
-from lsketch.backend.arrays import largest
 from lsketch.backend import Array, backend_of
-from lsketch.backend.arrays import abs2, adjoint, epsilon, matmul, ratio
+from lsketch.backend.arrays import abs2, adjoint, epsilon, largest, matmul, ratio
 from lsketch.subspace.iteration import Ritz
 
 if TYPE_CHECKING:
@@ -82,7 +81,11 @@ def unit_of(ritz: Ritz) -> Float[Array, ""]:
 
 
 def examine(
-    ritz: Ritz, rank: int, unit: Array, outside: Float[Array, ""] | None = None, settled: int | None = None
+    ritz: Ritz,
+    rank: int,
+    unit: Array,
+    outside: Float[Array, ""] | None = None,
+    settled: int | None = None,
 ) -> Findings:
     """Estimates the error and the excess of the top `rank` triplets. NaN in A gives NaN.
 

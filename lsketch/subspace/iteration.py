@@ -12,9 +12,17 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from lsketch.backend.arrays import largest
 from lsketch.backend import Array, backend_of
-from lsketch.backend.arrays import Factors, adjoint, epsilon, matmul, noise_level, reciprocal, top
+from lsketch.backend.arrays import (
+    Factors,
+    adjoint,
+    epsilon,
+    largest,
+    matmul,
+    noise_level,
+    reciprocal,
+    top,
+)
 from lsketch.backend.whitening import Basis
 from lsketch.core.checks import is_traced
 from lsketch.operators import on_kernels
@@ -53,7 +61,10 @@ def row_basis(a: Operator, left: Inexact[Array, "n width"]) -> Basis:
 
 
 def project(
-    a: Operator, basis: Basis, probes: Inexact[Array, "d probes"] | None = None, rank: int | None = None
+    a: Operator,
+    basis: Basis,
+    probes: Inexact[Array, "d probes"] | None = None,
+    rank: int | None = None,
 ) -> Ritz:
     """The Ritz triplets of a basis, or the top `rank` of them, from one product with A."""
     backend = backend_of(basis.vectors)

@@ -13,9 +13,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from lsketch.backend.arrays import largest
 from lsketch.backend import Array, backend_of, on_numpy
-from lsketch.backend.arrays import abs2, adjoint, column_norms, epsilon, matmul, reciprocal
+from lsketch.backend.arrays import abs2, adjoint, column_norms, epsilon, largest, matmul, reciprocal
 from lsketch.core.matrices import double_dtype, real_dtype
 from lsketch.operators.base import Operator
 from lsketch.operators.dense import Dense
@@ -69,7 +68,7 @@ class Triplets(NamedTuple):
 
     def top(self, count: int) -> Triplets:
         """The first `count` triplets."""
-        return self._make(None if x is None else x[..., :count] for x in self)
+        return Triplets._make(None if x is None else x[..., :count] for x in self)
 
     def residuals(self) -> Inexact[Array, "d m"]:
         """`A' u - s v` for each triplet."""
@@ -108,7 +107,9 @@ def extended(
 
     def with_part(start: int, part: Triplets) -> Triplets:
         pairs = zip(space, part, strict=True)
-        return space._make(x if x is None or y is None else backend.put(x, start, y) for x, y in pairs)
+        return Triplets._make(
+            x if x is None or y is None else backend.put(x, start, y) for x, y in pairs
+        )
 
     if kept is not None:
         space = with_part(0, kept)

@@ -17,8 +17,10 @@ import lsketch
 from lsketch import svd
 from lsketch.decomposition import routes
 from lsketch.operators import sparse
+from lsketch.operators.dense import Dense
 from lsketch.runtime import threads
 from lsketch.subspace import search
+from lsketch.subspace.goal import Goal
 from tests.decomposition.problems import (
     KINDS,
     Counting,
@@ -389,3 +391,11 @@ lsketch.svd(a, 3, start=lsketch.svd(a.toarray(), 2, rtol=0.1), center=True)
 sys.exit("jax" in sys.modules)
 """
     assert subprocess.run([sys.executable, "-c", program]).returncode == 0
+
+
+@pytest.mark.parametrize(
+    ("shape", "route"), [((40, 30), "lapack"), ((20_000, 100), "gram"), ((4000, 3000), "lanczos")]
+)
+def test_the_route_follows_the_shape(shape, route):
+    a = np.broadcast_to(np.float32(1), shape)
+    assert routes.choose_route(Dense(a, a.dtype), Goal(5, 1e-3)) == route

@@ -2,11 +2,15 @@
 
 import dask
 import dask.array as da
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
+from jax.experimental.sparse import BCOO
 from scipy.sparse.linalg import aslinearoperator
 
+import lsketch
 from lsketch import kernels
 from lsketch.operators import as_solvable, base, dense, linear, on_host, sparse
 from lsketch.operators.centered import Corrected, prepared
@@ -116,6 +120,62 @@ def test_centring_leaves_no_trace_of_a_mean_that_float32_cannot_hold(kind):
     operator, _ = prepared(KINDS[kind](a), np.float32, center=True)
     entries = operator.times(np.eye(60, dtype=np.float32))
     np.testing.assert_allclose(entries, a - a.mean(axis=0, dtype=float), atol=1e-5)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_every_kind_is_a_pytree(kind):
+    rng = np.random.default_rng(0)
+    a = 3 + gaussian(rng, (50, 60))
+    operator, _ = prepared(KINDS[kind](a), a.dtype, center=True)
+    leaves, structure = jax.tree.flatten(operator, is_leaf=lambda x: isinstance(x, RowBlocks))
+    assert not any(isinstance(leaf, base.Operator) for leaf in leaves)
+    check_products(jax.tree.unflatten(structure, leaves), a - a.mean(axis=0), rng)
+
+
+IN_JAX = {
+    "rows": np.asarray,
+    "columns": np.asfortranarray,
+    "jax": jnp.asarray,
+    "bcoo": lambda a: BCOO.fromdense(jnp.asarray(a), nse=a.size + 3),
+    "scipy": scipy.sparse.csr_array,
+}
+
+
+@pytest.mark.parametrize("form", IN_JAX)
+@pytest.mark.parametrize("center", [False, True])
+def test_an_operator_passes_into_and_out_of_compiled_code(key, form, center):
+    rng = np.random.default_rng(0)
+    a, x = np.float32(1 + gaussian(rng, (9, 5))), gaussian(rng, (5, 2), np.float32)
+    sketch, given = lsketch.count_sketch(key, 4, 9), on_device(IN_JAX[form](a), for_loops=True)
+    operator, _ = jax.jit(lambda a: prepared(a, a.dtype, center))(given)
+    products = jax.jit(lambda a: (a.times(x), a.adjoint_times(a.times(x)), a.sketched_by(sketch)))
+    a = a - center * a.mean(axis=0)
+    expected = a @ x, a.T @ a @ x, sketch.to_dense() @ a
+    for found, product in zip(products(operator), expected, strict=True):
+        np.testing.assert_allclose(found, product, atol=1e-4)
+
+
+@pytest.mark.parametrize("form", IN_JAX)
+def test_the_distance_to_chosen_rows(form):
+    rng = np.random.default_rng(0)
+    a = np.float32(gaussian(rng, (9, 5)) * (rng.random((9, 5)) < 0.5))
+    rows, labels = gaussian(rng, (3, 5), np.float32), rng.integers(3, size=9)
+    expected = pytest.approx(((a - rows[labels]) ** 2).sum(), rel=1e-5)
+    assert (
+        on_device(IN_JAX[form](a)).distance_to_rows(*map(jnp.asarray, (rows, labels))) == expected
+    )
+    assert of(a).distance_to_rows(rows, labels) == expected
+
+
+@pytest.mark.parametrize("nonzeros", [1, 3])
+@pytest.mark.parametrize("dtype", [np.float64, np.complex128])
+def test_a_sketch_with_even_columns_is_scattered(nonzeros, dtype, monkeypatch):
+    rng, calls = np.random.default_rng(0), record_calls(monkeypatch, sparse, "_scattered")
+    a = gaussian(rng, (2100, 60), dtype) * (rng.random((2100, 1)) < 0.8)
+    shape = nonzeros, 2100
+    sketch = sparse.as_csc(7, rng.integers(7, size=shape), rng.normal(size=shape))
+    assert_close(of(scipy.sparse.csr_array(a)).sketched_by(sketch), sketch.toarray() @ a)
+    assert calls
 
 
 def test_a_long_sparse_sum_of_one_sign_keeps_its_digits(any_kernels):
