@@ -35,10 +35,10 @@ from lsketch.core.matrices import to_numpy
 from lsketch.evaluate.timing import timed
 from lsketch.metrics import best_error, covariance_error, projection_error
 from lsketch.sketches import fast_jl_sketch
+from lsketch.stream.directions import ALPHAS
 from lsketch.stream.interface import METHODS as ONE_PASS
 from lsketch.stream.projections import PROJECTIONS
 from lsketch.stream.sampling import SAMPLING_METHODS
-from lsketch.stream.shrink import ALPHAS
 
 PEER = "IncrementalPCA"
 FAMILIES = {

@@ -1,36 +1,14 @@
-"""What the estimators share: seeds, precision and fitted attributes."""
+"""What the estimators share: seeds, checks and fitted attributes."""
 
-from contextlib import AbstractContextManager
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
 import numpy as np
+from jaxtyping import Float
 from sklearn.utils import check_random_state
 from sklearn.utils.extmath import svd_flip
 
 FLOATS = [np.float64, np.float32]
 """The dtypes that the estimators work in. scikit-learn converts any other to float64."""
-
-
-class Spectrum(NamedTuple):
-    """The top of the SVD of a centred matrix.
-
-    Attributes:
-        s: The largest singular values.
-        vt: Their right singular vectors, as rows.
-        mean: The column means that were subtracted.
-        squared_norm: The squared Frobenius norm of the centred matrix.
-        remainder: `squared_norm - sum(s**2)`. It is passed separately, since that subtraction
-            would lose all digits if one column dominates.
-        samples: The number of rows.
-    """
-
-    s: np.ndarray
-    vt: np.ndarray
-    mean: np.ndarray
-    squared_norm: float
-    remainder: float
-    samples: int
 
 
 def seed_from(random_state: Any) -> int:
@@ -55,23 +33,30 @@ def check_unmasked(X: Any) -> None:
         raise ValueError("X has masked entries: give them a value with .filled(value).")
 
 
-def precision_of(dtype: np.dtype) -> AbstractContextManager:
-    """Lets JAX work in the data's own precision, in this thread and for this call alone."""
-    return jax.enable_x64(dtype == np.float64)
+def pca_attributes(
+    s: Float[np.ndarray, " rank"],
+    vt: Float[np.ndarray, "rank features"],
+    *,
+    mean: Float[np.ndarray, " features"],
+    energy: float,
+    remainder: float,
+    samples: int,
+    dtype: np.dtype,
+) -> dict[str, Any]:
+    """The fitted attributes of scikit-learn's PCAs, by name, from a centred matrix's truncated SVD.
 
-
-def pca_attributes(spectrum: Spectrum, rank: int, dtype: np.dtype) -> dict[str, Any]:
-    """The fitted attributes of scikit-learn's PCAs, by name, for the top `rank` components."""
-    s, vt = spectrum.s[:rank].astype(np.float64), np.array(spectrum.vt[:rank], dtype)
-    divisor = max(spectrum.samples - 1, 1)
-    left_out = min(spectrum.samples, vt.shape[1]) - rank
-    unexplained = spectrum.remainder + (spectrum.s[rank:].astype(np.float64) ** 2).sum()
+    `energy` is that matrix's squared norm. `remainder` is `energy - sum(s**2)`, and is passed
+    because that subtraction would lose all digits if one column dominates.
+    """
+    s = s.astype(np.float64)
+    divisor = max(samples - 1, 1)
+    left_out = min(samples, vt.shape[1]) - len(s)
     return {
-        "n_components_": rank,
-        "components_": svd_flip(None, vt, u_based_decision=False)[1],
+        "n_components_": len(s),
+        "components_": svd_flip(None, np.array(vt, dtype), u_based_decision=False)[1],
         "singular_values_": s.astype(dtype),
         "explained_variance_": (s**2 / divisor).astype(dtype),
-        "explained_variance_ratio_": (s**2 / (spectrum.squared_norm or 1)).astype(dtype),
-        "mean_": np.array(spectrum.mean, dtype),
-        "noise_variance_": dtype.type(unexplained / divisor / left_out if left_out else 0),
+        "explained_variance_ratio_": (s**2 / (energy or 1)).astype(dtype),
+        "mean_": np.array(mean, dtype),
+        "noise_variance_": dtype.type(remainder / divisor / left_out if left_out else 0),
     }

@@ -23,13 +23,8 @@ from sklearn.utils.sparsefuncs import mean_variance_axis
 from sklearn.utils.validation import check_is_fitted, validate_data
 from threadpoolctl import threadpool_limits
 
-from lsketch.estimators.common import (
-    FLOATS,
-    check_unmasked,
-    forget_fit,
-    precision_of,
-    seed_from,
-)
+from lsketch.estimators.common import FLOATS, check_unmasked, forget_fit, seed_from
+from lsketch.operators.centered import minus_row
 from lsketch.sketches.random import count_sketch
 from lsketch.solvers import kmeans
 
@@ -144,7 +139,7 @@ class SketchedKMeans(
             return self._model.score(x, sample_weight=sample_weight)
 
     def _centers_from_sketch(self, x: Any, size: int) -> np.ndarray:
-        with precision_of(x.dtype):
+        with jax.enable_x64(x.dtype == np.float64):  # for this thread and this call alone
             sketch_key, key = jax.random.split(jax.random.key(seed_from(self.random_state)))
             result = kmeans(
                 key,
@@ -206,12 +201,7 @@ def _large_means(x: Any) -> np.ndarray | None:
 
 def _minus(x: Any, origin: np.ndarray | None) -> Any:
     """`x - origin`. A sparse x stays sparse, as a column with a large mean has few zeros anyway."""
-    if origin is None:
-        return x
-    if not scipy.sparse.issparse(x):
-        return x - origin
-    ones = scipy.sparse.csr_array(np.ones((x.shape[0], 1), x.dtype))
-    return x - ones @ scipy.sparse.csr_array(origin[None, :])
+    return x if origin is None else minus_row(x, origin)
 
 
 @contextlib.contextmanager

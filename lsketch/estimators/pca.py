@@ -14,14 +14,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from lsketch.core.matrices import as_matrix
 from lsketch.decomposition.on_host import svd_on_host
 from lsketch.decomposition.result import SVD
-from lsketch.estimators.common import (
-    FLOATS,
-    Spectrum,
-    check_unmasked,
-    forget_fit,
-    pca_attributes,
-    seed_from,
-)
+from lsketch.estimators.common import FLOATS, check_unmasked, forget_fit, pca_attributes, seed_from
 from lsketch.operators import in_place
 from lsketch.sketches.base import Sketch
 from lsketch.subspace.goal import Goal
@@ -108,14 +101,16 @@ class SketchedPCA(PCA):
                 ConvergenceWarning,
                 stacklevel=2,
             )
-        s, vt, remainder = result.s, result.vt, float(result.error) ** 2
+        s, vt, mean, remainder = result.s, result.vt, result.mean, float(result.error) ** 2
         if not len(s):  # X has no variance, so a share of it took no component
             s, vt = np.zeros(1), np.eye(1, x.shape[1])
-        total = float(np.square(s, dtype=float).sum()) + remainder
-        spectrum = Spectrum(s, vt, result.mean, total, remainder, x.shape[0])
-        for name, value in pca_attributes(spectrum, len(s), x.dtype).items():
+        energy = float(np.square(s, dtype=float).sum()) + remainder
+        samples = self.n_samples_ = x.shape[0]
+        attributes = pca_attributes(
+            s, vt, mean=mean, energy=energy, remainder=remainder, samples=samples, dtype=x.dtype
+        )
+        for name, value in attributes.items():
             setattr(self, name, value)
-        self.n_samples_ = x.shape[0]
         return self
 
     def transform(self, X: Any) -> Any:

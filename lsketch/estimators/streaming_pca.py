@@ -1,8 +1,10 @@
 """PCA in one pass, on Frequent Directions."""
 
+import dataclasses
 import functools
+import sys
 from numbers import Integral
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 import scipy.linalg
@@ -11,10 +13,11 @@ from sklearn.decomposition import IncrementalPCA
 from sklearn.utils._param_validation import Interval
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from lsketch.core.matrices import largest_magnitude
-from lsketch.estimators.common import FLOATS, Spectrum, check_unmasked, forget_fit, pca_attributes
+from lsketch.core.matrices import HostMatrix, as_dense, largest_magnitude
+from lsketch.estimators.common import FLOATS, check_unmasked, forget_fit, pca_attributes
 from lsketch.runtime.blas_threads import one_blas_thread
-from lsketch.stream.on_host import HostDirections
+from lsketch.stream.centered import CenteredDirections, join_means
+from lsketch.stream.directions import Rule, exact_step
 
 # Short batches wait, and enter the summary together, which is faster. The waiting rows are limited,
 # because reading a fitted attribute takes an SVD that includes them.
@@ -23,6 +26,129 @@ _MOST_WAITING_ROWS = 2048
 _LEAST_OVERSAMPLING = 20  # the default summary has at least this many more rows than components
 _ALPHA = 0.1  # the share of the summary's singular values that shrink; more would bias variances
 _LARGEST_ENTRY = 1e140  # up to this, sums of squares do not overflow float64
+_FEW_COLUMNS = 512  # up to this width, the exact triangular factor is also quicker than shrinking
+# The triangular factor is updated after this many new entries, or this many rows if that is more.
+_ENTRIES_PER_TRIANGLE = 2**17
+_LEAST_ROWS_PER_TRIANGLE = 2048
+_EPS = float(np.finfo(np.float64).eps)
+_RESOLVED = 1e5 * _EPS  # a Gram matrix's eigenvalues are trusted down to this share of the first
+# The least reciprocal condition number at which a Cholesky factor is accepted. Its Gram matrix then
+# keeps eight digits of every variance.
+_WELL_CONDITIONED = 1e-4
+_STEP_ROUNDING = 8 * _EPS  # the allowance for one step's rounding, as a share of `|rows|_F^2`
+
+# An earlier release's pickles look for `HostDirections` and `Rule` in these modules.
+sys.modules["lsketch.stream.on_host"] = sys.modules["lsketch.stream.shrink"] = sys.modules[__name__]
+
+
+@dataclasses.dataclass(frozen=True)
+class HostDirections:
+    """A summary of a stream's rows minus their mean, in NumPy and float64.
+
+    It centres and shrinks by the functions of `lsketch.stream`, but its buffer has no fixed shape.
+    A stream of few columns needs no shrinking: it is kept exactly, as a triangular factor.
+    """
+
+    rule: Rule
+    rows: np.ndarray
+    """The buffer. Its Gram matrix is the stream's scatter matrix, less what was shrunk away."""
+    origin: np.ndarray
+    """The stream's first row. The mean is kept relative to it, as in `CenteredDirections`."""
+    offset: np.ndarray
+    """The mean minus `origin`."""
+    column_squares: np.ndarray
+    """The energy of each column of the centred stream."""
+    count: int = 0
+    """The number of rows seen."""
+    error_bound: float = 0.0
+    """An upper bound on the energy that any one direction has lost."""
+    lost: float = 0.0
+    """The total energy lost. A running sum, since a difference cancels if one column dominates."""
+
+    @classmethod
+    def from_state(cls, state: CenteredDirections) -> Self:
+        """Converts a JAX state, which does not track `lost`: a difference of energies gives it."""
+        rows, origin, offset, norms = (
+            np.asarray(x, np.float64)
+            for x in (state.rows, state.origin, state.offset, state.column_norms)
+        )
+        return cls(
+            Rule("lazy_fd", state.size, state.alpha),
+            rows[: int(state.filled)],
+            origin,
+            offset,
+            column_squares=norms**2,
+            count=int(state.count),
+            error_bound=float(state.shrinkage) ** 2 + float(state.rounding) ** 2,
+            lost=max(float((norms**2).sum() - (rows**2).sum()), 0),
+        )
+
+    def plus(self, block: HostMatrix) -> Self:
+        """The summary after the finite rows of `block`, dense or CSR, reduced to a bounded size."""
+        width = len(self.origin)
+        is_narrow = _is_narrow(width, self.rule)
+        if is_narrow:
+            step = max(_ENTRIES_PER_TRIANGLE // width, _LEAST_ROWS_PER_TRIANGLE)
+        else:
+            step = self.rule.capacity - self.rule.kept
+        state = self
+        for start in range(0, block.shape[0], step):
+            state = state.appended(block[start : start + step], "F" if is_narrow else "C")
+            if is_narrow:
+                state = dataclasses.replace(state, rows=_triangle(state.rows))
+            elif len(state.rows) > self.rule.kept + step // 2:  # fewer are not worth a reduction
+                state = state._shrunk()
+        return state
+
+    def appended(self, block: HostMatrix, order: Literal["C", "F"] = "C") -> Self:
+        """The summary after the rows of `block`, with no reduction. `order` is NumPy's."""
+        block = as_dense(block)
+        origin = self.origin if self.count else block[0].astype(np.float64)
+        rows = np.empty((len(self.rows) + len(block), len(origin)), order=order)
+        rows[: len(self.rows)] = self.rows
+        new = rows[len(self.rows) :]
+        new[...] = block
+        new -= origin
+        mean = new.mean(axis=0)
+        move, lift = join_means(mean - self.offset, self.count, len(block))
+        new -= mean - lift
+        return dataclasses.replace(
+            self,
+            rows=rows,
+            origin=origin,
+            offset=self.offset + move,
+            column_squares=self.column_squares + np.einsum("ij,ij->j", new, new),
+            count=self.count + len(block),
+        )
+
+    def _shrunk(self) -> Self:
+        """The summary after one step of Frequent Directions on the buffer."""
+        gram = self.rows @ self.rows.T
+        mixing, delta, lost = exact_step(self.rows, gram, self.rule, _RESOLVED)
+        return dataclasses.replace(
+            self,
+            rows=mixing @ self.rows,
+            error_bound=self.error_bound + float(delta + _STEP_ROUNDING * gram.trace()),
+            lost=self.lost + float(lost),
+        )
+
+
+def _is_narrow(width: int, rule: Rule) -> bool:
+    """Whether the exact triangular factor is quick to update, or no larger than the buffer."""
+    return width <= max(_FEW_COLUMNS, rule.capacity)
+
+
+def _triangle(rows: np.ndarray) -> np.ndarray:
+    """A triangular R with `R'R = rows' rows`: by Cholesky, or by QR if that would lose digits."""
+    gram = rows.T @ rows
+    norms = np.sqrt(gram.diagonal())
+    scales = np.where(norms > 0, norms, 1)
+    correlations = gram / scales / scales[:, None]  # so the columns' units do not matter
+    np.fill_diagonal(correlations, 1)
+    factor, has_failed = scipy.linalg.lapack.dpotrf(correlations)
+    if has_failed or scipy.linalg.lapack.dtrcon(factor)[0] < _WELL_CONDITIONED:
+        return np.asarray(np.linalg.qr(rows, "r"))
+    return factor * norms
 
 
 class _Rows:
@@ -36,7 +162,8 @@ class _Rows:
     def __init__(self, rank: int, size: int, width: int, dtype: np.dtype) -> None:
         self.rank = rank
         self.dtype = dtype
-        self._summary = HostDirections.empty(size, width, _ALPHA)
+        rule, zeros = Rule("lazy_fd", size, _ALPHA), np.zeros(width)
+        self._summary = HostDirections(rule, np.zeros((0, width)), zeros, zeros, zeros)
         self._waiting: list[np.ndarray] = []
         self._waiting_count = 0
         self._most_waiting = min(_MOST_WAITING_ENTRIES // width, _MOST_WAITING_ROWS)
@@ -81,9 +208,17 @@ class _Rows:
             summary = summary.appended(np.concatenate(self._waiting))
         # The summary is usually wide, and LAPACK is quicker on its tall transpose.
         v, s, _ = scipy.linalg.svd(summary.rows.T, full_matrices=False)
-        mean, squares = summary.origin + summary.offset, summary.column_squares
-        spectrum = Spectrum(s, v.T, mean, squares.sum(), summary.lost, summary.count)
-        return pca_attributes(spectrum, self.rank, self.dtype) | {
+        squares = summary.column_squares
+        shared = pca_attributes(
+            s[: self.rank],
+            v.T[: self.rank],
+            mean=summary.origin + summary.offset,
+            energy=squares.sum(),
+            remainder=summary.lost + (s[self.rank :] ** 2).sum(),
+            samples=summary.count,
+            dtype=self.dtype,
+        )
+        return shared | {
             "var_": (squares / summary.count).astype(self.dtype),
             "n_samples_seen_": summary.count,
             "variance_error_": summary.error_bound / max(summary.count - 1, 1),

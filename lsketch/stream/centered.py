@@ -7,14 +7,33 @@ be fed rows whose Gram matrix is exactly the scatter of the whole stream, and it
 for the centred matrix.
 """
 
+from collections.abc import Iterator
 from typing import Self
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from lsketch.backend import Array as AnyArray
+from lsketch.backend import backend_of
 from lsketch.backend.arrays import frobenius_norm
-from lsketch.stream.directions import Directions
+from lsketch.core.matrices import Matrix
+from lsketch.stream.blocks import each_chunk_with_origin
+from lsketch.stream.directions import Directions, insert_rows
+
+
+def join_means(
+    gap: Float[AnyArray, " width"], n: Int[AnyArray, ""] | int, m: Int[AnyArray, ""] | int
+) -> tuple[Float[AnyArray, " width"], Float[AnyArray, " width"]]:
+    """How m new rows join n old ones, if their mean is `gap` above the old. For NumPy and JAX.
+
+    Returns how far the mean moves, and a `lift` to add to each new row after its own mean is taken
+    off. Those rows sum to zero, so the lift adds exactly the gap's term to their Gram matrix.
+    """
+    xp = backend_of(gap).xp
+    old, new = xp.asarray(n, gap.dtype), xp.asarray(m, gap.dtype)
+    total = xp.maximum(old + new, 1)
+    return new / total * gap, (old / total) ** 0.5 * gap
 
 
 class CenteredDirections(Directions):
@@ -38,43 +57,37 @@ class CenteredDirections(Directions):
         """The column means of all rows so far."""
         return self.origin + self.offset
 
-    def add_with_origin(self, chunk: Array, count: Int[Array, ""], chunk_origin: Array) -> Self:
+    def _chunks(self, block: Matrix, name: str) -> Iterator[tuple]:
+        return each_chunk_with_origin(block, self.rows.dtype, name)
+
+    def _add(self, chunk: Matrix, count: Int[Array, ""], chunk_origin: Array | int = 0) -> Self:
         """Adds the first `count` rows of `chunk`, from which `chunk_origin` was subtracted."""
-        is_used = (jnp.arange(len(chunk), dtype=jnp.int32) < count)[:, None]
-        differences = jnp.where(is_used, chunk - chunk[:1], 0)
-        mean = differences.sum(axis=0) / count.astype(chunk.dtype)
-        origin = jnp.where(self.count == 0, chunk_origin + chunk[0], self.origin)
-        gap = (chunk_origin - origin + chunk[0]) + mean - self.offset
-        new_share, old_share = self._shares(count)
-        # The centred rows sum to zero, so adding a multiple of the gap to each adds exactly the
-        # gap's term to their Gram matrix.
-        rows = jnp.where(is_used, differences - (mean - old_share**0.5 * gap)[None, :], 0)
-        added = self._add(rows, count)
-        return added.replace(
+        a = jnp.asarray(chunk)
+        is_used = (jnp.arange(len(a), dtype=jnp.int32) < count)[:, None]
+        differences = jnp.where(is_used, a - a[:1], 0)
+        mean = differences.sum(axis=0) / count.astype(a.dtype)
+        origin = jnp.where(self.count == 0, chunk_origin + a[0], self.origin)
+        gap = (chunk_origin - origin + a[0]) + mean - self.offset
+        move, lift = join_means(gap, self.count, count)
+        rows = jnp.where(is_used, differences - (mean - lift)[None, :], 0)
+        return insert_rows(self, rows).replace(
             count=self.count + count,
             origin=origin,
-            offset=self.offset + new_share * gap,
+            offset=self.offset + move,
             column_norms=jnp.hypot(self.column_norms, jax.vmap(frobenius_norm, in_axes=1)(rows)),
         )
 
     def _merge(self, other: Self) -> Self:
         origin = jnp.where(self.count == 0, other.origin, self.origin)
         gap = (other.origin - origin) + other.offset - self.offset
-        new_share, old_share = self._shares(other.count)
-        row = jnp.sqrt(old_share * other.count.astype(gap.dtype)) * gap
-        merged = super()._merge(other)._add(row[None, :], jnp.int32(1))
-        return merged.replace(
+        move, lift = join_means(gap, self.count, other.count)
+        row = jnp.sqrt(other.count.astype(gap.dtype)) * lift  # one row stands for all the lifts
+        return insert_rows(super()._merge(other), row[None, :]).replace(
             count=self.count + other.count,
             origin=origin,
-            offset=self.offset + new_share * gap,
+            offset=self.offset + move,
             column_norms=jnp.hypot(jnp.hypot(self.column_norms, other.column_norms), row),
         )
-
-    def _shares(self, more: Int[Array, ""]) -> tuple[Array, Array]:
-        """The fractions of all rows that are new and that are old, once `more` are added."""
-        new, old = more.astype(self.rows.dtype), self.count.astype(self.rows.dtype)
-        total = jnp.maximum(new + old, 1)
-        return new / total, old / total
 
     def _is_consistent(self) -> bool:
         is_empty = self.count == 0 and self.filled == 0 and not self.offset.any()

@@ -1,5 +1,7 @@
-"""One interface for all one-pass summaries: `init`, `update`, `merge` and `read`."""
+"""One interface for all one-pass summaries: `init`, `update`, `merge`, `read`, and a whole pass."""
 
+import itertools
+from collections.abc import Iterable
 from typing import Any, TypeVar
 
 import jax
@@ -11,15 +13,16 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from lsketch.backend.lapack import unbatched_on_cpu
 from lsketch.core.checks import check_choice, check_count, check_flag, check_key, is_traced
-from lsketch.core.matrices import Matrix, working_dtype
+from lsketch.core.matrices import Matrix, check_lazy_matrix, is_dask, unwrap_dask, working_dtype
+from lsketch.operators.rounding import check_spread
 from lsketch.runtime.blas_threads import one_blas_thread
 from lsketch.runtime.meshes import on_any_mesh
-from lsketch.stream.blocks import as_block, each_chunk, each_chunk_with_origin
+from lsketch.runtime.tasks import Parcel, compute, in_a_tree, spanning, task
+from lsketch.stream.blocks import as_block, each_block
 from lsketch.stream.centered import CenteredDirections, with_centering
-from lsketch.stream.directions import empty_directions
+from lsketch.stream.directions import ALPHAS, empty_directions
 from lsketch.stream.projections import PROJECTIONS, empty_projection
 from lsketch.stream.reservoirs import SAMPLERS, empty_reservoir
-from lsketch.stream.shrink import ALPHAS
 from lsketch.stream.summary import RandomSummary, Summary
 
 METHODS = (*ALPHAS, *SAMPLERS, *PROJECTIONS)
@@ -119,19 +122,13 @@ def update(state: State, block: Matrix) -> State:
     if not block.shape[0]:
         return state
     _check_length(state, block.shape[0])
-    dtype = state.rows.dtype
     with one_blas_thread():
-        if isinstance(state, CenteredDirections):
-            for chunk, count, origin in each_chunk_with_origin(block, dtype, name):
-                jax.block_until_ready(state)  # reading runs ahead by one chunk at most
-                state = _add_with_origin(state, chunk, np.int32(count), origin)
-        else:
-            for chunk, count in each_chunk(block, dtype, name, state.takes_sparse):
-                jax.block_until_ready(state)
-                if scipy.sparse.issparse(chunk):  # jit cannot take SciPy's matrices
-                    state = state._add(chunk, np.int32(count))  # type: ignore[arg-type]
-                else:
-                    state = _add(state, chunk, np.int32(count))
+        for chunk, count, *origin in state._chunks(block, name):
+            jax.block_until_ready(state)  # reading runs ahead by one chunk at most
+            if scipy.sparse.issparse(chunk):  # jit cannot take SciPy's matrices
+                state = state._add(chunk, jax.device_put(np.int32(count)))
+            else:
+                state = _add(state, chunk, np.int32(count), *origin)
         return jax.block_until_ready(state)
 
 
@@ -187,21 +184,104 @@ def read(state: Summary) -> Float[Array, "size width"]:
     return _read(state)
 
 
-@jax.jit
-@unbatched_on_cpu
-def _add(state: Any, chunk: Array, count: Array) -> Any:
-    return state._add(chunk, count)
+@on_any_mesh
+def frequent_directions(
+    rows: Matrix | Iterable[Matrix],
+    *,
+    size: int,
+    alpha: float | None = None,
+    method: str = "lazy_fd",
+    center: bool = False,
+    return_mean: bool = False,
+) -> Any:
+    """Summarises a long matrix A in one pass, by `size` orthogonal rows B, the longest first.
+
+    The rows of B estimate the top right singular vectors of A, times their singular values. For
+    every k below `t = alpha * size`, `|A^T A - B^T B|_2` is at most `|A - A_k|_F^2 / (t - k)`, by
+    Theorem 3.1 of [Desai, Ghashami and Phillips](https://arxiv.org/abs/1501.06561). Rounding error
+    comes on top of this bound, and matters if the data has a large mean; `stream.error_bound`
+    includes it. To pause, save or merge a summary, use `lsketch.stream`.
+
+    Args:
+        rows: A matrix (n, d), which may be sparse, a memory map or a Dask array; or an iterable of
+            blocks of rows.
+        size: The number of rows to return. A few times the rank of interest is a good choice.
+        alpha: From 0 to 1; by default 0.4, and 0.2 for the paper's methods. A larger alpha gives a
+            stronger guarantee, and a smaller alpha a lower error on most data.
+        method: The variant of Frequent Directions. `lsketch.stream.init` gives the t of each.
+        center: Whether A is the rows minus their column means, as in PCA. It is still one pass.
+        return_mean: With `center`: whether to return the pair of B and the means.
+
+    Returns:
+        B, of shape (size, d). For an iterable with no block at all, d is 0.
+
+    Examples:
+        >>> a = np.outer(np.ones(100), [3, 0, 4]).astype(np.float32)  # of rank 1 and norm 50
+        >>> b = lsketch.frequent_directions(a, size=2)
+        >>> b.shape, round(float(np.linalg.norm(b[0])))
+        ((2, 3), 50)
+    """
+    check_choice("method", method, ALPHAS)
+    if check_flag("return_mean", return_mean) and not center:
+        raise ValueError("return_mean needs center=True: pass both.")
+    options = {"size": size, "alpha": alpha, "center": center}
+    rows = unwrap_dask(rows)
+    if is_dask(rows):
+        state: Any = _summarise_blocks(method, rows, **options)
+    else:
+        state = summarise(None, method, rows, **options)
+    if state is None:
+        b = jnp.zeros((size, 0), jnp.float32)
+        mean = jnp.zeros(0, jnp.float32)
+        return (b, mean) if return_mean else b
+    return (read(state), state.mean) if return_mean else read(state)
+
+
+def summarise(
+    key: PRNGKeyArray | None, method: str, rows: Matrix | Iterable[Matrix], **options: Any
+) -> Summary | None:
+    """The state after all `rows`, whose first block sets the width and the dtype.
+
+    Returns None if no block has a width, as for an empty iterable.
+    """
+    init(key, method, width=1, **options)  # checks the options before any row is read
+    blocks = itertools.dropwhile(lambda block: block.shape == (0, 0), each_block(rows))
+    state = None
+    # With centring, a large mean is taken off before the cast, and does no harm.
+    must_check_spread = method in ALPHAS and not options.get("center", False)
+    for block in blocks:
+        if state is None:
+            dtype = working_dtype(block.dtype)
+            state = init(key, method, width=block.shape[1], dtype=dtype, **options)
+        if must_check_spread and block.shape[0] > 1:
+            check_spread(block, state.rows)
+            must_check_spread = False
+        state = update(state, block)
+    return state
+
+
+def _summarise_blocks(method: str, rows: Any, **options: Any) -> Summary | None:
+    """The state for a Dask array: a task summarises each block, and the summaries are merged."""
+    if rows.size == 0:
+        return summarise(None, method, np.zeros(rows.shape), **options)
+    check_lazy_matrix(rows, "rows")
+    dtype = working_dtype(rows.dtype)
+    start = Parcel(init(None, method, width=rows.shape[1], dtype=dtype, **options))
+    blocks = spanning(rows, axis=1).to_delayed().ravel()
+    states = [task(update, start, block) for block in blocks]
+    (merged,) = compute([in_a_tree(merge, states)])
+    return merged
 
 
 @jax.jit
 @unbatched_on_cpu
-def _add_with_origin(state: Any, chunk: Array, count: Array, origin: Array) -> Any:
-    return state.add_with_origin(chunk, count, origin)
+def _add(state: State, *chunk: Array) -> State:
+    return state._add(*chunk)
 
 
 @jax.jit
 @unbatched_on_cpu
-def _merge(first: Any, second: Any) -> Any:
+def _merge(first: State, second: State) -> State:
     return first._merge(second)
 
 

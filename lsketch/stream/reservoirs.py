@@ -1,11 +1,14 @@
-"""One-pass row samplers, which hold a reservoir: a fixed number of slots for the stream's rows.
+"""One-pass row samplers, from sections 2.1 and 3.2 of Desai, Ghashami and Phillips.
 
-For each chunk, a sampler names candidate rows (`_candidates`), and then chooses among those and the
-rows that it holds (`_choose`). A merge uses the other reservoir's rows as the candidates. Norms are
-squared only after division by the largest, so that no scale of data overflows.
+A sampler holds a reservoir of l = `size` rows, each with a *mark*. It is offered the norms of new
+rows, or in a merge the marks of another reservoir. It returns the winners, numbered among the held
+rows followed by the offered ones, and their new marks. Unlike in the print, a whole chunk is
+offered at once. So that no scale of data overflows, a mark is the square root of the paper's
+number, and norms are squared only after division by the largest.
 """
 
-import abc
+from __future__ import annotations
+
 from typing import Self
 
 import jax
@@ -15,12 +18,69 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from lsketch.backend.arrays import frobenius_norm, reciprocal
-from lsketch.operators.products import Operand, row_norms
+from lsketch.core.matrices import Matrix
+from lsketch.operators.products import row_norms
 from lsketch.stream.summary import RandomSummary, random_fields
 
 # The purposes for `key_for`, which keep the two uses of random numbers independent.
 _DRAWING = 1
-_MERGING = 2
+_CHOOSING = 2
+
+Winners = tuple[Int[Array, " capacity"], Float[Array, " capacity"]]
+
+
+def norm_sampling(
+    key: PRNGKeyArray, state: Reservoir, offered: Float[Array, " n"], is_merge: bool
+) -> Winners:
+    """Norm sampling: each slot holds row i with the chance `|a_i|^2 / |A|_F^2`, independently.
+
+    Every mark is the root of the paper's `w_i = |A|_F^2 / l`.
+    """
+    slots = jnp.arange(state.size, dtype=jnp.int32)
+    if is_merge:
+        drawn, new = slots, offered
+    else:
+        drawing_key = state.key_for(state.count, _DRAWING)
+        drawn = draw_by_weight(drawing_key, _relative_squares(offered), state.size)
+        new = frobenius_norm(offered) / state.size**0.5
+    # A slot takes its new row with the new rows' share of `|A|_F^2`.
+    total = jnp.hypot(state.marks, new)
+    is_new = jax.random.uniform(key, slots.shape, total.dtype) < (new * reciprocal(total)) ** 2
+    return jnp.where(is_new | (state.marks == 0), state.size + drawn, slots), total
+
+
+def priority_sampling(
+    key: PRNGKeyArray, state: Reservoir, offered: Float[Array, " n"], is_merge: bool
+) -> Winners:
+    """Priority sampling: keeps the l rows of highest priority `rho_i = |a_i|^2 / u_i`.
+
+    The marks are the roots of the priorities. One further slot holds the next highest, which is the
+    threshold tau. The print takes the l-th, which is biased. `Reservoir.weights` gives each row the
+    squared norm `max(|a_i|^2, tau)`.
+    """
+    if not is_merge:
+        keys = state.row_keys(len(offered))
+        u = 1 - jax.vmap(lambda key: jax.random.uniform(key, (), offered.dtype))(keys)
+        offered = offered * lax.rsqrt(u)
+    marks, winners = lax.top_k(jnp.concatenate([state.marks, offered]), state.size + 1)
+    return winners, marks
+
+
+def varopt_sampling(
+    key: PRNGKeyArray, state: Reservoir, offered: Float[Array, " n"], is_merge: bool
+) -> Winners:
+    """VarOpt sampling: keeps exactly l rows, each with the chance `min(1, w_i / tau)`.
+
+    A new row has `w_i = |a_i|^2`, and the mark of a kept one is the root of `max(w_i, tau)`.
+    Sampling again by these adjusted weights gives a VarOpt sample of the whole stream (Cohen et
+    al., 2009). So a merge is no different, and the print's stored priorities are not needed.
+    """
+    marks = jnp.concatenate([state.marks, offered])
+    winners, tau = draw_varopt(key, _relative_squares(marks), state.size)
+    return winners, jnp.maximum(marks[winners], marks.max() * jnp.sqrt(tau))
+
+
+SAMPLERS = {"norm": norm_sampling, "priority": priority_sampling, "varopt": varopt_sampling}
 
 
 class Reservoir(RandomSummary):
@@ -28,57 +88,40 @@ class Reservoir(RandomSummary):
 
     Attributes:
         indices: The number of each sampled row in the stream.
-        marks: The number by which each row competes for its slot: the square root of its priority
-            or adjusted weight, and so in the units of a norm. It is zero for an unused slot.
+        marks: The number by which each row competes for its slot. It is zero for an unused slot.
     """
 
     indices: Int[Array, " capacity"]
     marks: Float[Array, " capacity"]
 
-    @abc.abstractmethod
-    def _candidates(self, norms: Array) -> tuple[Int[Array, " some"], Float[Array, " some"]]:
-        """Which rows of a chunk compete for the slots, and with which marks."""
-
-    @abc.abstractmethod
-    def _choose(self, key: PRNGKeyArray, marks: Array) -> tuple[Array, Array]:
-        """The indices of the winners among `marks`, and the winners' new marks.
-
-        `marks` lists those of the rows held, followed by those of the candidates.
-        """
-
-    def _target_norms(self) -> Float[Array, " size"]:
-        """The norm that each sampled row is scaled to."""
-        return self.marks
-
+    @jax.jit
     def weights(self) -> Float[Array, " size"]:
         """The factor on each sampled row."""
-        return self._target_norms() * reciprocal(row_norms(self.rows[: self.size]))
+        norms = row_norms(self.rows[: self.size])
+        if self.method == "priority":
+            return jnp.maximum(norms, self.marks[-1]) * reciprocal(norms)
+        return self.marks * reciprocal(norms)
 
-    def _add(self, chunk: Operand, count: Int[Array, ""]) -> Self:
+    def _add(self, chunk: Matrix, count: Int[Array, ""]) -> Self:
         rows = jnp.asarray(chunk)
-        places, marks = self._candidates(row_norms(rows))
-        return self._compete(rows, places, places, marks, count)
+        indices = jnp.arange(len(rows), dtype=jnp.int32)
+        return self._offer(rows, indices, row_norms(rows), count, is_merge=False)
 
     def _merge(self, other: Self) -> Self:
-        places = jnp.arange(len(other.rows), dtype=jnp.int32)
-        return self._compete(other.rows, places, other.indices, other.marks, other.count)
+        return self._offer(other.rows, other.indices, other.marks, other.count, is_merge=True)
 
-    def _compete(
-        self, rows: Array, places: Array, indices: Array, marks: Array, count: Array
+    def _offer(
+        self, rows: Array, indices: Array, offered: Array, count: Array, is_merge: bool
     ) -> Self:
-        """The state after the candidates `rows[places]`, with `marks`, compete for the slots.
-
-        The candidates come from `count` new rows of the stream, among which they have the numbers
-        `indices`.
-        """
-        key = self.key_for(self.count + count, _MERGING)
-        all_marks = jnp.concatenate([self.marks, marks])
-        winners, marks = self._choose(key, all_marks)
-        marks = jnp.where(jnp.isfinite(all_marks).all(), marks, jnp.nan)
+        """The state after `rows` compete for the slots. They are `indices` of `count` new rows."""
+        key = self.key_for(self.count + count, _CHOOSING)
+        winners, marks = SAMPLERS[self.method](key, self, offered, is_merge)
+        is_finite = jnp.isfinite(jnp.concatenate([self.marks, offered, marks])).all()
+        marks = jnp.where(is_finite, marks, jnp.nan)
         is_used = marks > 0
 
         held = len(self.rows)
-        new_rows = rows[places[jnp.maximum(winners - held, 0)]]
+        new_rows = rows[jnp.maximum(winners - held, 0)]
         old_rows = self.rows[jnp.minimum(winners, held - 1)]
         winning_rows = jnp.where((winners < held)[:, None], old_rows, new_rows)
         all_indices = jnp.concatenate([self.indices, self.count + indices])
@@ -97,68 +140,12 @@ class Reservoir(RandomSummary):
         return super()._is_consistent() and bool((is_seen & (self.marks >= 0)).all())
 
 
-class NormSampler(Reservoir):
-    """Sampling by squared norm, with replacement. Every mark is `|A|_F / sqrt(size)`."""
-
-    def _candidates(self, norms: Array) -> tuple[Array, Array]:
-        key = self.key_for(self.count, _DRAWING)
-        places = draw_by_weight(key, _relative_squares(norms), self.size)
-        return places, jnp.full(self.size, frobenius_norm(norms) / self.size**0.5)
-
-    def _choose(self, key: PRNGKeyArray, marks: Array) -> tuple[Array, Array]:
-        old, new = jnp.split(marks, 2)
-        total = jnp.hypot(old, new)
-        is_new = jax.random.uniform(key, (self.size,), marks.dtype) < (new * reciprocal(total)) ** 2
-        return jnp.arange(self.size) + jnp.where(is_new | (old == 0), self.size, 0), total
-
-
-class PrioritySampler(Reservoir):
-    """Priority sampling: keeps the rows of highest priority, `norm^2 / uniform`.
-
-    One further slot holds the next highest priority, which is the threshold for the weights.
-    """
-
-    def _candidates(self, norms: Array) -> tuple[Array, Array]:
-        keys = self.row_keys(len(norms))
-        uniform = 1 - jax.vmap(lambda key: jax.random.uniform(key, (), norms.dtype))(keys)
-        return jnp.arange(len(norms), dtype=jnp.int32), norms * lax.rsqrt(uniform)
-
-    def _choose(self, key: PRNGKeyArray, marks: Array) -> tuple[Array, Array]:
-        best, winners = lax.top_k(marks, self.size + 1)
-        return winners, best
-
-    def _target_norms(self) -> Float[Array, " size"]:
-        return jnp.maximum(row_norms(self.rows[: self.size]), self.marks[-1])
-
-
-class VarOptSampler(Reservoir):
-    """VarOpt sampling (Cohen et al., 2009), without replacement.
-
-    A sampled row's adjusted weight is the larger of its weight and the threshold. Sampling again by
-    adjusted weights gives a VarOpt sample of the whole stream.
-    """
-
-    def _candidates(self, norms: Array) -> tuple[Array, Array]:
-        return jnp.arange(len(norms), dtype=jnp.int32), norms
-
-    def _choose(self, key: PRNGKeyArray, marks: Array) -> tuple[Array, Array]:
-        winners, threshold = draw_varopt(key, _relative_squares(marks), self.size)
-        return winners, jnp.maximum(marks[winners], marks.max() * jnp.sqrt(threshold))
-
-
-SAMPLERS: dict[str, type] = {
-    "norm": NormSampler,
-    "priority": PrioritySampler,
-    "varopt": VarOptSampler,
-}
-
-
 def empty_reservoir(
     key: PRNGKeyArray, method: str, size: int, width: int, dtype: DTypeLike
 ) -> Reservoir:
     """The state before any row."""
     slots = size + 1 if method == "priority" else size
-    return SAMPLERS[method](
+    return Reservoir(
         method,
         size,
         rows=jnp.zeros((slots, width), dtype),

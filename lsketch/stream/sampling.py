@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,9 +15,9 @@ from lsketch.core.matrices import Matrix, as_matrix, check_finite
 from lsketch.operators.products import row_norms
 from lsketch.sketches.leverage import leverage_scores, mixed_scores, ridge_leverage_scores
 from lsketch.sketches.sample import RowSample
+from lsketch.stream.interface import summarise
 from lsketch.stream.reservoirs import SAMPLERS, Reservoir, draw_by_weight
 from lsketch.stream.summary import Summary
-from lsketch.stream.whole_pass import summarise
 
 _SCORES = {
     "leverage": leverage_scores,
@@ -27,6 +26,45 @@ _SCORES = {
     "ridge": ridge_leverage_scores,
 }
 SAMPLING_METHODS = (*SAMPLERS, *_SCORES)
+
+
+@jax.jit(static_argnames="size")
+def sampling_matrix(key: PRNGKeyArray, scores: Float[Array, " n"], size: int) -> RowSample:
+    """Algorithm 1 of Chowdhury, Yang and Drineas: the sampling-and-rescaling matrix W.
+
+    The paper's s is `size`, and its probabilities are `p = scores / scores.sum()`. Row i of W picks
+    the index j with the chance `p_j`, and has the entry `(s p_j) ** -0.5` there.
+    """
+    j = draw_by_weight(key, scores, size)
+    return RowSample(j, jnp.sqrt(scores.sum() * reciprocal(size * scores[j])), len(scores))
+
+
+def leverage_sampling(
+    key: PRNGKeyArray, a: Float[Array, "n d"], size: int, rank: int, method: str
+) -> RowSample:
+    """Leverage sampling: Algorithm 1 with p in proportion to one of the kinds of leverage score.
+
+    "leverage" and the deterministic "top_leverage" are from section 2.1 of Desai, Ghashami and
+    Phillips. "mixed" and "ridge" are equations 27 and 39 of Chowdhury, Yang and Drineas.
+    """
+    scores = _SCORES[method](a, rank)
+    if method != "top_leverage":
+        return sampling_matrix(key, scores, size)
+    top, indices = lax.top_k(jnp.pad(scores, (0, size)), size)  # size may be above n
+    is_used = top > 0
+    return RowSample(jnp.where(is_used, indices, 0), is_used.astype(top.dtype), len(scores))
+
+
+def product_by_sampling(key: PRNGKeyArray, a: Matrix, b: Matrix, size: int) -> Float[Array, "p q"]:
+    """`A W^T W B`, for W from Algorithm 1: section 4.1 of Chowdhury, Yang and Drineas.
+
+    The paper leaves p open. Here `p_j` is in proportion to `|A[:, j]| |B[j]|`, which minimises the
+    bound of its Lemma 3.
+    """
+    left, right = row_norms(a.T), row_norms(b)
+    scores = (left * reciprocal(left.max())) * (right * reciprocal(right.max()))
+    w = sampling_matrix(key, scores, size)
+    return matmul((w @ a.T).T, w @ b)
 
 
 def sample_rows(
@@ -87,10 +125,8 @@ def sample_rows(
         return _sample_of_no_rows(size)
     if isinstance(rows, Iterator):
         raise TypeError(f'The method {method!r} needs the whole matrix: for blocks, use "varopt".')
-    scores = _SCORES[method](to_unit_scale(rows, "rows"), check_count("rank", rank))
-    if method == "top_leverage":
-        return _highest(scores, size)
-    return _with_replacement(key, scores, size)
+    a = to_unit_scale(rows, "rows")
+    return leverage_sampling(key, a, size, check_count("rank", rank), method)
 
 
 def read_sample(state: Summary) -> RowSample:
@@ -108,7 +144,7 @@ def read_sample(state: Summary) -> RowSample:
         raise TypeError(
             f"Expected the state of a sampler: one of {', '.join(map(repr, SAMPLERS))}."
         )
-    return RowSample(state.indices[: state.size], _weights(state), int(state.count))
+    return RowSample(state.indices[: state.size], state.weights(), int(state.count))
 
 
 def sample_size(*, rank: int, epsilon: float, delta: float, method: str = "ridge") -> int:
@@ -160,34 +196,12 @@ def sampled_product(key: PRNGKeyArray, a: Matrix, b: Matrix, *, size: int) -> Fl
     a, b = as_matrix(a, "a"), as_matrix(b, "b")
     if a.shape[1] != b.shape[0]:
         raise ValueError(f"a @ b is not defined for the shapes {a.shape} and {b.shape}.")
-    scores: Any = 1
-    for name, factor in (("a", a.T), ("b", b)):
-        check_finite(factor, name)
-        norms = row_norms(factor)
-        scores *= norms * reciprocal(norms.max())
-    sample = _with_replacement(key, scores, size)
-    product = matmul((sample @ a.T).T, sample @ b)
+    check_finite(a, "a")
+    check_finite(b, "b")
+    product = product_by_sampling(key, a, b, size)
     check_finite(product, f"The product, in {product.dtype},")
     return product
 
 
 def _sample_of_no_rows(size: int) -> RowSample:
     return RowSample(jnp.zeros(size, jnp.int32), jnp.zeros(size, jnp.float32), 0)
-
-
-def _highest(scores: Float[Array, " n"], size: int) -> RowSample:
-    top, indices = lax.top_k(jnp.pad(scores, (0, size)), size)  # size may be above n
-    is_used = top > 0
-    return RowSample(jnp.where(is_used, indices, 0), is_used.astype(top.dtype), len(scores))
-
-
-@jax.jit(static_argnames="size")
-def _with_replacement(key: PRNGKeyArray, scores: Float[Array, " n"], size: int) -> RowSample:
-    indices = draw_by_weight(key, scores, size)
-    weights = jnp.sqrt(scores.sum() * reciprocal(size * scores[indices]))
-    return RowSample(indices, weights, len(scores))
-
-
-@jax.jit
-def _weights(state: Reservoir) -> Array:
-    return state.weights()

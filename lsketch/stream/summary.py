@@ -1,6 +1,7 @@
 """The common type of all one-pass summaries."""
 
 import abc
+from collections.abc import Iterator
 from typing import ClassVar, Self
 
 import jax
@@ -8,7 +9,8 @@ import jax.numpy as jnp
 from flax import struct
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt
 
-from lsketch.operators.products import Operand
+from lsketch.core.matrices import Matrix
+from lsketch.stream.blocks import each_chunk
 
 _KEY_TYPE = "threefry2x32"
 
@@ -33,8 +35,12 @@ class Summary(abc.ABC, struct.PyTreeNode):
         """The length of a row."""
         return self.rows.shape[-1]
 
+    def _chunks(self, block: Matrix, name: str) -> Iterator[tuple]:
+        """Cuts a block into chunks, and yields the arguments of `_add` for each."""
+        return each_chunk(block, self.rows.dtype, name, self.takes_sparse)
+
     @abc.abstractmethod
-    def _add(self, chunk: Operand, count: Int[Array, ""]) -> Self:
+    def _add(self, chunk: Matrix, count: Int[Array, ""]) -> Self:
         """The summary after the first `count` rows of `chunk`, whose other rows are zero."""
 
     @abc.abstractmethod

@@ -19,9 +19,8 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils import estimator_checks
 
 import lsketch
-from lsketch.estimators import SketchedKMeans, SketchedPCA, StreamingPCA, kmeans
+from lsketch.estimators import SketchedKMeans, SketchedPCA, StreamingPCA, kmeans, streaming_pca
 from lsketch.runtime import threads
-from lsketch.stream import on_host
 from tests.reference import normal, with_spectrum
 from tests.routes import record_calls
 
@@ -38,8 +37,8 @@ SPECTRA = {
 @pytest.fixture
 def by_frequent_directions(monkeypatch):
     """Makes `StreamingPCA` shrink its summary. With this few columns it would be exact."""
-    monkeypatch.setattr(on_host, "FEW_COLUMNS", 0)
-    calls = record_calls(monkeypatch, on_host.HostDirections, "_shrunk")
+    monkeypatch.setattr(streaming_pca, "_FEW_COLUMNS", 0)
+    calls = record_calls(monkeypatch, streaming_pca, "exact_step")
     yield
     assert calls
 

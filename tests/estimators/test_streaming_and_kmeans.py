@@ -1,5 +1,7 @@
 """`StreamingPCA` and `SketchedKMeans`, on each of their routes."""
 
+import pickle
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -13,7 +15,7 @@ from sklearn.utils import estimator_checks
 
 from lsketch import stream
 from lsketch.estimators import SketchedKMeans, StreamingPCA, kmeans, streaming_pca
-from lsketch.stream import on_host, shrink
+from lsketch.stream import directions
 from tests.reference import normal
 from tests.routes import record_calls
 
@@ -25,15 +27,13 @@ def failed_checks(estimator):
 
 
 @pytest.mark.filterwarnings("default")  # the checks provoke warnings, and judge them themselves
-@pytest.mark.parametrize("step", ["_shrunk", "_triangle"])
+@pytest.mark.parametrize("step", ["exact_step", "_triangle"])
 def test_check_estimator_on_the_summaries(step, monkeypatch, recwarn):
     monkeypatch.setattr(streaming_pca, "_MOST_WAITING_ROWS", 0)
-    if step == "_shrunk":  # the checks' data has only a few columns, so the buffer must be tiny
-        monkeypatch.setattr(on_host, "_is_narrow", lambda *_: False)
-        monkeypatch.setattr(shrink, "_LEAST_EXTRA_ROWS", 1)
-    calls = record_calls(
-        monkeypatch, on_host.HostDirections if step == "_shrunk" else on_host, step
-    )
+    if step == "exact_step":  # the checks' data has only a few columns, so the buffer must be tiny
+        monkeypatch.setattr(streaming_pca, "_is_narrow", lambda *_: False)
+        monkeypatch.setattr(directions, "_LEAST_EXTRA_ROWS", 1)
+    calls = record_calls(monkeypatch, streaming_pca, step)
     assert failed_checks(StreamingPCA(1, sketch_size=2)) == {}
     assert len(calls) > 40
 
@@ -72,7 +72,7 @@ def test_the_streams_noise_variance_beside_dominant_columns(width, dtype, factor
     x[:, [3, 70]] *= factor
     exact = PCA(2, svd_solver="full").fit(x.astype(float))
     fitted = StreamingPCA(2).fit(x)
-    assert (fitted.variance_error_ > 0) == (width > on_host.FEW_COLUMNS)
+    assert (fitted.variance_error_ > 0) == (width > 512)
     assert fitted.noise_variance_ == pytest.approx(exact.noise_variance_, rel=1e-4)
 
 
@@ -102,6 +102,19 @@ def test_a_stream_that_an_earlier_release_pickled_goes_on():
     exact = PCA(2).fit(x.astype(float))
     for name in ("explained_variance_", "noise_variance_", "mean_"):
         np.testing.assert_allclose(getattr(fitted, name), getattr(exact, name), rtol=1e-4)
+
+
+def test_a_pickle_that_names_an_earlier_releases_modules_loads():
+    x = normal(0, 900, 600)
+    saved = pickle.dumps(StreamingPCA(2).fit(x[:500]), protocol=2)  # it names modules as text
+    for now, earlier in [
+        (b"estimators.streaming_pca\nHostDirections", b"stream.on_host\nHostDirections"),
+        (b"stream.directions\nRule", b"stream.shrink\nRule"),
+    ]:
+        assert now in saved
+        saved = saved.replace(now, earlier)
+    fitted = pickle.loads(saved).partial_fit(x[500:])
+    np.testing.assert_allclose(fitted.var_, x.astype(float).var(axis=0), rtol=1e-5)
 
 
 def test_the_stream_compiles_nothing(count_compilations):

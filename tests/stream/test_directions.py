@@ -8,8 +8,7 @@ import pytest
 from lsketch import frequent_directions, stream
 from lsketch.io import adversarial, random_noisy
 from lsketch.metrics import covariance_error, projection_error
-from lsketch.stream.reduction import _follow_subspace
-from lsketch.stream.shrink import Rule
+from lsketch.stream.directions import Rule, _follow_subspace, exact_step
 from tests.reference import normal, with_spectrum
 
 SIZE, WIDTH, ALPHA = 8, 24, 0.5
@@ -100,6 +99,20 @@ def test_each_rule_is_the_papers(method):
     a = normal(0, 40, WIDTH, dtype=np.float64)
     b = np.asarray(stream.read(stream.update(empty(method, dtype=np.float64), a)))
     np.testing.assert_allclose(b.T @ b, as_in_the_paper(method, a), atol=1e-7)
+
+
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize("method", list(STRENGTHS)[1:-1])
+@pytest.mark.parametrize("margin", [0, 1], ids=["by_gram", "by_svd"])
+@pytest.mark.parametrize("xp", [np, jax.numpy], ids=["numpy", "jax"])
+def test_one_step_is_the_papers_on_either_backend(method, margin, xp):
+    a = normal(0, SIZE, WIDTH, dtype=np.float64)
+    rule = Rule(method, SIZE, empty(method).alpha)
+    mixing, _, lost = exact_step(xp.asarray(a), xp.asarray(a @ a.T), rule, margin)
+    assert isinstance(mixing, xp.ndarray)
+    b, expected = np.asarray(mixing) @ a, as_in_the_paper(method, np.vstack([a, 0 * a[0]]))
+    np.testing.assert_allclose(b.T @ b, expected, atol=1e-10)
+    assert lost == pytest.approx((a**2).sum() - expected.trace(), abs=1e-10)
 
 
 @pytest.mark.parametrize("method", STRENGTHS)
