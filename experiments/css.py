@@ -34,7 +34,7 @@ from experiments.common.sweep import (
 from experiments.common.tables import with_spread
 from lsketch import columns
 from lsketch.columns.greedy import check_column_count
-from lsketch.columns.selection import Plan
+from lsketch.columns.protocol import ProtocolOptions, server_step
 from lsketch.core.checks import check_count
 from lsketch.core.matrices import to_numpy
 from lsketch.evaluate.timing import timed
@@ -157,16 +157,18 @@ def _regular_with_embedding(
 
     `columns.run_protocol` has no option for that size, so this puts its steps together.
     """
-    plan = Plan(count=count, method="regular", swaps=False, **options)
+    checked = ProtocolOptions(count=count, **options)
     starts = np.cumsum([0] + [part.shape[1] for part in parts[:-1]]).tolist()
     coresets = [
-        plan.serve(key, part, start, len(parts)) for part, start in zip(parts, starts, strict=True)
+        server_step(key, part, start, len(parts), checked)
+        for part, start in zip(parts, starts, strict=True)
     ]
     indices = np.concatenate([coreset.indices for coreset in coresets])
     is_sent = indices >= 0
     sketched = np.hstack([coreset.sketched for coreset in coresets])[:, is_sent]
     picks = columns.regular_columns(key, sketched, count=count, size=embedding_size)
-    return _Answer(indices[is_sent][np.asarray(picks)], plan.choose(key, coresets).words)
+    words = columns.coordinate(key, coresets, count=count, method="regular", swaps=False).words
+    return _Answer(indices[is_sent][np.asarray(picks)], words)
 
 
 def _as_columns(method: str, result: Any, count: int, width: int) -> np.ndarray:

@@ -1,12 +1,12 @@
-"""The one-round protocol for column selection, as pure steps: the caller carries the messages.
+"""The one-round protocol for column selection, and its variant for a stream.
 
-Algorithm 1 of "An Efficient Protocol for Distributed Column Subset Selection in the Entrywise l_p
-Norm". The coordinator sends a p-stable sketch, or only its key. Each server answers with
-`strong_coreset`. The coordinator calls `coordinate`, and sends the chosen columns back. Each server
-can then find its part of the right factor with `lp_regression`.
+From "An Efficient Protocol for Distributed Column Subset Selection in the Entrywise l_p Norm".
 """
 
-from collections.abc import Sequence
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import jax
@@ -15,42 +15,167 @@ import numpy as np
 from flax import struct
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from lsketch.backend.arrays import matmul, reciprocal
-from lsketch.columns.greedy import check_column_count, pick_by_lewis_weights, pick_greedily
-from lsketch.columns.lewis import lewis_iteration
+from lsketch.backend.arrays import reciprocal
+from lsketch.columns.coresets import (
+    Coreset,
+    join_coresets,
+    merge_coresets,
+    p_stable_sketch,
+    strong_coreset,
+)
+from lsketch.columns.greedy import check_column_count, pick_greedily
+from lsketch.columns.lewis import pick_by_lewis_weights
+from lsketch.columns.regression import lp_norms
 from lsketch.columns.swaps import swap_columns
 from lsketch.core.checks import check_choice, check_count, check_exponent, check_key
-from lsketch.core.matrices import Matrix, as_dense, as_real, to_host, working_dtype
+from lsketch.core.matrices import (
+    Matrix,
+    as_columns,
+    as_matrix,
+    as_real,
+    check_lazy_matrix,
+    is_dask,
+    unwrap_dask,
+)
 from lsketch.runtime.blas_threads import one_blas_thread
-from lsketch.sketches.base import Sketch, check_height, check_sketch
-from lsketch.stream.blocks import each_chunk
-from lsketch.stream.reservoirs import draw_varopt
+from lsketch.runtime.tasks import Parcel, compute, spanning, spans, task
 
 METHODS = ("greedy", "lazy_greedy", "regular")
 _LAZY_DELTA = 0.1  # the `delta` of the method "lazy_greedy"
 _WIDEST_GAP = 1e4  # the largest ratio that `_narrow_gaps` leaves between consecutive sorted norms
 
+# The default sizes, mostly per column to pick: the rows of the p-stable sketch, the candidates that
+# all servers send together, and the fewest that each server sends.
+_ROWS_PER_PICK = 8
+_CANDIDATES_PER_PICK = 20
+_LEAST_CANDIDATES = 200
+_LEAST_SENT_PER_PICK = 5
 
-class Coreset(struct.PyTreeNode):
-    """A server's message: a few weighted columns that stand in for all of the server's columns.
+# These are folded into the key, so that each use has independent random numbers.
+_SKETCHING = 0
+_SERVING = 1
+_CHOOSING = 2
+_MERGING = 3
 
-    Attributes:
-        indices: The columns' numbers in the whole matrix; -1 for an unused slot.
-        weights: The factor on each column. Its p-th power is the inverse of the probability with
-            which the column was drawn.
-        columns: The columns themselves, unweighted, of shape (n, size).
-        sketched: `sketch @ columns`, times the weights.
+
+def run_protocol(key: PRNGKeyArray, parts: Sequence[Matrix], **options: Any) -> Selection:
+    """Runs the protocol on one machine, with a server for each of `parts`.
+
+    This is Algorithm 1 of
+    [the paper on distributed column selection](https://openreview.net/forum?id=n1wPkibo2R), whose
+    n and d are our d and n. It departs from the print in these ways:
+
+    - The coordinator sends only the key of the sketch S, from which each server draws S.
+    - The coordinator improves its choice by swaps, unless `swaps=False`.
+    - The last step, the right factor V, is left to `lp_regression`.
+
+    Args:
+        key: A JAX random key.
+        parts: The servers' columns A_i, each of shape (n, d_i). Side by side they are A.
+        **options: `count`, and any others of `select_columns`.
+
+    Returns:
+        A `Selection`: the chosen columns, and how many numbers a cluster would have sent.
     """
+    check_key(key)
+    checked = ProtocolOptions(**options)
+    coresets = []
+    start = 0
+    for part in map(_as_part, parts):
+        coresets.append(server_step(key, part, start, len(parts), checked))
+        start += part.shape[1]
+    return coordinator_step(jax.random.fold_in(key, _CHOOSING), coresets, checked)
 
-    indices: Int[Array, " size"]
-    weights: Float[Array, " size"]
-    columns: Float[Array, "n size"]
-    sketched: Float[Array, "rows size"]
 
-    @property
-    def words(self) -> int:
-        """How many numbers it takes to send."""
-        return sum(leaf.size for leaf in jax.tree.leaves(self))
+def server_step(
+    key: PRNGKeyArray, part: Matrix, start: int, servers: int, options: ProtocolOptions
+) -> Coreset:
+    """Server i in Algorithm 1: draws S, and returns a coreset of `S A_i`, with t = `size` columns.
+
+    `part` is A_i, which begins at column `start` of A. All servers get the same key.
+    """
+    rows = options.sketch_size or _ROWS_PER_PICK * options.count
+    sketch = p_stable_sketch(jax.random.fold_in(key, _SKETCHING), rows, part.shape[0], p=options.p)
+    # The time of the swaps is quadratic in the number of candidates, so the servers share a total.
+    candidates = max(_CANDIDATES_PER_PICK * options.count, _LEAST_CANDIDATES)
+    size = options.coreset_size or max(candidates // servers, _LEAST_SENT_PER_PICK * options.count)
+    own_key = jax.random.fold_in(jax.random.fold_in(key, _SERVING), start)
+    return strong_coreset(own_key, sketch, part, size=size, p=options.p, start=start)
+
+
+def coordinator_step(
+    key: PRNGKeyArray, coresets: Sequence[Coreset], options: ProtocolOptions
+) -> Selection:
+    """The coordinator in Algorithm 1: stacks `S A T`, runs k-CSS_{p,2} on it, and returns A_I.
+
+    The paper's I is `picks`. Unlike in the print, columns that dwarf the rest are scaled down.
+    """
+    p = options.p
+    stacked = join_coresets(coresets)
+    is_sent = stacked.indices >= 0
+    count = check_column_count(options.count, _count_distinct(stacked))
+    weighted = stacked.columns * stacked.weights[None, :]
+    factors = _narrow_gaps(np.asarray(lp_norms(weighted, p)))[None, :]
+    sat = stacked.sketched * factors
+    sat *= reciprocal(jnp.abs(sat).max())
+    with one_blas_thread():
+        if options.method == "regular":
+            picks = pick_by_lewis_weights(key, sat, is_sent, count, p)
+        else:
+            delta = _LAZY_DELTA if options.method == "lazy_greedy" else None
+            picks, _ = pick_greedily(key, sat, is_sent, count, p, delta)
+        if options.swaps:
+            picks = swap_columns(weighted * factors, is_sent, picks, p)
+        columns = jax.block_until_ready(stacked.columns[:, picks])
+    key_words = jax.random.key_data(key).size
+    words = sum(key_words + coreset.words + columns.size for coreset in coresets)
+    return Selection(stacked.indices[picks], columns, words)
+
+
+def select_from_stream(key: PRNGKeyArray, blocks: Iterable[Matrix], **options: Any) -> Selection:
+    """Selects columns in one pass, by merge-and-reduce.
+
+    Each block becomes a coreset, and two coresets of equally many blocks are merged into one. So
+    the memory grows with the logarithm of the number of blocks: Algorithm 7 and Theorem 9 of
+    [the paper on distributed column selection](https://openreview.net/forum?id=n1wPkibo2R).
+    It departs from the print in these ways:
+
+    - A leaf of the tree is a block of columns, and not a single one.
+    - The coresets that are left at the end are merged too, so any number of blocks will do.
+    - The last step is that of `run_protocol`. The print has `method="regular", swaps=False`.
+
+    Args:
+        key: A JAX random key.
+        blocks: Each is one column (n,) or several (n, d_i). Many at once are much faster.
+        **options: `count`, and any others of `select_columns`.
+    """
+    check_key(key)
+    checked = ProtocolOptions(**options)
+    merging_key = jax.random.fold_in(key, _MERGING)
+
+    def merged(first: Coreset, second: Coreset, seen: int, number: int) -> Coreset:
+        """The merged coreset. `seen` and `number` give each merge a key of its own."""
+        own_key = jax.random.fold_in(jax.random.fold_in(merging_key, seen), number)
+        return merge_coresets(own_key, first, second, p=checked.p)
+
+    # The paper's list of pairs (L, t), where L is a coreset of `2 ** t` blocks, by falling t.
+    stack: dict[int, Coreset] = {}
+    seen = 0
+    for block in map(_as_part, blocks):
+        coreset, t = server_step(key, block, seen, 1, checked), 0
+        seen += block.shape[1]
+        while t in stack:
+            earlier = stack.pop(t)
+            coreset, t = merged(earlier, coreset, seen, len(stack)), t + 1
+        stack[t] = coreset
+    check_column_count(checked.count, seen)
+
+    _, coreset = stack.popitem()
+    while stack:
+        number = np.iinfo(np.int32).max - len(stack)
+        _, earlier = stack.popitem()
+        coreset = merged(earlier, coreset, seen, number)
+    return coordinator_step(jax.random.fold_in(key, _CHOOSING), [coreset], checked)
 
 
 class Selection(struct.PyTreeNode):
@@ -68,77 +193,73 @@ class Selection(struct.PyTreeNode):
     words: int = struct.field(pytree_node=False)
 
 
-def strong_coreset(
-    key: PRNGKeyArray, sketch: Sketch, a: Matrix, *, size: int, p: float = 1.0, start: int = 0
-) -> Coreset:
-    """The server's step: `size` weighted columns that keep the l_{p,2} cost of every subspace.
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class ProtocolOptions:
+    """The checked options of `select_columns`."""
 
-    The cost of a subspace is the sum of the p-th powers of the sketched columns' distances from it.
-    The coreset's weighted cost is unbiased, and within `1 +- epsilon` for a size of order
-    `t log t / epsilon^2`, where the sketch has t rows: Lemma 4 of
-    [the paper on distributed column selection](https://openreview.net/forum?id=n1wPkibo2R). Columns
-    are drawn without replacement, in proportion to the sum of their share of the Lewis weights of
-    `sketch @ a` and their share of `|a|_p^p`. So a column that dwarfs the others is certain to be
-    sent, and a server with at most `size` columns sends them all.
+    count: int
+    p: float = 1.0
+    method: str = "greedy"
+    swaps: bool = True
+    sketch_size: int | None = None
+    coreset_size: int | None = None
 
-    Args:
-        key: A JAX random key, different for each server.
-        sketch: From `p_stable_sketch`, the same for all servers.
-        a: The server's columns, of shape (n, d), dense or sparse. There may be none.
-        size: The number of columns to send.
-        p: At least 1, and below 2.
-        start: The number of the server's first column in the whole matrix.
-    """
-    check_key(key)
-    check_sketch(sketch)
-    check_exponent(p)
-    size = check_count("size", size)
-    start = check_count("start", start, minimum=0)
-    part: Any = to_host(as_real(a, "a"))
-    if part.ndim != 2:
-        raise ValueError(f"a must be columns of shape (n, d), but has shape {part.shape}.")
-    check_height(sketch, part)
-    dtype = working_dtype(sketch.dtype, part.dtype)
-    height, width = part.shape
-    # Padding to a power of two keeps the number of compiled shapes small.
-    power_of_two = 2 ** (width - 1).bit_length()
-    padded_width = max(power_of_two, size)
-    sketched, norms = _measure_in_chunks(sketch, part, padded_width, dtype, p)
-    with one_blas_thread():
-        places, factors = _draw(key, sketched, norms, np.arange(padded_width) < width, size, p)
-        places, factors = np.asarray(places), np.asarray(factors)
-    is_used = places < width
-    picked = part[:, places[is_used]]
-    columns = np.zeros((height, size), dtype)
-    columns[:, is_used] = as_dense(picked)
-    return Coreset(
-        indices=jnp.asarray(np.where(is_used, start + places, -1)),
-        weights=jnp.asarray(np.where(is_used, factors, 0)),
-        columns=jnp.asarray(columns),
-        sketched=jnp.asarray(sketched[:, places] * factors),
-    )
+    def __post_init__(self) -> None:
+        check_count("count", self.count)
+        check_exponent(self.p)
+        check_choice("method", self.method, METHODS)
+        for name in ("sketch_size", "coreset_size"):
+            if getattr(self, name) is not None:
+                check_count(name, getattr(self, name), minimum=self.count)
 
 
-def merge_coresets(
-    key: PRNGKeyArray, first: Coreset, second: Coreset, *, p: float = 1.0
-) -> Coreset:
-    """A coreset for the columns behind two coresets, with as many slots as the first.
+def select_columns(
+    key: PRNGKeyArray, a: Matrix, *, count: int, p: float = 1.0, **options: Any
+) -> Int[Array, " count"]:
+    """Picks distinct columns that rebuild the others with a small entrywise l_p error.
 
-    This is one step of Algorithm 7 of
-    [the paper on distributed column selection](https://openreview.net/forum?id=n1wPkibo2R).
+    With p = 1 a few outliers sway the choice far less than they sway an SVD. `lp_regression` gives
+    the right factor, and `lp_error` the error. This is Algorithm 1 of [An Efficient Protocol for
+    Distributed Column Subset Selection in the Entrywise l_p
+    Norm](https://openreview.net/forum?id=n1wPkibo2R), followed by swaps. By its Theorem 6, with the
+    method "regular" and `count` near `k polylog k`, the error is within about `k ** (1/p - 1/2)`
+    times that of the best k columns.
 
     Args:
         key: A JAX random key.
-        first: From `strong_coreset`, or from an earlier merge.
-        second: A coreset of other columns, made with the same sketch.
-        p: The p with which both coresets were made.
+        a: A real matrix of shape (n, d): dense, sparse, or a Dask array, whose blocks of columns
+            are the servers.
+        count: How many columns to pick, at most d.
+        p: At least 1, and below 2.
+        **options: `method` and `swaps`, as in `coordinate`; `sketch_size`, the number of rows of
+            the p-stable sketch, by default `8 * count`; and `coreset_size`, the number of columns
+            that each server sends. By default the servers share a total of `max(20 * count, 200)`,
+            but each sends at least `5 * count`.
+
+    Returns:
+        The columns' indices, of shape (count,).
+
+    Examples:
+        >>> a = np.diag(np.float32([1, 1000, 1, 1000]))
+        >>> sorted(lsketch.select_columns(key, a, count=2, swaps=False).tolist())
+        [1, 3]
     """
+    a = unwrap_dask(a)
+    if not is_dask(a):
+        a = as_matrix(a, "a")
+        check_column_count(count, a.shape[1])
+        return run_protocol(key, [a], count=count, p=p, **options).indices
     check_key(key)
-    check_exponent(p)
-    _check_alike([first, second])
-    with one_blas_thread():
-        merged = _reduce(key, _join([first, second]), len(first.indices), p)
-        return jax.block_until_ready(merged)
+    check_lazy_matrix(a, "a")
+    check_column_count(count, a.shape[1])
+    checked = ProtocolOptions(count=count, p=p, **options)
+    lazy = spanning(a, axis=0)
+    blocks = lazy.to_delayed().ravel()
+    coresets = [
+        task(server_step, Parcel(key), block, start, len(blocks), checked)
+        for block, (start, _) in zip(blocks, spans(lazy.chunks[1]), strict=True)
+    ]
+    return coordinator_step(jax.random.fold_in(key, _CHOOSING), compute(coresets), checked).indices
 
 
 def coordinate(
@@ -166,31 +287,17 @@ def coordinate(
             the weighted coresets. This is lsketch's own, and needs no more communication.
     """
     check_key(key)
-    check_exponent(p)
-    check_choice("method", method, METHODS)
-    _check_alike(coresets)
-    joined = _join(coresets)
-    allowed = joined.indices >= 0
-    numbers = np.asarray(joined.indices)[np.asarray(allowed)]
+    options = ProtocolOptions(count=count, p=p, method=method, swaps=swaps)
+    return coordinator_step(key, coresets, options)
+
+
+def _count_distinct(stacked: Coreset) -> int:
+    """How many columns the servers have sent. It refuses two with one number."""
+    indices = np.asarray(stacked.indices)
+    numbers = indices[indices >= 0]
     if len(np.unique(numbers)) < len(numbers):
         raise ValueError("The coresets share column numbers: give each server its own start.")
-    count = check_column_count(count, len(numbers))
-    weighted = joined.columns * joined.weights[None, :]
-    factors = _narrow_gaps(np.asarray(_column_norms(weighted, p)))[None, :]
-    sketched = joined.sketched * factors
-    sketched *= reciprocal(jnp.abs(sketched).max())
-    with one_blas_thread():
-        if method == "regular":
-            picks = pick_by_lewis_weights(key, sketched, allowed, count, p)
-        else:
-            delta = _LAZY_DELTA if method == "lazy_greedy" else None
-            picks = pick_greedily(key, sketched, allowed, count, p, delta).picks
-        if swaps:
-            picks = swap_columns(weighted * factors, allowed, picks, p)
-        columns = jax.block_until_ready(joined.columns[:, picks])
-    key_words = jax.random.key_data(key).size
-    words = sum(key_words + coreset.words + columns.size for coreset in coresets)
-    return Selection(joined.indices[picks], columns, words)
+    return len(numbers)
 
 
 def _narrow_gaps(norms: np.ndarray) -> np.ndarray:
@@ -210,65 +317,8 @@ def _narrow_gaps(norms: np.ndarray) -> np.ndarray:
     return factors
 
 
-def _check_alike(coresets: Sequence[Coreset]) -> None:
-    if not coresets or not all(isinstance(coreset, Coreset) for coreset in coresets):
-        raise TypeError("Expected one or more results of strong_coreset.")
-    if len({(len(coreset.columns), len(coreset.sketched)) for coreset in coresets}) > 1:
-        raise ValueError(
-            "The coresets differ in shape: all servers need one height and one sketch."
-        )
-
-
-def _join(coresets: Sequence[Coreset]) -> Coreset:
-    return jax.tree.map(lambda *fields: jnp.concatenate(fields, axis=-1), *coresets)
-
-
-def _measure_in_chunks(
-    sketch: Sketch, part: Any, padded_width: int, dtype: np.dtype, p: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """The sketch and the l_p norm of each column, and then zeros up to `padded_width`."""
-    sketched = np.zeros((sketch.shape[0], padded_width), dtype)
-    norms = np.zeros(padded_width, dtype)
-    done = 0
-    for chunk, count in each_chunk(as_real(part.T, "a"), dtype, "a"):
-        chunk_sketched, chunk_norms = _measure(sketch, chunk, p)
-        sketched[:, done : done + count] = np.asarray(chunk_sketched)[:, :count]
-        norms[done : done + count] = np.asarray(chunk_norms)[:count]
-        done += count
-    if not np.isfinite(sketched).all():
-        raise ValueError(f"The sketch of a leaves the range of {dtype}: rescale a.")
-    return sketched, norms
-
-
-@jax.jit(static_argnames="p")
-def _measure(sketch: Sketch, rows: Float[Array, "d n"], p: float) -> tuple[Array, Array]:
-    return matmul(sketch.to_dense().astype(rows.dtype), rows.T), _column_norms(rows.T, p)
-
-
-def _column_norms(columns: Float[Array, "n d"], p: float) -> Float[Array, " d"]:
-    """The l_p norm of each column, computed without overflow."""
-    scales = jnp.abs(columns).max(axis=0)
-    return scales * jnp.linalg.norm(columns * reciprocal(scales)[None, :], p, axis=0)
-
-
-@jax.jit(static_argnames=("size", "p"))
-def _draw(
-    key: PRNGKeyArray, sketched: Array, norms: Array, is_used: Array, size: int, p: float
-) -> tuple[Int[Array, " size"], Float[Array, " size"]]:
-    """The indices of `size` columns drawn without replacement, and the weight of each."""
-    lewis = lewis_iteration(sketched * reciprocal(jnp.abs(sketched).max()), p)
-    costs = (norms * reciprocal(norms.max())) ** p
-    shares = sum(scores * reciprocal(scores.sum()) for scores in (lewis, costs))
-    # The floor lets zero columns fill free slots, as the coordinator may need them for `count`.
-    weights = jnp.where(is_used, shares + jnp.finfo(lewis.dtype).eps ** 2, 0)
-    places, threshold = draw_varopt(key, weights, size)
-    return places, jnp.maximum(threshold * reciprocal(weights[places]), 1) ** (1 / p)
-
-
-@jax.jit(static_argnames=("size", "p"))
-def _reduce(key: PRNGKeyArray, joined: Coreset, size: int, p: float) -> Coreset:
-    """Samples `joined` down to `size` columns, and multiplies the old weights by the new."""
-    norms = joined.weights * _column_norms(joined.columns, p)
-    places, factors = _draw(key, joined.sketched, norms, joined.indices >= 0, size, p)
-    kept = jax.tree.map(lambda field: field[..., places], joined)
-    return kept.replace(weights=kept.weights * factors, sketched=kept.sketched * factors[None, :])
+def _as_part(given: Matrix) -> Matrix:
+    part = as_columns(as_real(given, "A block of columns"))
+    if part.ndim != 2:
+        raise ValueError(f"A block of columns must have the shape (n, d), but has {part.shape}.")
+    return part

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from lsketch.backend.arrays import matmul, reciprocal
 from lsketch.backend.control import while_loop
-from lsketch.columns.reweighting import lp_cost, lp_residuals, lp_weights
+from lsketch.columns.regression import lp_cost, lp_residuals, lp_weights
 
 _STEPS = 6  # reweighting steps in each regression: enough to rank subsets
 _SHORTLIST = 2  # how many replacements for a pick, of highest predicted gain, are evaluated
@@ -17,7 +17,7 @@ _MAX_SWEEPS = 3  # how often each pick is reconsidered at most
 _LEAST_GAIN = 1e-3  # a swap must lower the cost by this share
 
 
-class _Search(NamedTuple):
+class _SwapSearch(NamedTuple):
     picks: Int[Array, " count"]
     cost: Float[Array, ""]
     visits: Array | int
@@ -47,7 +47,7 @@ def swap_columns(
     def cost_of(picks: Array) -> Array:
         return lp_cost(residuals_of(picks), p).sum()
 
-    def visit(search: _Search) -> _Search:
+    def visit(search: _SwapSearch) -> _SwapSearch:
         picks = search.picks
         slot = search.visits % count
         is_free = allowed.at[picks].set(False)
@@ -56,18 +56,18 @@ def swap_columns(
         costs = lax.map(lambda rival: cost_of(picks.at[slot].set(rival)), rivals)
         costs = jnp.where(is_free[rivals], costs, jnp.inf)
         is_better = costs.min() < (1 - _LEAST_GAIN) * search.cost
-        return _Search(
+        return _SwapSearch(
             picks=jnp.where(is_better, picks.at[slot].set(rivals[costs.argmin()]), picks),
             cost=jnp.where(is_better, costs.min(), search.cost),
             visits=search.visits + 1,
             last_swap=jnp.where(is_better, search.visits, search.last_swap),
         )
 
-    def goes_on(search: _Search) -> Array | bool:
+    def goes_on(search: _SwapSearch) -> Array | bool:
         has_swapped_lately = search.visits - search.last_swap <= count
         return has_swapped_lately & (search.visits < _MAX_SWEEPS * count)
 
-    start = _Search(picks, cost_of(picks), visits=0, last_swap=-1)
+    start = _SwapSearch(picks, cost_of(picks), visits=0, last_swap=-1)
     return while_loop(goes_on, visit, start).picks
 
 
