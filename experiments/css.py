@@ -37,8 +37,8 @@ from lsketch.columns.greedy import check_column_count
 from lsketch.columns.protocol import ProtocolOptions, server_step
 from lsketch.core.checks import check_count
 from lsketch.core.matrices import to_numpy
-from lsketch.evaluate.timing import timed
 from lsketch.io.writing.figures import new_figure
+from lsketch.runtime.timing import timed
 
 # The methods that choose from coresets, and so read `sketch_size` and `coreset_size`.
 _PROTOCOLS = ("regular", "lazy_greedy", "greedy", "greedy+swaps", "stream+swaps")

@@ -32,8 +32,8 @@ from experiments.common.timing import race
 from lsketch import stream
 from lsketch.core.checks import check_rank
 from lsketch.core.matrices import to_numpy
-from lsketch.evaluate.timing import timed
 from lsketch.metrics import best_error, covariance_error, projection_error
+from lsketch.runtime.timing import timed
 from lsketch.sketches import fast_jl_sketch
 from lsketch.stream.directions import ALPHAS
 from lsketch.stream.interface import METHODS as ONE_PASS

@@ -16,8 +16,7 @@ from lsketch.columns.regression import lp_norms
 from lsketch.core.checks import check_count, check_exponent, check_key
 from lsketch.core.matrices import Matrix, as_dense, as_real, to_host, working_dtype
 from lsketch.runtime.blas_threads import one_blas_thread
-from lsketch.sketches.base import Sketch, check_height, check_sketch
-from lsketch.sketches.dense import DenseSketch
+from lsketch.sketches.base import DenseSketch, Sketch, check_height, check_sketch
 from lsketch.stream.blocks import each_chunk
 from lsketch.stream.reservoirs import draw_varopt
 

@@ -8,8 +8,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from lsketch.backend.arrays import matmul, reciprocal
-from lsketch.backend.control import fori_loop
 from lsketch.backend.inverse import range_basis
+from lsketch.backend.on_jax import fori_loop
 from lsketch.backend.transfer import to_unit_scale
 from lsketch.columns.greedy import check_column_count
 from lsketch.core.checks import check_count, check_exponent, check_key

@@ -14,9 +14,8 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
 from lsketch.backend.arrays import matmul, reciprocal
-from lsketch.backend.control import cond, while_loop
 from lsketch.backend.inverse import column_scales, range_basis, shortest_solution
-from lsketch.backend.lapack import unbatched_on_cpu
+from lsketch.backend.on_jax import cond, unbatched_on_cpu, while_loop
 from lsketch.core.checks import check_exponent
 from lsketch.core.matrices import Matrix, as_columns, as_matrix, as_real, to_host, working_dtype
 from lsketch.operators.rounding import check_fit
@@ -127,7 +126,7 @@ def lp_weights(residuals: Float[Array, "d n"], p: float) -> Float[Array, "d n"]:
 
 
 @on_any_mesh
-def lp_regression(basis: Matrix, a: Matrix, *, p: float = 1.0) -> Float[Array, "k d"]:
+def lp_regression(basis: Matrix, a: Matrix, *, p: float = 1.0) -> Float[Array, "k *d"]:
     """The X that minimises the sum of `|basis @ X - a| ** p` over all entries.
 
     It runs iteratively reweighted least squares on a few megabytes of columns at a time, until the

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from lsketch.backend.arrays import matmul, reciprocal
-from lsketch.backend.control import while_loop
+from lsketch.backend.on_jax import while_loop
 from lsketch.columns.regression import lp_cost, lp_residuals, lp_weights
 
 _STEPS = 6  # reweighting steps in each regression: enough to rank subsets

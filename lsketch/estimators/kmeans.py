@@ -23,8 +23,8 @@ from sklearn.utils.sparsefuncs import mean_variance_axis
 from sklearn.utils.validation import check_is_fitted, validate_data
 from threadpoolctl import threadpool_limits
 
+from lsketch.core.matrices import minus_row
 from lsketch.estimators.common import FLOATS, check_unmasked, forget_fit, seed_from
-from lsketch.operators.centered import minus_row
 from lsketch.sketches.random import count_sketch
 from lsketch.solvers import kmeans
 

@@ -12,10 +12,10 @@ from sklearn.utils._param_validation import Interval, RealNotInt
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from lsketch.core.matrices import as_matrix
-from lsketch.decomposition.on_host import svd_on_host
+from lsketch.decomposition.numpy_svd import svd_on_host
 from lsketch.decomposition.result import SVD
 from lsketch.estimators.common import FLOATS, check_unmasked, forget_fit, pca_attributes, seed_from
-from lsketch.operators import in_place
+from lsketch.operators import on_host
 from lsketch.sketches.base import Sketch
 from lsketch.subspace.goal import Goal
 
@@ -144,7 +144,7 @@ class SketchedPCA(PCA):
             goal = goal._replace(rank=int(self.n_components))
         elif self.n_components is not None:  # as in `PCA`, the components must exceed the share
             goal = goal._replace(share=self.n_components * (1 + _TIE * eps))
-        a = in_place(as_matrix(x, "X"))
+        a = on_host(as_matrix(x, "X"), may_copy=False)
         random = np.random.default_rng(seed_from(self.random_state))
         try:
             return svd_on_host(

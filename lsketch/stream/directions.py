@@ -29,9 +29,7 @@ from lsketch.backend.arrays import (
     reciprocal,
     with_fixed_signs,
 )
-from lsketch.backend.basis import truncated_svd
-from lsketch.backend.control import cond, while_loop
-from lsketch.backend.lapack import finite_or_zero
+from lsketch.backend.on_jax import cond, finite_or_zero, truncated_svd, while_loop
 from lsketch.core.checks import check_number
 from lsketch.core.matrices import Matrix
 from lsketch.stream.summary import Summary

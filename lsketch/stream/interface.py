@@ -11,7 +11,7 @@ import scipy.sparse
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from lsketch.backend.lapack import unbatched_on_cpu
+from lsketch.backend.on_jax import unbatched_on_cpu
 from lsketch.core.checks import check_choice, check_count, check_flag, check_key, is_traced
 from lsketch.core.matrices import Matrix, check_lazy_matrix, is_dask, unwrap_dask, working_dtype
 from lsketch.operators.rounding import check_spread

@@ -13,8 +13,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from lsketch.core.matrices import Matrix
-from lsketch.sketches.base import Sketch
-from lsketch.sketches.dense import DenseSketch
+from lsketch.sketches.base import DenseSketch, Sketch
 from lsketch.sketches.random import layer_sizes
 from lsketch.sketches.sparse import SparseSketch
 from lsketch.stream.summary import RandomSummary, random_fields

@@ -13,13 +13,14 @@ from typing import Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+import scipy.sparse.linalg
 from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from lsketch.backend.arrays import frobenius_norm, reciprocal
-from lsketch.core.matrices import Matrix
-from lsketch.operators.products import row_norms
+from lsketch.core.matrices import Matrix, to_host, working_dtype
 from lsketch.stream.summary import RandomSummary, random_fields
 
 # The purposes for `key_for`, which keep the two uses of random numbers independent.
@@ -172,6 +173,14 @@ def draw_varopt(key: PRNGKeyArray, weights: Float[Array, " n"], count: int) -> t
     chances = jnp.where(weights >= threshold, jnp.sign(weights), weights * reciprocal(threshold))
     _, drawn = lax.top_k(_pivotal_sampling(key, chances), count)
     return drawn, threshold
+
+
+def row_norms(a: Matrix) -> Float[Array, " n"]:
+    """The norm of each row, in the working dtype. A sparse `a` stays sparse."""
+    dtype = working_dtype(a.dtype)
+    if isinstance(a, np.ndarray | jax.Array):
+        return jax.vmap(frobenius_norm)(jnp.asarray(a, dtype))
+    return jnp.asarray(scipy.sparse.linalg.norm(to_host(a).astype(np.float64), axis=1), dtype)
 
 
 def _relative_squares(norms: Array) -> Array:

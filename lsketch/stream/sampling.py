@@ -12,11 +12,10 @@ from lsketch.backend.arrays import matmul, reciprocal
 from lsketch.backend.transfer import to_unit_scale
 from lsketch.core.checks import check_choice, check_count, check_key, check_number
 from lsketch.core.matrices import Matrix, as_matrix, check_finite
-from lsketch.operators.products import row_norms
 from lsketch.sketches.leverage import leverage_scores, mixed_scores, ridge_leverage_scores
 from lsketch.sketches.sample import RowSample
 from lsketch.stream.interface import summarise
-from lsketch.stream.reservoirs import SAMPLERS, Reservoir, draw_by_weight
+from lsketch.stream.reservoirs import SAMPLERS, Reservoir, draw_by_weight, row_norms
 from lsketch.stream.summary import Summary
 
 _SCORES = {
