@@ -36,6 +36,7 @@ from .solvers import l1_ball as l1_ball
 from .solvers import least_squares as least_squares
 from .solvers import low_rank as low_rank
 from .solvers import low_rank_two_sided as low_rank_two_sided
+from .solvers import lstsq as lstsq
 from .solvers import mixed_sketch as mixed_sketch
 from .solvers import nuclear_ball as nuclear_ball
 from .solvers import regress as regress

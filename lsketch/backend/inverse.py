@@ -5,9 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from lsketch.backend.arrays import matmul, reciprocal
-from lsketch.backend.basis import column_basis, truncated_svd
-from lsketch.backend.control import cond
-from lsketch.backend.lapack import guarded_svd
+from lsketch.backend.on_jax import column_basis, cond, guarded_svd, truncated_svd
 from lsketch.backend.whitening import Basis
 
 _VERY_TALL = 2000  # rows, above which products with the Gram matrix are faster than LAPACK
@@ -83,13 +81,6 @@ def whitener(x: Float[Array, "m d"], cutoff: float | None = None) -> Float[Array
     `cutoff` is the relative singular value that counts as zero, in units of eps; by default it is
     as in `is_invertible`.
     """
-    return whitener_and_rank(x, cutoff)[0]
-
-
-def whitener_and_rank(
-    x: Float[Array, "m d"], cutoff: float | None = None
-) -> tuple[Float[Array, "d d"], Bool[Array, ""]]:
-    """`whitener`, and whether the columns of `x` are independent."""
     scales = column_scales(x)
     square = jnp.pad(x / scales[None, :], ((0, max(x.shape[1] - len(x), 0)), (0, 0)))
     if len(x) > _VERY_TALL:
@@ -98,4 +89,4 @@ def whitener_and_rank(
         _, s, vt = guarded_svd(square)
     is_kept = s > cutoff * jnp.finfo(s.dtype).eps * s[0] if cutoff else is_invertible(s, x.shape)
     weakest = jnp.where(is_kept, s, jnp.maximum(s[0], 1)).min()
-    return vt.T / jnp.maximum(s, weakest)[None, :] / scales[:, None], is_kept.all()
+    return vt.T / jnp.maximum(s, weakest)[None, :] / scales[:, None]

@@ -1,10 +1,13 @@
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 from sklearn.linear_model import LogisticRegression
 
-from lsketch import DenseSketch, count_sketch, least_squares
+from lsketch import DenseSketch, count_sketch, ihs, least_squares
 from lsketch.solvers import fast_regression, newton, preconditioned_descent, preconditioner
 from tests.reference import FORMS, assert_orthonormal, dense, normal, objective, with_spectrum
 
@@ -16,6 +19,14 @@ def sketch_of(size=100):
     return count_sketch(jax.random.key(0), size, N)
 
 
+def compiled(sketch, a, b, **options):
+    """`least_squares` in JAX. It solves a NumPy array in NumPy."""
+    return least_squares(sketch, jnp.asarray(a), b, **options)
+
+
+on_both_backends = pytest.mark.parametrize("solve", [least_squares, compiled])
+
+
 @pytest.mark.parametrize("size", [100, 2100])  # above 2,000 rows, the SVD is not LAPACK's
 def test_the_preconditioner_makes_the_sketched_matrix_orthonormal(size):
     r = np.asarray(preconditioner(sketch_of(size), A))
@@ -24,7 +35,7 @@ def test_the_preconditioner_makes_the_sketched_matrix_orthonormal(size):
 
 
 @pytest.mark.usefixtures("x64")
-@pytest.mark.parametrize("solver", [least_squares, preconditioned_descent])
+@pytest.mark.parametrize("solver", [least_squares, compiled, preconditioned_descent])
 @pytest.mark.parametrize("condition", [1, 1e6, 1e9])
 @pytest.mark.parametrize("noise", [1, 1e-5])
 def test_agrees_with_lapack(solver, condition, noise):
@@ -54,16 +65,82 @@ ORDINARY = {
 }
 
 
+@on_both_backends
 @pytest.mark.parametrize("name", ORDINARY)
-def test_awkward_systems(name):
+def test_awkward_systems(solve, name):
     size, a, b = ORDINARY[name]
-    result, x = least_squares(sketch_of(size), a, b), np.linalg.lstsq(a.astype(float), b)[0]
+    result, x = solve(sketch_of(size), a, b), np.linalg.lstsq(a.astype(float), b)[0]
     assert result.converged
     assert objective(a, b, result.x) <= objective(a, b, x) * 1.00001 + 1e-10
 
 
-def test_a_solve_that_is_cut_off_says_so():
-    assert not least_squares(sketch_of(12), A, B[:, 0], steps=2).converged
+@pytest.mark.usefixtures("x64")
+@on_both_backends
+@pytest.mark.parametrize(("condition", "error"), [(1e2, 1e-13), (1e7, 1e-8)])
+def test_x_is_as_accurate_as_lapacks(solve, condition, error):
+    a = with_spectrum(0, N, D, np.geomspace(1, 1 / condition, D), float)
+    b = B.astype(float)
+    result, x = solve(sketch_of(), a, b), scipy.linalg.lstsq(a, b)[0]
+    assert result.converged
+    assert result.fallbacks == 0
+    assert np.linalg.norm(result.x - x) < error * np.linalg.norm(x)
+    assert (np.diff(result.history) <= 1e-14 * result.history[0]).all()
+    assert result.history[-1] == pytest.approx(objective(a, b, x), rel=1e-9)
+
+
+@pytest.mark.usefixtures("x64")
+@on_both_backends
+def test_a_tolerance_saves_steps_and_is_met(solve):
+    a, b = A.astype(float), B.astype(float)
+    rough, x = solve(sketch_of(), a, b, tolerance=1e-3), scipy.linalg.lstsq(a, b)[0]
+    assert rough.converged
+    assert rough.steps < solve(sketch_of(), a, b).steps
+    errors = np.linalg.norm(a @ (rough.x - x), axis=0) / np.linalg.norm(a @ x - b, axis=0)
+    assert 1e-8 < errors.max() < 1e-3
+
+
+WITHOUT_X64 = {
+    "least_squares": least_squares,
+    "descent": preconditioned_descent,
+    "ihs": lambda sketch, a, b: ihs(jax.random.key(0), sketch, a, b),
+    "fast_regression": lambda sketch, a, b: fast_regression(sketch, a, a.T @ b),
+}
+SPECTRA = {
+    "benign": (np.geomspace(1, 0.01, D), True),
+    "dependent": ([1, 0.5, 0.1], True),
+    "condition 1e7": (np.geomspace(1, 1e-7, D), False),
+    "condition 1e12": (np.geomspace(1, 1e-12, D), False),
+    "one direction that float32 loses": ([1] * (D - 1) + [1e-10], False),
+}
+
+
+@pytest.mark.parametrize("name", SPECTRA)
+@pytest.mark.parametrize("solver", WITHOUT_X64)
+def test_a_solution_that_float32_loses_has_not_converged(solver, name):
+    spectrum, survives = SPECTRA[name]
+    a = with_spectrum(0, N, D, spectrum, float)
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        result = WITHOUT_X64[solver](sketch_of(), a, a @ normal(1, D))
+    assert result.converged == survives
+
+
+@on_both_backends
+@pytest.mark.parametrize("noise", [0, 1e-3, 1])
+def test_in_float32_x_is_right_or_has_not_converged(solve, noise):
+    verdicts = []
+    for condition in 10.0 ** np.arange(10):
+        a = with_spectrum(0, N, D, np.geomspace(1, 1 / condition, D))
+        b = a @ normal(1, D, 2) + noise * B
+        result, x = solve(sketch_of(), a, b), scipy.linalg.lstsq(a.astype(float), b)[0]
+        assert not result.converged or np.linalg.norm(result.x - x) < 0.02 * np.linalg.norm(x)
+        verdicts.append(result.reason)
+    assert verdicts[:4] == 4 * ["converged"]
+    assert verdicts[7:] == 3 * ["stalled"]
+
+
+@on_both_backends
+def test_a_solve_that_is_cut_off_says_so(solve):
+    assert not solve(sketch_of(12), A, B[:, 0], steps=2).converged
 
 
 def test_under_vmap_a_nan_spoils_only_its_own_system():

@@ -15,6 +15,7 @@ from tests.reference import normal, objective, with_spectrum
 KEY, N, D = jax.random.key(0), 1200, 6
 SOLVERS = {
     "least_squares": least_squares,
+    "compiled least_squares": lambda sketch, a, b: least_squares(sketch, jnp.asarray(a), b),
     "descent": preconditioned_descent,
     "ihs": lambda sketch, a, b: ihs(KEY, sketch, a, b),
 }
@@ -67,7 +68,7 @@ def test_right_or_not_converged(solver, dtype):
         sizes = np.abs(np.float64(a)) @ np.abs(np.float64(result.x))
         rounding = (4 * np.finfo(dtype).eps * np.linalg.norm(sizes)) ** 2
         is_right = value <= 1.002 * best + rounding
-        must_be_right = result.converged or solver == "least_squares" or kind == "good"
+        must_be_right = result.converged or "least_squares" in solver or kind == "good"
         is_best_passed = value <= 1.002 * np.min(result.history) + rounding
         if (must_be_right and not is_right) or not is_best_passed:
             wrong.append((system, kind, result.reason, value / best))
@@ -87,7 +88,7 @@ def test_a_polynomial_fit_matches_lapack(solver, dtype):
 def test_one_wild_value_in_the_sketch_is_made_good(solver):
     a, b = normal(0, N, D), normal(0, N, D) @ normal(1, D) + normal(2, N)
     result = SOLVERS[solver](dict(sketches())["one wild value"], a, b)
-    assert result.converged or solver != "least_squares"
+    assert result.converged or "least_squares" not in solver
     assert not result.converged or objective(a, b, result.x) <= 1.001 * least(a, b)
 
 

@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from lsketch.backend.inverse import shortest_solution
 from lsketch.core.matrices import (
@@ -14,13 +14,26 @@ from lsketch.core.matrices import (
     unwrap_dask,
     working_dtype,
 )
+from lsketch.operators.base import Operator
 from lsketch.operators.blockwise import Blockwise
-from lsketch.operators.products import Operand, jit_unless_on_host, to_operand
+from lsketch.operators.on_device import jit_if_traceable, on_device
 from lsketch.runtime.meshes import on_any_mesh
-from lsketch.sketches.base import Sketch, check_height, check_sketch
+from lsketch.sketches.base import Sketch, check_sketch
 from lsketch.sketches.random import identity_sketch
-from lsketch.solvers.lstsq.system import check_system
+from lsketch.solvers.regression.system import check_sketched_system
 from lsketch.solvers.results import check_solution
+
+
+@jit_if_traceable()
+def sketch_and_solve(
+    sketch: Sketch, a: Operator, sketched_b: Float[Array, " size *responses"]
+) -> Float[Array, " d *responses"]:
+    """Algorithm 4 of the framework paper: `(S A)^+ (S B)`.
+
+    It is given `S B`, since B may be stored in another way than A. It departs from the print by one
+    step of iterative refinement, in `shortest_solution`.
+    """
+    return shortest_solution(a.sketched_by(sketch), sketched_b)
 
 
 @on_any_mesh
@@ -56,19 +69,12 @@ def regress(sketch: Sketch, a: Matrix, b: Matrix) -> Array:
     check_sketch(sketch)
     if is_dask(unwrap_dask(a)):
         return _regress_on_blocks(sketch, unwrap_dask(a), unwrap_dask(b))
-    a, b = check_system(a, b)
-    check_height(sketch, a)
-    dtype = working_dtype(sketch.dtype, a.dtype, b.dtype)
+    a, b, dtype = check_sketched_system(sketch, a, b)
     if working_dtype(sketch.dtype, b.dtype) != dtype:
         b = b.astype(dtype)
-    x = _regress(sketch, to_operand(a, dtype), sketch @ b)
+    x = sketch_and_solve(sketch, on_device(a, dtype), sketch @ b)
     check_solution(x, sketch, a, b)
     return x
-
-
-@jit_unless_on_host()
-def _regress(sketch: Sketch, a: Operand, sketched_b: Array) -> Array:
-    return shortest_solution(sketch.apply(a), sketched_b)
 
 
 def _regress_on_blocks(sketch: Sketch, a: Any, b: Any) -> Array:
