@@ -13,7 +13,7 @@ from lsketch.io.writing.atomic import atomic_write, check_writable
 from lsketch.operators.rounding import SMALL_SINGULAR_VALUES, reaches_rounding, warn
 from lsketch.stream import error_bound, read
 from lsketch.stream.centered import CenteredDirections
-from lsketch.stream.whole_pass import summarise
+from lsketch.stream.interface import summarise
 
 _BYTES_PER_ENTRY_OF_B = 32  # the summary holds a buffer of several times B, and copies of that
 
