@@ -8,7 +8,7 @@ theme:
   features: [navigation.sections, navigation.indexes, content.code.copy]
 
 extra_css: [style.css]
-hooks: [docs/formulas.py]
+hooks: [docs/formulas.py, docs/sources.py]
 exclude_docs: |
   *.py
   __pycache__/

@@ -1,42 +1,30 @@
-"""`svd` under `jit`: block Lanczos as in `routes.py`, in a loop whose shapes never change."""
+"""`svd` under `jit`: block Lanczos, with shapes that never change."""
 
 import functools
 import itertools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from lsketch.backend import Array
 from lsketch.backend.arrays import adjoint
-from lsketch.backend.on_jax import cond, mixing_with_reals, while_loop
+from lsketch.backend.on_jax import mixing_with_reals
 from lsketch.core.matrices import is_jax, real_dtype, working_dtype
 from lsketch.decomposition.result import SVD, assembled
-from lsketch.decomposition.routes import MOST_CYCLES
 from lsketch.decomposition.starts import short_side_guesses
 from lsketch.operators.base import Operator, check_concrete
 from lsketch.operators.centered import prepared
 from lsketch.operators.on_device import on_device
 from lsketch.runtime.meshes import on_any_mesh
 from lsketch.subspace import lanczos
+from lsketch.subspace.cycles import MOST_CYCLES, FixedSchedule, block_lanczos
 from lsketch.subspace.goal import Goal
 from lsketch.subspace.lanczos import Triplets
-from lsketch.subspace.search import search
 
 _LEAST_OVERSAMPLING = 8
 _PROBES = 8
 _STEPS = 2  # the blocks that a cycle adds, each as wide as the triplets that it keeps
-
-
-class _Cycle(NamedTuple):
-    """The state between two cycles."""
-
-    found: Triplets
-    block: Array
-    """The vectors to add next."""
-    converged: Array
-    is_stuck: Array
-    number: Array
 
 
 def svd_in_jax(a: Any, goal: Goal, center: bool, start: Any, seed: Any) -> SVD:
@@ -101,26 +89,9 @@ def _by_lanczos(
 
         return draw
 
-    def cycle(last: _Cycle) -> _Cycle:
-        draw = drawer(last.number + 1)
-        space = lanczos.extended(a, last.found, last.block, _STEPS, draw)
-        found = lanczos.restarted(a, space, width)
-        no, residuals = jnp.bool_(False), found.residuals()
-        now = _Cycle(found, residuals, no, ~jnp.isfinite(found.s[0]), last.number + 1)
-
-        def searched() -> _Cycle:
-            result = search(a, found, goal.critical_value(found.s), draw(_PROBES))
-            block = jnp.concatenate([result.directions, residuals[:, :-_PROBES]], axis=1)
-            is_stuck = ~result.is_clear & ~result.has_found
-            return now._replace(block=block, converged=result.is_clear, is_stuck=is_stuck)
-
-        return cond(found.meet(goal), searched, lambda: now)
-
-    def goes_on(now: _Cycle) -> Array:
-        return ~now.converged & ~now.is_stuck & (now.number < MOST_CYCLES)
-
-    draw, no = drawer(0), jnp.bool_(False)
+    draw = drawer(0)
     block = jnp.concatenate([guesses, draw(width - guesses.shape[1])], axis=1)
     first = lanczos.extended(a, None, block, 1, draw)
-    last = while_loop(goes_on, cycle, _Cycle(first, first.adjoint_u, no, no, jnp.int32(0)))
+    schedule = FixedSchedule(a, goal, drawer, _PROBES, width, _STEPS)
+    last = block_lanczos(a, schedule, first, first.adjoint_u, MOST_CYCLES)
     return last.found, last.converged

@@ -10,12 +10,13 @@ import numpy as np
 from lsketch.backend.arrays import adjoint, column_norms, epsilon
 from lsketch.core.matrices import check_finite, double_dtype, real_dtype
 from lsketch.decomposition.result import SVD, assembled
-from lsketch.decomposition.routes import LEAST_DIFFERENCE, MOST_CYCLES, Spectrum, top_triplets
+from lsketch.decomposition.routes import LEAST_DIFFERENCE, Spectrum, top_triplets
 from lsketch.decomposition.starts import short_side_guesses
 from lsketch.operators.base import Operator
 from lsketch.operators.centered import prepared
 from lsketch.operators.dense import Dense
 from lsketch.runtime.blas_threads import one_blas_thread
+from lsketch.subspace.cycles import MOST_CYCLES
 from lsketch.subspace.goal import Goal
 from lsketch.subspace.lanczos import Triplets
 

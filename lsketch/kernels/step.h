@@ -1,4 +1,4 @@
-// The steps of subspace iteration, each as one call. `subspace/fused.py` decides how they are used.
+// The steps of subspace iteration, each as one call. `operators/fused.py` decides on their use.
 // A set of vectors is a matrix from `new_vectors`, with a row for each.
 
 // The inner products of the first `count` vectors with all, multiplied in the precision of `Real`.
@@ -97,7 +97,7 @@ void times(Workshop& shop, Matrix<T> a, Matrix<float> x, Size second_bytes, Matr
   multiply_rounded(shop, a, padded_copy(shop, x), second_bytes, out, moves.data());
 }
 
-// `rough_iterations` of `subspace/starts.py`, with single bytes if it `may_round`. It returns the
+// `rough_iterations` of `iteration.py`, with single bytes if it `may_round`. It returns the
 // largest magnification, and stops early once that is above `limit`.
 template <class T>
 double rough_iterations(Workshop& shop, Matrix<T> a, Matrix<float> start, Size rounds,
@@ -118,7 +118,7 @@ double rough_iterations(Workshop& shop, Matrix<T> a, Matrix<float> start, Size r
   return worst;
 }
 
-// `project` of `subspace/step.py`: the Ritz triplets of a nearly orthonormal basis, and what the
+// `project` of `iteration.py`: the Ritz triplets of a nearly orthonormal basis, and what the
 // probes sample of the residual matrix. It returns the magnification in making the left vectors.
 template <class T>
 double project(Workshop& shop, Matrix<T> a, Matrix<float> basis, Matrix<float> probes,

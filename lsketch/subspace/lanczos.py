@@ -1,4 +1,4 @@
-"""Block Lanczos on `A' A` with thick restarts (Wu and Simon, 2000), for a tall matrix A.
+"""The algebra of block Lanczos on `A' A`, for a tall matrix A. `cycles.py` has the loop.
 
 A *cycle* adds some blocks of vectors to a basis (`extended`), and then shrinks the basis to its
 best Ritz triplets (`restarted`). Only the basis on the short side is kept orthonormal. Its products

@@ -4,7 +4,7 @@ import pytest
 import scipy.sparse
 
 from lsketch import robust_pca
-from lsketch.decomposition import routes
+from lsketch.subspace import cycles
 from tests.decomposition.problems import gaussian
 from tests.routes import record_calls
 
@@ -40,7 +40,7 @@ def low_part(parts):
 
 @pytest.mark.parametrize("share", [0.05, 0.1])
 def test_the_papers_table(share, monkeypatch):
-    searches = record_calls(monkeypatch, routes, "search")
+    searches = record_calls(monkeypatch, cycles, "search")
     low, sparse = planted(500, 500, 25, share)
     parts = robust_pca(low + sparse)
     assert searches  # only the Lanczos route makes any

@@ -19,7 +19,7 @@ from lsketch.decomposition import routes
 from lsketch.operators import sparse
 from lsketch.operators.dense import Dense
 from lsketch.runtime import threads
-from lsketch.subspace import search
+from lsketch.subspace import cycles, search
 from lsketch.subspace.goal import Goal
 from tests.decomposition.problems import (
     KINDS,
@@ -180,8 +180,8 @@ class TestLanczos:
         a, unit_vectors = scipy.sparse.diags_array(values), np.eye(len(values), 5, -1)
         start = unit_vectors, values[1:6], unit_vectors.T
         np.testing.assert_allclose(svd(a, 5, start=start).s, values[:5], rtol=1e-3)
-        real = routes.search
-        monkeypatch.setattr(routes, "search", lambda a, x, level, g: real(a, x, 9 * level, g))
+        real = cycles.search
+        monkeypatch.setattr(cycles, "search", lambda a, x, level, g: real(a, x, 9 * level, g))
         assert svd(a, 5, start=start).s[0] == pytest.approx(1)
 
     @pytest.mark.parametrize(("dtype", "shape"), [(float, (600, 500)), (complex, (500, 600))])
