@@ -21,9 +21,11 @@ from lsketch.backend.arrays import matmul
 from lsketch.backend.on_jax import finite_or_zero, guarded_svd, unbatched_on_cpu
 from lsketch.core.checks import check_rank
 from lsketch.learn.compression import Compressed
-from lsketch.sketches.base import Sketch
+from lsketch.runtime.meshes import on_any_mesh
+from lsketch.sketches.base import Sketch, as_operator
 
 
+@on_any_mesh
 def bound_loss(sketch: Sketch, matrix: Compressed, *, rank: int) -> Float[Array, ""]:
     """`|A_k - A_k P|_F^2`, where P projects on the row space of `sketch @ A` and k is `rank`.
 
@@ -37,11 +39,12 @@ def bound_loss(sketch: Sketch, matrix: Compressed, *, rank: int) -> Float[Array,
         rank: At most the size.
     """
     rank = check_rank(rank, size=sketch.shape[0])
-    buckets = sketch @ matrix.rows
+    buckets = as_operator(sketch, matrix.rows).sketched_by(sketch)
     target = jnp.diag(matrix.spectrum[:rank]).astype(buckets.dtype)
     return _fit_loss(fit_target(span_of(lax.stop_gradient(buckets)), target), buckets)
 
 
+@on_any_mesh
 def exact_loss(sketch: Sketch, matrix: Compressed, *, rank: int) -> Float[Array, ""]:
     """`|A - X|_F^2 - |A - A_k|_F^2`, where X is what `low_rank` returns and k is `rank`.
 
@@ -55,7 +58,7 @@ def exact_loss(sketch: Sketch, matrix: Compressed, *, rank: int) -> Float[Array,
         rank: At most the size.
     """
     rank = check_rank(rank, size=sketch.shape[0])
-    buckets = sketch @ matrix.rows
+    buckets = as_operator(sketch, matrix.rows).sketched_by(sketch)
     span = span_of(lax.stop_gradient(buckets))
     spectrum = matrix.spectrum.astype(buckets.dtype)
     # The left singular vectors of X, in the coordinates of those of A.
@@ -83,8 +86,8 @@ class Span(NamedTuple):
     data a well-defined inverse, so that they need no case of their own.
     """
 
-    basis: Float[Array, "size width+size"]
-    """The transpose of Q, so its rows are orthonormal."""
+    basis: Float[Array, "size columns"]
+    """The transpose of Q, with `width + size` columns. Its rows are orthonormal."""
     inverse: Float[Array, "size size"]
     """The inverse of R."""
     ridge: Float[Array, ""]

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jaxtyping import Array
+from tqdm import tqdm
 
 from lsketch.backend.transfer import to_float
 from lsketch.core.checks import check_choice, check_count
@@ -153,12 +155,21 @@ def reporting(
     stage: str, steps: int, callback: Callback | None, show: bool
 ) -> Iterator[Callable[[int, float], None]]:
     """Yields a function to call with each step's number and loss, for the bar and the callback."""
-    with progress_bar(stage, steps, show) as bar:
+    with terminal_bar(stage, steps, show) as bar:
 
         def report(step: int, loss: float) -> None:
-            bar.set_postfix_str(f"loss {loss:.3g}", refresh=False)
-            bar.update(step - bar.n)
+            if bar is not None:
+                bar.set_postfix_str(f"loss {loss:.3g}", refresh=False)
+                bar.update(step - bar.n)
             if callback is not None:
                 callback(Progress(stage, step, steps, loss))
 
         yield report
+
+
+def terminal_bar(
+    stage: str, total: int | None, show: bool
+) -> contextlib.AbstractContextManager[tqdm | None]:
+    """A progress bar, or None where none would be drawn: even a hidden bar starts a thread."""
+    is_drawn = show and hasattr(sys.stderr, "isatty") and sys.stderr.isatty()
+    return progress_bar(stage, total, show=True) if is_drawn else contextlib.nullcontext()

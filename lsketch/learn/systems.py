@@ -45,7 +45,7 @@ class Systems(struct.PyTreeNode):
             others.
     """
 
-    rows: Float[Array, "*count n width+responses"]
+    rows: Float[Array, "*count n columns"]
     metric: Float[Array, "*count width width"]
     target: Float[Array, "*count width responses"]
     unused: Float[Array, "*count width"]

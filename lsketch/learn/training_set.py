@@ -23,7 +23,7 @@ from lsketch.core.matrices import (
     working_dtype,
 )
 from lsketch.core.memory import ALIGNMENT, aligned_empty
-from lsketch.runtime.progress_bar import progress_bar
+from lsketch.learn.options import terminal_bar
 
 
 class TrainingSet:
@@ -55,10 +55,11 @@ class TrainingSet:
 
     def __iter__(self) -> Iterator[HostMatrix]:
         total = len(self._matrices) if isinstance(self._matrices, Sized) else None
-        with progress_bar("read", total, self._progress) as bar:
+        with terminal_bar("read", total, self._progress) as bar:
             for index, given in enumerate(each_item(self._matrices)):
                 yield self._admit(given, f"Training matrix {index}")
-                bar.update()
+                if bar is not None:
+                    bar.update()
         if self.shape == (0, 0):
             raise ValueError("The training set is empty: pass at least one matrix.")
 
