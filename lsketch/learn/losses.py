@@ -94,12 +94,15 @@ class Span(NamedTuple):
 
 
 class RowSpaceFit(NamedTuple):
-    """The least-squares fit `target = coefficients @ W + residual`, and its squared error."""
+    """The least-squares fit `target = coefficients @ W + residual`, and its squared error.
+
+    Under `jax.vmap`, each array gains a leading axis of matrices.
+    """
 
     span: Span
-    coefficients: Float[Array, "rank size"]
-    residual: Float[Array, "rank width"]
-    loss: Float[Array, ""]
+    coefficients: Float[Array, "*count rank size"]
+    residual: Float[Array, "*count rank width"]
+    loss: Float[Array, " *count"]
 
 
 @unbatched_on_cpu

@@ -51,7 +51,7 @@ class Objective(Protocol):
         """The curves of one matrix's block of `rows`, which are at `positions` with `values`.
 
         The result is a pytree. Its method `at(t)` gives the gain of moving each row to each bucket
-        with the value t. Both t and the gains have the shape (block, size).
+        with the value t. The gains have the shape (block, size), to which t broadcasts.
         """
 
     def propose(
@@ -69,7 +69,7 @@ class GainCurves(NamedTuple):
     numerator: Quadratic
     denominator: Quadratic
 
-    def at(self, t: Float[Array, "block size"]) -> Float[Array, "block size"]:
+    def at(self, t: Float[Array, "..."]) -> Float[Array, "block size"]:
         """The gains for the values `t`."""
         return evaluate(self.numerator, t) / evaluate(self.denominator, t)
 
@@ -153,7 +153,7 @@ def best_values(curves: GainCurves, limit: float, axes: Axes = ()) -> Float[Arra
     return jnp.clip(jnp.nan_to_num(best, nan=limit), -limit, limit)
 
 
-def total_gains(curves: Any, values: Float[Array, "block size"]) -> Float[Array, "block size"]:
+def total_gains(curves: Any, values: Float[Array, "block #size"]) -> Float[Array, "block size"]:
     """The gains for `values`, added up over curves with a leading axis of matrices."""
     return jax.vmap(lambda curve: curve.at(values))(curves).sum(axis=0)
 

@@ -33,26 +33,26 @@ _WIDE_RIDGE = 100  # keeps `W W'` invertible for a wide system; in units of eps
 
 
 class SolvedSystem(NamedTuple):
-    """The solution of one sketched system, with the matrices from which moves are scored."""
+    """The solution of a sketched system, or of many, with the matrices that score its moves."""
 
-    inverse: Float[Array, "width size"]
+    inverse: Float[Array, "*count width size"]
     """J: the pseudo-inverse of W, with a small ridge."""
-    root: Float[Array, "_ width"]
+    root: Float[Array, "*count _ width"]
     """For a row a of Y, `b = root @ a` and `p = root.T @ b`.
 
     `root.T @ root` is the inverse of `W'W` if W is tall, and `I - J W` if it is wide.
     """
-    coupling: Float[Array, "size size"]
+    coupling: Float[Array, "*count size size"]
     """H: `I - W J` if W is tall, and the inverse of `W W'` if it is wide."""
-    dual: Float[Array, "size responses"]
+    dual: Float[Array, "*count size responses"]
     """G: `H F`, or `-J'` for an embedding."""
-    x: Float[Array, "width responses"]
+    x: Float[Array, "*count width responses"]
     """The solution, or the inverse of `W'W` for an embedding."""
-    metric: Float[Array, "width width"]
+    metric: Float[Array, "*count width width"]
     """As in `Systems`."""
-    error: Float[Array, "width responses"]
+    error: Float[Array, "*count width responses"]
     """`metric @ x - target`, or `metric @ (x - I)` for an embedding. `loss` is its squared norm."""
-    loss: Float[Array, ""]
+    loss: Float[Array, " *count"]
 
 
 class SystemCurves(NamedTuple):
@@ -78,7 +78,7 @@ class SystemCurves(NamedTuple):
     peq: Quadratic
     per: Array
 
-    def at(self, t: Float[Array, "block size"]) -> Float[Array, "block size"]:
+    def at(self, t: Float[Array, "..."]) -> Float[Array, "block size"]:
         """The fall in the loss for the values `t`."""
         g = evaluate(self.g, t)
         h = evaluate(self.h, t)
