@@ -171,7 +171,7 @@ class Dense(Operator):
     def _nbytes(self) -> int:
         return self.source.size * self.dtype.itemsize
 
-    @functools.cached_property
+    @property
     def _is_direct(self) -> bool:
         """Whether BLAS can read the source as it is, with no tiles."""
         return self.origin is None and suits_blas(self.source, self.dtype)

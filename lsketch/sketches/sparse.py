@@ -120,7 +120,7 @@ class SparseSketch(Sketch):
     def __matmul__(self, a: Matrix) -> Array:
         if _suits_scipy(a) and a.dtype == self.dtype and not is_traced(self):
             check_height(self, a)
-            return self.apply(on_host(a))
+            return self.apply(on_host(np.asarray(a)))
         return super().__matmul__(a)
 
     def _on_host(self) -> scipy.sparse.csc_array:
