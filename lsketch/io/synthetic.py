@@ -151,7 +151,7 @@ def adversarial(
 
 def spikes_and_ones(
     key: PRNGKeyArray, n: int = 1000, *, spikes: int = 10, noise: float = 0.01
-) -> Float[Array, "n+spikes n+spikes"]:
+) -> Float[Array, "order order"]:
     """A block-diagonal matrix plus noise, on which the SVD has a large l1 error.
 
     The blocks are `n ** 1.5` times an identity of order `spikes`, and a matrix of ones of order n.
