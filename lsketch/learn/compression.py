@@ -112,7 +112,9 @@ class Compressor:
         return self._random.standard_normal((height, width), dtype) / self._size**0.5
 
 
-def _compress(start: Float[Array, "head n"], a: Operator, gaussians: list[Array]) -> list[Array]:
+def _compress(
+    start: Float[Array, "head n"], a: Operator, gaussians: list[np.ndarray]
+) -> list[Array]:
     """The randomised SVD, and for each side the residual matrix times one of `gaussians`."""
     # From a Gaussian start, `columns` are well enough conditioned to skip an orthonormalisation.
     columns = a.times(row_basis(a, start.T).vectors)
@@ -125,7 +127,7 @@ def _compress(start: Float[Array, "head n"], a: Operator, gaussians: list[Array]
             tail = side.times(gaussian) - matmul(rows, matmul(right, gaussian))
             rows = jnp.hstack([rows, tail])
         arrays.append(rows)
-    return [array * reciprocal(s[0]) for array in arrays]
+    return [jnp.asarray(array * reciprocal(s[0])) for array in arrays]
 
 
 class CompressedSet(NamedTuple):

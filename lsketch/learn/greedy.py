@@ -140,6 +140,7 @@ class InClosedForm:
         return self._fits(data, draft).loss.mean()
 
     def _fits(self, data: Any, draft: _Draft) -> Any:
+        assert draft.buckets is not None
         count = len(data.rows)
         targets = self.objective.targets(data, jnp.arange(count), jnp.ones(count, data.rows.dtype))
         return jax.vmap(self.objective.fit)(draft.buckets, targets)

@@ -105,9 +105,8 @@ class Bound:
         basis = span.basis[:, : rows.shape[1]]
         coordinates = matmul(rows, basis.T)
         c = matmul(coordinates, span.inverse.T)
-        b_squared = _squared_norms(rows - matmul(coordinates, basis)) + _squared_norms(
-            span.ridge * c
-        )
+        b = rows - matmul(coordinates, basis)
+        b_squared = _squared_norms(b) + _squared_norms(span.ridge * c)
         x = matmul(rows, fit.residual.T)
         x_squared = _squared_norms(x)
         f = matmul(x, fit.coefficients)
@@ -153,8 +152,8 @@ def best_values(curves: GainCurves, limit: float, axes: Axes = ()) -> Float[Arra
     return jnp.clip(jnp.nan_to_num(best, nan=limit), -limit, limit)
 
 
-def total_gains(curves: Any, values: Float[Array, "block #size"]) -> Float[Array, "block size"]:
-    """The gains for `values`, added up over curves with a leading axis of matrices."""
+def total_gains(curves: Any, values: Float[Array, "block _"]) -> Float[Array, "block size"]:
+    """The gains for `values`, which broadcast, added up over the matrices of `curves`."""
     return jax.vmap(lambda curve: curve.at(values))(curves).sum(axis=0)
 
 

@@ -149,7 +149,7 @@ def _compress_tall(key: PRNGKeyArray, a: Array, b: Array, size: int) -> tuple[Ar
     target = jnp.outer(is_used, jnp.ones(b.shape[1], a.dtype)) * _SIGNAL / max(b.shape[1], 1) ** 0.5
     rows = jnp.hstack([basis, residual + matmul(basis, target)])
     metric = jnp.eye(len(is_used), dtype=a.dtype)
-    unused = 1 - is_used
+    unused = jnp.asarray(1 - is_used)
     return rows, metric, target, unused
 
 
