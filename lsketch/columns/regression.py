@@ -126,7 +126,7 @@ def lp_weights(residuals: Float[Array, "d n"], p: float) -> Float[Array, "d n"]:
 
 
 @on_any_mesh
-def lp_regression(basis: Matrix, a: Matrix, *, p: float = 1.0) -> Float[Array, "k *d"]:
+def lp_regression(basis: Matrix, a: Matrix, *, p: float = 1.0) -> Float[Array, " k *d"]:
     """The X that minimises the sum of `|basis @ X - a| ** p` over all entries.
 
     It runs iteratively reweighted least squares on a few megabytes of columns at a time, until the

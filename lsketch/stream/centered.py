@@ -14,8 +14,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from lsketch.backend import Array as AnyArray
-from lsketch.backend import backend_of
+from lsketch.backend import SomeArray, backend_of
 from lsketch.backend.arrays import frobenius_norm
 from lsketch.core.matrices import Matrix
 from lsketch.stream.blocks import each_chunk_with_origin
@@ -23,8 +22,8 @@ from lsketch.stream.directions import Directions, insert_rows
 
 
 def join_means(
-    gap: Float[AnyArray, " width"], n: Int[AnyArray, ""] | int, m: Int[AnyArray, ""] | int
-) -> tuple[Float[AnyArray, " width"], Float[AnyArray, " width"]]:
+    gap: Float[SomeArray, " width"], n: Int[SomeArray, ""] | int, m: Int[SomeArray, ""] | int
+) -> tuple[Float[SomeArray, " width"], Float[SomeArray, " width"]]:
     """How m new rows join n old ones, if their mean is `gap` above the old. For NumPy and JAX.
 
     Returns how far the mean moves, and a `lift` to add to each new row after its own mean is taken

@@ -19,11 +19,11 @@ from flax import struct
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
-from lsketch.backend import Array as AnyArray
-from lsketch.backend import backend_of
+from lsketch.backend import SomeArray, backend_of
 from lsketch.backend.arrays import (
     epsilon,
     frobenius_norm,
+    largest,
     matmul,
     noise_level,
     reciprocal,
@@ -97,8 +97,8 @@ def insert_rows(state: AnyDirections, a: Float[Array, "n width"]) -> AnyDirectio
 
 
 def exact_step(
-    b: Float[AnyArray, "n width"], gram: Float[AnyArray, "n n"], rule: Rule, margin: float
-) -> tuple[Float[AnyArray, "kept n"], Float[AnyArray, ""], Float[AnyArray, ""]]:
+    b: Float[SomeArray, "n width"], gram: Float[SomeArray, "n n"], rule: Rule, margin: float
+) -> tuple[Float[SomeArray, "kept n"], Float[SomeArray, ""], Float[SomeArray, ""]]:
     """The step of Algorithm 2.1: `U, S, V = svd(B)`, `S' = ReduceRank(S)`, and then `B = S' V^T`.
 
     V is never formed, as `S' V^T` is `mixing @ B` with `mixing = (S' / S) U^T`. So where S' is at
@@ -120,8 +120,8 @@ def exact_step(
 
 
 def reduce_rank_pfd(
-    squares: Float[AnyArray, " n"], rule: Rule
-) -> tuple[Float[AnyArray, " n"], Float[AnyArray, ""]]:
+    squares: Float[SomeArray, " n"], rule: Rule
+) -> tuple[Float[SomeArray, " n"], Float[SomeArray, ""]]:
     """Algorithm 3.1, ReduceRank-PFD, on the squares of S. Returns those of S', and delta.
 
     Delta is the energy of the first direction that is dropped, and is taken off the last `alpha l`
@@ -139,8 +139,8 @@ def reduce_rank_pfd(
 
 
 def reduce_rank_ss(
-    squares: Float[AnyArray, " n"],
-) -> tuple[Float[AnyArray, " n"], Float[AnyArray, ""]]:
+    squares: Float[SomeArray, " n"],
+) -> tuple[Float[SomeArray, " n"], Float[SomeArray, ""]]:
     """Algorithm 3.2, ReduceRank-SS: the weakest direction takes over the energy of the next.
 
     Unlike in the print, a weakest direction that is only rounding error is dropped instead.
@@ -188,15 +188,15 @@ class Rule:
 
 
 def _left_svd(
-    b: Float[AnyArray, "n width"], gram: Float[AnyArray, "n n"], kept: int, margin: float
-) -> tuple[Float[AnyArray, " n"], Float[AnyArray, "n n"]]:
+    b: Float[SomeArray, "n width"], gram: Float[SomeArray, "n n"], kept: int, margin: float
+) -> tuple[Float[SomeArray, " n"], Float[SomeArray, "n n"]]:
     """The squares of S, and `U^T`. They come from `gram`, unless its rounding would hide delta."""
     backend = backend_of(b)
     xp = backend.xp
 
-    def by_svd() -> tuple[AnyArray, AnyArray]:
+    def by_svd() -> tuple:
         # LAPACK is fastest on the tall transpose. In NumPy, its triangular factor spares forming V.
-        _, s, ut = backend.guarded_svd(np.linalg.qr(b.T, "r") if xp is np else b.T)
+        _, s, ut = backend.guarded_svd(xp.linalg.qr(b.T, "r") if xp is np else b.T)
         missing = len(b) - len(s)
         s = xp.where(s > noise_level(s), s, 0)
         return xp.pad(s**2, (0, missing)), xp.pad(ut, ((0, missing), (0, 0)))
@@ -211,7 +211,7 @@ def _left_svd(
 def _reduced(state: Directions) -> Directions:
     """The state after one step on its full buffer, whose errors are added to the running bounds."""
     rule = Rule(state.method, state.size, state.alpha)
-    scale = jnp.abs(state.rows).max()
+    scale = largest(state.rows)
     b = state.rows * reciprocal(scale)  # keeps the squares in range
     gram, is_finite = finite_or_zero(matmul(b, b.T))
     margin = _GRAM_MARGIN * epsilon(b)
