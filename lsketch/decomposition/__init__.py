@@ -9,7 +9,8 @@ A matrix passes through `svd` in this order:
    guesses that `starts.py` makes of a user's start.
 4. `numpy_svd.py` repeats that in double precision if it must, and makes the `result.py`.
 
-`robust.py` and `completion.py` are loops that take such an SVD in their steps.
+`robust.py` and `completion.py` are loops that take such an SVD in their steps, and `pca.py`
+builds principal components on all three.
 """
 
 import lazy_loader

@@ -30,11 +30,11 @@ from lsketch.operators.rounding import check_fit
 class LowRank(NamedTuple):
     """A truncated SVD, laid out as in NumPy: the matrix is `(u * s) @ vt`."""
 
-    u: Inexact[Array, "n rank"]
+    u: Inexact[Array, "*batch n rank"]
     """Orthonormal columns."""
-    s: Float[Array, " rank"]
+    s: Float[Array, "*batch rank"]
     """Non-negative, in descending order."""
-    vt: Inexact[Array, "rank d"]
+    vt: Inexact[Array, "*batch rank d"]
     """Orthonormal rows. The largest entry of each is real and positive."""
 
 
@@ -50,10 +50,10 @@ class CenteredLowRank(LowRank):  # type: ignore[misc]
         mean: The column means, of shape (d,).
     """
 
-    u: Inexact[Array, "n rank"]
-    s: Float[Array, " rank"]
-    vt: Inexact[Array, "rank d"]
-    mean: Inexact[Array, " d"]
+    u: Inexact[Array, "*batch n rank"]
+    s: Float[Array, "*batch rank"]
+    vt: Inexact[Array, "*batch rank d"]
+    mean: Inexact[Array, "*batch d"]
 
     def __new__(cls, u: Any, s: Any, vt: Any, mean: Any) -> Self:
         """Keeps the mean as an attribute, so that the tuple has three items."""
