@@ -6,6 +6,6 @@ branches, guarded factorisations, and the scatter and search of the clustering. 
 `whitening.py` serve both. `inverse.py` and `transfer.py` are for JAX alone.
 """
 
-from lsketch.backend.arrays import Array, SomeArray, backend_of
-
-__all__ = ["Array", "SomeArray", "backend_of"]
+from lsketch.backend.arrays import Array as Array
+from lsketch.backend.arrays import SomeArray as SomeArray
+from lsketch.backend.arrays import backend_of as backend_of
