@@ -143,6 +143,8 @@ def test_the_shortest_solution_in_units_that_are_far_apart(route):
 @pytest.mark.parametrize("route", [None, *ROUTES])
 def test_columns_may_be_in_any_units(route):
     scales = np.geomspace(1e-40, 1e40, D)
+    if route != "gram":
+        scales[0] = 1e-200  # Its squares underflow, but it is no column of zeros.
     result = by(route, A * scales, B)
     assert result.converged
     assert error(result.x * scales, X) < 1e-13
@@ -169,6 +171,26 @@ def test_ridge_agrees_with_scikit_learn(route, ridge):
     result = by(route, a, B, ridge)
     assert result.converged
     assert error(result.x, Ridge(ridge, fit_intercept=False, solver="svd").fit(a, B).coef_) < 1e-10
+
+
+@pytest.mark.parametrize("ridge", [1e-12, 1e-20, 1e-60])
+@pytest.mark.parametrize("rows", [N, 9])
+@pytest.mark.parametrize("name", ["repeated", "zero columns", "dummies and an intercept"])
+def test_a_tiny_ridge_gives_the_shortest_solution(name, rows, ridge):
+    a, b = with_dependent_columns(name)[:rows], B[:rows]
+    a[-1] = a[0]
+    result = lstsq(a, b, ridge=ridge)
+    assert result.converged
+    assert error(result.x, scipy.linalg.lstsq(a, b, cond=1e-10)[0]) < 1e-9
+
+
+@pytest.mark.parametrize("form", ["numpy", "column_major", "csr_array"])
+def test_a_curve_fit_whose_sums_drift(form):
+    """The residual keeps its sign over many rows, so a plain `A' r` would lose two digits."""
+    t = np.linspace(0, 1, 100_000, dtype=np.float32)
+    a, b = np.vander(t, 6).astype(np.float32), np.sign(np.sin(9 * t))
+    best = scipy.linalg.lstsq(a.astype(float), b.astype(float))[0]
+    assert error(lstsq(FORMS[form](a), b).x, best) < 2e-5
 
 
 @pytest.mark.parametrize("light", [0, 1e-12, 1e-6, 1e-3])

@@ -112,8 +112,9 @@ def refine(
         end = _run(problem, by, last, is_open, tolerance, steps)
         fits_better = _fit_error(end, by) < _fit_error(last, by) / 2
         is_more_stable = _backward_error(end, by) < _backward_error(last, by) / 2
-        # A correction that may have been longer than x leaves more rounding error than x needs.
-        was_long = _fit_error(last, by) * last.residual_norms / _weakest(by) > _size(end.x, by)
+        # A long correction brings a rounding error of its own, which is above the goal.
+        longest = _fit_error(last, by) * last.residual_norms / _weakest(by)
+        was_long = longest > _GOAL * _size(end.x, by)
         needs_more = is_short(end) | (was_long & (_fit_error(end, by) > tolerance))
         return end, is_open & needs_more & (fits_better | is_more_stable)
 
@@ -190,17 +191,24 @@ def refine_by_both(
     """Refines with a user's sketch, and then with a random one. Also counts the latter's steps.
 
     A sketch that lengthens some `A x` greatly hides the error there. So the `reference` has the
-    last word, and the last quarter of the steps. If either is rank deficient, it takes all steps.
+    last word, and the last quarter of the steps. If either is rank deficient, it starts from zero.
     """
-    xp = backend_of(problem.b).xp
-    is_usable = given.is_kept.all() & reference.is_kept.all()
-    guessed = iterate_at(problem, xp.where(is_usable, given.guess, reference.guess))
+    backend = backend_of(problem.b)
+    xp, is_usable = backend.xp, given.is_kept.all() & reference.is_kept.all()
+    guess = xp.where(is_usable, given.guess, 0)
     # A poor sketch can give a huge x, whose rounding error would stay in the result.
-    start = _better(guessed, iterate_at(problem, xp.zeros_like(guessed.x)), reference)
-    start = with_history(start, steps)
-    middle = refine(problem, given, start, tolerance, xp.where(is_usable, steps - steps // 4, 0))
-    end = refine(problem, reference, middle, tolerance, steps)
-    return end, end.steps - middle.steps
+    is_worse = _norms(problem.b - problem.a.times(guess)) > _norms(problem.b)
+    start = iterate_at(problem, xp.where(is_worse[None, :], 0, guess))
+    start = start._replace(history=xp.full(steps + 1, (start.residual_norms**2).sum() / 2))
+
+    def take_turn(turn: Array, state: tuple[Iterate, Array]) -> tuple[Iterate, Array]:
+        last, is_first = state[0], turn == 0
+        by = backend.cond(is_first, lambda: given, lambda: reference)
+        most_steps = xp.where(is_first, xp.where(is_usable, steps - steps // 4, 0), steps)
+        end = refine(problem, by, last, tolerance, most_steps)
+        return end, end.steps - last.steps
+
+    return backend.fori_loop(0, 2, take_turn, (start, start.steps))  # A loop is compiled only once.
 
 
 def has_converged(point: Iterate, by: Preconditioner, n: int, tolerance: float) -> Bool[Array, ""]:
@@ -211,7 +219,7 @@ def has_converged(point: Iterate, by: Preconditioner, n: int, tolerance: float) 
     """
     eps = epsilon(point.x)
     # The sums of n terms in `pull` limit what runs can reach.
-    is_stable = _backward_error(point, by) <= (4 * _STABLE + n**0.5) * eps
+    is_stable = _backward_error(point, by) <= rank_cutoff(eps) + n**0.5 * eps
     next_step = matmul(by.matrix, matmul(adjoint(by.matrix), point.pull))
     is_settled = _size(next_step, by) * point.residual_norms <= _allowed_error(point, by)
     is_solved = (_fit_error(point, by) <= tolerance) | (is_stable & is_settled)
@@ -225,11 +233,16 @@ def is_determined(point: Iterate, by: Preconditioner, n: int, eps: float) -> Boo
     to the residual.
     """
     xp, weakest = backend_of(point.x).xp, _weakest(by)
-    has_clear_rank = _RANK_GAP * xp.where(by.is_kept, 0, by.values).max() <= weakest
     share = eps / weakest
     change = share * _size(point.x, by) + share / weakest / n**0.5 * point.residual_norms
     is_finite = xp.isfinite(point.x).all() & xp.isfinite(point.residual_norms).all()
-    return is_finite & has_clear_rank & (change <= _allowed_error(point, by)).all()
+    return is_finite & has_clear_rank(by) & (change <= _allowed_error(point, by)).all()
+
+
+def has_clear_rank(by: Preconditioner) -> Bool[Array, ""]:
+    """Whether a wide gap lies between the singular values that are kept and the others."""
+    strongest_dropped = backend_of(by.values).xp.where(by.is_kept, 0, by.values).max()
+    return _RANK_GAP * strongest_dropped <= _weakest(by)
 
 
 def from_sketch(
@@ -271,12 +284,6 @@ def iterate_at(problem: Regression, x: Inexact[Array, "d responses"]) -> Iterate
     pull = problem.a.adjoint_times(_divided(residual, norms))
     pull -= damping * _divided(damping * x, norms)
     return Iterate(x, norms, pull, xp.zeros(1, norms.dtype), xp.zeros((), np.int32))
-
-
-def with_history(start: Iterate, steps: int) -> Iterate:
-    """The iterate, with room to record that many steps."""
-    objective = (start.residual_norms**2).sum() / 2
-    return start._replace(history=backend_of(start.x).xp.full(steps + 1, objective))
 
 
 def _normal_times(

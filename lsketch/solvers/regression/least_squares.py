@@ -3,6 +3,7 @@
 It runs in NumPy if the matrix lies there, and is compiled otherwise.
 """
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 from scipy.sparse.linalg import LinearOperator
@@ -98,10 +99,10 @@ def _solve_in_jax(
     sketch: Sketch, a: Operator, b: Float[Array, " n *responses"], tolerance: float, steps: int
 ) -> Solution:
     problem = Regression(a, as_columns(b))
-    given, reference = (
-        from_sketch(a.sketched_by(each), on_device(problem.b).sketched_by(each), epsilon(b))
-        for each in (sketch, reference_sketch(a))
-    )
+    given = from_sketch(a.sketched_by(sketch), sketch.apply(problem.b), epsilon(b))
+    embedded = a.sketched_by(reference_sketch(a))
+    # The reference's guess is never used, so b need not be sketched for it.
+    reference = from_sketch(embedded, jnp.zeros_like(embedded[:, :1]), epsilon(b))
     return _solve(problem, given, reference, tolerance, steps, b.shape)
 
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
@@ -23,15 +23,14 @@ from lsketch.core.matrices import (
     as_numbers,
     double_dtype,
     is_bcoo,
-    is_dense,
     is_jax,
     largest_magnitude,
     real_dtype,
     working_dtype,
 )
 from lsketch.operators import as_solvable, on_host
-from lsketch.operators.base import NormalProduct, Operator, add_up
-from lsketch.operators.dense import Dense, spans, tile_height
+from lsketch.operators.base import Operator
+from lsketch.operators.dense import spans
 from lsketch.operators.sparse import as_csc
 from lsketch.runtime.blas_threads import one_blas_thread
 from lsketch.runtime.threads import over_pieces
@@ -42,6 +41,7 @@ from lsketch.solvers.regression.conjugate_gradients import (
     Regression,
     from_sketch,
     from_svd,
+    has_clear_rank,
     has_converged,
     is_determined,
     iterate_at,
@@ -49,9 +49,10 @@ from lsketch.solvers.regression.conjugate_gradients import (
     refine,
     refine_by_both,
 )
+from lsketch.solvers.regression.tall_products import for_regression
 
 if TYPE_CHECKING:
-    from jaxtyping import Inexact
+    from jaxtyping import Float, Inexact
 
     from lsketch.sketches.base import HostSketch, Sketch
 
@@ -59,6 +60,7 @@ LstsqRoute = Literal["given", "gram", "count_sketch", "reference", "lapack"]
 
 _MOST_STEPS = 200  # of one route
 _GRAM_RANGE = 3e-7  # The Gram matrix gives singular values down to this share of the largest.
+_LEAST_LENGTH = 1e-120  # of a column, so that its products with others do not underflow
 _SKETCH_COST = 1000  # of the steps with a sketch, in the unit of `gram_cost`, for each entry
 _LEAST_ASPECT = 16  # With fewer rows than this for each column, a sketch saves nothing.
 _COLUMNS_PER_RESPONSE = 8  # The steps for one more response take as long as the QR of these.
@@ -210,14 +212,21 @@ def _by_qr(
 ) -> Preconditioner:
     """The preconditioner from dense stand-ins for A and b, which are factored in float64."""
     (size, d), dtype = a.shape, problem.b.dtype
-    wide = double_dtype(dtype)
+    wide, eps = double_dtype(dtype), epsilon(problem.b)
     if size > 2 * d and b.shape[1] <= d:  # The SVD then gets d rows, and Q is never formed.
         triangle = _triangle([a, b], wide)
         a, b = triangle[:d, :d], triangle[:d, d:]
+    a, b = a.astype(wide), b.astype(wide)
+    by = from_sketch(a, b, eps)
+    null = _null_space(by)
     if problem.damping:
-        a, b = np.vstack([a, problem.damping * np.eye(d)]), np.pad(b, ((0, d), (0, 0)))
-    by = from_sketch(a.astype(wide), b.astype(wide), epsilon(problem.b))
-    return _cast(_without_null_space(by), dtype)
+        # x lies in the row space of A. A tiny ridge could not hold it there, but these rows do.
+        null = null if has_clear_rank(by) else null[:, :0]
+        walls = adjoint(null / np.hypot.reduce(abs(null) / _units(by)[:, None]))
+        a = np.vstack([a, problem.damping * np.eye(d), walls])
+        by = from_sketch(a, np.pad(b, ((0, len(a) - len(b)), (0, 0))), eps)
+        null = null if by.is_kept.all() else _null_space(by)
+    return _cast(_without(null, by), dtype)
 
 
 def _triangle(blocks: list[np.ndarray], dtype: np.dtype) -> np.ndarray:
@@ -239,47 +248,58 @@ def _triangle(blocks: list[np.ndarray], dtype: np.dtype) -> np.ndarray:
 def _by_gram(problem: Regression) -> Preconditioner | None:
     """The preconditioner from `A'A` in float64, or None if that has lost A's weakest direction."""
     a, b, damping = problem
-    gram = a.gram() + np.square(damping) * np.eye(a.shape[1])
-    scales = np.sqrt(gram.diagonal().real)
-    if not (np.isfinite(gram).all() and scales.min() > np.finfo(float).tiny ** 0.4):
+    gram = a.gram()
+    is_zero = gram.diagonal() == 0  # Such a column gets the scale zero, which keeps its x at zero.
+    gram += np.diag(np.where(is_zero, 1, np.square(damping)))
+    lengths = np.sqrt(gram.diagonal().real)
+    if not (np.isfinite(gram).all() and lengths.min() > _LEAST_LENGTH):
         return None
-    squares, axes = np.linalg.eigh(gram / scales / scales[:, None])
+    squares, axes = np.linalg.eigh(gram / lengths / lengths[:, None])
     values, axes = np.sqrt(np.maximum(squares[::-1], 0)), axes[:, ::-1]
     if max(values[-1] / values[0], rank_cutoff(epsilon(b))) < _GRAM_RANGE:
         return None
     # The left singular vectors are `A R`, so the coordinates of b along them are `R' A' b`.
+    scales = np.where(is_zero, 0, lengths)
     by = from_svd(scales, values, axes, np.zeros((len(values), 1)), epsilon(b))
     by = by._replace(guess=by.matrix @ (adjoint(by.matrix) @ a.adjoint_times(b)))
-    return _cast(_without_null_space(by), b.dtype)
+    return _cast(_without(_null_space(by), by), b.dtype)
 
 
 def _by_wide_svd(problem: Regression) -> Preconditioner:
     """The preconditioner on the row space of a wide A, which holds the shortest solution."""
     a, b, damping = problem
     u, s, vt = on_numpy.guarded_svd(_as_array(a).astype(double_dtype(b.dtype)))
-    values = np.hypot(s, damping)
+    values = np.where(s > rank_cutoff(epsilon(b)) * s[0], np.hypot(s, damping), s)
     scale = values[0] or 1.0
     coordinates = np.where(values > 0, s / values, 0)[:, None] * (adjoint(u) @ b)
     by = from_svd(np.full(a.shape[1], scale), values / scale, adjoint(vt), coordinates, epsilon(b))
     return _cast(by, b.dtype)
 
 
-def _without_null_space(by: Preconditioner) -> Preconditioner:
-    """Confines x to the row space of A, so that it is shortest in the user's units."""
+def _null_space(by: Preconditioner) -> Inexact[np.ndarray, "d nullity"]:
+    """A basis for the null space of A, in the user's units."""
     if by.is_kept.all() or not np.isfinite(by.matrix).all():
-        return by
+        return by.axes[:, :0]
     # Undoing the scales would magnify rounding in columns that take no part in a dependency. In
     # echelon form, each null vector names only its own columns, and the others can be cleared.
     null = by.axes[:, ~by.is_kept]
     pivots = scipy.linalg.qr(null.T, mode="r", pivoting=True)[1][: null.shape[1]]
     null = null @ np.linalg.inv(null[pivots])
     null[abs(null) < max(by.values[~by.is_kept][0], 2 * rank_cutoff(epsilon(null)))] = 0
-    null /= np.where(by.scales > 0, by.scales, 1)[:, None]
-    null /= abs(null).max(axis=0)
+    null /= _units(by)[:, None]
+    return null / abs(null).max(axis=0)
+
+
+def _without(null: Inexact[np.ndarray, "d nullity"], by: Preconditioner) -> Preconditioner:
+    """Keeps x orthogonal to the `null` vectors, so that it is the shortest solution."""
     inverse, matrix, guess = np.linalg.pinv(null), by.matrix, by.guess
     for _ in range(2):  # The first subtraction cancels, if the scales differ.
         matrix, guess = matrix - null @ (inverse @ matrix), guess - null @ (inverse @ guess)
     return by._replace(matrix=matrix, guess=guess)
+
+
+def _units(by: Preconditioner) -> Float[np.ndarray, " d"]:
+    return np.where(by.scales > 0, by.scales, 1)
 
 
 def _cast(by: Preconditioner, dtype: np.dtype) -> Preconditioner:
@@ -364,9 +384,7 @@ def check_right_side(a_shape: tuple[int, ...], b_shape: tuple[int, ...]) -> None
 
 def regression_on_host(a: Any, b: Any, dtype: np.dtype) -> Regression:
     """The problem in NumPy and in `dtype`, for a checked matrix and right side."""
-    operator = on_host(a).astype(dtype)
-    if is_dense(a) and operator.source.flags.c_contiguous:
-        operator = _Tiled(operator.source, operator.dtype)
+    operator = for_regression(on_host(a).astype(dtype))
     target = np.asarray(b.todense() if is_bcoo(b) else as_dense(b), dtype)
     return Regression(operator, as_columns(target))
 
@@ -394,29 +412,3 @@ def _is_dense(a: Operator) -> bool:
 
 def _as_array(a: Operator) -> Inexact[np.ndarray, "n d"]:
     return np.hstack([*a.column_blocks()]) if a.entries() is None else as_dense(a.source)
-
-
-class _Tiled(Dense):
-    """A row-major matrix, whose products with the adjoint are added up tile by tile.
-
-    Short sums round less than BLAS's one long sum, and `A' A x` reads a tile from memory only once.
-    """
-
-    def adjoint_times(self, y: Inexact[np.ndarray, "n m"]) -> Inexact[np.ndarray, "d m"]:
-        """`A' y`."""
-        return self._over_tiles(lambda rows: y[rows])
-
-    def normal_times(self, x: Inexact[np.ndarray, "d m"], keeps_image: bool) -> NormalProduct:
-        """`A' A x`. It needs no scaling, because x is preconditioned, and it keeps no image."""
-        product = self._over_tiles(lambda rows: self.source[rows] @ x)
-        return NormalProduct(np.ones((), real_dtype(x.dtype)), None, product)
-
-    def _over_tiles(self, factor: Callable[[slice], np.ndarray]) -> Inexact[np.ndarray, "d m"]:
-        """The sum of `A[rows]' factor(rows)`."""
-        a, (n, d) = self.source, self.shape
-
-        def of_piece(piece: slice) -> np.ndarray:
-            tiles = spans(piece, n, min(tile_height(d), _TILE_ROWS))
-            return add_up(adjoint(factor(rows)) @ a[rows] for rows in tiles)
-
-        return adjoint(add_up(over_pieces(of_piece, n, a.nbytes)))

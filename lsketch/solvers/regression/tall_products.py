@@ -1,0 +1,86 @@
+"""Dense and sparse operators on the host, with the two products that least squares leans on.
+
+Near the solution the terms of `A' residual` cancel, and its rounding error moves x by the square of
+the condition number. If the rows are sorted, as in a curve fit, one long sum would lose two digits
+more than LAPACK does. So these operators add up in a wider type. `A' A x` needs no such care, and
+no scaling either, since x is preconditioned. It keeps no image.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from lsketch.backend.arrays import adjoint
+from lsketch.core.matrices import double_dtype, real_dtype
+from lsketch.operators.base import NormalProduct, Operator, add_up
+from lsketch.operators.dense import Dense, spans, tile_height
+from lsketch.operators.sparse import Sparse
+from lsketch.runtime.threads import over_pieces
+
+if TYPE_CHECKING:
+    from jaxtyping import Inexact
+
+_SHORT_SUM = 64  # rows that BLAS adds up
+_TALL_TILE = 4096  # rows of a tile that need not stay in the cache
+
+
+def for_regression(a: Operator) -> Operator:
+    """The same matrix, as one of the kinds below if its entries are in memory."""
+    if isinstance(a, Sparse):
+        return _TallSparse(a.source, a.dtype)
+    return _TallDense(a.source, a.dtype) if isinstance(a, Dense) else a
+
+
+class _TallDense(Dense):
+    def adjoint_times(self, y: Inexact[np.ndarray, "n m"]) -> Inexact[np.ndarray, "d m"]:
+        """`A' y`, from short sums that are added up in the wider type."""
+        a, d, wider = self.source, self.shape[1], _wider(self.dtype)
+
+        def of_tile(rows: slice) -> np.ndarray:
+            tile, factor = a[rows], y[rows]
+            count = len(tile) // _SHORT_SUM
+            end = count * _SHORT_SUM
+            factors = factor[:end].reshape(count, _SHORT_SUM, y.shape[1])
+            sums = adjoint(factors) @ tile[:end].reshape(count, _SHORT_SUM, d)
+            return sums.sum(axis=0, dtype=wider) + adjoint(factor[end:]) @ tile[end:]
+
+        return adjoint(self._sum_over_tiles(of_tile, tile_height(d, _TALL_TILE))).astype(self.dtype)
+
+    def normal_times(self, x: Inexact[np.ndarray, "d m"], keeps_image: bool) -> NormalProduct:
+        """`A' A x`. A tile is still in the cache for its second product."""
+        a, d = self.source, self.shape[1]
+        # Short tiles of a column-major matrix would be read in scattered bits.
+        height = tile_height(d) if a.flags.c_contiguous else tile_height(d, _TALL_TILE)
+        product = self._sum_over_tiles(lambda rows: adjoint(a[rows] @ x) @ a[rows], height)
+        return _unscaled(adjoint(product))
+
+    def _sum_over_tiles(self, term: Callable[[slice], np.ndarray], height: int) -> np.ndarray:
+        n = self.shape[0]
+
+        def of_piece(piece: slice) -> np.ndarray:
+            return add_up(map(term, spans(piece, n, height)))
+
+        return add_up(over_pieces(of_piece, n, self.source.nbytes))
+
+
+class _TallSparse(Sparse):
+    def adjoint_times(self, y: Inexact[np.ndarray, "n m"]) -> Inexact[np.ndarray, "d m"]:
+        """`A' y`, in the wider type."""
+        return (self.source.T @ y.conj().astype(_wider(self.dtype))).conj().astype(self.dtype)
+
+    def normal_times(self, x: Inexact[np.ndarray, "d m"], keeps_image: bool) -> NormalProduct:
+        """`A' A x`."""
+        return _unscaled(super().adjoint_times(self.times(x)))
+
+
+def _unscaled(product: Inexact[np.ndarray, "d m"]) -> NormalProduct:
+    return NormalProduct(np.ones((), real_dtype(product.dtype)), None, product)
+
+
+def _wider(dtype: np.dtype) -> np.dtype:
+    """Double precision for single, and for double a long double, which not every machine has."""
+    double = double_dtype(dtype)
+    return np.promote_types(double, np.longdouble) if dtype == double else double
