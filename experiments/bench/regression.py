@@ -112,7 +112,7 @@ def _error(solve: Callable, a: Any, x: np.ndarray) -> float:
 
 
 def _by_lsketch(b: np.ndarray, a: Any) -> np.ndarray:
-    return lstsq(a, b).x
+    return np.asarray(lstsq(a, b).x)
 
 
 def _by_scipy(b: np.ndarray, a: np.ndarray) -> np.ndarray:

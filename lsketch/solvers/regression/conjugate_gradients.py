@@ -222,7 +222,7 @@ def has_converged(point: Iterate, by: Preconditioner, n: int, tolerance: float) 
     is_stable = _backward_error(point, by) <= rank_cutoff(eps) + n**0.5 * eps
     next_step = matmul(by.matrix, matmul(adjoint(by.matrix), point.pull))
     is_settled = _size(next_step, by) * point.residual_norms <= _allowed_error(point, by)
-    is_solved = (_fit_error(point, by) <= tolerance) | (is_stable & is_settled)
+    is_solved = (_fit_error(point, by) < tolerance) | (is_stable & is_settled)
     return is_solved.all() & is_determined(point, by, n, eps)
 
 
@@ -352,8 +352,9 @@ def _recorded(
 
 def _norms(x: Inexact[Array, "rows columns"]) -> Float[Array, " columns"]:
     """The length of each column, even if their scales are far apart."""
-    largest = abs(x).max(axis=0)
-    return largest * backend_of(x).xp.sqrt(_squares(_divided(x, largest)))
+    xp = backend_of(x).xp
+    largest = xp.abs(x).max(axis=0)
+    return largest * xp.sqrt(_squares(_divided(x, largest)))
 
 
 def _squares(x: Inexact[Array, "rows columns"]) -> Float[Array, " columns"]:

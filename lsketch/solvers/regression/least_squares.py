@@ -102,7 +102,8 @@ def _solve_in_jax(
     given = from_sketch(a.sketched_by(sketch), sketch.apply(problem.b), epsilon(b))
     embedded = a.sketched_by(reference_sketch(a))
     # The reference's guess is never used, so b need not be sketched for it.
-    reference = from_sketch(embedded, jnp.zeros_like(embedded[:, :1]), epsilon(b))
+    zeros = jnp.zeros((len(embedded), problem.b.shape[1]), b.dtype)
+    reference = from_sketch(embedded, zeros, epsilon(b))
     return _solve(problem, given, reference, tolerance, steps, b.shape)
 
 
@@ -116,7 +117,8 @@ def _solve(
 ) -> Solution:
     end, fallbacks = refine_by_both(problem, given, reference, tolerance, steps)
     converged = has_converged(end, reference, b_shape[0], tolerance)
-    return Solution(end.x.reshape(-1, *b_shape[1:]), end.history, converged, end.steps, fallbacks)
+    x = end.x.reshape(-1, *b_shape[1:])
+    return Solution._make([x, end.history, converged, end.steps, fallbacks])  # of either library
 
 
 @on_any_mesh

@@ -165,7 +165,8 @@ def solve(
 ) -> LstsqResult:
     """The result of the first route that converges, or else that of the last."""
     n, iterations = problem.a.shape[0], 0
-    x, converged = np.full((problem.a.shape[1], problem.b.shape[1]), np.nan), False
+    x: Array = np.full((problem.a.shape[1], problem.b.shape[1]), np.nan)
+    converged = False
     for route in routes:
         by = preconditioner_by(route, problem, seed)
         if by is None:
@@ -208,7 +209,7 @@ def by_sketch(problem: Regression, sketch: HostSketch) -> Preconditioner:
 
 
 def _by_qr(
-    problem: Regression, a: Inexact[np.ndarray, "size d"], b: Inexact[np.ndarray, "size responses"]
+    problem: Regression, a: Inexact[Array, "size d"], b: Inexact[Array, "size responses"]
 ) -> Preconditioner:
     """The preconditioner from dense stand-ins for A and b, which are factored in float64."""
     (size, d), dtype = a.shape, problem.b.dtype
@@ -229,13 +230,14 @@ def _by_qr(
     return _cast(_without(null, by), dtype)
 
 
-def _triangle(blocks: list[np.ndarray], dtype: np.dtype) -> np.ndarray:
+def _triangle(blocks: list[Array], dtype: np.dtype) -> np.ndarray:
     """R of the QR of the blocks side by side. Tiles of rows that stay in the cache go first."""
     n, width = len(blocks[0]), sum(block.shape[1] for block in blocks)
     height = max(_TILE_ROWS, 4 * width)
 
     def of_tile(rows: slice) -> np.ndarray:
-        return np.linalg.qr(np.hstack([block[rows] for block in blocks], dtype=dtype), "r")
+        tile = np.hstack([block[rows] for block in blocks], dtype=dtype)
+        return np.asarray(np.linalg.qr(tile, "r"))
 
     def of_piece(piece: slice) -> np.ndarray:
         return np.vstack([of_tile(rows) for rows in spans(piece, n, height)])
@@ -279,13 +281,13 @@ def _by_wide_svd(problem: Regression) -> Preconditioner:
 def _null_space(by: Preconditioner) -> Inexact[np.ndarray, "d nullity"]:
     """A basis for the null space of A, in the user's units."""
     if by.is_kept.all() or not np.isfinite(by.matrix).all():
-        return by.axes[:, :0]
+        return np.asarray(by.axes[:, :0])
     # Undoing the scales would magnify rounding in columns that take no part in a dependency. In
     # echelon form, each null vector names only its own columns, and the others can be cleared.
-    null = by.axes[:, ~by.is_kept]
+    null = np.asarray(by.axes[:, ~by.is_kept])
     pivots = scipy.linalg.qr(null.T, mode="r", pivoting=True)[1][: null.shape[1]]
     null = null @ np.linalg.inv(null[pivots])
-    null[abs(null) < max(by.values[~by.is_kept][0], 2 * rank_cutoff(epsilon(null)))] = 0
+    null[abs(null) < max(float(by.values[~by.is_kept][0]), 2 * rank_cutoff(epsilon(null)))] = 0
     null /= _units(by)[:, None]
     return null / abs(null).max(axis=0)
 
@@ -344,7 +346,7 @@ def _solve_at_any_scale(problem: Regression, given: HostSketch | None, seed: int
             "scipy.sparse.linalg.lsmr, or pass a dense array if it fits in memory."
         )
     largest_magnitude(b, "b")
-    exponents = np.frexp(abs(b).max(axis=0))[1]
+    exponents = np.frexp(np.abs(b).max(axis=0))[1]
     problem = problem._replace(b=_times_two_to(-exponents, b))
     result = solve(problem, choose_routes(problem, given is not None), given, seed)
     # A NaN in A spreads to the result, so A is read again only to explain a failure.
@@ -364,7 +366,7 @@ def _solve_at_any_scale(problem: Regression, given: HostSketch | None, seed: int
 
 
 def _times_two_to(
-    exponents: np.ndarray, x: Inexact[np.ndarray, "rows responses"]
+    exponents: np.ndarray, x: Inexact[Array, "rows responses"]
 ) -> Inexact[np.ndarray, "rows responses"]:
     """Scales each column exactly, by a factor that may itself be out of range."""
     if x.dtype.kind == "c":
@@ -407,7 +409,8 @@ def _checked_sketch(sketch: Sketch, a: Any) -> HostSketch:
 
 def _is_dense(a: Operator) -> bool:
     """Whether all entries of A lie in memory, as the array `a.source`."""
-    return np.ndim(a.entries()) == 2
+    entries = a.entries()
+    return entries is not None and entries.ndim == 2
 
 
 def _as_array(a: Operator) -> Inexact[np.ndarray, "n d"]:

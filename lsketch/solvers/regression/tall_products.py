@@ -9,10 +9,11 @@ no scaling either, since x is preconditioned. It keeps no image.
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from lsketch.backend import Array, SomeArray
 from lsketch.backend.arrays import adjoint
 from lsketch.core.matrices import double_dtype, real_dtype
 from lsketch.operators.base import NormalProduct, Operator, add_up
@@ -35,11 +36,11 @@ def for_regression(a: Operator) -> Operator:
 
 
 class _TallDense(Dense):
-    def adjoint_times(self, y: Inexact[np.ndarray, "n m"]) -> Inexact[np.ndarray, "d m"]:
+    def adjoint_times(self, y: Inexact[SomeArray, "n m"]) -> Inexact[SomeArray, "d m"]:
         """`A' y`, from short sums that are added up in the wider type."""
         a, d, wider = self.source, self.shape[1], _wider(self.dtype)
 
-        def of_tile(rows: slice) -> np.ndarray:
+        def of_tile(rows: slice) -> Array:
             tile, factor = a[rows], y[rows]
             count = len(tile) // _SHORT_SUM
             end = count * _SHORT_SUM
@@ -47,9 +48,9 @@ class _TallDense(Dense):
             sums = adjoint(factors) @ tile[:end].reshape(count, _SHORT_SUM, d)
             return sums.sum(axis=0, dtype=wider) + adjoint(factor[end:]) @ tile[end:]
 
-        return adjoint(self._sum_over_tiles(of_tile, tile_height(d, _TALL_TILE))).astype(self.dtype)
+        return adjoint(self._sum_over_tiles(of_tile, tile_height(d, _TALL_TILE)).astype(self.dtype))
 
-    def normal_times(self, x: Inexact[np.ndarray, "d m"], keeps_image: bool) -> NormalProduct:
+    def normal_times(self, x: Inexact[Array, "d m"], keeps_image: bool) -> NormalProduct:
         """`A' A x`. A tile is still in the cache for its second product."""
         a, d = self.source, self.shape[1]
         # Short tiles of a column-major matrix would be read in scattered bits.
@@ -57,7 +58,7 @@ class _TallDense(Dense):
         product = self._sum_over_tiles(lambda rows: adjoint(a[rows] @ x) @ a[rows], height)
         return _unscaled(adjoint(product))
 
-    def _sum_over_tiles(self, term: Callable[[slice], np.ndarray], height: int) -> np.ndarray:
+    def _sum_over_tiles(self, term: Callable[[slice], Any], height: int) -> Any:
         n = self.shape[0]
 
         def of_piece(piece: slice) -> np.ndarray:
@@ -67,16 +68,16 @@ class _TallDense(Dense):
 
 
 class _TallSparse(Sparse):
-    def adjoint_times(self, y: Inexact[np.ndarray, "n m"]) -> Inexact[np.ndarray, "d m"]:
+    def adjoint_times(self, y: Inexact[SomeArray, "n m"]) -> Inexact[SomeArray, "d m"]:
         """`A' y`, in the wider type."""
         return (self.source.T @ y.conj().astype(_wider(self.dtype))).conj().astype(self.dtype)
 
-    def normal_times(self, x: Inexact[np.ndarray, "d m"], keeps_image: bool) -> NormalProduct:
+    def normal_times(self, x: Inexact[Array, "d m"], keeps_image: bool) -> NormalProduct:
         """`A' A x`."""
-        return _unscaled(super().adjoint_times(self.times(x)))
+        return _unscaled(super().adjoint_times(self.times(np.asarray(x))))
 
 
-def _unscaled(product: Inexact[np.ndarray, "d m"]) -> NormalProduct:
+def _unscaled(product: Inexact[Array, "d m"]) -> NormalProduct:
     return NormalProduct(np.ones((), real_dtype(product.dtype)), None, product)
 
 
