@@ -1,9 +1,9 @@
-import functools
 import gc
 import os
 from pathlib import Path
 
 import jax
+import numpy as np
 import pytest
 
 from tests import shapes
@@ -72,10 +72,14 @@ def compiled(request, monkeypatch):
 
 @pytest.fixture(params=["numpy", "jax"])
 def either_backend(request, monkeypatch):
-    """Has `low_rank` solve an array in NumPy, as it does, or in JAX, as if it were traced."""
-    if request.param == "jax":
-        in_jax = functools.partial(one_sided.checked_solve, route="jax")
-        monkeypatch.setattr(one_sided, "checked_solve", in_jax)
+    """Has `low_rank` solve a NumPy array in NumPy, as it does, or in JAX, as if it were traced."""
+    checked_solve = one_sided.checked_solve
+
+    def by_route(sketch, a, *rest):
+        is_forced = request.param == "jax" and isinstance(a, np.ndarray)
+        return checked_solve(sketch, a, *rest, route="jax" if is_forced else None)
+
+    monkeypatch.setattr(one_sided, "checked_solve", by_route)
 
 
 @pytest.fixture(params=["gram", "previous", "sketch"])

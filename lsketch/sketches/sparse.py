@@ -72,8 +72,8 @@ class SparseSketch(Sketch):
         size: The number of buckets.
     """
 
-    positions: Int[Array, "s n"]
-    values: Float[Array, "s n"]
+    positions: Int[Array, "*batch s n"]
+    values: Float[Array, "*batch s n"]
     size: int
     _pieces: Pieces = dataclasses.field(init=False, repr=False)
 

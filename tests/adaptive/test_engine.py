@@ -37,7 +37,8 @@ STACK = similar_matrices(0, 20, height=150, width=100)
 )
 def test_the_route_follows_the_shape(shape, expected):
     plan = make_plan(np.empty(shape, np.float32), 20, False, for_numpy=True)
-    assert ("gram" if plan.suits_gram else "sketch" if plan.size else "previous") == expected
+    assert plan.route == expected
+    assert bool(plan.size) == (expected == "sketch")
 
 
 def test_bytes_get_a_sketch_only_where_their_products_are_slow(any_kernels):
