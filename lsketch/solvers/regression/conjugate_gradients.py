@@ -64,7 +64,7 @@ class Preconditioner(NamedTuple):
     """The solution of the sketched problem."""
 
 
-class Iterate(NamedTuple):
+class Waypoint(NamedTuple):
     """Where a run starts or ends. Its residual is computed afresh, not updated."""
 
     x: Inexact[Array, "d responses"]
@@ -94,20 +94,20 @@ class _Search(NamedTuple):
 def refine(
     problem: Regression,
     by: Preconditioner,
-    start: Iterate,
+    start: Waypoint,
     tolerance: float,
     steps: Int[Array, ""] | int,
-) -> Iterate:
+) -> Waypoint:
     """Repeats runs until x is backward stable, or is within `tolerance`, or stops improving.
 
     The paper takes exactly two runs. More make up for a poor sketch, and one is enough for a
     well-conditioned A. `steps` limits the count of steps, which includes those before `start`.
     """
 
-    def is_short(point: Iterate) -> Array:
+    def is_short(point: Waypoint) -> Array:
         return (_fit_error(point, by) > tolerance) & (_backward_error(point, by) > _STABLE * eps)
 
-    def run(state: tuple[Iterate, Array]) -> tuple[Iterate, Array]:
+    def run(state: tuple[Waypoint, Array]) -> tuple[Waypoint, Array]:
         last, is_open = state
         end = _run(problem, by, last, is_open, tolerance, steps)
         fits_better = _fit_error(end, by) < _fit_error(last, by) / 2
@@ -118,7 +118,7 @@ def refine(
         needs_more = is_short(end) | (was_long & (_fit_error(end, by) > tolerance))
         return end, is_open & needs_more & (fits_better | is_more_stable)
 
-    def goes_on(state: tuple[Iterate, Array]) -> Array:
+    def goes_on(state: tuple[Waypoint, Array]) -> Array:
         point, is_open = state
         return is_open.any() & (point.steps < steps)
 
@@ -131,11 +131,11 @@ def refine(
 def _run(
     problem: Regression,
     by: Preconditioner,
-    start: Iterate,
+    start: Waypoint,
     is_open: Bool[Array, " responses"],
     tolerance: float,
     steps: Int[Array, ""] | int,
-) -> Iterate:
+) -> Waypoint:
     """Moves x by `R z`, where conjugate gradients solve `(A R)' (A R) z = (A R)' residual`."""
     backend, eps = backend_of(start.x), epsilon(start.x)
     xp = backend.xp
@@ -174,7 +174,7 @@ def _run(
     first = _Search(xp.zeros_like(c), c, c, is_open, squares, start.history, start.steps)
     end = backend.while_loop(goes_on, take_step, first)
     x = start.x + matmul(by.matrix, end.z * units[None, :])
-    moved = _better(iterate_at(problem, x), start, by)
+    moved = _better(waypoint_at(problem, x), start, by)
     # The updated squares cancel, and may end below the true ones.
     history = xp.maximum(end.history, (moved.residual_norms**2).sum() / 2)
     history = _recorded(history, end.steps, moved.residual_norms**2)
@@ -187,7 +187,7 @@ def refine_by_both(
     reference: Preconditioner,
     tolerance: float,
     steps: int,
-) -> tuple[Iterate, Int[Array, ""]]:
+) -> tuple[Waypoint, Int[Array, ""]]:
     """Refines with a user's sketch, and then with a random one. Also counts the latter's steps.
 
     A sketch that lengthens some `A x` greatly hides the error there. So the `reference` has the
@@ -198,10 +198,10 @@ def refine_by_both(
     guess = xp.where(is_usable, given.guess, 0)
     # A poor sketch can give a huge x, whose rounding error would stay in the result.
     is_worse = _norms(problem.b - problem.a.times(guess)) > _norms(problem.b)
-    start = iterate_at(problem, xp.where(is_worse[None, :], 0, guess))
+    start = waypoint_at(problem, xp.where(is_worse[None, :], 0, guess))
     start = start._replace(history=xp.full(steps + 1, (start.residual_norms**2).sum() / 2))
 
-    def take_turn(turn: Array, state: tuple[Iterate, Array]) -> tuple[Iterate, Array]:
+    def take_turn(turn: Array, state: tuple[Waypoint, Array]) -> tuple[Waypoint, Array]:
         last, is_first = state[0], turn == 0
         by = backend.cond(is_first, lambda: given, lambda: reference)
         most_steps = xp.where(is_first, xp.where(is_usable, steps - steps // 4, 0), steps)
@@ -211,7 +211,7 @@ def refine_by_both(
     return backend.fori_loop(0, 2, take_turn, (start, start.steps))  # A loop is compiled only once.
 
 
-def has_converged(point: Iterate, by: Preconditioner, n: int, tolerance: float) -> Bool[Array, ""]:
+def has_converged(point: Waypoint, by: Preconditioner, n: int, tolerance: float) -> Bool[Array, ""]:
     """Whether x solves the problem, which has n rows. `by` must not overstate A.
 
     x must be within `tolerance`, or else be exact for a matrix within rounding of A. That alone
@@ -226,7 +226,7 @@ def has_converged(point: Iterate, by: Preconditioner, n: int, tolerance: float) 
     return is_solved.all() & is_determined(point, by, n, eps)
 
 
-def is_determined(point: Iterate, by: Preconditioner, n: int, eps: float) -> Bool[Array, ""]:
+def is_determined(point: Waypoint, by: Preconditioner, n: int, eps: float) -> Bool[Array, ""]:
     """Whether the rank of A is clear, and rounding the data to `eps` leaves x nearly as it is.
 
     The change of x is Wedin's bound, but for errors of random sign, which are nearly orthogonal
@@ -276,14 +276,14 @@ def rank_cutoff(eps: float) -> float:
     return max(RANK_CUTOFF * eps, _LEAST_CUTOFF)
 
 
-def iterate_at(problem: Regression, x: Inexact[Array, "d responses"]) -> Iterate:
-    """The iterate x, with no history yet."""
+def waypoint_at(problem: Regression, x: Inexact[Array, "d responses"]) -> Waypoint:
+    """The waypoint x, with no history yet."""
     xp, damping = backend_of(x).xp, problem.damping
     residual = problem.b - problem.a.times(x)
     norms = xp.hypot(_norms(residual), _norms(damping * x))
     pull = problem.a.adjoint_times(_divided(residual, norms))
     pull -= damping * _divided(damping * x, norms)
-    return Iterate(x, norms, pull, xp.zeros(1, norms.dtype), xp.zeros((), np.int32))
+    return Waypoint(x, norms, pull, xp.zeros(1, norms.dtype), xp.zeros((), np.int32))
 
 
 def _normal_times(
@@ -297,7 +297,7 @@ def _normal_times(
     return matmul(adjoint(r), size * product + damped) * norms[None, :]
 
 
-def _better(new: Iterate, old: Iterate, by: Preconditioner) -> Iterate:
+def _better(new: Waypoint, old: Waypoint, by: Preconditioner) -> Waypoint:
     """For each response, `new` unless its residual is clearly larger. A NaN is passed on."""
     where = backend_of(new.x).xp.where
     rounding = epsilon(new.x) * (_RISE * old.residual_norms + _size(old.x, by))
@@ -309,12 +309,12 @@ def _better(new: Iterate, old: Iterate, by: Preconditioner) -> Iterate:
     )
 
 
-def _fit_error(point: Iterate, by: Preconditioner) -> Float[Array, " responses"]:
+def _fit_error(point: Waypoint, by: Preconditioner) -> Float[Array, " responses"]:
     """About `|A (x - best)|`, as a share of the residual."""
     return _norms(matmul(adjoint(by.matrix), point.pull))
 
 
-def _backward_error(point: Iterate, by: Preconditioner) -> Float[Array, " responses"]:
+def _backward_error(point: Waypoint, by: Preconditioner) -> Float[Array, " responses"]:
     """The least relative change of A that makes x exact, by Karlson and Waldén's estimate.
 
     It also looks along the axes that are not kept, so it notices a direction that a sketch lost.
@@ -327,7 +327,7 @@ def _backward_error(point: Iterate, by: Preconditioner) -> Float[Array, " respon
     return _norms(along_axes / weights) / xp.maximum(by.values[0], 1)
 
 
-def _allowed_error(point: Iterate, by: Preconditioner) -> Float[Array, " responses"]:
+def _allowed_error(point: Waypoint, by: Preconditioner) -> Float[Array, " responses"]:
     """The error of x that `converged` permits. The residual's term is for an x near zero."""
     return _MOST_ERROR * (_size(point.x, by) + epsilon(point.x) ** 0.5 * point.residual_norms)
 

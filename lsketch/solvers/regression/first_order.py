@@ -67,7 +67,7 @@ class Stepping(NamedTuple):
     tolerance: float
 
 
-class Descent(NamedTuple):
+class DescentState(NamedTuple):
     """What one step hands to the next."""
 
     x: Float[Array, "d responses"]
@@ -97,7 +97,7 @@ def first_order_method(sketch: Sketch, system: System, stepping: Stepping) -> So
     given = whitener(system.a.sketched_by(sketch))
     reference = reference_preconditioner(system.a)
 
-    def take_step(last: Descent) -> Descent:
+    def take_step(last: DescentState) -> DescentState:
         r = jnp.where(last.uses_reference, reference, given)
         negative_gradient = system.a.adjoint_times(last.residual)
         step_of_z = matmul(r.T, negative_gradient)
@@ -173,20 +173,20 @@ def origin_of(system: System) -> Float[Array, "d responses"]:
 
 def descend(
     system: System,
-    take_step: Callable[[Descent], Descent],
+    take_step: Callable[[DescentState], DescentState],
     start: Float[Array, "d responses"],
     stepping: Stepping,
 ) -> Solution:
     """Repeats `take_step`, which must end in `move`, and returns the best iterate."""
 
-    def goes_on(last: Descent) -> Bool[Array, ""]:
+    def goes_on(last: DescentState) -> Bool[Array, ""]:
         # The last check of optimality counts as no step, so it may run when none is left.
         may_step = (last.steps < stepping.steps) | last.uses_reference
         return ~last.has_ended & may_step & jnp.isfinite(last.history[last.steps])
 
     residual = system.b - system.times(start)  # Even for x = 0, this product exposes a NaN in `a`.
     value, zero, false = _objective(residual), jnp.int32(0), jnp.bool_(False)
-    first = Descent(
+    first = DescentState(
         x=start,
         residual=residual,
         best_x=start,
@@ -209,7 +209,7 @@ def descend(
 
 def move(
     system: System,
-    last: Descent,
+    last: DescentState,
     step: Float[Array, "d responses"],
     negative_gradient: Float[Array, "d responses"],
     stepping: Stepping,
@@ -217,7 +217,7 @@ def move(
     is_fallback: Bool[Array, ""] | bool = False,
     sketched_curvature: Float[Array, ""] | None = None,
     missed_gain: Float[Array, ""] | float = 0.0,
-) -> Descent:
+) -> DescentState:
     """Goes along `step`, and decides whether its preconditioner predicts any more gain.
 
     `is_fallback` says that the guard's sketch gave the step. A step under a constraint comes with
@@ -261,7 +261,7 @@ def move(
     is_best = value <= (1 + _OBJECTIVE_ROUNDING * eps) * last.best_value
     is_counted = ~has_ended
     counts_as_fallback = is_counted & (last.uses_reference | is_fallback)
-    return Descent(
+    return DescentState(
         x=x,
         residual=residual,
         best_x=jnp.where(is_best, x, last.best_x),
@@ -281,7 +281,7 @@ def _objective(residual: Float[Array, "n responses"]) -> Float[Array, ""]:
 
 
 def _is_near_optimum(
-    gain: Float[Array, ""], system: System, state: Descent, tolerance: float
+    gain: Float[Array, ""], system: System, state: DescentState, tolerance: float
 ) -> Bool[Array, ""]:
     """Whether `gain`, by the reference preconditioner, is within the tolerance or below rounding.
 

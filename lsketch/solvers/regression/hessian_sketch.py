@@ -22,7 +22,7 @@ from lsketch.runtime.meshes import on_any_mesh
 from lsketch.sketches.base import Sketch, check_height, check_sketch
 from lsketch.sketches.random import count_sketch
 from lsketch.solvers.regression.first_order import (
-    Descent,
+    DescentState,
     Stepping,
     System,
     as_system,
@@ -75,7 +75,7 @@ def iterative_hessian_sketch(
     """
     reference = reference_preconditioner(system.a)
 
-    def take_step(last: Descent) -> Descent:
+    def take_step(last: DescentState) -> DescentState:
         r, is_fallback = preconditioner_at(last.steps)
         r = jnp.where(last.uses_reference, reference, r)
         negative_gradient = system.a.adjoint_times(last.residual)

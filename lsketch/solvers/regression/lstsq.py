@@ -44,10 +44,10 @@ from lsketch.solvers.regression.conjugate_gradients import (
     has_clear_rank,
     has_converged,
     is_determined,
-    iterate_at,
     rank_cutoff,
     refine,
     refine_by_both,
+    waypoint_at,
 )
 from lsketch.solvers.regression.tall_products import for_regression
 
@@ -174,7 +174,7 @@ def solve(
         if route == "given":
             end, _ = refine_by_both(problem, by_sketch(problem, given), by, 0.0, _MOST_STEPS)
         else:
-            end = refine(problem, by, iterate_at(problem, by.guess), 0.0, _MOST_STEPS)
+            end = refine(problem, by, waypoint_at(problem, by.guess), 0.0, _MOST_STEPS)
         iterations += int(end.steps)
         x, converged = end.x, bool(has_converged(end, by, n, 0.0))
         if converged:
@@ -395,7 +395,7 @@ def survives_float32(a: Any, b: Any, x: np.ndarray) -> bool:
     """Whether data that is rounded to float32 still determines x, the solution found with it."""
     with np.errstate(all="ignore"), one_blas_thread():
         problem = regression_on_host(a, b, np.dtype(float))
-        point = iterate_at(problem, as_columns(x).astype(float))
+        point = waypoint_at(problem, as_columns(x).astype(float))
         return bool(is_determined(point, by_reference(problem, 0), a.shape[0], epsilon(x)))
 
 
