@@ -230,11 +230,13 @@ def test_the_routes_follow_shape_and_conditioning(shape, condition, responses, r
     assert choose_routes(problem, has_sketch=False) == routes
 
 
+@pytest.mark.parametrize("form", ["numpy", "csr_array"])
 @pytest.mark.parametrize("route", ROUTES)
-def test_a_matrix_that_threads_share(route):
+def test_a_matrix_that_threads_share(route, form):
     a, b, x = planted(0, 1e3, 1, n=100_000, d=24)
-    result = by(route, a, b)
+    result = by(route, FORMS[form](a), b)
     assert result.converged
+    assert result.iterations <= 2 or route not in ("gram", "lapack")
     assert error(result.x, x) < 1e-12
 
 

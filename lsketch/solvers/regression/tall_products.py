@@ -1,4 +1,4 @@
-"""Dense and sparse operators on the host, with the two products that least squares leans on.
+"""Dense and sparse operators on the host, with the products that least squares leans on.
 
 Near the solution the terms of `A' residual` cancel, and its rounding error moves x by the square of
 the condition number. If the rows are sorted, as in a curve fit, one long sum would lose two digits
@@ -18,13 +18,14 @@ from lsketch.backend.arrays import adjoint
 from lsketch.core.matrices import double_dtype, real_dtype
 from lsketch.operators.base import NormalProduct, Operator, add_up
 from lsketch.operators.dense import Dense, spans, tile_height
-from lsketch.operators.sparse import Sparse
+from lsketch.operators.sparse import Sparse, strip_of
 from lsketch.runtime.threads import over_pieces
 
 if TYPE_CHECKING:
     from jaxtyping import Inexact
 
 _SHORT_SUM = 64  # rows that BLAS adds up
+_STRIP_ENTRIES = 2**17
 _TALL_TILE = 4096  # rows of a tile that need not stay in the cache
 
 
@@ -68,6 +69,18 @@ class _TallDense(Dense):
 
 
 class _TallSparse(Sparse):
+    def gram(self, precise: bool = True) -> Inexact[np.ndarray, "d d"]:
+        """`A' A`, from strips of rows that stay in the cache while SciPy jumps among them."""
+        a, (n, d) = self.source, self.shape
+        # Each strip has a dense result, which must be small beside its work.
+        count = max(a.nnz // max(_STRIP_ENTRIES, d * d // 2), 1)
+
+        def of_piece(piece: slice) -> np.ndarray:
+            strips = (strip_of(a, x.start, x.stop) for x in spans(piece, n, n // count + 1))
+            return add_up(Sparse(strip, self.dtype).gram() for strip in strips)
+
+        return add_up(over_pieces(of_piece, n, int(self.gram_cost), min(count, 8)))
+
     def adjoint_times(self, y: Inexact[SomeArray, "n m"]) -> Inexact[SomeArray, "d m"]:
         """`A' y`, in the wider type."""
         return (self.source.T @ y.conj().astype(_wider(self.dtype))).conj().astype(self.dtype)
