@@ -36,8 +36,7 @@ def _true_annotations():
     yield
     found = dict(shapes.violations)
     shapes.violations.clear()
-    with open(Path(__file__).parents[1] / "shapes.log", "a") as log:  # noqa STUB
-        log.writelines(f"{x} | All are {y}\n" for x, y in found.items())
+    assert not found, "These annotations are not true of the dtypes and shapes beside them."
 
 
 @pytest.fixture

@@ -9,8 +9,8 @@ import scipy.sparse
 
 from lsketch.adaptive import chains, host_routes, plan, step
 from lsketch.decomposition import numpy_svd, routes
-from lsketch.operators.fused import OnKernels
 from lsketch.operators.dense import Dense
+from lsketch.operators.fused import OnKernels
 
 
 def record_calls(monkeypatch, owner, name):

@@ -7,8 +7,8 @@ import pytest
 
 import lsketch
 from lsketch import columns, learn, sketches
-from lsketch.learn.objectives.scores import Bound
-from lsketch.learn.placement.search import _sweep
+from lsketch.learn.position_search import _sweep
+from lsketch.learn.scores import Bound
 from tests.conventions import TRACEABLE
 
 KEY, A = jax.random.key(0), np.ones((40, 10), np.float32)

@@ -14,7 +14,7 @@ from sklearn.utils.extmath import svd_flip
 import lsketch
 from lsketch import columns, stream
 from lsketch.cli import main
-from lsketch.core.memory import aligned_copy
+from lsketch.core.matrices import aligned_copy
 from lsketch.io.sketch_file import LearnedFor, save_learned
 from lsketch.sketches import RowSample, two_sided_sketch
 from tests.reference import FORMS, normal, similar_matrices, truncate, with_spectrum

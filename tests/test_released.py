@@ -2,6 +2,9 @@
 
 import inspect
 import json
+import pickle
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -100,3 +103,22 @@ def test_a_result_file_keeps_the_labels_of_its_source(path, tmp_path):
     assert main(["rebuild", str(path), f"--out={tmp_path / 'a.nc'}"]) == 0
     rebuilt = xarray.load_dataset(tmp_path / "a.nc", decode_times=False)["heat"]
     xarray.testing.assert_identical(rebuilt, field().copy(data=rebuilt.values))
+
+
+def test_pickles_that_name_an_earlier_releases_modules_load_in_a_new_process(key):
+    sketch = lsketch.count_sketch(key, 4, 6)
+    things = lsketch.low_rank(sketch, np.eye(6), rank=2), sketch, lsketch.DenseSketch(np.eye(6))
+    saved = pickle.dumps(things, protocol=2)  # This protocol names the modules as text.
+    for now, earlier in [
+        (b"solvers.results\nLowRank", b"solvers.svd.factors\nLowRank"),
+        (b"sketches.sparse\nPieces", b"sketches.pieces\nPieces"),
+        (b"sketches.base\nDenseSketch", b"sketches.dense\nDenseSketch"),
+    ]:
+        assert now in saved
+        saved = saved.replace(now, earlier)
+    program = (
+        "import pickle, sys; factors, sparse, dense = pickle.load(sys.stdin.buffer); "
+        "print(factors.s[0], abs(sparse @ dense.matrix).sum())"
+    )
+    found = subprocess.check_output([sys.executable, "-c", program], input=saved)
+    np.testing.assert_allclose([float(x) for x in found.split()], [1, 6], rtol=1e-5)

@@ -17,8 +17,8 @@ from experiments.common.peers import at_each_thread_count, best_time
 from experiments.common.report import announce
 from experiments.common.timing import Comparison, fresh_process, peak_megabytes, race
 from lsketch.core.text import size_text
-from lsketch.runtime.timing import timed
 from lsketch.io import read_matrices
+from lsketch.runtime.timing import timed
 
 _GROWTH = 10  # the factor by which `compare_growth` multiplies the rows
 _GROWTH_MATRICES = 24

@@ -24,7 +24,7 @@ import jax
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from lsketch.core.memory import aligned_empty
+from lsketch.core.matrices import aligned_empty
 from lsketch.runtime.timing import seconds_per_call, timed
 
 _SECONDS_PER_TURN = 0.06  # a turn repeats its call for this long, after running in

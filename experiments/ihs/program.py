@@ -20,8 +20,8 @@ from experiments.ihs.problem import PROBLEMS, WITH_STEP_SIZE, Problem
 from experiments.ihs.rates import ROUNDING, error_factor, papers_rate
 from lsketch import learn
 from lsketch.core.checks import check_choice, check_count, check_number
-from lsketch.runtime.timing import timed
 from lsketch.io.writing.figures import new_figure
+from lsketch.runtime.timing import timed
 
 _MATCHED = "matched_rows"  # finds the heavy rows again in each system, and trains no values
 _BASELINE = "count_sketch"  # each method's rate is also given as a multiple of this one's

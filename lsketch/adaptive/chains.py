@@ -52,7 +52,6 @@ def solve_each(
     x64: bool | None = None,
     must_copy: bool = True,
     route: SequenceRoute | None = None,
-    use_sketch: bool | None = None,  # STUB
     convert: Callable[[list[tuple]], list] = list,
 ) -> Generator[Solved, None, None]:
     """Each matrix's arrays (u, s, vt and perhaps the mean) and report, in order and in NumPy.
@@ -71,14 +70,12 @@ def solve_each(
         x64: Whether double precision data stays so; by default, as JAX is set.
         must_copy: Whether the source may overwrite a matrix when the next is asked for.
         route: Overrules the choice of the cheapest, to test or to time another.
-        use_sketch: STUB
         convert: Is applied to the list of a batch's results, in the thread that solved them.
     """
     source = each_item(matrices)
     head = [checked(a, name_of(0)) for a in itertools.islice(source, 1)]
     if not head:
         return
-    route = route or {None: None, True: "sketch", False: "previous"}[use_sketch]  # STUB
     plan = make_plan(head[0], rank, center, for_numpy=True, route=route)
     dtype = working_dtype(head[0].dtype, x64=x64)
     solver: Solver

@@ -7,8 +7,7 @@ import numpy as np
 
 from lsketch import kernels
 from lsketch.core.checks import check_count, check_flag, check_number, check_rank
-from lsketch.core.matrices import is_dense
-from lsketch.core.memory import is_column_major
+from lsketch.core.matrices import is_column_major, is_dense
 from lsketch.core.text import size_text
 from lsketch.subspace.clustering import most_rows
 from lsketch.subspace.estimate import PROBES

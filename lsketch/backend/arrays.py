@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, Protocol, TypeAlias, TypeVar
 import numpy as np
 
 from lsketch import kernels
-from lsketch.core.memory import is_column_major
+from lsketch.core.matrices import is_column_major
 
 if TYPE_CHECKING:
     import jax

@@ -11,6 +11,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array
 
 from lsketch.core.matrices import (
+    aligned_rows,
     as_real,
     check_finite,
     is_dense,
@@ -18,7 +19,6 @@ from lsketch.core.matrices import (
     to_numpy,
     working_dtype,
 )
-from lsketch.core.memory import aligned_rows
 
 _SMALL_BYTES = 2**15
 

@@ -1,4 +1,4 @@
-"""The kinds of matrix that users pass in: how each is checked, and which dtype it gets."""
+"""The kinds of matrix that users pass in: their checks, dtypes and layout in memory."""
 
 from __future__ import annotations
 
@@ -26,6 +26,8 @@ if TYPE_CHECKING:
 else:
     Matrix = HostMatrix = Any
 
+# XLA's CPU runtime reads a host buffer in place if it starts on a multiple of this many bytes.
+ALIGNMENT = 64
 _MOST_BLOCK_BYTES = 2**30  # `each_item` computes no larger block of a Dask array at once
 
 
@@ -333,3 +335,40 @@ def as_concrete_matrix(a: Any, function: str) -> HostMatrix:
     if is_traced(a):
         raise TypeError(f"{function} runs from Python: call it outside jit, vmap and grad.")
     return to_host(as_matrix(a, "a", allow_complex=True))
+
+
+def aligned_empty(
+    shape: tuple[int, ...], dtype: DTypeLike, like: np.ndarray | None = None
+) -> np.ndarray:
+    """Like `numpy.empty`, with a buffer that JAX's CPU backend takes without a copy.
+
+    The array is column-major if `like` is, and otherwise row-major.
+    """
+    length = math.prod(shape) * np.dtype(dtype).itemsize
+    buffer = np.empty(length + ALIGNMENT, np.uint8)
+    start = -buffer.ctypes.data % ALIGNMENT
+    flat = buffer[start : start + length].view(dtype)
+    if like is not None and is_column_major(like):
+        return flat.reshape(shape, order="F")
+    return flat.reshape(shape)
+
+
+def aligned_copy(a: np.ndarray, dtype: DTypeLike) -> np.ndarray:
+    """A copy of `a` in `dtype` and in the same memory order, which JAX need not copy again."""
+    copy = aligned_empty(a.shape, dtype, like=a)
+    np.copyto(copy, a, casting="unsafe")  # more than twice as fast as JAX's own copy
+    return copy
+
+
+def is_column_major(a: np.ndarray) -> bool:
+    """Whether `a` is a matrix with a smaller stride down its columns than along its rows."""
+    return a.ndim == 2 and abs(a.strides[0]) < abs(a.strides[1])
+
+
+def aligned_rows(a: np.ndarray, dtype: DTypeLike) -> np.ndarray:
+    """`a` as an aligned, row-major array of `dtype`. It is copied only if it is not one yet."""
+    if a.dtype == dtype and a.flags.c_contiguous and a.ctypes.data % ALIGNMENT == 0:
+        return a
+    rows = aligned_empty(a.shape, dtype)
+    np.copyto(rows, a, casting="unsafe")
+    return rows

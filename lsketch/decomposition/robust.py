@@ -11,11 +11,11 @@ from lsketch.core.checks import check_count, check_positive
 from lsketch.core.matrices import (
     as_concrete_matrix,
     double_dtype,
+    is_column_major,
     largest_magnitude,
     real_dtype,
     working_dtype,
 )
-from lsketch.core.memory import is_column_major
 from lsketch.decomposition.numpy_svd import svd_on_host
 from lsketch.decomposition.result import SVD, Progress
 from lsketch.operators.dense import ALL, Dense, spans, tile_height

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import sys
 from numbers import Integral
 from typing import Any, ClassVar, Literal, Self
 
@@ -36,9 +35,6 @@ _RESOLVED = 1e5 * _EPS  # a Gram matrix's eigenvalues are trusted down to this s
 # keeps eight digits of every variance.
 _WELL_CONDITIONED = 1e-4
 _STEP_ROUNDING = 8 * _EPS  # the allowance for one step's rounding, as a share of `|rows|_F^2`
-
-# An earlier release's pickles look for `HostDirections` and `Rule` in these modules.
-sys.modules["lsketch.stream.on_host"] = sys.modules["lsketch.stream.shrink"] = sys.modules[__name__]
 
 
 @dataclasses.dataclass(frozen=True)

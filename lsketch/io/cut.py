@@ -8,8 +8,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from lsketch.core.matrices import HostMatrix, stored_entries
-from lsketch.core.memory import aligned_copy
+from lsketch.core.matrices import HostMatrix, aligned_copy, stored_entries
 from lsketch.core.text import listing, size_text
 from lsketch.io.input_file import Index, InputFile, Stored
 

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lsketch.core.memory import aligned_empty
+from lsketch.core.matrices import aligned_empty
 from lsketch.runtime.threads import cores
 
 SETS = ("numpy", "portable", "avx2", "avx512")

@@ -13,8 +13,10 @@ from jaxtyping import Array
 
 from lsketch.core.checks import is_traced
 from lsketch.core.matrices import (
+    ALIGNMENT,
     HostMatrix,
     Matrix,
+    aligned_empty,
     as_matrix,
     check_matrices,
     each_item,
@@ -22,7 +24,6 @@ from lsketch.core.matrices import (
     to_host,
     working_dtype,
 )
-from lsketch.core.memory import ALIGNMENT, aligned_empty
 from lsketch.learn.options import terminal_bar
 
 

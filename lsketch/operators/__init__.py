@@ -84,8 +84,3 @@ def on_kernels(a: Any) -> Operator:
     if type(operator) is Dense and operator.may_copy and kernels.in_use() != "numpy":
         return OnKernels(operator.source, operator.dtype)
     return operator
-
-
-def in_place(a: Any) -> Operator:  # STUB
-    """Like `on_host`, but a dense matrix is never copied as a whole."""
-    return on_host(a, may_copy=False)

@@ -12,8 +12,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from lsketch.backend.arrays import adjoint, frobenius_norm
-from lsketch.core.matrices import double_dtype
-from lsketch.core.memory import is_column_major
+from lsketch.core.matrices import double_dtype, is_column_major
 from lsketch.operators.base import STATIC, Centering, Operator, add_up, norm_from_energies
 from lsketch.operators.sparse import strip_of
 from lsketch.operators.thin_product import thin_product

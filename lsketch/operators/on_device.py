@@ -17,8 +17,14 @@ from numpy.typing import DTypeLike
 from lsketch.backend.arrays import abs2, matmul
 from lsketch.backend.on_jax import fori_loop
 from lsketch.core.checks import is_traced
-from lsketch.core.matrices import Matrix, is_scipy_sparse, minus_row, rough_mean
-from lsketch.core.memory import aligned_rows, is_column_major
+from lsketch.core.matrices import (
+    Matrix,
+    aligned_rows,
+    is_column_major,
+    is_scipy_sparse,
+    minus_row,
+    rough_mean,
+)
 from lsketch.operators.base import STATIC, Centering, Operator, check_concrete, register_with_jax
 from lsketch.operators.sparse import Sparse
 

@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from lsketch.core.memory import is_column_major
+from lsketch.core.matrices import is_column_major
 from lsketch.runtime.blas_threads import blas_kernels
 
 _KERNELS_WITH_NO_COPY = ("SkylakeX", "Cooperlake", "SapphireRapids")

@@ -181,9 +181,6 @@ def as_operator(sketch: Sketch, a: Matrix | Operator) -> Operator:
     return on_device(a, working_dtype(sketch.dtype, a.dtype))
 
 
-as_operand = as_operator  # STUB
-
-
 def check_height(sketch: Sketch, a: Matrix | Operator) -> None:
     """Refuses a matrix whose number of rows is not the n of `sketch`."""
     n = sketch.shape[1]

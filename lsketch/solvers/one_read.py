@@ -13,8 +13,14 @@ import numpy as np
 import scipy.sparse
 
 from lsketch.core.checks import is_traced
-from lsketch.core.matrices import as_dense, as_real, is_dask, largest_magnitude, to_host
-from lsketch.core.memory import is_column_major
+from lsketch.core.matrices import (
+    as_dense,
+    as_real,
+    is_column_major,
+    is_dask,
+    largest_magnitude,
+    to_host,
+)
 from lsketch.runtime.tasks import Parcel, compute, in_a_tree, spans, task
 from lsketch.sketches.base import HostSketch
 

@@ -17,6 +17,7 @@ from jax.experimental.sparse import BCOO
 from lsketch.core.checks import is_traced
 from lsketch.core.matrices import (
     Matrix,
+    aligned_empty,
     as_dense,
     as_real,
     check_known_shape,
@@ -24,7 +25,6 @@ from lsketch.core.matrices import (
     to_host,
     unwrap_dask,
 )
-from lsketch.core.memory import aligned_empty
 
 # A dense chunk has about this many entries, within the two limits on its rows.
 _ENTRIES_PER_CHUNK = 2**20

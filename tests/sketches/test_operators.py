@@ -9,7 +9,7 @@ import scipy.sparse
 from jax.experimental.sparse import BCOO
 
 from lsketch import DenseSketch, Sketch, SparseSketch, count_sketch, stack
-from lsketch.core.memory import aligned_empty
+from lsketch.core.matrices import aligned_empty
 from lsketch.sketches import RowSample
 from lsketch.sketches.sparse import _suits_scipy
 from tests.reference import FORMS, dense, normal

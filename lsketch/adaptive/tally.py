@@ -1,4 +1,0 @@
-# STUB: lsketch.adaptive.tally -> lsketch.adaptive.chains
-"""Stub."""
-
-from lsketch.adaptive.chains import *  # noqa: F403

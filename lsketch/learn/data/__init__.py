@@ -1,2 +1,0 @@
-# STUB: lsketch.learn.data -> lsketch.learn
-"""Moved."""

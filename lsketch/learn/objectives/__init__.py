@@ -1,2 +1,0 @@
-# STUB: lsketch.learn.objectives -> lsketch.learn
-"""Moved."""

@@ -1,2 +1,0 @@
-# STUB: lsketch.learn.placement -> lsketch.learn
-"""Moved."""

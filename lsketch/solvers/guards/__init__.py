@@ -1,1 +1,0 @@
-"""Guarantees for a learned sketch: from a random sketch beside it, or proven for one matrix."""

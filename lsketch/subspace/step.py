@@ -1,4 +1,0 @@
-# STUB: lsketch.subspace.step -> lsketch.subspace.iteration
-"""Stub."""
-
-from lsketch.subspace.iteration import *  # noqa: F403
