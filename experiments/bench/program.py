@@ -25,6 +25,7 @@ from experiments.bench.one_matrix import (
     compare_streams,
     stream_growth,
 )
+from experiments.bench.regression import compare_lstsq
 from experiments.bench.solve import compare_solves
 from experiments.bench.tolerance import measure_excesses, video_paths
 from experiments.bench.two_sided import compare_one_read
@@ -51,6 +52,7 @@ PARTS = (
     "apply",
     "solve",
     "least_squares",
+    "lstsq",
     "stream",
     "l1",
     "estimators",
@@ -73,7 +75,7 @@ class Inputs:
     Attributes:
         data: The folder with the data sets that no installed package provides.
         many_frames: How many enlarged frames the part `learn` reads from a file.
-        tall: The shape of the matrix in `apply` and `least_squares`.
+        tall: The shape of the matrix in `apply`, `least_squares` and `lstsq`.
         streams: The shapes of the matrices in `stream`.
         l1: The `data` section of a config, which names the matrix in `l1`.
         times_the_memory: The size of the data in `dask` and `stack`, as a multiple of the memory
@@ -195,6 +197,9 @@ def run(
         report(_Results(compare_one_read(config, few_rounds)))
     if "least_squares" in parts:
         report(_Results([compare_least_squares(inputs.tall, few_rounds)]))
+    if "lstsq" in parts:
+        for rows in compare_lstsq(inputs.tall, few_rounds):
+            report(_Results(rows))
     if "stream" in parts:
         rows = [compare_streams(shape, few_rounds) for shape in inputs.streams]
         report(_Results(rows, stream_growth=stream_growth(inputs.streams[0])))

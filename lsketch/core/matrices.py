@@ -100,7 +100,7 @@ def as_numbers(a: Any, name: str) -> Matrix:
     if is_linear_operator(a):
         raise TypeError(
             f"{name} is a LinearOperator, but its entries are needed here: pass an array. Only "
-            "svd, low_rank, low_rank_each, least_squares and sketch @ a take an operator."
+            "svd, low_rank, low_rank_each, lstsq, least_squares and sketch @ a take an operator."
         )
     if is_instance(a, "jax.experimental.sparse", "BCSR"):
         a = a.to_bcoo()

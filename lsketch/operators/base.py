@@ -177,6 +177,10 @@ class Operator(abc.ABC):
         for start in range(0, d, step):
             yield self.times(np.eye(d, min(step, d - start), -start, self.dtype))
 
+    def to_array(self) -> Inexact[np.ndarray, "n d"]:
+        """The entries of a matrix on the host, as a dense array that must not be changed."""
+        return np.hstack([*self.column_blocks()])
+
     def norm(self) -> float | None:
         """The Frobenius norm of a matrix on the host, or None if the entries are not at hand."""
         return None

@@ -144,6 +144,10 @@ class Dense(Operator):
             self, self.dtype, self._minus(origin, self.dtype), origin.astype(float)
         )
 
+    def to_array(self) -> Inexact[np.ndarray, "n d"]:
+        """The entries, with no copy if they are of the `dtype`."""
+        return self._tile(ALL, ALL)
+
     def norm(self) -> float:
         """The Frobenius norm."""
         a = self.T if is_column_major(self.source) else self

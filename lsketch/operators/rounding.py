@@ -64,22 +64,22 @@ def reaches_rounding(s: Any) -> bool:
     return bool(s[-1] < _NEAR_ROUNDING * s[0])
 
 
-def check_fit(a: Any, b: Any, x: Any) -> None:
-    """Warns if the cast has spoiled the solution x of a least-squares problem.
+def check_fit(a: Any, b: Any, x: Any) -> bool:
+    """Whether the cast has spoiled the solution x of a least-squares problem. If so, it warns.
 
     That is so if the rounding is comparable to the residual, and also changes by 1% or more a
     coefficient that explains more of `b` than the residual.
     """
     if not (is_narrowed(a, x) or is_narrowed(b, x)) or is_traced(a, b):
-        return
+        return False
     if isinstance(a, Linear):
         if a.shape[1] > _FEW_COLUMNS:
-            return
+            return False
         a = a.uncast_times(np.eye(a.shape[1]))
     a, b = to_host(a), as_columns(to_host(b))
     d = a.shape[1]
     if d > _FEW_COLUMNS and not (_has_large_mean(a) or _has_large_mean(b)):
-        return  # the full check would take longer than the solve
+        return False  # the full check would take longer than the solve
     rows = 8 * d + 100  # a sketch of this size keeps the solution roughly, in float64
     left, right = _sketched(a, rows), _sketched(b, rows)
     norms = np.hypot.reduce(left, axis=0, initial=0)
@@ -93,8 +93,10 @@ def check_fit(a: Any, b: Any, x: Any) -> None:
     explained = np.abs(best) / np.maximum(np.linalg.norm(inverse, axis=1), 1)[:, None]
     matters = explained > np.maximum(4 * residual, 100 * _DOUBLE_NOISE * size)
     is_inaccurate = (matters & (_EPS * size > explained / 100)).any(axis=0)
-    if (is_inaccurate & (_EPS * size > residual / 10)).any():
+    is_spoiled = bool((is_inaccurate & (_EPS * size > residual / 10)).any())
+    if is_spoiled:
         warn("the fit depends on the digits that were lost")
+    return is_spoiled
 
 
 def check_spread(a: Any, result: Any) -> None:

@@ -147,6 +147,10 @@ class Sparse(Operator):
         a = self.source.astype(np.promote_types(self.dtype, np.float64), copy=False)
         return (a.conj(copy=False).T @ a).toarray()
 
+    def to_array(self) -> Inexact[np.ndarray, "n d"]:
+        """The entries, with the zeros."""
+        return self.source.toarray()
+
     def norm(self) -> float:
         """The Frobenius norm."""
         data = self.source.data

@@ -116,17 +116,15 @@ def check_result(
         raise out_of_range(name, magnitude, limits.dtype)
 
 
-def check_solution(result: Array, sketches: Any, a: Any, b: Matrix | None = None) -> None:
+def check_solution(result: Array, sketches: Any, a: Any, b: Matrix | None = None) -> bool:
     """Raises an error that names the cause, if the `result` of a regression is not finite.
 
-    Given `b`, it also warns if the cast to float32 has destroyed the fit.
+    Given `b`, it also warns if the cast to float32 has spoiled the fit, and returns whether it has.
     """
     if is_traced(result):
-        return
+        return False
     if np.isfinite(result).all():
-        if b is not None:
-            check_fit(as_real_or_operator(a, "a"), as_real(b, "b"), result)
-        return
+        return b is not None and check_fit(as_real_or_operator(a, "a"), as_real(b, "b"), result)
     data = {"a": a} if b is None else {"a": a, "b": b}
     sizes = [
         f"{largest_magnitude(as_real(x, name), name):.1e} in {name}"

@@ -7,5 +7,5 @@ sketch only for a preconditioner: a (d, d) matrix R for which `A R` is nearly or
 
 `conjugate_gradients.py` reaches LAPACK's accuracy, in NumPy or in JAX. It serves `lstsq.py`, which
 chooses its own preconditioner and never imports JAX, and `least_squares.py`, which takes a sketch.
-In NumPy, both multiply by `tall_products.py`.
+In NumPy, both multiply by `operators/tall.py`.
 """

@@ -142,8 +142,8 @@ def preconditioned_descent(
     result = _solve(sketch, operator, dense_target(b, dtype), step_size, tolerance, steps)
     # A fixed step may diverge on finite data, so then only the start must be finite.
     must_be_finite = result.history if step_size is None else result.history[0]
-    check_solution(must_be_finite, sketch, a, b)
-    return confirmed(result, a, b)
+    is_spoiled = check_solution(must_be_finite, sketch, a, b)
+    return confirmed(result, a, b, is_spoiled)
 
 
 @jax.jit(static_argnames="steps")

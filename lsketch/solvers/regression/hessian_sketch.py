@@ -167,8 +167,8 @@ def ihs(
     )
     # A fixed step may diverge on finite data, so then only the start must be finite.
     must_be_finite = result.history if line_search else result.history[0]
-    check_solution(must_be_finite, given, a, b)
-    return confirmed(result, a, b)
+    is_spoiled = check_solution(must_be_finite, given, a, b)
+    return confirmed(result, a, b, is_spoiled)
 
 
 def _sources(

@@ -90,8 +90,8 @@ def least_squares(
             problem = regression_on_host(a, b, dtype)
             given, reference = by_sketch(problem, host_matrix(sketch)), by_reference(problem, 0)
             result = to_jax(_solve(problem, given, reference, float(tolerance), steps, b.shape))
-    check_solution(result.history, sketch, a, b)
-    return confirmed(result, a, b)
+    is_spoiled = check_solution(result.history, sketch, a, b)
+    return confirmed(result, a, b, is_spoiled)
 
 
 @jit_if_traceable("steps")

@@ -32,6 +32,7 @@ from lsketch.operators import as_solvable, on_host
 from lsketch.operators.base import Operator
 from lsketch.operators.dense import spans
 from lsketch.operators.sparse import as_csc
+from lsketch.operators.tall import for_regression
 from lsketch.runtime.blas_threads import one_blas_thread
 from lsketch.runtime.threads import over_pieces
 from lsketch.solvers.regression.conjugate_gradients import (
@@ -49,7 +50,6 @@ from lsketch.solvers.regression.conjugate_gradients import (
     refine_by_both,
     waypoint_at,
 )
-from lsketch.solvers.regression.tall_products import for_regression
 
 if TYPE_CHECKING:
     from jaxtyping import Float, Inexact
@@ -188,7 +188,7 @@ def preconditioner_by(route: LstsqRoute, problem: Regression, seed: int) -> Prec
     if route == "gram":
         return _by_gram(problem)
     if route == "lapack":
-        return _by_wide_svd(problem) if n < d else _by_qr(problem, _as_array(problem.a), problem.b)
+        return _by_wide_svd(problem) if n < d else _by_qr(problem, problem.a.to_array(), problem.b)
     if route == "count_sketch":
         return by_sketch(problem, _random_sketch(seed, _sketch_size(n, d), n, nonzeros=1))
     return by_reference(problem, seed)
@@ -199,7 +199,7 @@ def by_reference(problem: Regression, seed: int) -> Preconditioner:
     n, d = problem.a.shape
     size = max(REFERENCE_ROWS_PER_COLUMN * d, LEAST_ROWS)
     if n <= size:
-        return _by_qr(problem, _as_array(problem.a), problem.b)
+        return _by_qr(problem, problem.a.to_array(), problem.b)
     return by_sketch(problem, _random_sketch(seed, size, n, _NONZEROS))
 
 
@@ -270,7 +270,7 @@ def _by_gram(problem: Regression) -> Preconditioner | None:
 def _by_wide_svd(problem: Regression) -> Preconditioner:
     """The preconditioner on the row space of a wide A, which holds the shortest solution."""
     a, b, damping = problem
-    u, s, vt = on_numpy.guarded_svd(_as_array(a).astype(double_dtype(b.dtype)))
+    u, s, vt = on_numpy.guarded_svd(a.to_array().astype(double_dtype(b.dtype)))
     values = np.where(s > rank_cutoff(epsilon(b)) * s[0], np.hypot(s, damping), s)
     scale = values[0] or 1.0
     coordinates = np.where(values > 0, s / values, 0)[:, None] * (adjoint(u) @ b)
@@ -329,7 +329,7 @@ def _looks_ill_conditioned(problem: Regression) -> bool:
     stride = n // (_SAMPLED_ROWS_PER_COLUMN * d + 100)
     if not _is_dense(a) or stride < 4 or rank_cutoff(epsilon(problem.b)) > _GRAM_RANGE:
         return False
-    rows = a.source[::stride]
+    rows = a.to_array()[::stride]
     gram = stride * (adjoint(rows) @ rows) + np.square(problem.damping) * np.eye(d)
     # A column that is zero in the sample, such as a rare indicator, says nothing.
     gram += np.diag(np.where(gram.diagonal() == 0, 1, -(_GRAM_RANGE**2) * gram.diagonal()))
@@ -350,8 +350,8 @@ def _solve_at_any_scale(problem: Regression, given: HostSketch | None, seed: int
     problem = problem._replace(b=_times_two_to(-exponents, b))
     result = solve(problem, choose_routes(problem, given is not None), given, seed)
     # A NaN in A spreads to the result, so A is read again only to explain a failure.
-    if not result.converged and a.entries() is not None:
-        size = max(largest_magnitude(a.source, "a"), damping)
+    if not result.converged and (entries := a.entries()) is not None:
+        size = max(largest_magnitude(entries, "a"), damping)
         if size and not limits.tiny**0.25 < size < limits.max**0.25:
             shift = min(-math.frexp(size)[1], limits.maxexp - 1)
             scaled = dataclasses.replace(a, source=a.source * 2.0**shift)
@@ -408,10 +408,6 @@ def _checked_sketch(sketch: Sketch, a: Any) -> HostSketch:
 
 
 def _is_dense(a: Operator) -> bool:
-    """Whether all entries of A lie in memory, as the array `a.source`."""
+    """Whether all entries of A lie in memory."""
     entries = a.entries()
     return entries is not None and entries.ndim == 2
-
-
-def _as_array(a: Operator) -> Inexact[np.ndarray, "n d"]:
-    return np.hstack([*a.column_blocks()]) if a.entries() is None else as_dense(a.source)

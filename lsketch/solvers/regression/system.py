@@ -101,15 +101,18 @@ def finish(
     )
 
 
-def confirmed(solution: Solution, a: Matrix | Operator, b: Matrix) -> Solution:
+def confirmed(
+    solution: Solution, a: Matrix | Operator, b: Matrix, is_spoiled: bool = False
+) -> Solution:
     """The solution, which has not converged if the cast to float32 may have lost the true one.
 
     A solver sees only the rounded data, in which a weak direction of A may have vanished.
+    `is_spoiled` is the finding of `check_solution`, which also notices lost digits of b.
     """
     is_rounded = is_narrowed(a, solution.x) and not is_traced(solution, b)
-    if is_rounded and solution.converged and not survives_float32(a, b, np.asarray(solution.x)):
-        return solution._replace(converged=jnp.bool_(False))
-    return solution
+    if is_rounded and solution.converged and not is_spoiled:
+        is_spoiled = not survives_float32(a, b, np.asarray(solution.x))
+    return solution._replace(converged=jnp.bool_(False)) if is_spoiled else solution
 
 
 def check_system(a: Any, b: Any) -> tuple[Matrix | Operator, Matrix]:
