@@ -30,7 +30,8 @@ _LEAST_GRAM_ROWS = 512  # with fewer, adding up the Gram matrices takes as long 
 _LONG_SUM = 16  # with this many times more columns than rows, threads share out the columns
 _LONGEST_QUICK_SUM = 2**14  # rows that BLAS adds up in float32 with little more than one rounding
 _LONG_ROW = 1024
-_ROWS_PER_PARTIAL_SUM = 4  # of A, for each row of S; with fewer, adding up the sums costs too much
+# Each piece of `S A` has a partial sum. It pays if the piece has this many rows for each row of S.
+_ROWS_FOR_TWO_SUMS, _ROWS_FOR_MORE_SUMS = 4, 64
 _NARROW_SKETCH = 64  # up to this many rows, a sketch of a column-major matrix is made dense
 _SAMPLED_ENTRIES = 2**14
 _LEAST_SAMPLED_ROWS = 4
@@ -111,7 +112,9 @@ class Dense(Operator):
             return sketch @ a if is_whole else strip_of(sketch, rows.start, rows.stop) @ a[rows]
 
         if a.flags.c_contiguous:
-            most = len(a) // (_ROWS_PER_PARTIAL_SUM * size)
+            rows_per_bucket = len(a) // size
+            most = min(rows_per_bucket // _ROWS_FOR_TWO_SUMS, 2)
+            most = max(most, min(rows_per_bucket // _ROWS_FOR_MORE_SUMS, 8))
             return add_up(over_pieces(by_rows, len(a), a.nbytes, most))
 
         def by_tiles(columns: slice) -> np.ndarray:  # SciPy would make all of A row-major at once

@@ -137,8 +137,8 @@ class Sparse(Operator):
         """`S A`."""
         if isinstance(sketch, np.ndarray):
             return super().sketched_by(sketch)
-        counts = np.diff(sketch.indptr)
-        if self.source.format == "csr" and counts.min() == counts.max() > 0:
+        has_even_columns = 0 < sketch.nnz == int(np.diff(sketch.indptr).max()) * self.shape[0]
+        if self.source.format == "csr" and has_even_columns:
             return _scattered(sketch, self.source).astype(self.dtype, copy=False)
         return (sketch.tocsr() @ self.source).toarray().astype(self.dtype, copy=False)
 

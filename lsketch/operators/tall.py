@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 
 _SHORT_SUM = 64  # rows that BLAS adds up
 _STRIP_ENTRIES = 2**17
+_CACHED_TILES = 4  # so many of the usual tiles still stay in the last cache, and save calls
 _TALL_TILE = 4096  # rows of a tile that need not stay in the cache
 
 
@@ -54,10 +55,16 @@ class _TallDense(Dense):
     def normal_times(self, x: Inexact[Array, "d m"], keeps_image: bool) -> NormalProduct:
         """`A' A x`. A tile is still in the cache for its second product."""
         a, d = self.source, self.shape[1]
-        # Short tiles of a column-major matrix would be read in scattered bits.
-        height = tile_height(d) if a.flags.c_contiguous else tile_height(d, _TALL_TILE)
-        product = self._sum_over_tiles(lambda rows: adjoint(a[rows] @ x) @ a[rows], height)
-        return _unscaled(adjoint(product))
+        multiply: Any
+        if a.flags.c_contiguous:  # Unlike `matmul`, `dot` releases the GIL for a small result too.
+            multiply, height = np.dot, _CACHED_TILES * tile_height(d)
+        else:  # `dot` would copy these tiles, and short ones would be read in scattered bits.
+            multiply, height = np.matmul, tile_height(d, _TALL_TILE)
+
+        def of_tile(rows: slice) -> np.ndarray:
+            return multiply(adjoint(multiply(a[rows], x)), a[rows])
+
+        return _unscaled(adjoint(self._sum_over_tiles(of_tile, height)))
 
     def _sum_over_tiles(self, term: Callable[[slice], Any], height: int) -> Any:
         n = self.shape[0]

@@ -195,10 +195,11 @@ def refine_by_both(
     """
     backend = backend_of(problem.b)
     xp, is_usable = backend.xp, given.is_kept.all() & reference.is_kept.all()
-    guess = xp.where(is_usable, given.guess, 0)
+    guessed = waypoint_at(problem, xp.where(is_usable, given.guess, 0))
     # A poor sketch can give a huge x, whose rounding error would stay in the result.
-    is_worse = _norms(problem.b - problem.a.times(guess)) > _norms(problem.b)
-    start = waypoint_at(problem, xp.where(is_worse[None, :], 0, guess))
+    is_worse = guessed.residual_norms > _norms(problem.b)
+    x = xp.where(is_worse[None, :], 0, guessed.x)
+    start = backend.cond(is_worse.any(), lambda: waypoint_at(problem, x), lambda: guessed)
     start = start._replace(history=xp.full(steps + 1, (start.residual_norms**2).sum() / 2))
 
     def take_turn(turn: Array, state: tuple[Waypoint, Array]) -> tuple[Waypoint, Array]:
