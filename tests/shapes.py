@@ -73,6 +73,8 @@ def _fits(value, annotation):
         return all(_fits(item, parts[0]) for item in value)
     if origin is not None or annotation is typing.Any:
         return True
+    if getattr(value, "dtype", None) == [("float0", "V")]:  # the gradient of an integer array
+        return True
     if issubclass(annotation, jaxtyping.AbstractArray):
         return isinstance(np.asarray(value) if isinstance(value, np.generic) else value, annotation)
     return isinstance(value, int | float if annotation is float else annotation)

@@ -11,7 +11,7 @@ import pytest
 
 import lsketch
 from lsketch import stream
-from lsketch.backend import lapack
+from lsketch.backend import on_jax
 from lsketch.runtime import compiling
 from lsketch.stream.interface import METHODS
 from tests.conventions import EAGER, KEY, STACK, STATE, TRACEABLE
@@ -94,7 +94,7 @@ def test_an_unknown_compiler_option_costs_only_itself():
 
 def test_the_guard_against_the_deadlock_follows_the_platform(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    batched = jax.jit(jax.vmap(lapack.unbatched_on_cpu(lambda a: jax.numpy.linalg.qr(a)[0])))
+    batched = jax.jit(jax.vmap(on_jax.unbatched_on_cpu(lambda a: jax.numpy.linalg.qr(a)[0])))
     texts = {
         x: jax.export.export(batched, platforms=[x])(STACK).mlir_module() for x in ("cpu", "cuda")
     }

@@ -66,6 +66,8 @@ def run_protocol(key: PRNGKeyArray, parts: Sequence[Matrix], **options: Any) -> 
     n and d are our d and n. It departs from the print in these ways:
 
     - The coordinator sends only the key of the sketch S, from which each server draws S.
+    - By default k-CSS_{p,2} is greedy, which the paper has only for p = 1. Its Theorem 6 is for
+      `method="regular"`. Either way, columns that dwarf the rest are scaled down first.
     - The coordinator improves its choice by swaps, unless `swaps=False`.
     - The last step, the right factor V, is left to `lp_regression`.
 
@@ -92,7 +94,8 @@ def server_step(
 ) -> Coreset:
     """Server i in Algorithm 1: draws S, and returns a coreset of `S A_i`, with t = `size` columns.
 
-    `part` is A_i, which begins at column `start` of A. All servers get the same key.
+    `part` is A_i, which begins at column `start` of A. All servers get the same key. In the result,
+    `columns` is `A_i D_i`, `weights` is the diagonal of W_i, and `sketched` is `S A_i D_i W_i`.
     """
     rows = options.sketch_size or _ROWS_PER_PICK * options.count
     sketch = p_stable_sketch(jax.random.fold_in(key, _SKETCHING), rows, part.shape[0], p=options.p)
@@ -112,11 +115,11 @@ def coordinator_step(
     """
     p = options.p
     stacked = join_coresets(coresets)
-    is_sent = stacked.indices >= 0
+    is_sent = stacked.indices >= 0  # A coreset's unused slots have the index -1.
     count = check_column_count(options.count, _count_distinct(stacked))
     weighted = stacked.columns * stacked.weights[None, :]
     factors = _narrow_gaps(np.asarray(lp_norms(weighted, p)))[None, :]
-    sat = stacked.sketched * factors
+    sat = stacked.sketched * factors  # These are weighted already.
     sat *= reciprocal(jnp.abs(sat).max())
     with one_blas_thread():
         if options.method == "regular":
@@ -140,7 +143,7 @@ def select_from_stream(key: PRNGKeyArray, blocks: Iterable[Matrix], **options: A
     [the paper on distributed column selection](https://openreview.net/forum?id=n1wPkibo2R).
     It departs from the print in these ways:
 
-    - A leaf of the tree is a block of columns, and not a single one.
+    - A leaf of the tree is a coreset of a block of columns, where the print has one column.
     - The coresets that are left at the end are merged too, so any number of blocks will do.
     - The last step is that of `run_protocol`. The print has `method="regular", swaps=False`.
 

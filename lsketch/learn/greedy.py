@@ -32,7 +32,7 @@ class _Draft(struct.PyTreeNode):
 
     positions: Int[Array, "s n"]
     values: Float[Array, "s n"]
-    buckets: Float[Array, "count size width"] | None
+    sums: Float[Array, "count size width"] | None
     """The bucket sums `sketch @ rows` of each matrix, which only the closed form needs."""
     size: int = struct.field(pytree_node=False)
 
@@ -64,11 +64,15 @@ def place_greedily(
     this for the steps from `start` to `stop`, to report the mean loss in between.
 
     The loop is the printed one for the rows in their own order, the weights 1 and -1, one layer,
-    and no seed rows. Otherwise it departs from the print:
+    no seed rows, and a scorer `ByEvaluation`. Otherwise it departs from the print:
 
+    - `InClosedForm` may score another objective: for low rank, an upper bound on the loss.
     - The rows come in any `order`, and the values from any `weights`.
     - Each further layer is another pass, which adds another non-zero to every column.
     - The first `seed_rows` rows each get a bucket of their own, with the value one.
+
+    Line 3 always takes the first move whose gain is within about `sqrt(eps)` of the best, and the
+    result has the values beside the positions of line 6.
     """
 
     def place(step: Array, draft: _Draft) -> _Draft:
@@ -83,9 +87,10 @@ def place_greedily(
 
         # Line 4: add that non-zero to the sketch.
         draft = draft.put(layer, row, bucket, weight)
-        if draft.buckets is None:
+        if draft.sums is None:
             return draft
-        return draft.replace(buckets=draft.buckets.at[:, bucket].add(weight * data.rows[:, row]))
+        # The closed form, which is not in the print, needs S A kept up to date.
+        return draft.replace(sums=draft.sums.at[:, bucket].add(weight * data.rows[:, row]))
 
     draft = lax.fori_loop(start, stop, place, draft)  # line 2
     return draft, scorer.mean_loss(data, draft)
@@ -140,10 +145,10 @@ class InClosedForm:
         return self._fits(data, draft).loss.mean()
 
     def _fits(self, data: Any, draft: _Draft) -> Any:
-        assert draft.buckets is not None
+        assert draft.sums is not None
         count = len(data.rows)
         targets = self.objective.targets(data, jnp.arange(count), jnp.ones(count, data.rows.dtype))
-        return jax.vmap(self.objective.fit)(draft.buckets, targets)
+        return jax.vmap(self.objective.fit)(draft.sums, targets)
 
 
 def _best_move(
@@ -220,7 +225,8 @@ def greedy_low_rank(
     """`greedy_placement` for `bound_loss` at `rank`, with all candidates scored in closed form.
 
     With the rows in order of falling norm, it gives the heavy rows of spiked and Zipfian matrices
-    buckets of their own, and beats a random sketch by a constant factor: Theorem 4.5 of
+    buckets of their own. For the exact loss on one such matrix, and `size == rank`, that beats a
+    random sketch by a constant factor: Theorem 4.5 of
     [A Framework for Learned CountSketch](https://openreview.net/forum?id=RDiiCiIH3_B).
 
     Args:

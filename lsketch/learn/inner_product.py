@@ -29,14 +29,17 @@ def place_by_inner_product(
 ) -> SparseSketch:
     """Algorithm 4 of Li et al.: each row joins the sampled row that it is most nearly parallel to.
 
-    The paper's m is `size`, the sampled rows C are `a[centres]`, p is `buckets`, and v is `signs`.
-    `sampling` and `grouping` give the ablations of its Table A.2, and are "ridge" and
-    "inner_product" for the printed algorithm. It departs from the print in four ways:
+    `a` is the mean of the training matrices, and `rank` sets the ridge of line 2. The paper's m is
+    `size`, the sampled rows C are `a[centres]`, and p is `buckets`. `sampling` and `grouping` give
+    the ablations of its Table A.2, and are "ridge" and "inner_product" for the printed algorithm.
+    It departs from the print in four ways:
 
     - The centres are distinct, and each stays in its own bucket.
-    - Line 4 takes the least distance between unit vectors, which is the largest inner product.
-    - Line 10 is a power iteration from the signs, and its vector has a root mean square of one.
-    - A row of zeros gets a random bucket and sign, so that the sketch still sees it in later data.
+    - For line 4 it takes the least distance between unit vectors, which is the same choice.
+    - For line 10 it runs power iterations from the signs, and scales the vector to a root mean
+      square of one.
+    - A row that is zero to rounding, beside the longest, gets a random bucket and sign. So the
+      sketch still sees it in later data.
     """
     centre_key, random_key = jax.random.split(key)
     height = len(a)
@@ -53,10 +56,13 @@ def place_by_inner_product(
     if grouping == "random":
         buckets = random.positions[0] % len(centres)
     buckets = buckets.at[centres].set(jnp.arange(len(centres), dtype=buckets.dtype))
-    s1 = SparseSketch(buckets[None], signs[buckets, jnp.arange(height)][None], size)
+    v = signs[buckets, jnp.arange(height)]
+    s1 = SparseSketch(buckets[None], v[None], size)
 
     # Lines 7 to 12: a bucket's values are the top left singular vector of its rows.
     s1 = _with_top_singular_vectors(s1, a)
+
+    # Not in the print: rows of zeros keep their place in a random CountSketch.
     is_nonzero = norms[None, :] > jnp.finfo(a.dtype).eps * norms.max()
     positions = jnp.where(is_nonzero, s1.positions, random.positions)
     s1 = SparseSketch(positions, jnp.where(is_nonzero, s1.values, random.values), size)
@@ -132,8 +138,8 @@ def inner_product_placement(
         grouping: Places the other rows by "inner_product", or at "random". With "none" they are
             left out, and the result is S2, which only picks the centres.
         stacked: Whether to return `[S1; S2]`. With a size of order `k log k + k / epsilon`, its
-            error is within a factor of 1 + epsilon of the best on matrices with similar ridge
-            leverage scores (the paper's Theorem 5.1).
+            squared error is within a factor of 1 + epsilon of the best, with a probability of about
+            0.9, on matrices with similar ridge leverage scores (the paper's Theorem 5.1).
 
     Returns:
         A sketch of shape (size, n), or (2 * size, n) if stacked.

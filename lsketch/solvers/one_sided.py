@@ -38,12 +38,16 @@ def sketch_and_project(sketch: Sketch | HostSketch, a: Operator, rank: int) -> F
 
     The paper takes V from an SVD of `S A`. Any basis gives the same result, so a faster one is
     used. It has a fixed width: `in_span` is zero for its vectors beyond the rank of `S A`.
+
+    For a matrix in NumPy, a compiled kernel may take both steps. If the matrix is of bytes, it
+    rounds V to bytes too, which may add 0.02% to the error.
     """
-    rows = adjoint(a.sketched_by(sketch))
-    if fused := a.fused_projection(rows, rank, None, _ROUNDING_ALLOWANCE):
-        return fused.u, fused.s, fused.vt  # A compiled kernel has taken both steps in one call.
-    backend = backend_of(rows)
-    v, in_span = backend.column_basis(rows)
+    sa_t = adjoint(a.sketched_by(sketch))  # Its columns are the rows of S A.
+    if fused := a.fused_projection(sa_t, rank, probes=None, allowance=_ROUNDING_ALLOWANCE):
+        return fused.u, fused.s, fused.vt
+    backend = backend_of(sa_t)
+    v, in_span = backend.column_basis(sa_t)  # line 1
+    # Line 2: `[A V]_k` is `u diag(s) rotation`, so vt is `rotation V'`.
     u, s, rotation = backend.truncated_svd(a.times(v) * in_span[None, :], rank)
     return u, s, matmul(rotation, adjoint(v))
 
@@ -63,7 +67,7 @@ def refine_and_project(
     probes: Inexact[Array, "d probes"] | None,
     options: LowRankOptions,
 ) -> tuple[Factors, Estimate | None]:
-    """`sketch_and_project` with the options that go beyond the paper, but for `center`.
+    """`sketch_and_project` with the options that go beyond the paper. The caller centres A.
 
     Between its two steps, V is cut down to its top directions, and improved by power iterations.
     With `probes`, the second step also gives an `Estimate`.

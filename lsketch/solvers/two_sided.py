@@ -44,30 +44,33 @@ def fit_between_sketches(
     va: Float[Array, "inner d"],
     rank: int,
 ) -> tuple[Basis, Float[Array, "_ _"], Basis]:
-    """The approximation `A R' Z S A` of rank k, from the products `A R'`, `S A` and `V A`.
+    """The approximation `A R^T Z S A` of rank k, from the products `A R^T`, `S A` and `V A`.
 
     This is Algorithm 2 of [Li et al. (2023)](https://arxiv.org/abs/2306.06611), with k the `rank`,
     and S, R, V and W the `parts` of the `sketches`. `[X]_k` is X truncated to rank k.
 
-    1. Factor `V A R' = U_C T_C` and `W A' S' = U_D T_D`, with U_C and U_D orthonormal.
-    2. With `G = V A W'`, truncate `U_C' G U_D` to rank k.
-    3. Then `Z = T_C^+ [U_C' G U_D]_k (T_D^+)'`. These are the paper's lines 3 and 4.
+    1. Factor `V A R^T = U_C T_C` and `W A^T S^T = U_D T_D`, with U_C and U_D orthonormal. Each T
+       is the square root of a Gram matrix, and not triangular.
+    2. With `G = V A W^T`, truncate `U_C^T G U_D` to rank k.
+    3. Then `Z = T_C^+ [U_C^T G U_D]_k (T_D^+)^T`. This stands for lines 3 and 4, where the print
+       has T_C and T_D on the wrong factors. Pseudo-inverses replace its blocks of zeros.
 
-    Unlike the paper, it first replaces `A R'` and `(S A)'` by orthonormal bases. That changes Z but
-    not the approximation, and keeps T_C and T_D well conditioned whatever the spectrum of A.
+    Unlike the paper, it first replaces `A R^T` and `(S A)^T` by orthonormal bases, which keeps T_C
+    and T_D well conditioned whatever the spectrum of A. That changes Z, but not the approximation
+    as long as V and W keep the ranks of those two.
 
     Returns:
         Those bases, with Z between them: the approximation is
-        `columns.vectors @ z @ rows.vectors.T`.
+        `columns.vectors @ z @ rows.vectors.T`. `_as_svd` makes the factors of line 5 from them.
     """
     _, _, v, w = sketches.parts
     columns, rows = column_basis(ar), column_basis(sa.T)
-    u_c, inverse_t_c = _orthonormalised(v, columns)
+    u_c, inverse_t_c = _orthonormalised(v, columns)  # line 1
     u_d, inverse_t_d = _orthonormalised(w, rows)
-    u_c_g = w.apply(matmul(va.T, u_c)).T  # G itself is never formed.
+    u_c_g = w.apply(matmul(va.T, u_c)).T  # Line 2, in which G itself is never formed.
     left, s, right = guarded_svd(matmul(u_c_g, u_d))
     truncated = matmul(left[:, :rank] * s[None, :rank], right[:rank])
-    z = matmul(matmul(inverse_t_c, truncated), inverse_t_d.T)
+    z = matmul(matmul(inverse_t_c, truncated), inverse_t_d.T)  # lines 3 and 4
     return columns, z, rows
 
 

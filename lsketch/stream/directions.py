@@ -66,7 +66,8 @@ def insert_rows(state: AnyDirections, a: Float[Array, "n width"]) -> AnyDirectio
     """Algorithm 2.1, the generic FD: inserts the rows of A into B, and reduces B when it is full.
 
     The paper's B is `state.rows`, its l is `state.size`, and its Delta is `state.shrinkage ** 2`.
-    `_reduced` scales B and applies `exact_step`. It departs from the print in these ways:
+    `empty_directions` gives B = 0, `_reduced` makes `S' V^T` of B by `exact_step`, and
+    `Directions._read` returns B. It departs from the print in these ways:
 
     - A full B is reduced only when the next row arrives.
     - As many rows as fit are inserted at once.
@@ -85,7 +86,9 @@ def insert_rows(state: AnyDirections, a: Float[Array, "n width"]) -> AnyDirectio
 
     def insert(carry: tuple[Directions, Array]) -> tuple[Directions, Array]:
         state, taken = carry
+        # If B has no rows of zeros, reduce it.
         state = cond(state.filled == capacity, _reduced, lambda same: same, state)
+        # Insert the next rows of A into the rows of zeros.
         filled = jnp.minimum(state.filled + total - taken, capacity)
         is_new = (state.filled <= slots) & (slots < filled)
         next_rows = a[nonzero_rows[jnp.clip(slots - state.filled + taken, 0, len(a) - 1)]]
@@ -125,8 +128,10 @@ def reduce_rank_pfd(
     """Algorithm 3.1, ReduceRank-PFD, on the squares of S. Returns those of S', and delta.
 
     Delta is the energy of the first direction that is dropped, and is taken off the last `alpha l`
-    directions. FD has alpha = 1, and iSVD has alpha = 0. These drop one direction, while the fast
-    variants drop half of those that may shrink. Compensative FD differs from FD only in `_read`.
+    directions, which is `rule.shrinkable`. FD has alpha = 1, and iSVD has alpha = 0. These drop one
+    direction, so delta is the paper's `sigma_l^2`. The fast variants drop just over half of those
+    that may shrink, and take `sigma_t^2` with `t = l - alpha l / 2`. Compensative FD differs from
+    FD only in `_read`. "lazy_fd" is not in the paper: it takes off `cut`, which may be less.
     """
     xp = backend_of(squares).xp
     delta = cut = squares[rule.kept]
@@ -176,7 +181,7 @@ class Rule:
 
     @property
     def strength(self) -> int:
-        """The t for which a step removes at least t times delta; the error bound falls with it."""
+        """How many times delta a step removes at least; the error bound falls with it."""
         return math.ceil(self.shrinkable / 2) if self.method.startswith("fast") else self.shrinkable
 
     @property

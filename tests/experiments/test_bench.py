@@ -240,6 +240,17 @@ def test_the_sketchs_share_is_timed_also_where_the_engine_avoids_it(monkeypatch,
         assert excesses(frames[-1], call.result, 3).relative < 0.015
 
 
+def test_lstsq(run):
+    results = run("lstsq")
+    dense = figures(results, r"lstsq, error #, \d+ x \d+, condition # \| scipy.*error #")
+    assert dense[:, 1].tolist() == [1e4, 1e10, 1e4, 1e10]
+    for ours, condition, scipys in dense:
+        assert max(ours, scipys) < 1e-14 * condition * 10
+    sparse = figures(results, r"lstsq, error #, sparse .* \| lsmr.*error #")
+    assert sparse.shape == (2, 2)
+    assert sparse.max() < 1e-6
+
+
 def test_tolerance(run, monkeypatch):
     solve, inputs = lsketch.low_rank_each, []
 

@@ -85,7 +85,7 @@ def test_as_accurate_as_lapack(route, condition, residual):
         if route == "gram" and condition > 1e6:
             assert (result.converged, result.iterations) == (False, 0)
             return
-        assert backward_error(a, b, result.x) < 4 * EPS
+        assert backward_error(a, b, result.x) < 8 * EPS  # LAPACK's own depends on the BLAS
         norms = [np.linalg.norm(b - a @ each) for each in (result.x, peer)]
         assert norms[0] <= norms[1] + 8 * EPS * (np.linalg.norm(result.x) + residual)
         ours.append(error(result.x, x))

@@ -124,6 +124,14 @@ def test_a_solution_that_float32_loses_has_not_converged(solver, name):
     assert result.converged == survives
 
 
+@pytest.mark.parametrize("solver", ["least_squares", "descent", "ihs"])
+def test_a_right_side_whose_signal_float32_loses_has_not_converged(solver):
+    a = np.column_stack([np.ones(N), normal(0, N, D - 1)])
+    with pytest.warns(RuntimeWarning):
+        result = WITHOUT_X64[solver](sketch_of(), a, 1e9 + a @ normal(1, D))
+    assert not result.converged
+
+
 @on_both_backends
 @pytest.mark.parametrize("noise", [0, 1e-3, 1])
 def test_in_float32_x_is_right_or_has_not_converged(solve, noise):
