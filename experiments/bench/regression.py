@@ -4,7 +4,7 @@ Each problem has a known solution, against which every error is measured.
 """
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -25,20 +25,21 @@ _DRIVERS = ("gels", "gelsd", "gelsy", "gelss")
 _TRIAL_STEP = 4  # the driver is chosen on one row in this many
 _LSMR_TOLERANCES = (1e-10, 1e-12, 1e-13, 1e-14, 1e-15, 1e-16)
 _LSMR_SLACK = 10  # its error may be this many times ours
-_LSMR_STEPS = 20_000
+_LSMR_STEPS = 2000  # four times its default on the benchmark's matrix
 
 
 def compare_lstsq(shape: tuple[int, int], rounds: int) -> Iterator[list[Comparison]]:
     """Yields the rows for dense matrices of that shape, and of half the rows and 5 d columns.
 
-    Sparse matrices follow, with n rows and 5 d columns.
+    Sparse matrices follow, with n rows and 5 d columns. LSMR is so slow on the ill-conditioned one
+    that it gets one round.
     """
     n, d = shape
     for dense_shape in (shape, (n // 2, 5 * d)):
         for condition, target in _TARGETS.items():
             yield _compare_dense(dense_shape, condition, target, rounds)
     for condition in _SPARSE_CONDITIONS:
-        yield [_compare_sparse((n, 5 * d), condition, rounds)]
+        yield [_compare_sparse((n, 5 * d), condition, rounds if condition == 1 else 1)]
 
 
 def _compare_dense(
@@ -63,7 +64,7 @@ def _compare_dense(
     }
     seconds = first_and_later_seconds(tasks, rounds=rounds)
     ours, default, tuned = (float(first) for first, _ in seconds.values())
-    labels = [f"{name}, error {_error(task.function, a, x):.0e}" for name, task in tasks.items()]
+    labels = [f"{name}, error {_error(task.function(a), x):.0e}" for name, task in tasks.items()]
     case = f"{labels[0]}, {size_text(shape)}, condition {condition:.0e}"
     return [
         Comparison(case, ours, labels[1], default, target),
@@ -85,10 +86,12 @@ def _compare_sparse(shape: tuple[int, int], condition: float, rounds: int) -> Co
     b, x = _planted(rng, half, condition)
 
     solve = functools.partial(_by_lsketch, b)
-    our_error = _error(solve, a, x)
+    our_error = _error(solve(a), x)
     for tolerance in _LSMR_TOLERANCES:
         peer = functools.partial(_by_lsmr, tolerance, b)
-        if (peer_error := _error(peer, a, x)) <= _LSMR_SLACK * our_error:
+        found, _, steps, *_ = peer(a)
+        peer_error = _error(found, x)
+        if peer_error <= _LSMR_SLACK * our_error or steps == _LSMR_STEPS:
             break
     tasks = {"lsketch": Task(solve, a), "lsmr": Task(peer, a, threads=1)}
     ours, theirs = (float(x[0]) for x in first_and_later_seconds(tasks, rounds=rounds).values())
@@ -107,8 +110,8 @@ def _planted(rng: np.random.Generator, half: Any, condition: float) -> tuple[np.
     return np.concatenate([half @ x + residual, half @ x - residual]), x
 
 
-def _error(solve: Callable, a: Any, x: np.ndarray) -> float:
-    return float(np.linalg.norm(solve(a) - x) / np.linalg.norm(x))
+def _error(found: np.ndarray, x: np.ndarray) -> float:
+    return float(np.linalg.norm(found - x) / np.linalg.norm(x))
 
 
 def _by_lsketch(b: np.ndarray, a: Any) -> np.ndarray:
@@ -126,6 +129,6 @@ def _by_driver(driver: str, b: np.ndarray, a: np.ndarray) -> np.ndarray:
     return scipy.linalg.lapack.dgels(a, b, lwork=int(work))[1][: a.shape[1]]
 
 
-def _by_lsmr(tolerance: float, b: np.ndarray, a: Any) -> np.ndarray:
+def _by_lsmr(tolerance: float, b: np.ndarray, a: Any) -> tuple:
     options = {"atol": tolerance, "btol": tolerance, "conlim": 0, "maxiter": _LSMR_STEPS}
-    return scipy.sparse.linalg.lsmr(a, b, **options)[0]
+    return scipy.sparse.linalg.lsmr(a, b, **options)
