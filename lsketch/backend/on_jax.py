@@ -17,11 +17,13 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from lsketch.backend import whitening
-from lsketch.backend.arrays import Factors, adjoint, epsilon, noise_level, reciprocal, top
+from lsketch.backend.arrays import Factors, abs2, adjoint, epsilon, reciprocal, top
 from lsketch.backend.whitening import Basis, column_weights
 
 _BLOCK_ENTRIES = 2**22  # of the scores in `nearest_lines`
 _GRAM_NOISE = 32  # in units of eps times the top eigenvalue
+_MOST_PASSES = 12
+_NEARLY_ORTHONORMAL = 0.25  # a bound on the squared distance of a Gram matrix from the identity
 _NOISE = 64  # a column below this share of the largest is rounding error, in units of eps
 
 xp = jnp
@@ -30,16 +32,6 @@ stop_gradient = lax.stop_gradient
 dynamic_slice = lax.dynamic_slice_in_dim
 cholesky = functools.partial(lax.linalg.cholesky, symmetrize_input=False)
 segment_sum = jax.ops.segment_sum
-
-
-def columns(length: int, count: int, dtype: jnp.dtype) -> Array:
-    """An array of `count` columns, to be filled by `put`."""
-    return jnp.zeros((length, count), dtype)
-
-
-def put(whole: Array, start: int, part: Array) -> Array:
-    """A copy of `whole` with `part` written from index `start` of the last axis on."""
-    return whole.at[..., start : start + part.shape[-1]].set(part)
 
 
 def top_k(x: Float[Array, " n"], count: int) -> Int[Array, " count"]:
@@ -91,6 +83,28 @@ def cond(is_so: Any, if_so: Callable, if_not: Callable, *operands: Any) -> Any:
     )
 
 
+def rarely(is_so: Any, if_so: Callable, if_not: Callable) -> Any:
+    """`cond` for a dear `if_so` and a cheap `if_not`, which always runs.
+
+    `vmap` turns a `cond` into a `select`, which computes both branches. Here `if_so` runs only if
+    some member of the batch needs it.
+    """
+    usual = if_not()
+
+    def chosen() -> Any:
+        return jax.tree.map(functools.partial(jnp.where, is_so), if_so(), usual)
+
+    return cond(_for_any_member(is_so), chosen, lambda: usual)
+
+
+@jax.custom_batching.custom_vmap
+def _for_any_member(is_so: Bool[Array, ""]) -> Bool[Array, ""]:
+    return is_so
+
+
+_for_any_member.def_vmap(lambda _, __, is_so: (_for_any_member(is_so.any()), False))
+
+
 def _varying_axes(given: Any, results: Callable) -> frozenset:
     """The mesh axes over which the inputs or results vary. Outside `shard_map` there are none."""
     if not jax.sharding.get_abstract_mesh().manual_axes:
@@ -131,16 +145,21 @@ def unbatched_on_cpu(function: Callable) -> Callable:
     jaxlib 0.10 spreads a batched LAPACK call over XLA's thread pool, and waits for it on a thread
     of that pool. On two cores, two such calls that do not depend on each other deadlock.
     """
-    looped = jax.custom_batching.sequential_vmap(function)
+    guarded = jax.custom_batching.custom_vmap(function)
 
-    @functools.wraps(function)
-    def choose(*arrays: Array) -> object:
-        if jax.default_backend() == "cpu":
-            return looped(*arrays)
-        # Beside an accelerator, an array may still lie on the CPU.
-        return jax.lax.platform_dependent(*arrays, cpu=looped, default=function)
+    @guarded.def_vmap
+    def batched(size: int, is_batched: list, *arrays: Any) -> tuple:
+        def whole(is_given: bool, x: Array) -> Array:
+            return x if is_given else jnp.broadcast_to(x, (size, *x.shape))
 
-    return choose
+        def looped(*stacks: Any) -> Any:
+            return lax.map(lambda members: guarded(*members), stacks)
+
+        stacks = jax.tree.map(whole, tuple(is_batched), arrays)
+        results = lax.platform_dependent(*stacks, cpu=looped, default=jax.vmap(function))
+        return results, jax.tree.map(lambda _: True, results)
+
+    return guarded
 
 
 @jax.custom_jvp
@@ -150,8 +169,22 @@ def guarded_svd(x: Inexact[Array, "n m"]) -> Factors:
 
     Singular vectors have no derivative among equal singular values. There it is taken as zero.
     """
+    return _lapack_svd(x, None)
+
+
+@unbatched_on_cpu
+def graded_svd(x: Inexact[Array, "n m"]) -> Factors:
+    """`guarded_svd` with no derivative, which keeps small values beside a huge row or column.
+
+    LAPACK's default, divide and conquer, is faster but sets those to zero.
+    """
+    by_qr = functools.partial(_lapack_svd, algorithm=lax.linalg.SvdAlgorithm.QR)
+    return lax.platform_dependent(x, cpu=by_qr, default=lambda x: _lapack_svd(x, None))
+
+
+def _lapack_svd(x: Inexact[Array, "n m"], algorithm: Any) -> Factors:
     x, is_finite = finite_or_zero(x)
-    factors = jnp.linalg.svd(x, full_matrices=False)
+    factors = lax.linalg.svd(x, full_matrices=False, algorithm=algorithm)
     u, s, vt = (jnp.where(is_finite, factor, jnp.nan) for factor in factors)
     return u, s, vt
 
@@ -165,16 +198,40 @@ def _guarded_svd_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Fac
 def svd_tangents(factors: Factors, dx: Inexact[Array, "n m"]) -> Factors:
     """How the thin SVD of a matrix changes when the matrix changes by `dx`."""
     u, s, vt = factors
-    noise = noise_level(s)
     dx_v, ut_dx = matmul(dx, adjoint(vt)), matmul(adjoint(u), dx)
     core = matmul(adjoint(u), dx_v)
-    # Within their spans, u and v rotate alike by `together`, and in opposite senses by `against`.
-    together = (core + adjoint(core)) / 2 * reciprocal(s[None, :] - s[:, None], cutoff=noise)
-    against = (core - adjoint(core)) / 2 * reciprocal(s[None, :] + s[:, None], cutoff=noise)
-    inverse = reciprocal(s, cutoff=noise)
-    du = matmul(u, together + against) + (dx_v - matmul(u, core)) * inverse[None, :]
-    dvt = matmul(adjoint(together - against), vt) + (ut_dx - matmul(core, vt)) * inverse[:, None]
+    left, right = rotations(s, core)
+    inverse = reciprocal(s, cutoff=tangent_cutoff(s))
+    du = matmul(u, left) + (dx_v - matmul(u, core)) * inverse[None, :]
+    dvt = matmul(adjoint(right), vt) + (ut_dx - matmul(core, vt)) * inverse[:, None]
     return du, jnp.diagonal(core).real, dvt
+
+
+def rotations(
+    s: Float[Array, " r"], core: Inexact[Array, "r r"]
+) -> tuple[Inexact[Array, "r r"], Inexact[Array, "r r"]]:
+    """`u' du` and `v' dv`, which turn singular vectors within their span, given `u' dx v`."""
+    gaps, sums = s[None, :] - s[:, None], s[None, :] + s[:, None]
+    together = (core + adjoint(core)) / 2 * reciprocal(gaps, cutoff=tie_cutoff(s, sums / 2))
+    against = (core - adjoint(core)) / 2 * reciprocal(sums, cutoff=tangent_cutoff(s))
+    return together + against, together - against
+
+
+def tangent_cutoff(s: Float[Array, " r"]) -> Float[Array, ""]:
+    """The singular value below which a derivative treats a direction as absent.
+
+    A basis may keep a direction of rounding error, but its derivative must not divide by one. In
+    double precision the cutoff is higher, to allow for rounding that an iteration has magnified.
+    """
+    return max(_NOISE * epsilon(s), epsilon(s) ** 0.75) * s[0]
+
+
+def tie_cutoff(s: Float[Array, " r"], values: Array) -> Array:
+    """The gap below which a derivative takes two singular values near `values` for equal.
+
+    Dividing by a gap just above it magnifies rounding to `eps ** 0.4`.
+    """
+    return tangent_cutoff(s) + epsilon(s) ** 0.6 * values
 
 
 def guarded_eigh(gram: Inexact[Array, "m m"]) -> tuple[Array, Array]:
@@ -225,24 +282,15 @@ def _column_basis_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Ba
     weights = column_weights(x)
     span = basis.vectors * basis.in_span[None, :]
     u, s, vt = guarded_svd(matmul(adjoint(span), x * weights))
-    inverse_s = reciprocal(s, cutoff=_tangent_cutoff(s))
+    inverse_s = reciprocal(s, cutoff=tangent_cutoff(s))
     inverse = weights.T * matmul(adjoint(vt) * inverse_s[None, :], adjoint(u))
     # If the columns are dependent, C is not unique. Take the one of least norm.
     null = jnp.where(inverse_s[None, :] == 0, weights.T * adjoint(vt), 0)
     null, sizes, _ = guarded_svd(null * reciprocal(jnp.abs(null).max()))
-    null = jnp.where(sizes[None, :] > _tangent_cutoff(sizes), null, 0)
+    null = jnp.where(sizes[None, :] > tangent_cutoff(sizes), null, 0)
     inverse -= matmul(null, matmul(adjoint(null), inverse))
     d_vectors = matmul(dx - matmul(span, matmul(adjoint(span), dx)), inverse)
     return basis, Basis(d_vectors, jnp.zeros_like(basis.in_span))
-
-
-def _tangent_cutoff(s: Float[Array, " r"]) -> Float[Array, ""]:
-    """The singular value below which a derivative treats a direction as absent.
-
-    A basis may keep a direction of rounding error, but its derivative must not divide by one. In
-    double precision the cutoff is higher, to allow for rounding that an iteration has magnified.
-    """
-    return max(_NOISE * epsilon(s), epsilon(s) ** 0.75) * s[0]
 
 
 @jax.custom_jvp
@@ -273,17 +321,54 @@ def _truncated_svd_jvp(rank: int, primals: tuple[Array], tangents: tuple[Array])
 
 
 @jax.custom_jvp
-def hold_noise_still(x: Inexact[Array, "n m"]) -> Inexact[Array, "n m"]:
-    """Returns `x`, but stops the gradient of each column that is only rounding error.
+def product_basis(x: Inexact[Array, "n m"]) -> Basis:
+    """`column_basis` of a matrix's product with orthonormal vectors.
 
-    Orthonormalising such a column would magnify its gradient enormously.
+    There a small singular value is the matrix's own, and not a matter of the columns' scales. So
+    the derivative holds still each direction that is only rounding error, which it would otherwise
+    magnify enormously.
     """
-    return x
+    return column_basis(x)
 
 
-@hold_noise_still.defjvp
-def _hold_noise_still_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    (x,) = primals
-    (dx,) = tangents
-    sizes = jnp.abs(x).max(axis=0, keepdims=True)
-    return x, jnp.where(sizes > _NOISE * jnp.finfo(x.dtype).eps * sizes.max(), dx, 0)
+@product_basis.defjvp
+def _product_basis_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Basis, Basis]:
+    (x,), (dx,) = primals, tangents
+    basis = product_basis(x)
+    span = basis.vectors * basis.in_span[None, :]
+    u, s, vt = guarded_svd(matmul(adjoint(span), x))
+    inverse = matmul(adjoint(vt) * reciprocal(s, cutoff=tangent_cutoff(s))[None, :], adjoint(u))
+    d_vectors = matmul(dx - matmul(span, matmul(adjoint(span), dx)), inverse)
+    return basis, Basis(d_vectors, jnp.zeros_like(basis.in_span))
+
+
+@unbatched_on_cpu
+def orthonormal_to(
+    basis: Inexact[Array, "n m"], x: Inexact[Array, "n width"], noise: Inexact[Array, "n width"]
+) -> Inexact[Array, "n width"]:
+    """Orthonormal columns for the part of x outside a `basis` of orthonormal or zero columns.
+
+    Each pass subtracts the basis, and whitens through the Gram matrix as in `whitening.py`. It also
+    adds standard normal `noise` at the level of rounding, which grows into new directions wherever
+    x has too few. So unlike `column_basis` it needs no second method, and compiles far sooner.
+    """
+    eps, identity = epsilon(x), jnp.eye(x.shape[1], dtype=x.dtype)
+
+    def one_pass(state: tuple) -> tuple:
+        x, _, number = state
+        x = x + eps / len(x) ** 0.5 * noise
+        x = x - matmul(basis, matmul(adjoint(basis), x))
+        gram = matmul(adjoint(x), x)
+        is_last = (number > 0) & ~(abs2(gram - identity).sum() > _NEARLY_ORTHONORMAL)
+        weights = reciprocal(jnp.sqrt(gram.diagonal().real))[:, None].astype(x.dtype)
+        squares, axes = guarded_eigh(gram * weights * weights.T)
+        lengths = jnp.sqrt(jnp.maximum(squares, len(gram) * eps)).astype(x.dtype)
+        # Turning back leaves columns that were orthonormal as they were.
+        x = matmul(matmul(x, weights * axes / lengths[None, :]), adjoint(axes))
+        return x, is_last, number + 1
+
+    def goes_on(state: tuple) -> Array:
+        return ~state[1] & (state[2] < _MOST_PASSES)
+
+    start = x * column_weights(x).astype(x.dtype), jnp.bool_(False), jnp.int32(0)
+    return while_loop(goes_on, one_pass, start)[0]

@@ -29,6 +29,10 @@ def cond(is_so: Any, if_so: Callable, if_not: Callable) -> Any:
     return if_so() if is_so else if_not()
 
 
+rarely = cond
+"""`cond` for a dear first branch and a cheap second one. The two differ under `vmap`."""
+
+
 def while_loop(goes_on: Callable, body: Callable, value: Any) -> Any:
     """Applies `body` to the value for as long as `goes_on` holds of it."""
     while goes_on(value):
@@ -48,23 +52,9 @@ def stop_gradient(x: Any) -> Any:
     return x
 
 
-hold_noise_still = stop_gradient
-
-
 def dynamic_slice(x: np.ndarray, start: int, length: int) -> np.ndarray:
     """`length` entries of a vector, from `start` on."""
     return x[start : start + length]
-
-
-def columns(length: int, count: int, dtype: np.dtype) -> np.ndarray:
-    """An uninitialised, column-major array of `count` columns, to be filled by `put`."""
-    return np.empty((length, count), dtype, order="F")
-
-
-def put(whole: np.ndarray, start: int, part: np.ndarray) -> np.ndarray:
-    """Writes `part` into `whole` from index `start` of the last axis on, and returns `whole`."""
-    whole[..., start : start + part.shape[-1]] = part
-    return whole
 
 
 def column_basis(x: np.ndarray) -> Basis:
@@ -80,6 +70,10 @@ def column_basis(x: np.ndarray) -> Basis:
         if not magnification <= _MOST_IN_FIRST_PASS:
             break
     return whitening.column_basis(x)
+
+
+product_basis = column_basis
+"""The same, of a product with orthonormal vectors. The two differ in their derivatives."""
 
 
 def truncated_svd(x: np.ndarray, rank: int) -> Factors:

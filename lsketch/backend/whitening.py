@@ -80,7 +80,7 @@ def column_basis(x: Inexact[Array, "n m"]) -> Basis:
     if x.shape[0] < x.shape[1]:
         return by_lapack()
     white = _whiten(x)
-    return backend.cond(white.is_orthonormal, by_gram, by_lapack)
+    return backend.rarely(~white.is_orthonormal, by_lapack, by_gram)
 
 
 def truncated_svd(x: Inexact[Array, "n m"], rank: int) -> Factors:
@@ -97,7 +97,7 @@ def truncated_svd(x: Inexact[Array, "n m"], rank: int) -> Factors:
     if x.shape[0] < x.shape[1]:
         return by_lapack()
     white = _whiten(x)
-    return backend.cond(white.is_orthonormal, by_gram, by_lapack)
+    return backend.rarely(~white.is_orthonormal, by_lapack, by_gram)
 
 
 def column_weights(x: Inexact[Array, "n m"]) -> Float[Array, "1 m"]:

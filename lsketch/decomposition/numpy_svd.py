@@ -58,6 +58,8 @@ def svd_on_host(
         if result.u.dtype != dtype:
             result = _rounded(result, dtype, a, center)
     converged = bool(result.converged and goal.is_within_reach(result.s))
+    if dtype != double and not may_widen and not is_draft:
+        converged = converged and not _is_below_the_floor(result, goal)
     result = dataclasses.replace(result, converged=converged)
     if not all(np.isfinite(x).all() for x in (result.s, result.residuals, result.error)):
         raise ValueError(
@@ -72,6 +74,11 @@ def shortfall_text(result: SVD, goal: Goal) -> str:
     worst, rtol = float(np.max(result.residuals, initial=0)), goal.rtol
     if not goal.is_within_reach(result.s):
         return f"rtol={rtol:g} is beyond {result.s.dtype}: raise it, or pass more precise data."
+    if result.s.dtype == np.float32 and _is_below_the_floor(result, goal):
+        return (
+            "The smallest singular values are lost in the rounding of the largest. Lower the rank, "
+            "or pass float64: for a LinearOperator as its dtype, and for JAX with jax_enable_x64."
+        )
     if worst <= rtol:
         return "The SVD may have missed a larger singular value, as many are close: raise rtol."
     return (
@@ -79,6 +86,15 @@ def shortfall_text(result: SVD, goal: Goal) -> str:
         f"{rtol:g}. Raise rtol. For a LinearOperator, check that rmatvec is the adjoint of matvec, "
         "and that both are as precise as its dtype."
     )
+
+
+def _is_below_the_floor(result: SVD, goal: Goal) -> bool:
+    """Whether a residual is above `rtol` for a value so small that the floor would excuse it."""
+    if not len(result.s):
+        return False
+    floor = goal._replace(length=max(len(result.u), result.vt.shape[1])).floor(result.s)
+    residuals = result.residuals * np.maximum(result.s, floor)
+    return bool(((residuals > goal.rtol * result.s) & (floor > goal.rtol * result.s)).any())
 
 
 def _needs_double(goal: Goal) -> bool:
@@ -119,7 +135,8 @@ def _solve(
         error = math.nan
     else:
         error = 0.0 if is_draft else _error(tall, found, spectrum, goal)
-    result = assembled(found, floor, n < d, mean, real.type(error), spectrum.converged)
+    diagnostics = real.type(error), found.relative_residuals(floor), spectrum.converged
+    result = assembled(found.left, found.s, found.v, n < d, mean, *diagnostics)
     result = result if is_draft else result.with_fixed_signs()
     # Double precision may help if the squares underflow, if the iteration has stalled, or if the
     # rounding floor is above the residual that the smallest wanted value may have.

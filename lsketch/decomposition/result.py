@@ -7,13 +7,11 @@ import functools
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any, Generic, Self
 
-import numpy as np
 from numpy.typing import DTypeLike
 
 from lsketch.backend import Array, SomeArray, backend_of
 from lsketch.backend.arrays import adjoint, with_fixed_signs
 from lsketch.core.matrices import real_dtype
-from lsketch.subspace.lanczos import Triplets
 
 if TYPE_CHECKING:
     from jaxtyping import Float, Inexact
@@ -74,15 +72,15 @@ class SVD(Generic[SomeArray]):
 
 
 def assembled(
-    found: Triplets, floor: Array, is_wide: bool, mean: Array | None, error: Array, converged: Any
+    u: Array, s: Array, v: Array, is_wide: bool, mean: Array | None, *diagnostics: Any
 ) -> SVD:
-    """The `SVD` of A from Ritz triplets. If A `is_wide`, they are those of its transpose."""
-    xp = backend_of(found.s).xp
-    u, vt = (found.v.conj(), found.left.T) if is_wide else (found.left, adjoint(found.v))
-    sizes = xp.maximum(xp.maximum(found.s, floor), np.finfo(found.s.dtype).tiny)
-    residuals = found.residual_norms() / sizes
-    mean = xp.zeros(vt.shape[1], vt.dtype) if mean is None else mean
-    return SVD(u, found.s, vt, mean, error, residuals, converged)
+    """The `SVD` of A from triplets, which are those of its transpose if A `is_wide`.
+
+    The `diagnostics` are the last three fields.
+    """
+    u, vt = (v.conj(), u.T) if is_wide else (u, adjoint(v))
+    mean = backend_of(s).xp.zeros(vt.shape[1], vt.dtype) if mean is None else mean
+    return SVD(u, s, vt, mean, *diagnostics)
 
 
 @functools.cache

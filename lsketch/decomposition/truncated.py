@@ -20,7 +20,6 @@ from lsketch.core.matrices import (
     is_jax,
     is_scipy_sparse,
     needs_jit,
-    real_dtype,
     working_dtype,
 )
 from lsketch.decomposition.numpy_svd import shortfall_text, svd_on_host
@@ -49,7 +48,13 @@ def svd(
     otherwise block Lanczos ([Wu and Simon, 2000](https://doi.org/10.1137/S0895479898334605)). After
     Lanczos, a randomised test rules out a missed larger value; it errs once in a million runs.
 
-    With a fixed rank it works under `jit` and `vmap`. For `grad`, use `low_rank`.
+    With a fixed rank it works under `jit`, `vmap`, `grad` and `jvp`, also to higher orders. The
+    derivative is that of the exact SVD, and its relative error is about `rtol`. At a tie among the
+    kept values, the vectors have none. The first derivatives of projectors, such as `u @ u.T`, and
+    of symmetric functions of `s` are still exact, but not that of `(u * s) @ vt`: write it as
+    `u @ (u.T @ a)`. Vectors whose value is zero to rounding are held still. If the last kept value
+    ties with the next, or the derivative's own iteration fails, the derivative is finite but
+    wrong, and warns even under `jit`.
 
     Args:
         a: A real or complex matrix of shape (n, d): NumPy, memory-mapped, SciPy sparse, JAX, BCOO,
@@ -69,7 +74,7 @@ def svd(
         float64. If it has not `converged`, it also warns, except under `jit`.
 
     Raises:
-        ValueError: If `a` is not finite, nothing sets the rank, or `start` has another shape.
+        ValueError: If `a` is empty or not finite, nothing sets the rank, or `start` does not fit.
 
     Examples:
         >>> a = np.diag([5.0, 3.0, 1.0])
@@ -84,9 +89,6 @@ def svd(
     center = check_flag("center", center)
     seed = seed if is_traced(seed) else check_count("seed", seed, minimum=0)
     is_for_jax = is_jax(a) or is_bcoo(a)
-    if _is_empty(a):
-        _checked_goal((1, 1), None if rank is None else 1, share, threshold, rtol)
-        return _empty_svd(a)
     # Converting CSC to CSR would copy it, but its transpose is CSR already.
     is_by_columns = is_scipy_sparse(a) and a.format == "csc" and not center
     a = as_solvable(a.T if is_by_columns else a, "a", allow_complex=True)
@@ -132,21 +134,6 @@ def _checked_goal(shape: tuple, rank: Any, share: Any, threshold: Any, rtol: Any
     if not 0 < share <= 1:
         raise ValueError(f"share must be above 0 and at most 1, but is {share}: 90% is 0.9.")
     return Goal(most, rtol, threshold=0.0) if share == 1 else Goal(most, rtol, share=float(share))
-
-
-def _is_empty(a: Any) -> bool:
-    shape = getattr(a, "shape", ())
-    return len(shape) == 2 and 0 in shape and hasattr(a, "dtype")
-
-
-def _empty_svd(a: Any) -> SVD:
-    """The SVD of a matrix with no rows or no columns."""
-    is_for_jax = is_jax(a) or is_bcoo(a)
-    (n, d), dtype = a.shape, working_dtype(a.dtype, x64=None if is_for_jax else True)
-    s = np.zeros(0, real_dtype(dtype))
-    u, vt, mean = np.zeros((n, 0), dtype), np.zeros((0, d), dtype), np.zeros(d, dtype)
-    result = SVD(u, s, vt, mean, s.sum(), s.copy(), True)
-    return _to_jax(result) if is_for_jax else result
 
 
 def _to_jax(result: SVD) -> SVD:

@@ -116,8 +116,8 @@ class Operator(abc.ABC):
         """Whether `astype` to double precision makes the products that precise."""
         return True
 
-    def entries(self) -> np.ndarray | None:
-        """The stored numbers, to explain a NaN with; None if the operator checks its own."""
+    def entries(self) -> Any:
+        """An array of the stored numbers; None if they are out of reach, and checked already."""
         return None
 
     def astype(self, dtype: DTypeLike) -> Operator:
@@ -140,6 +140,12 @@ class Operator(abc.ABC):
     def adjoint_times(self, y: Inexact[SomeArray, "n m"]) -> Inexact[SomeArray, "d m"]:
         """`A' y`, where the prime is the conjugate transpose."""
         return self.T.times(y.conj()).conj()
+
+    def both_products(
+        self, x: Inexact[Array, "d m"], y: Inexact[Array, "n m"]
+    ) -> tuple[Inexact[Array, "n m"], Inexact[Array, "d m"]]:
+        """`A x` and `A' y`."""
+        return self.times(x), self.adjoint_times(y)
 
     def normal_times(self, x: Inexact[Array, "d m"], keeps_image: bool) -> NormalProduct:
         """`A' A x`, for columns of about unit length."""

@@ -26,6 +26,7 @@ from lsketch.core.matrices import (
     rough_mean,
 )
 from lsketch.operators.base import STATIC, Centering, Operator, check_concrete, register_with_jax
+from lsketch.operators.both_products import both_products
 from lsketch.operators.sparse import Sparse
 
 Function = TypeVar("Function", bound=Callable)
@@ -116,6 +117,10 @@ class DeviceDense(Operator):
         a = self.source if self.source.dtype == self.dtype else self.source.astype(self.dtype)
         return DeviceDense(a, self.dtype, not self.is_transposed)
 
+    def entries(self) -> Array:
+        """The array."""
+        return self.source
+
     def astype(self, dtype: DTypeLike) -> Operator:
         """The matrix with products of `dtype`. Narrow integers are cast in each product."""
         a = self.source
@@ -137,6 +142,17 @@ class DeviceDense(Operator):
         if self.is_transposed:
             return _transposed_product(x, self.source).T
         return matmul(jnp.asarray(self.source), x)
+
+    def both_products(
+        self, x: Inexact[Array, "d m"], y: Inexact[Array, "n m"]
+    ) -> tuple[Inexact[Array, "n m"], Inexact[Array, "d m"]]:
+        """`A x` and `A' y`, with a gradient that needs no second array of A's size."""
+        a = jnp.asarray(self.source, self.dtype)
+        if self.is_transposed:
+            back, forth = both_products(a, y.conj(), x)
+        else:
+            forth, back = both_products(a, x, y.conj())
+        return forth, back.conj()
 
     def sketched_by(self, sketch: Any) -> Inexact[Array, "size d"]:
         """`S A`."""
@@ -208,6 +224,10 @@ class DeviceSparse(Operator):
     """A BCOO array. The indices of its padding lie past the end, where a scatter drops them."""
 
     is_traceable = True
+
+    def entries(self) -> Array:
+        """The stored numbers."""
+        return self.source.data
 
     def astype(self, dtype: DTypeLike) -> Operator:
         """The matrix with products of `dtype`, and with repeated entries added up."""

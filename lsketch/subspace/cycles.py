@@ -1,4 +1,4 @@
-"""The loop of block Lanczos, and the two schedules that size its cycles, for `jit` and NumPy."""
+"""The loop of block Lanczos, and the schedule that sizes its cycles in NumPy."""
 
 from __future__ import annotations
 
@@ -55,9 +55,8 @@ def block_lanczos(
 
     def cycle(last: Cycle) -> Cycle:
         number, draw = last.number + 1, schedule.draw_for(last.number + 1)
-        space = lanczos.extended(a, last.found, last.block, schedule.steps(last), draw)
-        found = schedule.restarted(space)
-        is_stuck, goal = xp.bool_(schedule.is_stuck(found)), schedule.goal
+        found = schedule.improved(last, draw)
+        is_stuck, goal = xp.bool_(schedule.is_stuck(found)), schedule.goal_for(found, last)
 
         def searched() -> Cycle:
             result = search(a, found, goal.critical_value(found.s), draw(schedule.search_width))
@@ -71,7 +70,8 @@ def block_lanczos(
 
         if goal.count(found.s) > len(found.s):  # Only a share or a threshold can want more.
             return unfinished()
-        return backend.cond(~is_stuck & found.meet(goal), searched, unfinished)
+        # Under `vmap`, a member that has finished runs along with the others.
+        return backend.rarely(goes_on(last) & ~is_stuck & found.meet(goal), searched, unfinished)
 
     def goes_on(now: Cycle) -> Array:
         return ~now.converged & ~now.is_stuck & (now.number < most_cycles)
@@ -94,12 +94,12 @@ class CycleSchedule(abc.ABC):
     search_width: int
 
     @abc.abstractmethod
-    def steps(self, last: Cycle) -> int:
-        """How many blocks the cycle after `last` adds."""
+    def improved(self, last: Cycle, draw: Draw) -> Triplets:
+        """Extends the last triplets by a Krylov space, and keeps the best within it."""
 
-    @abc.abstractmethod
-    def restarted(self, space: Triplets) -> Triplets:
-        """The Ritz triplets to keep of a result of `lanczos.extended`."""
+    def goal_for(self, found: Triplets, last: Cycle) -> Goal:
+        """The goal that these triplets must meet."""
+        return self.goal
 
     @abc.abstractmethod
     def is_stuck(self, found: Triplets) -> Bool[Array, ""] | bool:
@@ -115,35 +115,6 @@ class CycleSchedule(abc.ABC):
 
 
 @dataclasses.dataclass
-class FixedSchedule(CycleSchedule):
-    """For `jit`, where no shape may change. It keeps `width` triplets, and blocks are as wide."""
-
-    width: int
-    step_count: int
-
-    def steps(self, last: Cycle) -> int:
-        """Always the same."""
-        return self.step_count
-
-    def restarted(self, space: Triplets) -> Triplets:
-        """The top `width`."""
-        return lanczos.restarted(self.a, space, self.width)
-
-    def is_stuck(self, found: Triplets) -> Bool[Array, ""]:
-        """Only on a matrix that is not finite."""
-        return ~backend_of(found.s).xp.isfinite(found.s[0])
-
-    def next_block(self, found: Triplets, is_stuck: Bool[Array, ""]) -> Inexact[Array, "d width"]:
-        """The residuals."""
-        return found.residuals()
-
-    def block_after(self, result: Search, found: Triplets, draw: Draw) -> Inexact[Array, "d width"]:
-        """The directions, in place of the last residuals."""
-        parts = result.directions, found.residuals()[:, : -self.search_width]
-        return backend_of(found.s).xp.concatenate(parts, axis=1)
-
-
-@dataclasses.dataclass
 class GrowingSchedule(CycleSchedule):
     """For NumPy, where each cycle is sized by what the residuals still need.
 
@@ -155,8 +126,8 @@ class GrowingSchedule(CycleSchedule):
     first_steps: int
     gives_up: Callable[[int], bool]
 
-    def steps(self, last: Cycle) -> int:
-        """As many as the Chebyshev bound expects the residuals to need, and more in a long run."""
+    def _steps(self, last: Cycle) -> int:
+        """As many blocks as the Chebyshev bound expects to be needed, and more in a long run."""
         a, goal, found, width = self.a, self.goal, last.found, last.block.shape[1]
         if found is None:
             return self.first_steps
@@ -175,9 +146,10 @@ class GrowingSchedule(CycleSchedule):
         extra = restart > width * a.product_cost
         return int(min(max(np.ceil(expected) + extra, last.number // 2), most))
 
-    def restarted(self, space: Triplets) -> Triplets:
-        """The wanted ones, and enough others to shorten the search, whose steps cost products."""
+    def improved(self, last: Cycle, draw: Draw) -> Triplets:
+        """It keeps enough unwanted triplets to shorten the search, whose steps cost products."""
         a = self.a
+        space = lanczos.extended(a, last.found, last.block, self._steps(last), draw)
         blocks = 4 if _has_dear_products(a) else 2
 
         def keep(count: int) -> int:

@@ -41,6 +41,8 @@ class Goal(NamedTuple):
     """See `Operator.cancelled_norm`."""
     is_lenient: bool = False
     """Whether to allow for the worst rounding, which grows with `length` and not with its root."""
+    floor_share: Any = 1
+    """The share of the rounding floor that a residual may use: one or zero. It may be traced."""
 
     @property
     def is_fixed(self) -> bool:
@@ -101,7 +103,7 @@ class Goal(NamedTuple):
 
     def _allowed(self, values: Array, s: Array) -> Array:
         maximum = backend_of(s).xp.maximum
-        return maximum(self.rtol * values, maximum(self.floor(s), self.atol))
+        return maximum(self.rtol * values, maximum(self.floor_share * self.floor(s), self.atol))
 
     def _least_value(self, s: Array) -> Array:
         """The threshold; or, if that is lower, what rounding may leave in place of a zero."""

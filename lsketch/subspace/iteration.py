@@ -56,8 +56,7 @@ class Ritz(NamedTuple):
 
 def row_basis(a: Operator, left: Inexact[Array, "n width"]) -> Basis:
     """An orthonormal basis for the columns of `A' left`."""
-    backend = backend_of(left)
-    return backend.column_basis(backend.hold_noise_still(a.adjoint_times(left)))
+    return backend_of(left).product_basis(a.adjoint_times(left))
 
 
 def project(
@@ -104,8 +103,7 @@ def iterate(a: Operator, basis: Basis, count: int) -> Basis:
     backend = backend_of(basis.vectors)
 
     def step(_: object, basis: Basis) -> Basis:
-        columns = backend.column_basis(backend.hold_noise_still(a.times(basis.vectors)))
-        return row_basis(a, columns.vectors)
+        return row_basis(a, backend.product_basis(a.times(basis.vectors)).vectors)
 
     if count > 0:
         basis = step(0, basis)  # outside the loop, since it can change the shape of the basis

@@ -79,6 +79,11 @@ class Triplets(NamedTuple):
         norms = column_norms(self.residuals())
         return norms if self.drift is None else np.maximum(norms, self.drift)
 
+    def relative_residuals(self, floor: Array) -> Float[Array, " m"]:
+        """`residual_norms` over s, or over the rounding `floor` if that is larger."""
+        maximum = backend_of(self.s).xp.maximum
+        return self.residual_norms() / maximum(maximum(self.s, floor), np.finfo(self.s.dtype).tiny)
+
     def meet(self, goal: Goal) -> Bool[Array, ""]:
         """Whether the triplets that the goal wants have small enough residuals."""
         count = goal.count(self.s)
@@ -92,34 +97,32 @@ def extended(
     """Extends the `kept` triplets by a block Krylov space: `block`, `A' A block`, and so on.
 
     It adds `steps` blocks, each orthonormalised against all before it, or fewer if the basis
-    reaches d vectors.
+    reaches d vectors. For NumPy.
     """
-    backend, (n, d), width = backend_of(block), a.shape, block.shape[1]
-    xp, first = backend.xp, 0 if kept is None else len(kept.s)
+    (n, d), width, first = a.shape, block.shape[1], 0 if kept is None else len(kept.s)
     length = min(first + steps * width, d)
-    # In NumPy, making the left vectors anew at the end is often cheaper than carrying them along.
+    # Making the left vectors anew at the end is often cheaper than carrying them along.
     is_cheap = steps == 1 or _COST_OF_CARRYING * n * length < min(a.product_cost, n * d)
-    keeps_left = xp is not np or (is_cheap if kept is None else kept.u is not None and is_cheap)
-    left = backend.columns(n, length, a.dtype) if keeps_left else None
-    basis, adjoint_u = (backend.columns(d, length, a.dtype) for _ in range(2))
-    s, rounding = (xp.zeros(length, real_dtype(a.dtype)) for _ in range(2))
+    keeps_left = is_cheap and (kept is None or kept.u is not None)
+    left = np.empty((n, length), a.dtype, order="F") if keeps_left else None
+    basis, adjoint_u = (np.empty((d, length), a.dtype, order="F") for _ in range(2))
+    s, rounding = np.zeros((2, length), real_dtype(a.dtype))
     space = Triplets(left, s, basis, adjoint_u, rounding)
 
-    def with_part(start: int, part: Triplets) -> Triplets:
-        pairs = zip(space, part, strict=True)
-        return Triplets._make(
-            x if x is None or y is None else backend.put(x, start, y) for x, y in pairs
-        )
+    def put(start: int, part: Triplets) -> None:
+        for whole, some in zip(space, part, strict=True):
+            if isinstance(whole, np.ndarray) and some is not None:
+                whole[..., start : start + some.shape[-1]] = some
 
     if kept is not None:
-        space = with_part(0, kept)
+        put(0, kept)
     for start in range(first, length, width):
         # By Lanczos's recurrence, a later block overlaps only the two blocks before it.
         recent = start - 2 * width if start >= first + 2 * width else 0
-        v = _orthonormal_to(space.v[:, :start], recent, block[:, : length - start], draw)
+        v = _orthonormal_to(basis[:, :start], recent, block[:, : length - start], draw)
         size, image, block = a.normal_times(v, keeps_image=keeps_left)
-        s = xp.full(v.shape[1], size)
-        space = with_part(start, Triplets(image, s, v, block, epsilon(s) * column_norms(block)))
+        s = np.full(v.shape[1], size)
+        put(start, Triplets(image, s, v, block, epsilon(s) * column_norms(block)))
     return space
 
 
@@ -216,20 +219,15 @@ def _orthonormal_to(
     Where x has no such part, random directions fill in. The first pass subtracts only the basis
     from column `recent` on, which saves time; later passes subtract all of it.
     """
-    backend, small = backend_of(x), epsilon(x) ** 0.5
-
-    def outside(x: Array, basis: Array = basis) -> tuple[Array, Array]:
-        overlap = matmul(adjoint(basis), x)
-        return x - matmul(basis, overlap), abs2(overlap).sum() ** 0.5
-
-    def again(state: tuple) -> tuple:
-        x, overlap, passes = state
-        x = backend.cond(overlap > 0.5, lambda: x + small * draw(x.shape[1]), lambda: x)
-        return *outside(backend.column_basis(x).vectors), passes + 1
-
-    def goes_on(state: tuple) -> Array:
-        return (state[1] > small) & (state[2] < _MOST_PASSES)
-
-    x, _ = outside(x * reciprocal(largest(x)).astype(x.dtype), basis[:, recent:])
-    first = *outside(backend.column_basis(x).vectors), backend.xp.int32(1)
-    return backend.while_loop(goes_on, again, first)[0]
+    small, overlap = epsilon(x) ** 0.5, 0.0
+    x = x * reciprocal(largest(x)).astype(x.dtype)
+    x = x - basis[:, recent:] @ (adjoint(basis[:, recent:]) @ x)
+    for _ in range(_MOST_PASSES):
+        if overlap > 0.5:
+            x = x + small * draw(x.shape[1])
+        x = on_numpy.column_basis(np.asarray(x)).vectors
+        along = adjoint(basis) @ x
+        x, overlap = x - basis @ along, abs2(along).sum() ** 0.5
+        if not overlap > small:
+            break
+    return x

@@ -20,6 +20,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from lsketch.backend import Array, backend_of
 from lsketch.backend.arrays import abs2, adjoint, epsilon, matmul, reciprocal
+from lsketch.core.checks import is_traced
 from lsketch.operators.base import Operator
 from lsketch.subspace.lanczos import Triplets
 
@@ -53,15 +54,14 @@ def search(
     squares = (scale * found.s) ** 2
     gaps = xp.where(abs(1 - squares) > epsilon(squares), 1 - squares, -epsilon(squares))
     weights, scale = (squares / gaps).astype(dtype)[:, None], scale.astype(dtype)
-    is_steep = squares[0] * epsilon(squares) > _STEEP
+    is_steep = is_traced(squares) or squares[0] * epsilon(squares) > _STEEP
     enough = _least_energy(probes.shape[1])
 
     def outside(x: Array) -> Array:
         # Rounding along a far larger value's vector would be magnified. A second pass removes it.
-        once = x - matmul(found.v, matmul(adjoint(found.v), x))
-        return backend.cond(
-            is_steep, lambda: once - matmul(found.v, matmul(adjoint(found.v), once)), lambda: once
-        )
+        for _ in range(2 if is_steep else 1):
+            x = x - matmul(found.v, matmul(adjoint(found.v), x))
+        return x
 
     couplings = outside(scale * found.residuals())
 

@@ -116,8 +116,8 @@ def test_zeros_and_thin_shapes(shape, kind):
 @pytest.mark.parametrize("shape", [(0, 4), (4, 0)])
 @pytest.mark.parametrize("wrap", [np.asarray, scipy.sparse.csr_array, jnp.asarray])
 def test_an_empty_matrix(shape, wrap):
-    u, s, vt = svd(wrap(np.zeros(shape)), 2)
-    assert (u.shape, s.shape, vt.shape) == ((shape[0], 0), (0,), (0, shape[1]))
+    with pytest.raises(ValueError, match="empty"):
+        svd(wrap(np.zeros(shape)), 1)
 
 
 @pytest.mark.quick
@@ -333,9 +333,7 @@ class TestUnderJit:
         assert np.isnan(spoiled.s).all()
         assert not spoiled.converged
 
-    def test_a_rule_for_the_rank_and_a_derivative_are_refused(self):
-        with pytest.raises(TypeError, match="no derivative"):
-            jax.grad(lambda a: svd(a, 1).s[0])(power_law())
+    def test_a_rule_for_the_rank_is_refused(self):
         with pytest.raises(TypeError, match="pass a rank alone"):
             jax.jit(lambda a: svd(a, threshold=1))(power_law())
 
