@@ -7,13 +7,14 @@ READY := $(VENV)/.ready
 TEST_ENV = JAX_PLATFORMS=cpu OPENBLAS_NUM_THREADS=1 XLA_FLAGS="$$($(BIN)/python -m tests.quick_flags)"
 PYTEST = $(TEST_ENV) $(BIN)/pytest --numprocesses=2 --dist=loadfile
 
-.PHONY: help install demo lint check test test-slow docs kernels-check wheel-check newest-check oldest-check colab-check format bench clean
+.PHONY: help install demo lint check test test-slow test-accelerator docs kernels-check wheel-check newest-check oldest-check colab-check format bench clean
 
 help:
 	@echo "make demo         factor a video, then compare the papers' sketches with scikit-learn"
 	@echo "make check        lint, type-check and run a few tests of every package"
 	@echo "make test         the same with all tests but the slow ones"
 	@echo "make test-slow    run the slow tests"
+	@echo "make test-accelerator run a few tests on the GPU or TPU, if .venv has JAX's build for it"
 	@echo "make docs         build the manual as a site, in site/"
 	@echo "make bench        measure speed against scikit-learn, SciPy and NumPy"
 	@echo "make format       format the code, and fix what ruff can"
@@ -56,6 +57,9 @@ test: lint
 
 test-slow: $(READY)
 	$(PYTEST) -m slow
+
+test-accelerator: $(READY)
+	$(BIN)/pytest -m accelerator
 
 docs: $(READY)
 	NO_MKDOCS_2_WARNING=1 PATH="$(abspath $(BIN)):$$PATH" mkdocs build --strict

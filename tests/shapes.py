@@ -28,11 +28,15 @@ violations = {}
 _KINDS = ("Bool", "Float", "Inexact", "Int", "Integer", "Num", "Real", "Shaped", "UInt8")
 _MENTIONS_A_SHAPE = re.compile(rf"\b({'|'.join(_KINDS)})\[")
 _judged = set()
+# A rule for `vmap` returns records whose fields have one more axis.
+_ON_BATCHES = {("lsketch.backend.on_jax", "batched"), ("lsketch.backend.on_jax", "looped")}
 
 
 def check(module, function, annotations, arguments, result):
     """Returns `result`. `annotations` has pairs of a name and its annotation, the result's last."""
     _judge(module, function, annotations, (*arguments, result))
+    if (module, function) in _ON_BATCHES:
+        return result
     for item in result if type(result) is tuple else [result]:
         if fields := _fields_of(type(item)):
             values = tuple(getattr(item, name) for name, _ in fields)

@@ -92,8 +92,7 @@ def test_an_unknown_compiler_option_costs_only_itself():
     assert len(compiling.known_options(compiling.QUICK_OPTIONS)) >= 2
 
 
-def test_the_guard_against_the_deadlock_follows_the_platform(monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+def test_the_guard_against_the_deadlock_follows_the_platform():
     batched = jax.jit(jax.vmap(on_jax.unbatched_on_cpu(lambda a: jax.numpy.linalg.qr(a)[0])))
     texts = {
         x: jax.export.export(batched, platforms=[x])(STACK).mlir_module() for x in ("cpu", "cuda")

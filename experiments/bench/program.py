@@ -15,6 +15,7 @@ from experiments.bench import loops, svd
 from experiments.bench.apply import compare_on_frame, compare_on_tall
 from experiments.bench.cluster import beyond_memory, stack_beyond_memory
 from experiments.bench.command import compare_commands
+from experiments.bench.device import compare_on_device
 from experiments.bench.each import compare_on_bytes, compare_sequences
 from experiments.bench.engine import compare_routes, compare_with_gram_script, time_compiling
 from experiments.bench.estimators import compare_pca, compare_streaming_pca, patches
@@ -49,6 +50,7 @@ PARTS = (
     "loops",
     "wide",
     "learn",
+    "device",
     "apply",
     "solve",
     "least_squares",
@@ -61,6 +63,7 @@ PARTS = (
     "two_sided",
 )
 _MOST_HELD_OUT = 9  # tuning the peers solves each of them hundreds of times
+_DEVICE_FRAMES = 32
 _LEAD = 4  # the split has four training frames before each held-out frame
 _COMMAND_TARGET = 4.2  # of `lsketch factor`, over the scikit-learn script
 _BYTES_TARGETS = {"bottle": 4, "bunny": 8, "bikes": 4}  # of `low_rank`, over `randomized_svd`
@@ -87,7 +90,7 @@ class Inputs:
             `svd` and of the TIFF's frames in `loops` grow with it.
         mapped: The shape of the memory-mapped matrix in `svd`.
         planted: The order n of the largest planted problem of robust PCA in `loops`. The sizes of
-            the other synthetic problems in `loops` grow with it.
+            the other synthetic problems in `loops` grow with it. It is also the order in `device`.
     """
 
     data: Path = Path("data")
@@ -182,6 +185,10 @@ def run(
             report(_Results(rows))
     if "learn" in parts:
         report(_Results(_learning(config, inputs, few_rounds, workdir)))
+    if "device" in parts:
+        frames = list(thinned(load_split(config.data)[0], _DEVICE_FRAMES))
+        sizes = config.rank, config.size, inputs.planted
+        report(_Results(compare_on_device(frames, *sizes, few_rounds)))
     if {"apply", "solve"} & set(parts):
         for rows in _apply_and_solve(config, inputs, parts, rounds, workdir):
             report(_Results(rows))

@@ -116,9 +116,7 @@ def last_of(results: Iterable) -> Any:
 
 def fresh_process() -> ProcessPoolExecutor:
     """A worker that inherits no threads and no compiled code."""
-    return ProcessPoolExecutor(
-        1, multiprocessing.get_context("spawn"), initializer=_end_with_parent
-    )
+    return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), initializer=_start_worker)
 
 
 def peak_megabytes() -> float | None:
@@ -135,8 +133,10 @@ def peak_megabytes() -> float | None:
     return None
 
 
-def _end_with_parent() -> None:
-    """Makes this worker exit when its parent does, or it would wait for tasks forever."""
+def _start_worker() -> None:
+    """Makes this worker share the GPU, and exit with its parent instead of waiting forever."""
+    # By default, JAX takes three quarters of a GPU's memory in each process.
+    os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
 
     def watch() -> None:
         if parent := multiprocessing.parent_process():

@@ -11,6 +11,7 @@ An *energy* is a squared norm. Energies are in units of `unit ** 2`, so that non
 
 from __future__ import annotations
 
+import functools
 from typing import TYPE_CHECKING, NamedTuple
 
 from lsketch.adaptive.state import State
@@ -136,7 +137,12 @@ def _start(state: State, a: Operator) -> Inexact[Array, "d width"]:
 
     if state.sketch is None:
         return directly()
-    return backend_of(state.left).cond(state.schedule.has_sketch, through_sketch, directly)
+    # Both starts are dear, so under `vmap` each must run only if some matrix takes it.
+    backend, has_sketch = backend_of(state.left), state.schedule.has_sketch
+    zeros = functools.partial(backend.xp.zeros, (state.plan.d, state.plan.width), a.dtype)
+    return backend.rarely(
+        ~has_sketch, directly, lambda: backend.rarely(has_sketch, through_sketch, zeros)
+    )
 
 
 def _project(state: State, a: Operator, right: Array, turn: Array | int) -> Ritz:
@@ -160,7 +166,7 @@ def _outside_energies(
         return measured()
     difference = energies - _energies_within(ritz.u, ritz.s, unit)
     has_cancelled = difference.sum() < _LEAST_DIFFERENCE * epsilon(ritz.s) * energies.sum()
-    return backend_of(ritz.s).cond(has_cancelled, measured, lambda: difference)
+    return backend_of(ritz.s).rarely(has_cancelled, measured, lambda: difference)
 
 
 def _energies_within(u: Array, s: Array, unit: Array) -> Float[Array, " n"]:

@@ -84,7 +84,7 @@ def solve_each(
     elif plan.route == "gram":
         solver = GramSolver(plan, tolerance, dtype, seed=int(random.integers(2**63)))
     else:
-        solver = IteratingSolver(first_state(random, plan, tolerance, dtype))
+        solver = IteratingSolver(first_state(random.standard_normal, plan, tolerance, dtype))
     is_operator = isinstance(head[0], Operator)
     # Popping the first matrix frees it once it is solved.
     batches = in_batches(itertools.chain([head.pop()], source), plan, name_of, must_copy)

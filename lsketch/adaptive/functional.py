@@ -1,10 +1,13 @@
 """`init` and `update`: the step as a pure function of JAX arrays, for `jit` and `lax.scan`."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 from jaxtyping import PRNGKeyArray
 
 from lsketch.adaptive.host_routes import solve_on_host
@@ -33,7 +36,7 @@ jax.tree_util.register_dataclass(State)
 def init(
     key: PRNGKeyArray, like: Matrix, *, rank: int, tolerance: float = 0.005, center: bool = False
 ) -> State:
-    """The state before the first matrix. Call it outside `jit`.
+    """The state before the first matrix. Under `jit`, the same key gives other random numbers.
 
     Args:
         key: A JAX random key.
@@ -46,7 +49,13 @@ def init(
     check_options(rank, tolerance, center)
     a = as_matrix(like, "The first matrix", allow_complex=True)
     plan, dtype = make_plan(a, rank, center, for_numpy=False), working_dtype(a.dtype)
-    state = first_state(generator_of(key), plan, tolerance, dtype)
+    # Outside `jit`, NumPy's generator spares a compilation.
+    draw = (
+        functools.partial(jax.random.normal, key)
+        if is_traced(key)
+        else generator_of(key).standard_normal
+    )
+    state = first_state(draw, plan, tolerance, dtype)
     if plan.size:  # the state's shapes must not change, so zeros stand in for the first sketch
         positions = np.arange(plan.n, dtype=np.int32) % plan.size
         state = dataclasses.replace(
@@ -62,7 +71,7 @@ def update(state: State, a: Matrix) -> tuple[State, tuple[LowRank, Report]]:
     Outside those, a matrix on the CPU is solved at once in NumPy, and in double precision if its
     error is near the rounding of float32. Compiled code cannot do that, and reports a large excess.
     `jax.grad` raises an error, since the number of iterations depends on the data: for a
-    derivative, use `low_rank`.
+    derivative, use `svd` with `start`.
 
     Args:
         state: From `init`, or from the last call.
@@ -109,7 +118,24 @@ def _update_in_jax(state: State, a: Any) -> tuple[State, tuple, Report]:
 @jax.jit
 def _compiled_step(state: State, a: Operator) -> tuple[State, tuple, Report]:
     state, (arrays, report, rounding) = solve_and_learn(state, a, _jax_sketch)
-    return state, arrays, report._replace(excess=report.excess + rounding)
+    results = state, arrays, report._replace(excess=report.excess + rounding)
+    return results if state.plan.is_tiny else jax.tree.map(_FORWARD_ONLY.bind, results)
+
+
+def _refuse_reverse_mode(*_: Any) -> None:
+    raise ValueError(
+        "adaptive.update iterates until its checks pass, so it has no gradient. For one, use "
+        "lsketch.svd(a, rank, start=previous_result)."
+    )
+
+
+# The identity, which explains why it cannot be transposed before JAX reaches the loop behind it.
+_FORWARD_ONLY = Primitive("forward_only")
+_FORWARD_ONLY.def_impl(lambda x: x)
+_FORWARD_ONLY.def_abstract_eval(lambda x: x)
+mlir.register_lowering(_FORWARD_ONLY, lambda _, x: [x])
+ad.deflinear2(_FORWARD_ONLY, _refuse_reverse_mode)
+batching.defvectorized(_FORWARD_ONLY)
 
 
 def _jax_sketch(positions: Any, values: Any, plan: Plan) -> SparseSketch:

@@ -104,9 +104,8 @@ class GramSolver:
             if solution is None and not precise:
                 (solution,) = self._from_gram([a], precise=True)
             if solution is None:
-                state = first_state(
-                    np.random.default_rng(self.seed), plan, self.tolerance, self.dtype
-                )
+                draw = np.random.default_rng(self.seed).standard_normal
+                state = first_state(draw, plan, self.tolerance, self.dtype)
                 _, solution = solve_in_double(state, a, name)
             yield solution
 

@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from lsketch import kernels
-from lsketch.core.checks import check_count, check_flag, check_number, check_rank
+from lsketch.core.checks import check_count, check_flag, check_number, check_rank, is_traced
 from lsketch.core.matrices import is_column_major, is_dense
 from lsketch.core.text import size_text
 from lsketch.subspace.clustering import most_rows
@@ -123,5 +123,5 @@ def check_options(rank: Any, tolerance: Any, center: Any) -> None:
     check_count("rank", rank)
     check_flag("center", center)
     check_number("tolerance", tolerance)
-    if tolerance == 0:
+    if not is_traced(tolerance) and tolerance == 0:
         raise ValueError("tolerance must be above zero: for an exact SVD, use numpy.linalg.svd.")

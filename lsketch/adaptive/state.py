@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from lsketch.adaptive.plan import Plan
 from lsketch.backend import Array, backend_of
+from lsketch.core.checks import is_traced
 from lsketch.core.matrices import real_dtype
 from lsketch.subspace.estimate import PROBES
 
@@ -82,23 +84,21 @@ class State:
         return (numbers * backend.xp.sign(signs).reshape(*[1] * (len(shape) - 1), length)).T
 
 
-def first_state(
-    random: np.random.Generator, plan: Plan, tolerance: float, dtype: np.dtype
-) -> State:
-    """The state before the first matrix, in NumPy arrays and with no sketch yet."""
+def first_state(draw: Callable, plan: Plan, tolerance: Any, dtype: np.dtype) -> State:
+    """The state before the first matrix, with no sketch yet. `draw(shape, dtype)` gives noise."""
     rows, columns = (0, 0) if plan.is_tiny else (plan.n, plan.d)  # an exact SVD needs no start
     real, length = real_dtype(dtype), max(columns * PROBES, rows * plan.width) + _STARTS
-    noise = random.standard_normal(length, real).astype(dtype, copy=False)
+    noise = draw((length,), real).astype(dtype, copy=False)
     xp = backend_of(noise).xp
     return State(
         plan=plan,
-        tolerance=real.type(tolerance),
+        tolerance=tolerance.astype(real) if is_traced(tolerance) else real.type(tolerance),
         noise=noise,
         count=xp.int32(0),
         left=noise[_STARTS : _STARTS + rows * plan.width].reshape(rows, plan.width),
         usual_error=real.type(0),
         sketch=None,
-        schedule=Schedule(xp.False_, xp.int32(0), xp.int32(0), xp.int32(1)),
+        schedule=Schedule(xp.bool_(False), xp.int32(0), xp.int32(0), xp.int32(1)),
         usual_rows=np.zeros(rows, real),
         usual_values=np.zeros(plan.width, real),
     )

@@ -168,5 +168,5 @@ def _keep_or_learn(
         positions, values = cluster_rows(features, noise, plan.size, _CLUSTER_ROUNDS, is_even=True)
         return make_sketch(positions, values.astype(noise.dtype), plan)
 
-    sketch = backend.cond(learns, learn, lambda: state.sketch)
+    sketch = backend.rarely(learns, learn, lambda: state.sketch)
     return Schedule(has_passed | learns, strikes, pause, rounds), sketch, learns

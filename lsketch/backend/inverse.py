@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from lsketch.backend.arrays import matmul, reciprocal
-from lsketch.backend.on_jax import column_basis, cond, guarded_svd, truncated_svd
+from lsketch.backend.on_jax import column_basis, guarded_svd, rarely, truncated_svd
 from lsketch.backend.whitening import Basis
 
 _VERY_TALL = 2000  # rows, above which products with the Gram matrix are faster than LAPACK
@@ -59,7 +59,7 @@ def pseudo_inverse(x: Float[Array, "m d"]) -> Float[Array, "d m"]:
         vectors = jnp.where(is_null[None, :], null.vectors, 0)
         return inverse - matmul(vectors, matmul(vectors.T, inverse))
 
-    return cond(is_kept.all(), lambda: inverse, shortest)
+    return rarely(~is_kept.all(), shortest, lambda: inverse)
 
 
 @pseudo_inverse.defjvp

@@ -197,7 +197,7 @@ def _guarded_svd_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Fac
 
 def svd_tangents(factors: Factors, dx: Inexact[Array, "n m"]) -> Factors:
     """How the thin SVD of a matrix changes when the matrix changes by `dx`."""
-    u, s, vt = factors
+    u, s, vt = map(jnp.asarray, factors)
     dx_v, ut_dx = matmul(dx, adjoint(vt)), matmul(adjoint(u), dx)
     core = matmul(adjoint(u), dx_v)
     left, right = rotations(s, core)
@@ -372,3 +372,14 @@ def orthonormal_to(
 
     start = x * column_weights(x).astype(x.dtype), jnp.bool_(False), jnp.int32(0)
     return while_loop(goes_on, one_pass, start)[0]
+
+
+@unbatched_on_cpu
+def batched_basis(x: Inexact[Array, "n m"]) -> Inexact[Array, "n m"]:
+    """`x @ M` with orthonormal columns, for a small x of full rank that is one of a large batch.
+
+    A GPU's QR loops over the batch, while products and small eigenproblems take it at once.
+    """
+    return lax.platform_dependent(
+        x, cpu=lambda x: jnp.linalg.qr(x)[0], default=lambda x: orthonormal_to(x[:, :0], x, 0 * x)
+    )

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float
 
 from lsketch.backend.arrays import matmul, reciprocal
 from lsketch.backend.inverse import column_scales, range_basis, shortest_solution
-from lsketch.backend.on_jax import cond, unbatched_on_cpu, while_loop
+from lsketch.backend.on_jax import rarely, unbatched_on_cpu, while_loop
 from lsketch.core.checks import check_exponent
 from lsketch.core.matrices import Matrix, as_columns, as_matrix, as_real, to_host, working_dtype
 from lsketch.operators.rounding import check_fit
@@ -262,7 +262,7 @@ def _refit_without_wild_entries(
         new_residuals = targets - matmul(new_x.T, basis.T)
         return new_x, jnp.where(needs_refit[:, None], new_residuals, residuals)
 
-    return cond(needs_refit.any(), refit, lambda: (x, residuals))
+    return rarely(needs_refit.any(), refit, lambda: (x, residuals))
 
 
 def _usual_size(rows: Float[Array, "d n"]) -> Float[Array, "d 1"]:

@@ -3,7 +3,8 @@
 A matrix passes through `svd` in this order:
 
 1. `truncated.py` checks the arguments, makes the `Goal`, and wraps the matrix as an `Operator`. A
-   traced matrix, or one on an accelerator, goes on to `jax_svd.py`.
+   traced matrix, or one on an accelerator, goes on to `jax_svd.py`, `jax_lanczos.py` and
+   `derivative.py`.
 2. `numpy_svd.py` centres the matrix, transposes a wide one, and chooses the precision.
 3. `routes.py` finds the triplets by LAPACK, the Gram matrix or block Lanczos. Only Lanczos uses the
    guesses that `starts.py` makes of a user's start.

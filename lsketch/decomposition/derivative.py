@@ -113,10 +113,11 @@ def _conjugate_gradients(
     preconditioner. One that is tied with a kept triplet has the eigenvalue zero, and is left out.
     """
     found, rank = solved.found, b.shape[1]
-    s, next_s, next_v = found.s[None, :rank], found.s[rank:, None], found.v[:, rank:]
-    inverse = reciprocal(s, cutoff=tangent_cutoff(found.s))
+    values = jnp.asarray(found.s)
+    s, next_s, next_v = values[None, :rank], values[rank:, None], found.v[:, rank:]
+    inverse = reciprocal(s, cutoff=tangent_cutoff(values))
     errors = _RITZ_ERROR * s * (column_norms(found.top(rank).residuals())[None, :] * inverse) ** 2
-    is_tied = (s - next_s <= tie_cutoff(found.s, s) + errors) & (inverse > 0)
+    is_tied = (s - next_s <= tie_cutoff(values, s) + errors) & (inverse > 0)
     weights = jnp.where(is_tied, 0, reciprocal(1 - (next_s * inverse) ** 2)) - 1
 
     def preconditioned(r: Array) -> Array:
@@ -129,7 +130,9 @@ def _conjugate_gradients(
         product = times(now.direction)
         curvature = inner(now.direction, product)
         # With next to no curvature the system is singular, and the step would be huge.
-        is_open = now.is_open & (curvature > epsilon(b) ** 0.6 * inner(now.direction, now.direction))
+        is_open = now.is_open & (
+            curvature > epsilon(b) ** 0.6 * inner(now.direction, now.direction)
+        )
         length = jnp.where(is_open, now.energy * reciprocal(curvature), 0)
         residual = now.residual - length * product
         better = preconditioned(residual)

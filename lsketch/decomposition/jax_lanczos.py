@@ -57,16 +57,10 @@ def lanczos_in_jax(
     (n, d), key = a.shape, jax.random.key(seed)
 
     def draw_for(number: Any) -> Draw:
-        # Each draw would be compiled by itself, so a cycle has one, and hands out its columns.
+        # Each draw would be compiled by itself. So a cycle has one, whose last columns are probes.
         shape = d, sizes.block + _PROBES
         pool = jax.random.normal(jax.random.fold_in(key, number), shape, jnp.float32)
-
-        def draw(count: int) -> Array:
-            nonlocal pool
-            taken, pool = pool[:, :count], pool[:, count:]
-            return taken.astype(a.dtype)
-
-        return draw
+        return lambda count: pool[:, -count:].astype(a.dtype)
 
     left, right = jnp.zeros((n, sizes.kept), a.dtype), jnp.zeros((d, sizes.kept), a.dtype)
     nothing = Triplets(left, right[0].real, right, right, right[0].real)
@@ -91,7 +85,7 @@ class _FixedSchedule(CycleSchedule):
 
     def improved(self, last: Cycle, draw: Draw) -> Triplets:
         a, old, (width, kept, whole) = self.a, last.found, self.sizes
-        noise = draw(width)
+        noise = draw(width + _PROBES)[:, :width]
         is_afresh = self._is_coarse(old)
 
         def orthonormalised(x: Array, basis: Array, start: Array) -> Array:
@@ -132,7 +126,9 @@ class _FixedSchedule(CycleSchedule):
         now, before = (x.top(strict.rank).residual_norms() for x in (found, last.found))
         now, before = (jnp.where(now > allowed, x, 0).sum() for x in (now, before))
         has_stalled = (last.number > 1) & ~(now < _PROGRESS * before)
-        return strict._replace(floor_share=(has_stalled & ~found.meet(strict)).astype(found.s.dtype))
+        return strict._replace(
+            floor_share=(has_stalled & ~found.meet(strict)).astype(found.s.dtype)
+        )
 
     def is_stuck(self, found: Triplets) -> Bool[Array, ""]:
         """Only on a matrix that is not finite."""
@@ -156,4 +152,6 @@ class _FixedSchedule(CycleSchedule):
         return self.a.dtype != double_dtype(self.a.dtype)
 
     def _is_coarse(self, found: Triplets) -> Any:
-        return self._is_single and self.goal.floor(found.s) > self.goal.rtol * self.goal.cutoff(found.s)
+        return self._is_single and self.goal.floor(found.s) > self.goal.rtol * self.goal.cutoff(
+            found.s
+        )

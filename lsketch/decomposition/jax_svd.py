@@ -82,7 +82,9 @@ def _are_resolved(a: Operator, found: Triplets, goal: Goal, entries: Any) -> Arr
     """
     u, s, v = found.left, found.s, found.v
     ratios = jnp.minimum(s[None, :] * reciprocal(s)[:, None], 1)
-    weights = jnp.where(s[:, None] > s[None, :], jnp.maximum(ratios, jnp.sqrt(goal.rtol * ratios)), 1)
+    weights = jnp.where(
+        s[:, None] > s[None, :], jnp.maximum(ratios, jnp.sqrt(goal.rtol * ratios)), 1
+    )
 
     def weighed_norms(residuals: Array, basis: Array) -> Array:
         along = matmul(adjoint(basis), residuals)

@@ -18,7 +18,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from lsketch.backend.arrays import matmul
-from lsketch.backend.on_jax import finite_or_zero, guarded_svd, unbatched_on_cpu
+from lsketch.backend.on_jax import batched_basis, finite_or_zero, guarded_svd
 from lsketch.core.checks import check_rank
 from lsketch.learn.compression import Compressed
 from lsketch.runtime.meshes import on_any_mesh
@@ -80,7 +80,7 @@ def at_rank(loss: Callable, rank: int) -> Callable:
 
 
 class Span(NamedTuple):
-    """The QR factors of `[W, ridge * I].T`, for the bucket sums `W = S @ rows`.
+    """The factors Q and R of `[W, ridge * I].T`, for the bucket sums `W = S @ rows`.
 
     The ridge is as small as the rounding error in W. It gives empty buckets and rank-deficient
     data a well-defined inverse, so that they need no case of their own.
@@ -105,14 +105,13 @@ class RowSpaceFit(NamedTuple):
     loss: Float[Array, " *count"]
 
 
-@unbatched_on_cpu
 def span_of(buckets: Float[Array, "size width"]) -> Span:
     """Factors the bucket sums; the result is NaN if they are not finite."""
     buckets, is_finite = finite_or_zero(buckets)
     identity = jnp.eye(len(buckets), dtype=buckets.dtype)
     largest = jnp.abs(buckets).max()
     ridge = 2 * jnp.finfo(buckets.dtype).eps * jnp.where(largest > 0, largest, 1)
-    q, _ = jnp.linalg.qr(jnp.hstack([buckets, ridge * identity]).T)
+    q = batched_basis(jnp.hstack([buckets, ridge * identity]).T)
     q = jnp.where(is_finite, q, jnp.nan)
     # The last rows of the factorisation say `ridge * I = q @ R`.
     return Span(basis=q.T, inverse=q[-len(buckets) :] / ridge, ridge=ridge)

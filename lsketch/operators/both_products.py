@@ -19,7 +19,9 @@ _PRIMITIVE.multiple_results = True
 
 
 def both_products(
-    a: Inexact[Array, "*batch n d"], x: Inexact[Array, "*batch d m"], y: Inexact[Array, "*batch n m"]
+    a: Inexact[Array, "*batch n d"],
+    x: Inexact[Array, "*batch d m"],
+    y: Inexact[Array, "*batch n m"],
 ) -> list[Array]:
     """`a @ x` and `a.T @ y`, for arrays of one dtype."""
     return _PRIMITIVE.bind(a, x, y)

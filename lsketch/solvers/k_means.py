@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from lsketch.backend.arrays import matmul, reciprocal
-from lsketch.backend.on_jax import column_basis, cond, fori_loop, while_loop
+from lsketch.backend.on_jax import column_basis, fori_loop, rarely, while_loop
 from lsketch.core.checks import check_count, check_key, check_number
 from lsketch.core.matrices import Matrix, as_matrix
 from lsketch.operators.base import Operator
@@ -202,7 +202,7 @@ def lloyd(
         index = jnp.arange(clusters, dtype=jnp.int32)[:, None]
         labels = jnp.where(is_nearest, index, clusters - 1).min(axis=0)
         is_empty = jnp.bincount(labels, length=clusters) == 0
-        return cond(is_empty.any(), lambda: _refill(points, centers, labels), lambda: labels)
+        return rarely(is_empty.any(), lambda: _refill(points, centers, labels), lambda: labels)
 
     def step(last: _LloydState) -> _LloydState:
         labels = assign(last.centers)

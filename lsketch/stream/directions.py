@@ -29,7 +29,7 @@ from lsketch.backend.arrays import (
     reciprocal,
     with_fixed_signs,
 )
-from lsketch.backend.on_jax import cond, finite_or_zero, truncated_svd, while_loop
+from lsketch.backend.on_jax import cond, finite_or_zero, rarely, truncated_svd, while_loop
 from lsketch.core.checks import check_number
 from lsketch.core.matrices import Matrix
 from lsketch.stream.summary import Summary
@@ -210,7 +210,7 @@ def _left_svd(
         return by_svd()
     ascending, u = backend.guarded_eigh(gram)
     squares, ut = xp.maximum(ascending[::-1], 0), u[:, ::-1].T
-    return backend.cond(squares[kept] > margin * squares[0], lambda: (squares, ut), by_svd)
+    return backend.rarely(~(squares[kept] > margin * squares[0]), by_svd, lambda: (squares, ut))
 
 
 def _reduced(state: Directions) -> Directions:
@@ -227,7 +227,7 @@ def _reduced(state: Directions) -> Directions:
 
     if rule.method == "lazy_fd":
         mixing, delta, is_enough = _follow_subspace(gram, rule, margin)
-        mixing, delta = cond(is_enough, lambda: (mixing, delta), exactly)
+        mixing, delta = rarely(~is_enough, exactly, lambda: (mixing, delta))
     else:
         mixing, delta = exactly()
     root_delta = jnp.where(is_finite, scale * jnp.sqrt(delta), jnp.nan)

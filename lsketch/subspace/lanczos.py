@@ -1,4 +1,4 @@
-"""The algebra of block Lanczos on `A' A`, for a tall matrix A. `cycles.py` has the loop.
+"""The algebra of block Lanczos on `A' A` in NumPy, for a tall matrix A. `cycles.py` has the loop.
 
 A *cycle* adds some blocks of vectors to a basis (`extended`), and then shrinks the basis to its
 best Ritz triplets (`restarted`). Only the basis on the short side is kept orthonormal. Its products
@@ -227,7 +227,7 @@ def _orthonormal_to(
             x = x + small * draw(x.shape[1])
         x = on_numpy.column_basis(np.asarray(x)).vectors
         along = adjoint(basis) @ x
-        x, overlap = x - basis @ along, abs2(along).sum() ** 0.5
+        x, overlap = x - basis @ along, float(abs2(along).sum()) ** 0.5
         if not overlap > small:
             break
     return x

@@ -7,6 +7,7 @@ import threading
 
 import dask.array as da
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
@@ -183,3 +184,16 @@ next(results), next(results), next(results)
 """
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (0, "")
+
+
+def test_update_has_a_forward_derivative_and_explains_why_it_has_no_gradient(key):
+    a = jnp.asarray(similar_matrices(0, 1, height=80, width=40)[0])
+    state = adaptive.init(key, a, rank=3)
+
+    def values(a):
+        return adaptive.update(state, a)[1][0].s
+
+    s, tangent = jax.jvp(values, (a,), (a,))
+    np.testing.assert_allclose(tangent, s, rtol=1e-3)
+    with pytest.raises(ValueError, match=r"no gradient.*lsketch\.svd"):
+        jax.grad(lambda a: values(a).sum())(a)

@@ -237,3 +237,19 @@ def test_the_ising_models_energy_is_onsagers(solve, bond):
     energy = jax.jit(jax.grad(lambda beta: -log_partition(beta, solve, bond)))
     for beta in (0.3, 0.55):
         assert energy(beta) == pytest.approx(exact_energy(beta), abs=1e-3)
+
+
+@pytest.mark.parametrize("rank_of_a", [2, 4, 6])
+def test_low_ranks_gradient_is_exact_where_the_sketch_is_wider_than_the_rank_of_a(rank_of_a):
+    rng = np.random.default_rng(0)
+    a = np.pad(with_values(rng, 9, 9, 0.1 ** np.arange(rank_of_a)), (0, 31))
+    direction, w = gaussian(rng, (2, 40, 40))
+    rank = min(rank_of_a, 4)
+
+    def loss(solve, a):
+        u, s, vt = solve(a, rank)
+        return ((u * s[None, :]) @ vt * w).sum()
+
+    found = (jax.grad(functools.partial(loss, by_low_rank))(a) * direction).sum()
+    expected = by_differences(functools.partial(loss, by_lapack), a, direction, step=1e-9)
+    assert found == pytest.approx(float(expected), rel=1e-3)

@@ -1,7 +1,9 @@
+import dataclasses
 import pickle
 import subprocess
 import sys
 import tracemalloc
+import warnings
 
 import dask.array as da
 import jax
@@ -23,6 +25,7 @@ from lsketch.subspace import cycles, search
 from lsketch.subspace.goal import Goal
 from tests.decomposition.problems import (
     KINDS,
+    SPECTRA,
     Counting,
     check_svd,
     gaussian,
@@ -45,7 +48,15 @@ def test_random_problems_against_lapack(first):
     for seed in range(first, first + 30):
         a, given, options = random_problem(seed)
         spread = 0.01 if isinstance(given, np.ndarray) else 0.6  # the others may be sampled
-        check_svd(svd(given, **options), a, **options, error_spread=spread)
+        with warnings.catch_warnings(record=True, action="always") as said:
+            result = svd(given, **options)
+        if said:  # A LinearOperator cannot go on in double precision.
+            assert "lost in the rounding" in str(said[0].message)
+            assert isinstance(given, LinearOperator)
+            assert result.s.dtype == np.float32
+            assert result.s[-1] < 1e-5 / options["rtol"] * result.s[0]
+            result = dataclasses.replace(result, converged=not result.converged)
+        check_svd(result, a, **options, error_spread=spread)
 
 
 LAZY_AND_JAX = {
@@ -292,7 +303,7 @@ class TestUnderJit:
         spectra = [
             (1.0 + i) ** -0.7,
             0.8 ** (i // 20),
-            0.01**i,
+            np.where(i < 3, 0.1**i, 0),
             1 - i / 1000,
             0 * i,
             1e20 * (i < 2),
@@ -301,6 +312,36 @@ class TestUnderJit:
         results = jax.jit(jax.vmap(lambda a: svd(a, RANK, center=center)))(stack)
         for index, a in enumerate(stack):
             check_svd(jax.tree.map(lambda x, i=index: x[i], results), a, RANK, center=center)
+
+    @pytest.mark.parametrize("d", [200, 20])
+    @pytest.mark.parametrize("kind", ["column", "row", "both", "operator"])
+    def test_single_precision_beside_huge_entries_is_right_or_says_so(self, d, kind):
+        solve, verdicts = jax.jit(lambda a: svd(a, 5)), []
+        for exponent in (2, 3, 5, 7, 9, 12):
+            a = np.random.default_rng(exponent).normal(size=(400, d)) / np.arange(1, d + 1)
+            a[:, 0] *= 1 if kind == "row" else 10.0**exponent
+            a[7] *= 10.0**exponent if kind in ("row", "both") else 1
+            a = a.astype(np.float32)
+            with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+                result = svd(KINDS["operator"](a), 5) if kind == "operator" else solve(a)
+            verdicts.append(bool(result.converged))
+            if result.converged:
+                expected = np.linalg.svdvals(a.astype(float))[:5]
+                np.testing.assert_allclose(result.s, expected, rtol=1e-3)
+        assert all(verdicts[: 4 if kind == "column" else 1])
+
+    @pytest.mark.parametrize("dtype", ["f4", pytest.param("c16", marks=pytest.mark.slow)])
+    @pytest.mark.usefixtures("x64")
+    def test_random_spectra_with_narrow_blocks(self, dtype):
+        solve = jax.jit(lambda a, seed: svd(a, 20, seed=seed))
+        for seed, spectrum in enumerate(3 * list(SPECTRA.values())):
+            rng = np.random.default_rng(seed)
+            values = spectrum(np.arange(150), rng)
+            a = with_values(rng, 170, 150, values, dtype)
+            a = np.eye(170, 150, dtype=dtype) * values.astype(dtype) if seed % 3 == 0 else a
+            result = solve(a, seed)
+            is_steep = dtype == "f4" and values[19] < 1e-3 * values[0]
+            check_svd(dataclasses.replace(result, converged=result.converged | is_steep), a, 20)
 
     def test_a_scan_carries_the_start_and_survives_a_misleading_one(self):
         values = np.linspace(1, 0.5, D, dtype=np.float32)

@@ -15,7 +15,17 @@ import scipy.sparse
 from ml_collections import ConfigDict
 
 import lsketch
-from experiments.bench import each, engine, estimators, learn, loops, one_matrix, program, svd
+from experiments.bench import (
+    device,
+    each,
+    engine,
+    estimators,
+    learn,
+    loops,
+    one_matrix,
+    program,
+    svd,
+)
 from experiments.common import timing
 from experiments.common.data import enlarge_frame
 from experiments.common.errors import HeldOut, relative_excess
@@ -34,7 +44,7 @@ TRAINING = [a for index, a in enumerate(FRAMES) if index % 5 != 4]
 @pytest.fixture(autouse=True)
 def parts_in_this_process(quick_timing, monkeypatch):
     """Extends `quick_timing` to the parts that start worker processes themselves."""
-    for module in (each, engine, learn, loops, one_matrix, svd):
+    for module in (device, each, engine, learn, loops, one_matrix, svd):
         monkeypatch.setattr(module, "fresh_process", timing.fresh_process)
     monkeypatch.setattr(loops, "threadpool_limits", lambda _: None)
 
@@ -238,6 +248,18 @@ def test_the_sketchs_share_is_timed_also_where_the_engine_avoids_it(monkeypatch,
     )
     for call in (ours, plain):
         assert excesses(frames[-1], call.result, 3).relative < 0.015
+
+
+@pytest.mark.slow
+@pytest.mark.accelerator
+def test_device(run, monkeypatch):
+    monkeypatch.setattr(lsketch, "learn_low_rank", lsketch.learn.learn_low_rank)
+    results = run("device")
+    assert (
+        figures(results, rf"svd on the {jax.default_backend()}, 80 x 80, rank 1, off by #") < 1e-5
+    )
+    assert figures(results, r"vmap\(low_rank\), 8 of 96 x 24, values off by #") < 0.05
+    assert matches(results, r"learn_low_rank, (\w+), 12 frames") == ["search", "greedy"]
 
 
 def test_lstsq(run):

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from lsketch.backend.arrays import frobenius_norm, matmul, reciprocal
 from lsketch.backend.inverse import pseudo_inverse, whitener
-from lsketch.backend.on_jax import cond, guarded_svd, while_loop
+from lsketch.backend.on_jax import guarded_svd, rarely, while_loop
 from lsketch.core.checks import check_count, check_key, check_number
 from lsketch.core.matrices import Matrix, as_columns, working_dtype
 from lsketch.operators.base import Operator
@@ -404,4 +404,4 @@ def _constrained_step(
         return end.best, end.distance / lengths[-1]
 
     is_feasible = (project(x + step) == x + step).all()
-    return cond(is_feasible, lambda: (step, jnp.zeros((), x.dtype)), solve)
+    return rarely(~is_feasible, solve, lambda: (step, jnp.zeros((), x.dtype)))

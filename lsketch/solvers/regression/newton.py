@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from lsketch.backend.arrays import epsilon, frobenius_norm, matmul
 from lsketch.backend.inverse import whitener
-from lsketch.backend.on_jax import cond, while_loop
+from lsketch.backend.on_jax import cond, rarely, while_loop
 from lsketch.backend.transfer import to_float
 from lsketch.core.checks import check_count, check_number, is_traced
 from lsketch.core.matrices import as_matrix, working_dtype
@@ -204,7 +204,7 @@ def _is_minimum(
 
     # An inexact inner solve understates the gain, so the threshold shrinks with its residual.
     found_share = jnp.maximum(1 - inner_residual, 0) ** 2
-    return cond(jnp.abs(gain) <= found_share * negligible, by_reference, lambda: jnp.bool_(False))
+    return rarely(jnp.abs(gain) <= found_share * negligible, by_reference, lambda: jnp.bool_(False))
 
 
 def _preconditioner_at(
