@@ -38,7 +38,7 @@ TRACEABLE = {
     ),
     "update": lambda a: adaptive.update(STATE, a)[1][0].s,
     "svd": lambda a: lsketch.svd(a, 2).s,
-    "svd's gradient": jax.jit(jax.grad(lambda a: (lsketch.svd(a, 2).vt ** 3).sum())),
+    "svd's gradient": jax.jit(jax.grad(lambda a: (lsketch.svd(a, 2, center=True).vt ** 3).sum())),
     "two_sided": lambda a: lsketch.low_rank_two_sided(BOTH, a, rank=2).s,
     "pair": lambda a: lsketch.low_rank_two_sided(PAIR, a, rank=2).s,
     "approx_check": lambda a: lsketch.approx_check(KEY, lsketch.low_rank, SKETCH, a, rank=2)[0].s,

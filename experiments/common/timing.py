@@ -69,7 +69,7 @@ class Comparison:
         ratio = self.peer_seconds / self.seconds
         verdict = ""
         if self.target is not None:
-            verdict = f"{self.target:g}: {'met' if ratio >= self.target else 'MISSED'}"
+            verdict = f"{self.target:.3g}: {'met' if ratio >= self.target else 'MISSED'}"
         milliseconds = f"{1e3 * self.seconds:.2f}"
         peer_milliseconds = f"{1e3 * self.peer_seconds:.2f}"
         return [self.case, milliseconds, peer_milliseconds, f"{ratio:.2f}", verdict, self.peer]

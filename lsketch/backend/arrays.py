@@ -135,6 +135,18 @@ def column_norms(x: Inexact[SomeArray, "n m"]) -> Float[SomeArray, " m"]:
     return scale * xp.sqrt(matmul(xp.ones(len(x), sizes.dtype), (sizes / scale) ** 2))
 
 
+def squared_distance(x: tuple[Any, Any], y: tuple[Any, Any]) -> float:
+    """`|X - Y|_F ** 2` for two NumPy matrices as pairs of factors. X's right one is orthonormal.
+
+    Subtracting before squaring keeps a small distance accurate.
+    """
+    (own, vt), (left, right) = x, y
+    along = right @ adjoint(vt)
+    within, beyond = own - left @ along, right - along @ vt
+    outside = np.vdot(adjoint(left) @ left, beyond @ adjoint(beyond))
+    return float(abs(np.vdot(within, within) + outside))
+
+
 def top(
     factors: tuple[SomeArray, SomeArray, SomeArray], rank: int
 ) -> tuple[SomeArray, SomeArray, SomeArray]:

@@ -113,6 +113,12 @@ def _varying_axes(given: Any, results: Callable) -> frozenset:
     return frozenset().union(*map(_axes_of, types))
 
 
+def varying_like(tree: Any, x: Array) -> Any:
+    """The arrays of `tree`, cast to vary over the same mesh axes as x inside `shard_map`."""
+    axes = _axes_of(jax.typeof(x))
+    return _vary(tree, axes) if axes else tree
+
+
 def _axes_of(aval: Any) -> frozenset:
     return aval.manual_axis_type.varying
 

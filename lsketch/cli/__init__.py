@@ -52,7 +52,7 @@ def main(argv: Sequence[str], *, keep_compiled: bool = False) -> int:
     """
     arguments = build_parser().parse_args(argv)
     try:
-        uses_jax = arguments.command not in ("factor", "pca", "rebuild")
+        uses_jax = arguments.command not in ("factor", "pca", "project", "rebuild")
         if keep_compiled and uses_jax:
             _keep_compiled_code()
         command = importlib.import_module(f"lsketch.cli.{arguments.command}")
@@ -74,7 +74,7 @@ def main(argv: Sequence[str], *, keep_compiled: bool = False) -> int:
     except MemoryError:
         return _fail("out of memory: take fewer or smaller matrices, or lower --max-bytes.")
     except (ValueError, FloatingPointError, MissingExtraError) as error:
-        return _fail(_with_flags(error))
+        return _fail(with_flags(error))
     return 0
 
 
@@ -89,7 +89,7 @@ def _warning_in_one_line() -> Iterator[None]:
     seen: set[str] = set()
 
     def show(message: Warning | str, *_: object, **__: object) -> None:
-        text = _with_flags(message)
+        text = with_flags(message)
         if (damaged := _DAMAGED_PROGRAM.match(text)) and _drop_from_cache(damaged[1]):
             return
         # All warnings of rounding have one cause and one fix, so the first stands for the others.
@@ -105,12 +105,15 @@ def _warning_in_one_line() -> Iterator[None]:
         yield
 
 
-def _with_flags(message: object) -> str:
-    """A message of the library, with the command's flags in place of JAX's settings."""
+def with_flags(message: object) -> str:
+    """A message of the library, with the command's flags in place of Python's options."""
     return (
         str(message)
         .replace("pass float64 data with jax_enable_x64 on", "pass --float64")
         .replace("with jax_enable_x64 on", "with --float64")
+        .replace("standardize=True", "--standardize")
+        .replace("sparse_weight=", "--sparse-weight=")
+        .replace("pass center=True, or for ratings center='both'", "leave --no-center out")
     )
 
 

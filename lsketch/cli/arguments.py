@@ -17,6 +17,7 @@ _EXAMPLES = """examples:
   lsketch factor video.mp4 --rank 20 --out factors.npz
   lsketch pca sst.nc --rank 5 --area-weights --out modes.nc --plot modes.png
   lsketch rebuild modes.nc --out smooth.nc
+  lsketch project modes.nc sst_new.nc --scores scores.csv
   lsketch learn monday.mp4 --rank 20 --out sketch.npz
   lsketch svd sketch.npz tuesday.mp4 --out factors.npz
   lsketch learn sensors.csv --window 200 --transpose --rank 5 --out sketch.npz
@@ -135,6 +136,7 @@ def _pca(command: argparse.ArgumentParser) -> None:
         action="store_true",
         help="weigh each grid cell by its area, from its latitude",
     )
+    _add_standardize(command)
     command.add_argument("--impute", action="store_true", help="fill gaps from the other entries")
     command.add_argument(
         "--robust",
@@ -152,6 +154,35 @@ def _pca(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "--plot", type=Path, metavar="FILE.png", help="draw the first modes (.png, .svg, .pdf)"
     )
+    _add_scores(command)
+    command.add_argument(
+        "--loadings", type=Path, metavar="FILE.csv", help="write the modes, with the columns' names"
+    )
+
+
+def _project(command: argparse.ArgumentParser) -> None:
+    """Put new samples on the modes that pca has saved.
+
+    It uses the saved mean, weights, scales and mask. If the modes are a background from --robust,
+    outliers do not move the scores, and the residual is the foreground.
+    """
+    command.add_argument("modes", type=Path, metavar="MODES", help="from 'lsketch pca'")
+    command.add_argument("input", nargs="+", metavar="INPUT", help=_INPUT)
+    _add_scores(command)
+    command.add_argument(
+        "--residual",
+        type=Path,
+        metavar="FILE",
+        help="write INPUT minus its fit, in any format of 'lsketch rebuild'",
+    )
+    command.add_argument("--absolute", action="store_true", help="write the residual's magnitude")
+    _add_reading(
+        command,
+        "reading INPUT (by default, with the options that MODES records, but --stride and --limit)",
+        ("window", "hop", "flatten", "volumes"),
+        has_defaults=False,
+    )
+    command.set_defaults(max_bytes=MAX_BYTES)
 
 
 def _rebuild(command: argparse.ArgumentParser) -> None:
@@ -166,7 +197,7 @@ def _rebuild(command: argparse.ArgumentParser) -> None:
         "--subtract-from",
         nargs="+",
         metavar="INPUT",
-        help="write INPUT minus the rebuilt data, such as a video's foreground",
+        help="write the result's own source minus the rebuilt data; for new data, see project",
     )
     _add_out(command, "FILE")
     _add_reading(
@@ -251,6 +282,7 @@ def _columns(command: argparse.ArgumentParser) -> None:
     """
     _add_input(command, left_out=("window", "hop"))
     _add_count(command, "--count", "C", "how many to pick", required=True)
+    _add_standardize(command)
     command.add_argument(
         "--p", type=float, default=1.0, help="the error's entrywise l_p norm, for 1 <= P < 2 (1)"
     )
@@ -260,6 +292,7 @@ _COMMANDS = {
     "demo": _demo,
     "factor": _factor,
     "pca": _pca,
+    "project": _project,
     "rebuild": _rebuild,
     "learn": _learn,
     "svd": _svd,
@@ -307,6 +340,20 @@ def _add_reading(
             form = {"action": "store_true"}
         default = field.default if has_defaults else argparse.SUPPRESS
         group.add_argument(flag, default=default, help=about["meaning"], **form)
+
+
+def _add_standardize(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "--standardize",
+        action="store_true",
+        help="measure each column in its standard deviations, as a table in mixed units needs",
+    )
+
+
+def _add_scores(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "--scores", type=Path, metavar="FILE.csv", help="write the scores, with the samples' names"
+    )
 
 
 def _add_out(command: argparse.ArgumentParser, name: str) -> None:

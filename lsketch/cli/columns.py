@@ -3,11 +3,13 @@
 from argparse import Namespace
 
 import jax
+import numpy as np
 
-from lsketch.cli.common import Printout, read_options
+from lsketch.cli.common import Printout, read_options, suggest_standardizing
 from lsketch.columns import select_columns
 from lsketch.core.checks import check_exponent
 from lsketch.core.text import printable
+from lsketch.decomposition.moments import column_moments, standardized
 from lsketch.io.reading import read_rows
 
 
@@ -16,6 +18,11 @@ def run(arguments: Namespace) -> Printout:
     check_exponent(arguments.p)
     rows = read_rows(arguments.input, **read_options(arguments))
     a = rows.load()
+    means, spreads = column_moments([a])
+    if arguments.standardize:
+        a = standardized(a, means, spreads)
+    else:
+        suggest_standardizing(spreads / (np.hypot.reduce(spreads) or 1), rows.names)
     key = jax.random.key(arguments.seed)
     indices = sorted(select_columns(key, a, count=arguments.count, p=arguments.p).tolist())
     if rows.names:

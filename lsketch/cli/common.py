@@ -3,16 +3,21 @@
 import contextlib
 import sys
 from argparse import Namespace
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from lsketch.cli import warn
 from lsketch.core.matrices import HostMatrix
 from lsketch.core.read_options import option_fields
 from lsketch.core.text import printable, size_text
 from lsketch.io.formats import is_known_extension
 from lsketch.io.input_file import check_real
 from lsketch.io.reading import Matrices, OnePass
+
+_NEARLY_ALL = 0.9
 
 
 class Printout(NamedTuple):
@@ -69,6 +74,28 @@ def progress(stage: str, total: int | None) -> Iterator[Callable[..., object]]:
 
     with progress_bar(stage, total, show=True) as bar:
         yield bar.update
+
+
+def column_text(column: int, names: Sequence[str]) -> str:
+    """A column of the matrix as read, for a message: by its name, or else by its index."""
+    return f"column {names[column]!r}" if names else f"column {column} (counted from 0)"
+
+
+def suggest_standardizing(spreads: np.ndarray, names: Sequence[str]) -> None:
+    """Warns if one column holds nearly all the variance. `spreads` are roots of the shares."""
+    column = int(spreads.argmax())
+    if len(spreads) > 1 and spreads[column] ** 2 > _NEARLY_ALL:
+        warn(
+            f"{column_text(column, names)} holds {spreads[column] ** 2:.1%} of the variance. "
+            "If the columns are in different units, pass --standardize."
+        )
+
+
+def check_distinct(arguments: Namespace, *flags: str) -> None:
+    """Refuses one file for two of these outputs, of which one would be lost."""
+    paths = [path.resolve() for flag in flags if (path := getattr(arguments, flag))]
+    if len(set(paths)) < len(paths):
+        raise ValueError(f"Name a different file for each of --{', --'.join(flags)}.")
 
 
 def check_extension(path: Path, own: str) -> None:

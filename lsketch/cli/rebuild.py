@@ -1,13 +1,12 @@
 """`lsketch rebuild`: modes or factors back into data."""
 
-import logging
 from argparse import Namespace
 
 from lsketch.cli.common import Printout, read_options, with_progress, wrote
-from lsketch.core.text import printable, size_text
+from lsketch.core.text import size_text
 from lsketch.io.result_file import open_result, open_source, remainder
 from lsketch.io.writing.atomic import check_writable
-from lsketch.io.writing.data import writer_for
+from lsketch.io.writing.data import noted, writer_for
 
 
 def run(arguments: Namespace) -> Printout:
@@ -24,9 +23,8 @@ def run(arguments: Namespace) -> Printout:
         blocks = remainder(source, result, rank)
     check_writable(arguments.out, inputs)
     blocks = with_progress(blocks, "rebuild", layout.count, in_blocks=True)
-    notes = [f"{arguments.out}: {x}" for x in write(arguments.out, layout, blocks, result.dtype)]
-    for note in notes:
-        logging.getLogger("lsketch").warning("%s", printable(note))
+    notes = noted(arguments.out, write(arguments.out, layout, blocks, result.dtype))
+    notes = source.notes + notes if arguments.subtract_from else notes
     facts = {"shape": layout.shape, "rank": rank, "out": str(arguments.out), "notes": notes}
     what = "what the input has beyond" if arguments.subtract_from else "the data at"
     text = f"{wrote(arguments.out)}: {what} rank {rank}, {size_text(layout.shape)}."

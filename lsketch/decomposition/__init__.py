@@ -11,7 +11,7 @@ A matrix passes through `svd` in this order:
 4. `numpy_svd.py` repeats that in double precision if it must, and makes the `result.py`.
 
 `robust.py` and `completion.py` are loops that take such an SVD in their steps, and `pca.py`
-builds principal components on all three.
+builds principal components on all three. `projection.py` puts new samples on those.
 """
 
 import lazy_loader

@@ -28,6 +28,7 @@ from lsketch.backend.on_jax import (
     rotations,
     tangent_cutoff,
     tie_cutoff,
+    varying_like,
     while_loop,
 )
 from lsketch.operators.base import Operator
@@ -63,6 +64,7 @@ def _jvp(rank: int, primals: tuple, tangents: tuple) -> tuple:
 
 def _tangents(a: Operator, da: Operator, u: Array, s: Array, v: Array, solved: Solved) -> tuple:
     _, (da_v, da_u) = jax.jvp(lambda a: a.both_products(v, u), (a,), (da,))
+    a, solved = varying_like((a, solved), s)  # `custom_linear_solve` takes that for granted.
     core = matmul(adjoint(u), da_v)
     turn_u, turn_v = rotations(s, core)
     inverse = reciprocal(s, cutoff=tangent_cutoff(s))[None, :]  # A zero value gets no outside part.

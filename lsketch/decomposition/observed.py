@@ -39,6 +39,19 @@ class Observed:
             self, **dict(zip(("rows", "columns", "values"), parts, strict=True))
         )
 
+    def with_values(self, values: np.ndarray) -> Observed:
+        """Other values in the same places."""
+        return dataclasses.replace(self, values=values)
+
+    def sums(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The sum of these values in each row, and in each column."""
+        a = self._as_csr(values)
+        return a @ np.ones(self.shape[1]), np.ones(self.shape[0]) @ a
+
+    def column_means(self, values: np.ndarray) -> np.ndarray:
+        """The mean of these values in each column; zero in an empty one."""
+        return np.ones(self.shape[0]) @ self._as_csr(values) / np.maximum(self._in_columns, 1)
+
     def counts(self) -> tuple[np.ndarray, np.ndarray]:
         """How many entries each row has, and each column."""
         return np.diff(self._starts), self._in_columns
@@ -47,7 +60,7 @@ class Observed:
         """The best constant for each column of these values: zero unless the means are free."""
         if not self.has_free_means:
             return np.zeros(self.shape[1], values.dtype)
-        return np.ones(self.shape[0]) @ self._as_csr(values) / np.maximum(self._in_columns, 1)
+        return self.column_means(values)
 
     def centered(self, values: np.ndarray) -> np.ndarray:
         """The values without their `means`."""

@@ -2,7 +2,8 @@
 
 1. `survey_rows` reads the samples once, and finds the rows and the columns that have data.
 2. `impute` fills the gaps that are left among those.
-3. `pca`, `pca_beside_outliers` or `pca_in_passes` decomposes them.
+3. `pca`, `pca_beside_outliers` or `pca_in_passes` decomposes them. `SplitInOnePass` extends a
+   background from a few samples to all.
 4. `with_empty_lines` puts the other rows and columns back, as NaN.
 
 A column's *weight* multiplies it before the decomposition. `options` are those of `svd`.
@@ -17,8 +18,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from lsketch.core.matrices import HostMatrix, as_dense, double_dtype, real_dtype
+from lsketch.backend.arrays import adjoint, with_fixed_signs
+from lsketch.core.matrices import HostMatrix, as_dense, double_dtype, is_scipy_sparse, real_dtype
+from lsketch.decomposition.baselines import Place
 from lsketch.decomposition.completion import Completion, fill_gaps
+from lsketch.decomposition.projection import RobustProjection
 from lsketch.decomposition.result import SVD, Progress
 from lsketch.decomposition.robust import RobustPCA, separate
 from lsketch.decomposition.truncated import svd
@@ -31,7 +35,7 @@ _LEAST_COSINE = 1e-6  # at a pole, a weight of zero could not be undone
 
 
 class PrincipalComponents(NamedTuple):
-    """The samples are about `mean + scores @ components / weights`, plus any `outliers`.
+    """The samples are about `mean + scores @ components / weights`.
 
     Attributes:
         components: The right singular vectors of the weighted data.
@@ -40,7 +44,6 @@ class PrincipalComponents(NamedTuple):
         singular_values: In descending order.
         shares: The share of the variance that each component explains.
         converged: Whether the SVD is as accurate as was asked.
-        outliers: The entries that robust PCA set apart, without the weights; or None.
     """
 
     components: Inexact[np.ndarray, "rank d"]
@@ -49,7 +52,6 @@ class PrincipalComponents(NamedTuple):
     singular_values: Float[np.ndarray, " rank"]
     shares: Float[np.ndarray, " rank"]
     converged: bool
-    outliers: Inexact[np.ndarray, "n d"] | None = None
 
 
 class Survey(NamedTuple):
@@ -83,14 +85,40 @@ def pca_beside_outliers(
     seed: int,
     progress: Progress = None,
 ) -> tuple[PrincipalComponents, RobustPCA]:
-    """Like `pca`, for the low-rank part that robust PCA finds. Also returns how that went."""
+    """Like `pca`, for the low-rank part of robust PCA. Also returns the weighted parts."""
     scale = _weigh(a, weights)
     parts = separate(a, sparse_weight, None, seed, progress)
-    if scale is not None:
-        np.divide(parts.sparse, scale, out=parts.sparse)
     # With an error of zero, the modes' shares are those of the low-rank part alone.
-    found = _components(dataclasses.replace(parts.low_rank, error=0.0), scale)
-    return found._replace(outliers=parts.sparse), parts
+    return _components(dataclasses.replace(parts.low_rank, error=0.0), scale), parts
+
+
+class SplitInOnePass:
+    """Robust PCA of more samples than memory holds, given the background of some of them."""
+
+    def __init__(
+        self, some: PrincipalComponents, weights: np.ndarray | None, sparse_weight: float
+    ) -> None:
+        self._some, self._scores = some, list[np.ndarray]()
+        arrays = some.components, some.mean, weights, some.singular_values
+        self._projection = RobustProjection(*arrays, sparse_weight)
+
+    def outliers(self, blocks: Iterable[HostMatrix]) -> Iterator[np.ndarray]:
+        """Yields what each block of samples has beyond its background."""
+        for _, block in _placed(blocks):
+            self._scores.append(self._projection.scores(self._projection.anomalies(block)))
+            yield self._projection.residuals(block, self._scores[-1])
+
+    def background(self) -> PrincipalComponents:
+        """The principal components of the backgrounds that `outliers` has taken away."""
+        scores = np.concatenate(self._scores)
+        _, s, rotation = np.linalg.svd(scores[np.isfinite(scores).all(axis=1)], full_matrices=False)
+        factors = scores @ adjoint(rotation), s, rotation @ np.nan_to_num(self._some.components)
+        scores, _, components = with_fixed_signs(factors)
+        components[:, ~self._projection.has_place] = np.nan
+        shares = (s / (math.hypot(*s.tolist()) or 1)) ** 2
+        return self._some._replace(
+            components=components, scores=scores, singular_values=s, shares=shares
+        )
 
 
 def pca_in_passes(
@@ -110,8 +138,7 @@ def pca_in_passes(
     scale = None if weights is None else weights.astype(real_dtype(dtype))
 
     def anomalies(dtype: np.dtype) -> Iterator[np.ndarray]:
-        for rows, block in _placed(read()):
-            block = _without_empty_lines(block, survey.has_row[rows], survey.has_column)
+        for block in with_data(read(), survey):
             # The subtraction is in double precision, so a large mean costs no digits.
             centered = np.empty(block.shape, dtype)
             np.subtract(block, mean, out=centered, casting="unsafe")
@@ -146,25 +173,36 @@ def survey_rows(
     return Survey(has_row, counts > 0, gaps, sums), matrix
 
 
-def impute(a: np.ndarray, center: bool, seed: int, progress: Progress = None) -> Completion:
-    """Replaces NaN and infinity in place, from the matrix completion that it returns."""
-    gaps = np.nonzero(~np.isfinite(a))
-    a[gaps] = np.nan
-    filled = fill_gaps(a, None, None, center, seed, progress)
+def keeping(blocks: Iterable[HostMatrix], chosen: np.ndarray, kept: list) -> Iterator[np.ndarray]:
+    """Yields the blocks, and appends to `kept` the rows with the `chosen` indices, in order."""
+    for rows, block in _placed(blocks):
+        first, stop = np.searchsorted(chosen, [rows.start, rows.stop])
+        kept.append(block[chosen[first:stop] - rows.start])
+        yield block
+
+
+def with_data(blocks: Iterable[HostMatrix], survey: Survey) -> Iterator[np.ndarray]:
+    """The blocks without the rows and columns that have no data."""
+    for rows, block in _placed(blocks):
+        yield _without_empty_lines(block, survey.has_row[rows], survey.has_column)
+
+
+def impute(
+    a: np.ndarray, center: bool, standardize: bool, seed: int, progress: Progress, place: Place
+) -> Completion:
+    """Replaces NaN in place, from the matrix completion that it returns."""
+    gaps = np.nonzero(np.isnan(a))
+    filled = fill_gaps(a, None, None, center, standardize, seed, progress, place)
     a[gaps] = filled.at(*gaps)
     return filled
 
 
 def with_empty_lines(found: PrincipalComponents, survey: Survey) -> PrincipalComponents:
     """The result for the whole matrix, with NaN in the rows and columns that have no data."""
-    outliers = found.outliers
-    if outliers is not None:
-        outliers = _with_nan_rows(_with_nan_rows(outliers.T, survey.has_column).T, survey.has_row)
     return found._replace(
-        components=_with_nan_rows(found.components.T, survey.has_column).T,
-        scores=_with_nan_rows(found.scores, survey.has_row),
-        mean=_with_nan_rows(found.mean, survey.has_column),
-        outliers=outliers,
+        components=with_nan_rows(found.components.T, survey.has_column).T,
+        scores=with_nan_rows(found.scores, survey.has_row),
+        mean=with_nan_rows(found.mean, survey.has_column),
     )
 
 
@@ -173,12 +211,15 @@ def area_weights(latitudes: np.ndarray) -> np.ndarray:
     return np.sqrt(np.maximum(np.cos(np.radians(latitudes, dtype=float)), _LEAST_COSINE))
 
 
-def _weigh(a: HostMatrix, weights: np.ndarray | None) -> np.ndarray | None:
+def _weigh(a: Any, weights: np.ndarray | None) -> np.ndarray | None:
     """Multiplies the columns in place, and returns the weights in the matrix's precision."""
     if weights is None:
         return None
     scale = weights.astype(real_dtype(a.dtype))
-    a *= scale
+    if is_scipy_sparse(a):
+        a.data *= scale[a.indices]
+    else:
+        a *= scale
     return scale
 
 
@@ -192,7 +233,7 @@ def _components(found: SVD, scale: np.ndarray | None) -> PrincipalComponents:
 def _placed(blocks: Iterable[HostMatrix]) -> Iterator[tuple[slice, np.ndarray]]:
     """Yields each block as a dense array, after the rows of the matrix that it holds."""
     start = 0
-    for block in map(as_dense, blocks):
+    for block in filter(len, map(as_dense, blocks)):
         yield slice(start, start + len(block)), block
         start += len(block)
 
@@ -201,7 +242,7 @@ def _without_empty_lines(a: np.ndarray, has_row: np.ndarray, has_column: np.ndar
     return a if has_row.all() and has_column.all() else a[np.ix_(has_row, has_column)]
 
 
-def _with_nan_rows(rows: np.ndarray, is_there: np.ndarray) -> np.ndarray:
+def with_nan_rows(rows: np.ndarray, is_there: np.ndarray) -> np.ndarray:
     """`rows` in the places where `is_there` holds, and rows of NaN between them."""
     if is_there.all():
         return rows

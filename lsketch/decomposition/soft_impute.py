@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lsketch.backend.arrays import adjoint
+from lsketch.backend.arrays import squared_distance
 from lsketch.decomposition.numpy_svd import svd_on_host
 from lsketch.decomposition.observed import Observed
 from lsketch.decomposition.result import Progress
@@ -95,7 +95,7 @@ def soft_impute(
         s = np.where(np.arange(len(s)) < most_rank, np.maximum(s - threshold, 0), 0)
         new = with_fitted(Iterate(u, s, vt, ahead))
 
-        squared_change = _squared_distance(new, left, right)
+        squared_change = squared_distance(new.factors(), (left, right))
         observed_change = float(np.linalg.norm(new.fitted - ahead))
         is_small = squared_change <= (step_size * enough) ** 2
         if step_size > 1 and step_size * observed_change**2 > squared_change and not is_small:
@@ -143,13 +143,3 @@ def _top_of(
     )
     fresh = random.standard_normal((a.shape[0], max(width - len(x.s), 0)))
     return project(a, row_basis(a, np.hstack([x.u[:, :width], fresh]))).top(width)
-
-
-def _squared_distance(x: Iterate, left: np.ndarray, right: np.ndarray) -> float:
-    """`|X - left @ right|_F ** 2`. Subtracting before squaring keeps a small one accurate."""
-    own, vt = x.factors()
-    along = right @ adjoint(vt)
-    within, beyond = own - left @ along, right - along @ vt
-    return float(
-        abs(np.vdot(within, within) + np.vdot(adjoint(left) @ left, beyond @ adjoint(beyond)))
-    )

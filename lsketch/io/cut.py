@@ -85,9 +85,13 @@ class Cut:
             return  # float16 holds none of the marks, and its extremes are slow to find
         extremes = _extremes(entries)
         keeps_gaps = self.file.shared.is_for_pca and isinstance(piece, np.ndarray)
-        if not np.isfinite(extremes).all() and not (keeps_gaps and self.file.options.fill is None):
-            self._fill(piece, index)
-            extremes = _extremes(entries)
+        if not np.isfinite(extremes).all():
+            if not keeps_gaps or self.file.options.fill is not None:
+                self._fill(piece, index)
+            elif np.isinf(entries).any():
+                self.file.note("took its infinite values for gaps.")
+                entries[np.isinf(entries)] = np.nan
+            extremes = _extremes(entries, np.fmin, np.fmax)
         for value in map(float, extremes):
             if any(math.isclose(abs(value), mark, rel_tol=1e-3) for mark in _USUAL_MARKS):
                 self.file.note(
@@ -113,10 +117,12 @@ class Cut:
         entries[~is_finite] = options.fill
 
 
-def _extremes(entries: np.ndarray) -> list[np.floating]:
-    """The minimum and maximum of the real and of the imaginary parts, and 0. NaN propagates."""
+def _extremes(
+    entries: np.ndarray, lower: np.ufunc = np.minimum, upper: np.ufunc = np.maximum
+) -> list[np.floating]:
+    """The extremes of the real and of the imaginary parts, and 0. By default NaN propagates."""
     parts = (entries.real, entries.imag) if entries.dtype.kind == "c" else (entries,)
-    return [extreme(part, initial=0) for part in parts for extreme in (np.min, np.max)]
+    return [x.reduce(part, axis=None, initial=0) for part in parts for x in (lower, upper)]
 
 
 def _position_in_file(piece: HostMatrix, index: Index, entry: int) -> list[int]:

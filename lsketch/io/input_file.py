@@ -75,6 +75,8 @@ class Stored:
     """Whether only whole pages or frames can be read. Each index then starts with an integer."""
     names: tuple[str, ...] = ()
     """The names of the columns, if the file has any."""
+    row_names: Callable[[], Iterator[str]] | None = None
+    """Yields the title of a table's column of names, and then each row's name. It must pickle."""
     is_guessed: bool = False
     """Whether `shape[0]` is only an estimate. `read` then stops quietly after the last page."""
     companions: tuple[Path, ...] = ()
@@ -108,6 +110,7 @@ class Shared:
         may_guess_counts: Whether a reader may estimate its number of pages, as `OnePass` allows.
         is_for_pca: Whether the rows are the samples of a PCA. They may then be complex or hold
             NaN, but all arrays must agree in their dimensions, units and coordinates.
+        keeps_gaps: Whether a table's empty cells become NaN too, unless `fill` is given.
     """
 
     def __init__(self) -> None:
@@ -115,6 +118,7 @@ class Shared:
         self.last_loaded: dict[Callable, Any] = {}
         self.may_guess_counts = False
         self.is_for_pca = False
+        self.keeps_gaps = False
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"last_loaded": {}}  # another process reads the numbers for itself

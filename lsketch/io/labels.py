@@ -5,6 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lsketch.core.extras import MissingExtraError, import_extra
+from lsketch.runtime.quiet import warnings_ignored
+
 
 class Labelled(NamedTuple):
     """An array with names for its axes, such as a coordinate."""
@@ -56,6 +59,20 @@ class Labels:
         """Whether both arrays are scans, and their affine maps from voxels to space differ."""
         affines = [np.array(x.header["affine"]) for x in (self, other) if "affine" in x.header]
         return len(affines) == 2 and not _are_near(*affines)
+
+
+def dates_of(coordinate: Labelled) -> list:
+    """A time coordinate's dates, which in a model's calendar are cftime's; or else nothing."""
+    _, values, attributes = coordinate
+    units, calendar = str(attributes.get("units")), attributes.get("calendar", "standard")
+    if " since " not in units or values.dtype.kind not in "iuf" or not np.isfinite(values).all():
+        return []
+    try:
+        with warnings_ignored(UserWarning):  # It warns of years before the first.
+            dates = import_extra("cftime", "netcdf").num2date(values, units, calendar, False)
+    except (ValueError, OverflowError, MissingExtraError):
+        return []
+    return list(dates)
 
 
 def _are_near(x: np.ndarray, y: np.ndarray) -> bool:

@@ -62,6 +62,12 @@ class Layout:
         """The items of a tuple with one for each axis, without those of the counting axes."""
         return tuple(item for axis, item in enumerate(for_each_axis) if axis not in self.axes)
 
+    def labels_of_piece(self) -> Labels:
+        """The labels without the counting axes."""
+        dimensions, every = self.of_piece(self.labels.dimensions), self.labels.coordinates.items()
+        coordinates = {name: x for name, x in every if set(x.dimensions) <= set(dimensions)}
+        return dataclasses.replace(self.labels, dimensions=dimensions, coordinates=coordinates)
+
     def block_of_matrix(self, matrix: np.ndarray) -> np.ndarray:
         """One of the matrices that `read_matrices` gives, as a block of pieces."""
         if self.has_lines:
@@ -113,22 +119,23 @@ class Layout:
         return cls(**_with_tuples(fields), labels=Labels(**_with_tuples(labels)))
 
 
-def layout_of_matrices(cuts: list[Cut], count: int) -> Layout:
+def layout_of_matrices(cuts: list[Cut], count: int, is_stack: bool = False) -> Layout:
     """The layout of the first `count` matrices that the options select, all of one shape.
 
     The source's own axes are kept if the matrices fill a regular part of it. Otherwise the matrices
-    are stacked along a new axis.
+    are stacked along a new axis. With `is_stack`, so is a single one.
     """
     cut, options = cuts[0], cuts[0].file.options
     shape, is_whole = cut.stored.shape, cut.length and not options.window
     are_adjacent = options.stride == 1 and options.hop in (None, options.window)
+    is_alone = count == 1 and not is_stack
     if cut.length is None:
         inner = math.prod(shape[axis] for axis in cut.axes[1:])
         if inner == 1 or (options.stride == 1 and count % inner == 0):
             return _with_source_axes(cuts, cut.axes, count // inner)
-    elif is_whole and count == 1 and cut.stored.is_colour:
+    elif is_whole and is_alone and cut.stored.is_colour:
         return _new_layout(cuts, shape, (), range(2))
-    elif len(shape) == 2 and (count == 1 or (options.window and are_adjacent)):
+    elif len(shape) == 2 and (is_alone or (options.window and are_adjacent)):
         return _with_source_axes(cuts, cut.axes, count * cut.length, has_lines=True)
     kept = [axis for axis in range(len(shape)) if cut.length or axis not in cut.axes]
     sources = [axis if cut.length is None or is_whole else None for axis in kept]

@@ -27,11 +27,13 @@ from lsketch.io.paths import Source
 from lsketch.io.reading import OnePass
 from lsketch.io.samples import Samples
 from lsketch.io.writing.atomic import atomic_write, check_writable
-from lsketch.io.writing.netcdf import NETCDF_SUFFIXES, add_array, netcdf4, new_dataset
+from lsketch.io.writing.data import fill, write_as_npy
+from lsketch.io.writing.netcdf import NETCDF_SUFFIXES, add_array, add_variable, netcdf4, new_dataset
 from lsketch.io.writing.stacked_arrays import StackedArrays
 
 if TYPE_CHECKING:  # `rebuild` needs no solver
     from lsketch.decomposition.pca import PrincipalComponents
+    from lsketch.decomposition.projection import Projection
 
 LAYOUT_ATTRIBUTE = "lsketch_layout"  # the NetCDF attribute that holds the layout's JSON
 # The names in a NetCDF result, which the input's dimensions and coordinates must not have.
@@ -39,13 +41,14 @@ _OWN_NAMES = {"mode", "components", "scores", "mean", "explained_variance_ratio"
 _OWN_NAMES |= {"weights", "sparse"}
 
 _BLOCK_ENTRIES = 2**21
+_MOVED_SCORES, _SCORES_ROUNDING = 0.25, 1e-3  # shares of the residual, and of the anomalies
 _NO_RESULT = "it is no result of 'lsketch pca', 'factor' or 'svd': pass one of those."
 
 
 # Writing
 
 
-def check_modes_file(path: Path, layout: Layout) -> None:
+def check_modes_file(path: Path, layout: Layout, has_scales: bool) -> None:
     """Refuses, before the work is done, a file that could not hold the result."""
     if path.suffix.lower() == ".npz":
         return
@@ -58,53 +61,85 @@ def check_modes_file(path: Path, layout: Layout) -> None:
     import_extra("h5py", "netcdf")
     if np.dtype(layout.dtype).kind == "c":
         raise ValueError(f"Cannot write complex modes to {path}: name a .npz file.")
-    if taken := _OWN_NAMES & {*layout.dimensions, *layout.labels.coordinates}:
+    own = _OWN_NAMES | ({"scales"} if has_scales else set())
+    if taken := own & {*layout.dimensions, *layout.labels.coordinates}:
         raise ValueError(
             f"The input uses the name {min(taken)}, as {path} would: name a .npz file."
         )
 
 
 def labelled_modes(
-    found: "PrincipalComponents", layout: Layout, weights: np.ndarray | None
+    found: "PrincipalComponents",
+    layout: Layout,
+    weights: np.ndarray | None,
+    scales: np.ndarray | None,
 ) -> dict[str, Labelled]:
-    """The arrays of a file of modes, each with its axes and its units."""
+    """The arrays of a file of modes, with their axes and units. `scales` is a row of the matrix."""
     space, time = layout.of_piece(layout.dimensions), layout.dimensions[layout.axes[0]]
     units = {key: x for key, x in layout.labels.attributes.items() if key == "units"}
 
     def about(meaning: str, has_units: bool = True) -> dict:
         return {"long_name": meaning} | (units if has_units else {})
 
+    is_unscaled = scales is None
     modes, mean = layout.block_of_rows(found.components), layout.block_of_rows(found.mean[None])[0]
     arrays = {
         "components": Labelled(("mode", *space), modes, about("modes of unit length", False)),
-        "scores": Labelled((time, "mode"), found.scores, about("each mode's amplitude")),
+        "scores": Labelled(
+            (time, "mode"), found.scores, about("each mode's amplitude", is_unscaled)
+        ),
         "mean": Labelled(space, mean, about("the mean that was subtracted")),
         "explained_variance_ratio": Labelled(("mode",), found.shares, about("share", False)),
-        "singular_values": Labelled(("mode",), found.singular_values, about("singular values")),
+        "singular_values": Labelled(
+            ("mode",), found.singular_values, about("singular values", is_unscaled)
+        ),
     }
     if weights is not None:
         arrays["weights"] = Labelled(space, weights, about("factors of the anomalies", False))
-    if found.outliers is not None:
-        outliers = np.moveaxis(layout.block_of_rows(found.outliers), 0, layout.axes[0])
-        arrays["sparse"] = Labelled(layout.dimensions, outliers, about("outliers"))
+    if scales is not None:
+        spreads = layout.block_of_rows(scales[None])[0]
+        arrays["scales"] = Labelled(space, spreads, about("divisors of the anomalies"))
     return arrays
 
 
-def write_modes(path: Path, arrays: dict[str, Labelled], layout: Layout) -> None:
-    """Writes the arrays, and the layout that `lsketch rebuild` needs."""
+def write_modes(
+    path: Path,
+    layout: Layout,
+    make_arrays: Callable[[], dict[str, Labelled]],
+    outliers: Iterable[np.ndarray] | None,
+    dtype: np.dtype,
+) -> dict[str, Labelled]:
+    """Writes the arrays and the layout, and returns the arrays.
+
+    Any `outliers`, in blocks of rows of `dtype`, go first. They may exceed memory, and the scores
+    may be known only after the pass that finds them.
+    """
+    blocks = None if outliers is None else map(layout.block_of_rows, outliers)
     if path.suffix.lower() not in NETCDF_SUFFIXES:
-        members: dict[str, Any] = {name: x.values for name, x in arrays.items()}
-        members |= layout.to_arrays()
-        with atomic_write(path) as file:
-            np.savez(file, **members)
-        return
+        with atomic_write(path) as file, zipfile.ZipFile(file, "w") as archive:
+            if blocks is not None:
+                with archive.open("sparse.npy", "w", force_zip64=True) as member:
+                    write_as_npy(member, path, layout, blocks, dtype)
+            arrays = make_arrays()
+            for name, x in (
+                {name: x.values for name, x in arrays.items()} | layout.to_arrays()
+            ).items():
+                with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                    np.lib.format.write_array(member, np.asarray(x), allow_pickle=False)
+        return arrays
     with new_dataset(path, layout) as root:
+        if blocks is not None:
+            units = {key: x for key, x in layout.labels.attributes.items() if key == "units"}
+            about = layout.dimensions, dtype, {"long_name": "outliers"} | units
+            fill(add_variable(root, "sparse", *about, layout), layout, blocks)
+        arrays = make_arrays()
         count = len(arrays["components"].values)
         root.createDimension("mode", count)
         add_array(root, "mode", Labelled(("mode",), np.arange(count, dtype=np.int32), {}))
         for name, array in arrays.items():
             add_array(root, name, array, layout)
         root.setncattr(LAYOUT_ATTRIBUTE, layout.to_json())
+    return arrays
 
 
 def write_factors(
@@ -121,6 +156,29 @@ def write_factors(
 # Reading
 
 
+class Modes(NamedTuple):
+    """The arrays of a file of modes. Each sample is flat, in the order of the source's axes."""
+
+    components: np.ndarray
+    scores: np.ndarray
+    mean: np.ndarray
+    weights: np.ndarray | None
+    """The file's weights over its scales."""
+    robust_values: np.ndarray | None
+    """The singular values, if the modes are a background from robust PCA."""
+
+    def projection(self) -> "Projection":
+        """What finds the scores of other samples."""
+        from lsketch.decomposition.projection import Projection, RobustProjection
+        from lsketch.decomposition.robust import default_weight
+
+        arrays = self.components, self.mean, self.weights
+        if self.robust_values is None:
+            return Projection(*arrays)
+        weight = default_weight((len(self.scores), int(np.isfinite(self.mean).sum())))
+        return RobustProjection(*arrays, self.robust_values, weight)
+
+
 class Result(NamedTuple):
     """An opened file of modes (from `pca`) or of factors (from `factor` or `svd`)."""
 
@@ -131,6 +189,7 @@ class Result(NamedTuple):
     """The shape of each factored matrix, or None for modes."""
     blocks: Callable[[int], Iterator[np.ndarray]]
     """`blocks(rank)` yields the approximation of that rank, in the blocks of `Layout`."""
+    modes: Modes | None = None
 
 
 def open_result(path: Path, max_bytes: int) -> Result:
@@ -149,7 +208,7 @@ def open_result(path: Path, max_bytes: int) -> Result:
                 text = read("layout").item()
                 layout = Layout.from_json(text, lambda number, _: read(f"coordinate_{number}"))
             if layout and "components" in names:
-                return _modes(file, layout, read, "weights" in names)
+                return _modes(file, layout, read, names)
             if {"u", "s", "vt"} <= names:
                 return _factors(file, layout, read("s"), "mean" in names)
     raise file.error(_NO_RESULT)
@@ -167,28 +226,32 @@ def _open_netcdf(file: InputFile) -> Result:
     space = layout.of_piece(layout.dimensions)
     if (variables["components"].dimensions[1:], variables["mean"].dimensions) != (space, space):
         raise file.error(f"its dimensions were changed: put them in the order {listing(space)}.")
-    return _modes(file, layout, read, "weights" in variables)
+    return _modes(file, layout, read, set(variables) - set(layout.labels.coordinates))
 
 
-def _modes(file: InputFile, layout: Layout, read: Callable, has_weights: bool) -> Result:
+def _modes(file: InputFile, layout: Layout, read: Callable, names: set[str]) -> Result:
     components, scores, mean = (read(name) for name in ("components", "scores", "mean"))
     dtype = working_dtype(components.dtype, scores.dtype, mean.dtype, x64=True)
     components, scores, mean = (x.astype(dtype, copy=False) for x in (components, scores, mean))
     shape, rank = layout.piece_shape, len(components)
     if (components.shape[1:], mean.shape, scores.shape) != (shape, shape, (layout.count, rank)):
         raise file.error(f"its arrays no longer fit the {size_text(layout.shape)} of their source.")
-    if has_weights:
-        components = components / read("weights").astype(components.real.dtype)
-    flat = components.reshape(rank, mean.size)
+    flat, real, weights = components.reshape(rank, mean.size), components.real.dtype, None
+    if names & {"weights", "scales"}:
+        factors, scales = (read(x) if x in names else np.ones(shape) for x in ("weights", "scales"))
+        weights = (factors / scales).astype(real).ravel()
+    values = read("singular_values").astype(real) if "sparse" in names else None
+    modes = Modes(flat, scores, mean.ravel(), weights, values)
     step = max(_BLOCK_ENTRIES // mean.size, 1)
 
     def blocks(rank: int) -> Iterator[np.ndarray]:
+        unweighted = flat[:rank] if weights is None else flat[:rank] / weights
         for start in range(0, len(scores), step):
-            block = (scores[start : start + step, :rank] @ flat[:rank]).reshape(-1, *shape)
+            block = (scores[start : start + step, :rank] @ unweighted).reshape(-1, *shape)
             block += mean
             yield block
 
-    return Result(layout, rank, components.dtype, None, blocks)
+    return Result(layout, rank, components.dtype, None, blocks, modes)
 
 
 def _factors(file: InputFile, layout: Layout | None, s: np.ndarray, has_mean: bool) -> Result:
@@ -221,18 +284,25 @@ def _factors(file: InputFile, layout: Layout | None, s: np.ndarray, has_mean: bo
 # What the source has beyond a result
 
 
+def recorded_options(layout: Layout, but: tuple[str, ...] = ()) -> dict[str, Any]:
+    """The reading options that a layout records."""
+    known = {field.name for field in option_fields()} - set(but)
+    return {name: x for name, x in layout.options.items() if name in known}
+
+
 def open_source(source: Source, result: Result, options: dict[str, Any]) -> Samples | OnePass:
     """Opens a result's source with the reading options that it records, unless `options` differ."""
-    known = {field.name for field in option_fields()}
-    options = {name: x for name, x in result.layout.options.items() if name in known} | options
+    options = recorded_options(result.layout) | options
     if result.matrix_shape is None:
-        return Samples(source, **{"flatten": False} | options)
+        return Samples(source, keeps_gaps=True, **{"flatten": False} | options)
     return OnePass(source, **options)
 
 
 def remainder(source: Samples | OnePass, result: Result, rank: int) -> Iterator[np.ndarray]:
     """The blocks of the source minus the result at `rank`. The two may be cut in other places."""
     given = _source_blocks(source, result)
+    if isinstance(source, Samples) and result.modes is not None and result.rank:
+        given = _checked_against_scores(given, result.modes, source.note)
     pending: Any = ()
     for block in result.blocks(rank):
         while len(block):
@@ -244,6 +314,32 @@ def remainder(source: Samples | OnePass, result: Result, rank: int) -> Iterator[
             pending, block = pending[count:], block[count:]
     if any(map(len, itertools.chain([pending], given))):
         raise _mismatch("it has more matrices")
+
+
+def _checked_against_scores(
+    blocks: Iterator[np.ndarray], modes: Modes, note: Callable[[str], None]
+) -> Iterator[np.ndarray]:
+    """Yields the blocks, and then warns if the saved scores are not theirs.
+
+    They are not if the samples' own scores would leave clearly less.
+    """
+    projection, start, squares = modes.projection(), 0, np.zeros(3)
+    for block in filter(len, blocks):
+        anomalies = projection.anomalies(block.reshape(len(block), -1))
+        saved = modes.scores[start : start + len(block)]
+        own = projection.scores(projection.filled(anomalies, saved))
+        start += len(block)
+        squares += (
+            *projection.squares(anomalies, saved),
+            np.nansum(abs(own - saved).astype(float) ** 2),
+        )
+        yield block
+    whole, left, moved = np.sqrt(squares)
+    if moved > _MOVED_SCORES * left + _SCORES_ROUNDING * whole:
+        note(
+            "it is not the data that these modes came from, but that data's scores were subtracted "
+            "from it. For new samples, use 'lsketch project --residual'."
+        )
 
 
 def _source_blocks(source: Samples | OnePass, result: Result) -> Iterator[np.ndarray]:

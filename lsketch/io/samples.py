@@ -1,7 +1,10 @@
 """Files as the samples of a PCA: a table's rows, or a row for each frame or volume of a stack."""
 
 import dataclasses
+import itertools
 import math
+import re
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -14,8 +17,11 @@ from lsketch.io.layout import Layout, layout_of_matrices, layout_of_table
 from lsketch.io.paths import Source, find_files
 from lsketch.io.reading import Rows, chosen_places, stored_arrays
 
-_LATITUDE_NAMES = ("lat", "latitude", "nav_lat")
-_LATITUDE_UNITS = ("degrees_north", "degree_north", "degrees_n", "degree_n", "degreesn", "degreen")
+# The usual names of each, and the pattern of its units.
+_SIGNS_OF_AXES = {
+    "latitude": (("lat", "latitude", "nav_lat"), "degrees?_?n(orth)?"),
+    "longitude": (("lon", "longitude", "nav_lon"), "degrees?_?e(ast)?"),
+}
 
 
 class Samples(Rows):
@@ -25,17 +31,23 @@ class Samples(Rows):
     row, and so does each of several matrices of one shape, unless they are tables. Other matrices
     and tables keep their rows.
 
+    With `keeps_gaps`, a table may have empty cells. With `is_new_data` too, and a single frame may
+    be the only sample.
+
     Attributes:
         shape: The number of samples, and the length of each.
         layout: Where the samples lie in the source.
     """
 
-    def __init__(self, source: Source, **options: Any) -> None:
+    def __init__(
+        self, source: Source, *, keeps_gaps: bool = False, is_new_data: bool = False, **options: Any
+    ) -> None:
         flatten = options.pop("flatten", None)
         if flatten is None and options.get("volumes"):
             flatten = True
         files = find_files(source, ReadOptions(**options, flatten=bool(flatten)))
         files[0].shared.is_for_pca = True
+        files[0].shared.keeps_gaps = keeps_gaps or is_new_data
         arrays = list(stored_arrays(files))
         chosen = _inferred_options(files[0].options, arrays, flatten)
         files = [dataclasses.replace(file, options=chosen) for file in files]
@@ -44,9 +56,9 @@ class Samples(Rows):
         super().__init__(files, cuts)
         if chosen.flatten:
             count = len(chosen_places(cuts, chosen))
-            if count == 1 and cuts[0].length:
+            if count == 1 and cuts[0].length and not is_new_data:
                 raise files[0].error("flattened, it is a single sample: name several files.")
-            self.layout = layout_of_matrices(cuts, count)
+            self.layout = layout_of_matrices(cuts, count, is_stack=True)
         else:
             rows = sum(cut.stored.shape[cut.axes[0]] for cut in cuts)
             self.layout = layout_of_table(cuts, len(range(0, rows, chosen.stride)[: chosen.limit]))
@@ -55,6 +67,34 @@ class Samples(Rows):
     def note(self, text: str) -> None:
         """Tells the user what was set aside or assumed."""
         self._files[0].note(text)
+
+    def sample_names(self) -> tuple[str, Iterator[str]] | None:
+        """A title and a name for each sample, if a table or the files' names give them."""
+        options, stored = self._files[0].options, [cut.stored for cut in self._cuts]
+        if options.flatten:
+            is_each_a_file = len(self._files) == sum(len(cut.starts) for cut in self._cuts)
+            if (
+                not is_each_a_file
+                or self.layout.dimensions[self.layout.axes[0]] in self.layout.labels.coordinates
+            ):
+                return None
+            title, parts = "file", [iter([file.path.name for file in self._files])]
+        elif options.transpose and all(x.names for x in stored):
+            title, parts = "", [iter(x.names) for x in stored]
+        elif not options.transpose and all(x.row_names for x in stored):
+            parts = [x.row_names() for x in stored if x.row_names]
+            title, *_ = [next(part) for part in parts]
+        else:
+            return None
+        names = itertools.islice(itertools.chain(*parts), 0, None, options.stride)
+        return title, itertools.islice(names, self.layout.count)
+
+    def column_names(self) -> tuple[str, ...]:
+        """A name for each entry of a sample, if a table gives them."""
+        options, stored = self._files[0].options, self._cuts[0].stored
+        if options.transpose and not options.flatten and stored.row_names:
+            return tuple(stored.row_names())[1:]
+        return self.names
 
 
 def _inferred_options(
@@ -85,17 +125,14 @@ def _inferred_options(
     )
 
 
-def find_latitudes(layout: Layout) -> tuple[str, np.ndarray] | None:
-    """The name of the samples' latitude coordinate, and its degrees, with a sample's axes."""
-    dimensions = layout.of_piece(layout.dimensions)
+def find_degrees(layout: Layout, axis: str) -> tuple[str, np.ndarray] | None:
+    """The name of the samples' "latitude" or "longitude", and its degrees, with a sample's axes."""
+    dimensions, (names, known_units) = layout.of_piece(layout.dimensions), _SIGNS_OF_AXES[axis]
     for name, (spanned, values, attributes) in layout.labels.coordinates.items():
         units = str(attributes.get("units")).lower()
-        is_latitude = (
-            name.lower() in _LATITUDE_NAMES
-            or attributes.get("standard_name") == "latitude"
-            or units in _LATITUDE_UNITS
-        )
-        if is_latitude and spanned and set(spanned) <= set(dimensions):
+        is_it = name.lower() in names or attributes.get("standard_name") == axis
+        is_it = is_it or bool(re.fullmatch(known_units, units))
+        if is_it and spanned and set(spanned) <= set(dimensions) and values.dtype.kind in "iuf":
             degrees = np.degrees(values) if "rad" in units else values
             degrees = degrees.reshape(degrees.shape + (1,) * (len(dimensions) - len(spanned)))
             places = [dimensions.index(x) for x in spanned]

@@ -1,6 +1,5 @@
 """`lsketch pca` and `lsketch rebuild`, from a file to a file."""
 
-import json
 import subprocess
 import sys
 import tracemalloc
@@ -19,59 +18,11 @@ import xarray as xr
 from PIL import Image, ImageSequence
 from sklearn.decomposition import PCA
 
-from lsketch.cli import main
 from lsketch.io import reading
-from tests.cli.pictures import colours_at, record_figures
+from tests.cli.fields import decoded, field, opened
+from tests.cli.pictures import colours_at
 from tests.reference import normal
 from tests.videos import moving_frames, write_video
-
-
-@pytest.fixture
-def run(capsys, tmp_path, monkeypatch):
-    """Runs a command in an empty folder. It gives the report, or with `fails` the error."""
-    monkeypatch.chdir(tmp_path)
-
-    def call(line, *more, fails=False):
-        before = set(tmp_path.iterdir())
-        code = main([*line.split(), *map(str, more), "--json"])
-        out, err = capsys.readouterr()
-        assert code == fails, err
-        assert not fails or set(tmp_path.iterdir()) == before
-        return err if fails else json.loads(out)
-
-    return call
-
-
-@pytest.fixture
-def figures(monkeypatch):
-    return record_figures(monkeypatch)
-
-
-def field(count=24, gaps=0.0):
-    """Two waves and a little noise on a map with land."""
-    rng = np.random.default_rng(0)
-    time, lat, lon = 30 * np.arange(count), np.linspace(-90, 60, 7), np.arange(0.0, 90, 10)
-    waves = rng.normal(size=(count, 2)) * [3, 1] @ rng.normal(size=(2, 63))
-    values = (280 + waves + 0.01 * rng.normal(size=waves.shape)).reshape(count, 7, 9)
-    values[:, 2:4, :3] = np.nan
-    values[rng.random(values.shape) < gaps] = np.nan
-    coordinates = {
-        "time": ("time", time, {"units": "days since 2001-01-01"}),
-        "lat": ("lat", lat, {"units": "degrees_north"}),
-        "lon": ("lon", lon),
-        "depth": 5.0,
-        "label": ("lon", list("abcdefghi")),
-    }
-    return xr.DataArray(values, coordinates, ("time", "lat", "lon"), "tas", {"units": "K"})
-
-
-def opened(path, name="tas"):
-    return xr.load_dataset(path, decode_times=False)[name]
-
-
-def decoded(path):
-    with av.open(path) as video:
-        return np.stack([frame.to_ndarray(format="rgb24") for frame in video.decode(video=0)])
 
 
 def assert_same_modes(found, expected, atol):
@@ -229,9 +180,7 @@ def test_a_background_and_a_foreground(run, figures, tmp_path):
     for time in range(40):
         frames[time, time % 20 : time % 20 + 3, time // 2 : time // 2 + 3] = 255
     write_video(tmp_path / "in.mkv", frames)
-    assert "bytes of memory" in run(
-        "pca in.mkv --robust --max-bytes 999999 --out p.npz", fails=True
-    )
+    assert "bytes of memory" in run("pca in.mkv --robust --max-bytes 99999 --out p.npz", fails=True)
     run("pca in.mkv --robust --out p.npz --plot p.svg")
     run("rebuild p.npz --out background.mkv")
     run("rebuild p.npz --subtract-from in.mkv --out foreground.npy")
@@ -414,7 +363,9 @@ def test_video_for_players_and_notes_on_clipping(run, tmp_path):
     assert abs(decoded("a.mp4") - frames[::2].astype(float)).mean() < 8
     with av.open("a.mp4") as video:
         assert video.streams.video[0].guessed_rate == 5
-    assert "clipped" in run("rebuild m.npz --rank 1 --subtract-from in.mkv --out a.avi")["notes"][0]
+    assert (
+        "--absolute" in run("rebuild m.npz --rank 1 --subtract-from in.mkv --out a.avi")["notes"][1]
+    )
 
 
 @pytest.mark.parametrize(

@@ -1,9 +1,11 @@
 import tracemalloc
+import warnings
 
 import netCDF4
 import numpy as np
 import pytest
 import scipy.sparse
+from sklearn.linear_model import Ridge
 
 from lsketch import complete
 from lsketch.decomposition import completion, soft_impute
@@ -148,6 +150,7 @@ def test_too_few_steps_are_reported(monkeypatch):
         (np.full((3, 3), np.nan), {}, "no observed entry"),
         (np.full((3, 3), np.inf), {}, "infinity"),
         (np.eye(3), {"penalty": 0}, "any filling fits"),
+        (np.eye(3), {"center": "rows"}, "False, True or 'both'"),
         (np.eye(3), {"rank": 4}, "at most 3"),
         (np.ones((1, 1)), {}, "too few entries"),
         (scipy.sparse.eye_array(3), {}, "zero from a gap"),
@@ -168,3 +171,88 @@ def test_clouds_over_the_alboran_sea(data_folder):
     a, truth = a[:, is_seen], np.where(is_held_out, field, np.nan)[:, is_seen]
     ours = np.nanmean((filled(complete(a, center=True), a.shape) - truth) ** 2) ** 0.5
     assert ours < 0.9 * np.nanmean((np.nanmean(a, axis=0) - truth) ** 2) ** 0.5
+
+
+def rank_3_and_noise(seed=0):
+    """The signal, and the same with noise of 0.1 and a fifth missing."""
+    rng = np.random.default_rng(seed)
+    whole = rng.normal(size=(200, 3)) @ rng.normal(size=(3, 40))
+    noisy = whole + 0.1 * rng.normal(size=whole.shape)
+    return whole, np.where(rng.random(whole.shape) < 0.2, np.nan, noisy)
+
+
+def error_in_gaps(result, whole, a, units=1):
+    return np.mean((filled(result, a.shape) / units - whole)[np.isnan(a)] ** 2) ** 0.5
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("standardize", [False, True])
+def test_a_wild_entry_is_named(seed, standardize):
+    whole, a = rank_3_and_noise(seed)
+    assert error_in_gaps(complete(a, center=True, standardize=standardize), whole, a) < 0.09
+    a[17 + seed, 5] = 999
+    with pytest.warns(RuntimeWarning, match=rf"the entry \[{17 + seed}, 5\]"):
+        assert not complete(a, center=True, standardize=standardize, seed=seed).converged
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("factor", [1e3, 1e12])
+def test_a_column_in_other_units_is_named_and_standardizing_mends_it(seed, factor):
+    whole, a = rank_3_and_noise(seed)
+    units = np.where(np.arange(40) == 7, factor, 1)
+    with pytest.warns(RuntimeWarning, match="column 7, .*standardize=True"):
+        assert not complete(a * units, center=True, seed=seed).converged
+    for center in (True, False, "both"):
+        result = complete(a * units, center=center, standardize=True)
+        assert error_in_gaps(result, whole, a, units) < (0.15 if center == "both" else 0.09)
+        u, _, vt = result.low_rank
+        for vectors in (u, vt.T):
+            np.testing.assert_allclose(vectors.T @ vectors, np.eye(len(vt)), atol=1e-12)
+
+
+@pytest.mark.parametrize("size", [10, 30, 100, 300])
+def test_a_lesser_fault_is_either_overcome_or_reported(size):
+    whole, a = rank_3_and_noise()
+    units, wild = np.where(np.arange(40) == 7, size, 1), a.copy()
+    wild[17, 5] = size
+    for given, unit in ((a * units, units), (wild, 1)):
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+            result = complete(given, center=True)
+        assert not result.converged or error_in_gaps(result, whole, a, unit) < 0.7 * whole.std()
+
+
+def test_noise_alone_has_not_converged():
+    whole, a = rank_3_and_noise()
+    with pytest.warns(RuntimeWarning, match="say nothing of the gaps"):
+        assert not complete(a - whole, center=True).converged
+
+
+def test_the_biases_are_those_of_ridge_regression_with_the_true_variances():
+    rng = np.random.default_rng(0)
+    whole = 3 + 0.5 * rng.normal(size=(300, 1)) + 0.25 * rng.normal(size=200)
+    rows, columns = np.nonzero(rng.random(whole.shape) < 0.08)
+    values = whole[rows, columns] + rng.normal(size=len(rows))
+    a = scipy.sparse.coo_array((values, (rows, columns)), shape=whole.shape)
+    ridge = Ridge(1).fit(np.hstack([0.5 * np.eye(300)[rows], 0.25 * np.eye(200)[columns]]), values)
+    expected = ridge.intercept_ + 0.5 * ridge.coef_[:300, None] + 0.25 * ridge.coef_[300:]
+    found = filled(complete(a, penalty=1e9, center="both"), whole.shape)
+    assert np.std(found - expected) < 0.04
+    assert np.std(found - whole) < 1.03 * np.std(expected - whole)
+
+
+def test_the_rank_doubles_only_while_that_pays(monkeypatch):
+    monkeypatch.setattr(completion, "_FIRST_WORK", 0)
+    whole, a = with_gaps((200, 200), 40, 0.8)
+    assert error_in_gaps(complete(a), whole, a) < 0.01 * whole.std()
+    assert "held at 16" in complete(with_gaps((200, 200), 2, 0.5, noise=1)[1]).reason
+
+
+@pytest.mark.slow
+def test_movielens(data_folder):
+    data = np.load(data_folder / "movielens.npz")
+    users, films, ratings = data["user"], data["movie"], data["rating"].astype(float)
+    is_kept = np.random.default_rng(0).random(len(ratings)) >= 0.2
+    a = scipy.sparse.coo_array((ratings[is_kept], (users[is_kept], films[is_kept])), (671, 9066))
+    with pytest.warns(RuntimeWarning, match="Nothing is observed"):
+        errors = complete(a, center="both").at(users, films) - ratings
+    assert np.nanmean(errors[~is_kept] ** 2) ** 0.5 <= 0.87

@@ -1,9 +1,13 @@
+import re
+import warnings
+
 import jax
 import numpy as np
 import pytest
 import scipy.sparse
 
 from lsketch import robust_pca
+from lsketch.decomposition import robust
 from lsketch.subspace import cycles
 from tests.decomposition.problems import gaussian
 from tests.routes import record_calls
@@ -31,6 +35,12 @@ def with_full_svds(a, weight, tolerance):
         multiplier, mu = multiplier + mu * (a - low - sparse), 1.5 * mu
         if np.linalg.norm(a - low - sparse) < tolerance * np.linalg.norm(a):
             return low
+
+
+def quietly(a, **options):
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The sparse part is not sparse")
+        return robust_pca(a, **options)
 
 
 def low_part(parts):
@@ -74,13 +84,13 @@ def test_the_objective_on_noisy_bytes_is_that_of_full_svds(weight):
     low, sparse = planted(400, 120, 3, 0.1)
     noise = np.random.default_rng(1).normal(size=low.shape)
     a = (120 + 3000 * low + 60 * sparse + 2 * noise).clip(0, 255).astype(np.uint8)
-    parts, weight = robust_pca(a, sparse_weight=weight), weight or 400**-0.5
+    parts, weight = quietly(a, sparse_weight=weight), weight or 400**-0.5
 
     def objective(low):
         return np.linalg.norm(low.astype(float), "nuc") + weight * abs(a - low).sum(dtype=float)
 
     expected = with_full_svds(a.astype(float), weight, 1e-5)
-    assert objective(low_part(parts)) == pytest.approx(objective(expected), rel=1e-3)
+    assert (1 - parts.gap) * objective(low_part(parts)) < objective(expected)
     assert np.linalg.norm(a - low_part(parts) - parts.sparse) < 1.1e-5 * np.linalg.norm(a)
 
 
@@ -100,7 +110,7 @@ def test_a_matrix_that_is_updated_in_several_tiles_and_threads():
 
 @pytest.mark.parametrize("a", [np.zeros((5, 4)), np.eye(30), np.ones((1, 9)), np.ones((1, 1))])
 def test_degenerate_matrices(a):
-    parts = robust_pca(a)
+    parts = quietly(a)
     np.testing.assert_allclose(low_part(parts) + parts.sparse, a, atol=1e-6)
 
 
@@ -125,3 +135,55 @@ def test_a_tolerance_beyond_the_precision_is_reported():
 def test_bad_input(call, words):
     with pytest.raises((TypeError, ValueError), match=words):
         call()
+
+
+def least_objective(a, weight):
+    """By 5,000 steps of ADMM with a fixed penalty, which converges to the minimum."""
+    sparse, multiplier, step = 0 * a, 0 * a, a.std()
+    for _ in range(5000):
+        u, s, vt = np.linalg.svd(a - sparse + multiplier, full_matrices=False)
+        low = u * np.maximum(s - step, 0) @ vt
+        rest = a - low + multiplier
+        multiplier = rest.clip(-weight * step, weight * step)
+        sparse = rest - multiplier
+    return np.linalg.norm(low, "nuc") + weight * abs(a - low).sum()
+
+
+def test_a_clean_thin_matrix_reaches_the_minimum_and_names_a_weight_that_keeps_it_whole():
+    rng = np.random.default_rng(0)
+    a = rng.normal(size=(400, 3)) @ rng.normal(size=(3, 12))
+    with pytest.warns(RuntimeWarning, match="not sparse") as said:
+        parts = robust_pca(a)
+    low = low_part(parts)
+    excess = 1 - least_objective(a, 0.05) / (np.linalg.norm(low, "nuc") + 0.05 * abs(a - low).sum())
+    assert parts.converged
+    assert 0 <= excess <= parts.gap < 1e-3
+    assert np.linalg.norm(a - low - parts.sparse) <= 1e-7 * np.linalg.norm(a)
+    weight = float(re.search(r"sparse_weight=([\d.]+)\.", str(said[0].message))[1])
+    np.testing.assert_allclose(low_part(robust_pca(a, sparse_weight=weight)), a, atol=1e-5)
+
+
+def test_the_gap_closes_on_random_problems():
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        (n, d), rank = rng.integers(2, 70, 2), rng.integers(1, 6)
+        a = rng.normal(size=(n, rank)) @ rng.normal(size=(rank, d)) + rng.choice([0, 0, 10, 1e3])
+        a += rng.choice([0, 0.01, 1]) * rng.normal(size=a.shape)
+        a += rng.choice([3, 100]) * (rng.random(a.shape) < rng.choice([0, 0.05, 0.3]))
+        parts = quietly(a.astype(rng.choice(["f4", "f8"])), tolerance=rng.choice([None, 1e-2]))
+        assert parts.converged
+        assert 0 <= parts.gap < 1e-3
+
+
+def test_a_gap_that_stays_open_is_reported(monkeypatch):
+    monkeypatch.setattr(robust, "_MOST_BALANCED_STEPS", 0)
+    with pytest.warns(RuntimeWarning, match="above its minimum"):
+        parts = quietly(np.random.default_rng(0).normal(size=(40, 30)))
+    assert not parts.converged
+    assert parts.gap > 1e-3
+
+
+def test_many_clear_outliers_raise_no_doubt_also_where_the_norm_is_by_lanczos(monkeypatch):
+    monkeypatch.setattr(robust, "_LONGEST_FOR_GRAM", 0)
+    low, sparse = planted(200, 200, 2, 0.25)
+    np.testing.assert_allclose(low_part(robust_pca(low + sparse)), low, atol=1e-5)

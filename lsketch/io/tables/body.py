@@ -17,6 +17,7 @@ from lsketch.io.tables.rows import (
     Table,
     Typed,
     any_value,
+    gap_value,
     kind_of,
     parse,
     parse_quickly,
@@ -41,9 +42,23 @@ def read_table(file: InputFile, table: Table) -> Stored:
     load = functools.partial(_load, file, table, layout)
     spool = load()
     names = tuple(layout.names[column] for column in layout.columns) if layout.names else ()
-    return Stored(
-        spool.shape, file.loaded_whole(load, spool), itemsize=8, names=names, is_table=True
-    )
+    row_names = None
+    if layout.label is not None:
+        row_names = functools.partial(_row_names, file, table, layout, layout.label)
+    read = file.loaded_whole(load, spool)
+    return Stored(spool.shape, read, itemsize=8, names=names, row_names=row_names, is_table=True)
+
+
+def _row_names(file: InputFile, table: Table, layout: TableLayout, column: int) -> Iterator[str]:
+    yield layout.names[column] if layout.names else ""
+    with file.explaining():
+        for row in _data_rows(file, table, layout, _body(file, table, layout)):
+            yield row.cells[column].strip() if column < len(row.cells) else ""
+
+
+def _body(file: InputFile, table: Table, layout: TableLayout) -> Iterator[Row]:
+    rows = without_footer(table.rows(), file.options.skip_footer)
+    return (row for row in rows if row.line >= layout.first_line)
 
 
 class _Spool:
@@ -89,9 +104,10 @@ def _load_blocks(file: InputFile, table: Table, layout: TableLayout) -> _Spool |
         if block is None:
             return None
         is_missing = ~np.isfinite(block)
-        if is_missing.any():
-            if options.fill is None:
+        if is_missing.any() and options.fill is None:
+            if not file.shared.keeps_gaps:
                 return None
+        elif is_missing.any():
             block[is_missing] = options.fill
             for place in np.flatnonzero(is_missing.any(axis=0)):
                 _note_fill(file, layout, layout.columns[place])
@@ -102,16 +118,12 @@ def _load_blocks(file: InputFile, table: Table, layout: TableLayout) -> _Spool |
 def _load_rows(file: InputFile, table: Table, layout: TableLayout) -> _Spool:
     """Loads the table row by row, and checks each row against the layout."""
 
-    def body() -> Iterator[Row]:
-        rows = without_footer(table.rows(), file.options.skip_footer)
-        return (row for row in rows if row.line >= layout.first_line)
-
     @functools.cache  # lazy, since it may take a pass, which a table of typed numbers never needs
     def decimal() -> str:
-        return _find_decimal(file, table.delimiter, body(), layout.columns)
+        return _find_decimal(file, table.delimiter, _body(file, table, layout), layout.columns)
 
     spool = _Spool(len(layout.columns))
-    for row in _data_rows(file, table, layout, body()):
+    for row in _data_rows(file, table, layout, _body(file, table, layout)):
         _check_shape(file, layout, row, table.delimiter)
         spool.append(_numbers(file, layout, row, decimal))
     if not spool.height:
@@ -206,7 +218,9 @@ def _check_shape(file: InputFile, layout: TableLayout, row: Row, delimiter: str 
     # the user chose does no harm.
     may_be_long = not delimiter and file.options.columns
     is_long = not may_be_long and "".join(row.cells[layout.width :]).strip()
-    if is_long or (is_short and file.options.fill is None):
+    # Between spaces, nothing shows which cell a short row lacks.
+    may_be_short = file.options.fill is not None or (file.shared.keeps_gaps and delimiter != " ")
+    if is_long or (is_short and not may_be_short):
         if is_short:
             fix = say("fill", 0)
         elif delimiter:
@@ -259,10 +273,15 @@ def _numbers(
                 f"{place}: {cell!r} does not have the decimal mark {decimal!r} of the other "
                 f"numbers. Correct it, or pass {say('decimal')} or {say('drop', str(column + 1))}."
             )
+        gap = gap_value(cell)
+        if fill is None and file.shared.keeps_gaps and gap is not None:
+            values.append(gap)
+            continue
         if fill is None:
+            impute = "--impute, " if file.shared.is_for_pca and gap is not None else ""
             problem = f": {cell[:40]!r} is not a finite number" if cell.strip() else " is empty"
             ways = _suggested_options(
-                file, layout, row, f"{say('fill', 0)}, {say('drop', str(column + 1))}"
+                file, layout, row, f"{impute}{say('fill', 0)}, {say('drop', str(column + 1))}"
             )
             raise file.error(f"{place}{problem}. Correct it, or pass {ways}")
         _note_fill(file, layout, column)

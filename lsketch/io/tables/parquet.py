@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import itertools
+import re
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -19,6 +20,7 @@ from lsketch.io.tables.table_layout import is_label
 _BATCH_CELLS = 2**17  # the cells read at once
 _LEAST_BATCH_ROWS = 16
 _BUFFER_BYTES = 2**16
+_WHOLE_TIME = re.compile(r"( 00:00:00)?(\.0+)?$")
 _MISSING = "null"  # the cell for a null number; a row of empty cells would count as blank
 
 
@@ -176,5 +178,9 @@ def _cells(column: Any) -> list[str]:
         return [_MISSING if x is None else cell_of_number(x) for x in column.to_pylist()]
     if types.is_string(kind) or types.is_large_string(kind) or types.is_string_view(kind):
         return [text or "" for text in column.to_pylist()]
-    # Dates, truth values and lists are set aside, so one word serves for all their cells.
+    if types.is_timestamp(kind):  # Without its zone, a time needs no database of zones.
+        column = column.cast(import_extra("pyarrow", "parquet").timestamp(kind.unit))
+    if types.is_timestamp(kind) or types.is_date(kind) or types.is_boolean(kind):
+        return [_WHOLE_TIME.sub("", text or "") for text in column.cast("string").to_pylist()]
+    # Lists and the like are set aside, so one word serves for all their cells.
     return ["" if types.is_null(kind) else f"a {kind}"] * len(column)

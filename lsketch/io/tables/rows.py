@@ -27,7 +27,8 @@ _NUMBERS = {
     for mark, other in _OTHER_MARK.items()
 }
 _MISSING = re.compile(
-    r"[-+]?(nan|inf|infinity)|n/?a|null|none|[-?.\u2013\u2014]+|#[a-z/0]+[!?]|#n/a"
+    r"[-+]?(nan|inf|infinity)|n/?a|n\.a\.?|<na>|nat|null|none|nil|missing|\\n|[-?.\u2013\u2014]+"
+    r"|#[a-z/0]+[!?]|#n/?a"
 )
 _DATE = re.compile(r"\d{1,2}\.\d{1,2}\.(\d\d|\d{4})?|\d{4}\.\d{1,2}\.\d{1,2}")
 # A number with a currency, a per cent sign, brackets or the like.
@@ -103,6 +104,14 @@ def kind_of(cell: str) -> Kind:
         return Kind.NUMBER
     is_broken = _MISSING.fullmatch(text) or (_DECORATED.fullmatch(text) and not _DATE.match(text))
     return Kind.BROKEN if is_broken else Kind.TEXT
+
+
+def gap_value(cell: str) -> float | None:
+    """NaN or infinity for a cell that is empty or has a usual mark for a gap, and else None."""
+    text = cell.translate(_PLAIN).strip().lower()
+    if text and not _MISSING.fullmatch(text):
+        return None
+    return math.inf if "inf" in text else math.nan
 
 
 # Rows of cells

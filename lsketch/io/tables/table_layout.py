@@ -9,7 +9,7 @@ from typing import NamedTuple
 from lsketch.core.text import listing
 from lsketch.io.input_file import InputFile
 from lsketch.io.tables.header import MANY_VALUES, Candidate, is_unlike_the_rest, looks_like_names
-from lsketch.io.tables.rows import Kind, Row, Table, column_values, counts_rows
+from lsketch.io.tables.rows import Kind, Row, Table, column_values, counts_rows, without_footer
 from lsketch.io.text_lines import LEGACY_ENCODING, encoding_of
 
 _NO_UNIT = re.compile(r"[-\u2013\u2014]+")
@@ -37,6 +37,8 @@ class TableLayout(NamedTuple):
     """The columns, after the first, that are set aside because the sample has no numbers there."""
     names: list[str]
     """A name for each column of the file, or an empty list."""
+    label: int | None = None
+    """The column that names the rows."""
 
     def describe(self, column: int) -> str:
         """A column as messages show it: its number from 1, and its name."""
@@ -291,6 +293,11 @@ def _choose_columns(
 ) -> TableLayout:
     """The layout with the options `columns` and `drop` applied. Notes what else is set aside."""
     dropped = _pick(file, layout, "drop")
+    if file.shared.keeps_gaps and (late := _with_numbers_later(file, table, layout)):
+        layout = layout._replace(
+            columns=sorted(layout.columns + late), empty=_without(layout.empty, late)
+        )
+    numeric, empty = layout.columns, layout.empty
     if file.options.columns is not None:
         columns = [column for column in _pick(file, layout, "columns") if column not in dropped]
         layout = layout._replace(empty=[], words=[])
@@ -300,11 +307,29 @@ def _choose_columns(
         raise file.error(
             f"no matrix: no column is left. Choose some with {file.options.say('columns')}"
         )
+    labels = [
+        column
+        for column in _without(range(layout.width), columns + empty)
+        if column not in numeric
+        or is_label(table, layout.names, body, column)
+        or (column == 0 and 0 in dropped)
+    ]
+    indices = [column for column in labels if layout.names and layout.names[column] in table.labels]
     return layout._replace(
+        label=next(iter(indices + labels), None),
         columns=columns,
         empty=_without(layout.empty, dropped),
         words=_without(layout.words, dropped),
     )
+
+
+def _with_numbers_later(file: InputFile, table: Table, layout: TableLayout) -> list[int]:
+    """The columns that are empty in the sample only, as for a sensor that was added later."""
+    if not layout.empty:
+        return []
+    rows = without_footer(table.rows(), file.options.skip_footer)
+    body = (row for row in rows if row.line >= layout.first_line)
+    return sorted({x for row in body for x in layout.empty if row.kind(x) is Kind.NUMBER})
 
 
 def _default_columns(

@@ -4,6 +4,7 @@ import contextlib
 import csv
 import gzip
 import io
+import logging
 import math
 import shutil
 import tempfile
@@ -14,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from lsketch.core.extras import import_extra
-from lsketch.core.text import as_spreadsheet_text
+from lsketch.core.text import as_spreadsheet_text, printable
 from lsketch.io.layout import Layout
 from lsketch.io.writing.atomic import atomic_write, check_writable
 from lsketch.io.writing.netcdf import NETCDF_SUFFIXES, add_variable, new_dataset
@@ -38,12 +39,27 @@ def writer_for(path: Path, dtype: np.dtype) -> Writer:
     raise ValueError(f"Cannot write {path}: its name must end in one of {', '.join(_WRITERS)}.")
 
 
+def noted(path: Path, notes: list[str]) -> list[str]:
+    """Logs a writer's notes, and returns them with the file's name."""
+    notes = [f"{path}: {note}" for note in notes]
+    for note in notes:
+        logging.getLogger("lsketch").warning("%s", printable(note))
+    return notes
+
+
 def _write_npy(path: Path, layout: Layout, blocks: Iterable, dtype: np.dtype) -> list[str]:
-    is_fortran = len(layout.shape) > 1 and layout.axes[:1] == (len(layout.shape) - 1,)
     with atomic_write(path) as file:
-        file.write(npy_header(layout.shape, dtype, is_fortran))
-        _write_entries(file, path, layout, blocks, dtype, is_fortran)
+        write_as_npy(file, path, layout, blocks, dtype)
     return []
+
+
+def write_as_npy(
+    stream: Any, path: Path, layout: Layout, blocks: Iterable, dtype: np.dtype
+) -> None:
+    """Writes the bytes of a .npy file to a `stream`, which ends up in `path`."""
+    is_fortran = len(layout.shape) > 1 and layout.axes[:1] == (len(layout.shape) - 1,)
+    stream.write(npy_header(layout.shape, dtype, is_fortran))
+    _write_entries(stream, path, layout, blocks, dtype, is_fortran)
 
 
 def _write_nifti(path: Path, layout: Layout, blocks: Iterable, dtype: np.dtype) -> list[str]:
@@ -103,13 +119,13 @@ def _assembled_on_disk(
             scratch.write(zeros[: nbytes - start])
         scratch.flush()
         whole = np.memmap(scratch, dtype, "r+", 0, layout.shape, "F" if is_fortran else "C")
-        _fill(whole, layout, blocks)
+        fill(whole, layout, blocks)
         whole.flush()
         scratch.seek(0)
         yield scratch, whole
 
 
-def _fill(whole: Any, layout: Layout, blocks: Iterable) -> None:
+def fill(whole: Any, layout: Layout, blocks: Iterable) -> None:
     """Puts each block in its place in an array, or in anything that is indexed like one."""
     start, counts = 0, [layout.shape[axis] for axis in layout.axes]
     index: list[Any] = [slice(None)] * len(layout.shape)
@@ -129,7 +145,7 @@ def _write_netcdf(path: Path, layout: Layout, blocks: Iterable, dtype: np.dtype)
     name = layout.variable.rpartition("/")[2] or "data"
     with new_dataset(path, layout) as root:
         about = layout.dimensions, dtype, layout.labels.attributes
-        _fill(add_variable(root, name, *about, layout), layout, blocks)
+        fill(add_variable(root, name, *about, layout), layout, blocks)
     return []
 
 
@@ -149,7 +165,10 @@ def _write_csv(path: Path, layout: Layout, blocks: Iterable, dtype: np.dtype) ->
             notes.append(f"its {layout.count} matrices stand one under another.")
         for block in blocks:
             rows = block.reshape(-1, math.prod(block.shape[-1 - layout.is_colour :]))
-            np.savetxt(file, rows, f"%.{np.finfo(dtype).precision + 1}g", delimiter)
+            for row in rows.astype(
+                dtype, copy=False
+            ):  # `str` gives the fewest digits that suffice.
+                file.write(delimiter.join(row.astype(str).tolist()).encode() + b"\n")
     return notes
 
 

@@ -16,6 +16,7 @@ VIDEO_FORMATS = {".mp4": "mp4", ".mov": "mov", ".mkv": "matroska", ".avi": "avi"
 _LOSSLESS = (".mkv", ".avi")
 _USUAL_FRAME_RATE = 25
 _QUALITY = "17"  # H.264's constant rate factor, at which the loss is hard to see
+_MANY_NEGATIVE = 0.002  # With this share of negative values, the frames are likely a residual.
 _BIG_TIFF_BYTES = 2**32 - 2**26  # a plain TIFF must stay below 4 GiB, with room for its tags
 
 
@@ -100,7 +101,7 @@ def _encode(
     rate = layout.labels.header.get("frame_rate", _USUAL_FRAME_RATE) / layout.options.get(
         "stride", 1
     )
-    most, clipped, brightest = np.iinfo(dtype).max, 0, 0
+    most, clipped, negative, brightest = np.iinfo(dtype).max, 0, 0, 0
     try:
         with atomic_write(path) as file, av.open(file, "w", format=container) as output:
             stream = output.add_stream(codec, Fraction(rate).limit_denominator(1001), options)
@@ -110,6 +111,7 @@ def _encode(
                 rounded = np.rint(picture)
                 kept = np.fmin(np.fmax(rounded, 0), most)  # these also make a NaN zero
                 clipped += int(np.count_nonzero(kept != rounded))
+                negative += int(np.count_nonzero(rounded < 0))
                 brightest = max(brightest, kept.max())
                 frame = av.VideoFrame.from_ndarray(kept.astype(dtype, order="C"), given)
                 output.mux(stream.encode(frame))
@@ -120,6 +122,8 @@ def _encode(
     if clipped:
         share = clipped / math.prod(layout.shape)
         notes.append(f"clipped {clipped:,} values ({share:.2%}) to 0 to {most}; .tif keeps them.")
+    if negative > _MANY_NEGATIVE * math.prod(layout.shape):
+        notes.append("for a foreground that is darker too, use 'lsketch project --absolute'.")
     if brightest <= 1 and not layout.dtype.startswith("uint"):
         notes.append(f"it is black, as white is {most} and no value is above 1; .tif keeps them.")
     return notes
