@@ -10,7 +10,7 @@ def get_config() -> ConfigDict:
     config = mrr_electricity.get_config()
     config.problem = "lasso"
     config.radius_share = 0.5  # of the unconstrained solution's norm, so the constraint binds
-    del config["size"], config["trials"]
+    del config["size"]
     config.rows_per_column = (6, 8, 10)
     config.sweep_over = ("rows_per_column",)
     config.permute_rows = False

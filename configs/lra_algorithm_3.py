@@ -9,5 +9,4 @@ def get_config() -> ConfigDict:
     """The configuration."""
     config = lra_pines.get_config()
     config.methods = ("greedy", "algorithm_3")
-    config.trials = 1
     return config

@@ -36,5 +36,6 @@ def get_config() -> ConfigDict:
     config.wide.oversample = 4
     config.wide.matrices = 4  # how many evenly spaced matrices "cluster" learns from
 
+    config.metrics = ()
     config.learn = learn_options(LOW_RANK_OPTIONS)
     return config

@@ -12,5 +12,4 @@ def get_config() -> ConfigDict:
     config.data.path = ""
     config.size = 40
     config.methods = ("random", "values", "search", "search+approx_check")
-    config.trials = 2
     return config

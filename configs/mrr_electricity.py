@@ -18,5 +18,6 @@ def get_config() -> ConfigDict:
     config.methods = ("random", "values", "greedy", "heavy_rows", "search", "greedy+approx_check")
     config.trials = 3
     config.seed = 0
+    config.metrics = ()
     config.learn = learn_options(SYSTEM_OPTIONS)
     return config

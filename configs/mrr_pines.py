@@ -9,5 +9,4 @@ def get_config() -> ConfigDict:
     """The configuration."""
     config = mrr_grid.get_config()
     config.data.name = "pines"
-    config.trials = 3
     return config

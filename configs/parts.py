@@ -15,9 +15,12 @@ _SHARED_OPTIONS = {
     "greedy_matrices": int,
     "steps": int,
     "batch_size": int,
+    "learning_rate": float,
+    "loss": str,
 }
-LOW_RANK_OPTIONS = _SHARED_OPTIONS | {"nonzeros": int, "loss": str, "greedy_loss": str}
+LOW_RANK_OPTIONS = _SHARED_OPTIONS | {"nonzeros": int, "greedy_loss": str}
 SYSTEM_OPTIONS = _SHARED_OPTIONS | {"heavy_share": float}
+BUILT_IN_OPTIONS = LOW_RANK_OPTIONS | SYSTEM_OPTIONS
 
 
 def new_config(name: str, path: str = "", *, sweep_over: tuple[str, ...]) -> ConfigDict:

@@ -14,6 +14,8 @@ def get_config() -> ConfigDict:
     config.sizes = (20, 40, 80)
     config.matrices = 10  # how many of the held-out matrices to certify
     config.methods = ()  # all of them
+    config.trials = 3
     config.seed = 0
+    config.metrics = ()
     config.learn = learn_options(LOW_RANK_OPTIONS)
     return config

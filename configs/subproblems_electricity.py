@@ -8,7 +8,7 @@ from configs import mrr_electricity
 def get_config() -> ConfigDict:
     """The configuration."""
     config = mrr_electricity.get_config()
-    del config["size"], config["trials"]
+    del config["size"]
     config.rows_per_column = (10,)
     config.rounds = 3
     config.steps = 3

@@ -21,7 +21,7 @@ from experiments.common import own
 from experiments.common.command import run_experiment
 from experiments.common.data import load_matrix, title_of
 from experiments.common.figures import curves, plain
-from experiments.common.run import Launch, open_run
+from experiments.common.run import Launch, open_run, with_plain_values
 from experiments.common.sweep import (
     Cell,
     Point,
@@ -56,6 +56,7 @@ class _Answer(NamedTuple):
 
 def run(config: ConfigDict, workdir: Path, launch: Launch | None = None) -> list[dict]:
     """Runs the experiment, prints its table, and writes results and pictures."""
+    config = with_plain_values(config)
     methods = config.methods or METHODS
     own.check_names(methods, METHODS)
     if any(method.endswith(".npz") for method in methods):
@@ -65,7 +66,7 @@ def run(config: ConfigDict, workdir: Path, launch: Launch | None = None) -> list
     parts = np.array_split(a, check_count("servers", config.servers), axis=1)
     for point in points:
         check_column_count(point["count"], a.shape[1])
-        _check_settings(at_point(config, point), point["count"], methods)
+        _check_settings(at_point(config, point), point["count"], own.unlabelled(methods))
 
     def trial(method: str, point: Point, seed: int) -> dict:
         here = at_point(config, point)
@@ -117,8 +118,9 @@ def _cell(method: str, point: Point, seeds: range) -> Cell:
 
     Cells that differ only in those are then equal, and run once.
     """
-    ignored = {name: None for name in _SETTINGS if name in point and name not in _used_by(method)}
-    return Cell(method, point | ignored, seeds[:1] if method in _DETERMINISTIC else seeds)
+    _, bare = own.split_label(method)
+    ignored = {name: None for name in _SETTINGS if name in point and name not in _used_by(bare)}
+    return Cell(method, point | ignored, seeds[:1] if bare in _DETERMINISTIC else seeds)
 
 
 def _select(

@@ -13,7 +13,7 @@ from ml_collections import ConfigDict
 from experiments.common.command import run_experiment
 from experiments.common.data import load_split, mean_matrix, thinned, title_of
 from experiments.common.figures import curves
-from experiments.common.run import Launch, open_run
+from experiments.common.run import Launch, open_run, with_plain_values
 from experiments.common.sweep import Point, grid, points_of
 from lsketch.core.checks import check_count, check_rank
 from lsketch.metrics import leverage_drift
@@ -23,6 +23,7 @@ _METHOD = "ridge_leverage"
 
 def run(config: ConfigDict, workdir: Path, launch: Launch | None = None) -> list[dict]:
     """Runs the experiment, prints its table, and writes results and a picture."""
+    config = with_plain_values(config)
     ranks = points_of(config, [{"rank": config.rank}])
     training, held_out = load_split(config.data)
     for point in ranks:

@@ -22,7 +22,7 @@ from experiments.common.figures import curves
 from experiments.common.learning import TIMES, learning_columns
 from experiments.common.peers import at_each_thread_count, best_time
 from experiments.common.report import announce
-from experiments.common.run import Launch, Run, open_run
+from experiments.common.run import Launch, Run, open_run, with_plain_values
 from experiments.common.sweep import Cell, Point, at_point, describe, grid, points_of, seeds_of
 from experiments.common.tables import with_spread
 from experiments.common.timing import Task, race
@@ -36,6 +36,7 @@ _ALGORITHMS = ("lloyd", "elkan")
 
 def run(config: ConfigDict, workdir: Path, launch: Launch | None = None) -> list[dict]:
     """Runs the experiment, prints its table, and writes results, sketches and a picture."""
+    config = with_plain_values(config)
     own.check_names(config.methods, methods.BASES, methods.STEPS)
     if config.two_sided or any(method.endswith("approx_check") for method in config.methods):
         raise ValueError("kmeans takes one sketch, and its guard is +mixed.")
@@ -52,9 +53,11 @@ def run(config: ConfigDict, workdir: Path, launch: Launch | None = None) -> list
     to_cluster = thinned(held_out, check_count("matrices", config.matrices))
     matrices = [scaled(a).matrix for a in to_cluster]
 
-    def cost_of(cluster: Callable, seed: int, clusters: int) -> dict[str, float]:
+    def cost_of(cluster: Callable, seed: int, clusters: int) -> dict[str, Any]:
         labels = [cluster(a, seed, clusters=clusters, restarts=restarts) for a in matrices]
-        return {"cost": sum(map(_cost, matrices, labels))}
+        return {"cost": sum(map(_cost, matrices, labels))} | this_run.metrics.of(
+            zip(matrices, labels, strict=True)
+        )
 
     with open_run("kmeans", config, workdir, originals + held_out, launch) as this_run:
 
@@ -63,6 +66,7 @@ def run(config: ConfigDict, workdir: Path, launch: Launch | None = None) -> list
             if method == _PEER:  # the peer takes no sketch, so all sizes share one trial
                 cluster = functools.partial(_by_scikit_learn, "lloyd")
                 label = {"method": _PEER, "clusters": clusters, "seed": seed}
+                label["metrics"] = own.unlabelled(config.get("metrics", ()))
                 return this_run.saved(label, lambda: cost_of(cluster, seed, clusters))
             here = at_point(config, point)
             learned = methods.learned(this_run, training, here, method, point, seed)
@@ -76,15 +80,20 @@ def run(config: ConfigDict, workdir: Path, launch: Launch | None = None) -> list
             peer, *ours = (cell for cell in cells if cell.point == point)
             seconds = {}
             if config.timing:
-                label = {"part": "timing", **point, "methods": config.methods}
+                label = {"part": "timing", **point, "methods": own.unlabelled(config.methods)}
                 time_all = functools.partial(_time, this_run, ours, matrices[0], restarts)
                 seconds = this_run.saved(label | {"trials": config.trials}, time_all)
-            rows += [_row(cell, peer, seconds) for cell in (peer, *ours)]
+            rows += [
+                this_run.metrics.added_to(_row(cell, peer, seconds), cell.trials)
+                for cell in (peer, *ours)
+            ]
 
         title = f"{title_of(config.data, matrices[0])}, restarts {restarts}"
         times = [*TIMES, "solve_ms", "speed_up"] if config.timing else TIMES
         this_run.report(f"{title}; costs over that of {_PEER}", rows, ["relative_cost"], times)
-        figure = curves(title, {"": rows}, "size", ["relative_cost"], this_run.settings)
+        figure = curves(
+            title, {"": rows}, "size", ["relative_cost", *this_run.metrics.names], this_run.settings
+        )
         this_run.figure("error_vs_size", figure)
     return rows
 

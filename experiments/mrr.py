@@ -20,18 +20,20 @@ from experiments.common.figures import curves
 from experiments.common.learning import (
     TIMES,
     Training,
+    check_on_systems,
+    learn_with,
     learning_columns,
     options_for,
-    refuse_ignored,
+    own_sketch,
     used_on_systems,
 )
 from experiments.common.peers import at_each_thread_count, best_time
 from experiments.common.report import announce
-from experiments.common.run import Launch, Run, open_run
+from experiments.common.run import Launch, Run, open_run, with_plain_values
 from experiments.common.sweep import Cell, Point, at_point, describe, grid, points_of, seeds_of
 from experiments.common.tables import with_spread
 from experiments.common.timing import Task, race
-from experiments.lra.plots import error_against_time
+from experiments.lra.plots import error_against_time, timed_panels
 from lsketch.core.matrices import to_numpy
 from lsketch.learn.regression import METHODS
 
@@ -43,6 +45,7 @@ _EXACT_FIT = 1e-6
 
 def run(config: ConfigDict, workdir: Path, launch: Launch | None = None) -> list[dict]:
     """Runs the experiment, prints its table, and writes results, sketches and pictures."""
+    config = with_plain_values(config)
     own.check_names(config.methods, METHODS, ("approx_check",))
     points = points_of(config, [{"size": config.size}])
     systems, held_out = load_systems(config.data)
@@ -50,19 +53,20 @@ def run(config: ConfigDict, workdir: Path, launch: Launch | None = None) -> list
     responses = [b for _, b in systems]
     height, width = training[0].shape
     for point in points:
-        bases = [own.split_method(method)[0] for method in config.methods]
-        used = [used_on_systems(base, point["size"] < width) for base in bases]
-        refuse_ignored(at_point(config, point), used)
+        used = functools.partial(used_on_systems, is_underdetermined=point["size"] < width)
+        check_on_systems(at_point(config, point), used)
         own.check_saved(config.methods, point["size"], height)
     errors_of = _measurer(held_out)
 
     def make(base: str, point: Point, seed: int) -> lsketch.Sketch:
-        key, size = jax.random.key(seed), point["size"]
+        key, size, here = jax.random.key(seed), point["size"], at_point(config, point)
         if own.is_own(base):
-            result = own.call(base, key, list(training), list(responses), size=size)
+            result = own_sketch(here, base, key, list(training), list(responses), size=size)
             return own.as_sketch(base, result, size, height)
-        options = options_for(at_point(config, point), used_on_systems(base, size < width))
-        return lsketch.learn_regression(key, training, responses, size=size, method=base, **options)
+        options = options_for(here, used_on_systems(base, size < width))
+        return learn_with(
+            lsketch.learn_regression, key, (training, responses), options, size=size, method=base
+        )
 
     matrices = (part for system in systems + held_out for part in system)
     with open_run("mrr", config, workdir, matrices, launch) as this_run:
@@ -74,7 +78,9 @@ def run(config: ConfigDict, workdir: Path, launch: Launch | None = None) -> list
                 lambda: training.learn(point["size"], lambda: make(base, point, seed)),
             )
             solve = functools.partial(_solve, method, this_run.sketch(learned), seed)
-            return learned | errors_of(solve)
+            answers = [np.asarray(solve(b, a)) for a, b in held_out]
+            cases = ((*system, x) for system, x in zip(held_out, answers, strict=True))
+            return learned | errors_of(answers) | this_run.metrics.of(cases)
 
         cells = grid(points, config.methods, seeds_of(config))
         this_run.measure(cells, trial)
@@ -82,10 +88,13 @@ def run(config: ConfigDict, workdir: Path, launch: Launch | None = None) -> list
         times: list[dict] = []
         for point in points:
             own_cells = [cell for cell in cells if cell.point == point]
-            label = {"part": "timing", **point, "methods": config.methods}
+            label = {"part": "timing", **point, "methods": own.unlabelled(config.methods)}
             time_all = functools.partial(_time, this_run, own_cells, held_out[0])
             times.append(this_run.saved(label, time_all) if config.timing else {})
-            rows += [_row(cell, times[-1].get(cell.method)) for cell in own_cells]
+            rows += [
+                this_run.metrics.added_to(_row(cell, times[-1].get(cell.method)), cell.trials)
+                for cell in own_cells
+            ]
 
         this_run.keep_first_sketches(cells)
         title = f"{title_of(config.data, training[0])}, responses {responses[0].shape[1]}"
@@ -94,24 +103,28 @@ def run(config: ConfigDict, workdir: Path, launch: Launch | None = None) -> list
             rows,
             ["error", "relative_error"],
             [*TIMES, "solve_ms"] if config.timing else TIMES,
+            compared=["error", "relative_error"],
             peer_seconds=times[0].get(_PEER),
         )
         labels = {"relative_error": _MEASURE}
-        figure = curves(title, {"": rows}, "size", list(labels), this_run.settings, labels=labels)
+        figure = curves(
+            title,
+            {"": rows},
+            "size",
+            [*labels, *this_run.metrics.names],
+            this_run.settings,
+            labels=labels,
+        )
         this_run.figure("error_vs_size", figure)
         if config.timing:
             print(f"{_PEER} takes {1e3 * times[0][_PEER]:.2f} ms")
-            first = {
-                row["method"]: (row["solve_seconds"], row["relative_excess"])
-                for row in rows[: len(rows) // len(points)]
-            }
-            path = this_run.folder.file("error_vs_time.png")
-            error_against_time(path, f"{title}, {describe(points[0])}", first, _MEASURE)
+            panels = timed_panels(rows, this_run.settings, "relative_excess")
+            error_against_time(this_run.folder.file("error_vs_time.png"), title, panels, _MEASURE)
     return rows
 
 
-def _measurer(systems: list) -> Callable[[Callable], dict]:
-    """A function from a solver to its mean absolute and relative excess on these systems.
+def _measurer(systems: list) -> Callable[[list], dict]:
+    """A function from solutions of these systems to their mean absolute and relative excess.
 
     The absolute excess is `|A X - B|_F` minus its least value, in float64. The relative excess is
     that difference divided by the least value.
@@ -130,9 +143,8 @@ def _measurer(systems: list) -> Callable[[Callable], dict]:
             )
         return in_float64, least, np.where(is_exact, norms, least)
 
-    def errors_of(solve: Callable) -> dict:
+    def errors_of(answers: list) -> dict:
         in_float64, least, divisors = exact()
-        answers = [np.asarray(solve(b, a)) for a, b in systems]
         pairs = zip(in_float64, answers, strict=True)
         excess = np.array([np.linalg.norm(a @ x - b) for (a, b), x in pairs]) - least
         return {

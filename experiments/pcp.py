@@ -20,11 +20,11 @@ import lsketch
 from experiments.common import own
 from experiments.common.command import run_experiment
 from experiments.common.data import load_split, thinned, title_of
-from experiments.common.figures import curves, plain
-from experiments.common.learning import Training, options_for
+from experiments.common.figures import colours_of, curves, plain
+from experiments.common.learning import Training, learn_with, options_for, own_sketch
 from experiments.common.methods import check_options, used_by
-from experiments.common.run import Launch, open_run
-from experiments.common.sweep import Point, at_point, grid, points_of
+from experiments.common.run import Launch, open_run, with_plain_values
+from experiments.common.sweep import Cell, Point, at_point, grid, points_of, seeds_of
 from lsketch import sketches
 from lsketch.core.checks import check_count, check_rank
 from lsketch.io.writing.figures import new_figure
@@ -48,10 +48,13 @@ _SMALLEST_PLOTTED = 1e-7  # a logarithmic axis cannot show zero
 
 def run(config: ConfigDict, workdir: Path, launch: Launch | None = None) -> list[dict]:
     """Runs the experiment, prints its table, and writes results, sketches and pictures."""
+    config = with_plain_values(config)
     methods = config.methods or METHODS
     own.check_names(methods, METHODS)
     points = points_of(config, [{"rank": config.rank, "size": size} for size in config.sizes])
-    learners = [_LEARNED[method] for method in methods if method in _LEARNED]
+    learners = [
+        _LEARNED.get(x, x) for x in own.unlabelled(methods) if x in _LEARNED or own.is_own(x)
+    ]
     originals, held_out = load_split(config.data)
     shape = originals[0].shape
     for point in points:
@@ -60,36 +63,40 @@ def run(config: ConfigDict, workdir: Path, launch: Launch | None = None) -> list
         own.check_saved(methods, point["size"], shape[0])
     training = Training(originals)
     matrices = thinned(held_out, check_count("matrices", config.matrices))
-    learn_key, *keys = jax.random.split(jax.random.key(config.seed), 1 + len(matrices))
 
     def trial(method: str, point: Point, seed: int) -> dict:
         rank, size = point["rank"], point["size"]
+        learn_key, *keys = jax.random.split(jax.random.key(seed), 1 + len(matrices))
         record: dict = {}
         if method in _LEARNED or own.is_own(method):
             here = at_point(config, point)
             record = training.learn(size, lambda: _learn(learn_key, method, training, size, here))
         record |= {"certified": [], "observed": []}
+        cases = []
         for key, a in zip(keys, matrices, strict=True):
             sketch = record["sketch"] if "sketch" in record else _draw(key, method, a, rank, size)
             record["certified"].append(float(lsketch.certify(sketch, a, rank=rank).error))
             record["observed"].append(float(cost_distortion(sketch, a, rank=rank)))
-        return record
+            cases.append((a, sketch))
+        return record | _medians(record) | this_run.metrics.of(cases)
 
     with open_run("pcp", config, workdir, originals + held_out, launch) as this_run:
-        cells = grid(points, methods, [config.seed])
+        cells = grid(points, methods, seeds_of(config))
         this_run.measure(cells, trial)
-        rows = [cell.label() | cell.trials[0] | _summary(cell.trials[0]) for cell in cells]
+        rows = [this_run.metrics.added_to(_row(cell), cell.trials) for cell in cells]
         title = title_of(config.data, matrices[0])
         measures = ["certified_error", "error"]
         summary = f"{title}; medians over {len(matrices)} held-out matrices"
-        this_run.report(summary, rows, [*measures, "least_ratio"], [])
+        this_run.report(summary, rows, [*measures, "least_ratio"], [], compared=measures)
         rank = points[0]["rank"]
         needed = sample_size(rank=rank, epsilon=0.1, delta=0.1, method="mixed")
         print(
             f"To promise 0.5 in nine draws of ten at rank {rank}, the paper's bound for mixed asks "
             f"for {needed} rows."
         )
-        figure = curves(title, {"": rows}, "size", measures, this_run.settings)
+        figure = curves(
+            title, {"": rows}, "size", [*measures, *this_run.metrics.names], this_run.settings
+        )
         this_run.figure("error_vs_size", figure)
         this_run.figure("certified_vs_observed", _plot(title, rows))
     return rows
@@ -103,12 +110,18 @@ def _learn(
     Learning fixes only the row space, whereas the distortion depends on the sketch's scale too.
     """
     if own.is_own(method):
-        result = own.call(method, key, list(training), rank=config.rank, size=size)
+        result = own_sketch(config, method, key, list(training), rank=config.rank, size=size)
         return own.as_sketch(method, result, size, training[0].shape[0])
     learner = _LEARNED[method]
     options = options_for(config, used_by(learner, two_sided=False))
-    sketch = lsketch.learn_low_rank(
-        key, training, rank=config.rank, size=size, method=learner, **options
+    sketch = learn_with(
+        lsketch.learn_low_rank,
+        key,
+        (training,),
+        options,
+        rank=config.rank,
+        size=size,
+        method=learner,
     )
     rows = np.asarray(sketch.to_dense(), np.float64)
     return lsketch.DenseSketch(scipy.linalg.orth(rows.T).T)
@@ -126,14 +139,20 @@ def _draw(key: PRNGKeyArray, method: str, a: Any, rank: int, size: int) -> lsket
     )
 
 
-def _summary(trial: dict) -> dict[str, float]:
-    """The median certified and true distortion, and the least ratio of certified to true."""
-    ratios = np.divide(trial["certified"], np.maximum(trial["observed"], 1e-12))
+def _medians(trial: dict) -> dict[str, float]:
+    """The median certified and true distortion over the matrices."""
     return {
         "certified_error": float(np.median(trial["certified"])),
         "error": float(np.median(trial["observed"])),
-        "least_ratio": float(ratios.min()),
     }
+
+
+def _row(cell: Cell) -> dict[str, Any]:
+    """The means over the trials, all distortions, and the least ratio of certified to true."""
+    row = cell.label() | cell.trials[0] | cell.means(["certified_error", "error"])
+    row |= {name: np.ravel(cell.each(name)).tolist() for name in ("certified", "observed")}
+    ratios = np.divide(row["certified"], np.maximum(row["observed"], 1e-12))
+    return row | {"least_ratio": float(ratios.min())}
 
 
 def _marker(method: str) -> str:
@@ -147,12 +166,18 @@ def _marker(method: str) -> str:
 def _plot(title: str, rows: list[dict]) -> Any:
     figure = new_figure(8, 5.5)
     axes = figure.subplots()
-    for method in dict.fromkeys(row["method"] for row in rows):
+    for method, colour in colours_of(row["method"] for row in rows).items():
         own_rows = [row for row in rows if row["method"] == method]
         points = np.hstack([(row["observed"], row["certified"]) for row in own_rows])
         observed, certified = np.maximum(points, _SMALLEST_PLOTTED)
         axes.loglog(
-            observed, certified, _marker(method), alpha=0.6, markersize=5, label=plain(method)
+            observed,
+            certified,
+            _marker(method),
+            color=colour,
+            alpha=0.6,
+            markersize=5,
+            label=plain(method),
         )
     axes.axline((0.5, 0.5), (1, 1), color="black", linewidth=0.8, label="equal")
     axes.set(xlabel="distortion of the worst projection", ylabel="certified distortion")

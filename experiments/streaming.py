@@ -18,7 +18,7 @@ from experiments.common.command import run_experiment
 from experiments.common.data import load_matrix, title_of
 from experiments.common.figures import curves
 from experiments.common.peers import at_each_thread_count, best_time, incremental_pca
-from experiments.common.run import Launch, open_run
+from experiments.common.run import Launch, open_run, with_plain_values
 from experiments.common.sweep import (
     Cell,
     Point,
@@ -57,6 +57,7 @@ _WARM_UP_ROWS = 300  # a one-pass method is compiled on this many rows before it
 
 def run(config: ConfigDict, workdir: Path, launch: Launch | None = None) -> list[dict]:
     """Runs the experiment, prints its table, and writes results, sketches and pictures."""
+    config = with_plain_values(config)
     methods = config.methods or [method for method in METHODS if config.timing or method != PEER]
     own.check_names(methods, METHODS)
     generator = {} if config.data.path else config.data.get("generator", {})
@@ -76,7 +77,7 @@ def run(config: ConfigDict, workdir: Path, launch: Launch | None = None) -> list
         a = load(_changes_to_data(point))
         check_rank(point["rank"], size=point["size"], shape=a.shape)
         own.check_saved(methods, point["size"], a.shape[0])
-        _check_alpha(at_point(config, point).alpha, methods)
+        _check_alpha(at_point(config, point).alpha, own.unlabelled(methods))
 
     def trial(method: str, point: Point, seed: int) -> dict:
         changes, rank = _changes_to_data(point), point["rank"]
@@ -100,7 +101,13 @@ def run(config: ConfigDict, workdir: Path, launch: Launch | None = None) -> list
         title = title_of(config.data, matrices[0])
         times = ["ms"] if config.timing else []
         summary = f"{title}; random methods show the median of {len(seeds)} trials"
-        this_run.report(summary, rows, ["covariance", "projection"], times)
+        this_run.report(
+            summary,
+            rows,
+            ["covariance", "projection"],
+            times,
+            compared=["covariance", "projection"],
+        )
         panels = _panels(rows, points)
         figure = curves(
             title, panels, "size", [*_ERRORS, *times], this_run.settings, labels=_ERRORS
@@ -139,9 +146,10 @@ def _cell(method: str, point: Point, seeds: range) -> Cell:
 
     Cells that differ only in those are then equal, and run once.
     """
-    if "alpha" in point and method not in _WITH_ALPHA:
+    _, bare = own.split_label(method)
+    if "alpha" in point and bare not in _WITH_ALPHA:
         point = point | {"alpha": None}
-    return Cell(method, point, seeds[:1] if method in _DETERMINISTIC else seeds)
+    return Cell(method, point, seeds[:1] if bare in _DETERMINISTIC else seeds)
 
 
 def _with_time(method: str, make: Any, a: Any) -> tuple[Any, float]:

@@ -74,7 +74,7 @@ def compare_solves(
 
     title = f"{size_text(a.shape)}, rank {rank}, size {size}"
     points = {name: (seconds[name], [contender.error]) for name, contender in contenders.items()}
-    error_against_time(folder / f"error_vs_time_{len(a)}.png", title, points)
+    error_against_time(folder / f"error_vs_time_{len(a)}.png", title, {"": points})
     return _rows(f"low_rank, {title}, error {our_error:.4f}", contenders, seconds, floor)
 
 

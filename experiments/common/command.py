@@ -1,9 +1,11 @@
 """The command line of every program: --config and its overrides, --workdir, --replay and --help."""
 
 import argparse
+import ast
 import importlib
 import itertools
 import json
+import re
 import shlex
 import sys
 from collections.abc import Callable, Mapping
@@ -14,11 +16,12 @@ from absl import flags
 from ml_collections import ConfigDict, config_flags
 from ml_collections.config_dict import placeholder
 
-from experiments.common.data import name_of
+from experiments.common.data import is_built_in, name_of
 from experiments.common.help import help_text
 from experiments.common.interrupts import exit_on_interrupt
-from experiments.common.report import run_program
-from experiments.common.run import Launch
+from experiments.common.report import announce, run_program
+from experiments.common.run import Launch, with_plain_values
+from experiments.common.sweep import set_own_option, without_fields
 from lsketch.core.text import printable
 
 # Each program's main config, which has all of its fields.
@@ -33,6 +36,7 @@ MAIN_CONFIGS = {
     "css": "css_synthetic",
     "pcp": "pcp_pines",
 }
+_SWEPT_AS = {"sizes": "size", "counts": "count"}
 
 
 def run_experiment(program: str, run: Callable[[ConfigDict, Path, Launch], object]) -> None:
@@ -41,7 +45,7 @@ def run_experiment(program: str, run: Callable[[ConfigDict, Path, Launch], objec
     command = shlex.join(["python", "-m", f"experiments.{program}", *sys.argv[1:]])
     parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
     parser.add_argument("--config")
-    parser.add_argument("--replay", type=Path)
+    parser.add_argument("--replay", type=lambda text: Path(text).expanduser())
     parser.add_argument("--help", "-h", action="store_true")
     early, _ = parser.parse_known_args()
     main_config = importlib.import_module(f"configs.{MAIN_CONFIGS[program]}").get_config()
@@ -59,10 +63,11 @@ def run_experiment(program: str, run: Callable[[ConfigDict, Path, Launch], objec
     config = _config_from_flags(program, early.config, main_config, recorded)
 
     def body() -> None:
+        workdir = flags.FLAGS.workdir and Path(flags.FLAGS.workdir).expanduser()
         if early.replay:
-            folder = _replay_folder(early.replay, flags.FLAGS.workdir)
+            folder = _replay_folder(early.replay, workdir)
         else:
-            folder = Path(flags.FLAGS.workdir or _default_folder(early.config, config))
+            folder = Path(workdir or _default_folder(early.config, config))
         run(config, folder, Launch(command, replayed))
         if early.replay:
             _compare_tables(early.replay.parent, folder)
@@ -80,7 +85,8 @@ def _config_from_flags(
     program: str, path: str | None, main: ConfigDict, recorded: ConfigDict | None = None
 ) -> ConfigDict:
     """The config from `path`, or else `recorded`, or else `main`, with the flags' overrides."""
-    sys.argv[:] = [argument for argument in sys.argv if argument not in ("--help", "-h")]
+    given = [argument for argument in sys.argv if argument not in ("--help", "-h")]
+    sys.argv[:], own_options = _without_own_options(given, main)  # ml_collections reads sys.argv.
     flags.DEFINE_string("workdir", None, "Where to write.")
     flags.DEFINE_string("replay", None, "A results.json to run again.")
     try:
@@ -96,7 +102,45 @@ def _config_from_flags(
         _fail(f"{cause.rstrip('.')}. python -m experiments.{program} --help lists the options.")
     if others:
         _fail(f"Unexpected arguments {others}: write --flag=value.")
-    return _completed(config.value, main) if path else config.value
+    chosen = with_plain_values(_completed(config.value, main) if path else config.value)
+    for name, value in own_options.items():
+        set_own_option(chosen, name, value)
+    flagged = {match[1] for x in given if (match := re.match(r"--(?:no)?config\.([\w.]+)", x))}
+    try:
+        _let_flags_win(chosen, flagged)
+    except ValueError as error:
+        _fail(str(error))
+    return chosen
+
+
+def _without_own_options(arguments: list[str], main: ConfigDict) -> tuple[list[str], dict]:
+    """Takes out each `--config.learn.NAME=VALUE` that only a user's method can know."""
+    others, options, rest = [], {}, iter(arguments)
+    for argument in rest:
+        match = re.fullmatch(r"--config\.learn\.(\w+)(?:=(.*))?", argument, re.DOTALL)
+        if not match or "learn" not in main or match[1] in main.learn:
+            others.append(argument)
+            continue
+        text = next(rest, "") if match[2] is None else match[2]
+        if match[2] is None and (not text or text.startswith("--")):
+            _fail(f"{argument} needs a value: write {argument}=VALUE.")
+        try:
+            options[match[1]] = ast.literal_eval({"true": "True", "false": "False"}.get(text, text))
+        except (ValueError, SyntaxError):
+            options[match[1]] = text
+    return others, options
+
+
+def _let_flags_win(config: ConfigDict, flagged: set[str]) -> None:
+    """Takes out of the config whatever would overrule one of the `flagged` fields."""
+    if "data.name" in flagged and "data.path" not in flagged and is_built_in(config.data.name):
+        config.data.path = ""
+    fields = flagged | {_SWEPT_AS[name] for name in flagged & _SWEPT_AS.keys()}
+    if swept := [name for name in config.sweep_over if name in fields and config.sweep]:
+        if "sweep" in flagged:
+            announce(f"Warning: --config.sweep sets {', '.join(swept)} too, and overrules its flag")
+        else:
+            without_fields(config, swept)
 
 
 def _check_config_file(path: str, program: str) -> None:
@@ -160,7 +204,7 @@ def _with_tuples(value: Any) -> Any:
     return tuple(map(_with_tuples, value)) if isinstance(value, list) else value
 
 
-def _replay_folder(results: Path, given: str | None) -> Path:
+def _replay_folder(results: Path, given: Path | None) -> Path:
     """The folder for a replay: `given`, or else the first free `replayN` beside `results`.
 
     A replay must compute every trial again, so the folder of a finished run is refused.

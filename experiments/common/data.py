@@ -68,6 +68,11 @@ def name_of(data: ConfigDict) -> str:
     return path.resolve().parent.name if is_pattern else Path(os.path.abspath(path)).stem  # noqa: PTH100
 
 
+def is_built_in(name: str) -> bool:
+    """Whether an example or a generator has this name, so that it needs no file."""
+    return name in ("bunny", "pines", *_GENERATORS, *_GENERATORS_OF_COLLECTIONS)
+
+
 def _preparation(data: ConfigDict) -> str:
     """The name of the data set that the file is prepared as, or "" for an unknown file.
 

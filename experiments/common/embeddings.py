@@ -10,7 +10,14 @@ from ml_collections import ConfigDict
 
 import lsketch
 from experiments.common import own
-from experiments.common.learning import Training, options_for, refuse_ignored, used_on_systems
+from experiments.common.learning import (
+    Training,
+    check_on_systems,
+    learn_with,
+    options_for,
+    own_sketch,
+    used_on_systems,
+)
 from experiments.common.report import announce
 from experiments.common.run import Run
 from experiments.common.sweep import Point, at_point, points_of
@@ -42,14 +49,19 @@ def points_for(config: ConfigDict, shape: tuple[int, int], others: Collection[st
                 "learn: lower --config.rows_per_column, or use taller systems"
             )
         own.check_saved(config.methods, size, height)
-        used = [_used_by(own.split_method(method)[0]) for method in config.methods]
-        refuse_ignored(at_point(config, point), used)
+        check_on_systems(at_point(config, point), _used_by)
         points.append({"size": size} | point)
     return points
 
 
 def _used_by(base: str) -> tuple[str, ...]:
     return ("heavy_share",) if base == "matched_rows" else used_on_systems(base)
+
+
+@functools.wraps(lsketch.learn_embedding)  # This shows `learn_with` the defaults.
+def _learn_embedding(key: PRNGKeyArray, matrices: Training, _: list, **options: Any) -> Any:
+    """Leaves out the right-hand sides, which only a user's loss reads."""
+    return lsketch.learn_embedding(key, matrices, **options)
 
 
 def round_keys(key: PRNGKeyArray, rounds: int) -> list[PRNGKeyArray]:
@@ -61,7 +73,14 @@ def round_keys(key: PRNGKeyArray, rounds: int) -> list[PRNGKeyArray]:
 
 
 def sketches_for_rounds(
-    run: Run, training: Training, config: ConfigDict, base: str, point: Point, rounds: int
+    run: Run,
+    training: Training,
+    systems: list[tuple],
+    config: ConfigDict,
+    base: str,
+    point: Point,
+    rounds: int,
+    seed: int,
 ) -> tuple[Any, dict[str, Any]]:
     """The source of the method `base`'s sketches, and a record of their files and training times.
 
@@ -75,18 +94,28 @@ def sketches_for_rounds(
         return functools.partial(RANDOM[base], size=size, n=height), {}
 
     def make(key: PRNGKeyArray) -> lsketch.Sketch:
+        here = at_point(config, point)
         if own.is_own(base):
-            return own.as_sketch(base, own.call(base, key, list(training), size=size), size, height)
-        options = options_for(at_point(config, point), used_on_systems(base))
-        return lsketch.learn_embedding(key, training, size=size, method=base, **options)
+            result = own_sketch(here, base, key, list(training), size=size)
+            return own.as_sketch(base, result, size, height)
+        options = options_for(here, used_on_systems(base))
+        data = training, [b for _, b in systems]
+        return learn_with(_learn_embedding, key, data, options, size=size, method=base)
 
     learning = {name: value for name, value in point.items() if name.startswith("learn.")}
     records = [
         run.saved(
-            {"method": base, "size": size, **learning, "round": number, "part": "sketch"},
+            {
+                "method": base,
+                "size": size,
+                **learning,
+                "round": number,
+                "seed": seed,
+                "part": "sketch",
+            },
             functools.partial(training.learn, size, functools.partial(make, key)),
         )
-        for number, key in enumerate(round_keys(jax.random.key(config.seed), rounds), 1)
+        for number, key in enumerate(round_keys(jax.random.key(seed), rounds), 1)
     ]
     return [run.sketch(record) for record in records], {
         "training_s": sum(record["training_seconds"] for record in records),

@@ -8,12 +8,15 @@ from typing import Any
 import numpy as np
 
 from experiments.common.sweep import describe
+from lsketch.core.extras import import_extra
 from lsketch.core.text import printable
 from lsketch.io.writing.figures import new_figure
 
-_MARKERS = "os^vD<>Ph"  # nine markers and ten colours give 90 curves a style of their own
+_MARKERS = "os^vD<>Ph"  # nine markers and twenty colours give 180 curves a style of their own
+_LINES = ("-", "--", ":", "-.")
 # The least value that is drawn, as a share of the largest: a logarithmic axis cannot show zero.
 _FLOOR = 1e-18
+_ROUNDING = 1e-4
 
 
 def plain(text: str) -> str:
@@ -22,6 +25,25 @@ def plain(text: str) -> str:
     shortened = re.sub(r"\S{4,}(\S{28})", r"...\1", printable(text))
     escaped = shortened.replace("$", r"\$")
     return f" {escaped}" if escaped.startswith("_") else escaped
+
+
+def colours_of(methods: Iterable[str]) -> dict[str, Any]:
+    """A colour for each method, by its place in the table: ten strong ones, and then ten pale."""
+    palette: Any = import_extra("matplotlib", "plot").colormaps["tab20"]
+    colours = itertools.cycle(palette.colors[::2] + palette.colors[1::2])
+    return dict(zip(dict.fromkeys(methods), colours, strict=False))
+
+
+def by_rank(rows: Sequence[dict], heading: str = "") -> dict[str, list[dict]]:
+    """A panel's rows, split into a panel for each rank if they have several."""
+    ranks = list(dict.fromkeys(row.get("rank") for row in rows))
+    if len(ranks) == 1:
+        return {heading: list(rows)}
+    names = [f"{heading}, rank {rank}".removeprefix(", ") for rank in ranks]
+    return {
+        name: [row for row in rows if row.get("rank") == rank]
+        for name, rank in zip(names, ranks, strict=True)
+    }
 
 
 def curves(
@@ -35,25 +57,33 @@ def curves(
 ) -> Any:
     """A figure with a row of plots for each of `panels`, and a column for each measure.
 
+    Each rank gets a row of its own, and a method has one colour throughout.
+
     Args:
         title: The title of the whole figure.
-        panels: For each row of plots, the heading of its legend and the table rows that it shows.
+        panels: For each row of plots, its heading and the table rows that it shows.
         x: The column that varies along a curve.
         measures: The columns to plot against `x`. A column `NAME_std` gives error bars.
         settings: The columns that may tell several curves of one method apart.
         along: The column on the horizontal axis, if that is not `x`.
         labels: The label of a measure's axis, if the column's name does not say enough.
     """
+    colours = colours_of(row["method"] for rows in panels.values() for row in rows)
+    panels = {
+        name: some
+        for heading, rows in panels.items()
+        for name, some in by_rank(rows, heading).items()
+    }
     figure = new_figure(4 + 4.6 * len(measures), 0.6 + 3.8 * len(panels))
     others = [name for name in settings if name != x]
     plots = figure.subplots(len(panels), len(measures), squeeze=False)
     for line, (heading, rows) in zip(plots, panels.items(), strict=True):
         by_label = _by_curve(rows, x, others)
         for axes, measure in zip(line, measures, strict=True):
-            _draw(axes, by_label, along or x, measure, others)
-            axes.set_ylabel((labels or {}).get(measure, measure.replace("_", " ")))
+            _draw(axes, by_label, along or x, measure, others, colours)
+            axes.set_title(plain(heading))
+            axes.set_ylabel(plain((labels or {}).get(measure, measure.replace("_", " "))))
         line[-1].legend(
-            title=plain(heading),
             loc="center left",
             bbox_to_anchor=(1, 0.5),
             frameon=False,
@@ -68,7 +98,7 @@ def _by_curve(rows: Sequence[dict], x: str, settings: list[str]) -> dict[str, li
     """The rows of each curve, sorted by `x`, under the curve's label.
 
     A method gets a curve for each value of a setting only if the setting takes several values at
-    the same x. So a rank that grows along with the size leaves the method one curve.
+    the same x. So a setting that grows along with the size leaves the method one curve.
     """
     splitting = []
     for name in settings:
@@ -84,19 +114,38 @@ def _by_curve(rows: Sequence[dict], x: str, settings: list[str]) -> dict[str, li
 
 
 def _draw(
-    axes: Any, by_label: dict[str, list[dict]], x: str, measure: str, settings: list[str]
+    axes: Any,
+    by_label: dict[str, list[dict]],
+    x: str,
+    measure: str,
+    settings: list[str],
+    colours: Mapping[str, Any],
 ) -> None:
     rows = list(itertools.chain(*by_label.values()))
     positive = [row[measure] for row in rows if row[measure] > 0] or [1]
     least, most = max(min(positive), _FLOOR * max(positive)), max(positive)
-    for (label, curve), marker in zip(by_label.items(), itertools.cycle(_MARKERS)):
-        values = np.maximum([row[measure] for row in curve], least)
-        spreads = np.array([row.get(f"{measure}_std") or 0 for row in curve])
-        bars = np.minimum(spreads, values / 2), spreads  # the lower bar must stay above zero
-        axes.errorbar([row[x] for row in curve], values, bars, marker=marker, label=plain(label))
+    # An error may be a little below zero by rounding, while a user's measure may have any sign.
+    has_negatives = min(row[measure] for row in rows) < -_ROUNDING * most
+    is_logarithmic = most > 5 * least and not has_negatives
+    markers = dict(zip(colours, itertools.cycle(_MARKERS)))
+    lines = {method: itertools.cycle(_LINES) for method in colours}
+    for label, curve in by_label.items():
+        method, values = curve[0]["method"], np.array([row[measure] for row in curve])
+        below = above = np.array([row.get(f"{measure}_std") or 0 for row in curve])
+        if is_logarithmic:
+            values = np.maximum(values, least)
+            below = np.minimum(above, values / 2)  # the lower bar must stay above zero
+        style = {
+            "color": colours[method],
+            "marker": markers[method],
+            "linestyle": next(lines[method]),
+        }
+        axes.errorbar(
+            [row[x] for row in curve], values, (below, above), label=plain(label), **style
+        )
     places = sorted({row[x] for row in rows})
     axes.set_xlabel(x.replace("_", " "))
-    axes.set_yscale("log" if most > 5 * least else "linear")
+    axes.set_yscale("log" if is_logarithmic else "linear")
     if places[0] > 0 and places[-1] > 20 * places[0]:
         axes.set_xscale("log")
     elif isinstance(places[0], int) and len(places) <= 10:

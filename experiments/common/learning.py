@@ -2,20 +2,30 @@
 
 import contextlib
 import dataclasses
+import functools
+import inspect
 import statistics
 import time
-from collections.abc import Callable, Collection, Hashable, Iterable, Iterator
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import PRNGKeyArray
 from ml_collections import ConfigDict
 
+from configs.parts import BUILT_IN_OPTIONS
+from experiments.common import own
 from experiments.common.sweep import Cell
+from lsketch.core.checks import check_positive
+from lsketch.core.matrices import as_dense, working_dtype
 from lsketch.learn.compression import Reused
+from lsketch.learn.low_rank import usual_steps
+from lsketch.learn.values import decaying_adam, train_values
 
 # The options of `config.learn` that training the values reads, and those of greedy placement.
-TRAINING = ("steps", "batch_size")
+TRAINING = ("steps", "batch_size", "learning_rate")
 GREEDY = ("order", "weights", "greedy_matrices")
 TIMES = ("training_s", "compiling_s")  # the columns for the cost of learning
 
@@ -38,6 +48,98 @@ def refuse_ignored(config: ConfigDict, used: Iterable[Collection[str]]) -> None:
             )
 
 
+def own_keywords(config: ConfigDict, base: str) -> tuple[str, ...]:
+    """The options of `config.learn` that a user's method takes. `**options` gets none of ours."""
+    if not own.is_own(base):
+        return ()
+    return own.keywords_of(base, [name for name in config.learn if name not in BUILT_IN_OPTIONS])
+
+
+def own_sketch(config: ConfigDict, base: str, *arguments: Any, **given: Any) -> Any:
+    """Calls a user's method, with those options of `config.learn` that it takes."""
+    return own.call(base, *arguments, **given, **options_for(config, own_keywords(config, base)))
+
+
+def check_training(options: dict[str, Any], losses: Collection[str] = ()) -> None:
+    """Refuses a bad learning rate or loss among `options`, and takes both out."""
+    if (rate := options.pop("learning_rate", None)) is not None:
+        check_positive("learn.learning_rate", rate)
+    if (loss := options.pop("loss", None)) is None or loss in losses:
+        return
+    if ":" not in loss:
+        raise ValueError(
+            f"learn.loss must be {' or '.join([*losses, 'FILE.py:FUNCTION'])}, not {loss!r}."
+        )
+    own.load(loss)
+
+
+def learn_with(
+    learner: Callable,
+    key: PRNGKeyArray,
+    data: tuple[Sequence, ...],
+    options: dict[str, Any],
+    **given: Any,
+) -> Any:
+    """`learner(key, *data, **given, **options)`, for options that may have a rate or a user's loss.
+
+    For such a loss, the learner only places the non-zeros. The values are then trained on the
+    matrices in `data` themselves, and not on their compressed form.
+    """
+    options, usual = dict(options), inspect.signature(learner).parameters
+    steps = options.get("steps", usual["steps"].default)
+    if steps is None:
+        steps = usual_steps(given["method"], options.get("effort", 1))
+    if (rate := options.pop("learning_rate", None)) is not None:
+        options["optimizer"] = decaying_adam(steps, rate)
+    if not own.is_own(options.get("loss", "")):
+        return learner(key, *data, **given, **options)
+    source = options.pop("loss")
+    placed = learner(key, *data, **given, **options | {"steps": 0})
+    training = {
+        "steps": steps,
+        "batch_size": options.get("batch_size", usual["batch_size"].default),
+        "optimizer": options.get("optimizer"),
+    }
+    return train_on_own_loss(key, placed, source, data, given.get("rank"), **training)
+
+
+def train_on_own_loss(
+    key: PRNGKeyArray,
+    sketch: Any,
+    source: str,
+    data: tuple[Sequence, ...],
+    rank: int | None,
+    **options: Any,
+) -> Any:
+    """`train_values` on a user's loss, which gets an item of each collection in `data`."""
+    if any(len({a.shape for a in matrices}) > 1 for matrices in data):
+        raise ValueError(f"{source} gets the matrices in batches, so they must have one shape.")
+    stacks = tuple(jnp.asarray(np.stack([as_dense(a) for a in matrices])) for matrices in data)
+    *_, values_key = jax.random.split(key, 4)  # as in the library's learners
+    return train_values(
+        values_key, sketch, stacks, _as_loss(source, own.load(source), rank), **options
+    )
+
+
+@functools.cache  # JAX compiles anew for each function object. An edited file has a new `function`.
+def _as_loss(source: str, function: Callable, rank: int | None) -> Callable:
+    def loss(sketch: Any, example: tuple) -> Any:
+        arrays = (x.astype(working_dtype(x.dtype)) for x in example)  # Bytes stay bytes till here.
+        value = own.call(source, sketch, *arrays, **({} if rank is None else {"rank": rank}))
+        if getattr(value, "shape", None) != ():
+            raise ValueError(f"{source} must give one number as a JAX array, but gives {value!r}.")
+        return value
+
+    return loss
+
+
+def check_on_systems(config: ConfigDict, used: Callable[[str], Collection[str]]) -> None:
+    """Refuses bad or ignored options of `config.learn`. `used` gives a built-in method's."""
+    bases = [own.split_method(method)[0] for method in config.methods]
+    refuse_ignored(config, [(*used(base), *own_keywords(config, base)) for base in bases])
+    check_training(options_for(config, [name for base in bases for name in used(base)]))
+
+
 def used_on_systems(method: str, is_underdetermined: bool = False) -> tuple[str, ...]:
     """The options that a method of `learn_regression` or `learn_embedding` reads.
 
@@ -45,11 +147,12 @@ def used_on_systems(method: str, is_underdetermined: bool = False) -> tuple[str,
     """
     if method == "auto":
         method = "search" if is_underdetermined else "greedy"
+    training = (*TRAINING, "loss")
     return {
-        "values": TRAINING,
-        "heavy_rows": (*TRAINING, "heavy_share"),
-        "greedy": (*TRAINING, *GREEDY),
-        "search": (*TRAINING, "sweeps", "effort", *(() if is_underdetermined else GREEDY)),
+        "values": training,
+        "heavy_rows": (*training, "heavy_share"),
+        "greedy": (*training, *GREEDY),
+        "search": (*training, "sweeps", "effort", *(() if is_underdetermined else GREEDY)),
     }.get(method, ())
 
 

@@ -20,17 +20,29 @@ from ml_collections import ConfigDict
 import lsketch
 from experiments.common import own
 from experiments.common.data import is_video, mean_matrix
-from experiments.common.learning import GREEDY, TRAINING, Training, options_for, refuse_ignored
+from experiments.common.learning import (
+    GREEDY,
+    TRAINING,
+    Training,
+    check_training,
+    learn_with,
+    options_for,
+    own_keywords,
+    own_sketch,
+    refuse_ignored,
+    train_on_own_loss,
+)
 from experiments.common.run import Run
 from experiments.common.sweep import Point
 from lsketch import learn
-from lsketch.core.checks import check_choice, check_count, check_rank
+from lsketch.core.checks import check_count, check_rank
 from lsketch.evaluate import left_sketch, solver_for
 from lsketch.learn.compression import compress_for_low_rank
 from lsketch.learn.losses import at_rank
-from lsketch.learn.low_rank import LOSSES, VALUE_STEPS
+from lsketch.learn.low_rank import LOSSES, usual_steps
 from lsketch.learn.options import METHODS, LearningOptions
 from lsketch.learn.two_sided import two_sided_loss
+from lsketch.learn.values import decaying_adam
 from lsketch.sketches import two_sided_sketch
 
 # The training matrices and the gradient steps of "+few_shot_sgd".
@@ -75,21 +87,21 @@ def check_methods(config: ConfigDict) -> None:
 
 def check_options(config: ConfigDict, methods: Iterable[str], size: int) -> None:
     """Refuses an option of `config.learn` that is out of range, or that no method would use."""
-    parts = map(own.split_method, methods)
+    parts = list(map(own.split_method, methods))
     two_sided = config.get("two_sided", False)
     used = [
         used_by(base, two_sided) + (used_by("bands", two_sided) if step == "values" else ())
         for base, step in parts
     ]
-    refuse_ignored(config, used)
-    options: dict = {"steps": 0} | options_for(config, config.learn.keys())
-    check_choice("loss", options.pop("loss", "bound"), LOSSES)
+    refuse_ignored(config, used + [own_keywords(config, base) for base, _ in parts])
+    options: dict = {"steps": 0} | options_for(config, [name for names in used for name in names])
+    check_training(options, () if two_sided else LOSSES)
     LearningOptions(size=size, **options)
 
 
 def used_by(base: str, two_sided: bool) -> tuple[str, ...]:
     """The options of `config.learn` that a method reads."""
-    training = TRAINING if two_sided else (*TRAINING, "loss", "effort")
+    training = (*TRAINING, "loss") if two_sided else (*TRAINING, "loss", "effort")
     greedy = (*training, *GREEDY, "nonzeros", "greedy_loss")
     return {
         "random": ("nonzeros",),
@@ -98,7 +110,7 @@ def used_by(base: str, two_sided: bool) -> tuple[str, ...]:
         "greedy": greedy,
         "algorithm_3": (*TRAINING, "greedy_matrices"),
         "search": (*training, "nonzeros", "sweeps", "effort"),
-        "dense": TRAINING if two_sided else (),
+        "dense": training if two_sided else (),
         "bands": training,
         "cluster": ("effort",),
     }.get(base, ())
@@ -140,7 +152,7 @@ def learned(
 def make_base(key: PRNGKeyArray, base: str, training: Sequence, config: ConfigDict) -> Any:
     """The sketch of a method, before any step is applied to it."""
     if own.is_own(base):
-        result = own.call(base, key, list(training), rank=config.rank, size=config.size)
+        result = own_sketch(config, base, key, list(training), rank=config.rank, size=config.size)
         return own.as_sketch(base, result, config.size, training[0].shape[0], config.two_sided)
     if base in WIDE:
         return wide_sketch(key, base, training, config)
@@ -170,7 +182,9 @@ def _learned_sketch(key: PRNGKeyArray, method: str, training: Sequence, config: 
         options = as_printed | options | ({} if config.two_sided else {"loss": "exact"})
         method = "greedy"
     learner: Callable = lsketch.learn_two_sided if config.two_sided else lsketch.learn_low_rank
-    return learner(key, training, rank=config.rank, size=config.size, method=method, **options)
+    return learn_with(
+        learner, key, (training,), options, rank=config.rank, size=config.size, method=method
+    )
 
 
 def _bands(key: PRNGKeyArray, shape: tuple[int, int], config: ConfigDict) -> Any:
@@ -192,20 +206,23 @@ def _with_trained_values(
     """`sketch` with its values trained as by the method "values", on the same compressed data."""
     if not isinstance(left_sketch(sketch), lsketch.SparseSketch):
         raise ValueError(f"+values trains a SparseSketch, not a {type(sketch).__name__}.")
+    options = options_for(config, used_by("bands", config.two_sided))
+    if config.two_sided:
+        usual = inspect.signature(lsketch.learn_two_sided).parameters
+        options = {name: usual[name].default for name in ("steps", "batch_size")} | options
+    options.setdefault("steps", usual_steps("values", options.pop("effort", 1)))
+    if (rate := options.pop("learning_rate", None)) is not None:
+        options["optimizer"] = decaying_adam(options["steps"], rate)
+    loss = options.pop("loss", "bound")
+    if own.is_own(loss):
+        return train_on_own_loss(key, sketch, loss, (training,), config.rank, **options)
     # The key is split as in `learn_low_rank`, so that both share one compression.
     compress_key, _, _, values_key = jax.random.split(key, 4)
-    options = options_for(config, used_by("bands", config.two_sided))
     sides = compress_for_low_rank(
         compress_key, training, config.size, sides=2 if config.two_sided else 1
     ).sides
-    if config.two_sided:
-        usual = inspect.signature(lsketch.learn_two_sided).parameters
-        options = {name: usual[name].default for name in TRAINING} | options
-        loss = at_rank(two_sided_loss, config.rank)
-        return learn.train_values(values_key, sketch, sides, loss, **options)
-    loss = at_rank(LOSSES[options.pop("loss", "bound")], config.rank)
-    options.setdefault("steps", options.pop("effort", 1) * VALUE_STEPS)
-    return learn.train_values(values_key, sketch, sides[0], loss, **options)
+    data, function = (sides, two_sided_loss) if config.two_sided else (sides[0], LOSSES[loss])
+    return learn.train_values(values_key, sketch, data, at_rank(function, config.rank), **options)
 
 
 def wide_sketch(key: PRNGKeyArray, base: str, training: Sequence, config: ConfigDict) -> Any:

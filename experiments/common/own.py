@@ -1,4 +1,7 @@
-"""A user's own methods: `FILE.py:FUNCTION`, `MODULE:FUNCTION`, or a saved sketch, `FILE.npz`."""
+"""A user's own methods, losses and measures: `FILE.py:FUNCTION` or `MODULE:FUNCTION`.
+
+A method may also be a saved sketch, `FILE.npz`. `LABEL=` in front gives it a name for the tables.
+"""
 
 import functools
 import importlib
@@ -7,7 +10,7 @@ import inspect
 import re
 import sys
 import traceback
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -21,10 +24,30 @@ from lsketch.core.text import size_text
 from lsketch.evaluate import left_sketch
 
 
+def split_label(entry: Any) -> tuple[str, str]:
+    """The label and the method of `LABEL=METHOD`. With no label, the method stands for both.
+
+    Either may hold an equals sign, so the label ends at the first one that leaves a file's name.
+    """
+    if not isinstance(entry, str):
+        raise ValueError(f"A method is named by text, such as 'mine.py:bands', not by {entry!r}.")
+    method = entry
+    while (
+        "=" in method
+        and not Path(re.sub(r":\w+(\+\w+)?$|\+\w+$", "", method)).expanduser().is_file()
+    ):
+        method = method.partition("=")[2]
+    return entry.removesuffix(method).removesuffix("=").strip() or method.strip(), method.strip()
+
+
+def unlabelled(entries: Iterable[str]) -> list[str]:
+    """The methods without their labels."""
+    return [split_label(entry)[1] for entry in entries]
+
+
 def split_method(method: Any) -> tuple[str, str]:
     """The base and the step of `BASE+STEP`. A plus sign within a file's name starts no step."""
-    if not isinstance(method, str):
-        raise ValueError(f"A method is named by text, such as 'mine.py:bands', not by {method!r}.")
+    _, method = split_label(method)
     match = re.fullmatch(r"(.+)\+(\w+)", method, re.DOTALL)
     return (match[1], match[2]) if match else (method, "")
 
@@ -41,10 +64,13 @@ def check_names(
     """Refuses an unknown base or step, and a user's method that cannot be loaded."""
     if not methods:
         raise ValueError(f"methods is empty: name some of {', '.join(bases)}.")
-    for method in methods:
+    labelled = dict(map(split_label, methods))
+    if len(labelled) < len(set(map(split_label, methods))):
+        raise ValueError("Two methods have the same label: give each its own.")
+    for method in labelled.values():
         base, step = split_method(method)
         if is_own(method):
-            _load(base)
+            load(base)
         elif method in bases:
             continue
         elif base not in bases:
@@ -65,13 +91,32 @@ def files_of(methods: Iterable[str]) -> list[Path]:
 
 def hashes_of(methods: Iterable[str]) -> dict[str, str]:
     """The hash of each user's method's file, under the method's name and under its base."""
-    names = [name for method in methods for name in (method, split_method(method)[0])]
+    names = [name for method in unlabelled(methods) for name in (method, split_method(method)[0])]
     return {name: provenance.hash_of_files(files_of([name])) for name in names if is_own(name)}
+
+
+def named_in(config: Mapping[str, Any]) -> list[str]:
+    """The methods, losses and measures that a config names, of which some may be a user's own."""
+    losses = [config.get("learn", {}).get("loss")]
+    if "learn.loss" in config["sweep_over"]:
+        place = config["sweep_over"].index("learn.loss")
+        losses += [x[place] if isinstance(x, tuple | list) else x for x in config["sweep"]]
+    return [*config.get("methods", ()), *filter(None, losses), *config.get("metrics", ())]
+
+
+def keywords_of(base: str, offered: Collection[str]) -> tuple[str, ...]:
+    """The keywords that a user's function names; with `**options`, the `offered` ones too."""
+    if base.endswith(".npz"):
+        return ()
+    parameters = list(inspect.signature(load(base)).parameters.values())
+    named = [x.name for x in parameters if x.kind is x.KEYWORD_ONLY or x.default is not x.empty]
+    takes_any = any(x.kind is x.VAR_KEYWORD for x in parameters)
+    return tuple(x for x in [*named, *(offered if takes_any else ())] if x not in ("rank", "size"))
 
 
 def call(base: str, *arguments: Any, **options: Any) -> Any:
     """The sketch in the file `base`, or what the function `base` returns for these arguments."""
-    loaded = _load(base)
+    loaded = load(base)
     if base.endswith(".npz"):
         return loaded
     try:
@@ -81,8 +126,9 @@ def call(base: str, *arguments: Any, **options: Any) -> Any:
             inspect.signature(loaded).bind(*arguments, **options)
         except TypeError:
             raise ValueError(
-                f"{base} must take a key, then {len(arguments) - 1} more for the data, and the "
-                f"keywords {', '.join(options)}: {error}."
+                f"{base} must take {len(arguments)} arguments"
+                + (f" and the keywords {', '.join(options)}" if options else "")
+                + f", as docs/guide/experiments.md shows: {error}."
             ) from error
         raise _failure(base, error) from error
 
@@ -114,7 +160,7 @@ def check_saved(methods: Iterable[str], size: int, height: int, two_sided: bool 
     """Refuses a saved sketch of the wrong shape, before any long work."""
     for base, _ in map(split_method, methods):
         if base.endswith(".npz"):
-            as_sketch(base, _load(base), size, height, two_sided)
+            as_sketch(base, load(base), size, height, two_sided)
 
 
 def _file_of(base: str) -> Path:
@@ -128,11 +174,12 @@ def _file_of(base: str) -> Path:
             spec = None
         path = Path(spec.origin if spec and spec.origin else "")
     if not path.is_file():
-        raise FileNotFoundError(f"The method {base} names {source!r}, which is no file or module.")
+        raise FileNotFoundError(f"{base} names {source!r}, which is no file or module.")
     return path
 
 
-def _load(base: str) -> Any:
+def load(base: str) -> Any:
+    """The function, or the saved sketch."""
     path = _file_of(base)
     if base.endswith(".npz"):
         return lsketch.load(path)

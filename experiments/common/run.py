@@ -1,6 +1,7 @@
 """One run of a program: it saves each trial as it ends, and writes the tables and results.json."""
 
 import contextlib
+import copy
 import dataclasses
 import functools
 import json
@@ -18,15 +19,16 @@ from experiments.common import own, provenance
 from experiments.common.data import files_of, name_of
 from experiments.common.folder import Folder, locked
 from experiments.common.help import MEASURES
+from experiments.common.metrics import Metrics
 from experiments.common.report import announce, environment, write_json, write_results, write_text
 from experiments.common.sweep import Cell, Point, column_of, describe
-from experiments.common.tables import Table
+from experiments.common.tables import Table, papers_table
 from lsketch.core.text import printable
 from lsketch.io.writing.atomic import atomic_write
 from lsketch.io.writing.figures import save_figure
 
 # These config fields choose which trials run, so they are left out of the trials' folder name.
-_CHOICES = ("sweep", "sweep_over", "methods", "trials", "timing")
+_CHOICES = ("sweep", "sweep_over", "methods", "metrics", "trials", "timing")
 _LONGEST_NAME = 100  # characters in the readable part of a trial's file name
 
 
@@ -40,6 +42,25 @@ class Launch:
     """The results.json that is being replayed."""
 
 
+def with_plain_values(config: ConfigDict) -> ConfigDict:
+    """A copy of the config with Python's numbers and tuples in place of NumPy's, as JSON needs."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, np.ndarray | np.generic):
+            value = value.tolist()
+        return tuple(map(plain, value)) if isinstance(value, tuple | list | range) else value
+
+    copied = copy.deepcopy(config)
+    with copied.unlocked():
+        for name, value in config.items():
+            if value is not None:
+                del copied[name]
+                copied[name] = (
+                    with_plain_values(value) if isinstance(value, ConfigDict) else plain(value)
+                )
+    return copied
+
+
 @contextlib.contextmanager
 def open_run(
     program: str, config: ConfigDict, workdir: Path, matrices: Iterable, launch: Launch | None
@@ -48,7 +69,7 @@ def open_run(
 
     `matrices` are all of the run's data. They are only hashed, to tell which saved trials apply.
     """
-    launch = launch or Launch()
+    launch, workdir = launch or Launch(), workdir.expanduser()
     record = {
         "program": program,
         "name": name_of(config.data),
@@ -56,7 +77,7 @@ def open_run(
         **provenance.commit(),
         "code_hash": provenance.hash_of_code(),
         "data_hash": provenance.hash_of_matrices(matrices),
-        "method_hashes": own.hashes_of(config.get("methods", ())),
+        "method_hashes": own.hashes_of(own.named_in(config)),
         "config": config.to_dict(),
     }
     record["config"]["data"]["name"] = record["name"]
@@ -96,18 +117,20 @@ class Run:
 
     Attributes:
         folder: Hands out the paths of the results.
+        metrics: The user's own measures.
     """
 
     def __init__(self, config: ConfigDict, workdir: Path, record: dict[str, Any]) -> None:
         self._workdir = workdir
         self._record = record
+        self.metrics = Metrics(config)
         self._labels: list[str] = ["method"]  # the table's first columns, which identify a row
         setting = {name: record[name] for name in ("program", "code_hash", "data_hash")} | {
             "config": {k: value for k, value in record["config"].items() if k not in _CHOICES},
             "versions": environment()["versions"],
             "backend": [jax.default_backend(), jax.enable_x64.value],
         }
-        inputs = [*files_of(config.data), *own.files_of(config.get("methods", ()))]
+        inputs = [*files_of(config.data), *own.files_of(own.named_in(config))]
         if "shift" in config:
             inputs += files_of(config.shift)
         whole = provenance.short_hash([setting, record["config"], record["method_hashes"]])
@@ -139,24 +162,27 @@ class Run:
 
     def _file_name(self, label: Mapping[str, Any]) -> str:
         """A trial's file name: the label in words, and a hash of it and of any user's file."""
-        methods = label.get("methods", [label.get("method")])
-        digests = [self._record["method_hashes"].get(method) for method in methods]
+        loss = label.get("learn.loss", self._record["config"].get("learn", {}).get("loss"))
+        sources = [*label.get("methods", [label.get("method")]), loss, *label.get("metrics", ())]
+        digests = [self._record["method_hashes"].get(source) for source in sources]
         words = [
             str(value) if name in ("method", "part") else f"{column_of(name)}{value}"
             for name, value in label.items()
-            if value is not None and name != "methods"
+            if value is not None and name not in ("methods", "metrics")
         ]
         readable = re.sub(r"[^A-Za-z0-9_+-]+", "_", "-".join(words)).lstrip("-")[-_LONGEST_NAME:]
         return f"{readable}-{provenance.short_hash([label, digests])}"
 
     def _read(self, path: Path) -> dict | None:
-        """A trial's saved result, or None if its file is absent or damaged, or lacks its sketch."""
+        """A trial's saved result, or None if its file or its sketch's is absent or damaged."""
         try:
             result = json.loads(path.read_bytes())["result"]
-        except (FileNotFoundError, ValueError, KeyError, TypeError):
+            if "sketch" in result:
+                sketch = self._workdir / result["sketch"]
+                np.load(sketch) if sketch.suffix == ".npy" else lsketch.load(sketch)
+        except (FileNotFoundError, EOFError, ValueError, KeyError, TypeError):
             return None
-        is_whole = "sketch" not in result or (self._workdir / result["sketch"]).is_file()
-        return result if is_whole else None
+        return result
 
     def _save_sketch(self, trial: Path, sketch: Any) -> str:
         if isinstance(sketch, np.ndarray):
@@ -184,12 +210,14 @@ class Run:
         order.sort(key=lambda pair: (pair[0].point.get("size", 0), pair[1]))
         for cell in cells:
             self._labels += [name for name in cell.label() if name not in self._labels]
+        if metrics := own.unlabelled(self._record["config"].get("metrics", ())):
+            label["metrics"] = metrics
         computed = 0
 
         def compute(number: int, cell: Cell, seed: int) -> dict:
             nonlocal computed
             computed += 1
-            where = f"{cell.method}, {describe(cell.point)}, seed {seed}"
+            where = f"{cell.name}, {describe(cell.point)}, seed {seed}"
             announce(f"Trial {number} of {len(order)}: {where}")
             return trial(cell.method, cell.point, seed)
 
@@ -224,6 +252,8 @@ class Run:
         rows: list[dict],
         columns: Sequence[str],
         times: Sequence[str],
+        *,
+        compared: Sequence[str] | None = None,
         **more: Any,
     ) -> None:
         """Prints the table, and writes it and results.json.
@@ -231,11 +261,16 @@ class Run:
         Args:
             title: The line above the printed table.
             rows: A dictionary for each row. results.json gets all of its entries.
-            columns: The measured columns, for table.csv, .md and .tex.
+            columns: The measured columns, for table.csv and .md. The user's measures follow them.
             times: The columns for times.csv, .md and .tex. They are kept apart so that table.csv is
                 the same in every run.
+            compared: Those of `columns` that table.tex compares, by default the first.
             **more: Further entries of results.json.
         """
+        compared = [*(compared or columns[:1]), *self.metrics.names]
+        # Columns before the compared ones tell apart the rows of one point, as a step does.
+        settings = [*self.settings, *columns[: columns.index(compared[0])]]
+        columns = [*columns, *self.metrics.names]
         print(f"\n{printable(title)}")
         print(Table(rows, [*self._labels, *columns, *times]).text())
         print(MEASURES[self._record["program"]])
@@ -244,6 +279,11 @@ class Run:
                 table = Table(rows, [*self._labels, *chosen])
                 write_text(self.folder.file(f"{name}.csv"), table.csv())
                 write_text(self.folder.file(f"{name}.md"), table.markdown())
-                write_text(self.folder.file(f"{name}.tex"), table.latex())
+                latex = (
+                    table.latex()
+                    if name == "times"
+                    else papers_table(rows, settings, compared, self.metrics.rising)
+                )
+                write_text(self.folder.file(f"{name}.tex"), latex)
         write_results(self.folder.file("results.json"), self._record | {"rows": rows} | more)
         print(f"The results are in {printable(str(self._workdir))}")

@@ -11,6 +11,9 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
+from configs.parts import BUILT_IN_OPTIONS
+from experiments.common import own
+from experiments.common.tables import with_spread
 from lsketch.core.checks import check_count
 
 Point = dict[str, Any]
@@ -25,14 +28,24 @@ class Cell:
     seeds: Sequence[int]
     trials: list[dict] = dataclasses.field(default_factory=list)
     """What was measured for each seed."""
+    name: str = dataclasses.field(init=False)
+    """The method's label. `method` is given with any label, and then loses it."""
+
+    def __post_init__(self) -> None:
+        self.name, self.method = own.split_label(self.method)
 
     def each(self, name: str) -> list:
         """The entry `name` of every trial."""
         return [trial[name] for trial in self.trials]
 
+    def means(self, names: Iterable[str]) -> dict[str, Any]:
+        """The mean and the spread over the trials, for each of these entries."""
+        columns = (with_spread(name, self.each(name)) for name in names)
+        return {name: value for pair in columns for name, value in pair.items()}
+
     def label(self) -> dict[str, Any]:
         """The columns that identify the row: the method, and the point's values."""
-        return {"method": self.method} | {
+        return {"method": self.name} | {
             column_of(name): value for name, value in self.point.items()
         }
 
@@ -49,7 +62,10 @@ def points_of(config: ConfigDict, usual: list[Point], others: Collection[str] = 
         raise ValueError("There is nothing to run: give at least one size or count.")
     names = config.sweep_over
     allowed = [*usual[0], *others, *(f"learn.{name}" for name in config.get("learn", {}))]
-    if config.sweep and not (names and all(name in allowed for name in names)):
+    # Any other name under `learn` may be a keyword of a user's method, which is checked later.
+    may_learn = "learn" in config and any(map(own.is_own, config.methods))
+    is_known = (name in allowed or (may_learn and name.startswith("learn.")) for name in names)
+    if config.sweep and not (names and all(is_known)):
         raise ValueError(f"sweep_over is {names}, but must name some of: {', '.join(allowed)}.")
     changes = [_change(entry, names) for entry in config.sweep] or [{}]
     points = without_repeats(point | change for change in changes for point in usual)
@@ -79,12 +95,30 @@ def at_point(config: ConfigDict, point: Point) -> ConfigDict:
     """A copy of the config, with the point's values in the fields of those names."""
     changed = copy.deepcopy(config)
     for name, value in point.items():
-        if "." in name or name in config:
+        if name.startswith("learn.") and column_of(name) not in BUILT_IN_OPTIONS:
+            set_own_option(changed, column_of(name), value)
+        elif "." in name or name in config:
             try:
                 changed.update_from_flattened_dict({name: value})
             except TypeError:
                 raise ValueError(f"The sweep gives {name} the wrong type: {value!r}.") from None
     return changed
+
+
+def set_own_option(config: ConfigDict, name: str, value: Any) -> None:
+    """Sets a keyword of a user's method under `config.learn`, which knows no type for it."""
+    with config.learn.unlocked(), config.learn.ignore_type():
+        config.learn[name] = value
+
+
+def without_fields(config: ConfigDict, names: Collection[str]) -> None:
+    """Takes fields out of the sweep, so that they keep the values that they have in the config."""
+    kept = [name for name in config.sweep_over if name not in names]
+    points = [_change(entry, config.sweep_over) for entry in config.sweep]
+    entries = without_repeats(tuple(point[name] for name in kept) for point in points)
+    config.sweep, config.sweep_over = (
+        (tuple(entries), tuple(kept)) if kept else ((), config.sweep_over)
+    )
 
 
 def seeds_of(config: ConfigDict) -> range:

@@ -2,8 +2,10 @@
 
 import csv
 import io
+import itertools
+import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -22,6 +24,7 @@ _LATEX_SIGNS = {sign: f"\\{sign}" for sign in "&%$#_{}"} | {
     "*": "{*}",
     "±": r"$\pm$",
 }
+_MOST_POINTS = 4  # in a line of `papers_table`, which then fits a page
 _SPREAD = "_std"  # ends the name of a column of standard deviations
 
 
@@ -58,14 +61,8 @@ class Table:
 
     def latex(self) -> str:
         """A `tabular`, which needs no package."""
-        escapes = str.maketrans(_LATEX_SIGNS)
-        header, *rows = (
-            " & ".join(cell.translate(escapes) for cell in line) + r" \\" for line in self._lines()
-        )
-        begin = rf"\begin{{tabular}}{{l{'r' * (len(self._columns) - 1)}}}"
-        return "\n".join(
-            [begin, r"\hline", header, r"\hline", *rows, r"\hline", "\\end{tabular}\n"]
-        )
+        header, *rows = ([_for_latex(cell) for cell in line] for line in self._lines())
+        return _tabular([[header], rows])
 
     def text(self) -> str:
         """Aligned columns, for a terminal."""
@@ -75,6 +72,70 @@ class Table:
     def _lines(self) -> list[list[str]]:
         header = [name.replace("_", " ") for name in self._columns]
         return [header, *([_cell(row, name) for name in self._columns] for row in self._rows)]
+
+
+def papers_table(
+    rows: Sequence[Mapping[str, Any]],
+    settings: Sequence[str],
+    measures: Sequence[str],
+    rising: Collection[str] = (),
+) -> str:
+    """A `tabular` with a row for each method and a column for each point, such as (k, m).
+
+    Each measure has a block of its own, and many points take several. The best of each column is
+    bold: the least, or for a `rising` measure the largest. A method that ignores a setting has None
+    there, and its figure stands in every column that it fits.
+    """
+    given = list(dict.fromkeys(tuple(row.get(name) for name in settings) for row in rows))
+    points = [x for x in given if not any(other != x and _fits(x, other) for other in given)]
+    found = {
+        (row["method"], point): row
+        for row in rows
+        for point in points
+        if _fits(tuple(row.get(name) for name in settings), point)
+    }
+    methods = list(dict.fromkeys(row["method"] for row in rows))
+    has_clusters = "clusters" in settings  # They are the k of k-means.
+    symbols = {"size": "$m$", "clusters" if has_clusters else "rank": "$k$"}
+    title = _joined([symbols.get(name) or _for_latex(name.replace("_", " ")) for name in settings])
+
+    def column(point: tuple, measure: str) -> list[str]:
+        entries = [found.get((method, point), {}) for method in methods]
+        values = [row[measure] for row in entries if row.get(measure) is not None]
+        best = (max if measure in rising else min)(values, default=math.nan)
+        texts = [(_for_latex(_cell(row, measure)), row.get(measure) == best) for row in entries]
+        return [rf"\textbf{{{text}}}" if is_best else text for text, is_best in texts]
+
+    blocks: list[list[list[str]]] = []
+    for measure, start in itertools.product(measures, range(0, len(points), _MOST_POINTS)):
+        some = points[start : start + _MOST_POINTS]
+        corner = _for_latex(measure.replace("_", " ")) + (f" at {title}" if settings else "")
+        header = [_joined([_for_latex(printable(str(x))) for x in point]) for point in some]
+        names = [_for_latex(printable(method)) for method in methods]
+        lines = zip(names, *(column(point, measure) for point in some), strict=True)
+        blocks += [[[corner, *header]], list(map(list, lines))]
+    return _tabular(blocks)
+
+
+def _fits(partial: tuple, point: tuple) -> bool:
+    return all(x is None or x == y for x, y in zip(partial, point, strict=True))
+
+
+def _joined(texts: list[str]) -> str:
+    return f"({', '.join(texts)})" if len(texts) > 1 else "".join(texts)
+
+
+def _tabular(blocks: list[list[list[str]]]) -> str:
+    """Blocks of rows between rules, as a `tabular` that needs no package."""
+    width = max(len(row) for block in blocks for row in block)
+    lines = [rf"\begin{{tabular}}{{l{'r' * (width - 1)}}}", r"\hline"]
+    for block in blocks:
+        lines += [*(" & ".join(row) + r" \\" for row in block), r"\hline"]
+    return "\n".join([*lines, "\\end{tabular}\n"])
+
+
+def _for_latex(text: str) -> str:
+    return text.translate(str.maketrans(_LATEX_SIGNS))
 
 
 def _cell(row: Mapping[str, Any], name: str) -> str:

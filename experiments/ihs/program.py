@@ -12,10 +12,19 @@ from ml_collections import ConfigDict
 
 from experiments.common import embeddings, own
 from experiments.common.data import load_systems, mean_matrix, title_of
-from experiments.common.figures import curves, plain
+from experiments.common.figures import colours_of, curves, plain
 from experiments.common.learning import TIMES, Training
-from experiments.common.run import Launch, open_run
-from experiments.common.sweep import Point, at_point, describe, grid, without_repeats
+from experiments.common.run import Launch, open_run, with_plain_values
+from experiments.common.sweep import (
+    Cell,
+    Point,
+    at_point,
+    describe,
+    grid,
+    seeds_of,
+    without_repeats,
+)
+from experiments.common.tables import with_spread
 from experiments.ihs.problem import PROBLEMS, WITH_STEP_SIZE, Problem
 from experiments.ihs.rates import ROUNDING, error_factor, papers_rate
 from lsketch import learn
@@ -32,6 +41,7 @@ _RESOLUTION = 1e-14  # an excess below this share of the objective is float64's 
 
 def run(config: ConfigDict, workdir: Path, launch: Launch | None = None) -> list[dict]:
     """Runs the experiment, prints its table, and writes results, sketches and pictures."""
+    config = with_plain_values(config)
     _check(config)
     systems, held_out = load_systems(config.data)
     training = Training(a for a, _ in systems)
@@ -43,8 +53,8 @@ def run(config: ConfigDict, workdir: Path, launch: Launch | None = None) -> list
     rounds = config.rounds if config.problem == "newton" else 1
 
     @functools.cache
-    def problems_of(is_permuted: bool) -> list[Problem]:
-        numbered = enumerate(held_out, config.seed)
+    def problems_of(is_permuted: bool, first_seed: int) -> list[Problem]:
+        numbered = enumerate(held_out, first_seed)
         return [Problem(config, seed, a, b, is_permuted) for seed, (a, b) in numbered]
 
     matrices = (part for system in systems + held_out for part in system)
@@ -55,31 +65,37 @@ def run(config: ConfigDict, workdir: Path, launch: Launch | None = None) -> list
             base, step = own.split_method(method)
             record: dict = {}
             if base == _MATCHED:
-                reference = _heavy_rows(training, point["size"], here)
+                reference = _heavy_rows(training, point["size"], here, seed)
             else:
                 source, record = embeddings.sketches_for_rounds(
-                    this_run, training, config, base, point, rounds
+                    this_run, training, systems, config, base, point, rounds, seed
                 )
             with jax.enable_x64(True):
-                problems = problems_of(here.permute_rows)
+                problems = problems_of(here.permute_rows, seed)
                 solves: list[Callable] = []
                 for problem in problems:
                     if base == _MATCHED:
                         source = [problem.match_heavy_rows(reference, point["size"])]
                     options = {"step_size": here.step_size, "guard": step == "guard"}
                     solves.append(functools.partial(problem.solve, problem.draw(source), **options))
+                cases = (
+                    (*system, np.asarray(solve().x))
+                    for system, solve in zip(held_out, solves, strict=True)
+                )
+                record |= this_run.metrics.of(cases)
                 return record | _measure(solves, [problem.best for problem in problems], here)
 
-        cells = grid(points, config.methods, [config.seed])
+        cells = grid(points, config.methods, seeds_of(config))
         this_run.measure(cells, trial, timed=config.timing)
-        rows = [cell.label() | cell.trials[0] for cell in cells]
+        rows = [this_run.metrics.added_to(_row(cell, config), cell.trials) for cell in cells]
         columns = ["error_factor", "rate"]
-        if _BASELINE in config.methods:
+        if _BASELINE in own.unlabelled(config.methods):
             columns.append("rate_over_baseline")
             baselines = [cell for cell in cells if cell.method == _BASELINE]
             for cell, row in zip(cells, rows, strict=True):
-                (baseline,) = (other for other in baselines if other.point == cell.point)
-                row["rate_over_baseline"] = row["rate"] / baseline.trials[0]["rate"]
+                baseline = next(other for other in baselines if other.point == cell.point)
+                ratios = np.divide(cell.each("rate"), baseline.each("rate")).tolist()
+                row |= with_spread("rate_over_baseline", ratios)
         columns += ["at_rounding", *(f"error_after_{step}" for step in config.errors_after)]
         columns += ["diverged", "default_steps", "not_converged"]
         if any(method.endswith("+guard") for method in config.methods):
@@ -91,8 +107,19 @@ def run(config: ConfigDict, workdir: Path, launch: Launch | None = None) -> list
             rows,
             columns,
             [*TIMES, "default_ms"] if config.timing else TIMES,
+            compared=[
+                "error_factor",
+                "rate",
+                *(f"error_after_{step}" for step in config.errors_after),
+            ],
         )
-        figure = curves(title, {"": rows}, "size", ["error_factor", "rate"], this_run.settings)
+        figure = curves(
+            title,
+            {"": rows},
+            "size",
+            ["error_factor", "rate", *this_run.metrics.names],
+            this_run.settings,
+        )
         this_run.figure("error_vs_size", figure)
         this_run.figure("convergence", _convergence(title, rows, this_run.settings, config.timing))
     return rows
@@ -114,12 +141,12 @@ def _check(config: ConfigDict) -> None:
             raise ValueError(f"{base}+guard is not defined: it guards a learned sketch in IHS.")
 
 
-def _heavy_rows(training: Training, size: int, config: ConfigDict) -> np.ndarray:
+def _heavy_rows(training: Training, size: int, config: ConfigDict, seed: int) -> np.ndarray:
     """The heavy rows of the mean training matrix, each matrix taken at unit Frobenius norm."""
     share = _HEAVY_SHARE if config.learn.heavy_share is None else config.learn.heavy_share
     if not 0 < share < 1:
         raise ValueError(f"heavy_share must be between 0 and 1, but is {share}.")
-    systems = learn.compress_systems(jax.random.key(config.seed), training, size=size)
+    systems = learn.compress_systems(jax.random.key(seed), training, size=size)
     rows = learn.find_heavy_rows(systems, count=int(np.clip(round(share * size), 1, size - 1)))
     return mean_matrix(training)[np.asarray(rows)] / len(training)
 
@@ -171,10 +198,20 @@ def _measure(solves: list[Callable], least: list[float], config: ConfigDict) -> 
     }
 
 
+def _row(cell: Cell, config: ConfigDict) -> dict[str, Any]:
+    """The trials' mean figures and median curves, with the first trial's sketches and times."""
+    figures = ["error_factor", "rate", "diverged", "default_steps", "not_converged"]
+    figures += ["fallback_share", *(f"error_after_{step}" for step in config.errors_after)]
+    row = cell.label() | cell.trials[0] | cell.means(figures)
+    for name in ("median_errors", "mean_errors", *(["default_ms"] if config.timing else [])):
+        row[name] = np.median(cell.each(name), axis=0).tolist()
+    return row | {"at_rounding": any(cell.each("at_rounding"))}
+
+
 def _convergence(title: str, rows: list[dict], settings: list[str], with_time: bool) -> Any:
     """A row of plots for each point: the median error against the steps, and against the time."""
     headings = [describe({name: row[name] for name in settings}) for row in rows]
-    distinct = without_repeats(headings)
+    distinct, colours = without_repeats(headings), colours_of(row["method"] for row in rows)
     figure = new_figure(10 if with_time else 7, 0.6 + 3.4 * len(distinct))
     panels = figure.subplots(len(distinct), 1 + with_time, sharey="row", squeeze=False)
     for heading, row in zip(headings, rows, strict=True):
@@ -182,6 +219,7 @@ def _convergence(title: str, rows: list[dict], settings: list[str], with_time: b
         errors = row["median_errors"]
         style = {
             "linestyle": "--" if row["method"] in embeddings.RANDOM else "-",
+            "color": colours[row["method"]],
             "marker": "o",
             "markevery": 1 + len(errors) // 20,
         }

@@ -8,7 +8,8 @@ import numpy as np
 
 import lsketch
 from experiments.common.errors import HeldOut
-from experiments.common.figures import plain
+from experiments.common.figures import by_rank, colours_of, plain
+from experiments.common.sweep import describe
 from lsketch.core.matrices import to_numpy
 from lsketch.evaluate import left_sketch
 from lsketch.io import matrix_to_frame
@@ -21,28 +22,43 @@ _SMALLEST_ERROR = 1e-4  # smaller errors are drawn here, since a logarithmic axi
 def error_against_time(
     path: Path,
     title: str,
-    points: Mapping[str, tuple[float, Sequence[float]]],
+    panels: Mapping[str, Mapping[str, tuple[float, Sequence[float]]]],
     measure: str = "absolute excess",
 ) -> None:
     """Plots the mean and the range of each method's errors against its solve time.
 
-    `points` gives each method's seconds and errors, and `measure` names the kind of error.
+    Each of the `panels` gives each method's seconds and errors. `measure` names the kind of error.
     """
-    figure = new_figure(8, 4.2)
-    axes = figure.subplots()
-    for name, (seconds, trials) in points.items():
-        errors = np.maximum(trials, _SMALLEST_ERROR)
-        mean = np.clip(errors.mean(), errors.min(), errors.max())
-        span = [[mean - errors.min()], [errors.max() - mean]]
-        marker, size = _marker_and_size(name)
-        axes.errorbar(1e3 * seconds, mean, span, fmt=marker, markersize=size, label=plain(name))
-    axes.set(xscale="log", yscale="log", xlabel="time per matrix (ms)", ylabel=measure)
-    axes.xaxis.set_major_formatter("{x:g}")
-    axes.xaxis.set_minor_formatter(_minor_tick_label)
-    axes.set_title(title, parse_math=False)
-    axes.grid(alpha=0.3, which="both")
-    figure.legend(loc="outside right center", frameon=False)
+    figure = new_figure(8, 0.4 + 3.8 * len(panels))
+    colours = colours_of(name for points in panels.values() for name in points)
+    plots = figure.subplots(len(panels), squeeze=False)[:, 0]
+    for axes, (heading, points) in zip(plots, panels.items(), strict=True):
+        for name, (seconds, trials) in points.items():
+            errors = np.maximum(trials, _SMALLEST_ERROR)
+            mean = np.clip(errors.mean(), errors.min(), errors.max())
+            span = [[mean - errors.min()], [errors.max() - mean]]
+            marker, size = _marker_and_size(name)
+            style = {"fmt": marker, "markersize": size, "color": colours[name]}
+            axes.errorbar(1e3 * seconds, mean, span, label=plain(name), **style)
+        axes.set(xscale="log", yscale="log", xlabel="time per matrix (ms)", ylabel=measure)
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.xaxis.set_minor_formatter(_minor_tick_label)
+        axes.set_title(f"{title}, {heading}" if heading else title, parse_math=False)
+        axes.grid(alpha=0.3, which="both")
+    figure.legend(*plots[0].get_legend_handles_labels(), loc="outside right center", frameon=False)
     save_figure(figure, path)
+
+
+def timed_panels(rows: Sequence[dict], settings: Sequence[str], errors: str) -> dict[str, dict]:
+    """The panels of `error_against_time`: each rank's first point. `errors` is a row's list."""
+    panels = {}
+    for some in by_rank(rows).values():
+        first = {name: some[0][name] for name in settings}
+        at_first = [row for row in some if first.items() <= row.items()]
+        panels[describe(first)] = {
+            row["method"]: (row["solve_seconds"], row[errors]) for row in at_first
+        }
+    return panels
 
 
 def _marker_and_size(method: str) -> tuple[str, int]:

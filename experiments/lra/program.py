@@ -7,6 +7,7 @@ from types import SimpleNamespace
 from typing import Any
 
 from ml_collections import ConfigDict
+from threadpoolctl import threadpool_limits
 
 from experiments.common import methods, own
 from experiments.common.data import is_video, load_split, resize_frame, title_of
@@ -15,7 +16,7 @@ from experiments.common.figures import curves
 from experiments.common.learning import TIMES, learning_columns
 from experiments.common.peers import at_each_thread_count, best_time
 from experiments.common.report import announce
-from experiments.common.run import Launch, Run, open_run
+from experiments.common.run import Launch, Run, open_run, with_plain_values
 from experiments.common.sweep import Cell, Point, at_point, describe, grid, points_of, seeds_of
 from experiments.common.tables import with_spread
 from experiments.common.timing import Task, race
@@ -35,6 +36,7 @@ _PEERS = {
 
 def run(config: ConfigDict, workdir: Path, launch: Launch | None = None) -> list[SimpleNamespace]:
     """Runs the experiment, prints its table, and writes results, sketches and pictures."""
+    config = with_plain_values(config)
     points = points_of(config, [{"rank": config.rank, "size": config.size}])
     for point in points:
         methods.check_methods(at_point(config, point))
@@ -49,13 +51,22 @@ def run(config: ConfigDict, workdir: Path, launch: Launch | None = None) -> list
     with open_run("lra", config, workdir, matrices + originals, launch) as this_run:
 
         def trial(method: str, point: Point, seed: int) -> dict:
-            if method in _PEERS:
-                return {"error": _peer(method, point).error(held_out(point["rank"]), seed)}
             here = at_point(config, point)
-            learned = methods.learned(this_run, training, here, method, point, seed)
-            sketch = this_run.sketch(learned)
-            error = held_out(here.rank).mean_error(methods.solver_of(method, sketch, seed, here))
-            return learned | {"error": error, "sketch_rows": left_sketch(sketch).shape[0]}
+            record: dict = {}
+            if method in _PEERS:
+                with threadpool_limits(1):  # or NumPy's and SciPy's threads would compete
+                    results = [_peer(method, point)(a, seed) for a in held_out(here.rank).matrices]
+            else:
+                record = methods.learned(this_run, training, here, method, point, seed)
+                sketch = this_run.sketch(record)
+                record["sketch_rows"] = left_sketch(sketch).shape[0]
+                results = list(
+                    map(methods.solver_of(method, sketch, seed, here), held_out(here.rank).matrices)
+                )
+            record["error"] = held_out(here.rank).mean_error_of(results)
+            return record | this_run.metrics.of(
+                zip(held_out(here.rank).matrices, results, strict=True)
+            )
 
         peers = _PEERS if config.timing else ()
         cells = grid(points, [*config.methods, *peers], seeds_of(config))
@@ -65,10 +76,13 @@ def run(config: ConfigDict, workdir: Path, launch: Launch | None = None) -> list
             own_cells = [cell for cell in cells if cell.point == point]
             seconds = {}
             if config.timing:
-                label = {"part": "timing", **point, "methods": config.methods}
+                label = {"part": "timing", **point, "methods": own.unlabelled(config.methods)}
                 time_all = functools.partial(_time, this_run, config, own_cells, held_out)
                 seconds = this_run.saved(label, time_all)
-            rows += [_row(cell, seconds.get(cell.method)) for cell in own_cells]
+            rows += [
+                this_run.metrics.added_to(_row(cell, seconds.get(cell.method)), cell.trials)
+                for cell in own_cells
+            ]
 
         ours = [cell for cell in cells if cell.method not in _PEERS]
         this_run.keep_first_sketches(ours)
@@ -82,15 +96,21 @@ def run(config: ConfigDict, workdir: Path, launch: Launch | None = None) -> list
         )
         print(f"Drift from the first training matrix to the last held-out one: {drift:.2f}")
         labels = {"error": "absolute excess"}
-        figure = curves(title, {"": rows}, "size", ["error"], this_run.settings, labels=labels)
+        figure = curves(
+            title,
+            {"": rows},
+            "size",
+            ["error", *this_run.metrics.names],
+            this_run.settings,
+            labels=labels,
+        )
         this_run.figure("error_vs_size", figure)
 
-        # The other pictures show the first point.
         if config.timing:
-            first_rows = rows[: len(rows) // len(points)]
-            times = {row["method"]: (row["solve_seconds"], row["errors"]) for row in first_rows}
-            path = this_run.folder.file("error_vs_time.png")
-            plots.error_against_time(path, f"{title}, {describe(first)}", times)
+            panels = plots.timed_panels(rows, this_run.settings, "errors")
+            plots.error_against_time(this_run.folder.file("error_vs_time.png"), title, panels)
+
+        # The other pictures show the first point.
         first_cells = [cell for cell in ours if cell.point == first]
         _draw_sketches(this_run, config, first_cells, held_out(first["rank"]))
     return [SimpleNamespace(**row) for row in rows]
@@ -142,7 +162,7 @@ def _time(
             tasks[cell.method] = Task(_first_solver(this_run, config, cell), a)
     seconds = race(tasks, rounds=5)
     peers = {name: best_time(seconds, [name]).seconds for name in _PEERS}
-    return {method: seconds[method] for method in config.methods} | peers
+    return {method: seconds[method] for method in own.unlabelled(config.methods)} | peers
 
 
 def _row(cell: Cell, solve_seconds: float | None) -> dict:
@@ -158,9 +178,9 @@ def _row(cell: Cell, solve_seconds: float | None) -> dict:
 
 
 def _draw_sketches(this_run: Run, config: ConfigDict, cells: list[Cell], held_out: HeldOut) -> None:
-    solvers = {cell.method: _first_solver(this_run, config, cell) for cell in cells}
+    solvers = {cell.name: _first_solver(this_run, config, cell) for cell in cells}
     rank = cells[0].point["rank"]
     path = this_run.folder.file("rebuilt.png")
     plots.rebuilt(path, held_out, solvers, rank, is_video(config.data))
-    sketches = {cell.method: this_run.sketch(cell.trials[0]) for cell in cells}
+    sketches = {cell.name: this_run.sketch(cell.trials[0]) for cell in cells}
     plots.positions(this_run.folder.file("positions.png"), sketches)

@@ -310,7 +310,7 @@ def _warn_of_columns(
         for column in np.flatnonzero(is_counter & (squares.max(axis=0) > _MUCH_OF_A_MODE)):
             mode = int(np.argmax(squares[:, column] > _MUCH_OF_A_MODE))
             warn(
-                f"{column_text(column, names)} only counts the rows, but is "
+                f"{column_text(int(column), names)} only counts the rows, but is "
                 f"{squares[mode, column]:.1%} of mode {mode}, which holds {found.shares[mode]:.1%} "
                 "of the variance. Set it aside with --drop."
             )

@@ -97,6 +97,11 @@ def check_real(a: Any, name: str) -> None:
 
 def as_numbers(a: Any, name: str) -> Matrix:
     """Returns `a` as a NumPy, JAX, BCOO or CSR array of numbers, in its own dtype."""
+    if is_instance(a, "lsketch.learn.compression", "Compressed"):
+        raise TypeError(
+            f"{name} is a Compressed training matrix: pass its .rows, which stand in for it. For a "
+            "loss on the matrices themselves, give train_values a stack of them as its data."
+        )
     if is_linear_operator(a):
         raise TypeError(
             f"{name} is a LinearOperator, but its entries are needed here: pass an array. Only "

@@ -202,7 +202,7 @@ def fill_gaps(
             is_full = fit.x.rank == most_rank
             if is_full and step_penalty < _NEGLIGIBLE_PENALTY * share * fit.x.s[most_rank - 1]:
                 break
-    tolerance = _QUICK_PATH_TOLERANCE if doubt else _TOLERANCE  # A useless fit needs no polish.
+    tolerance = _PATH_TOLERANCE if doubt else _TOLERANCE  # A useless fit needs no polish.
     fit = descend(rest, fit, penalty / unit, most_rank, tolerance, is_final=not doubt)
 
     reason = "The steps have become small."

@@ -116,9 +116,7 @@ def learn_low_rank(
     """
     check_key(key)
     check_choice("loss", loss, LOSSES)
-    if steps is None:
-        usual_steps = _STEPS_AFTER_SEARCH if method == "search" else VALUE_STEPS
-        steps = check_count("effort", effort) * usual_steps
+    steps = usual_steps(method, effort) if steps is None else steps
     options = LearningOptions(
         size=size,
         steps=steps,
@@ -168,6 +166,13 @@ def learn_low_rank(
         return sketch
     loss_at_rank = at_rank(LOSSES[loss], rank)
     return train_values(values_key, sketch, data, loss_at_rank, **options.of_training)
+
+
+def usual_steps(method: str, effort: int = 1) -> int:
+    """The default number of gradient steps on the values."""
+    return check_count("effort", effort) * (
+        _STEPS_AFTER_SEARCH if method == "search" else VALUE_STEPS
+    )
 
 
 def place_for_low_rank(

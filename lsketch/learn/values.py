@@ -146,7 +146,7 @@ def train_values(
         raise TypeError(f"There is no SparseSketch to train in a {type(sketch).__name__}.")
     if steps == 0:
         return sketch
-    optimizer = optimizer or _default_optimizer(steps)
+    optimizer = optimizer or decaying_adam(steps)
     dtype = values[0].dtype
     losses = jnp.zeros(_STEPS_PER_REPORT, dtype)
     state = _Descent(values, optimizer.init(values), jnp.zeros((), dtype), losses)
@@ -180,8 +180,9 @@ def normalise_buckets(sketch: SparseSketch) -> SparseSketch:
 
 
 @functools.lru_cache(maxsize=16)  # a new optimiser object would be compiled anew
-def _default_optimizer(steps: int) -> optax.GradientTransformation:
-    return optax.adam(optax.cosine_decay_schedule(_LEARNING_RATE, steps))
+def decaying_adam(steps: int, rate: float = _LEARNING_RATE) -> optax.GradientTransformation:
+    """The default optimiser: Adam, whose learning rate falls from `rate` along a cosine."""
+    return optax.adam(optax.cosine_decay_schedule(rate, max(steps, 1)))
 
 
 def _is_sparse(node: Any) -> bool:

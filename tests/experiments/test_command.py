@@ -1,21 +1,16 @@
 """The programs as processes: killing, resuming, replaying and asking for help."""
 
-import contextlib
 import json
-import os
 import shlex
 import signal
 import subprocess
-import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
 
-from tests.experiments.runs import read_table
+from tests.experiments.runs import ROOT, finish, read_table, started
 from tests.reference import normal
 
-ROOT = Path(__file__).parents[2]
 CONFIG = f"--config={ROOT / 'configs/lra_bunny.py'}"
 # While the file "hold" exists, the larger size never ends. So a test knows where a signal strikes.
 OWN = """
@@ -28,28 +23,6 @@ def gaussian(key, matrices, *, rank, size):
         hashlib.pbkdf2_hmac("sha256", b"", b"", 2**31 - 1)  # one long call, as compiled code is
     return jax.random.normal(key, (size, matrices[0].shape[0]))
 """
-
-
-@contextlib.contextmanager
-def started(folder, *flags):
-    with subprocess.Popen(
-        [sys.executable, "-m", "experiments.lra", *flags],
-        cwd=folder,
-        env=os.environ | {"PYTHONPATH": str(ROOT)},
-        stdout=subprocess.PIPE,
-        stderr=subprocess.PIPE,
-        text=True,
-    ) as process:
-        try:
-            yield process
-        finally:
-            process.kill()
-
-
-def finish(folder, *flags):
-    with started(folder, *flags) as process:
-        out, err = process.communicate()
-    return subprocess.CompletedProcess(flags, process.returncode, out, err)
 
 
 @pytest.mark.slow

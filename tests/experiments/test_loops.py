@@ -92,7 +92,7 @@ def test_mrr(table, tmp_path):
 @pytest.mark.parametrize("problem", ihs.PROBLEMS)
 def test_ihs(problem, table, tmp_path):
     options = {"data__window": 5, "rows_per_column": (7,), "methods": ("count_sketch", "auto")}
-    config = config_of(f"ihs_{problem}", data__path=table, **options)
+    config = config_of(f"ihs_{problem}", data__path=table, trials=1, **options)
     config.data.responses = 2 if problem == "nuclear" else 1
     random, learned = ihs.run(config, tmp_path)
     assert learned["error_factor"] < random["error_factor"]
@@ -111,7 +111,9 @@ def test_streaming(tmp_path):
 
 
 def test_pcp(video, tmp_path):
-    for row in pcp.run(config_of("pcp_pines", data__path=video, rank=2, sizes=(6,)), tmp_path):
+    for row in pcp.run(
+        config_of("pcp_pines", data__path=video, rank=2, sizes=(6,), trials=1), tmp_path
+    ):
         assert (np.array(row["certified"]) >= np.array(row["observed"]) - 1e-5).all()
 
 
@@ -138,7 +140,7 @@ def test_matching_and_the_guard_rescue_shuffled_rows(tmp_path):
     chosen = ("heavy_rows", "heavy_rows+guard", "matched_rows")
     options = {"methods": chosen, "rows_per_column": (4,), "learn__steps": 0, "timing": False}
     config = config_of("ihs_guarded", data__path=str(tmp_path / "systems.npy"), **options)
-    config.problem = "unconstrained"
+    config.problem, config.trials = "unconstrained", 1
     rows = {(row["method"], row["permute_rows"]): row for row in ihs.run(config, tmp_path)}
     factors = {name: row["error_factor"] for name, row in rows.items()}
     assert factors["heavy_rows", False] < 1e-3

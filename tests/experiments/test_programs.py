@@ -57,7 +57,7 @@ def test_lra_from_the_command_line(config, tmp_path):
 
     # The next test checks what these functions draw.
     times = {name: (row["solve_seconds"], row["errors"]) for name, row in rows.items()}
-    plots.error_against_time(tmp_path / "error_vs_time.png", "title", times)
+    plots.error_against_time(tmp_path / "error_vs_time.png", "title", {"": times})
     ours = ("random", "search", "cluster", "wide_random", "neighbour_means")
     plots.positions(
         tmp_path / "positions.png", {x: lsketch.load(workdir / f"{x}.npz") for x in ours}

@@ -215,7 +215,7 @@ def test_every_program_takes_a_users_function():
         ({"sweep": (1,), "sweep_over": ("seed",)}, "must name some of: rank, size, learn"),
         ({"sweep": ("x",), "sweep_over": ("learn.steps",)}, "wrong type"),
         ({"learn__sweeps": 3}, "None of these methods uses learn.sweeps"),
-        ({"learn__loss": "exact", "two_sided": True, "methods": ("values",)}, "uses learn.loss"),
+        ({"learn__loss": "exact", "two_sided": True, "methods": ("values",)}, "loss must be FILE"),
         ({"learn__order": "best", "methods": ("greedy",)}, "Unknown order"),
         ({"methods": ("serch",)}, "Unknown method 'serch'"),
         ({"methods": ("random+more",)}, "Unknown step"),

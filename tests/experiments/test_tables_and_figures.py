@@ -7,7 +7,7 @@ import markdown
 import pytest
 
 from experiments.common.figures import curves
-from experiments.common.tables import Table, with_spread
+from experiments.common.tables import Table, papers_table, with_spread
 
 pytestmark = pytest.mark.quick
 
@@ -49,15 +49,22 @@ def test_a_figure_draws_any_name():
         assert bar.get_segments()[0][:, 1] == pytest.approx([2 - 0.5**0.5, 2 + 0.5**0.5])
 
 
-@pytest.mark.parametrize(
-    ("points", "labels", "tick"),
-    [
-        ([(2, 4), (3, 6)], ["m"], "6\nrank 3"),
-        ([(2, 4), (2, 6), (3, 6)], ["m, rank 2", "m, rank 3"], "6"),
-    ],
-)
-def test_a_rank_gets_its_own_curve_only_if_it_shares_a_size(points, labels, tick):
-    rows = [{"method": "m", "rank": rank, "size": size, "error": 0.0} for rank, size in points]
-    (axes,) = curves("", {"": rows}, "size", ["error"], ["rank", "size"]).axes
-    assert [text.get_text() for text in axes.get_legend().get_texts()] == labels
-    assert axes.get_xticklabels()[-1].get_text() == tick
+def test_each_rank_has_a_panel_and_a_method_one_colour():
+    cells = [("a", 2, 4), ("a", 2, 6), ("b", 2, 4), ("b", 3, 6), ("c", 3, 6)]
+    rows = [{"method": m, "rank": k, "size": size, "error": 1.0} for m, k, size in cells]
+    panels = curves("", {"": rows}, "size", ["error"], ["rank", "size"]).axes
+    assert [axes.get_title() for axes in panels] == ["rank 2", "rank 3"]
+    first, second = ({c.get_label(): c[0].get_color() for c in x.containers} for x in panels)
+    assert first["b"] == second["b"]
+    assert len({first["a"], first["b"], second["c"]}) == 3
+
+
+def test_the_papers_table_has_methods_by_points_and_the_best_in_bold():
+    cells = [("a_1", 2, [1.0, 3.0]), ("b", 2, [3.0, 3.0]), ("a_1", 3, [5.0]), ("b", 3, [4.0])]
+    rows = [{"method": m, "rank": k, "size": 2 * k} | with_spread("error", x) for m, k, x in cells]
+    assert papers_table(rows, ["rank", "size"], ["error"]).splitlines()[2:-2] == [
+        r"error at ($k$, $m$) & (2, 4) & (3, 6) \\",
+        r"\hline",
+        r"a\_1 & \textbf{2 $\pm$ 1.4} & 5 \\",
+        r"b & 3 $\pm$ 0 & \textbf{4} \\",
+    ]
