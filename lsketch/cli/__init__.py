@@ -11,7 +11,6 @@ import json
 import logging
 import os
 import re
-import signal
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
@@ -20,7 +19,8 @@ from pathlib import Path
 from lsketch.cli.arguments import build_parser
 from lsketch.core.extras import MissingExtraError
 from lsketch.core.text import printable
-from lsketch.runtime.signals import STOP_SIGNALS
+from lsketch.runtime.shortages import is_out_of_memory
+from lsketch.runtime.signals import end_on_signals
 
 _CACHE_VARIABLE = "JAX_COMPILATION_CACHE_DIR"
 _OBJECTS_BETWEEN_COLLECTIONS = 200_000
@@ -33,9 +33,8 @@ _EXIT_BROKEN_PIPE = 141
 
 def run() -> None:
     """The script's entry point: `main`, with settings that affect the whole process."""
-    for number in STOP_SIGNALS:  # each acts as Ctrl-C does, so that temporary files are removed
-        if signal.getsignal(number) is signal.SIG_DFL:
-            signal.signal(number, signal.default_int_handler)
+    _open_closed_streams()
+    end_on_signals()
     sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     # Importing JAX makes many lasting objects. Searching them for garbage, and taking them apart
     # at the end, would add half a second.
@@ -62,20 +61,43 @@ def main(argv: Sequence[str], *, keep_compiled: bool = False) -> int:
                 jax = importlib.import_module("jax")
                 stack.enter_context(jax.enable_x64(arguments.float64 or jax.enable_x64.value))
             report = command.run(arguments)
-        print(json.dumps(report.facts, allow_nan=False) if arguments.json else report.text)
+        return _print(json.dumps(report.facts, allow_nan=False) if arguments.json else report.text)
     except KeyboardInterrupt:
         return _fail("interrupted.", _EXIT_INTERRUPTED)
     except BrokenPipeError:
-        # Python flushes standard output at exit, which would fail on the closed pipe again.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return _EXIT_BROKEN_PIPE
+    except Exception as error:
+        if is_out_of_memory(error):
+            return _fail("out of memory: take fewer or smaller matrices, or lower --max-bytes.")
+        if isinstance(error, OSError):
+            return _fail(f"{error.filename}: {error.strerror}." if error.filename else str(error))
+        if isinstance(error, ValueError | FloatingPointError | MissingExtraError):
+            return _fail(with_flags(error))
+        raise
+
+
+def _print(text: str) -> int:
+    """Prints the report, and returns the exit code."""
+    try:
+        print(text, flush=True)
     except OSError as error:
-        return _fail(f"{error.filename}: {error.strerror}." if error.filename else str(error))
-    except MemoryError:
-        return _fail("out of memory: take fewer or smaller matrices, or lower --max-bytes.")
-    except (ValueError, FloatingPointError, MissingExtraError) as error:
-        return _fail(with_flags(error))
+        # Python flushes standard output at exit, which would fail again.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        if isinstance(error, BrokenPipeError):
+            return _EXIT_BROKEN_PIPE
+        return _fail(f"the work is done, but its report cannot be printed: {error.strerror}.")
     return 0
+
+
+def _open_closed_streams() -> None:
+    """Points closed standard streams at the null device, lest a result file take their place."""
+    for name in ("stdin", "stdout", "stderr"):
+        if getattr(sys, name) is None:  # The system hands out the lowest free descriptor.
+            setattr(
+                sys,
+                name,
+                os.fdopen(os.open(os.devnull, os.O_RDWR), "r" if name == "stdin" else "w"),
+            )
 
 
 def warn(text: str) -> None:

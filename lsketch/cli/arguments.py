@@ -134,7 +134,7 @@ def _pca(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "--area-weights",
         action="store_true",
-        help="weigh each grid cell by its area, from its latitude",
+        help="weigh each grid cell by its area, from cell_measures, bounds or the grid's spacing",
     )
     _add_standardize(command)
     command.add_argument("--impute", action="store_true", help="fill gaps from the other entries")

@@ -35,7 +35,6 @@ from lsketch.decomposition.pca import (
     PrincipalComponents,
     SplitInOnePass,
     Survey,
-    area_weights,
     impute,
     keeping,
     pca,
@@ -47,9 +46,9 @@ from lsketch.decomposition.pca import (
     with_nan_rows,
 )
 from lsketch.decomposition.robust import default_weight, doubt_about
-from lsketch.io.layout import Layout
+from lsketch.io.geography import area_weights
 from lsketch.io.result_file import check_modes_file, labelled_modes, write_modes
-from lsketch.io.samples import Samples, find_degrees
+from lsketch.io.samples import Samples
 from lsketch.io.writing.atomic import check_writable
 from lsketch.io.writing.figures import draw_modes, figure_for, save_figure
 from lsketch.io.writing.named_rows import check_table, write_loadings, write_scores
@@ -85,7 +84,7 @@ def run(arguments: Namespace) -> Printout:
     for path in filter(None, (arguments.scores, arguments.loadings)):
         check_table(path, samples.paths)
     figure = arguments.plot and figure_for(arguments.plot, samples.paths, 10, 8)
-    weights = _area_weights(layout) if arguments.area_weights else None
+    weights = area_weights(layout) if arguments.area_weights else None
     column_weights = (
         None if weights is None else (weights.T if layout.is_transposed else weights).ravel()
     )
@@ -95,7 +94,7 @@ def run(arguments: Namespace) -> Printout:
     found = _decompose(samples, first, dtype, column_weights, arguments, facts)
 
     modes = functools.cache(found.modes)
-    arrays = write_modes(
+    arrays, notes = write_modes(
         arguments.out,
         layout,
         lambda: labelled_modes(modes(), layout, weights, found.scales),
@@ -113,7 +112,7 @@ def run(arguments: Namespace) -> Printout:
         "explained_variance_ratio": modes().shares.tolist(),
         "shapes": shapes,
         "out": str(arguments.out),
-        "notes": samples.notes,
+        "notes": samples.notes + notes,
         "seconds": time.perf_counter() - start,
     }
     if arguments.scores:
@@ -147,21 +146,6 @@ def _check_arguments(arguments: Namespace) -> None:
         raise ValueError(f"--share is at most 1, but is {arguments.share:g}: 90% is 0.9.")
 
 
-def _area_weights(layout: Layout) -> np.ndarray:
-    """The weight of each grid cell, in the shape of one sample."""
-    found = find_degrees(layout, "latitude")
-    if found is None:
-        raise ValueError(
-            "--area-weights needs a NetCDF variable whose maps have a latitude coordinate, and "
-            "this has none. Leave it out; or if the latitudes were taken for the samples, pass "
-            "--axis."
-        )
-    name, degrees = found
-    if not (abs(degrees) <= 90).all():
-        raise ValueError(f"--area-weights needs latitudes, but {name} is not within 90°.")
-    return np.broadcast_to(area_weights(degrees), layout.piece_shape)
-
-
 def _decompose(
     samples: Samples,
     first: HostMatrix,
@@ -188,6 +172,11 @@ def _decompose(
     read = functools.partial(with_progress, samples, total=n, in_blocks=True)
     survey, a = survey_rows(keeping(read("reading"), chosen, kept), samples.shape, held == n)
     _check_survey(samples, survey, arguments)
+    if weights is not None and (unknown := np.isnan(weights[survey.has_column]).sum()):
+        raise ValueError(
+            f"--area-weights finds no area for {unknown:,} cells that have data: their latitude is "
+            "missing or not within 90°, or their bounds or cell_measures are. Correct the file."
+        )
     facts |= {"in_memory": held == n, "gaps": survey.gaps}
     if len(chosen):
         samples.note(f"found the background in {len(chosen):,} of its {n:,} samples.")

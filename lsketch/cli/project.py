@@ -103,8 +103,8 @@ def _check_alike(samples: Samples, saved: Layout) -> None:
         )
     if difference := saved.labels_of_piece().difference_from(new.labels_of_piece(), ""):
         raise _mismatch(difference)
-    if saved.labels.lies_elsewhere_than(new.labels):
-        raise _mismatch("its affine differs")
+    if displacement := saved.labels.displacement_from(new.labels):
+        raise _mismatch(displacement.removesuffix(","))
 
 
 def _mismatch(

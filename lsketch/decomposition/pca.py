@@ -31,8 +31,6 @@ from lsketch.operators.passes import Passes, RowBlocks
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Inexact
 
-_LEAST_COSINE = 1e-6  # at a pole, a weight of zero could not be undone
-
 
 class PrincipalComponents(NamedTuple):
     """The samples are about `mean + scores @ components / weights`.
@@ -204,11 +202,6 @@ def with_empty_lines(found: PrincipalComponents, survey: Survey) -> PrincipalCom
         scores=with_nan_rows(found.scores, survey.has_row),
         mean=with_nan_rows(found.mean, survey.has_column),
     )
-
-
-def area_weights(latitudes: np.ndarray) -> np.ndarray:
-    """`sqrt(cos(latitude))`, from degrees. A grid cell's area is proportional to the cosine."""
-    return np.sqrt(np.maximum(np.cos(np.radians(latitudes, dtype=float)), _LEAST_COSINE))
 
 
 def _weigh(a: Any, weights: np.ndarray | None) -> np.ndarray | None:

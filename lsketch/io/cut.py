@@ -5,6 +5,7 @@ import functools
 import itertools
 import math
 from collections.abc import Iterable, Iterator
+from typing import cast
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from lsketch.core.text import listing, size_text
 from lsketch.io.input_file import Index, InputFile, Stored
 
 BLOCK_BYTES = 2**25  # the size of a block of rows, unless max_bytes is smaller
+_SLAB_BYTES = 2**27
 
 # Programs mark missing values with the largest float32 or float64, or NetCDF's default fill value.
 _USUAL_MARKS = (3.4e38, 1.797e308, 9.97e36)
@@ -52,13 +54,40 @@ class Cut:
         """
         wanted = (self._index(self.starts[number]) for number in numbers)
         indices, indices_for_reader = itertools.tee(wanted)
-        pieces = self.stored.read(indices_for_reader)
+        pieces = self._read_stored(indices_for_reader)
         with self.file.explaining():
             for index, piece in zip(indices, pieces, strict=not self.stored.is_guessed):
                 if isinstance(piece, np.ndarray) and not self.stored.is_guessed:
                     piece = aligned_copy(piece, piece.dtype.newbyteorder("="))
                 self._check_or_fill(piece, index)
                 yield piece.T if self.file.options.transpose else piece
+
+    def _read_stored(self, indices: Iterable[Index]) -> Iterator[HostMatrix]:
+        """`Stored.read`, but by *slabs* of many pieces where each is scattered over the file.
+
+        With time as the last axis, for example, reading a single frame touches the whole file.
+        """
+        stored, axis = self.stored, self.axes[0]
+        outermost = len(stored.shape) - 1 if stored.counts_last or stored.is_column_major else 0
+        step_bytes = math.prod(stored.shape) // stored.shape[axis] * stored.itemsize
+        steps = min(_SLAB_BYTES, self.file.options.max_bytes // 4) // max(step_bytes, 1)
+        if self.length or axis == outermost or not step_bytes or steps < 2:
+            yield from stored.read(indices)
+            return
+
+        def slab_of(group: list) -> Index:
+            places = [index[axis] for index in group]
+            index = [slice(None)] * len(stored.shape)
+            index[axis] = slice(min(places), max(places) + 1)
+            return tuple(index) if len(group) > 1 else group[0]
+
+        runs: Iterator = itertools.groupby(indices, lambda index: cast(int, index[axis]) // steps)
+        groups, groups_for_reader = itertools.tee(list(run) for _, run in runs)
+        for group, slab in zip(groups, stored.read(map(slab_of, groups_for_reader)), strict=True):
+            first = min(index[axis] for index in group)
+            for index in group:
+                within = (*index[:axis], index[axis] - first, *index[axis + 1 :])
+                yield slab[within] if len(group) > 1 else slab
 
     def origin(self, number: int) -> str:
         """Where a piece comes from, for a message."""
@@ -142,7 +171,7 @@ def _position_in_file(piece: HostMatrix, index: Index, entry: int) -> list[int]:
 
 def into_matrices(file: InputFile, stored: Stored) -> Cut:
     """A cut with a piece for each matrix of a collection, or for each window of one matrix."""
-    axis = _slowest_axis(file, stored)
+    axis = slowest_axis(file, stored)
     if file.options.window:
         return _windows(file, stored, axis, file.options.window)
     if len(stored.shape) > 2:
@@ -158,7 +187,13 @@ def into_blocks(file: InputFile, stored: Stored) -> Cut:
             f"{file.options.say('flatten', True)} makes a row of each."
         )
         return into_matrices(file, stored)
-    axis = 1 if file.options.transpose else 0
+    axis, say = 1 if file.options.transpose else 0, file.options.say
+    if (
+        file.options.axis is not None
+        and slowest_axis(file, stored) != axis
+        and not stored.is_colour
+    ):
+        file.note(f"ignored {say('axis', file.options.axis)}: {say('transpose', True)} decides.")
     row_bytes = 8 * stored.shape[1 - axis]  # as float64
     budget = min(BLOCK_BYTES, file.options.max_bytes)
     length = max(budget // row_bytes, 1)
@@ -171,7 +206,7 @@ def into_snapshots(file: InputFile, stored: Stored) -> Cut:
         return _whole_volume(file, stored)
     if len(stored.shape) <= 3:
         return into_matrices(file, stored)
-    axis = _slowest_axis(file, stored)
+    axis = slowest_axis(file, stored)
     cut = Cut(file, stored, (axis,), range(stored.shape[axis]), length=None)
     file.note(f"made a row of each volume of {size_text(cut.piece_shape)}, along axis {axis}.")
     return cut
@@ -197,13 +232,13 @@ def _stacked_pages(file: InputFile, stored: Stored, indices: Iterable[Index]) ->
         yield np.stack(pages)
 
 
-def _slowest_axis(file: InputFile, stored: Stored) -> int:
+def slowest_axis(file: InputFile, stored: Stored) -> int:
     """The slowest counting axis, never negative: the option `axis`, or the format's default."""
     axis = file.options.axis
     ndim = len(stored.shape)
     if axis is None:
         return ndim - 1 if stored.counts_last and ndim > 2 else 0
-    if not -ndim <= axis < ndim or (stored.is_pages and axis % ndim != 0):
+    if not -ndim <= axis < ndim or (stored.is_pages and axis % ndim >= ndim - 2):
         what = "frames or pages" if stored.is_pages else f"an array of {size_text(stored.shape)}"
         raise file.error(f"{file.options.say('axis', axis)} does not fit {what}: leave it out.")
     return axis % ndim

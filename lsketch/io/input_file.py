@@ -26,6 +26,7 @@ from lsketch.core.extras import MissingExtraError
 from lsketch.core.read_options import ReadOptions
 from lsketch.core.text import listing, printable, size_text
 from lsketch.io.labels import Labels
+from lsketch.runtime.shortages import is_out_of_memory
 
 Index = tuple[int | slice, ...]
 """An integer or a slice for each axis of an array, as NumPy takes them. No slice has a step."""
@@ -71,8 +72,10 @@ class Stored:
     """The bytes per entry, to check a piece against `max_bytes`; 0 if the reader checks sizes."""
     counts_last: bool = False
     """Whether the last axes count the matrices, as in MATLAB, rather than the first."""
+    is_column_major: bool = False
+    """Whether the first axis changes fastest in the file, though the first axes count."""
     is_pages: bool = False
-    """Whether only whole pages or frames can be read. Each index then starts with an integer."""
+    """Whether only whole pages or frames, which are the last two axes, can be read."""
     names: tuple[str, ...] = ()
     """The names of the columns, if the file has any."""
     row_names: Callable[[], Iterator[str]] | None = None
@@ -87,8 +90,15 @@ class Stored:
     """Whether the array comes from a text table, a workbook or a Parquet file."""
     is_colour: bool = False
     """Whether each matrix is a colour picture, as `frame_to_matrix` lays it out."""
-    labels: Callable[[], Labels] = Labels
-    """Reads the array's metadata. Like `read`, this function must pickle."""
+    header: dict[str, Any] = dataclasses.field(default_factory=dict)
+    """The fields of `Labels.header` that were found on opening. They are compared between files."""
+    read_labels: Callable[[], Labels] = Labels
+    """Reads the rest of the array's metadata. Like `read`, this function must pickle."""
+
+    def labels(self) -> Labels:
+        """All of the array's metadata."""
+        labels = self.read_labels()
+        return dataclasses.replace(labels, header=labels.header | self.header)
 
 
 def check_real(a: Any, origin: object) -> None:
@@ -225,6 +235,8 @@ class InputFile:
         except (InputError, MissingExtraError, PermissionError, FileNotFoundError, MemoryError):
             raise
         except Exception as error:  # the parsers share no base class for damaged input
+            if is_out_of_memory(error):
+                raise MemoryError(self._about("there is too little memory to read it.")) from error
             if fault := software_fault(error):
                 raise self.error(fault) from error
             cause = _cause_of(error)

@@ -15,7 +15,7 @@ import numpy as np
 
 from lsketch.core.read_options import option_fields
 from lsketch.io.cut import Cut
-from lsketch.io.labels import Labelled, Labels
+from lsketch.io.labels import BOUNDS, HEADER_FIELDS, Labelled, Labels, names_in
 
 _VERSION = 1  # of the JSON form, whose keys are the fields of `Layout`
 
@@ -65,8 +65,24 @@ class Layout:
     def labels_of_piece(self) -> Labels:
         """The labels without the counting axes."""
         dimensions, every = self.of_piece(self.labels.dimensions), self.labels.coordinates.items()
-        coordinates = {name: x for name, x in every if set(x.dimensions) <= set(dimensions)}
+        counting = set(self.labels.dimensions) - set(dimensions)
+        coordinates = {name: x for name, x in every if not counting & set(x.dimensions)}
         return dataclasses.replace(self.labels, dimensions=dimensions, coordinates=coordinates)
+
+    def lost_labels(self, *kept: str) -> list[str]:
+        """A writer's note on the metadata that it drops, or none.
+
+        It `kept` some of "coordinates" (with the attributes), "names" and `HEADER_FIELDS`.
+        """
+        labels = self.labels
+        held = {key: text for key, text in HEADER_FIELDS.items() if labels.header.get(key)}
+        if labels.coordinates or labels.attributes:
+            held["coordinates"] = "coordinates" if labels.coordinates else "attributes"
+        if self.names:
+            held["names"] = "columns' names"
+        lost = [text for key, text in held.items() if key not in kept]
+        lost = list(dict.fromkeys([*lost, *labels.header.get("left_out", ())]))
+        return [f"it lacks the source's {', '.join(lost)}."] if lost else []
 
     def block_of_matrix(self, matrix: np.ndarray) -> np.ndarray:
         """One of the matrices that `read_matrices` gives, as a block of pieces."""
@@ -207,23 +223,52 @@ def _labels(cuts: list[Cut], shape: tuple, axes: tuple, sources: list[int | None
                 raise cut.file.error(f"{difference} from the first array's. Make them alike first.")
             cut.file.note(f"{difference} from the first array's, so the result records no labels.")
             return Labels()
-        if first.lies_elsewhere_than(labels):
-            cut.file.note("its affine differs from the first scan's, which the result records.")
+        if not cut.stored.header and (displacement := first.displacement_from(labels)):
+            cut.file.note(f"{displacement} from the first file's, which a result records.")
     if not first.dimensions:
-        return first
+        return dataclasses.replace(first, header=first.header | _joined_times(cuts, every))
+    time, file = first.time_axis(), cuts[0].file
+    is_unasked = file.options.axis is None and not file.shared.is_for_pca
+    if is_unasked and len(first.dimensions) > 2 and time not in (None, *cuts[0].axes):
+        file.note(
+            f"its time runs within each matrix; {file.options.say('axis', time)} gives a matrix "
+            "for each time."
+        )
     dimensions = tuple(
         f"dim_{axis}" if source is None else first.dimensions[source]
         for axis, source in enumerate(sources)
     )
-    coordinates = {}
+    coordinates, lost = {}, set(first.dimensions) - set(dimensions)
     for name, coordinate in first.coordinates.items():
-        if set(coordinate.dimensions) <= set(dimensions):
-            parts = [labels.coordinates.get(name) for labels in every]
-            if joined := _joined_coordinate(parts, cuts, dimensions[axes[0]], shape[axes[0]]):
-                coordinates[name] = joined
-            else:
-                cuts[0].file.note(f"left out its coordinate {name}, as it differs between files.")
-    return dataclasses.replace(first, dimensions=dimensions, coordinates=coordinates)
+        parts = [labels.coordinates.get(name) for labels in every]
+        if name in names_in(first.attributes, "grid_mapping") and not coordinate.dimensions:
+            coordinates[name] = coordinate  # Only its attributes mean anything.
+        elif lost & set(coordinate.dimensions):
+            file.note(f"left out its coordinate {name}, as the matrices read do not fill its axis.")
+        elif joined := _joined_coordinate(parts, cuts, dimensions[axes[0]], shape[axes[0]]):
+            coordinates[name] = joined
+        else:
+            file.note(f"left out its coordinate {name}, as it differs between files.")
+    # Bounds are in the units of their coordinate, so they go if it does.
+    kept = dataclasses.replace(first, dimensions=dimensions, coordinates=coordinates)
+    for name in set(first.referred_to(*BOUNDS)) - set(kept.referred_to(*BOUNDS)):
+        coordinates.pop(name, None)
+    return kept
+
+
+def _joined_times(cuts: list[Cut], every: list[Labels]) -> dict[str, list[float]]:
+    """The header field `frame_times` of videos played in turn, unless the times are even."""
+    headers = [labels.header for labels in every]
+    rates = {header.get("frame_rate") for header in headers}
+    if None in rates or (len(rates) == 1 and not any("frame_times" in x for x in headers)):
+        return {}
+    times, start = [], 0.0
+    for cut, header in zip(cuts, headers, strict=True):
+        step = 1 / header["frame_rate"]
+        own = header.get("frame_times") or [step * frame for frame in range(len(cut.starts))]
+        times += [start + time for time in own]
+        start = times[-1] + step
+    return {"frame_times": times}
 
 
 def _joined_coordinate(parts: list, cuts: list[Cut], counting: str, count: int) -> Labelled | None:
@@ -240,12 +285,10 @@ def _joined_coordinate(parts: list, cuts: list[Cut], counting: str, count: int) 
     if first.dimensions:
         axis = first.dimensions.index(counting)
         has_holes = options.window and len(cuts) > 1  # each file's last rows may fill no window
-        return (
-            None
-            if has_holes
-            else first._replace(values=np.concatenate(values, axis).take(taken, axis))
-        )
-    if all(np.array_equal(x, first.values) for x in values):
+        if has_holes or len({x.shape[:axis] + x.shape[axis + 1 :] for x in values}) > 1:
+            return None
+        return first._replace(values=np.concatenate(values, axis).take(taken, axis))
+    if all(np.array_equal(x, first.values, equal_nan=x.dtype.kind == "f") for x in values):
         return first
     # A scalar that changes, such as each file's date, labels the pieces if each file has one.
     is_each_one_piece = all(len(cut.starts) == 1 for cut in cuts) and taken[-1] < len(cuts)

@@ -19,8 +19,11 @@ from lsketch.core.text import printable, size_text
 from lsketch.io.cut import BLOCK_BYTES, Cut, into_blocks, into_matrices, into_snapshots
 from lsketch.io.formats import open_arrays
 from lsketch.io.input_file import InputError, InputFile, Stored, check_real
+from lsketch.io.labels import Labels, are_near
 from lsketch.io.layout import Layout, layout_of_matrices
 from lsketch.io.paths import Source, find_files
+
+_MOST_DISPLACED = 5  # A folder of tiles would otherwise give a note for each.
 
 
 def read_matrices(source: Source, **options: Any) -> "Matrices":
@@ -327,7 +330,8 @@ class OnePass(_OpenedFiles):
 def stored_arrays(files: list[InputFile]) -> Iterator[tuple[InputFile, Stored]]:
     """Yields each chosen array with its file, and checks its shape and its columns' names."""
     names: tuple[str, ...] = ()
-    is_empty = True
+    first: Stored | None = None
+    displaced = 0
     for file in files:
         for stored in open_arrays(file):
             if len(stored.shape) < 2 or 0 in stored.shape:
@@ -343,7 +347,22 @@ def stored_arrays(files: list[InputFile]) -> Iterator[tuple[InputFile, Stored]]:
                 )
             if stored.names and stored.names != names:
                 file.note("its columns have other names than in the files before it.")
-            is_empty = False
+            first = first or stored
+            if displaced < _MOST_DISPLACED and (how := _difference(first.header, stored.header)):
+                displaced += 1
+                file.note(f"{how} from the first file's, which a result records.")
             yield file, stored
-    if is_empty:
+    if first is None:
         raise files[0].error("no matrix: it has no rows.")
+
+
+def _difference(first: dict[str, Any], header: dict[str, Any]) -> str | None:
+    """How a file's header disagrees with the first file's on where and when its entries lie."""
+    if displacement := Labels(header=first).displacement_from(Labels(header=header)):
+        return displacement
+    if ("geotiff" in first) != ("geotiff" in header):
+        return "its georeferencing differs"
+    for key in ("space", "qform", "zooms", "units", "axes", "resolution", "calibration"):
+        if key in first and key in header and not are_near(first[key], header[key]):
+            return f"its header's field {key} differs"
+    return None

@@ -21,14 +21,14 @@ from lsketch.core.text import listing, size_text
 from lsketch.io.formats.netcdf import read_header, read_whole
 from lsketch.io.formats.numpy_files import open_member, read_member
 from lsketch.io.input_file import InputFile
-from lsketch.io.labels import Labelled
+from lsketch.io.labels import HEADER_FIELDS, Labelled
 from lsketch.io.layout import Layout
 from lsketch.io.paths import Source
 from lsketch.io.reading import OnePass
 from lsketch.io.samples import Samples
 from lsketch.io.writing.atomic import atomic_write, check_writable
-from lsketch.io.writing.data import fill, write_as_npy
-from lsketch.io.writing.netcdf import NETCDF_SUFFIXES, add_array, add_variable, netcdf4, new_dataset
+from lsketch.io.writing.data import fill, noted, write_as_npy
+from lsketch.io.writing.netcdf import NETCDF_SUFFIXES, netcdf4, new_dataset
 from lsketch.io.writing.stacked_arrays import StackedArrays
 
 if TYPE_CHECKING:  # `rebuild` needs no solver
@@ -108,8 +108,8 @@ def write_modes(
     make_arrays: Callable[[], dict[str, Labelled]],
     outliers: Iterable[np.ndarray] | None,
     dtype: np.dtype,
-) -> dict[str, Labelled]:
-    """Writes the arrays and the layout, and returns the arrays.
+) -> tuple[dict[str, Labelled], list[str]]:
+    """Writes the arrays and the layout, and returns the arrays and any notes.
 
     Any `outliers`, in blocks of rows of `dtype`, go first. They may exceed memory, and the scores
     may be known only after the pass that finds them.
@@ -126,20 +126,21 @@ def write_modes(
             ).items():
                 with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                     np.lib.format.write_array(member, np.asarray(x), allow_pickle=False)
-        return arrays
-    with new_dataset(path, layout) as root:
+        return arrays, []
+    with new_dataset(path, layout) as dataset:
         if blocks is not None:
             units = {key: x for key, x in layout.labels.attributes.items() if key == "units"}
             about = layout.dimensions, dtype, {"long_name": "outliers"} | units
-            fill(add_variable(root, "sparse", *about, layout), layout, blocks)
+            fill(dataset.add_variable("sparse", *about), layout, blocks)
         arrays = make_arrays()
         count = len(arrays["components"].values)
-        root.createDimension("mode", count)
-        add_array(root, "mode", Labelled(("mode",), np.arange(count, dtype=np.int32), {}))
-        for name, array in arrays.items():
-            add_array(root, name, array, layout)
-        root.setncattr(LAYOUT_ATTRIBUTE, layout.to_json())
-    return arrays
+        dataset.add_coordinate("mode", Labelled(("mode",), np.arange(count, dtype=np.int32), {}))
+        for name, (dimensions, values, attributes) in arrays.items():
+            dataset.add_variable(name, dimensions, values.dtype, attributes)[...] = values
+        dataset.root.setncattr(LAYOUT_ATTRIBUTE, layout.to_json())
+    return arrays, noted(
+        path, dataset.notes + layout.lost_labels("coordinates", "names", *HEADER_FIELDS)
+    )
 
 
 def write_factors(
@@ -287,7 +288,11 @@ def _factors(file: InputFile, layout: Layout | None, s: np.ndarray, has_mean: bo
 def recorded_options(layout: Layout, but: tuple[str, ...] = ()) -> dict[str, Any]:
     """The reading options that a layout records."""
     known = {field.name for field in option_fields()} - set(but)
-    return {name: x for name, x in layout.options.items() if name in known}
+    options = {name: x for name, x in layout.options.items() if name in known}
+    is_table = layout.has_lines and not (layout.is_colour or "window" in options)
+    if is_table and ("axis" in options or (layout.labels.dimensions and not layout.is_transposed)):
+        options["axis"] = layout.axes[0]  # Earlier releases took a table's rows, whatever its axes.
+    return options
 
 
 def open_source(source: Source, result: Result, options: dict[str, Any]) -> Samples | OnePass:
@@ -351,8 +356,8 @@ def _source_blocks(source: Samples | OnePass, result: Result) -> Iterator[np.nda
     source_layout = source.layout if isinstance(source, Samples) else source.layout(source.expected)
     if difference := layout.labels.difference_from(source_layout.labels, sample_dimension):
         raise _mismatch(difference)
-    if layout.labels.lies_elsewhere_than(source_layout.labels):
-        raise _mismatch("its affine differs")
+    if displacement := layout.labels.displacement_from(source_layout.labels):
+        raise _mismatch(displacement.removesuffix(","))
     for part in source:
         dense = as_dense(part)
         if dense.dtype.kind == "c" and result.dtype.kind != "c":

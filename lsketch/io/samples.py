@@ -3,7 +3,6 @@
 import dataclasses
 import itertools
 import math
-import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,17 +10,12 @@ import numpy as np
 
 from lsketch.core.read_options import ReadOptions
 from lsketch.core.text import size_text
-from lsketch.io.cut import into_blocks, into_snapshots
+from lsketch.io.cut import into_blocks, into_snapshots, slowest_axis
 from lsketch.io.input_file import InputFile, Stored
-from lsketch.io.layout import Layout, layout_of_matrices, layout_of_table
+from lsketch.io.labels import Labels
+from lsketch.io.layout import layout_of_matrices, layout_of_table
 from lsketch.io.paths import Source, find_files
 from lsketch.io.reading import Rows, chosen_places, stored_arrays
-
-# The usual names of each, and the pattern of its units.
-_SIGNS_OF_AXES = {
-    "latitude": (("lat", "latitude", "nav_lat"), "degrees?_?n(orth)?"),
-    "longitude": (("lon", "longitude", "nav_lon"), "degrees?_?e(ast)?"),
-}
 
 
 class Samples(Rows):
@@ -29,7 +23,7 @@ class Samples(Rows):
 
     If the option `flatten` is None, the data decides. Each frame or volume of a stack becomes a
     row, and so does each of several matrices of one shape, unless they are tables. Other matrices
-    and tables keep their rows.
+    and tables keep their rows, or give their columns if `axis` or a time coordinate says so.
 
     With `keeps_gaps`, a table may have empty cells. With `is_new_data` too, and a single frame may
     be the only sample.
@@ -104,8 +98,11 @@ def _inferred_options(
     file, first = arrays[0]
     has_stacks = any(len(stored.shape) > 2 for _, stored in arrays)
     are_alike = len(arrays) > 1 and len({stored.shape for _, stored in arrays}) == 1
+    labels, axis = first.labels(), options.axis
     if flatten is None:
-        flatten = has_stacks or (are_alike and not first.is_table)
+        flatten = has_stacks or (
+            are_alike and not first.is_table and not _goes_on_in_time(labels, arrays[1][1])
+        )
         if flatten and not has_stacks:
             file.note(
                 f"made a row of each array of {size_text(first.shape)}; "
@@ -113,28 +110,34 @@ def _inferred_options(
             )
     if not flatten and has_stacks:
         raise file.error(f"a stack is no table: leave {options.say('flatten', False)} out.")
-    labels, axis = first.labels(), options.axis
     if axis is None and has_stacks:
         axis = labels.time_axis()
-    is_series_of_scans = are_alike and len(first.shape) == 3 and "affine" in labels.header
-    volumes = options.volumes or (is_series_of_scans and options.axis is None)
-    # A colour picture's samples are its scan lines, which the reader gives as columns.
-    transpose = True if first.is_colour and not flatten else options.transpose
+    is_one_moment = "affine" in labels.header or labels.header.get("axes") == "CYX"
+    is_series = are_alike and len(first.shape) == 3 and is_one_moment
+    volumes = options.volumes or (is_series and options.axis is None)
+    transpose = options.transpose
+    if not flatten and first.is_colour:
+        transpose = True  # Its samples are its scan lines, which the reader gives as columns.
+    elif not flatten and axis is not None:
+        transpose = transpose or slowest_axis(file, first) == 1
+    elif not flatten and not transpose and labels.time_axis() == 1:
+        transpose = True
+        file.note(
+            f"made a sample of each step along {labels.dimensions[1]}; {options.say('axis', 0)} "
+            f"makes one of each {labels.dimensions[0]}."
+        )
     return dataclasses.replace(
         options, axis=axis, flatten=flatten, volumes=volumes, transpose=transpose
     )
 
 
-def find_degrees(layout: Layout, axis: str) -> tuple[str, np.ndarray] | None:
-    """The name of the samples' "latitude" or "longitude", and its degrees, with a sample's axes."""
-    dimensions, (names, known_units) = layout.of_piece(layout.dimensions), _SIGNS_OF_AXES[axis]
-    for name, (spanned, values, attributes) in layout.labels.coordinates.items():
-        units = str(attributes.get("units")).lower()
-        is_it = name.lower() in names or attributes.get("standard_name") == axis
-        is_it = is_it or bool(re.fullmatch(known_units, units))
-        if is_it and spanned and set(spanned) <= set(dimensions) and values.dtype.kind in "iuf":
-            degrees = np.degrees(values) if "rad" in units else values
-            degrees = degrees.reshape(degrees.shape + (1,) * (len(dimensions) - len(spanned)))
-            places = [dimensions.index(x) for x in spanned]
-            return name, np.moveaxis(degrees, range(len(spanned)), places)
-    return None
+def _goes_on_in_time(labels: Labels, second: Stored) -> bool:
+    """Whether two matrices are stretches of one series, and not two runs over the same times."""
+    if (axis := labels.time_axis()) is None:
+        return False
+    own, other = (x.coordinates.get(labels.dimensions[axis]) for x in (labels, second.labels()))
+    if own is None or other is None:
+        return True
+    return own.attributes.get("units") != other.attributes.get("units") or not np.array_equal(
+        own.values, other.values
+    )

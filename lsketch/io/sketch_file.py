@@ -18,6 +18,7 @@ from lsketch.core.read_options import MAX_BYTES, ReadOptions
 from lsketch.io.formats.numpy_files import read_member
 from lsketch.io.input_file import InputError, InputFile, software_fault
 from lsketch.io.writing.atomic import atomic_write
+from lsketch.runtime.shortages import is_out_of_memory
 from lsketch.sketches.base import DenseSketch, Sketch
 from lsketch.sketches.hadamard import HadamardSketch
 from lsketch.sketches.sample import RowSample
@@ -147,6 +148,8 @@ def load_learned(file: InputFile) -> tuple[Any, LearnedFor | None]:
             ) from None
         # zipfile, zlib and NumPy's header parser share no base class for damaged input.
         except Exception as error:
+            if is_out_of_memory(error):
+                raise MemoryError(f"There is too little memory to read {path}.") from error
             if fault := software_fault(error):
                 raise file.error(fault) from error
             raise ValueError(

@@ -5,6 +5,8 @@ import dataclasses
 import functools
 import importlib
 import math
+import re
+import struct
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -27,12 +29,15 @@ CHUNK_CACHE_BYTES = 2**28
 _FILTER_NAMES = {307: "bzip2", 32001: "Blosc", 32004: "LZ4", 32008: "bitshuffle", 32015: "zstd"}
 _COMPLEX_PARTS = (("real", "imag"), ("r", "i"))  # as MATLAB and h5py name them
 _HDF4_MARK = b"\x0e\x03\x13\x01"
+_SEARCHED_BYTES = 2**20
+_HEAP_OBJECT = struct.Struct("<H6xQ")  # the header of an object: its number and its length
 
 
 def open_hdf5(file: InputFile) -> list[Stored]:
     """The chosen data sets, at any depth. Soft and external links are not followed."""
     if file.starts_with(_HDF4_MARK):
         raise file.error("it is HDF4, which is not read: convert it with h4toh5.")
+    check_heaps(file)
     with _open(file) as root:
         variables: dict[str, Variable] = {}
 
@@ -57,6 +62,25 @@ def open_hdf5(file: InputFile) -> list[Stored]:
 
 def _open(file: InputFile) -> Any:
     return import_extra("h5py", "hdf5").File(file.path, "r", rdcc_nbytes=CHUNK_CACHE_BYTES)
+
+
+def check_heaps(file: InputFile) -> None:
+    """Refuses a global heap with an object of no length, on which HDF5 would loop for ever.
+
+    Such a heap holds strings and the lists of a NetCDF variable's dimensions. Only the start of the
+    file is searched, where they nearly always lie.
+    """
+    with file.path.open("rb") as stream:
+        start = stream.read(_SEARCHED_BYTES)
+    for heap in re.finditer(b"GCOL\1\0\0\0(....)\0\0\0\0", start, re.DOTALL):
+        place = heap.end()
+        end = min(heap.start() + int.from_bytes(heap[1], "little"), len(start))
+        while place + _HEAP_OBJECT.size <= end:
+            number, length = _HEAP_OBJECT.unpack_from(start, place)
+            if number == length == 0:
+                raise file.error("it is damaged: one of its global heaps is. Copy it again.")
+            # Object 0 is the free space, and its length alone includes its header.
+            place += _HEAP_OBJECT.size + length + -length % 8 if number else length
 
 
 def _by_hard_links(file: InputFile, root: Any, name: str) -> Any:

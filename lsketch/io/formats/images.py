@@ -1,6 +1,7 @@
 """Pictures through Pillow, at their full depth, with a matrix for each page."""
 
 import contextlib
+import dataclasses
 import functools
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
@@ -9,10 +10,12 @@ import numpy as np
 
 from lsketch.core.extras import import_extra
 from lsketch.io.input_file import Index, InputFile, Read, Stored
+from lsketch.io.labels import Labels
 from lsketch.runtime.quiet import warnings_ignored
 
 BYTES_PER_PIXEL = 8  # assumed when a picture is checked against max_bytes
 
+_FRAME_SHARE = 0.15  # Containers round times, by up to this share of a frame's duration.
 _FORMATS = ("PNG", "JPEG", "TIFF", "BMP", "GIF", "WEBP")  # Pillow would run Ghostscript for others
 # Pillow's modes for grey pictures.
 _GREY = ("1", "L", "I", "F", "I;16", "I;16L", "I;16B", "I;16N")
@@ -58,7 +61,34 @@ def open_image(file: InputFile) -> list[Stored]:
         pages = _pages(file, image)
         bands = len(image.getbands()) if file.options.bands else 1
     read = functools.partial(_read, file, pages, bands, orientation)
-    return [stored_pages(file, len(pages) * bands, shape, read, is_colour)]
+    stored = stored_pages(file, len(pages) * bands, shape, read, is_colour)
+    if len(pages) > 1 and bands == 1:
+        stored = dataclasses.replace(stored, read_labels=functools.partial(_timing, file, pages))
+    return [stored]
+
+
+def _timing(file: InputFile, pages: list[int]) -> Labels:
+    """An animation's frame rate and times. Pillow must decode each frame to tell its duration."""
+    seconds = []
+    with file.explaining(), _open(file) as image:
+        for page in pages[: file.options.limit and file.options.limit * file.options.stride]:
+            image.seek(page)
+            check_size(file, image)
+            image.load()
+            seconds.append(image.info.get("duration", 0) / 1000)
+    if not all(seconds):
+        return Labels()
+    rate, times = 1 / float(np.median(seconds)), np.cumsum([0, *seconds[:-1]]).tolist()
+    return Labels(header={"frame_rate": rate} | uneven_times(times, None, rate))
+
+
+def uneven_times(times: list, count: int | None, rate: float | None) -> dict[str, list[float]]:
+    """The header field `frame_times` of the first `count` frames, unless `rate` says it all."""
+    if not rate or None in times or len(set(times)) < len(times):
+        return {}
+    since_first = np.sort(times)[:count] - min(times)
+    is_even = (abs(rate * since_first - np.arange(len(since_first))) < _FRAME_SHARE).all()
+    return {} if is_even else {"frame_times": since_first.tolist()}
 
 
 def note_conversion(file: InputFile, done: str) -> None:

@@ -8,8 +8,10 @@ NetCDF 4 is read through h5py, which is safe beside threads and forks. Both desc
 
 import collections
 import functools
+import itertools
 import math
 import posixpath
+import re
 from collections.abc import Callable, Iterable, Iterator
 from types import ModuleType
 from typing import IO, Any, NamedTuple
@@ -17,10 +19,10 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 
 from lsketch.core.extras import import_extra
-from lsketch.io.formats.hdf5 import CHUNK_CACHE_BYTES, naming_missing_filters
+from lsketch.io.formats.hdf5 import CHUNK_CACHE_BYTES, check_heaps, naming_missing_filters
 from lsketch.io.formats.packing import Decoder, decoder_of
 from lsketch.io.input_file import Index, InputFile, Read, Stored, Variable, choose_variables
-from lsketch.io.labels import Labelled, Labels
+from lsketch.io.labels import DESCRIBING, Labelled, Labels, is_degrees, names_in
 
 # What the format puts where nothing was written, unless the variable names its own `_FillValue`.
 _DEFAULT_FILLS = {
@@ -41,8 +43,9 @@ _REFERENCES = ("coordinates", "bounds", "climatology", "cell_measures")
 _COORDINATE_NAMES = ("lat", "lon", "latitude", "longitude", "nav_lat", "nav_lon")
 _BOUNDS_ENDINGS = ("_bnds", "_bounds")
 # A result drops these attributes, which describe packed numbers or name variables that it lacks.
+_LEFT_OUT = ("ancillary_variables", "formula_terms")
 _NOT_KEPT = {"scale_factor", "add_offset", "missing_value", "actual_range", "valid_range"}
-_NOT_KEPT |= {"valid_min", "valid_max", "ancillary_variables", "formula_terms", *_REFERENCES}
+_NOT_KEPT |= {"valid_min", "valid_max", "coordinates", *_LEFT_OUT}
 
 # The classic formats number their types from one, in this order.
 _TYPES = dict(enumerate(("i1", "S1", "i2", "i4", "f4", "f8", "u1", "u2", "u4", "i8", "u8"), 1))
@@ -145,7 +148,7 @@ def _stored(file: InputFile, path: str, variable: NetcdfVariable) -> Stored:
     decoder = _decoder(file, path, variable)
     read = functools.partial(_read_decoded, variable.read, decoder)
     labels = functools.partial(_read_labels, file, path)
-    return Stored(variable.shape, read, decoder.itemsize, variable=path, labels=labels)
+    return Stored(variable.shape, read, decoder.itemsize, variable=path, read_labels=labels)
 
 
 def _decoder(file: InputFile, path: str, variable: NetcdfVariable) -> Decoder:
@@ -163,43 +166,88 @@ def _read_decoded(read: Read, decoder: Decoder, indices: Iterable[Index]) -> Ite
 def _read_labels(file: InputFile, path: str) -> Labels:
     """A variable's dimensions, attributes and coordinates.
 
-    A coordinate is a variable that is named like one of those dimensions or like a latitude or
-    longitude, or that the attributes refer to.
+    A coordinate is a variable that is named like one of those dimensions, is a latitude or a
+    longitude, or that the attributes of the variable or of another coordinate refer to.
     """
     with file.explaining():
-        variables = read_header(file).variables
-        data = variables[path]
-        referred = [str(data.attributes.get(key, "")) for key in ("coordinates", "grid_mapping")]
-        names = [*data.dimensions, *" ".join(referred).split(), *_COORDINATE_NAMES]
-        coordinates = {}
-        for name in dict.fromkeys(names):
-            found = _in_nearest_group(variables, posixpath.dirname(path), name)
-            if found is None or name == posixpath.basename(path):
-                continue
-            is_plain = found.holds_numbers or found.dtype.kind == "U"
-            if is_plain and set(found.dimensions) <= set(data.dimensions):
-                values = read_whole(file, name, found)
-                coordinates[name] = Labelled(found.dimensions, values, _kept_attributes(found))
-        return Labels(data.dimensions, _kept_attributes(data), coordinates)
+        variables, groups = read_header(file)
+        data, group = variables[path], posixpath.dirname(path)
+        usual = [
+            name
+            for name, x in variables.items()
+            if len(x.shape) < len(data.shape)
+            and any(is_degrees(x.attributes, axis) for axis in ("latitude", "longitude"))
+        ]
+        owners, coordinates, left_out = [data], {}, []
+        for owner in owners:  # The list grows, since a coordinate may name its bounds.
+            referred = [
+                x for key in ("coordinates", *DESCRIBING) for x in names_in(owner.attributes, key)
+            ]
+            left_out += [x for key in _LEFT_OUT for x in names_in(owner.attributes, key)]
+            for wanted in [*data.dimensions, *referred, *_COORDINATE_NAMES, *usual]:
+                found, name = _find_variable(variables, group, wanted), posixpath.basename(wanted)
+                if found is None or found is data or name in coordinates:
+                    continue
+                if _describes(found, data, is_bounds=owner is not data and wanted in referred):
+                    coordinates[name] = _coordinate(file, name, found)
+                    owners.append(found)
+                elif wanted in referred:
+                    left_out.append(name)
+        header = {
+            "file_attributes": _kept_attributes(groups[""] | groups[group]),
+            "left_out": [f"variable {x}" for x in dict.fromkeys(left_out) if x not in coordinates],
+        }
+        attributes = _kept_attributes(data.attributes)
+        return Labels(data.dimensions, attributes, coordinates, header)
 
 
-def _in_nearest_group(
+def _describes(found: NetcdfVariable, data: NetcdfVariable, is_bounds: bool) -> bool:
+    """Whether a result can keep this variable beside the data."""
+    has_own_axis = is_bounds or found.dtype.kind == "S"  # of corners, or of characters
+    dimensions = found.dimensions[:-1] if has_own_axis else found.dimensions
+    is_plain = found.holds_numbers or found.dtype.kind == "U" or found.dtype == "S1"
+    # A measure that changes with time, such as an ocean cell's volume, is as large as the data.
+    is_large = len(dimensions) == len(data.shape) > 3
+    return is_plain and not is_large and set(dimensions) <= set(data.dimensions)
+
+
+def _coordinate(file: InputFile, name: str, variable: NetcdfVariable) -> Labelled:
+    """A coordinate with its marks for missing values, which in floats have become NaN."""
+    attributes = _kept_attributes(variable.attributes)
+    marked = [key for key in ("_FillValue", "missing_value") if key in variable.attributes]
+    if variable.holds_numbers and marked:
+        packing = _decoder(file, name, variable).packing
+        is_scaled = (packing.scale, packing.offset) != (1, 0)
+        # The decoder's marks start with the fill value, which is the format's if none is given.
+        for key, mark in zip(marked[::-1], packing.missing[::-1], strict=False):
+            mark = packing.missing[0] if key == "_FillValue" else mark
+            attributes[key] = math.nan if is_scaled else np.asarray(mark).item()
+    if "_Encoding" in variable.attributes and variable.dtype.kind == "S":
+        attributes["_Encoding"] = str(variable.attributes["_Encoding"])
+    return Labelled(variable.dimensions, read_whole(file, name, variable), attributes)
+
+
+def _find_variable(
     variables: dict[str, NetcdfVariable], group: str, name: str
 ) -> NetcdfVariable | None:
-    """The variable of this name in `group`, or else in the nearest group around it."""
+    """The variable at this path from `group`, or of this name in the nearest group around it."""
+    if "/" in name:
+        return variables.get(posixpath.normpath(posixpath.join("/", group, name)).lstrip("/"))
     while group and posixpath.join(group, name) not in variables:
         group = posixpath.dirname(group)
-    return None if "/" in name else variables.get(posixpath.join(group, name))
+    return variables.get(posixpath.join(group, name))
 
 
-def _kept_attributes(variable: NetcdfVariable) -> dict:
+def _kept_attributes(attributes: dict[str, Any]) -> dict:
     """The attributes that still hold for a result, as plain data that JSON can hold."""
     arrays = {
         name: np.asarray(value)
-        for name, value in variable.attributes.items()
-        if name not in _NOT_KEPT and not name.startswith("_")
+        for name, value in attributes.items()
+        if name not in _NOT_KEPT and not name.startswith(("_", "lsketch_"))
     }
-    return {name: x.tolist() for name, x in arrays.items() if x.dtype.kind in "iufU" and x.size}
+    kept = {name: x.tolist() for name, x in arrays.items() if x.dtype.kind in "iufU" and x.size}
+    # A result has no groups, so a path becomes a name.
+    return kept | {key: re.sub(r"\S*/", "", str(kept[key])) for key in DESCRIBING if key in kept}
 
 
 def _fill_value(dtype: np.dtype, attributes: dict[str, Any]) -> Any:
@@ -246,6 +294,7 @@ def _read_classic_header(file: InputFile) -> NetcdfHeader:
         dimensions = list(parser.named_list(_DIMENSIONS_TAG, parser.count).items())
         attributes = parser.named_list(_ATTRIBUTES_TAG, parser.attribute)
         declared = parser.named_list(_VARIABLES_TAG, lambda: parser.variable(dimensions))
+        header_bytes = stream.tell()
 
     in_records = [x for x in declared.values() if x.is_in_records]
     record_bytes = sum(_padded(x.step_bytes) for x in in_records)
@@ -254,6 +303,7 @@ def _read_classic_header(file: InputFile) -> NetcdfHeader:
     if in_records and record_count == parser.unknown_count:  # the writer could not seek back
         record_count = (parser.file_bytes - in_records[0].start) // record_bytes
 
+    _check_apart(file, declared, header_bytes, record_count, record_bytes)
     variables = {}
     for name, declaration in declared.items():
         shape, stride = declaration.lengths, declaration.step_bytes
@@ -270,6 +320,30 @@ def _read_classic_header(file: InputFile) -> NetcdfHeader:
             functools.partial(_read_classic, file, declaration, shape, stride),
         )
     return NetcdfHeader(variables, {"": attributes})
+
+
+def _check_apart(
+    file: InputFile,
+    declared: dict[str, _Declaration],
+    header_bytes: int,
+    record_count: int,
+    record_bytes: int,
+) -> None:
+    """Refuses offsets at which two variables, or a variable and the header, share bytes."""
+    fixed, in_record = [(0, header_bytes, "the header")], []
+    for name, x in declared.items():
+        if not x.is_in_records:
+            fixed.append((x.start, x.start + math.prod(x.lengths) * x.dtype.itemsize, name))
+        elif record_count:
+            in_record.append((x.start, x.start + x.step_bytes, name))
+    if in_record:
+        start, _, name = min(in_record)
+        fixed.append((start, max(in_record)[1] + (record_count - 1) * record_bytes, name))
+        in_record.append((start + record_bytes, start + record_bytes, "the next record"))
+    for spans in (fixed, in_record):
+        for (_, end, first), (start, _, second) in itertools.pairwise(sorted(spans)):
+            if start < end:
+                raise file.error(f"it is damaged: {first} and {second} overlap. Copy it again.")
 
 
 def _read_classic(
@@ -371,6 +445,7 @@ def _h5py() -> ModuleType:
 def _read_hdf5_header(file: InputFile) -> NetcdfHeader:
     """Lists the variables of all groups. Refuses a file whose data lies in other files."""
     h5py = _h5py()
+    check_heaps(file)
     with h5py.File(file.path, "r") as root:
         nodes = _all_nodes(file, root)
         data_sets = {path: x for path, x in nodes.items() if isinstance(x, h5py.Dataset)}
@@ -458,6 +533,8 @@ def _dtype(data: Any) -> np.dtype:
         return np.dtype(object)
     if data.dtype.hasobject and _h5py().check_string_dtype(data.dtype):
         return np.dtype(str)
+    if data.dtype.kind == "S":  # h5py attaches metadata, which a .npz cannot hold.
+        return np.dtype(data.dtype.str)
     return data.dtype.newbyteorder("=")
 
 

@@ -11,7 +11,10 @@ import numpy as np
 from lsketch.core.extras import import_extra
 from lsketch.io.formats.envi import data_files_of, header_of
 from lsketch.io.input_file import Index, InputFile, Stored
-from lsketch.io.labels import Labels
+
+_KEPT_FIELDS = ["sform_code", "qform_code", "toffset", "dim_info", "descrip"]
+_KEPT_FIELDS += ("slice_code", "slice_start", "slice_end", "slice_duration")
+_KEPT_FIELDS += ("intent_code", "intent_name", "intent_p1", "intent_p2", "intent_p3")
 
 
 def open_nifti(file: InputFile) -> list[Stored]:
@@ -30,20 +33,29 @@ def open_nifti(file: InputFile) -> list[Stored]:
     read = functools.partial(_read, path, spec, end)
     parts = [Path(part.filename) for part in image.file_map.values()]
     companions = tuple(part for part in parts if part.exists())
-    labels = functools.partial(_labels, file)
-    return [Stored(shape, read, itemsize, counts_last=True, companions=companions, labels=labels)]
+    header = _header(image)
+    return [Stored(shape, read, itemsize, counts_last=True, companions=companions, header=header)]
 
 
-def _labels(file: InputFile) -> Labels:
-    image = _load(file)
-    header = import_extra("nibabel", "nifti").Nifti2Header.from_header(image.header, check=False)
-    about = {
-        "affine": image.affine.tolist(),
-        "space": int(header["sform_code"] or header["qform_code"]),
-        "zooms": [abs(float(zoom)) for zoom in header.get_zooms()],
-        "units": int(header["xyzt_units"]),
-    }
-    return Labels(header=about)
+def _header(image: Any) -> dict[str, Any]:
+    """The fields of `Labels.header`. The affine is the sform, or if that has no code the qform."""
+    header = image.header
+    zooms = [abs(float(zoom)) for zoom in header.get_zooms()]
+    about = {"affine": image.affine.tolist(), "zooms": zooms, "space": 0, "units": 0}
+    if "sform_code" not in header:  # Analyze
+        return about
+    fields = {name: header[name].item() for name in _KEPT_FIELDS}
+    fields = {key: x.decode("latin-1") if isinstance(x, bytes) else x for key, x in fields.items()}
+    left_out = ["header extensions"] if len(header.extensions) else []
+    if fields["qform_code"]:
+        try:
+            about["qform"] = header.get_qform().tolist()
+        except (ValueError, import_extra("nibabel", "nifti").spatialimages.HeaderDataError):
+            fields["qform_code"] = 0
+            left_out.append("qform, which is invalid")
+    space = fields["sform_code"] or fields["qform_code"]
+    units = int(header["xyzt_units"])
+    return about | {"space": space, "units": units, "nifti": fields, "left_out": left_out}
 
 
 def _load(file: InputFile) -> Any:

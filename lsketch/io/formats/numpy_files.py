@@ -41,7 +41,8 @@ def open_npy(file: InputFile) -> list[Stored]:
     with file.path.open("rb") as stream:
         header = _read_header(file, stream, file.path.stat().st_size)
     file.check_numbers(header.dtype)
-    return [Stored(header.shape, functools.partial(_read_npy, file, header), header.dtype.itemsize)]
+    read = functools.partial(_read_npy, file, header)
+    return [Stored(header.shape, read, header.dtype.itemsize, is_column_major=header.order == "F")]
 
 
 def _read_npy(

@@ -1,10 +1,14 @@
 """TIFF, through tifffile. `open_tiff` finds the pages with data, and a `_Page` reads one."""
 
 import bisect
+import contextlib
+import dataclasses
 import functools
 import itertools
+import json
 import math
 import operator
+import re
 import struct
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
@@ -24,7 +28,8 @@ from lsketch.io.formats.images import (
     turned_size,
 )
 from lsketch.io.formats.packing import Packing
-from lsketch.io.input_file import Index, InputFile, Stored
+from lsketch.io.input_file import Index, InputFile, Read, Stored
+from lsketch.io.labels import Labels
 
 _OVERVIEW_OR_MASK = 0b101  # bits of the tag NewSubfileType
 
@@ -41,7 +46,13 @@ _ALPHA = 2
 
 _UNSIGNED = 1  # a sample format
 _JPEG = 7  # a compression
-_NODATA_TAG = 42113
+NODATA_TAG = 42113
+_GDAL_METADATA_TAG = 42112
+_GEOTIFF_TEXT_TAG = 34737
+# The pixel scale, tie points, transformation, keys, and the keys' doubles and text, with types.
+GEOTIFF_TAGS = {33550: "d", 33922: "d", 34264: "d", 34735: "H", 34736: "d", _GEOTIFF_TEXT_TAG: "s"}
+_IMAGEJ_FIELDS = ("unit", "yunit", "zunit", "spacing", "tunit", "finterval", "fps")
+_AXIS_NAMES = {"T": "time", "C": "channel"}
 
 
 class _Run(NamedTuple):
@@ -63,11 +74,101 @@ def open_tiff(file: InputFile) -> list[Stored]:
             file.note("set aside its overviews and masks.")
         wanted = [number for number, extra in enumerate(is_extra) if not extra]
         runs = [_run(file, tiff, number) for number in wanted or range(len(is_extra))]
+        first_page = tiff.pages[runs[0].directory].keyframe
+        lengths = _stack_axes(tiff, first_page)
+        header = _georeferencing(first_page) | _calibration(tiff, first_page)
     firsts = list(itertools.accumulate((run.matrices for run in runs), initial=0))
     if len({run.shape for run in runs}) > 1:
         file.note("its pages differ in size.")
     read = functools.partial(_read, file, [run.directory for run in runs], firsts)
-    return [stored_pages(file, firsts[-1], runs[0].shape, read, runs[0].is_colour)]
+    stored = stored_pages(file, firsts[-1], runs[0].shape, read, runs[0].is_colour)
+    if "geotiff" in header:
+        header["has_bands"] = len(runs) == 1 < firsts[-1]
+    if lengths and math.prod(lengths.values()) == firsts[-1]:
+        axes = header["axes"] = "".join(lengths) + "YX"
+        if len(lengths) > 1 and stored.is_colour:
+            file.note(f"took its colour pages, whose axes are {axes}, as one sequence.")
+        elif len(lengths) > 1:
+            shape = (*lengths.values(), *runs[0].shape)
+            names = tuple(_AXIS_NAMES.get(letter, letter.lower()) for letter in axes)
+            read = functools.partial(_read_hyperstack, file, read, shape)
+            stored = Stored(
+                shape, read, is_pages=True, read_labels=functools.partial(Labels, names)
+            )
+    return [dataclasses.replace(stored, header=header)]
+
+
+def _stack_axes(tiff: Any, page: Any) -> dict[str, int]:
+    """The letter and length of each axis that counts pages, slowest first, if the file says."""
+    lengths: dict = {}
+    if tiff.is_imagej:
+        names = {"T": "frames", "Z": "slices", "C": "channels"}
+        lengths = {letter: tiff.imagej_metadata.get(name, 1) for letter, name in names.items()}
+    elif (
+        page.is_ome and len(images := re.findall(r"<(?:\w+:)?Pixels\s[^>]*", page.description)) == 1
+    ):
+        fields = dict(re.findall(r"""(\w+)=["']([^"']*)""", images[0]))
+        lengths = {x: fields.get(f"Size{x}") for x in fields.get("DimensionOrder", "")[:1:-1]}
+    elif page.is_shaped:
+        with contextlib.suppress(ValueError, KeyError, TypeError):
+            about = json.loads(page.shaped_description)
+            if about["axes"].endswith("YX") and len(set(about["axes"])) == len(about["shape"]):
+                lengths = dict(zip(about["axes"][:-2], about["shape"], strict=False))
+    return {axis: int(x) for axis, x in lengths.items() if str(x).isdecimal() and int(x) > 1}
+
+
+def _read_hyperstack(
+    file: InputFile, read: Read, shape: tuple[int, ...], indices: Iterable[Index]
+) -> Iterator[np.ndarray]:
+    """Reads a stack with several counting axes, through the `read` of its plain sequence."""
+    numbers = np.arange(math.prod(shape[:-2])).reshape(shape[:-2])
+    wanted, for_reader = itertools.tee(numbers[index[:-2]] for index in indices)
+    pages = read((int(number),) for some in for_reader for number in some.flat)
+    for some in wanted:
+        first = next(pages)
+        file.check_bytes(some.size * first.nbytes, f"{some.size} pages")
+        yield np.reshape([first, *itertools.islice(pages, some.size - 1)], some.shape + shape[-2:])
+
+
+def _calibration(tiff: Any, page: Any) -> dict[str, Any]:
+    """The header fields that give the pixels' size, and the steps between pages."""
+    header: dict[str, Any] = {}
+    if tiff.is_imagej:
+        about = tiff.imagej_metadata
+        header["calibration"] = {key: about[key] for key in _IMAGEJ_FIELDS if key in about}
+    with contextlib.suppress(TypeError, ValueError, ZeroDivisionError):  # The tags may be junk.
+        if page.resolution != (1, 1) and min(page.resolution) > 0:
+            header["resolution"] = [*map(float, page.resolution), int(page.resolutionunit)]
+    others = {"OME metadata": page.is_ome, "GDAL metadata": _GDAL_METADATA_TAG in page.tags}
+    return header | {"left_out": [name for name, is_there in others.items() if is_there]}
+
+
+def _georeferencing(page: Any) -> dict[str, Any]:
+    """The header fields of a GeoTIFF: its tags as they are, and what to compare them by."""
+    tags = {code: page.tags.valueof(code) for code in GEOTIFF_TAGS if code in page.tags}
+    tags = {code: x if isinstance(x, str) else np.ravel(x).tolist() for code, x in tags.items()}
+    if not tags:
+        return {}
+    height, width = page.imagelength, page.imagewidth
+    header: dict = {"geotiff": {str(code): x for code, x in tags.items()}, "size": [height, width]}
+    scale, ties, matrix, keys, doubles, _ = (tags.get(code, []) for code in GEOTIFF_TAGS)
+    corners = np.array([[0, 0], [width, 0], [0, height]])
+    with contextlib.suppress(TypeError, ValueError, IndexError):  # Junk is still carried through.
+        if matrix:
+            matrix = np.reshape(matrix, (4, 4))
+            header["corners"] = (corners @ matrix[:2, :2].T + matrix[:2, 3]).tolist()
+        elif scale:
+            steps = np.array([scale[0], -scale[1]])
+            header["corners"] = ((corners - ties[:2]) * steps + ties[3:5]).tolist()
+        elif ties:
+            header["corners"] = np.reshape(ties, (-1, 6))[:, 3:5].tolist()
+        # A key holds its value, or points into the doubles or into the text, which only describes.
+        header["geo_keys"] = {
+            str(key): doubles[value] if place else value
+            for key, place, _, value in np.reshape(keys, (-1, 4))[1:].tolist()
+            if place != _GEOTIFF_TEXT_TAG
+        }
+    return header
 
 
 def _open(file: InputFile) -> Any:
@@ -299,7 +400,7 @@ class _Page:
 
 def _packing(tags: Any) -> Packing:
     """The page's `Packing`, which has GDAL's mark for missing data if the page gives one."""
-    nodata = tags.tags.valueof(_NODATA_TAG, "").strip()
+    nodata = tags.tags.valueof(NODATA_TAG, "").strip()
     if not nodata:
         return Packing()
     return Packing(missing=(float(nodata.replace(",", ".")),))

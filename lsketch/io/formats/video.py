@@ -13,13 +13,14 @@ import numpy as np
 from lsketch.core.extras import import_extra
 from lsketch.io.formats import images
 from lsketch.io.input_file import Index, InputFile, Stored
-from lsketch.io.labels import Labels
 
 # Only these containers are opened. FFmpeg detects a format by its content, and would follow a
 # playlist to other files and to URLs.
 _CONTAINERS = "mov,matroska,avi,mpeg,mpegts,mpegvideo,asf"
 # Colour spaces that FFmpeg may fail to convert, by their numbers in ITU-T H.273.
 _RARE_COLOUR_SPACES = {8: "YCgCo", 10: "BT.2020 with constant luminance", 14: "ICtCp"}
+_UNSPECIFIED = 2  # the number of a colour tag that says nothing; BT.709's is 1
+_REORDERED = 16  # Packets may come this many places before or after their frames.
 _PIXELS_OF_8K = 8192 * 4352
 _SLACK_SECONDS = 0.5  # a header may overstate the duration by this and two frames, without a note
 
@@ -42,21 +43,37 @@ def open_video(file: InputFile) -> list[Stored]:
             raise file.error("no matrix: the video has no frame.")
         orientation = _orientation(file, first)
         shape = _matrix(file, first, _new_converter(), orientation).shape
-        header = {"frame_rate": float(stream.guessed_rate)} if stream.guessed_rate else {}
+        header = _header(file, stream, first)
         if not is_guessed:
-            count = _count(itertools.chain([first], frames), most)
+            times = [x.time for x in itertools.islice(itertools.chain([first], frames), most)]
     if is_guessed:
         with _open(file) as stream:
             packets = stream.container.demux(stream)
             shown = (packet for packet in packets if packet.size and not packet.is_discard)
-            count = max(_count(shown, most), 1)
+            times = [
+                x.pts and float(x.pts * x.time_base)
+                for x in itertools.islice(shown, most and most + _REORDERED)
+            ] or [None]
+    header |= images.uneven_times(times, most, header.get("frame_rate"))
     read = functools.partial(_read, file, orientation, is_guessed)
-    about: dict = {"is_colour": True, "labels": functools.partial(Labels, header=header)}
-    return [Stored((count, *shape), read, is_pages=True, is_guessed=is_guessed, **about)]
+    about: dict = {"is_pages": True, "is_guessed": is_guessed, "is_colour": True, "header": header}
+    return [Stored((len(times[:most]), *shape), read, **about)]
 
 
-def _count(items: Iterable[Any], most: int | None) -> int:
-    return sum(1 for _ in itertools.islice(items, most))
+def _header(file: InputFile, stream: Any, first: Any) -> dict[str, Any]:
+    """The fields of `Labels.header` that a video has."""
+    decoder, header = stream.codec_context, dict[str, Any]()
+    if stream.guessed_rate:
+        header["frame_rate"] = float(stream.guessed_rate)
+    if stream.sample_aspect_ratio not in (None, 0, 1):
+        is_turned = file.options.upright and first.rotation % 180
+        header["pixel_aspect"] = float(stream.sample_aspect_ratio) ** (-1 if is_turned else 1)
+    tags = [int(decoder.color_primaries), int(decoder.color_trc)]
+    if max(tags) > _UNSPECIFIED:
+        header["colour_tags"] = tags
+    is_rotated = first.rotation and not file.options.upright
+    others = {"sound": stream.container.streams.audio, "rotation": is_rotated}
+    return header | {"left_out": [name for name, is_there in others.items() if is_there]}
 
 
 def _read(

@@ -16,6 +16,8 @@ if sys.platform != "win32":
     import fcntl
 
 _OPEN_FILES = Path("/proc/self/fd")
+_MARKED = ".part"  # the ending of a temporary file that has a marker
+_PROBE_BYTES = 2**16
 
 
 def check_writable(path: str | os.PathLike, inputs: Iterable[Path] = ()) -> Path:
@@ -47,8 +49,9 @@ def atomic_write(path: str | os.PathLike) -> Iterator[BinaryIO]:
             _delete_abandoned(target.parent)
         with unnamed or temporary.open("x+b") as file:
             _try_to_lock(file)
-            yield file
-            file.flush()
+            with _checking_for_room(file.fileno()):
+                yield file
+                file.flush()
             os.fsync(file.fileno())
             if unnamed:
                 _give_name(unnamed, temporary)
@@ -59,17 +62,39 @@ def atomic_write(path: str | os.PathLike) -> Iterator[BinaryIO]:
 def atomic_path(path: str | os.PathLike) -> Iterator[Path]:
     """Like `atomic_write`, but yields a temporary path, for a library that opens the file itself.
 
-    The library must lock the file while it writes, as HDF5 does, because each such write deletes
-    the unlocked temporary files that killed processes left in the folder.
+    That library may lock the file or not, as HDF5 does by an environment variable. So a locked
+    marker beside it tells other runs that it is not abandoned.
     """
     target = check_writable(path)
     _delete_abandoned(target.parent)
-    with _temporary_name(path, target) as temporary:
-        yield temporary
-        with temporary.open("r+b") as file:
-            _try_to_lock(file)
-            os.fsync(file.fileno())
-            _replace(target, temporary, file)
+    with _temporary_name(path, target) as marker, marker.open("x+b", buffering=0) as lock:
+        _try_to_lock(lock)
+        lock.write(b"\n")
+        temporary = marker.with_suffix(_MARKED)
+        try:
+            with _checking_for_room(lock.fileno()):
+                yield temporary
+            with temporary.open("r+b") as file:
+                os.fsync(file.fileno())
+                _replace(target, temporary, file)
+        finally:
+            temporary.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def _checking_for_room(descriptor: int) -> Iterator[None]:
+    """After a library's failure, raises the system's own error if this file cannot grow.
+
+    NumPy, HDF5 and FFmpeg each report a full disk in their own words, or in none.
+    """
+    try:
+        yield
+    except Exception as error:
+        if isinstance(error, OSError | RuntimeError | SystemError) or hasattr(error, "errno"):
+            os.lseek(descriptor, 0, os.SEEK_END)
+            for _ in range(2):  # The first write may only come up short.
+                os.write(descriptor, bytes(_PROBE_BYTES))
+        raise
 
 
 def _replace(target: Path, temporary: Path, file: BinaryIO) -> None:
@@ -100,7 +125,8 @@ def _temporary_name(path: str | os.PathLike, target: Path) -> Iterator[Path]:
     try:
         yield temporary
     except OSError as error:
-        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG) or error.filename:
+        is_elsewhere = error.filename and _prefix() not in str(error.filename)
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG) or is_elsewhere:
             raise
         advice = f"{error.strerror}. Make room, or write to another disk"
         raise OSError(error.errno, advice, os.fspath(path)) from error
@@ -145,4 +171,5 @@ def _delete_abandoned(folder: Path) -> None:
             if path.stat().st_size:  # an empty file may be new, and not locked yet
                 with path.open("r+b") as file:
                     if _try_to_lock(file):
+                        path.with_suffix(_MARKED).unlink(missing_ok=True)
                         path.unlink()

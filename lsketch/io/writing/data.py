@@ -4,11 +4,12 @@ import contextlib
 import csv
 import gzip
 import io
+import itertools
 import logging
 import math
 import shutil
 import tempfile
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +19,7 @@ from lsketch.core.extras import import_extra
 from lsketch.core.text import as_spreadsheet_text, printable
 from lsketch.io.layout import Layout
 from lsketch.io.writing.atomic import atomic_write, check_writable
-from lsketch.io.writing.netcdf import NETCDF_SUFFIXES, add_variable, new_dataset
+from lsketch.io.writing.netcdf import NETCDF_SUFFIXES, new_dataset
 from lsketch.io.writing.pictures import VIDEO_FORMATS, write_png, write_tiff, write_video
 from lsketch.io.writing.stacked_arrays import npy_header
 
@@ -27,6 +28,8 @@ Writer = Callable[[Path, Layout, Iterable[np.ndarray], np.dtype], list[str]]
 
 _LONGEST_NIFTI_1_AXIS = 2**15 - 1
 _MOST_NIFTI_AXES = 7
+_ALIGNED = 2  # NIfTI's code for a space that is aligned to something unnamed
+_SLAB_BYTES = 2**26
 
 
 def writer_for(path: Path, dtype: np.dtype) -> Writer:
@@ -50,7 +53,7 @@ def noted(path: Path, notes: list[str]) -> list[str]:
 def _write_npy(path: Path, layout: Layout, blocks: Iterable, dtype: np.dtype) -> list[str]:
     with atomic_write(path) as file:
         write_as_npy(file, path, layout, blocks, dtype)
-    return []
+    return layout.lost_labels()
 
 
 def write_as_npy(
@@ -70,15 +73,22 @@ def _write_nifti(path: Path, layout: Layout, blocks: Iterable, dtype: np.dtype) 
     header = nibabel.Nifti2Header() if is_long else nibabel.Nifti1Header()
     header.set_data_shape(layout.shape)
     header.set_data_dtype(dtype)
-    zooms, known, notes = np.ones(len(layout.shape)), given.get("zooms", []), []
+    zooms, known = np.ones(len(layout.shape)), given.get("zooms", [])
+    notes = layout.lost_labels("affine")
     # Slices that were stacked along a new axis no longer lie in the scan's space.
     is_series_of_volumes = (len(known), layout.axes) == (3, (3,))
     if len(known) == len(zooms) or is_series_of_volumes:
-        zooms[: len(known)], affine = known, np.array(given["affine"])
-        axis, stride = layout.axes[0], layout.options.get("stride", 1)
-        zooms[axis] *= stride
-        affine[:, axis] *= stride if axis < 3 else 1
-        header.set_sform(affine, given["space"] or "aligned")
+        strides = np.ones(_MOST_NIFTI_AXES)
+        strides[layout.axes[0]] = layout.options.get("stride", 1)
+        zooms[: len(known)] = known
+        zooms *= strides[: len(zooms)]
+        # Analyze has no codes, and earlier releases recorded only the transform that counts.
+        fields = given.get("nifti", {"sform_code": given["space"] or _ALIGNED})
+        header.set_sform(np.multiply(given["affine"], [*strides[:3], 1]))
+        if "qform" in given:
+            header.set_qform(np.multiply(given["qform"], [*strides[:3], 1]))
+        for name, value in fields.items():
+            header[name] = value.encode("latin-1") if isinstance(value, str) else value
         header["xyzt_units"] = given["units"]
     elif known:
         notes.append("it has no affine, as its slices no longer make whole volumes.")
@@ -129,7 +139,7 @@ def fill(whole: Any, layout: Layout, blocks: Iterable) -> None:
     """Puts each block in its place in an array, or in anything that is indexed like one."""
     start, counts = 0, [layout.shape[axis] for axis in layout.axes]
     index: list[Any] = [slice(None)] * len(layout.shape)
-    for block in blocks:
+    for block in blocks if layout.axes[:1] in ((), (0,)) else _in_slabs(blocks):
         if len(layout.axes) == 1:
             index[layout.axes[0]] = slice(start, start + len(block))
             whole[tuple(index)] = np.moveaxis(block, 0, layout.axes[0])
@@ -141,16 +151,23 @@ def fill(whole: Any, layout: Layout, blocks: Iterable) -> None:
         start += len(block)
 
 
+def _in_slabs(blocks: Iterable) -> Iterator[np.ndarray]:
+    """Joins small blocks, since writing one along a later axis touches the whole file."""
+    rest = iter(blocks)
+    for first in rest:
+        yield np.concatenate([first, *itertools.islice(rest, _SLAB_BYTES // max(first.nbytes, 1))])
+
+
 def _write_netcdf(path: Path, layout: Layout, blocks: Iterable, dtype: np.dtype) -> list[str]:
     name = layout.variable.rpartition("/")[2] or "data"
-    with new_dataset(path, layout) as root:
+    with new_dataset(path, layout) as dataset:
         about = layout.dimensions, dtype, layout.labels.attributes
-        fill(add_variable(root, name, *about, layout), layout, blocks)
-    return []
+        fill(dataset.add_variable(name, *about), layout, blocks)
+    return dataset.notes + layout.lost_labels("coordinates", "file_attributes", "axes")
 
 
 def _write_csv(path: Path, layout: Layout, blocks: Iterable, dtype: np.dtype) -> list[str]:
-    is_table, notes = len(layout.shape) == 2, []
+    is_table, notes = len(layout.shape) == 2, layout.lost_labels("names")
     delimiter = "\t" if path.suffix.lower() == ".tsv" else ","
     with atomic_write(path) as file, contextlib.ExitStack() as stack:
         if layout.names:
@@ -165,9 +182,7 @@ def _write_csv(path: Path, layout: Layout, blocks: Iterable, dtype: np.dtype) ->
             notes.append(f"its {layout.count} matrices stand one under another.")
         for block in blocks:
             rows = block.reshape(-1, math.prod(block.shape[-1 - layout.is_colour :]))
-            for row in rows.astype(
-                dtype, copy=False
-            ):  # `str` gives the fewest digits that suffice.
+            for row in rows.astype(dtype, copy=False):  # `str` gives just the digits needed.
                 file.write(delimiter.join(row.astype(str).tolist()).encode() + b"\n")
     return notes
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from lsketch.core.extras import import_extra
 from lsketch.core.text import printable
+from lsketch.io.geography import find_degrees
 from lsketch.io.labels import Labelled, dates_of
 from lsketch.io.layout import Layout
-from lsketch.io.samples import find_degrees
 from lsketch.io.writing.atomic import atomic_write, check_writable
 
 _MODES = 4
@@ -148,7 +148,9 @@ def _draw_mode(axes: Any, mode: np.ndarray, layout: Layout, column_names: Sequen
     dimensions, where = list(layout.of_piece(layout.dimensions)), ""
     found = (find_degrees(layout, axis) for axis in ("latitude", "longitude"))
     # The latitudes and the longitudes are cut and turned along with the mode.
-    layers = np.stack([mode, *(np.broadcast_to(x[1] if x else 0, mode.shape) for x in found)], -1)
+    layers = np.stack(
+        [mode, *(np.broadcast_to(x.values if x else 0, mode.shape) for x in found)], -1
+    )
     if layout.is_colour:
         layers, dimensions = layers.mean(axis=-2), dimensions[:-1]
     while layers.ndim > 3:  # a volume shows its strongest slice across its shortest axis

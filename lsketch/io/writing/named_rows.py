@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from lsketch.core.text import as_spreadsheet_text
-from lsketch.io.labels import Labelled, dates_of
+from lsketch.io.labels import dates_of, texts_of
 from lsketch.io.layout import Layout
 from lsketch.io.samples import Samples
 from lsketch.io.writing.atomic import atomic_write, check_writable
@@ -47,12 +47,14 @@ def write_loadings(path: Path, components: np.ndarray, samples: Samples) -> None
 
 
 def _names(layout: Layout, dimension: str, length: int) -> Iterator[str]:
-    """A dimension's dates or other coordinates, or else its indices."""
-    found: Labelled | None = layout.labels.coordinates.get(dimension)
-    if found is None or found.values.shape != (length,):
-        return map(str, range(length))
-    dates = [str(date).removesuffix(" 00:00:00") for date in dates_of(found)]
-    return iter(dates or found.values.astype(str))
+    """A dimension's dates, other coordinates or labels, or else its indices."""
+    coordinates = layout.labels.coordinates
+    labels = [x for x in coordinates.values() if x.values.dtype.kind in "SU"]
+    for found in filter(None, [coordinates.get(dimension), *labels]):
+        if found.dimensions[:1] == (dimension,) and (texts := texts_of(found)).shape == (length,):
+            dates = [str(date).removesuffix(" 00:00:00") for date in dates_of(found)]
+            return iter(dates or texts)
+    return map(str, range(length))
 
 
 def _write(path: Path, titles: list[str], names: Iterable[tuple], values: np.ndarray) -> None:
