@@ -35,7 +35,7 @@ from lsketch.core.matrices import to_numpy
 from lsketch.metrics import best_error, covariance_error, projection_error
 from lsketch.runtime.timing import timed
 from lsketch.sketches import fast_jl_sketch
-from lsketch.stream.directions import ALPHAS
+from lsketch.stream.directions import ALPHAS, WITH_ANY_ALPHA
 from lsketch.stream.interface import METHODS as ONE_PASS
 from lsketch.stream.projections import PROJECTIONS
 from lsketch.stream.sampling import SAMPLING_METHODS
@@ -50,8 +50,6 @@ METHODS = tuple(method for family in FAMILIES.values() for method in family)
 # The columns that are plotted, with the labels of their axes.
 _ERRORS = {"covariance": "covariance error", "projection_excess": "projection error - 1"}
 _DETERMINISTIC = (*ALPHAS, "top_leverage", PEER)
-# The methods that take alpha as an option. The others in ALPHAS fix its value.
-_WITH_ALPHA = tuple(method for method, alpha in ALPHAS.items() if alpha is None)
 _WARM_UP_ROWS = 300  # a one-pass method is compiled on this many rows before it is timed
 
 
@@ -82,7 +80,7 @@ def run(config: ConfigDict, workdir: Path, launch: Launch | None = None) -> list
     def trial(method: str, point: Point, seed: int) -> dict:
         changes, rank = _changes_to_data(point), point["rank"]
         a = load(changes)
-        alpha = at_point(config, point).alpha if method in _WITH_ALPHA else None
+        alpha = at_point(config, point).alpha if method in WITH_ANY_ALPHA else None
         make = functools.partial(_sketch, method, point["size"], rank, alpha, seed)
         b, seconds = _with_time(method, make, a) if config.timing else (make(a), None)
         return {
@@ -135,8 +133,8 @@ def _changes_to_data(point: Point) -> tuple:
 def _check_alpha(alpha: float | None, methods: Any) -> None:
     if alpha is None:
         return
-    if not any(method in _WITH_ALPHA for method in methods):
-        raise ValueError(f"Only {', '.join(_WITH_ALPHA)} use alpha: name one, or leave alpha out.")
+    if not any(method in WITH_ANY_ALPHA for method in methods):
+        raise ValueError(f"Only {', '.join(WITH_ANY_ALPHA)} use alpha: name one, or leave alpha out.")
     if not 0 <= alpha <= 1:
         raise ValueError(f"alpha must be from 0 to 1, but is {alpha}.")
 
@@ -147,7 +145,7 @@ def _cell(method: str, point: Point, seeds: range) -> Cell:
     Cells that differ only in those are then equal, and run once.
     """
     _, bare = own.split_label(method)
-    if "alpha" in point and bare not in _WITH_ALPHA:
+    if "alpha" in point and bare not in WITH_ANY_ALPHA:
         point = point | {"alpha": None}
     return Cell(method, point, seeds[:1] if bare in _DETERMINISTIC else seeds)
 

@@ -28,12 +28,14 @@ def split_label(entry: Any) -> tuple[str, str]:
     """The label and the method of `LABEL=METHOD`. With no label, the method stands for both.
 
     Either may hold an equals sign, so the label ends at the first one that leaves a file's name.
+    A number is no method: it belongs to a name such as a peer's "randomized_svd, n_iter=1".
     """
     if not isinstance(entry, str):
         raise ValueError(f"A method is named by text, such as 'mine.py:bands', not by {entry!r}.")
     method = entry
     while (
         "=" in method
+        and not method.partition("=")[2].isdecimal()
         and not Path(re.sub(r":\w+(\+\w+)?$|\+\w+$", "", method)).expanduser().is_file()
     ):
         method = method.partition("=")[2]

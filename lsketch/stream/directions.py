@@ -46,7 +46,7 @@ ALPHAS = {
     "space_saving": 1.0,
     "compensative_fd": 1.0,
 }
-_WITH_ANY_ALPHA = ("lazy_fd", "alpha_fd", "fast_alpha_fd")
+WITH_ANY_ALPHA = ("lazy_fd", "alpha_fd", "fast_alpha_fd")
 # These two set the rows in the buffer of "lazy_fd": a multiple of `size`, and the fewest beyond it.
 _LAZY_CAPACITY = 3
 _LEAST_EXTRA_ROWS = 64
@@ -322,7 +322,7 @@ def empty_directions(
     if alpha is None:
         alpha = ALPHAS[method]
     check_number("alpha", alpha)
-    is_free = method in _WITH_ANY_ALPHA
+    is_free = method in WITH_ANY_ALPHA
     if alpha > 1 or not (is_free or alpha == ALPHAS[method]):
         allowed = "from 0 to 1" if is_free else f"left out for the method {method!r}"
         raise ValueError(f"alpha must be {allowed}, but is {alpha}.")

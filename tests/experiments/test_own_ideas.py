@@ -12,6 +12,7 @@ import pytest
 
 import lsketch
 from experiments import ihs, kmeans, mrr, pcp, subproblems
+from experiments.common import own
 from experiments.common.data import load_systems
 from experiments.common.run import Run
 from experiments.lra import plots
@@ -246,3 +247,16 @@ def test_numpy_integers_a_home_folder_and_flags_over_a_sweep(tmp_path, monkeypat
     assert (results["config"]["seed"], sketch.positions[0, :4].tolist()) == (3, [0, 0, 1, 1])
     replay = finish(tmp_path, "--replay=~/runs/results.json", program="mrr")
     assert "is the same as" in replay.stdout, replay.stderr
+
+
+@pytest.mark.parametrize(
+    ("entry", "label", "method"),
+    [
+        ("search", "search", "search"),
+        ("Ours=search+mixed", "Ours", "search+mixed"),
+        ("k=2=search", "k=2", "search"),
+        ("randomized_svd, n_iter=1", "randomized_svd, n_iter=1", "randomized_svd, n_iter=1"),
+    ],
+)
+def test_where_a_label_ends(entry, label, method):
+    assert own.split_label(entry) == (label, method)

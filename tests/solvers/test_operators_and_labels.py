@@ -75,8 +75,8 @@ def test_bad_operators(call, message):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [name for name in TRACEABLE | EAGER if name != "newton"])
-def test_a_data_array_gives_what_its_values_give(name):  # newton's data is the user's own pytree
+@pytest.mark.parametrize("name", sorted({*TRACEABLE, *EAGER} - {"newton", "svd's gradient"}))
+def test_a_data_array_gives_what_its_values_give(name):  # those two hand it to JAX as a pytree
     solve = (TRACEABLE | EAGER)[name]
     np.testing.assert_allclose(solve(xarray.DataArray(STACK[0])), solve(STACK[0]), rtol=1e-5)
 
