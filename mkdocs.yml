@@ -97,6 +97,5 @@ nav:
       - explanation/sequences.md
       - explanation/learning.md
       - explanation/regression.md
-      - explanation/products.md
       - explanation/papers.md
   - Contributing: contributing.md

@@ -134,7 +134,9 @@ def _check_alpha(alpha: float | None, methods: Any) -> None:
     if alpha is None:
         return
     if not any(method in WITH_ANY_ALPHA for method in methods):
-        raise ValueError(f"Only {', '.join(WITH_ANY_ALPHA)} use alpha: name one, or leave alpha out.")
+        raise ValueError(
+            f"Only {', '.join(WITH_ANY_ALPHA)} use alpha: name one, or leave alpha out."
+        )
     if not 0 <= alpha <= 1:
         raise ValueError(f"alpha must be from 0 to 1, but is {alpha}.")
 

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from experiments.bench.tolerance import first_untuned
 from experiments.common.errors import relative_excess
 from experiments.common.report import announce
 from experiments.common.timing import Comparison
@@ -19,7 +20,7 @@ from lsketch.runtime.timing import timed
 
 _ROOT = Path(__file__).parents[2]
 _SCRIPT = "experiments.bench.rivals.sklearn_loop"
-_MEASURED_FRAMES = 40  # the excess is a mean over about this many evenly spaced frames
+_MEASURED_FRAMES = 40  # the excess is a mean over about this many frames that were not tuned on
 _FRAMES_TO_CHOOSE_THREADS = 30
 _FEW_FRAMES = 10  # a job so short that start-up takes most of its time
 # This program runs the command, and at exit prints the process's status, which has its peak memory.
@@ -124,6 +125,7 @@ def _run_python(arguments: list, variables: dict[str, str]) -> _Finished:
 def _mean_excess(frames: Matrices, path: Path) -> float:
     with np.load(path) as archive:
         u, s, vt = (archive[name] for name in ("u", "s", "vt"))
-    step = max(len(frames) // _MEASURED_FRAMES, 1)
-    results = zip(u[::step], s[::step], vt[::step], strict=True)
-    return statistics.fmean(map(relative_excess, frames[::step], results))
+    first = first_untuned(len(frames))
+    some = slice(first, None, max((len(frames) - first) // _MEASURED_FRAMES, 1))
+    results = zip(u[some], s[some], vt[some], strict=True)
+    return statistics.fmean(map(relative_excess, frames[some], results))

@@ -31,10 +31,16 @@ def video_paths(config: ConfigDict, folder: Path) -> dict[str, Path]:
     return paths
 
 
+def first_untuned(count: int) -> int:
+    """Where a sequence's last two fifths begin. `low_rank_each` was tuned on the first three."""
+    return 3 * count // 5
+
+
 def measure_excesses(config: ConfigDict, folder: Path) -> list[dict]:
     """A table of relative excesses, with a row for each data set and tolerance.
 
-    A row meets its target if the mean is within the tolerance, and the worst within three times it.
+    The figures are for the matrices that no default was chosen on. A row meets its target if, over
+    all matrices, the mean is within the tolerance, and the worst within three times it.
     """
     rows = []
     for name, matrices, rank in _data_sets(config, folder):
@@ -48,13 +54,15 @@ def measure_excesses(config: ConfigDict, folder: Path) -> list[dict]:
             is_met = (
                 excess.mean() <= tolerance and excess.max() <= _WORST_OVER_TOLERANCE * tolerance
             )
+            later = excess[first_untuned(len(excess)) :]
             rows.append(
                 {
                     "data": name,
                     "rank": rank,
                     "tolerance": tolerance,
-                    "mean excess": round(float(excess.mean()), 5),
-                    "worst": round(float(excess.max()), 5),
+                    "mean excess": round(float(later.mean()), 5),
+                    "worst": round(float(later.max()), 5),
+                    "worst of all": round(float(excess.max()), 5),
                     "mean estimate": round(float(np.mean(results.estimates)), 5),
                     "refined": f"{results.refined} of {len(matrices)}",
                     "learned": results.learned,

@@ -81,13 +81,13 @@ def low_rank_each(
     center: bool = False,
     rtol: float | None = None,
 ) -> LowRankIterator:
-    """The truncated SVD of each matrix, through a sketch that is learned along the way.
+    """The truncated SVD of each matrix of a sequence, started from the vectors of an earlier one.
 
-    It aims at `|A - X|_F <= (1 + tolerance) |A - A_k|_F` for each matrix A and its result X. Each
-    matrix starts from the singular vectors of an earlier one, through a learned sketch if it is
-    large. Power iterations then refine the result while its estimated excess is above the
-    tolerance, or it may lack a direction. The estimate is no bound; the manual derives it.
-    Matrices with a short side are solved directly, from their Gram matrices.
+    It aims at `|A - X|_F <= (1 + tolerance) |A - A_k|_F` for each matrix A and its result X. Power
+    iterations refine a result while its estimated excess is above the tolerance, or it may lack a
+    direction. The estimate is no bound; the manual derives it. Matrices with a short side are
+    solved directly, from their Gram matrices. Only large dense ones start through a sketch, which
+    is learned along the way.
 
     Data on the CPU is solved in NumPy, with no compiling, on up to eight cores. On one machine the
     same key, matrices and memory order give the same results on any number of cores.

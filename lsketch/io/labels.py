@@ -23,6 +23,17 @@ HEADER_FIELDS = {
     "colour_tags": "colour tags",  # the primaries and the transfer function, unless BT.709's
 }
 # The field `left_out` names what a reader saw, but did not record.
+# Files that are read together should agree in these fields, and on where they lie.
+COMPARED_FIELDS = (
+    "space",
+    "qform",
+    "zooms",
+    "units",
+    "axes",
+    "resolution",
+    "calibration",
+    "wavelength",
+)
 
 # The attributes by which a NetCDF variable names others that describe it, and that a result keeps.
 BOUNDS = ("bounds", "climatology")

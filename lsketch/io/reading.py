@@ -19,7 +19,7 @@ from lsketch.core.text import printable, size_text
 from lsketch.io.cut import BLOCK_BYTES, Cut, into_blocks, into_matrices, into_snapshots
 from lsketch.io.formats import open_arrays
 from lsketch.io.input_file import InputError, InputFile, Stored, check_real
-from lsketch.io.labels import Labels, are_near
+from lsketch.io.labels import COMPARED_FIELDS, Labels, are_near
 from lsketch.io.layout import Layout, layout_of_matrices
 from lsketch.io.paths import Source, find_files
 
@@ -360,9 +360,9 @@ def _difference(first: dict[str, Any], header: dict[str, Any]) -> str | None:
     """How a file's header disagrees with the first file's on where and when its entries lie."""
     if displacement := Labels(header=first).displacement_from(Labels(header=header)):
         return displacement
-    if ("geotiff" in first) != ("geotiff" in header):
+    if ("size" in first) != ("size" in header):
         return "its georeferencing differs"
-    for key in ("space", "qform", "zooms", "units", "axes", "resolution", "calibration"):
+    for key in COMPARED_FIELDS:
         if key in first and key in header and not are_near(first[key], header[key]):
             return f"its header's field {key} differs"
     return None

@@ -7,7 +7,8 @@ was well conditioned. Otherwise the methods return None, and the caller takes it
 A matrix of bytes is multiplied several times faster by a basis of bytes. So each vector is rounded,
 and the rounded vectors are taken as the basis. The product is then exact, and only the subspace has
 moved. That costs `|A x|^2 |x - rounded x|^2` of squared error for a vector x, so the strongest
-vectors get a *second byte* for their rounding error. docs/explanation/products.md has more.
+vectors get a *second byte*: their rounding error, as one more column of the same product. How many
+need one is guessed before the step and known after it, when a step that cost too much is repeated.
 """
 
 from __future__ import annotations

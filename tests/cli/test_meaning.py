@@ -5,6 +5,7 @@ from fractions import Fraction
 from pathlib import Path
 
 import av
+import h5py
 import netCDF4
 import nibabel
 import numpy as np
@@ -12,6 +13,7 @@ import pytest
 import tifffile
 import xarray as xr
 from PIL import Image, ImageSequence
+from spectral.io import envi
 
 from lsketch.io import read_matrices, read_rows
 from lsketch.io.layout import Layout
@@ -159,6 +161,35 @@ def test_georeferencing_is_written_back(run, source, pages):
         assert (back.geotiff_metadata, len(back.pages)) == (first.geotiff_metadata, pages)
         np.testing.assert_allclose(back.asarray(), a, atol=1e-5)
     assert "lacks the source's georeferencing" in run("rebuild m.nc --out back.npy")["notes"][0]
+
+
+@pytest.mark.parametrize(
+    ("place", "wavelength", "words"),
+    [
+        ("UTM, 3, 1, 1060, 5000, 30, 30, 33, North", 500, None),  # another tie point
+        ("UTM, 1, 1, 1090, 5000, 30, 30, 33, North", 500, "by up to 90 map units"),
+        ("UTM, 1, 1, 1000, 5000, 30, 30, 34, North", 500, "coordinate system differs"),
+        ("UTM, 1, 1, 1000, 5000, 30, 30, 33, North", 510, "field wavelength differs"),
+    ],
+)
+def test_cubes_that_disagree(run, place, wavelength, words):
+    usual = "UTM, 1, 1, 1000, 5000, 30, 30, 33, North"
+    for name, info, first in ("a", usual, 500), ("b", place, wavelength):
+        about = {"map info": info.split(", "), "wavelength": [first, 600, 700]}
+        envi.save_image(f"{name}.hdr", normal(0, 6, 5, 3), metadata=about)
+    notes = read_matrices(["a.hdr", "b.hdr"]).notes
+    assert [note[:5] for note in notes if (words or "") in note] == ["b.hdr"] * bool(words)
+    run("pca a.hdr --rank 1 --out m.npz")
+    assert "source's map info, wavelength" in run("rebuild m.npz --out back.tif")["notes"][0]
+
+
+def test_the_attributes_of_plain_hdf5(run):
+    for name, units in ("a.h5", "K"), ("b.h5", np.bytes_("degC")):
+        with h5py.File(name, "w") as root:
+            root.create_dataset("t", data=normal(0, 4, 6, 5)).attrs["units"] = units
+    assert "field units differs" in read_matrices("?.h5").notes[0]
+    run("pca a.h5 --rank 1 --out m.npz")
+    assert "source's attributes" in run("rebuild m.npz --out back.nii")["notes"][0]
 
 
 def described_netcdf(path, form, start=0, meridian=9.0):

@@ -20,6 +20,7 @@ _CASES = (str.lower, str.upper, str.capitalize)
 
 # The order in which each interleave stores bands (0), lines (1) and samples (2).
 _ORDERS = {"bsq": (0, 1, 2), "bil": (1, 0, 2), "bip": (1, 2, 0)}
+_DESCRIPTIVE = ("map info", "wavelength", "band names")
 _MAPPED_BYTES = 2**23  # how much of a BIL or BIP cube is touched at once
 
 
@@ -108,7 +109,25 @@ def open_envi(file: InputFile) -> list[Stored]:
     _check_size(file, cube)
     packing = _packing(file, header)
     read = functools.partial(_read, cube, packing)
-    return [Stored(shape, read, packing.dtype(cube.dtype).itemsize, companions=(header_path, path))]
+    itemsize, about = packing.dtype(cube.dtype).itemsize, _meaning(header, *shape[1:])
+    return [Stored(shape, read, itemsize, companions=(header_path, path), header=about)]
+
+
+def _meaning(header: dict[str, Any], lines: int, samples: int) -> dict[str, Any]:
+    """The fields of `Labels.header` by which cubes are compared. No writer has room for them."""
+    about: dict[str, Any] = {"left_out": [name for name in _DESCRIPTIVE if name in header]}
+    with contextlib.suppress(KeyError, ValueError):  # The fields may be absent, or junk.
+        about["wavelength"] = list(map(float, np.ravel(header["wavelength"])))
+    with contextlib.suppress(KeyError, ValueError):
+        projection, *fields = header["map info"]
+        column, row, east, north, width, height = map(float, fields[:6])
+        # The tie point's pixel is counted from 1, and rows run southwards.
+        pixels = np.array([[1, 1], [samples + 1, 1], [1, lines + 1]]) - [column, row]
+        about["corners"] = (pixels * [width, -height] + [east, north]).tolist()
+        named = (field.replace(" ", "").rpartition("=") for field in [projection, *fields[6:]])
+        keys = {name or f"field {place}": x for place, (name, _, x) in enumerate(named)}
+        about |= {"size": [lines, samples], "geo_keys": keys}
+    return about
 
 
 def _read_header(file: InputFile, path: Path) -> dict[str, Any]:

@@ -16,7 +16,7 @@ import scipy
 from lsketch.core.extras import import_extra
 from lsketch.core.text import listing, size_text
 from lsketch.io.formats.numpy_files import checked_csr
-from lsketch.io.formats.packing import Decoder, decoder_of
+from lsketch.io.formats.packing import PACKING_ATTRIBUTES, Decoder, decoder_of
 from lsketch.io.input_file import Index, InputFile, Stored, Variable, choose_variables
 
 MATLAB_NUMBERS = {"double": 8, "single": 4, "logical": 1} | {
@@ -146,7 +146,12 @@ def _dense(file: InputFile, data: Any, variable: Variable) -> Stored:
         raise file.error(f"no matrix: {claim} was declared, but never written.")
     decoder = decoder_of(file, data.name, data.attrs, _dtype(data))
     read = functools.partial(_read_dense, file, data.name, decoder)
-    return Stored(variable.shape, read, decoder.itemsize, counts_last="MATLAB_class" in data.attrs)
+    if "MATLAB_class" in data.attrs:
+        return Stored(variable.shape, read, decoder.itemsize, counts_last=True)
+    header: dict = {"left_out": ["attributes"] if set(data.attrs) - set(PACKING_ATTRIBUTES) else []}
+    if isinstance(units := data.attrs.get("units"), str | bytes):
+        header["units"] = units.decode(errors="replace") if isinstance(units, bytes) else units
+    return Stored(variable.shape, read, decoder.itemsize, header=header)
 
 
 def _read_dense(

@@ -12,6 +12,8 @@ import numpy as np
 
 from lsketch.io.input_file import InputFile
 
+PACKING_ATTRIBUTES = ("scale_factor", "add_offset", "_Unsigned", "_FillValue", "missing_value")
+
 
 class Packing(NamedTuple):
     """A stored number stands for `stored * scale + offset`, unless it is one of `missing`."""

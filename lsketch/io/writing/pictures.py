@@ -63,7 +63,7 @@ def _tiff_metadata(
     options: dict[str, Any] = {"metadata": {}}
     kept = []
     has_whole_pictures = not (layout.has_lines and stride > 1) and "upright" not in layout.options
-    if has_whole_pictures and header.get("size") == list(frames.shape[:2]):
+    if has_whole_pictures and "geotiff" in header and header["size"] == list(frames.shape[:2]):
         tags = [(int(code), value) for code, value in header["geotiff"].items()]
         options["extratags"] = [(NODATA_TAG, "s", 0, "nan", False)] + [
             (code, GEOTIFF_TAGS[code], len(x), x.encode() if isinstance(x, str) else x, False)
