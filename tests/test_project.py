@@ -57,6 +57,12 @@ def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch):
     exec("\n".join(blocks), {})
 
 
+def test_the_readme_opens_with_code_and_what_it_prints(capsys):
+    code, output = re.findall(r"```\w+\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[:2]
+    exec(code, {})
+    assert capsys.readouterr().out == output
+
+
 @pytest.mark.quick
 def test_the_manuals_links_and_function_names_exist():
     for page in (ROOT / "README.md", *(ROOT / "docs").rglob("*.md")):
