@@ -17,6 +17,7 @@ _LINES = ("-", "--", ":", "-.")
 # The least value that is drawn, as a share of the largest: a logarithmic axis cannot show zero.
 _FLOOR = 1e-18
 _ROUNDING = 1e-4
+_FEW_DECADES = 300
 
 
 def plain(text: str) -> str:
@@ -32,6 +33,12 @@ def colours_of(methods: Iterable[str]) -> dict[str, Any]:
     palette: Any = import_extra("matplotlib", "plot").colormaps["tab20"]
     colours = itertools.cycle(palette.colors[::2] + palette.colors[1::2])
     return dict(zip(dict.fromkeys(methods), colours, strict=False))
+
+
+def label_plainly(axis: Any) -> None:
+    """Labels a logarithmic axis at 1, 2 and 5 times a power of ten, as plain numbers."""
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter(lambda x, _: f"{x:g}" if f"{x:e}"[0] in "25" else "")
 
 
 def by_rank(rows: Sequence[dict], heading: str = "") -> dict[str, list[dict]]:
@@ -146,6 +153,8 @@ def _draw(
     places = sorted({row[x] for row in rows})
     axes.set_xlabel(x.replace("_", " "))
     axes.set_yscale("log" if is_logarithmic else "linear")
+    if is_logarithmic and most < _FEW_DECADES * least:
+        label_plainly(axes.yaxis)
     if places[0] > 0 and places[-1] > 20 * places[0]:
         axes.set_xscale("log")
     elif isinstance(places[0], int) and len(places) <= 10:

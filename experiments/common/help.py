@@ -56,7 +56,8 @@ MEANINGS = {
     "sizes": "a tuple of sketch sizes, used if the sweep does not set the size",
     "sweep": "a tuple with an entry for each point, such as '((20, 40), (30, 60))' or '(20, 40)'",
     "sweep_over": "the fields that an entry of the sweep sets",
-    "methods": "a tuple of names; yours are 'FILE.py:FUNCTION' or 'FILE.npz', after any 'LABEL='",
+    "methods": "a tuple of names; yours are 'FILE.py:FUNCTION' or 'FILE.npz', after any 'LABEL='; "
+    "in lra and kmeans, METHOD+values also trains the values",
     "metrics": "a tuple of your own measures, 'FILE.py:FUNCTION'; each becomes a column",
     "trials": "how many seeds to run",
     "seed": "the first seed",

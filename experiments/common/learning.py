@@ -42,8 +42,10 @@ def refuse_ignored(config: ConfigDict, used: Iterable[Collection[str]]) -> None:
     in_use = {name for names in used for name in names}
     for name, value in config.learn.items():
         if value is not None and name not in in_use:
+            trains = name in (*TRAINING, "loss") and "two_sided" in config  # as in lra and kmeans
             raise ValueError(
-                f"None of these methods uses learn.{name}, so leave it out. "
+                f"None of these methods uses learn.{name}, so leave it out"
+                f"{', or train the values of one with METHOD+values' * trains}. "
                 f"They take: {', '.join(sorted(in_use)) or 'no option'}."
             )
 
@@ -56,8 +58,16 @@ def own_keywords(config: ConfigDict, base: str) -> tuple[str, ...]:
 
 
 def own_sketch(config: ConfigDict, base: str, *arguments: Any, **given: Any) -> Any:
-    """Calls a user's method, with those options of `config.learn` that it takes."""
+    """Calls a user's method, with those options of `config.learn` that it takes.
+
+    A list of matrices comes as floats, since arithmetic on integers would wrap around unnoticed.
+    """
+    arguments = tuple([*map(_as_floats, x)] if isinstance(x, list) else x for x in arguments)
     return own.call(base, *arguments, **given, **options_for(config, own_keywords(config, base)))
+
+
+def _as_floats(a: Any) -> Any:
+    return a if a.dtype.kind in "fc" else a.astype(working_dtype(a.dtype))
 
 
 def check_training(options: dict[str, Any], losses: Collection[str] = ()) -> None:

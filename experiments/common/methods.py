@@ -204,8 +204,14 @@ def _with_trained_values(
     key: PRNGKeyArray, sketch: Any, training: Sequence, config: ConfigDict
 ) -> Any:
     """`sketch` with its values trained as by the method "values", on the same compressed data."""
+    if isinstance(sketch, lsketch.DenseSketch) and (sketch.matrix != 0).sum(axis=0).max() <= 1:
+        positions, values = abs(sketch.matrix).argmax(axis=0), sketch.matrix.sum(axis=0)
+        sketch = lsketch.SparseSketch(positions[None], values[None], config.size)
     if not isinstance(left_sketch(sketch), lsketch.SparseSketch):
-        raise ValueError(f"+values trains a SparseSketch, not a {type(sketch).__name__}.")
+        raise ValueError(
+            "+values follows a method that gives no sparse sketch. Leave it out, or return a "
+            "SparseSketch, or an array with one non-zero in each column."
+        )
     options = options_for(config, used_by("bands", config.two_sided))
     if config.two_sided:
         usual = inspect.signature(lsketch.learn_two_sided).parameters

@@ -58,5 +58,5 @@ class Metrics:
 def _as_number(source: str, result: Any) -> float:
     value = result.item() if getattr(result, "shape", None) == () else result
     if not isinstance(value, numbers.Real) or not np.isfinite(float(value)):
-        raise ValueError(f"{source} must give one finite number, but gives {str(result)[:60]!r}.")
+        raise ValueError(f"{source} must give one finite number, but gives {own.describe(result)}.")
     return float(value)

@@ -9,6 +9,7 @@ import importlib.util
 import inspect
 import re
 import sys
+import textwrap
 import traceback
 from collections.abc import Callable, Collection, Iterable, Mapping
 from pathlib import Path
@@ -144,8 +145,9 @@ def as_sketch(base: str, result: Any, size: int, height: int, two_sided: bool = 
         result = lsketch.DenseSketch(jnp.asarray(to_numpy(result, f"The result of {base}"), float))
     kind = lsketch.TwoSidedSketch if two_sided else lsketch.Sketch
     if not isinstance(result, kind):
+        usual = f", such as a SparseSketch or an array of {size} x {height}" * (not two_sided)
         raise ValueError(
-            f"{base} must give a {kind.__name__}, but gives a {type(result).__name__}."
+            f"{base} must give a {kind.__name__}{usual}, but gives {describe(result)}."
         )
     shape = left_sketch(result).shape
     if shape != (size, height):
@@ -156,6 +158,13 @@ def as_sketch(base: str, result: Any, size: int, height: int, two_sided: bool = 
     if not np.isfinite(left_sketch(result) @ np.ones((height, 1), np.float32)).all():
         raise ValueError(f"{base} gives a sketch with NaN or infinite values.")
     return result
+
+
+def describe(result: Any) -> str:
+    """What a user's function has returned, in a few words."""
+    if isinstance(result, np.ndarray | jnp.ndarray) and result.ndim:
+        return f"an array of shape {result.shape}"
+    return f"the {type(result).__name__} {textwrap.shorten(str(result), 60)}"
 
 
 def check_saved(methods: Iterable[str], size: int, height: int, two_sided: bool = False) -> None:
@@ -216,4 +225,7 @@ def _failure(base: str, error: Exception) -> ValueError:
     stack = traceback.extract_tb(error.__traceback__)
     lines = [entry.lineno for entry in stack if Path(entry.filename).resolve() == path]
     where = f" in line {lines[-1]}" if lines else ""
-    return ValueError(f"{base} failed{where} with {type(error).__name__}: {error}")
+    cause = str(error)
+    if type(error).__name__.startswith(("Tracer", "Concretization")):
+        cause = "it runs under jit, so use jax.numpy in place of NumPy, and no `if` on an array."
+    return ValueError(f"{base} failed{where} with {type(error).__name__}: {cause}")

@@ -22,9 +22,10 @@ _LATEX_SIGNS = {sign: f"\\{sign}" for sign in "&%$#_{}"} | {
     # At the start of a row, LaTeX would read these as arguments of the line break before it.
     "[": "{[}",
     "*": "{*}",
-    "±": r"$\pm$",
 }
 _MOST_POINTS = 4  # in a line of `papers_table`, which then fits a page
+_PLAIN = 1e-4, 1e5  # Between these, a mean is written without an exponent.
+_MOST_DIGITS = 5
 _SPREAD = "_std"  # ends the name of a column of standard deviations
 
 
@@ -135,7 +136,8 @@ def _tabular(blocks: list[list[list[str]]]) -> str:
 
 
 def _for_latex(text: str) -> str:
-    return text.translate(str.maketrans(_LATEX_SIGNS))
+    escaped = text.translate(str.maketrans(_LATEX_SIGNS))
+    return re.sub(" ?± ?", r"$\\pm$", escaped)  # Spaces would make four points too wide for a page.
 
 
 def _cell(row: Mapping[str, Any], name: str) -> str:
@@ -145,6 +147,12 @@ def _cell(row: Mapping[str, Any], name: str) -> str:
     if not isinstance(value, float):
         return printable(str(value))
     spread = row.get(name + _SPREAD)
+    if spread and _PLAIN[0] < abs(value) < _PLAIN[1] and math.isfinite(spread):
+        # Both end at the spread's first digit, or at its second if the first is a 1 or a 2.
+        by_spread = -math.floor(math.log10(spread / 3))
+        most = _MOST_DIGITS - 1 - math.floor(math.log10(abs(value)))
+        decimals = max(min(by_spread, most), 0)
+        return f"{value:.{decimals}f} ± {spread:.{decimals}f}"
     # Five digits show how far a ratio near one is from it.
     text = f"{value:.5g}" if 1 <= abs(value) < 1.1 else f"{value:.4g}"
     return text if spread is None else f"{text} ± {spread:.2g}"

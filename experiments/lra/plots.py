@@ -8,7 +8,7 @@ import numpy as np
 
 import lsketch
 from experiments.common.errors import HeldOut
-from experiments.common.figures import by_rank, colours_of, plain
+from experiments.common.figures import by_rank, colours_of, label_plainly, plain
 from experiments.common.sweep import describe
 from lsketch.core.matrices import to_numpy
 from lsketch.evaluate import left_sketch
@@ -41,8 +41,7 @@ def error_against_time(
             style = {"fmt": marker, "markersize": size, "color": colours[name]}
             axes.errorbar(1e3 * seconds, mean, span, label=plain(name), **style)
         axes.set(xscale="log", yscale="log", xlabel="time per matrix (ms)", ylabel=measure)
-        axes.xaxis.set_major_formatter("{x:g}")
-        axes.xaxis.set_minor_formatter(_minor_tick_label)
+        label_plainly(axes.xaxis)
         axes.set_title(f"{title}, {heading}" if heading else title, parse_math=False)
         axes.grid(alpha=0.3, which="both")
     figure.legend(*plots[0].get_legend_handles_labels(), loc="outside right center", frameon=False)
@@ -70,12 +69,6 @@ def _marker_and_size(method: str) -> tuple[str, int]:
     if "svd" in method or method == "fbpca":
         return "s", 7
     return "o", 7
-
-
-def _minor_tick_label(value: float, position: int) -> str:
-    """Labels only 2, 3 and 5 times a power of ten."""
-    first_digit = f"{value:e}"[0]
-    return f"{value:g}" if first_digit in "235" else ""
 
 
 def rebuilt(
@@ -156,6 +149,7 @@ def positions(path: Path, sketches: Mapping[str, Any]) -> None:
             vmax=2,
         )
         axes.set(title=plain(name), ylabel="bucket")
+        axes.locator_params(axis="y", integer=True)
     panels[-1].set_xlabel("row of the matrix")
     figure.colorbar(dots, ax=panels, label="value", extend="both", shrink=0.6)
     save_figure(figure, path)

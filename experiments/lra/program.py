@@ -94,7 +94,9 @@ def run(config: ConfigDict, workdir: Path, launch: Launch | None = None) -> list
             [*TIMES, "solve_ms"] if config.timing else TIMES,
             drift=drift,
         )
-        print(f"Drift from the first training matrix to the last held-out one: {drift:.2f}")
+        print(
+            f"From the first matrix to the last, the leverage drifts by {drift:.2f} of at most 1."
+        )
         labels = {"error": "absolute excess"}
         figure = curves(
             title,

@@ -51,6 +51,13 @@ def groups(a, labels):
 def sketched_rows(a, sketch):
     return len(sketch @ a)
 
+def as_array(key, matrices, *, size, rank):
+    assert (matrices[0] - 256 < 0).all() and (matrices[0] ** 2).max() > 255
+    return -np.eye(size)[:, np.arange(24) % size]
+
+def in_numpy(sketch, a, *, rank):
+    return np.linalg.norm(sketch @ a)
+
 def not_a_number(a, factors):
     return a
 """
@@ -91,7 +98,7 @@ def test_the_manuals_example_goes_from_one_file_to_a_table_and_a_figure(tmp_path
     assert latex.count(r"\textbf") == 8
     assert all("mine.py" not in path.read_text() for path in workdir.glob("t*.*"))
     assert "mine.py:stripes" in (workdir / "results.json").read_text()
-    assert (workdir / "error_vs_size.pdf").read_bytes().startswith(b"%PDF")
+    assert (workdir / "error_vs_size.pdf").read_bytes().count(b"/CIDFontType2") > 0
     errors = {row["method"]: float(row["error"]) for row in read_table(workdir)}
     assert errors["Ours"] < errors["random"] / 2
 
@@ -110,6 +117,14 @@ def test_a_methods_own_keyword_is_swept_and_a_measure_is_a_column():
     latex = (OUT / "table.tex").read_text()
     assert rf"\textbf{{{best:.4g}}}" in latex
     assert r"A=B \& C & " in latex
+
+
+def test_a_method_gets_floats_and_its_array_can_be_trained():
+    np.save("mine.npy", (20 * abs(STACK)).clip(0, 255).astype(np.uint8))
+    (row,) = lra.run(small(methods=("mine.py:as_array+values",), learn__steps=0), OUT)
+    sketch = lsketch.load(OUT / row.sketches[0])
+    assert sketch.positions.tolist() == [[0, 1, 2, 3] * 6]
+    assert sketch.values.tolist() == [[-1] * 24]
 
 
 def test_a_loss_and_a_rate_give_what_train_values_gives():
@@ -193,12 +208,13 @@ def test_resuming_notices_an_edit(field, capsys):
             {"methods": ("mine.py:stripes",), "sweep_over": ("learn.wdth",), "sweep": (1,)},
             "uses learn.wdth",
         ),
-        ({"learn__loss": "mine.py:squared"}, "uses learn.loss"),
+        ({"learn__loss": "mine.py:squared"}, r"uses learn.loss.*\+values"),
         ({"methods": ("values",), "learn__loss": "l1"}, "FILE.py:FUNCTION"),
         ({"methods": ("values",), "learn__loss": "mine.py:residual"}, "must take 2 arguments"),
         ({"methods": ("values",), "learn__learning_rate": -1.0}, "learning_rate"),
         ({"metrics": ("top_value",)}, "FILE.py:FUNCTION"),
-        ({"metrics": ("mine.py:not_a_number",)}, "one finite number"),
+        ({"metrics": ("mine.py:not_a_number",)}, r"one finite number.*shape \(24, 6\)"),
+        ({"methods": ("values",), "learn__loss": "mine.py:in_numpy"}, "line .* use jax.numpy"),
         ({"metrics": ("error=mine.py:top_value",)}, "column error already"),
     ],
 )

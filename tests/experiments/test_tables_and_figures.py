@@ -35,7 +35,7 @@ def test_latex_has_no_active_sign_from_a_name():
     assert len(lines) == len(NAMES)
     for line in lines:
         name, size, error = line.split(" & ")
-        assert (size, error) == ("4", r"2 $\pm$ 0.71 \\")
+        assert (size, error) == ("4", r"2.0$\pm$0.7 \\")
         bare = re.sub(r"\\text[a-z]+\{\}|\\[&%$#_{}]|\{[\[*]\}", "", name)
         assert not set(bare) & set("\\&%$#_{}~^<>|[*")
 
@@ -65,6 +65,21 @@ def test_the_papers_table_has_methods_by_points_and_the_best_in_bold():
     assert papers_table(rows, ["rank", "size"], ["error"]).splitlines()[2:-2] == [
         r"error at ($k$, $m$) & (2, 4) & (3, 6) \\",
         r"\hline",
-        r"a\_1 & \textbf{2 $\pm$ 1.4} & 5 \\",
-        r"b & 3 $\pm$ 0 & \textbf{4} \\",
+        r"a\_1 & \textbf{2.0$\pm$1.4} & 5 \\",
+        r"b & 3$\pm$0 & \textbf{4} \\",
     ]
+
+
+@pytest.mark.parametrize(
+    ("mean", "spread", "text"),
+    [
+        (1.0104, 0.25, "1.01 ± 0.25"),
+        (0.08046, 0.0037, "0.080 ± 0.004"),
+        (25.0, 0.01, "25.000 ± 0.010"),
+        (0.5, 1e-9, "0.50000 ± 0.00000"),
+        (-1234.5, 67.0, "-1234 ± 67"),
+        (2e-7, 1e-8, "2e-07 ± 1e-08"),
+    ],
+)
+def test_a_mean_has_the_digits_that_its_spread_allows(mean, spread, text):
+    assert f"| {text} |" in Table([{"x": mean, "x_std": spread}], ["x"]).markdown()

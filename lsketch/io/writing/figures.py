@@ -47,7 +47,9 @@ def _format_of(path: Path) -> str:
 
 def save_figure(figure: Any, path: Path) -> None:
     """Writes the figure atomically."""
-    with atomic_write(path) as file:
+    # Journals refuse the Type 3 fonts that Matplotlib puts in a PDF by default.
+    embedded = import_extra("matplotlib", "plot").rc_context({"pdf.fonttype": 42})
+    with atomic_write(path) as file, embedded:
         figure.savefig(file, format=_format_of(path), dpi=110)
 
 
