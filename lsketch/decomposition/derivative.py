@@ -94,7 +94,7 @@ def _outside(basis: Inexact[Array, "n m"], x: Inexact[Array, "n r"]) -> Inexact[
     return x - matmul(basis, matmul(adjoint(basis), x))
 
 
-class _Descent(NamedTuple):
+class _Conjugate(NamedTuple):
     """The state of preconditioned conjugate gradients, with a column for each kept triplet."""
 
     x: Inexact[Array, "d rank"]
@@ -128,7 +128,7 @@ def _conjugate_gradients(
     def inner(x: Array, y: Array) -> Array:
         return (x.conj() * y).real.sum(axis=0, keepdims=True)
 
-    def step(now: _Descent) -> _Descent:
+    def step(now: _Conjugate) -> _Conjugate:
         product = times(now.direction)
         curvature = inner(now.direction, product)
         # With next to no curvature the system is singular, and the step would be huge.
@@ -141,9 +141,11 @@ def _conjugate_gradients(
         energy = inner(residual, better)
         direction = better + energy * reciprocal(now.energy) * now.direction
         x = now.x + length * now.direction
-        return _Descent(x, residual, direction, energy, is_open & (energy > enough), now.steps + 1)
+        return _Conjugate(
+            x, residual, direction, energy, is_open & (energy > enough), now.steps + 1
+        )
 
-    def goes_on(now: _Descent) -> Array:
+    def goes_on(now: _Conjugate) -> Array:
         return now.is_open.any() & (now.steps < _MOST_STEPS)
 
     scales = column_weights(b)
@@ -151,7 +153,7 @@ def _conjugate_gradients(
     direction = preconditioned(b)
     energy = inner(b, direction)
     enough = jnp.maximum(solved.rtol, epsilon(b)) ** 2 * inner(b, b)
-    start = _Descent(jnp.zeros_like(b), b, direction, energy, energy > enough, jnp.int32(0))
+    start = _Conjugate(jnp.zeros_like(b), b, direction, energy, energy > enough, jnp.int32(0))
     end = while_loop(goes_on, step, start)
 
     has_tie = (is_tied & (abs2(matmul(adjoint(next_v), b)) > enough)).any()

@@ -28,9 +28,9 @@ def test_derivative_is_finite_at_repeated_and_zero_singular_values(diagonal):
 
 @pytest.mark.parametrize("bad", [np.nan, np.inf])
 def test_lapack_never_sees_a_non_finite_entry(bad, monkeypatch):
-    seen, svd = [], jnp.linalg.svd
+    seen, svd = [], jax.lax.linalg.svd
     monkeypatch.setattr(
-        jnp.linalg, "svd", lambda x, **kw: jax.debug.callback(seen.append, x) or svd(x, **kw)
+        jax.lax.linalg, "svd", lambda x, **kw: jax.debug.callback(seen.append, x) or svd(x, **kw)
     )
     factors = guarded_svd(jnp.ones((3, 2 + int(np.isinf(bad)))).at[0, 0].set(bad))
     assert all(np.isnan(factor).all() for factor in factors)

@@ -291,8 +291,9 @@ def test_tolerance(run, monkeypatch):
     assert options == {"rank": row["rank"], "tolerance": row["tolerance"]}
     pairs = zip(noisy, solve(key, noisy, **options), strict=True)
     each_excess = [excesses(a, factors, 20).relative for a, factors in pairs]
-    assert row["mean excess"] == pytest.approx(np.mean(each_excess), abs=1e-5)
-    assert row["worst"] == pytest.approx(max(each_excess), abs=1e-5)
+    assert row["mean excess"] == pytest.approx(np.mean(each_excess[24:]), abs=1e-5)
+    assert row["worst"] == pytest.approx(max(each_excess[24:]), abs=1e-5)  # two fifths of 40
+    assert row["worst of all"] == pytest.approx(max(each_excess), abs=1e-5)
 
 
 def test_svd(run, timed_as):
