@@ -14,5 +14,6 @@ def get_config() -> ConfigDict:
         (k, multiple * k, 5 * k, embedding_size)
         for k, _, _, embedding_size in config.sweep
         for multiple in (5, 8)
+        if k == 10  # The paper goes on to 20 and 30, which take far longer.
     )
     return config

@@ -8,5 +8,6 @@ from configs import lra_pines
 def get_config() -> ConfigDict:
     """The configuration."""
     config = lra_pines.get_config()
+    config.data.stride = 4  # It takes an SVD for every row, candidate and training matrix.
     config.methods = ("greedy", "algorithm_3")
     return config

@@ -9,5 +9,5 @@ def get_config() -> ConfigDict:
     """The configuration."""
     config = lra_two_sided.get_config()
     config.sweep = ((20, 40), (30, 60))
-    config.methods = lra_two_sided.NARROW_METHODS
+    config.methods = lra_two_sided.PAPERS_METHODS
     return config

@@ -4,21 +4,19 @@ from ml_collections import ConfigDict
 
 from configs import lra_bunny
 
-NARROW_METHODS = (
-    "random",
-    "column_sampling",
-    "exact_svd",
-    "values",
-    "inner_product",
-    "bands",
-    "greedy",
-    "search",
-)
+PAPERS_METHODS = ("random", "column_sampling", "exact_svd", "values", "inner_product", "greedy")
 
 
 def get_config() -> ConfigDict:
     """The configuration."""
     config = lra_bunny.get_config()
     config.two_sided = True
-    config.methods = (*NARROW_METHODS, "cluster", "wide_random", "neighbour_means")
+    config.methods = (
+        *PAPERS_METHODS,
+        "bands",
+        "search",
+        "cluster",
+        "wide_random",
+        "neighbour_means",
+    )
     return config
