@@ -17,7 +17,7 @@ _LINES = ("-", "--", ":", "-.")
 # The least value that is drawn, as a share of the largest: a logarithmic axis cannot show zero.
 _FLOOR = 1e-18
 _ROUNDING = 1e-4
-_FEW_DECADES = 300
+_NARROW_RANGE = 300  # Below this ratio of its ends, powers of ten alone hardly label an axis.
 
 
 def plain(text: str) -> str:
@@ -153,7 +153,7 @@ def _draw(
     places = sorted({row[x] for row in rows})
     axes.set_xlabel(x.replace("_", " "))
     axes.set_yscale("log" if is_logarithmic else "linear")
-    if is_logarithmic and most < _FEW_DECADES * least:
+    if is_logarithmic and most < _NARROW_RANGE * least:
         label_plainly(axes.yaxis)
     if places[0] > 0 and places[-1] > 20 * places[0]:
         axes.set_xscale("log")

@@ -42,10 +42,12 @@ def refuse_ignored(config: ConfigDict, used: Iterable[Collection[str]]) -> None:
     in_use = {name for names in used for name in names}
     for name, value in config.learn.items():
         if value is not None and name not in in_use:
-            trains = name in (*TRAINING, "loss") and "two_sided" in config  # as in lra and kmeans
+            advice = "leave it out"
+            # Only lra and kmeans have the step +values, and only their configs have this field.
+            if name in (*TRAINING, "loss") and "two_sided" in config:
+                advice += ", or train the values of one with METHOD+values"
             raise ValueError(
-                f"None of these methods uses learn.{name}, so leave it out"
-                f"{', or train the values of one with METHOD+values' * trains}. "
+                f"None of these methods uses learn.{name}, so {advice}. "
                 f"They take: {', '.join(sorted(in_use)) or 'no option'}."
             )
 

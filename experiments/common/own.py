@@ -145,7 +145,7 @@ def as_sketch(base: str, result: Any, size: int, height: int, two_sided: bool = 
         result = lsketch.DenseSketch(jnp.asarray(to_numpy(result, f"The result of {base}"), float))
     kind = lsketch.TwoSidedSketch if two_sided else lsketch.Sketch
     if not isinstance(result, kind):
-        usual = f", such as a SparseSketch or an array of {size} x {height}" * (not two_sided)
+        usual = "" if two_sided else f", such as a SparseSketch or an array of {size} x {height}"
         raise ValueError(
             f"{base} must give a {kind.__name__}{usual}, but gives {describe(result)}."
         )

@@ -360,7 +360,7 @@ def _difference(first: dict[str, Any], header: dict[str, Any]) -> str | None:
     """How a file's header disagrees with the first file's on where and when its entries lie."""
     if displacement := Labels(header=first).displacement_from(Labels(header=header)):
         return displacement
-    if ("size" in first) != ("size" in header):
+    if ("size" in first) != ("size" in header):  # Only a georeferenced raster has this field.
         return "its georeferencing differs"
     for key in COMPARED_FIELDS:
         if key in first and key in header and not are_near(first[key], header[key]):

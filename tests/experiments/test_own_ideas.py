@@ -98,7 +98,9 @@ def test_the_manuals_example_goes_from_one_file_to_a_table_and_a_figure(tmp_path
     assert latex.count(r"\textbf") == 8
     assert all("mine.py" not in path.read_text() for path in workdir.glob("t*.*"))
     assert "mine.py:stripes" in (workdir / "results.json").read_text()
-    assert (workdir / "error_vs_size.pdf").read_bytes().count(b"/CIDFontType2") > 0
+    figure = (workdir / "error_vs_size.pdf").read_bytes()
+    assert figure.startswith(b"%PDF")
+    assert b"/CIDFontType2" in figure
     errors = {row["method"]: float(row["error"]) for row in read_table(workdir)}
     assert errors["Ours"] < errors["random"] / 2
 
